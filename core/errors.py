@@ -1,0 +1,33 @@
+"""What the engine refuses or fails at, each with a stable code and a sentence for the user."""
+
+
+class EngineError(Exception):
+    def __init__(self, code: str, detail: str) -> None:
+        super().__init__(code, detail)
+        self.code = code
+        self.detail = detail
+
+    def __str__(self) -> str:
+        return self.detail
+
+
+class Diverged(EngineError):
+    """Training left the finite numbers."""
+
+    def __init__(self, detail: str) -> None:
+        super().__init__("diverged", detail)
+        self.args = (detail,)
+
+
+class DuplicateEntry(EngineError):
+    """A pair was given twice where that was asked to be an error."""
+
+    def __init__(self, row: str, column: str) -> None:
+        super().__init__("duplicate_entry", f"Row {row!r} and column {column!r} are given more than once.")
+        self.args = (row, column)
+        self.row = row
+        self.column = column
+
+
+class Cancelled(Exception):
+    """The caller asked the work to stop."""

@@ -1,0 +1,118 @@
+"""The ids of one side of a matrix, in working order.
+
+An id's hash is XXH3-64 of its UTF-8 bytes with seed 0. It is frozen: stored matrices, splits and random
+streams all depend on it. Ids are held in ascending order of hash, so nothing depends on the order of a file.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from xxhash import xxh3_64_intdigest
+
+from core.errors import EngineError
+
+# The top four bits of a hash are its stripe; a row stripe and a column stripe meet in a block.
+STRIPES = 16
+STRIPE_SHIFT = 60
+
+
+def hash_id(text: str) -> int:
+    return xxh3_64_intdigest(text.encode())
+
+
+def hash_ids(texts: Sequence[str]) -> np.ndarray:
+    return np.fromiter(map(xxh3_64_intdigest, map(str.encode, texts)), np.uint64, len(texts))
+
+
+@dataclass(frozen=True, eq=False)
+class Ids:
+    """Id k has `hashes[k]`, and its UTF-8 bytes are `text[offsets[k]:offsets[k + 1]]`."""
+
+    hashes: np.ndarray
+    text: np.ndarray
+    offsets: np.ndarray
+
+    @staticmethod
+    def of(texts: Sequence[str]) -> "tuple[Ids, np.ndarray]":
+        """The ids for these distinct texts, and the position that each text gets."""
+        encoded = [text.encode() for text in texts]
+        hashes = np.fromiter(map(xxh3_64_intdigest, encoded), np.uint64, len(encoded))
+        offsets = np.zeros(len(encoded) + 1, np.int64)
+        np.cumsum(np.fromiter(map(len, encoded), np.int64, len(encoded)), out=offsets[1:])
+        order = np.argsort(hashes, kind="stable")
+        ids = Ids(hashes, np.frombuffer(b"".join(encoded), np.uint8), offsets).take(order)
+        same = np.flatnonzero(ids.hashes[1:] == ids.hashes[:-1])
+        if len(same):
+            raise _collision(*ids.texts([same[0], same[0] + 1]))
+        positions = np.empty(len(order), np.int32)
+        positions[order] = np.arange(len(order), dtype=np.int32)
+        return ids, positions
+
+    def __len__(self) -> int:
+        return len(self.hashes)
+
+    @property
+    def nbytes(self) -> int:
+        return self.hashes.nbytes + self.text.nbytes + self.offsets.nbytes
+
+    @cached_property
+    def stripe_starts(self) -> np.ndarray:
+        """Stripe s holds the positions from `stripe_starts[s]` up to `stripe_starts[s + 1]`."""
+        firsts = np.arange(STRIPES, dtype=np.uint64) << np.uint64(STRIPE_SHIFT)
+        return np.append(np.searchsorted(self.hashes, firsts), len(self))
+
+    def texts(self, positions: Iterable[int] | np.ndarray | None = None) -> list[str]:
+        chosen = self if positions is None else self.take(np.fromiter(positions, np.int64))
+        data, offsets = chosen.text.tobytes(), chosen.offsets.tolist()
+        return [data[offsets[k] : offsets[k + 1]].decode() for k in range(len(chosen))]
+
+    def find(self, text: str) -> int:
+        """The id's position, or -1."""
+        wanted = np.uint64(hash_id(text))
+        position = int(self.hashes.searchsorted(wanted))
+        return position if position < len(self.hashes) and self.hashes[position] == wanted else -1
+
+    def lookup(self, texts: Sequence[str]) -> np.ndarray:
+        """Each id's position, or -1."""
+        return self.find_hashes(hash_ids(texts))
+
+    def find_hashes(self, hashes: np.ndarray) -> np.ndarray:
+        if not len(self):
+            return np.full(len(hashes), -1, np.int64)
+        # Sorted keys make the binary searches walk the table once instead of missing the cache.
+        order = np.argsort(hashes)
+        positions = np.empty(len(hashes), np.int64)
+        positions[order] = np.minimum(np.searchsorted(self.hashes, hashes[order]), len(self) - 1)
+        return np.where(self.hashes[positions] == hashes, positions, -1)
+
+    def take(self, positions: np.ndarray) -> "Ids":
+        """The ids at these positions; ascending positions keep the working order."""
+        starts = self.offsets[:-1][positions]
+        lengths = self.offsets[1:][positions] - starts
+        offsets = np.zeros(len(starts) + 1, np.int64)
+        np.cumsum(lengths, out=offsets[1:])
+        source = np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
+        return Ids(self.hashes[positions], self.text[source], offsets)
+
+    def union(self, other: "Ids") -> "Ids":
+        found = self.find_hashes(other.hashes)
+        mine, theirs = self.take(found[found >= 0]), other.take(np.flatnonzero(found >= 0))
+        if not (np.array_equal(mine.offsets, theirs.offsets) and np.array_equal(mine.text, theirs.text)):
+            raise _collision(
+                *next((a, b) for a, b in zip(mine.texts(), theirs.texts(), strict=True) if a != b)
+            )
+        new = other.take(np.flatnonzero(found < 0))
+        if not len(new):
+            return self
+        both = Ids(
+            np.concatenate([self.hashes, new.hashes]),
+            np.concatenate([self.text, new.text]),
+            np.concatenate([self.offsets, new.offsets[1:] + self.offsets[-1]]),
+        )
+        return both.take(np.argsort(both.hashes, kind="stable"))
+
+
+def _collision(first: str, second: str) -> EngineError:
+    return EngineError("id_collision", f"The ids {first!r} and {second!r} have the same hash; rename one.")

@@ -1,0 +1,125 @@
+"""A matrix in memory: its ids, and its entries sorted into blocks."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+
+from core.entries import Entries
+from core.errors import DuplicateEntry, EngineError
+from core.hashing import fingerprint
+from core.ids import STRIPE_SHIFT, STRIPES, Ids
+from core.kernels.sorting import count_blocks, mark_used, scatter_blocks, sort_block
+
+__all__ = ["Duplicates", "Entries", "Matrix", "fingerprint", "load_kernels"]
+
+Duplicates = Literal["last", "first", "mean", "sum", "error"]
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    rows: Ids
+    columns: Ids
+    blocks: tuple[Entries, ...]
+    # How many given entries were merged into another of the same pair.
+    duplicates: int = 0
+
+    @property
+    def entry_count(self) -> int:
+        return sum(len(block.values) for block in self.blocks)
+
+    def block(self, row_stripe: int, column_stripe: int, /) -> Entries:
+        return self.blocks[row_stripe * STRIPES + column_stripe]
+
+    @staticmethod
+    def from_triples(
+        rows: Sequence[object],
+        columns: Sequence[object],
+        values: Sequence[float] | np.ndarray,
+        duplicates: Duplicates = "last",
+    ) -> "Matrix":
+        row_codes: dict[str, int] = {}
+        column_codes: dict[str, int] = {}
+        by_row = np.array([row_codes.setdefault(str(row), len(row_codes)) for row in rows])
+        by_column = np.array([column_codes.setdefault(str(column), len(column_codes)) for column in columns])
+        return Matrix.from_codes(
+            list(row_codes), list(column_codes), by_row, by_column, np.asarray(values), duplicates
+        )
+
+    @staticmethod
+    def from_codes(
+        row_texts: Sequence[str],
+        column_texts: Sequence[str],
+        row_codes: np.ndarray,
+        column_codes: np.ndarray,
+        values: np.ndarray,
+        duplicates: Duplicates = "last",
+        threads: int = 1,
+    ) -> "Matrix":
+        """Codes index the distinct texts. A text that no entry uses is dropped."""
+        # One array type means one compiled kernel.
+        given = (
+            np.require(row_codes, np.int32, "CWA"),
+            np.require(column_codes, np.int32, "CWA"),
+            np.require(values, np.float32, "CWA"),
+        )
+        if len({len(array) for array in given}) > 1:
+            raise EngineError("invalid_entries", "Rows, columns and values must be of equal length.")
+        if not np.isfinite(given[2]).all():
+            raise EngineError("invalid_value", "Every value must be a finite 32-bit number.")
+        rows, row_positions, row_stripes = _place(row_texts, given[0])
+        columns, column_positions, column_stripes = _place(column_texts, given[1])
+        counts = np.zeros((STRIPES, STRIPES), np.int64)
+        count_blocks(given[0], given[1], row_stripes, column_stripes, counts)
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        out = tuple(np.empty_like(array) for array in given)
+        cursors = starts[:-1].reshape(STRIPES, STRIPES).copy()
+        scatter_blocks(given, row_positions, column_positions, row_stripes, column_stripes, cursors, out)
+
+        def finish(span: tuple[int, int]) -> Entries:
+            block = Entries(*(array[span[0] : span[1]] for array in out))
+            if len(block.values) > 1 and sort_block(*block):
+                return _merge(block, duplicates, rows, columns)
+            return block
+
+        with ThreadPoolExecutor(threads) as pool:
+            blocks = tuple(pool.map(finish, pairwise(starts.tolist())))
+        return Matrix(rows, columns, blocks, len(values) - sum(len(block.values) for block in blocks))
+
+
+def load_kernels() -> None:
+    """Compile, or load from the cache, all that building a matrix needs."""
+    Matrix.from_triples(["a", "a"], ["b", "b"], [1.0, 2.0])
+
+
+def _place(texts: Sequence[str], codes: np.ndarray) -> tuple[Ids, np.ndarray, np.ndarray]:
+    """The ids in use, and each code's position and stripe."""
+    used = np.zeros(len(texts), bool)
+    if not mark_used(codes, used):
+        raise EngineError("invalid_entries", "A code does not name one of the given ids.")
+    ids, placed = Ids.of(texts if used.all() else [texts[k] for k in np.flatnonzero(used)])
+    positions, stripes = np.zeros(len(texts), np.int32), np.zeros(len(texts), np.uint8)
+    positions[used] = placed
+    stripes[used] = ids.hashes[placed] >> np.uint64(STRIPE_SHIFT)
+    return ids, positions, stripes
+
+
+def _merge(block: Entries, rule: Duplicates, rows: Ids, columns: Ids) -> Entries:
+    repeats = (block.rows[1:] == block.rows[:-1]) & (block.columns[1:] == block.columns[:-1])
+    if rule == "error":
+        k = int(np.argmax(repeats))
+        raise DuplicateEntry(rows.texts([block.rows[k]])[0], columns.texts([block.columns[k]])[0])
+    firsts = np.flatnonzero(np.concatenate([[True], ~repeats]))
+    ends = np.append(firsts[1:], len(block.values))
+    if rule in ("first", "last"):
+        values = block.values[firsts if rule == "first" else ends - 1]
+    else:
+        sums = np.add.reduceat(block.values.astype(np.float64), firsts)
+        with np.errstate(over="ignore"):
+            values = (sums if rule == "sum" else sums / (ends - firsts)).astype(np.float32)
+        if not np.isfinite(values).all():
+            raise EngineError("invalid_value", "The sum of a repeated pair is too large for a 32-bit number.")
+    return Entries(block.rows[firsts], block.columns[firsts], values)

@@ -1,0 +1,49 @@
+"""What to train and how to refine it. Each default of a request is written here, once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+Metric = Literal["rmse", "mae"]
+
+
+def setting(default: Any, description: str, **bounds: float) -> Any:
+    """A field with its description and its bounds (`ge`, `gt`, `le`, `lt`), for the API to publish."""
+    return field(default=default, metadata={"description": description, **bounds})
+
+
+@dataclass(frozen=True)
+class Split:
+    """Fractions held out by a hash of each pair. A part that the user gives as a matrix has fraction 0."""
+
+    validation: float = setting(0.1, "Share of entries that steers training.", ge=0, lt=1)
+    test: float = setting(0.1, "Share of entries that is scored once, for the report.", ge=0, lt=1)
+    seed: int = setting(0, "Chooses which entries are held out.", ge=0, lt=2**63)
+
+
+@dataclass(frozen=True)
+class RefineRecipe:
+    algorithm: str = setting("a2bas", "The refiner.")
+    metric: Metric = setting("rmse", "The error to lower.")
+    max_rounds: int | None = setting(
+        None, "Most rounds to run; each refiner has its default.", ge=1, le=10_000
+    )
+    seed: int = setting(0, "Keys the random streams.", ge=0, lt=2**63)
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class TrainRecipe:
+    algorithm: str = setting("plfa", "The trainer.")
+    factors: int = setting(20, "Latent factors for each row and column.", ge=1)
+    regularization: float | Literal["auto"] = setting(
+        "auto", "λ, on values scaled to unit spread; auto chooses it on validation.", ge=0, le=1000
+    )
+    max_epochs: int = setting(500, "Most passes over the training entries.", ge=1, le=100_000)
+    seed: int = setting(0, "Keys the initial factors and the order of entries.", ge=0, lt=2**63)
+    split: Split = Split()
+    scale: Literal["global", "column"] = setting(
+        "global", "With column, each column has its own mean, spread and range."
+    )
+    options: Mapping[str, Any] = field(default_factory=dict)
+    refine: RefineRecipe | None = None

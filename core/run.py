@@ -1,0 +1,44 @@
+"""What a caller gives to a piece of work: threads, an ear for progress, and a way to stop it."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from core.errors import Cancelled
+
+if TYPE_CHECKING:
+    from core.executor.protocol import Executor
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One step of a stage.
+
+    `stage` is an algorithm's name, `prepare`, `regularization` (the search for λ) or `refit`. `fraction`
+    estimates how much of the whole job is done. `details` may hold `learning_rate`, `swarm` (every
+    particle's rate), `regularization`, `accepted`, `recipe`, `seed` and `seconds`.
+    """
+
+    stage: str
+    step: int
+    fraction: float
+    validation: dict[str, float] | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+def _available_threads() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Run:
+    threads: int = field(default_factory=_available_threads)
+    report: Callable[[Progress], None] = lambda progress: None
+    cancelled: Callable[[], bool] = lambda: False
+    # None works in this process, on `threads` threads.
+    executor: "Executor | None" = None
+
+    def check(self) -> None:
+        if self.cancelled():
+            raise Cancelled
