@@ -1,0 +1,91 @@
+"""Request bodies: their size, their silences, and how deep their JSON goes."""
+
+import asyncio
+from typing import Any
+
+import numpy as np
+import orjson
+from starlette.requests import Request
+from starlette.types import Message, Receive, Scope
+
+from app.errors import Problem
+from app.settings import Settings
+
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
+_DEPTH_STEP = np.zeros(256, np.int8)
+_DEPTH_STEP[list(b"[{")] = 1
+_DEPTH_STEP[list(b"]}")] = -1
+_SCAN_BYTES = 1024**2
+
+
+def limit_body(receive: Receive, declared_bytes: int, settings: Settings, limit: str) -> Receive:
+    """`receive`, refusing a body that outgrows the setting named `limit`, or that stalls."""
+    allowed = getattr(settings, limit)
+    if declared_bytes > allowed:
+        raise settings.over_limit(limit, f"The body is {declared_bytes} bytes")
+    received = 0
+    complete = False
+
+    async def limited() -> Message:
+        nonlocal received, complete
+        if complete:  # All that can still come is the disconnect, however long that takes.
+            return await receive()
+        try:
+            async with asyncio.timeout(settings.max_upload_silence_seconds):
+                message = await receive()
+        except TimeoutError:
+            raise settings.over_limit(
+                "max_upload_silence_seconds", "The body stopped arriving", 408
+            ) from None
+        received += len(message.get("body", b""))
+        complete = not message.get("more_body", False)
+        if received > allowed:
+            raise settings.over_limit(limit, f"The body is at least {received} bytes")
+        return message
+
+    return limited
+
+
+async def checked_json(scope: Scope, receive: Receive, settings: Settings) -> Receive:
+    """Read and check a JSON body, then offer it again, labelled as JSON: `curl -d` calls it a form."""
+    body = (await Request(scope, receive).body()).removeprefix(b"\xef\xbb\xbf").strip()
+    if body:
+        parse_json(body, settings)
+    headers = [header for header in scope["headers"] if header[0] != b"content-type"]
+    scope["headers"] = [*headers, (b"content-type", b"application/json")]
+    unread: list[Message] = [{"type": "http.request", "body": body, "more_body": False}]
+
+    async def replay() -> Message:
+        return unread.pop() if unread else await receive()
+
+    return replay
+
+
+def parse_json(body: bytes, settings: Settings) -> Any:
+    """Strict JSON, so no NaN, infinity or lone surrogate, and no deeper than the limit."""
+    if _nests_deeper(body, settings.max_json_depth):
+        raise settings.over_limit("max_json_depth", "The JSON is nested too deeply")
+    try:
+        return orjson.loads(body)
+    except orjson.JSONDecodeError as error:
+        detail = f"The body is not valid JSON: {error.msg}, at line {error.lineno}, column {error.colno}."
+        raise Problem(422, "invalid_json", detail, error.lineno) from None
+
+
+def _nests_deeper(body: bytes, limit: int) -> bool:
+    """Decided from the brackets outside strings, so that nothing is built for a body that is refused."""
+    if b"\\" in body:
+        body = body.replace(b"\\\\", b"").replace(b'\\"', b"")
+    structure = body.translate(None, _NOT_STRUCTURE)
+    if len(structure) - structure.count(b'"') <= limit:
+        return False
+    marks = np.frombuffer(structure, np.uint8)
+    depth, quoted = 0, False
+    for start in range(0, len(marks), _SCAN_BYTES):
+        block = marks[start : start + _SCAN_BYTES]
+        in_string = np.logical_xor.accumulate(block == ord('"')) ^ quoted
+        depths = depth + np.cumsum(np.where(in_string, 0, _DEPTH_STEP[block]))
+        if depths.max() > limit:
+            return True
+        depth, quoted = depths[-1], in_string[-1]
+    return False

@@ -1,0 +1,42 @@
+"""The entry point. A command imports what it needs only when it runs, so `--help` is instant."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from importlib.util import find_spec
+
+from app.cli import operator_commands
+
+INTERRUPTED = 130
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="a2bas",
+        description="Fill in the blanks of a large sparse matrix. `a2bas demo` shows how.",
+        epilog="Settings are environment variables, such as A2BAS_DATABASE_URL and A2BAS_API_KEY.",
+    )
+    parser.add_argument("--version", action="version", version=f"a2bas {version('a2bas')}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command")
+    if find_spec("app.cli.client_commands"):
+        from app.cli import client_commands
+
+        client_commands.register(commands)
+    operator_commands.register(commands)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    # A spawned child starts as `python -c`, which would otherwise import from the working directory.
+    os.environ["PYTHONSAFEPATH"] = "1"
+    parser = build_parser()
+    parsed = parser.parse_args(arguments)
+    if parsed.command is None:
+        parser.print_help(sys.stderr)
+        return 2
+    try:
+        return parsed.run(parsed) or 0
+    except KeyboardInterrupt:
+        return INTERRUPTED

@@ -1,0 +1,70 @@
+"""The types that every request is built from."""
+
+import unicodedata
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+from fastapi import Path
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
+
+from app.errors import Problem
+from app.settings import Settings
+
+NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
+FLOAT32_MAX = 3.4028234663852886e38
+INT32_MAX = 2**31 - 1
+ID_SCHEMA = {"anyOf": [{"type": "string"}, {"type": "integer"}]}
+
+
+class Body(BaseModel):
+    """A request body: no unknown field, no NaN, and no `true` or `"3"` where a number belongs."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+def clean_id(value: Any) -> str:
+    """An id as it is stored: an integer's decimal text, or text trimmed and in NFC."""
+    if type(value) is int:
+        return str(value)
+    if type(value) is not str:
+        raise ValueError("an id must be text or a whole number")
+    text = value.strip()
+    if not text:
+        raise ValueError("an id must not be blank")
+    if text.isascii():
+        return text
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        raise ValueError("an id must be valid Unicode") from None
+    return unicodedata.normalize("NFC", text)
+
+
+def clean_ids(values: Sequence[Any], field: str, settings: Settings) -> list[str]:
+    """`clean_id` over a list, with the length limit: far quicker than `list[Id]` on a large batch."""
+    try:
+        texts = list(map(str.strip, values))
+        plain = all(texts) and "".join(texts).isascii()
+    except TypeError:
+        plain = set(map(type, values)) == {int}
+        texts = list(map(str, values)) if plain else []
+    if not plain:
+        texts = []
+        for position, value in enumerate(values):
+            try:
+                texts.append(clean_id(value))
+            except ValueError as error:
+                raise Problem(422, "invalid_request", f"{field}[{position}]: {error}.") from None
+    longest = max(map(len, texts if plain else map(str.encode, texts)), default=0)
+    if longest > settings.max_id_bytes:
+        raise settings.over_limit("max_id_bytes", f"An id in {field} is {longest} bytes long")
+    return texts
+
+
+Id = Annotated[str, BeforeValidator(clean_id), WithJsonSchema(ID_SCHEMA)]
+RawIds = Annotated[list[Any], WithJsonSchema({"type": "array", "items": ID_SCHEMA})]
+Value = Annotated[float, Field(ge=-FLOAT32_MAX, le=FLOAT32_MAX, allow_inf_nan=False)]
+Name = Annotated[str, Field(pattern=NAME_PATTERN)]
+Number = Annotated[int, Field(ge=1, le=INT32_MAX)]
+NamePath = Annotated[str, Path(pattern=NAME_PATTERN, examples=["ratings"])]
+NumberPath = Annotated[int, Path(ge=1, le=INT32_MAX, examples=[1])]

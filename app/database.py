@@ -1,0 +1,195 @@
+"""Connections, transactions and the clock, alike on SQLite and Postgres."""
+
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import xxhash
+from sqlalchemy import (
+    BigInteger,
+    Connection,
+    Double,
+    Engine,
+    Integer,
+    MetaData,
+    create_engine,
+    event,
+    func,
+    make_url,
+    select,
+)
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql.functions import FunctionElement
+
+SQLITE_BUSY_SECONDS = 30
+POOL_SIZE = 5
+POOL_OVERFLOW = 15
+
+metadata = MetaData(
+    naming_convention={
+        "pk": "pk_%(table_name)s",
+        "fk": "fk_%(table_name)s_%(column_0_N_name)s",
+        "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+    }
+)
+
+# Give the table `sqlite_autoincrement=True` too, or SQLite hands a deleted row's id out again.
+InternalId = BigInteger().with_variant(Integer, "sqlite")
+# Seconds since 1970, so that a lease is plain arithmetic on both databases.
+Timestamp = Double
+
+
+class now(FunctionElement[float]):
+    """The database's clock as a Timestamp. Replicas compare leases by it, never by their own."""
+
+    type = Double()
+    inherit_cache = True
+
+
+@compiles(now, "sqlite")
+def _sqlite_now(*_: Any, **__: Any) -> str:
+    return "((julianday('now') - 2440587.5) * 86400.0)"
+
+
+@compiles(now)
+def _postgres_now(*_: Any, **__: Any) -> str:
+    return "CAST(EXTRACT(EPOCH FROM clock_timestamp()) AS DOUBLE PRECISION)"
+
+
+def to_datetime(timestamp: float) -> datetime:
+    return datetime.fromtimestamp(round(timestamp, 3), UTC)
+
+
+def lock(connection: Connection, name: str) -> None:
+    """Hold the named lock until this write transaction ends. On SQLite a writer is alone already."""
+    if connection.dialect.name == "postgresql":
+        connection.execute(select(func.pg_advisory_xact_lock(xxhash.xxh3_64_intdigest(name.encode()) >> 1)))
+
+
+class Database:
+    """A pool of connections. It pickles as its URL, so it can be handed to another process."""
+
+    def __init__(self, url: str) -> None:
+        self.url = url
+        self.is_postgres = url.startswith("postgresql")
+        self.engine = _postgres_engine(url) if self.is_postgres else _sqlite_engine(url)
+
+    def __reduce__(self) -> tuple[Any, tuple[str]]:
+        return open_database, (self.url,)
+
+    def __repr__(self) -> str:
+        """Where the database is, with no password: one may also hide in the URL's query."""
+        url = self.engine.url
+        return url.set(drivername=url.get_backend_name(), query={}).render_as_string(hide_password=True)
+
+    @contextmanager
+    def read(self) -> Iterator[Connection]:
+        """A transaction that sees one snapshot and blocks no writer."""
+        with self.engine.connect() as connection:
+            if self.is_postgres:
+                connection.execution_options(isolation_level="REPEATABLE READ")
+            with connection.begin():
+                if not self.is_postgres:
+                    connection.exec_driver_sql("BEGIN")
+                yield connection
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        """A transaction that is durable once the block ends. Keep it short, and never nest two."""
+        with self.engine.begin() as connection:
+            if self.is_postgres:
+                # A process frozen in mid-transaction would otherwise hold its row locks for ever.
+                connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '15s'")
+            else:
+                # A deferred transaction that later writes fails at once if it lost the race.
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+
+    def erase_freed_space(self) -> bool:
+        """Empty SQLite's log, which holds old copies of deleted pages. False if a reader was in the way."""
+        if self.is_postgres:
+            return True
+        with self.engine.connect() as connection:
+            # Writers wait while a checkpoint waits for readers, so it must give up early.
+            connection.exec_driver_sql("PRAGMA busy_timeout = 1000")
+            try:
+                return not connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").one()[0]
+            finally:
+                connection.exec_driver_sql(f"PRAGMA busy_timeout = {SQLITE_BUSY_SECONDS * 1000}")
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+
+@cache
+def open_database(url: str) -> Database:
+    """This process's one pool for `Settings.database_url`."""
+    return Database(url)
+
+
+def _postgres_engine(url: str) -> Engine:
+    # A host that vanishes without closing its sockets must be noticed in seconds, not hours.
+    defaults = {
+        "connect_timeout": "3",
+        "keepalives_idle": "5",
+        "keepalives_interval": "2",
+        "keepalives_count": "3",
+        "tcp_user_timeout": "15000",
+        "application_name": "a2bas",
+        "client_encoding": "utf8",
+    }
+    parsed = make_url(url)
+    return create_engine(
+        parsed.set(query={**defaults, **parsed.query}),
+        pool_size=POOL_SIZE,
+        max_overflow=POOL_OVERFLOW,
+        pool_timeout=10,
+        pool_pre_ping=True,
+        hide_parameters=True,
+    )
+
+
+def _sqlite_engine(url: str) -> Engine:
+    engine = create_engine(
+        url,
+        # With no isolation level the driver opens no transaction itself: read() and write() do.
+        connect_args={"timeout": SQLITE_BUSY_SECONDS, "isolation_level": None, "check_same_thread": False},
+        pool_size=POOL_SIZE,
+        max_overflow=-1,
+        hide_parameters=True,
+    )
+
+    @event.listens_for(engine, "do_connect")
+    def make_folder(*_: Any) -> None:
+        Path(engine.url.database or "").parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: sqlite3.Connection, _: Any) -> None:
+        # Large pages halve the cost of writing chunks. This only takes effect in a new file.
+        connection.execute("PRAGMA page_size = 16384")
+        _enter_wal_mode(connection)
+        connection.execute("PRAGMA synchronous = FULL")
+        connection.execute("PRAGMA foreign_keys = ON")
+        connection.execute("PRAGMA secure_delete = ON")
+        connection.execute(f"PRAGMA journal_size_limit = {64 * 1024**2}")
+
+    return engine
+
+
+def _enter_wal_mode(connection: sqlite3.Connection) -> None:
+    # This pragma ignores the busy timeout when several processes open a new file at once.
+    deadline = time.monotonic() + SQLITE_BUSY_SECONDS
+    while True:
+        try:
+            connection.execute("PRAGMA journal_mode = WAL")
+            return
+        except sqlite3.OperationalError as error:
+            if not error.sqlite_errorname.startswith("SQLITE_BUSY") or time.monotonic() > deadline:
+                raise
+            time.sleep(0.01)

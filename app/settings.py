@@ -1,0 +1,108 @@
+"""Every setting, read from the environment as A2BAS_<NAME>."""
+
+import os
+from pathlib import Path
+from typing import Literal
+
+from platformdirs import user_data_path
+from pydantic import ByteSize, Field, SecretStr, ValidationError, field_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from app.errors import Problem, StartupError
+
+PREFIX = "A2BAS_"
+MIB = 1024**2
+GIB = 1024**3
+
+
+def _default_database_url() -> str:
+    return f"sqlite:///{user_data_path('a2bas', appauthor=False) / 'a2bas.sqlite3'}"
+
+
+def _usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:  # A container's CPU quota does not show in the affinity mask.
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return max(1, min(cores, -(-int(quota) // int(period))))
+    except (OSError, ValueError):
+        return cores
+
+
+class Settings(BaseSettings):
+    """docs/operations.md describes each field. Sizes take a unit, as in `64MiB`."""
+
+    model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, frozen=True)
+
+    database_url: str = Field(default_factory=_default_database_url, repr=False)
+    database_wait_seconds: float = Field(30, ge=0)
+    api_key: SecretStr | None = None
+    threads: int = Field(default_factory=_usable_cores, ge=1)
+    dask_scheduler: str | None = None
+    temp_dir: Path | None = None
+    cache_bytes: ByteSize = Field(ByteSize(2 * GIB), ge=0)
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_format: Literal["auto", "json", "text"] = "auto"
+    access_log: bool = True
+
+    max_upload_bytes: ByteSize = Field(ByteSize(4 * GIB), ge=1)
+    max_unpacked_bytes: ByteSize = Field(ByteSize(16 * GIB), ge=1)
+    max_line_bytes: ByteSize = Field(ByteSize(16 * MIB), ge=1)
+    max_upload_silence_seconds: float = Field(60, gt=0)
+    max_completed_cells: int = Field(50_000_000, ge=1)
+    max_memory_bytes: ByteSize | None = Field(None, ge=1)
+    max_body_bytes: ByteSize = Field(ByteSize(64 * MIB), ge=1)
+    max_json_depth: int = Field(32, ge=1, le=200)
+    max_id_bytes: int = Field(256, ge=1)
+    max_batch_pairs: int = Field(1_000_000, ge=1)
+    max_n: int = Field(10_000, ge=1)
+    max_factors: int = Field(512, ge=1)
+    max_queued_jobs: int = Field(1_000, ge=1)
+    max_concurrent_uploads: int = Field(4, ge=1)
+    max_waiting_polls: int = Field(256, ge=1)
+
+    keep_versions: int = Field(20, ge=0)
+    keep_revisions: int = Field(7, ge=0)
+    keep_jobs: int = Field(1_000, ge=0)
+    keep_idempotency_seconds: float = Field(86_400, gt=0)
+
+    job_lease_seconds: float = Field(30, gt=0)
+    job_attempts: int = Field(3, ge=1)
+    job_niceness: int = Field(10, ge=0, le=19)
+    staging_lease_seconds: float = Field(300, gt=0)
+    refresh_seconds: float = Field(0.5, gt=0)
+
+    @field_validator("database_url")
+    @classmethod
+    def _name_the_driver(cls, url: str) -> str:
+        scheme, _, rest = url.partition("://")
+        if scheme in ("postgres", "postgresql", "postgresql+psycopg"):
+            return f"postgresql+psycopg://{rest}"
+        if scheme == "sqlite" and rest.startswith("/") and rest not in ("/", "/:memory:"):
+            # Absolute, so that every child process opens the same file wherever it starts.
+            return f"sqlite:///{Path(rest[1:]).expanduser().absolute()}"
+        raise ValueError("must look like sqlite:///path/to/file or postgresql://user:password@host/database")
+
+    def over_limit(self, name: str, what: str, status: int = 413) -> Problem:
+        """The refusal for the limit in field `name`. `what` says what went over it, with no full stop."""
+        value = getattr(self, name)
+        value = int(value) if value == int(value) else value
+        return Problem(
+            status,
+            "too_many_requests" if status == 429 else "limit_exceeded",
+            f"{what}; the limit {PREFIX}{name.upper()} is {value}.",
+            limit=f"{PREFIX}{name.upper()}",
+            limit_value=value,
+        )
+
+
+def load_settings() -> Settings:
+    """The settings of this process's environment, or one sentence saying which is wrong."""
+    try:
+        return Settings()
+    except ValidationError as error:
+        # Not str(error), which would echo the value, and that may be a password.
+        faults = [
+            f"{PREFIX}{str(fault['loc'][0]).upper()}: {fault['msg'].removeprefix('Value error, ')}"
+            for fault in error.errors()
+        ]
+        raise StartupError("; ".join(faults) + ".") from None

@@ -1,0 +1,75 @@
+"""What a process does unasked: follow the keys, notice an outage, and clear away what has lapsed."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from app.chunks import sweep
+from app.database import Database
+from app.errors import as_problem, is_database_down
+from app.idempotency import forget_expired
+from app.keys import Keyring
+from app.settings import Settings
+
+SWEEP_SECONDS = 30
+
+logger = logging.getLogger(__name__)
+
+
+@contextmanager
+def repeating(name: str, seconds: float, task: Callable[[], None]) -> Iterator[None]:
+    """Run `task` on a thread every `seconds` while the block lasts, whatever it raises."""
+    stopped = threading.Event()
+
+    def repeat() -> None:
+        while not stopped.wait(seconds):
+            try:
+                task()
+            except Exception as error:
+                if not is_database_down(error):
+                    problem = as_problem(error)
+                    logger.error(f"The {name} failed. {problem or ''}", exc_info=problem is None)
+
+    threading.Thread(target=repeat, name=name, daemon=True).start()
+    try:
+        yield
+    finally:
+        stopped.set()
+
+
+@contextmanager
+def sweeping(database: Database, settings: Settings) -> Iterator[None]:
+    def clear() -> None:
+        sweep(database)
+        forget_expired(database)
+        # Also after rows were deleted with no bundle, or a reader was in the last sweep's way.
+        database.erase_freed_space()
+
+    with repeating("sweep", min(SWEEP_SECONDS, settings.staging_lease_seconds), clear):
+        yield
+
+
+class KeyWatch:
+    """Reads the keys again and again, which also shows whether the database is there."""
+
+    def __init__(self, keyring: Keyring) -> None:
+        self._keyring = keyring
+        self._turn = threading.Lock()
+        self.database_up = True
+
+    def check(self) -> None:
+        # One at a time, or a slow read could bring back a key that a later one saw revoked.
+        with self._turn:
+            try:
+                self._keyring.refresh()
+            except Exception as error:
+                if not is_database_down(error):
+                    raise
+                if self.database_up:
+                    logger.error("The database is not answering. Cached models and known keys still hold.")
+                self.database_up = False
+            else:
+                if not self.database_up:
+                    logger.info("The database is answering again.")
+                self.database_up = True

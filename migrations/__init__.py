@@ -1,0 +1,1 @@
+"""Alembic migrations. `app.schema.migrate` runs them; a file's name starts with its revision."""
