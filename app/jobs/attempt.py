@@ -1,0 +1,183 @@
+"""One attempt at a job, inside the job's process: what it reads, how it reports, and how it ends."""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+import numpy as np
+from sqlalchemy import Connection, Row
+from sqlalchemy.exc import SQLAlchemyError
+
+from app.database import open_database
+from app.errors import Problem, as_problem
+from app.jobs import queue
+from app.jobs.inputs import PARTS, Inputs, held_inputs, hold_inputs, parent_inputs
+from app.jobs.queue import Claim, ClaimLost
+from app.matrices.stored import StoredMatrix
+from app.models import catalog
+from app.settings import Settings
+from core.run import Progress, Run
+from core.split import Data
+
+REPORT_SECONDS = 0.2
+RETRY_SECONDS = 0.25
+# How long finished work waits for the database to come back, rather than be done again.
+OUTAGE_SECONDS = 300
+
+Result = TypeVar("Result")
+
+
+def plain(value: Any) -> Any:
+    """As JSON can hold it: NumPy's numbers become Python's, and those that are not finite become null."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class Attempt:
+    request: dict[str, Any]
+    model_id: int
+    inputs: Inputs
+    # The version that the job starts from, or scores.
+    version: Row[Any] | None = None
+
+    def __init__(self, settings: Settings, threads: int, claim: Claim, cancelled: threading.Event) -> None:
+        self.settings = settings
+        self.database = open_database(settings.database_url)
+        self.claim = claim
+        self.run = Run(threads, self.report, cancelled.is_set)
+        self._cancelled = cancelled
+        self._started = time.perf_counter()
+        self._progress: dict[str, Any] = {"stage": "prepare", "step": 0, "fraction": 0.0, "validation": None}
+        self._written = self._progress
+        self._unwritten: list[dict[str, Any]] = []
+        self._writing = threading.Lock()
+        self.patiently(self._begin)
+
+    @property
+    def seconds(self) -> float:
+        return round(time.perf_counter() - self._started, 3)
+
+    def data(self) -> Data:
+        sources = {role: self.source(revision.id) for role, revision in self.inputs.items()}
+        return Data(sources["entries"], *(sources.get(part) for part in PARTS))
+
+    def source(self, revision_id: int) -> StoredMatrix:
+        return self.patiently(lambda: StoredMatrix.open(self.database, revision_id))
+
+    def compute(self, work: Callable[[Run], Result]) -> Result:
+        """Run the engine, here or on the cluster."""
+        if self.settings.dask_scheduler is None:
+            return work(self.run)
+        from app.cluster.session import run_on_cluster
+
+        return run_on_cluster(self.settings.dask_scheduler, self.run, work)
+
+    def patiently(self, action: Callable[[], Result]) -> Result:
+        """Outlast a database that is down. Every write checks the claim, so repeating one is harmless."""
+        deadline = time.monotonic() + OUTAGE_SECONDS
+        while True:
+            try:
+                return action()
+            except (SQLAlchemyError, Problem) as error:
+                problem = as_problem(error)
+                if problem is None or problem.status != 503 or time.monotonic() > deadline:
+                    raise
+            if self._cancelled.wait(RETRY_SECONDS):
+                raise ClaimLost
+
+    def report(self, progress: Progress) -> None:
+        """The engine never waits for the database: `reporting` writes these in the background."""
+        point = plain(
+            {
+                "stage": progress.stage,
+                "step": progress.step,
+                "fraction": round(min(1.0, max(progress.fraction, self._progress["fraction"])), 4),
+                "validation": progress.validation,
+            }
+        )
+        self._unwritten.append(point | {"attempt": self.claim.attempt, "details": plain(progress.details)})
+        self._progress = point | {"validation": point["validation"] or self._progress["validation"]}
+
+    def announce(self, stage: str) -> None:
+        self._progress = self._progress | {"stage": stage, "step": 0}
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        over = threading.Event()
+
+        def keep_writing() -> None:
+            while not over.wait(REPORT_SECONDS):
+                self._write_progress()
+
+        threading.Thread(target=keep_writing, name="job-progress", daemon=True).start()
+        try:
+            yield
+        except Exception:
+            self._write_progress()  # The curve up to a failure is what explains it.
+            raise
+        finally:
+            over.set()
+
+    @contextmanager
+    def finishing(self) -> Iterator[Connection]:
+        """The transaction that ends the job. It holds the model's lock and the rest of the history."""
+        with self._writing, self.database.write() as connection:
+            if self.claim.model is not None:
+                catalog.lock_model(connection, self.claim.model)
+            queue.record_progress(connection, self.claim, self._progress | {"fraction": 1.0}, self._unwritten)
+            yield connection
+
+    def succeed(self, result: dict[str, Any]) -> None:
+        """End a job that makes no version."""
+
+        def write() -> None:
+            with self.finishing() as connection:
+                queue.succeed(connection, self.claim, plain(result) | {"seconds": self.seconds}, [])
+
+        self.patiently(write)
+
+    def _write_progress(self) -> None:
+        with self._writing, suppress(SQLAlchemyError, ClaimLost):
+            progress, points = self._progress, self._unwritten.copy()
+            if points or progress is not self._written:
+                with self.database.write() as connection:
+                    queue.record_progress(connection, self.claim, progress, points)
+                del self._unwritten[: len(points)]
+                self._written = progress
+
+    def _begin(self) -> None:
+        with self.database.write() as connection:
+            if self.claim.model is not None:
+                catalog.lock_model(connection, self.claim.model)
+            job = queue.amend(connection, self.claim, progress=self._progress)
+            self.request, self.model_id = job.request, job.model_id
+            self.inputs = held_inputs(connection, job.id)
+            if job.version_id is not None:
+                self.version = catalog.version_by_id(connection, job.version_id)
+            elif "version" in job.request:
+                self._take_live(connection, job)
+
+    def _take_live(self, connection: Connection, job: Row[Any]) -> None:
+        """It is stored with the job, so that a later attempt starts from the same version."""
+        self.version = live = catalog.find_version(connection, job.model)
+        self.request = job.request | {"version": live.number}
+        if job.kind != "evaluate":
+            needed = parent_inputs(connection, live, job.kind)
+            # An update keeps the revisions that it was queued with, unless live now has other matrices.
+            if job.kind == "refine" or _matrices(needed) != _matrices(self.inputs):
+                self.inputs = needed
+                hold_inputs(connection, job.id, needed)
+        matrix = self.inputs["entries"].name
+        queue.amend(connection, self.claim, version_id=live.id, request=self.request, matrix=matrix)
+
+
+def _matrices(inputs: Inputs) -> dict[str, int | None]:
+    return {role: revision.matrix_id for role, revision in inputs.items()}

@@ -1,0 +1,67 @@
+"""What a job reads: revisions of matrices, and the version that it starts from."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sqlalchemy import Connection, Row, delete, insert, select
+
+from app.errors import Problem
+from app.jobs.tables import job_inputs
+from app.matrices import store
+from app.matrices.store import Revision
+
+PARTS = ("validation", "test")
+# By role: `entries`, and `validation` and `test` where those are matrices of their own.
+Inputs = dict[str, Revision]
+
+
+def split_inputs(connection: Connection, entries: Revision, split: Mapping[str, Any]) -> Inputs:
+    inputs = {"entries": entries}
+    for part in PARTS:
+        if isinstance(split[part], dict):
+            inputs[part] = store.find_revision(connection, split[part]["matrix"], lock=True)
+            if inputs[part].id == entries.id:
+                detail = f"split.{part} is the matrix that is trained on. Name another, or give a fraction."
+                raise Problem(422, "invalid_request", detail)
+    return inputs
+
+
+def parent_inputs(connection: Connection, parent: Row[Any], kind: str) -> Inputs:
+    """Refining keeps its parent's revisions. Updating takes the newest of each matrix that still exists."""
+    which = f"Version {parent.number} of {parent.model!r}"
+    if parent.revision_id is None:
+        detail = f"{which} was imported, so there are no entries to {kind} it on. Train a new version."
+        raise Problem(409, "version_imported", detail)
+    store.lock_revisions(connection)
+    kept = {
+        "entries": parent.revision_id,
+        "validation": parent.validation_revision_id,
+        "test": parent.test_revision_id,
+    }
+    inputs = {role: store.revision_by_id(connection, id_) for role, id_ in kept.items() if id_ is not None}
+    if inputs["entries"].matrix_id is None:
+        detail = f"{which} was trained on matrix {parent.summary['matrix']!r}, which has been deleted."
+        raise Problem(409, "matrix_deleted", f"{detail} Train a new version.")
+    return newest_inputs(connection, inputs) if kind == "update" else inputs
+
+
+def newest_inputs(connection: Connection, inputs: Inputs) -> Inputs:
+    return {
+        role: revision if revision.name is None else store.find_revision(connection, revision.name, lock=True)
+        for role, revision in inputs.items()
+    }
+
+
+def hold_inputs(connection: Connection, job_id: int, inputs: Inputs) -> None:
+    connection.execute(delete(job_inputs).where(job_inputs.c.job_id == job_id))
+    for role, revision in inputs.items():
+        connection.execute(
+            insert(job_inputs).values(
+                job_id=job_id, role=role, matrix_id=revision.matrix_id, revision_id=revision.id
+            )
+        )
+
+
+def held_inputs(connection: Connection, job_id: int) -> Inputs:
+    held = connection.execute(select(job_inputs).where(job_inputs.c.job_id == job_id)).all()
+    return {row.role: store.revision_by_id(connection, row.revision_id) for row in held}

@@ -1,0 +1,152 @@
+"""Storing a job's versions, deciding whether the last goes live, and ending the job: all in one commit."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+from core.evaluation import challenge
+from core.pipeline import Outcome
+from sqlalchemy import Connection, Row
+
+from app.chunks import BundleGone
+from app.errors import Problem
+from app.jobs import queue
+from app.jobs.attempt import Attempt, plain
+from app.jobs.inputs import PARTS
+from app.matrices.stored import StoredMatrix
+from app.models import catalog
+from app.models.store import Origin, StagedVersion, add_version, load_version, staged_version
+from core.split import Data
+from core.version import Version
+
+# The live version stays only if it is better by more than this, since newer data is worth something too.
+MARGIN = 0.005
+
+
+@dataclass(frozen=True)
+class Verdict:
+    promote: bool
+    reason: str
+
+
+class _LiveChanged(Exception):
+    """Someone promoted, rolled back or pinned while the verdict was being reached."""
+
+
+def publish(attempt: Attempt, data: Data, outcome: Outcome, parent: Version | None = None) -> None:
+    attempt.announce("publish")
+    attempt.patiently(lambda: _publish(attempt, data, outcome, parent))
+
+
+def _publish(attempt: Attempt, data: Data, outcome: Outcome, parent: Version | None) -> None:
+    database = attempt.database
+    last = outcome.versions[-1] if outcome.versions else parent
+    assert last is not None
+    with ExitStack() as stack:
+        staged = [
+            stack.enter_context(staged_version(database, attempt.settings, each)) for each in outcome.versions
+        ]
+        while True:
+            with database.read() as connection:
+                live = catalog.live_version(connection, attempt.model_id)
+            verdict = _judge(attempt, data, last, live, parent) if staged else None
+            try:
+                with attempt.finishing() as connection:
+                    if _standing(catalog.live_version(connection, attempt.model_id)) != _standing(live):
+                        raise _LiveChanged
+                    _commit(connection, attempt, staged, outcome, last, verdict)
+                return
+            except _LiveChanged:
+                continue
+
+
+def _standing(live: Row[Any] | None) -> tuple[int, bool] | None:
+    return None if live is None else (live.id, live.pinned)
+
+
+def _commit(
+    connection: Connection,
+    attempt: Attempt,
+    staged: list[StagedVersion],
+    outcome: Outcome,
+    last: Version,
+    verdict: Verdict | None,
+) -> None:
+    origin = _origin(attempt)
+    number = attempt.version.number if attempt.version else None
+    numbers = []
+    for version in staged:
+        number = add_version(connection, attempt.model_id, version, origin, parent=number)
+        numbers.append(number)
+    verdict = verdict or Verdict(False, f"No round improved on version {number}, so no version was made.")
+    if verdict.promote:
+        catalog.set_live(connection, attempt.model_id, numbers[-1], pinned=False)
+    result = {
+        "model": attempt.claim.model,
+        "version": number,
+        "versions": numbers,
+        "improved_on_parent": outcome.improved_on_parent,
+        "seconds": attempt.seconds,
+        "promoted": verdict.promote,
+        "promotion_reason": verdict.reason,
+        "refitted": last.refitted,
+        "trained_entries": last.trained_entries,
+        "metrics": last.metrics,
+        "baseline": last.baseline,
+    }
+    queue.succeed(connection, attempt.claim, plain(result), list(outcome.warnings))
+
+
+def _origin(attempt: Attempt) -> Origin:
+    inputs = attempt.inputs
+    split = dict(attempt.version.summary["split"]) if attempt.version else {}
+    for part in PARTS:
+        if part in inputs and inputs[part].name is not None:
+            split[part] = {"matrix": inputs[part].name, "revision": inputs[part].number}
+    entries = inputs["entries"]
+    summary = {
+        "job": attempt.claim.public_id,
+        "matrix": entries.name,
+        "revision": entries.number,
+        "split": split,
+    }
+    return Origin({role: revision.id for role, revision in inputs.items()}, summary)
+
+
+def _judge(
+    attempt: Attempt, data: Data, new: Version, live: Row[Any] | None, parent: Version | None
+) -> Verdict:
+    asked = attempt.request["promote"]
+    if asked is False:
+        return Verdict(False, "The request said not to promote.")
+    if live is None:
+        return Verdict(True, "The model had no live version.")
+    if live.pinned:
+        return Verdict(False, f"Version {live.number} is live and pinned.")
+    if asked is True:
+        return Verdict(True, "The request said to promote.")
+    from_live = attempt.version is not None and attempt.version.id == live.id
+    if from_live and attempt.claim.kind == "refine":
+        return Verdict(
+            True, f"It improves on its parent, version {live.number}, in validation {new.metric.upper()}."
+        )
+    try:
+        rival = parent if from_live and parent else load_version(attempt.database, live)
+        source = None if live.revision_id is None else StoredMatrix.open(attempt.database, live.revision_id)
+        errors = attempt.compute(lambda run: challenge(data, new, rival, source, run))
+    except Problem as problem:
+        if problem.code != "corrupt_data" and not isinstance(problem, BundleGone):
+            raise
+        # Training again is how a damaged version is replaced, so it must not fail for that damage.
+        return Verdict(True, f"Version {live.number} could not be read for a comparison.")
+    if errors.new is None or errors.live is None:
+        return Verdict(
+            True, f"There are no validation entries that version {live.number} has not trained on."
+        )
+    scores = (
+        f"{new.metric.upper()} is {errors.new:.5g} against {errors.live:.5g} for version {live.number}, "
+        f"on {errors.entries} validation entries that neither trained on."
+    )
+    if errors.live < errors.new * (1 - MARGIN):
+        return Verdict(False, f"The live version is more than {MARGIN:.1%} better: {scores}")
+    return Verdict(True, scores)

@@ -1,0 +1,185 @@
+"""Every change of a job's state. Each is one guarded statement, so only one of two racing changes lands."""
+
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, Row, delete, exists, func, insert, select, update
+
+from app.database import Database, now
+from app.errors import not_found
+from app.jobs.tables import FINAL_STATES, OPEN_STATES, job_history, job_inputs, jobs
+from app.models.catalog import lock_model
+from app.models.tables import models
+
+IS_OPEN = jobs.c.state.in_(OPEN_STATES)
+_LAPSED = (jobs.c.state == "running") & (jobs.c.lease_until < now())
+
+
+class ClaimLost(Exception):
+    """The job was cancelled, or is another attempt's now. This attempt must write nothing more."""
+
+
+@dataclass(frozen=True)
+class Claim:
+    """One attempt's right to a job. The token is made for this attempt, and every write checks it."""
+
+    job_id: int
+    public_id: str
+    kind: str
+    model: str | None
+    attempt: int
+    token: str
+
+    @property
+    def held(self) -> ColumnElement[bool]:
+        return (jobs.c.id == self.job_id) & (jobs.c.state == "running") & (jobs.c.token == self.token)
+
+
+def find_job(connection: Connection, public_id: str) -> Row[Any]:
+    job = connection.execute(select(jobs).where(jobs.c.public_id == public_id)).first()
+    if job is None:
+        raise not_found("job", public_id)
+    return job
+
+
+def count_by_state(connection: Connection) -> dict[str, int]:
+    counted = connection.execute(select(jobs.c.state, func.count()).group_by(jobs.c.state))
+    return dict.fromkeys(OPEN_STATES + FINAL_STATES, 0) | {state: count for state, count in counted}
+
+
+def add_job(connection: Connection, kind: str, request: dict[str, Any], **columns: Any) -> Row[Any]:
+    fresh = {"state": "queued", "attempt": 0, "steps": 0, "warnings": [], "created_at": now()}
+    return connection.execute(
+        insert(jobs)
+        .values(public_id=secrets.token_hex(12), kind=kind, request=request, **fresh, **columns)
+        .returning(jobs)
+    ).one()
+
+
+def claim_next(database: Database, lease_seconds: float, attempts: int) -> Claim | None:
+    """Take the oldest job that may run: one that is queued or has lapsed, with no older job on its model."""
+    older = jobs.alias("older")
+    blocked = exists().where(
+        older.c.model_id == jobs.c.model_id, older.c.id < jobs.c.id, older.c.state.in_(OPEN_STATES)
+    )
+    runnable = (jobs.c.state == "queued") | _LAPSED
+    candidates = select(jobs.c.id, jobs.c.state, jobs.c.attempt, jobs.c.model).where(runnable, ~blocked)
+    while True:
+        # A read first, so that an idle worker never takes SQLite's write lock.
+        with database.read() as connection:
+            first = connection.execute(candidates.order_by(jobs.c.id).limit(1)).first()
+        if first is None:
+            return None
+        if first.state == "queued" or first.attempt < attempts:
+            break
+        detail = (
+            f"Its worker died or stalled, and its lease lapsed, on attempt {first.attempt} of {attempts}."
+        )
+        with database.write() as connection:
+            spent = (jobs.c.id == first.id) & _LAPSED & (jobs.c.attempt >= attempts)
+            _end(
+                connection,
+                first.model,
+                spent,
+                state="failed",
+                error={"code": "worker_lost", "detail": detail},
+            )
+    with database.write() as connection:
+        job_id = connection.scalar(
+            candidates.where((jobs.c.state == "queued") | (jobs.c.attempt < attempts))
+            .order_by(jobs.c.id)
+            .limit(1)
+            .with_for_update(skip_locked=True, of=jobs)
+        )
+        if job_id is None:
+            return None
+        job = connection.execute(
+            update(jobs)
+            .where(jobs.c.id == job_id)
+            .values(
+                state="running",
+                attempt=jobs.c.attempt + 1,
+                token=secrets.token_hex(16),
+                lease_until=now() + lease_seconds,
+                started_at=func.coalesce(jobs.c.started_at, now()),
+                progress=None,
+            )
+            .returning(jobs.c.id, jobs.c.public_id, jobs.c.kind, jobs.c.model, jobs.c.attempt, jobs.c.token)
+        ).one()
+        connection.execute(delete(job_history).where(job_history.c.job_id == job_id))
+    return Claim(*job)
+
+
+def is_held(connection: Connection, claim: Claim) -> bool:
+    return connection.scalar(select(jobs.c.id).where(claim.held)) is not None
+
+
+def amend(connection: Connection, claim: Claim, **columns: Any) -> Row[Any]:
+    """Change a running job. On Postgres this also locks its row until the transaction ends."""
+    job = connection.execute(update(jobs).where(claim.held).values(**columns).returning(jobs)).first()
+    if job is None:
+        raise ClaimLost
+    return job
+
+
+def renew(connection: Connection, claim: Claim, lease_seconds: float) -> Row[Any]:
+    return amend(connection, claim, lease_until=now() + lease_seconds)
+
+
+def record_progress(
+    connection: Connection, claim: Claim, progress: dict[str, Any], points: Sequence[dict[str, Any]]
+) -> None:
+    """Numbers go on rising from one attempt to the next, so a client's cursor stays good."""
+    steps = amend(connection, claim, progress=progress, steps=jobs.c.steps + len(points)).steps
+    numbered = enumerate(points, steps - len(points) + 1)
+    if points:
+        rows = [{"job_id": claim.job_id, "number": number, "point": point} for number, point in numbered]
+        connection.execute(insert(job_history), rows)
+
+
+def requeue(connection: Connection, claim: Claim, use_attempt: bool) -> None:
+    attempt = claim.attempt if use_attempt else claim.attempt - 1
+    amend(connection, claim, state="queued", attempt=attempt, token=None, lease_until=None, progress=None)
+
+
+def succeed(
+    connection: Connection, claim: Claim, result: dict[str, Any], warnings: list[dict[str, str]]
+) -> None:
+    """Call it in the transaction that publishes: if the claim is lost, all of that is rolled back."""
+    if not _end(connection, claim.model, claim.held, state="succeeded", result=result, warnings=warnings):
+        raise ClaimLost
+
+
+def fail(connection: Connection, claim: Claim, code: str, detail: str) -> None:
+    if not _end(connection, claim.model, claim.held, state="failed", error={"code": code, "detail": detail}):
+        raise ClaimLost
+
+
+def cancel(connection: Connection, public_id: str) -> Row[Any]:
+    """Final at once. The worker finds out within a moment, and can publish nothing in the meantime."""
+    job = find_job(connection, public_id)
+    _end(connection, job.model, (jobs.c.id == job.id) & IS_OPEN, state="cancelled")
+    return find_job(connection, public_id)
+
+
+def cancel_model_jobs(connection: Connection, model: Row[Any]) -> None:
+    error = {"code": "model_deleted", "detail": f"Model {model.name!r} was deleted."}
+    _end(connection, model.name, (jobs.c.model_id == model.id) & IS_OPEN, state="cancelled", error=error)
+
+
+def _end(connection: Connection, model: str | None, which: ColumnElement[bool], **columns: Any) -> bool:
+    if model is not None:
+        lock_model(connection, model)
+    ending = update(jobs).where(which).values(finished_at=now(), token=None, lease_until=None, **columns)
+    ended = connection.execute(ending.returning(jobs.c.id, jobs.c.model_id)).all()
+    for job in ended:
+        connection.execute(delete(job_inputs).where(job_inputs.c.job_id == job.id))
+    if ended and model is not None:
+        # A model is made when its first job is queued. If nothing came of that, it goes again.
+        awaited = exists().where(jobs.c.model_id == ended[0].model_id, IS_OPEN)
+        connection.execute(
+            delete(models).where(models.c.id == ended[0].model_id, models.c.last_version == 0, ~awaited)
+        )
+    return bool(ended)

@@ -1,0 +1,134 @@
+"""Recipes on the wire, built from the engine's tables: an algorithm added there has a typed body here."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Annotated, Any, Literal, Union, get_type_hints
+
+from pydantic import BeforeValidator, Field, TypeAdapter, create_model
+
+from app.conventions import Body, Name
+from core.algorithms import REFINERS, TRAINERS, Algorithm
+from core.recipe import RefineRecipe, Split, TrainRecipe
+
+# A field's name, and its type and default, as `create_model` takes them.
+Fields = dict[str, Any]
+
+
+def fields_of(source: type, *names: str) -> Fields:
+    """The named fields of one of the engine's dataclasses, or all, with their defaults, words and bounds."""
+    hints = get_type_hints(source)
+    return {
+        field.name: (hints[field.name], Field(field.default, **field.metadata))
+        for field in fields(source)
+        if field.name in names or not names
+    }
+
+
+def _either(source: type, name: str, other: Any, is_other: Callable[[Any], bool], words: str = "") -> Fields:
+    """A bounded number, or `other`. Choosing by the input's type gives one error and not one for each."""
+    field = next(field for field in fields(source) if field.name == name)
+    bounds = dict(field.metadata)
+    description = bounds.pop("description") + words
+    number: Any = Annotated[float, Field(strict=True, allow_inf_nan=False, **bounds)]
+    adapters = [TypeAdapter(number), TypeAdapter(other)]
+    kind = Annotated[
+        number | other, BeforeValidator(lambda value: adapters[is_other(value)].validate_python(value))
+    ]
+    return {name: (kind, Field(field.default, description=description))}
+
+
+class MatrixPart(Body):
+    """A part of the split that is a matrix of its own. Its newest revision is taken."""
+
+    matrix: Name
+
+
+def _part(name: str) -> Fields:
+    return _either(
+        Split, name, MatrixPart, lambda value: isinstance(value, dict | MatrixPart), " Or a matrix."
+    )
+
+
+SplitBody = create_model(
+    "Split", __base__=Body, **_part("validation"), **_part("test"), **fields_of(Split, "seed")
+)
+SPLIT_FIELD: Fields = {"split": (SplitBody, SplitBody())}
+
+
+def _title(name: str) -> str:
+    return name.title().replace("_", "")
+
+
+_OPTIONS = {
+    name: create_model(f"{_title(name)}Options", __base__=Body, **fields_of(algorithm.options))
+    for name, algorithm in (TRAINERS | REFINERS).items()
+}
+
+
+def _one_of(
+    title: str, table: Mapping[str, Algorithm], default: str, shared: Callable[[Algorithm], Fields]
+) -> Any:
+    """A body whose `options` have the type that its `algorithm` calls for."""
+    members: dict[str, Any] = {}
+    for name, algorithm in table.items():
+        own: Fields = {
+            "algorithm": (Literal[name], name if name == default else ...),
+            **shared(algorithm),
+            "options": (_OPTIONS[name], Field(default_factory=_OPTIONS[name])),
+        }
+        members[name] = create_model(_title(name) + title, __base__=Body, __doc__=algorithm.summary, **own)
+
+    def choose(value: Any) -> Any:
+        # Not pydantic's discriminator, which allows no default and puts its tag into each error's path.
+        if not isinstance(value, dict):
+            raise ValueError("must be an object")
+        name = value.get("algorithm", default)
+        if not isinstance(name, str) or name not in members:
+            raise ValueError(f"algorithm {str(name)[:40]!r} is unknown, so use one of {', '.join(members)}")
+        return members[name].model_validate(value)
+
+    return Annotated[Union[tuple(members.values())], BeforeValidator(choose)]  # noqa: UP007
+
+
+def refine_body(title: str, extra: Fields) -> Any:
+    def shared(algorithm: Algorithm) -> Fields:
+        bounds = next(dict(field.metadata) for field in fields(RefineRecipe) if field.name == "max_rounds")
+        rounds = Field(algorithm.max_rounds, **bounds | {"description": "Most rounds to run."})
+        return fields_of(RefineRecipe, "metric", "seed") | {"max_rounds": (int, rounds)} | extra
+
+    return _one_of(title, REFINERS, RefineRecipe.algorithm, shared)
+
+
+Refinement = refine_body("Refinement", {})
+
+
+def train_body(title: str, extra: Fields) -> Any:
+    shared = (
+        fields_of(TrainRecipe, "factors", "max_epochs", "scale")
+        | _either(TrainRecipe, "regularization", Literal["auto"], lambda value: isinstance(value, str))
+        | {
+            "refine": (
+                Refinement | None,
+                Field(None, description="Refine the trained model in the same job."),
+            )
+        }
+    )
+    return _one_of(title, TRAINERS, TrainRecipe.algorithm, lambda _: shared | extra)
+
+
+def to_split(split: Mapping[str, Any]) -> Split:
+    """To the engine, a part that is a matrix is a fraction of 0."""
+    return Split(**{name: 0.0 if isinstance(part, dict) else part for name, part in split.items()})
+
+
+def to_refine_recipe(request: Mapping[str, Any]) -> RefineRecipe:
+    return RefineRecipe(**{field.name: request[field.name] for field in fields(RefineRecipe)})
+
+
+def to_train_recipe(request: Mapping[str, Any]) -> TrainRecipe:
+    given = {field.name: request[field.name] for field in fields(TrainRecipe) if field.name in request}
+    if "split" in given:
+        given["split"] = to_split(given["split"])
+    if given.get("refine"):
+        given["refine"] = to_refine_recipe(given["refine"])
+    return TrainRecipe(**given)

@@ -1,0 +1,70 @@
+"""Dropping the versions, revisions and finished jobs that are past the number to keep."""
+
+from sqlalchemy import Connection, Select, delete, exists, func, select
+
+from app.chunks import sweep
+from app.database import Database
+from app.jobs.queue import IS_OPEN
+from app.jobs.tables import jobs
+from app.matrices.retention import prune
+from app.models.catalog import delete_versions, lock_model
+from app.models.tables import models, versions
+from app.settings import Settings
+
+
+def apply_retention(database: Database, settings: Settings) -> None:
+    """Versions go first, since they keep revisions alive. Any number of processes may run this at once."""
+    if settings.keep_versions:
+        _drop_old_versions(database, settings.keep_versions)
+    if settings.keep_jobs:
+        _drop_old_jobs(database, settings.keep_jobs)
+    free_storage(database, settings)
+
+
+def free_storage(database: Database, settings: Settings) -> None:
+    """Erase the arrays of deleted versions, and the revisions that only those needed."""
+    prune(database, settings.keep_revisions)
+    sweep(database)
+
+
+def job_needing(connection: Connection, version_id: int) -> str | None:
+    return connection.scalar(
+        select(jobs.c.public_id).where(jobs.c.version_id == version_id, IS_OPEN).limit(1)
+    )
+
+
+def _surplus_versions(keep: int) -> Select[int, str]:
+    age = func.row_number().over(partition_by=versions.c.model_id, order_by=versions.c.number.desc())
+    ranked = select(versions.c.id, age.label("age")).subquery()
+    return (
+        select(versions.c.id, models.c.name)
+        .join_from(versions, models)
+        .join(ranked, ranked.c.id == versions.c.id)
+        .where(
+            ranked.c.age > keep,
+            ~versions.c.ever_pinned,
+            versions.c.number.is_distinct_from(models.c.live_version),
+            ~exists().where(jobs.c.version_id == versions.c.id, IS_OPEN),
+        )
+    )
+
+
+def _drop_old_versions(database: Database, keep: int) -> None:
+    surplus = _surplus_versions(keep)
+    with database.read() as connection:
+        names = {version.name for version in connection.execute(surplus)}
+    for name in names:
+        with database.write() as connection:
+            # Asked again under the lock: one of them may have been made live since.
+            lock_model(connection, name)
+            delete_versions(connection, connection.scalars(surplus.where(models.c.name == name)).all())
+
+
+def _drop_old_jobs(database: Database, keep: int) -> None:
+    # By the time of ending, or a long job would be dropped before its client could read the result.
+    finished = select(jobs.c.id).where(~IS_OPEN).order_by(jobs.c.finished_at.desc(), jobs.c.id.desc())
+    with database.read() as connection:
+        surplus = connection.scalars(finished.offset(keep)).all()
+    for job_id in surplus:
+        with database.write() as connection:
+            connection.execute(delete(jobs).where(jobs.c.id == job_id))

@@ -1,0 +1,203 @@
+"""Routes that start, follow and cancel jobs."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from typing import Annotated, Any
+
+from anyio import to_thread
+from fastapi import APIRouter, Body, Depends, FastAPI, Path, Query, Request, Response
+from pydantic import TypeAdapter
+from sqlalchemy import Row, select
+
+from app.conventions import INT32_MAX, NAME_PATTERN, NamePath
+from app.database import Database
+from app.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
+from app.jobs import queue
+from app.jobs.requests import CompareBody, EvaluateBody, RefineBody, TrainBody, UpdateBody, paper_recipes
+from app.jobs.schemas import HistoryPoint, Job, State
+from app.jobs.signals import job_ended
+from app.jobs.submission import submit
+from app.jobs.tables import OPEN_STATES, job_history, jobs
+from app.jobs.waiting import WaitingPolls
+from app.models.parameters import VersionQuery, agree
+from app.paging import Page, PagingDep
+from app.problems import problems
+
+MOST_WAIT_SECONDS = 60
+
+router = APIRouter(tags=["jobs"])
+JobId = Annotated[
+    str, Path(pattern=r"^[A-Za-z0-9_-]{1,64}$", description="As the route that started it gave it.")
+]
+_LOCATION = {"Location": {"description": "Where to poll the job.", "schema": {"type": "string"}}}
+_STARTS: dict[str, Any] = {
+    "status_code": 202,
+    "responses": problems(404, 409, 429) | {202: {"headers": _LOCATION}},
+}
+
+
+@asynccontextmanager
+async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+    app.state.waiting_polls = WaitingPolls(app.state.database, app.state.settings)
+    async with app.state.waiting_polls.watching():
+        yield
+
+
+async def _starter(
+    request: Request,
+    response: Response,
+    database: DatabaseDep,
+    settings: SettingsDep,
+    idempotency: IdempotencyDep,
+) -> Callable[[str, str, dict[str, Any]], Job]:
+    def start(kind: str, name: str, body: dict[str, Any]) -> Job:
+        job = submit(database, settings, idempotency, kind, name, body)
+        response.headers["Location"] = f"/v1/jobs/{job.public_id}"
+        return _reported(request, [job])[0]
+
+    return start
+
+
+Start = Annotated[Callable[[str, str, dict[str, Any]], Job], Depends(_starter)]
+
+
+def _reported(request: Request, rows: Any) -> list[Job]:
+    """Once a client has been told of a promotion, this process must answer from that version."""
+    for name in {row.model for row in rows if row.result and row.result.get("promoted")}:
+        request.app.state.cache.refresh(name)
+    return [Job.of(row) for row in rows]
+
+
+def _with_version(body: Any, version: int | None) -> dict[str, Any]:
+    return {**body.model_dump(), "version": agree("version", version, body.version, None)}
+
+
+def _examples(**examples: dict[str, Any]) -> Any:
+    return Body(
+        openapi_examples={name.replace("_", " "): {"value": value} for name, value in examples.items()}
+    )
+
+
+_DEFAULT_TRAINING: Any = TypeAdapter(TrainBody).validate_python({})
+_DEFAULT_REFINING: Any = TypeAdapter(RefineBody).validate_python({})
+TrainRequest = Annotated[
+    TrainBody | None,  # type: ignore[valid-type]
+    _examples(
+        defaults={},
+        then_refine={"refine": {"algorithm": "a2bas"}},
+        as_in_the_paper={"regularization": 0.03, "split": {"validation": 0.1, "test": 0.2}, "refine": {}},
+    ),
+]
+RefineRequest = Annotated[
+    RefineBody | None,  # type: ignore[valid-type]
+    _examples(defaults={}, for_MAE={"metric": "mae"}, most_accurate={"algorithm": "bayes"}),
+]
+UpdateRequest = Annotated[UpdateBody | None, _examples(defaults={})]  # type: ignore[valid-type]
+EvaluateRequest = Annotated[EvaluateBody, _examples(live_version={"matrix": "ratings"})]  # type: ignore[valid-type]
+CompareRequest = Annotated[
+    CompareBody | None,  # type: ignore[valid-type]
+    _examples(
+        two_recipes={"recipes": [{"algorithm": "plfa"}, {"refine": {}}], "seeds": [0, 1]}, the_paper={}
+    ),
+]
+
+
+@router.post("/v1/matrices/{name}/train", summary="Train a new version", **_STARTS)
+def train(name: NamePath, start: Start, body: TrainRequest = None) -> Job:
+    """Every field is optional. With `refine`, the job makes a version for each stage and promotes the last."""
+    given = body or _DEFAULT_TRAINING
+    refit = "split" not in given.model_fields_set if given.refit == "auto" else given.refit
+    return start("train", name, given.model_dump() | {"refit": refit})
+
+
+@router.post("/v1/models/{name}/refine", summary="Refine a version into a new one", **_STARTS)
+def refine(name: NamePath, start: Start, body: RefineRequest = None, version: VersionQuery = None) -> Job:
+    """It keeps its parent's revision and split. If no round improves on the parent, it makes no version."""
+    return start("refine", name, _with_version(body or _DEFAULT_REFINING, version))
+
+
+@router.post(
+    "/v1/models/{name}/update", summary="Bring a version up to its matrix's newest revision", **_STARTS
+)
+def update(name: NamePath, start: Start, body: UpdateRequest = None, version: VersionQuery = None) -> Job:
+    """Starts from the version's factors, and repeats its training and its refinements."""
+    return start("update", name, _with_version(body or UpdateBody(), version))
+
+
+@router.post("/v1/models/{name}/evaluate", summary="Score a version on a matrix", **_STARTS)
+def evaluate(name: NamePath, start: Start, body: EvaluateRequest, version: VersionQuery = None) -> Job:
+    """Scores the factors that answer requests, so give it entries that they have not learned from."""
+    return start("evaluate", name, _with_version(body, version))
+
+
+@router.post("/v1/matrices/{name}/compare", summary="Compare recipes on the same splits", **_STARTS)
+def compare(name: NamePath, start: Start, body: CompareRequest = None) -> Job:
+    """Makes a report, and no version."""
+    request = (body or CompareBody()).model_dump()
+    return start("compare", name, request | {"recipes": request["recipes"] or paper_recipes()})
+
+
+@router.get("/v1/jobs", summary="List jobs")
+def list_jobs(
+    request: Request,
+    database: DatabaseDep,
+    paging: PagingDep,
+    state: State | None = None,
+    model: Annotated[str | None, Query(pattern=NAME_PATTERN)] = None,
+) -> Page[Job]:
+    """Newest first."""
+    query = select(jobs)
+    if state is not None:
+        query = query.where(jobs.c.state == state)
+    if model is not None:
+        query = query.where(jobs.c.model == model)
+    with database.read() as connection:
+        rows, cursor = paging.fetch(connection, query, jobs.c.id, descending=True)
+    return Page(items=_reported(request, rows), next=cursor)
+
+
+@router.get("/v1/jobs/{id}", summary="Poll a job", responses=problems(404, 429))
+async def poll_job(
+    id: JobId,
+    request: Request,
+    database: DatabaseDep,
+    wait: Annotated[
+        float,
+        Query(
+            ge=0, le=MOST_WAIT_SECONDS, description="Answer when the job ends, or after this many seconds."
+        ),
+    ] = 0,
+) -> Job:
+    if wait:
+        job = await to_thread.run_sync(_read, database, id)
+        if job.state in OPEN_STATES:
+            await request.app.state.waiting_polls.wait(job.id, wait)
+    return await to_thread.run_sync(lambda: _reported(request, [_read(database, id)])[0])
+
+
+@router.get("/v1/jobs/{id}/history", summary="Read a job's learning curve so far", responses=problems(404))
+def read_history(
+    id: JobId,
+    database: DatabaseDep,
+    paging: PagingDep,
+    after: Annotated[int, Query(ge=0, le=INT32_MAX, description="Only points whose `index` is higher.")] = 0,
+) -> Page[HistoryPoint]:
+    with database.read() as connection:
+        job = queue.find_job(connection, id)
+        query = select(job_history).where(job_history.c.job_id == job.id, job_history.c.number > after)
+        rows, cursor = paging.fetch(connection, query, job_history.c.number)
+    return Page(items=[HistoryPoint(index=row.number, **row.point) for row in rows], next=cursor)
+
+
+@router.post("/v1/jobs/{id}/cancel", summary="Cancel a job", responses=problems(404))
+def cancel_job(id: JobId, request: Request, database: DatabaseDep) -> Job:
+    """The answer holds the job's final state. A job that has already ended stays as it is."""
+    with database.write() as connection:
+        job = queue.cancel(connection, id)
+    job_ended.send()
+    return _reported(request, [job])[0]
+
+
+def _read(database: Database, public_id: str) -> Row[Any]:
+    with database.read() as connection:
+        return queue.find_job(connection, public_id)

@@ -1,0 +1,55 @@
+"""Jobs, what the open ones read, and their learning curves."""
+
+from sqlalchemy import JSON, Column, ForeignKey, Index, Integer, String, Table
+
+from app.database import InternalId, Timestamp, metadata
+from app.matrices.tables import matrices, revisions
+
+OPEN_STATES = ("queued", "running")
+FINAL_STATES = ("succeeded", "failed", "cancelled")
+
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("id", InternalId, primary_key=True),
+    Column("public_id", String(32), nullable=False, unique=True),
+    Column("kind", String(16), nullable=False),
+    Column("state", String(16), nullable=False),
+    Column("attempt", Integer, nullable=False),
+    Column("token", String(32)),
+    Column("lease_until", Timestamp),
+    # No foreign keys: a finished job outlives its model and its version.
+    Column("model_id", InternalId),
+    Column("version_id", InternalId),
+    Column("model", String(64), index=True),
+    Column("matrix", String(64)),
+    Column("steps", Integer, nullable=False),
+    Column("created_at", Timestamp, nullable=False),
+    Column("started_at", Timestamp),
+    Column("finished_at", Timestamp),
+    Column("request", JSON, nullable=False),
+    Column("progress", JSON(none_as_null=True)),
+    Column("result", JSON(none_as_null=True)),
+    Column("error", JSON(none_as_null=True)),
+    Column("warnings", JSON, nullable=False),
+    Index(None, "state", "model_id"),
+    sqlite_autoincrement=True,
+)
+
+# Rows exist only while their job is open. They are what keeps a matrix from being deleted under it.
+job_inputs = Table(
+    "job_inputs",
+    metadata,
+    Column("job_id", InternalId, ForeignKey(jobs.c.id), primary_key=True),
+    Column("role", String(16), primary_key=True),  # entries, validation or test
+    Column("matrix_id", InternalId, ForeignKey(matrices.c.id), index=True),
+    Column("revision_id", InternalId, ForeignKey(revisions.c.id), nullable=False, index=True),
+)
+
+job_history = Table(
+    "job_history",
+    metadata,
+    Column("job_id", InternalId, ForeignKey(jobs.c.id, ondelete="CASCADE"), primary_key=True),
+    Column("number", Integer, primary_key=True),
+    Column("point", JSON, nullable=False),
+)

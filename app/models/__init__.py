@@ -1,0 +1,1 @@
+"""Models: their versions, the cache that serves them, and predictions."""

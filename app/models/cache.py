@@ -1,0 +1,200 @@
+"""The versions that this process serves from memory.
+
+A version never changes, so the only thing to keep up with is which version a name stands for. A request
+for a cached version reads one dictionary, takes no lock and never touches the database.
+"""
+
+import itertools
+import logging
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from anyio import to_thread
+from sqlalchemy import Row, select
+
+from app.chunks import BundleGone
+from app.database import Database
+from app.errors import is_database_down
+from app.models.catalog import find_version
+from app.models.store import load_served
+from app.models.tables import models, versions
+from core.model import Model
+
+NAME_LOCKS = 64
+RELOAD_THREADS = 4
+
+logger = logging.getLogger(__name__)
+Derived = TypeVar("Derived")
+# A model's name and a version's number, with None for the live one.
+Address = tuple[str, int | None]
+
+
+class Served:
+    """One version in memory. A request takes it once, so no answer can mix two versions."""
+
+    def __init__(self, row: Row[Any], model: Model, grown: Callable[["Served"], None]) -> None:
+        self.id: int = row.id
+        self.name: str = row.model
+        self.number: int = row.number
+        self.manifest: dict[str, Any] = row.manifest
+        self.revision_id: int | None = row.revision_id
+        self.bundle_id: int = row.bundle_id
+        self.arrays: list[str] = row.arrays
+        self.model = model
+        self.nbytes: int = model.nbytes
+        self.last_used = 0
+        self._grown = grown
+        self._derived: dict[Hashable, Any] = {}
+        self._locks: dict[Hashable, threading.Lock] = {}
+
+    def derived(self, key: Hashable, build: Callable[[], Derived]) -> Derived:
+        """Something worked out from this version, such as its known pairs: built once, and dropped with it."""
+        if key not in self._derived:
+            with self._locks.setdefault(key, threading.Lock()):
+                if key not in self._derived:
+                    self._derived[key] = built = build()
+                    self.nbytes += getattr(built, "nbytes", 0)
+                    self._grown(self)
+        return self._derived[key]
+
+
+class ModelCache:
+    """Least recently used, by bytes. The newest arrival stays even if it alone is over the budget."""
+
+    def __init__(self, database: Database, budget_bytes: int) -> None:
+        self._database = database
+        self._budget_bytes = budget_bytes
+        self._index: dict[Address, Served] = {}
+        self._index_lock = threading.Lock()
+        # Held from reading a name's row until acting on it, so an old reading never replaces a newer one.
+        self._name_locks = [threading.Lock() for _ in range(NAME_LOCKS)]
+        self._clock = itertools.count(1)
+
+    def __len__(self) -> int:
+        return len(self._held())
+
+    @property
+    def nbytes(self) -> int:
+        return sum(served.nbytes for served in self._held())
+
+    def peek(self, name: str, number: int | None = None) -> Served | None:
+        served = self._index.get((name, number))
+        if served is not None:
+            served.last_used = next(self._clock)
+        return served
+
+    def get(self, name: str, number: int | None = None) -> Served:
+        """The version, loaded if need be. This may block, so coroutines call `fetch`."""
+        served = self.peek(name, number)
+        if served is not None:
+            return served
+        with self._lock_for(name):
+            return self.peek(name, number) or self._load(name, number)
+
+    async def fetch(self, name: str, number: int | None = None) -> Served:
+        return self.peek(name, number) or await to_thread.run_sync(self.get, name, number)
+
+    def refresh(self, name: str) -> None:
+        """Catch up with a change to this model. Call it before telling a client of that change.
+
+        A new live version is loaded while the old one goes on answering.
+        """
+        with self._lock_for(name):
+            stale = self._stale(name)
+            self._forget([address for address in stale if address[1] is not None])
+            if (name, None) not in stale:
+                return
+            try:
+                self._load(name, None)
+            except Exception:
+                # It was deleted, or cannot be read. The next request finds out which, and says so.
+                self._forget([(name, None)])
+
+    @contextmanager
+    def following(self, interval_seconds: float) -> Iterator[None]:
+        """Follow the changes that other processes make, for as long as the block runs."""
+        stopping = threading.Event()
+        thread = threading.Thread(
+            target=self._follow, args=(stopping, interval_seconds), name="model-cache", daemon=True
+        )
+        thread.start()
+        try:
+            yield
+        finally:
+            stopping.set()
+
+    def _follow(self, stopping: threading.Event, interval_seconds: float) -> None:
+        reloading: dict[str, Any] = {}
+        # Several threads, so that one large model's load does not hold back the others.
+        with ThreadPoolExecutor(RELOAD_THREADS, "model-reload") as pool:
+            while not stopping.wait(interval_seconds):
+                reloading = {name: load for name, load in reloading.items() if not load.done()}
+                try:
+                    for name in {name for name, _ in self._stale()} - reloading.keys():
+                        reloading[name] = pool.submit(self.refresh, name)
+                except Exception as error:
+                    if not is_database_down(error):
+                        logger.exception("Cached models could not be checked against the database.")
+
+    def _stale(self, only: str | None = None) -> list[Address]:
+        cached = {
+            address: served for address, served in self._index.copy().items() if only in (None, address[0])
+        }
+        if not cached:
+            return []
+        query = select(versions.c.id, versions.c.number == models.c.live_version).join_from(versions, models)
+        with self._database.read() as connection:
+            found = connection.execute(
+                query.where(versions.c.id.in_({served.id for served in cached.values()}))
+            )
+            is_live = {version_id: live for version_id, live in found}
+        return [
+            (name, number)
+            for (name, number), served in cached.items()
+            if served.id not in is_live or (number is None and not is_live[served.id])
+        ]
+
+    def _load(self, name: str, number: int | None) -> Served:
+        try:
+            served = self._read(name, number)
+        except BundleGone:
+            # Deleted between finding and reading it. The name now means another version, or nothing.
+            served = self._read(name, number)
+        served.last_used = next(self._clock)
+        with self._index_lock:
+            self._index[name, number] = self._index[name, served.number] = served
+        self._make_room(served)
+        return served
+
+    def _read(self, name: str, number: int | None) -> Served:
+        with self._database.read() as connection:
+            row = find_version(connection, name, number)
+        held = self._index.get((name, row.number))
+        if held is not None and held.id == row.id:
+            return held
+        return Served(row, load_served(self._database, row), self._make_room)
+
+    def _make_room(self, newcomer: Served) -> None:
+        held = sorted(self._held(), key=lambda served: served.last_used)
+        excess = sum(served.nbytes for served in held) - self._budget_bytes
+        for served in held:
+            if excess > 0 and served is not newcomer:
+                excess -= served.nbytes
+                with self._index_lock:
+                    for address in (served.name, None), (served.name, served.number):
+                        if self._index.get(address) is served:
+                            del self._index[address]
+
+    def _forget(self, addresses: list[Address]) -> None:
+        with self._index_lock:
+            for address in addresses:
+                self._index.pop(address, None)
+
+    def _held(self) -> set[Served]:
+        return set(self._index.copy().values())
+
+    def _lock_for(self, name: str) -> threading.Lock:
+        return self._name_locks[hash(name) % NAME_LOCKS]

@@ -1,0 +1,103 @@
+"""Which models and versions exist, and which version is live.
+
+Whatever changes a model, or ends one of its jobs, first takes `lock_model`. One order of locking means
+that Postgres never has a deadlock to break.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from sqlalchemy import Connection, Row, Select, delete, func, insert, select, update
+
+from app.chunks import release
+from app.database import lock, now
+from app.errors import Problem, not_found
+from app.models.tables import models, versions
+
+_OF_MODEL = (models.c.name.label("model"), models.c.live_version, models.c.pinned)
+
+
+def lock_model(connection: Connection, name: str) -> None:
+    """By name and not by row, so that it also covers a model that is about to be made."""
+    lock(connection, f"model:{name}")
+
+
+def select_models() -> Select[Any]:
+    count = select(func.count()).where(versions.c.model_id == models.c.id).scalar_subquery()
+    return select(models, count.label("versions"))
+
+
+def select_versions() -> Select[Any]:
+    return select(versions, *_OF_MODEL).join_from(versions, models)
+
+
+def find_model(connection: Connection, name: str) -> Row[Any]:
+    model = connection.execute(select_models().where(models.c.name == name)).first()
+    if model is None:
+        raise not_found("model", name)
+    return model
+
+
+def ensure_model(connection: Connection, name: str) -> Row[Any]:
+    """Lock the model, making it if it is new."""
+    lock_model(connection, name)
+    if connection.scalar(select(models.c.id).where(models.c.name == name)) is None:
+        connection.execute(
+            insert(models).values(name=name, pinned=False, last_version=0, created_at=now(), updated_at=now())
+        )
+    return find_model(connection, name)
+
+
+def find_version(connection: Connection, name: str, number: int | None = None) -> Row[Any]:
+    """A version by its number, or the live one."""
+    wanted = models.c.live_version if number is None else number
+    version = connection.execute(
+        select_versions().where(models.c.name == name, versions.c.number == wanted)
+    ).first()
+    if version is not None:
+        return version
+    find_model(connection, name)
+    if number is None:
+        raise Problem(
+            404,
+            "no_live_version",
+            f"Model {name!r} has no live version. Wait for its job to finish, or promote a version.",
+        )
+    raise Problem(404, "version_not_found", f"Model {name!r} has no version {number}.")
+
+
+def version_by_id(connection: Connection, version_id: int) -> Row[Any] | None:
+    return connection.execute(select_versions().where(versions.c.id == version_id)).first()
+
+
+def live_version(connection: Connection, model_id: int) -> Row[Any] | None:
+    return connection.execute(
+        select_versions().where(models.c.id == model_id, versions.c.number == models.c.live_version)
+    ).first()
+
+
+def set_live(connection: Connection, model_id: int, number: int, pinned: bool) -> None:
+    connection.execute(
+        update(models)
+        .where(models.c.id == model_id)
+        .values(live_version=number, pinned=pinned, updated_at=now())
+    )
+    if pinned:
+        connection.execute(
+            update(versions)
+            .where(versions.c.model_id == model_id, versions.c.number == number)
+            .values(ever_pinned=True)
+        )
+
+
+def delete_versions(connection: Connection, version_ids: Sequence[int]) -> None:
+    """Their bytes go at the next `chunks.sweep`."""
+    for version_id in version_ids:
+        deleted = delete(versions).where(versions.c.id == version_id).returning(versions.c.bundle_id)
+        release(connection, connection.scalars(deleted).all())
+
+
+def delete_model(connection: Connection, model_id: int) -> None:
+    owned = connection.scalars(select(versions.c.id).where(versions.c.model_id == model_id)).all()
+    delete_versions(connection, owned)
+    connection.execute(delete(models).where(models.c.id == model_id))

@@ -1,0 +1,96 @@
+"""r̂ for pairs of ids, with what each rests on. Nothing here knows the transport."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from app.errors import Problem
+from app.models.cache import Served
+from app.models.parameters import Unknown
+
+# A pair's code is 1 if its column is unknown, plus 2 if its row is.
+BASES = ("factors", "row_bias", "column_bias", "global_mean")
+_BASIS_NAMES = np.array(BASES, object)
+
+
+@dataclass(frozen=True)
+class Predictions:
+    values: np.ndarray
+    basis: np.ndarray
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
+
+    def basis_names(self) -> list[str]:
+        names: list[str] = _BASIS_NAMES[self.basis].tolist()
+        return names
+
+
+def unknown_id(served: Served, side: str, text: str) -> Problem:
+    return Problem(
+        404, f"{side}_not_found", f"Version {served.number} of {served.name!r} has no {side} {text!r}."
+    )
+
+
+def predict_pairs(
+    served: Served,
+    rows: Sequence[str],
+    columns: Sequence[str],
+    clip: bool = True,
+    unknown: Unknown = "fallback",
+    interval: float | None = None,
+) -> Predictions:
+    """The ids have been through `clean_ids`."""
+    if len(rows) != len(columns):
+        detail = f"There are {len(rows)} rows and {len(columns)} columns. Give one of each for every pair."
+        raise Problem(422, "invalid_request", detail)
+    model = served.model
+    row_positions, column_positions = model.rows.ids.lookup(rows), model.columns.ids.lookup(columns)
+    basis = 2 * (row_positions < 0) + (column_positions < 0)
+    if unknown == "error" and basis.any():
+        first = int(np.argmax(basis > 0))
+        if row_positions[first] < 0:
+            raise unknown_id(served, "row", rows[first])
+        raise unknown_id(served, "column", columns[first])
+    values = model.predict(row_positions, column_positions, clip)
+    if interval is None:
+        return Predictions(values, basis)
+    return Predictions(values, basis, *_bounds(served, row_positions, column_positions, interval, clip))
+
+
+def predict_pair(
+    served: Served, row: str, column: str, clip: bool, unknown: Unknown, interval: float | None
+) -> dict[str, Any]:
+    """One pair's whole answer. Making arrays would take longer than the prediction does."""
+    model = served.model
+    row_position, column_position = model.rows.ids.find(row), model.columns.ids.find(column)
+    if unknown == "error" and row_position < 0:
+        raise unknown_id(served, "row", row)
+    if unknown == "error" and column_position < 0:
+        raise unknown_id(served, "column", column)
+    answer = {
+        "model": served.name,
+        "version": served.number,
+        "row": row,
+        "column": column,
+        "value": model.predict_one(row_position, column_position, clip),
+        "basis": BASES[2 * (row_position < 0) + (column_position < 0)],
+    }
+    if interval is not None:
+        lower, upper = _bounds(served, np.array([row_position]), np.array([column_position]), interval, clip)
+        answer |= {"lower": min(lower.item(), answer["value"]), "upper": max(upper.item(), answer["value"])}
+    return answer
+
+
+def _bounds(
+    served: Served, rows: np.ndarray, columns: np.ndarray, level: float, clip: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    model = served.model
+    # The widths were calibrated on clipped values. An unclipped one beyond them stretches its interval.
+    values = model.predict(rows, columns, clip=False)
+    _, _, low, high = model.scale.at(columns)
+    centres, widths = np.clip(values, low, high), model.half_width(rows, columns, level)
+    if clip:
+        return np.maximum(centres - widths, low), np.minimum(centres + widths, high)
+    return np.minimum(centres - widths, values), np.maximum(centres + widths, values)

@@ -1,0 +1,150 @@
+"""Models, versions and predictions on the wire."""
+
+from datetime import datetime
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+from sqlalchemy import Row
+
+from app.conventions import Body, Number, RawIds
+from app.database import to_datetime
+from app.models.parameters import CLIP_HELP, INTERVAL_HELP, UNKNOWN_HELP, VERSION_HELP, Level, Unknown
+
+Basis = Literal["factors", "row_bias", "column_bias", "global_mean"]
+
+
+class Errors(BaseModel):
+    """Errors over some entries. Both are null when there are none."""
+
+    rmse: float | None
+    mae: float | None
+    entries: int
+
+
+class ModelOut(BaseModel):
+    model_config = ConfigDict(title="Model")
+
+    name: str
+    live_version: int | None = Field(description="Null until a version has been promoted.")
+    version: int | None = Field(description="The version that was asked for, or else the live one.")
+    pinned: bool = Field(description="No job replaces a pinned version.")
+    versions: int = Field(description="How many are stored.")
+    created_at: datetime
+    updated_at: datetime
+
+    @classmethod
+    def of(cls, row: Row[Any]) -> "ModelOut":
+        times = {name: to_datetime(getattr(row, name)) for name in ("created_at", "updated_at")}
+        return cls(
+            name=row.name,
+            live_version=row.live_version,
+            version=row.live_version,
+            pinned=row.pinned,
+            versions=row.versions,
+            **times,
+        )
+
+
+class VersionOut(BaseModel):
+    model_config = ConfigDict(title="Version")
+
+    model: str
+    version: int
+    live: bool
+    pinned: bool
+    stage: Literal["train", "refine"]
+    algorithm: str = Field(description="The algorithm of the stage that made this version.")
+    parent: int | None = Field(description="The version that this one was refined or updated from.")
+    matrix: str | None = Field(description="Null if the version was imported.")
+    revision: int | None
+    job: str | None
+    imported: bool
+    recipe: dict[str, Any] = Field(
+        description="The training as resolved. `refine` is the last refinement, and `refinements` all of them."
+    )
+    metrics: dict[str, Errors] = Field(description="For `validation` and `test`, where they have entries.")
+    baseline: dict[str, Errors] = Field(description="The same for the mean plus biases.")
+    refitted: bool
+    trained_entries: int
+    rows: int
+    columns: int
+    created_at: datetime
+
+    @classmethod
+    def of(cls, row: Row[Any]) -> "VersionOut":
+        manifest, live = row.manifest, row.number == row.live_version
+        refinements = manifest["refinements"]
+        recipe = manifest["training"] | {
+            "split": manifest["training"]["split"] | row.summary.get("split", {}),
+            "refine": refinements[-1] if refinements else None,
+            "refinements": refinements,
+        }
+        copied = (
+            "algorithm",
+            "metrics",
+            "baseline",
+            "refitted",
+            "trained_entries",
+            "rows",
+            "columns",
+            "trace",
+        )
+        return cls(
+            model=row.model,
+            version=row.number,
+            live=live,
+            pinned=live and row.pinned,
+            stage="refine" if refinements else "train",
+            parent=row.parent,
+            imported=row.revision_id is None,
+            recipe=recipe,
+            created_at=to_datetime(row.created_at),
+            **{name: row.summary.get(name) for name in ("matrix", "revision", "job")},
+            **{name: manifest[name] for name in copied if name in cls.model_fields},
+        )
+
+
+class TracedVersion(VersionOut):
+    model_config = ConfigDict(title="TracedVersion")
+
+    trace: dict[str, Any] = Field(description="What each stage did: rates, rounds and seconds.")
+
+
+class LiveBody(Body):
+    model_config = ConfigDict(json_schema_extra={"examples": [{"version": 1, "pinned": False}]})
+
+    version: Number
+    pinned: bool = Field(
+        True, description="Keep it live until this route is called again, whatever jobs make."
+    )
+
+
+class PredictBody(Body):
+    model_config = ConfigDict(json_schema_extra={"examples": [{"rows": ["1", "2"], "columns": ["1", "3"]}]})
+
+    rows: RawIds
+    columns: RawIds = Field(description="As many as `rows`.")
+    version: Number | None = Field(None, description=VERSION_HELP)
+    clip: bool | None = Field(None, description=CLIP_HELP)
+    unknown: Unknown | None = Field(None, description=UNKNOWN_HELP)
+    interval: Level | None = Field(None, description=INTERVAL_HELP)
+
+
+class Prediction(BaseModel):
+    model: str
+    version: int
+    row: str
+    column: str
+    value: float
+    basis: Basis = Field(description="`row_bias` if the column is unknown, `column_bias` if the row is.")
+    lower: float | None = Field(None, description="Only with `interval`.")
+    upper: float | None = Field(None, description="Only with `interval`.")
+
+
+class BatchPrediction(BaseModel):
+    model: str
+    version: int
+    values: list[float]
+    basis: list[Basis]
+    lower: list[float] | None = Field(None, description="Only with `interval`.")
+    upper: list[float] | None = Field(None, description="Only with `interval`.")
