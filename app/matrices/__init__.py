@@ -1,0 +1,1 @@
+"""Matrices: uploads, immutable revisions and downloads."""

@@ -1,0 +1,84 @@
+"""The program of a child process: warm up, then run the server's tasks one at a time."""
+
+import logging
+import os
+import pickle
+import pkgutil
+import queue
+import sys
+import tempfile
+import threading
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from app.database import open_database
+from app.errors import Problem, as_problem
+from app.logs import configure_logging
+from app.matrices.readers.options import ReadOptions
+from app.matrices.readers.refusal import Refusal
+from app.settings import Settings
+from core.errors import EngineError
+
+NICENESS = 5
+
+logger = logging.getLogger("app.matrices.child")
+
+
+def main() -> None:
+    os.nice(NICENESS)
+    # The pipe is for answers alone, so whatever a library prints goes to the log.
+    answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(sys.stdin.buffer, inbox), daemon=True).start()
+    settings = inbox.get()
+    configure_logging(settings)
+    _warm_up(settings)
+    answer: Any = "ready"
+    while True:
+        pickle.dump(answer, answers)
+        answers.flush()
+        answer = _run(settings, *inbox.get())
+
+
+def _listen(tasks: BinaryIO, inbox: queue.SimpleQueue[Any]) -> None:
+    """The pipe closes when the server ends, however it ends, and so does this process, even mid-task."""
+    try:
+        while True:
+            inbox.put(pickle.load(tasks))
+    finally:
+        os._exit(0)
+
+
+def _warm_up(settings: Settings) -> None:
+    """Read a tiny file, which imports and loads all that a large one needs."""
+    os.environ["NUMBA_NUM_THREADS"] = str(settings.threads)
+    from app.matrices import changes
+
+    # A full disk or a tiny limit is for a real request to report.
+    with suppress(OSError, Refusal), tempfile.TemporaryDirectory(dir=settings.temp_dir) as folder:
+        path = Path(folder, "upload")
+        path.write_text("row,column,value\n1,1,1\n1,2,2\n2,1,3\n")
+        incoming = changes.read_incoming(path, ReadOptions(), settings)
+        changes.survey(incoming.segment, incoming.value_range)
+    open_database(settings.database_url)
+
+
+def _run(settings: Settings, task: str, arguments: tuple[Any, ...]) -> tuple[bool, Any]:
+    try:
+        return True, pkgutil.resolve_name(task)(open_database(settings.database_url), settings, *arguments)
+    except Refusal as refusal:
+        return False, Problem(refusal.status, refusal.code, refusal.detail, refusal.line)
+    except EngineError as error:
+        return False, Problem(422, error.code, error.detail)
+    except Exception as error:
+        problem = as_problem(error)
+        if problem is None:
+            logger.exception("A request failed unexpectedly in a child process.", extra={"task": task})
+            problem = Problem(500, "internal_error", "The server failed. Its log has the cause.")
+        return False, problem
+
+
+if __name__ == "__main__":
+    main()

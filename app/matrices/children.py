@@ -1,0 +1,162 @@
+"""Child processes for heavy requests, so that the server stays light and a crash costs one request.
+
+One is always kept warm, with the parsers imported and the kernels loaded.
+"""
+
+import os
+import pickle
+import selectors
+import subprocess
+import sys
+import threading
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from typing import Annotated, Any
+
+import psutil
+from anyio import CapacityLimiter, to_thread
+from fastapi import Depends, FastAPI, Request
+
+from app.errors import Problem
+from app.matrices.scratch import clear_abandoned
+from app.memory import memory_limit, require_memory
+from app.settings import Settings
+
+WATCH_SECONDS = 0.1
+# Allocators keep what they have had, so a child that grew by more than this is replaced.
+RETIRE_BYTES = 128 * 1024**2
+# Downloads and removals must not have to wait behind the uploads.
+SLOTS_BESIDE_UPLOADS = 2
+
+
+class _Child:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._warm_bytes: int | None = None
+        self._process = subprocess.Popen(
+            # -P keeps the working folder, which may have an `app` of its own, off the import path.
+            [sys.executable, "-P", "-m", "app.matrices.child"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": str(settings.threads)},
+            start_new_session=True,  # Ctrl-C is for the server, which then ends its children.
+        )
+        assert self._process.stdin and self._process.stdout
+        self._tasks, self._answers = self._process.stdin, self._process.stdout
+        with suppress(OSError):
+            self._send(settings)
+
+    def alive(self) -> bool:
+        return self._process.poll() is None
+
+    def call(self, task: str, arguments: tuple[Any, ...]) -> tuple[bool, Any]:
+        """Whether the task succeeded, and its result or its error."""
+        try:
+            if self._warm_bytes is None:
+                pickle.load(self._answers)
+                self._warm_bytes = self._private_bytes()
+            self._send((task, arguments))
+            limit = memory_limit(self._settings)
+            with selectors.DefaultSelector() as answered:
+                answered.register(self._answers, selectors.EVENT_READ)
+                while not answered.select(WATCH_SECONDS):
+                    if (grown := self.growth()) > limit:
+                        require_memory(self._settings, grown, "This request")
+            return pickle.load(self._answers)
+        except (EOFError, OSError, pickle.UnpicklingError):
+            detail = "The process working on this request was killed, perhaps for lack of memory. Try again."
+            raise Problem(503, "process_died", detail) from None
+
+    def growth(self) -> int:
+        return self._private_bytes() - (self._warm_bytes or 0)
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._process.wait()
+
+    def close(self) -> None:
+        self.kill()
+        with suppress(OSError):
+            self._tasks.close()
+        self._answers.close()
+
+    def _private_bytes(self) -> int:
+        try:
+            memory = psutil.Process(self._process.pid).memory_info()
+        except psutil.Error:
+            return 0
+        return memory.rss - getattr(memory, "shared", 0)
+
+    def _send(self, message: Any) -> None:
+        pickle.dump(message, self._tasks)
+        self._tasks.flush()
+
+
+class Children:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._slots = CapacityLimiter(settings.max_concurrent_uploads + SLOTS_BESIDE_UPLOADS)
+        self._lock = threading.Lock()
+        self._idle: _Child | None = _Child(settings)
+        self._busy: set[_Child] = set()
+        self._closed = False
+
+    async def run(self, task: str, *arguments: Any) -> Any:
+        """Call `module:function(database, settings, *arguments)`, named so that only the child imports it."""
+        return await to_thread.run_sync(self._run, task, arguments, limiter=self._slots)
+
+    def _run(self, task: str, arguments: tuple[Any, ...]) -> Any:
+        child, reusable = self._take(), False
+        try:
+            succeeded, outcome = child.call(task, arguments)
+            reusable = child.growth() < RETIRE_BYTES
+        finally:
+            self._give_back(child, reusable)
+        if not succeeded:
+            raise outcome
+        return outcome
+
+    def _take(self) -> _Child:
+        with self._lock:
+            child, self._idle = self._idle, None
+            if child and not child.alive():
+                child.close()
+                child = None
+            child = child or _Child(self._settings)
+            self._busy.add(child)
+            return child
+
+    def _give_back(self, child: _Child, reusable: bool) -> None:
+        with self._lock:
+            self._busy.discard(child)
+            if self._idle is None and not self._closed:
+                self._idle = child if reusable else _Child(self._settings)
+                if reusable:
+                    return
+        child.close()
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+            if self._idle:
+                self._idle.close()
+            self._idle = None
+            for child in self._busy:
+                child.kill()
+
+
+@asynccontextmanager
+async def run_children(app: FastAPI) -> AsyncIterator[None]:
+    await to_thread.run_sync(clear_abandoned, app.state.settings)
+    app.state.children = Children(app.state.settings)
+    try:
+        yield
+    finally:
+        app.state.children.close()
+
+
+async def _children(request: Request) -> Children:
+    return request.app.state.children
+
+
+ChildrenDep = Annotated[Children, Depends(_children)]

@@ -1,0 +1,231 @@
+"""The routes under /v1/matrices, but for those that start a job."""
+
+import logging
+import secrets
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from sqlalchemy.exc import SQLAlchemyError
+
+from app.conventions import INT32_MAX, NamePath, NumberPath, clean_ids
+from app.database import Database
+from app.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
+from app.errors import Problem
+from app.idempotency import Idempotency
+from app.matrices import retention, store
+from app.matrices.children import ChildrenDep, run_children
+from app.matrices.readers.options import ReadOptions
+from app.matrices.receive import file_body, receive_file
+from app.matrices.schemas import (
+    AppendOptions,
+    MatrixOut,
+    RemoveRequest,
+    RevertRequest,
+    UploadOptions,
+    describe,
+)
+from app.matrices.scratch import scratch_folder, send_file
+from app.paging import Page, PagingDep
+from app.problems import problems
+from app.settings import Settings
+
+router = APIRouter(tags=["Matrices"])
+lifespan = run_children
+logger = logging.getLogger(__name__)
+
+RevisionQuery = Annotated[int | None, Query(ge=1, le=INT32_MAX, description="Default: the newest.")]
+MEDIA_TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet", "mtx": "text/plain"}
+FILE = "The file itself, or a form with a `file` part. Its format is told by its content."
+EXAMPLE = {
+    "entries": [
+        [row, f"m{column}", value]
+        for row, values in {
+            "alice": (4.5, 4, None, 1),
+            "bob": (5, None, 2, 1.5),
+            "carol": (1, 2, 5, None),
+            "dave": (None, 1.5, 4.5, 5),
+        }.items()
+        for column, value in enumerate(values, 1)
+        if value
+    ]
+}
+
+
+def binary_responses(description: str, *media_types: str) -> dict[int | str, dict[str, Any]]:
+    content = {media_type: {"schema": {"type": "string", "format": "binary"}} for media_type in media_types}
+    return {200: {"description": description, "content": content}}
+
+
+@router.post(
+    "/v1/matrices",
+    summary="Upload a matrix",
+    status_code=201,
+    responses=problems(400, 408, 409, 429),
+    openapi_extra=file_body(FILE, EXAMPLE),
+)
+async def upload_matrix(
+    options: Annotated[UploadOptions, Query()],
+    request: Request,
+    response: Response,
+    idempotency: IdempotencyDep,
+) -> MatrixOut:
+    """The answer comes once the matrix is durably stored. An ordinary file needs no options."""
+    name = options.name or f"matrix-{secrets.token_hex(4)}"
+    matrix = await _store_file(request, "upload", name, options, idempotency)
+    response.headers["Location"] = f"/v1/matrices/{matrix.name}"
+    return matrix
+
+
+@router.get("/v1/matrices", summary="List matrices")
+def list_matrices(database: DatabaseDep, paging: PagingDep) -> Page[MatrixOut]:
+    with database.read() as connection:
+        found, cursor = store.list_matrices(connection, paging)
+    return Page(items=[describe(revision) for revision in found], next=cursor)
+
+
+@router.get("/v1/matrices/{name}", summary="Describe a matrix", responses=problems(404))
+def describe_matrix(name: NamePath, database: DatabaseDep, revision: RevisionQuery = None) -> MatrixOut:
+    return describe(_find(database, name, revision))
+
+
+@router.delete(
+    "/v1/matrices/{name}", summary="Delete a matrix", status_code=204, responses=problems(404, 409)
+)
+def delete_matrix(name: NamePath, database: DatabaseDep) -> None:
+    """Its models go on serving. Each version keeps the entries that it was trained on until it is deleted."""
+    retention.delete_matrix(database, name)
+
+
+@router.post(
+    "/v1/matrices/{name}/entries",
+    summary="Add, overwrite or replace entries",
+    responses=problems(400, 404, 408, 409, 429),
+    openapi_extra=file_body(FILE, {"entries": [["alice", "m3", 2], ["erin", "m1", 4]]}),
+)
+async def add_entries(
+    name: NamePath, options: Annotated[AppendOptions, Query()], request: Request, idempotency: IdempotencyDep
+) -> MatrixOut:
+    """Makes a new revision. Models are unchanged until they are updated."""
+    return await _store_file(request, options.mode, name, options, idempotency)
+
+
+@router.get(
+    "/v1/matrices/{name}/entries",
+    summary="Download the entries",
+    response_class=Response,
+    responses=binary_responses("The file.", *MEDIA_TYPES.values()) | problems(404, 409),
+)
+async def download_entries(
+    name: NamePath,
+    database: DatabaseDep,
+    settings: SettingsDep,
+    children: ChildrenDep,
+    format: Literal["csv", "parquet", "mtx"] = "csv",
+    revision: RevisionQuery = None,
+) -> Response:
+    """A CSV or Parquet download uploads again to the same fingerprint."""
+    found = await run_in_threadpool(_find, database, name, revision)
+    async with scratch_folder(settings) as folder:
+        path = folder / "entries"
+        await children.run("app.matrices.download:write_entries", found.id, format, path)
+        return send_file(
+            path, MEDIA_TYPES[format], f"{name}.{format}", {"X-Matrix-Revision": str(found.number)}
+        )
+
+
+@router.post(
+    "/v1/matrices/{name}/remove", summary="Remove rows, columns or entries", responses=problems(404, 409)
+)
+async def remove_entries(
+    name: NamePath, body: RemoveRequest, database: DatabaseDep, settings: SettingsDep, children: ChildrenDep
+) -> MatrixOut:
+    """Makes a new revision, which holds no trace of an id that lost its last entry."""
+    whole, pairs = await run_in_threadpool(_ids_to_remove, body, settings)
+    await run_in_threadpool(_find, database, name)
+    revision = await children.run("app.matrices.changes:remove", name, whole, pairs)
+    await run_in_threadpool(_prune, database, settings)
+    return describe(revision)
+
+
+@router.get("/v1/matrices/{name}/revisions", summary="List a matrix's revisions", responses=problems(404))
+def list_revisions(name: NamePath, database: DatabaseDep, paging: PagingDep) -> Page[MatrixOut]:
+    with database.read() as connection:
+        found, cursor = store.list_revisions(connection, name, paging)
+    return Page(items=[describe(revision) for revision in found], next=cursor)
+
+
+@router.delete(
+    "/v1/matrices/{name}/revisions/{n}",
+    summary="Delete an old revision",
+    status_code=204,
+    responses=problems(404, 409),
+)
+def delete_revision(name: NamePath, n: NumberPath, database: DatabaseDep) -> None:
+    """Refused for the newest revision, and for one that a version or an open job needs."""
+    retention.delete_revision(database, name, n)
+
+
+@router.post("/v1/matrices/{name}/revert", summary="Go back to an old revision", responses=problems(404))
+def revert_matrix(
+    name: NamePath, body: RevertRequest, database: DatabaseDep, settings: SettingsDep
+) -> MatrixOut:
+    """Makes a new revision with the old one's entries, so a revert can be undone too."""
+    with database.write() as connection:
+        revision = store.revert(connection, name, body.revision)
+    _prune(database, settings)
+    return describe(revision)
+
+
+async def _store_file(
+    request: Request, change: str, name: str, options: ReadOptions, idempotency: Idempotency
+) -> MatrixOut:
+    database, settings = request.app.state.database, request.app.state.settings
+
+    def check(digest: str | None) -> store.Revision | None:
+        with database.read() as connection:
+            earlier = None if digest is None else store.recall(connection, idempotency, digest)
+            if earlier is None:
+                (store.require_free if change == "upload" else store.find_revision)(connection, name)
+            return earlier
+
+    # Refuse before the body is sent, unless this may be a repeat, which only the body can show.
+    if idempotency.key is None:
+        await run_in_threadpool(check, None)
+    async with scratch_folder(settings) as folder:
+        file = await receive_file(request, folder)
+        revision = await run_in_threadpool(check, file.digest) if idempotency.key else None
+        if revision is None:
+            # As the plain class, which the child can unpickle without importing these schemas.
+            plain = ReadOptions.model_construct(
+                **{key: getattr(options, key) for key in ReadOptions.model_fields}
+            )
+            task = "app.matrices.changes:store_file"
+            revision = await request.app.state.children.run(task, change, name, file, plain, idempotency)
+    if change != "upload":
+        await run_in_threadpool(_prune, database, settings)
+    return describe(revision)
+
+
+def _ids_to_remove(body: RemoveRequest, settings: Settings) -> tuple[tuple[list[str], ...], ...]:
+    if not (body.whole_rows or body.whole_columns or body.pairs):
+        raise Problem(422, "invalid_request", "Nothing to remove: give whole_rows, whole_columns or pairs.")
+    if len(body.pairs) > settings.max_batch_pairs:
+        raise settings.over_limit("max_batch_pairs", f"There are {len(body.pairs)} pairs")
+    whole = tuple(
+        clean_ids(getattr(body, field), field, settings) for field in ("whole_rows", "whole_columns")
+    )
+    return whole, tuple(clean_ids([pair[side] for pair in body.pairs], "pairs", settings) for side in (0, 1))
+
+
+def _find(database: Database, name: str, number: int | None = None) -> store.Revision:
+    with database.read() as connection:
+        return store.find_revision(connection, name, number)
+
+
+def _prune(database: Database, settings: Settings) -> None:
+    """The change is stored by now, so a failure here must not make the client send it again."""
+    try:
+        retention.prune(database, settings.keep_revisions)
+    except SQLAlchemyError:
+        logger.warning("Old revisions were left for a later pass.")

@@ -1,0 +1,97 @@
+"""The requests and answers of the matrix routes."""
+
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from app.conventions import Body, Name, Number, RawIds
+from app.database import to_datetime
+from app.matrices.readers.options import ReadOptions
+from app.matrices.store import Revision
+
+
+class UploadOptions(ReadOptions):
+    name: Name | None = Field(None, description="Default: one is made up.", examples=["ratings"])
+
+
+class AppendOptions(ReadOptions):
+    mode: Literal["append", "replace"] = Field(
+        "append", description="`append` adds and overwrites entries. `replace` swaps them all."
+    )
+
+
+class RemoveRequest(Body):
+    model_config = ConfigDict(json_schema_extra={"examples": [{"pairs": [["alice", "m1"]]}]})
+
+    whole_rows: RawIds = Field([], description="Rows to remove, with all their entries.")
+    whole_columns: RawIds = Field([], description="Columns to remove, with all their entries.")
+    pairs: list[Annotated[RawIds, Field(min_length=2, max_length=2)]] = Field(
+        [], description="Single entries to remove, each as `[row, column]`."
+    )
+
+
+class RevertRequest(Body):
+    revision: Number = Field(description="The revision whose entries to bring back.", examples=[1])
+
+
+class ValueSummary(BaseModel):
+    min: float
+    max: float
+    mean: float
+    std: float
+
+
+class Histogram(BaseModel):
+    edges: list[float] = Field(description="One more than `counts`. A bin includes its lower edge.")
+    counts: list[int]
+
+
+class Distribution(BaseModel):
+    values: Histogram
+    row_entries: Histogram = Field(description="Rows, by how many entries they have.")
+    column_entries: Histogram = Field(description="Columns, by how many entries they have.")
+
+
+class MatrixWarning(BaseModel):
+    code: str
+    detail: str
+    count: int
+
+
+class Removed(BaseModel):
+    rows: int
+    columns: int
+    entries: int
+
+
+class MatrixOut(BaseModel):
+    """One revision of a matrix."""
+
+    model_config = ConfigDict(title="Matrix")
+
+    name: str
+    revision: int
+    change: Literal["upload", "append", "replace", "remove", "revert"] = Field(
+        description="What made this revision."
+    )
+    rows: int = Field(description="Rows that have an entry.")
+    columns: int = Field(description="Columns that have an entry.")
+    entries: int
+    density: float
+    values: ValueSummary
+    distribution: Distribution
+    fingerprint: str = Field(description="Depends on the set of entries alone, not on order or format.")
+    read_as: dict[str, Any] = Field(description="How the file was read.")
+    warnings: list[MatrixWarning] = []
+    added: int | None = Field(None, description="After an append: entries for pairs that had none.")
+    overwritten: int | None = Field(None, description="After an append: entries that took another's place.")
+    removed: Removed | None = Field(None, description="After a removal: what went.")
+    reverted_to: int | None = Field(None, description="After a revert: the revision that was brought back.")
+    created_at: datetime
+
+
+def describe(revision: Revision) -> MatrixOut:
+    counts = {"revision": revision.number, "density": revision.entries / (revision.rows * revision.columns)}
+    made = {"created_at": to_datetime(revision.created_at)}
+    return MatrixOut.model_validate(vars(revision) | revision.summary | revision.report | counts | made)

@@ -1,0 +1,171 @@
+"""Finding revisions, and publishing new ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from sqlalchemy import Connection, insert, select, update
+
+from app import database as db
+from app.errors import Problem, not_found
+from app.idempotency import Idempotency
+from app.matrices.tables import matrices, revision_segments, revisions
+from app.paging import Paging
+
+_REVISIONS = select(revisions, matrices.c.name).select_from(revisions.outerjoin(matrices))
+_NEWEST = revisions.c.number == matrices.c.revision
+
+
+@dataclass(frozen=True)
+class Revision:
+    """A row of `revisions`. `matrix_id` and `name` are None once the matrix has been deleted."""
+
+    id: int
+    matrix_id: int | None
+    name: str | None
+    number: int
+    change: str
+    rows: int
+    columns: int
+    entries: int
+    summary: dict[str, Any]
+    report: dict[str, Any]
+    created_at: float
+
+
+@dataclass(frozen=True)
+class Draft:
+    """What a new revision will say about itself."""
+
+    change: str
+    rows: int
+    columns: int
+    entries: int
+    summary: dict[str, Any]
+    report: dict[str, Any] = field(default_factory=dict)
+
+
+class Overtaken(Exception):
+    """Another change was published first, so this one must be worked out again on top of it."""
+
+
+def lock_revisions(connection: Connection) -> None:
+    """Taken by whatever adds, drops or starts to need a revision. Those transactions are all small."""
+    db.lock(connection, "revisions")
+
+
+def find_revision(
+    connection: Connection, name: str, number: int | None = None, lock: bool = False
+) -> Revision:
+    """A matrix's revision, by default its newest. With `lock`, it stays until the transaction ends."""
+    if lock:
+        lock_revisions(connection)
+    which = _NEWEST if number is None else revisions.c.number == number
+    row = connection.execute(_REVISIONS.where(matrices.c.name == name, which)).first()
+    if row is not None:
+        return Revision(**row._mapping)
+    if not exists(connection, name):
+        raise not_found("matrix", name)
+    raise Problem(404, "revision_not_found", f"Matrix {name!r} has no revision {number}.")
+
+
+def revision_by_id(connection: Connection, revision_id: int, lock: bool = False) -> Revision:
+    return _still_there(connection, revisions.c.id == revision_id, lock)
+
+
+def newest_revision(connection: Connection, matrix_id: int, lock: bool = False) -> Revision:
+    return _still_there(connection, (matrices.c.id == matrix_id) & _NEWEST, lock)
+
+
+def _still_there(connection: Connection, condition: Any, lock: bool) -> Revision:
+    if lock:
+        lock_revisions(connection)
+    row = connection.execute(_REVISIONS.where(condition)).first()
+    if row is None:
+        raise Problem(409, "data_deleted", "The matrix, or this revision of it, has been deleted.")
+    return Revision(**row._mapping)
+
+
+def exists(connection: Connection, name: str) -> bool:
+    return connection.scalar(select(matrices.c.id).where(matrices.c.name == name)) is not None
+
+
+def require_free(connection: Connection, name: str) -> None:
+    if exists(connection, name):
+        raise Problem(
+            409,
+            "name_taken",
+            f"There is already a matrix {name!r}. Choose another name, delete it, or swap its entries "
+            f"with POST /v1/matrices/{name}/entries?mode=replace.",
+        )
+
+
+def segment_ids(connection: Connection, revision_id: int) -> list[int]:
+    own = revision_segments.c.revision_id == revision_id
+    query = select(revision_segments.c.bundle_id).where(own).order_by(revision_segments.c.position)
+    return list(connection.scalars(query))
+
+
+def list_matrices(connection: Connection, paging: Paging) -> tuple[list[Revision], str | None]:
+    rows, cursor = paging.fetch(connection, _REVISIONS.where(_NEWEST), revisions.c.matrix_id)
+    return [Revision(**row._mapping) for row in rows], cursor
+
+
+def list_revisions(connection: Connection, name: str, paging: Paging) -> tuple[list[Revision], str | None]:
+    own = revisions.c.matrix_id == find_revision(connection, name).matrix_id
+    rows, cursor = paging.fetch(connection, _REVISIONS.where(own), revisions.c.number)
+    return [Revision(**row._mapping) for row in rows], cursor
+
+
+def create_matrix(connection: Connection, name: str, draft: Draft, bundle_id: int) -> Revision:
+    lock_revisions(connection)
+    require_free(connection, name)
+    created = connection.execute(insert(matrices).values(name=name, revision=1).returning(matrices.c.id))
+    return _insert(connection, created.scalar_one(), 1, draft, [bundle_id])
+
+
+def add_revision(connection: Connection, base: Revision, draft: Draft, bundle_ids: Sequence[int]) -> Revision:
+    """Publish the revision after `base`, or raise `Overtaken` if `base` is no longer the newest."""
+    lock_revisions(connection)
+    unchanged = (matrices.c.id == base.matrix_id) & (matrices.c.revision == base.number)
+    swapped = connection.execute(update(matrices).where(unchanged).values(revision=base.number + 1))
+    if not swapped.rowcount or base.matrix_id is None:
+        raise Overtaken
+    return _insert(connection, base.matrix_id, base.number + 1, draft, bundle_ids)
+
+
+def revert(connection: Connection, name: str, number: int) -> Revision:
+    """A new revision with an old one's segments, so that numbers only ever grow."""
+    old = find_revision(connection, name, number, lock=True)
+    draft = Draft("revert", old.rows, old.columns, old.entries, old.summary, {"reverted_to": number})
+    return add_revision(connection, find_revision(connection, name), draft, segment_ids(connection, old.id))
+
+
+def _insert(
+    connection: Connection, matrix_id: int, number: int, draft: Draft, bundle_ids: Sequence[int]
+) -> Revision:
+    values = vars(draft) | {"matrix_id": matrix_id, "number": number, "created_at": db.now()}
+    revision_id = connection.execute(insert(revisions).values(values).returning(revisions.c.id)).scalar_one()
+    connection.execute(
+        insert(revision_segments),
+        [
+            {"revision_id": revision_id, "position": position, "bundle_id": bundle_id}
+            for position, bundle_id in enumerate(bundle_ids)
+        ],
+    )
+    return revision_by_id(connection, revision_id)
+
+
+def remember(connection: Connection, idempotency: Idempotency, content: str, revision: Revision) -> None:
+    """Keep the answer for a repeated request, less the parts that may quote ids and so must be erasable."""
+    report = {name: count for name, count in revision.report.items() if name not in ("warnings", "read_as")}
+    summary = revision.summary | {"read_as": {}, "corner": None}
+    idempotency.record(connection, content, vars(replace(revision, summary=summary, report=report)))
+
+
+def recall(connection: Connection, idempotency: Idempotency, content: str) -> Revision | None:
+    answer = idempotency.replay(connection, content)
+    if answer is None:
+        return None
+    row = connection.execute(select(revisions).where(revisions.c.id == answer["id"])).first()
+    return Revision(**answer | ({"summary": row.summary, "report": row.report} if row else {}))

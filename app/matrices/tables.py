@@ -1,0 +1,44 @@
+"""Matrices, their revisions, and the segments that make up each revision."""
+
+from sqlalchemy import JSON, BigInteger, Column, ForeignKey, Integer, String, Table, UniqueConstraint
+
+from app.database import InternalId, Timestamp, metadata
+from app.tables import bundles
+
+matrices = Table(
+    "matrices",
+    metadata,
+    Column("id", InternalId, primary_key=True),
+    Column("name", String(64), nullable=False, unique=True),
+    # The newest revision's number, which a change compares and swaps.
+    Column("revision", Integer, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+revisions = Table(
+    "revisions",
+    metadata,
+    Column("id", InternalId, primary_key=True),
+    # Null once the matrix is deleted: a version may still need the revision for its known pairs.
+    Column("matrix_id", InternalId, ForeignKey("matrices.id")),
+    Column("number", Integer, nullable=False),
+    Column("change", String(16), nullable=False),
+    Column("rows", BigInteger, nullable=False),
+    Column("columns", BigInteger, nullable=False),
+    Column("entries", BigInteger, nullable=False),
+    # Value statistics, histograms, the fingerprint, a grid's corner label and the index base.
+    Column("summary", JSON, nullable=False),
+    # What this change alone has to say: how its file was read, its warnings and its counts.
+    Column("report", JSON, nullable=False),
+    Column("created_at", Timestamp, nullable=False),
+    UniqueConstraint("matrix_id", "number"),
+    sqlite_autoincrement=True,
+)
+
+revision_segments = Table(
+    "revision_segments",
+    metadata,
+    Column("revision_id", InternalId, ForeignKey("revisions.id"), primary_key=True),
+    Column("position", Integer, primary_key=True),
+    Column("bundle_id", InternalId, ForeignKey(bundles.c.id), nullable=False, index=True),
+)

@@ -1,0 +1,1 @@
+"""The routes that ask more of a model than one value."""

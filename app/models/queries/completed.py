@@ -1,0 +1,57 @@
+"""Writing a version's completed table to a file. It runs in a child process."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sqlalchemy import Row
+
+from app.database import Database
+from app.errors import Problem
+from app.matrices.blocks import BLOCKS, concatenate
+from app.matrices.layers import Layers
+from app.matrices.stored import StoredMatrix
+from app.matrices.writers.table import table_csv, table_xlsx
+from app.models.catalog import version_by_id
+from app.models.store import load_served
+from app.settings import Settings
+from core.entries import Entries
+from core.queries.completed import completed_rows
+
+
+def write_completed(
+    database: Database, settings: Settings, version_id: int, format: str, clip: bool, path: Path
+) -> None:
+    version = stored_version(database, version_id)
+    if version.revision_id is None:
+        detail = f"Version {version.number} was imported, so the entries of its table are not here."
+        raise Problem(409, "version_imported", detail)
+    matrix = StoredMatrix.open(database, version.revision_id)
+    rows, columns = matrix.all_rows, matrix.all_columns
+    if (cells := len(rows.ids) * len(columns.ids)) > settings.max_completed_cells:
+        size = f"The table has {len(rows.ids)} rows and {len(columns.ids)} columns, so {cells} cells"
+        raise settings.over_limit("max_completed_cells", size)
+    model = load_served(database, version)
+    row_order, column_order = rows.upload_order(), columns.upload_order()
+    layers = Layers(matrix.segments, rows, columns)
+    entries = concatenate([layers.block(i, j) for i, j in BLOCKS])
+    row_lines, column_lines = (np.argsort(order).astype(np.int32) for order in (row_order, column_order))
+    table = completed_rows(
+        model,
+        model.rows.ids.find_hashes(rows.ids.hashes[row_order]),
+        model.columns.ids.find_hashes(columns.ids.hashes[column_order]),
+        Entries(row_lines[entries.rows], column_lines[entries.columns], entries.values),
+        clip,
+    )
+    write = table_csv if format == "csv" else table_xlsx
+    corner = matrix.revision.summary["corner"]
+    with path.open("wb") as file:
+        file.writelines(write(corner, rows.ids.texts(row_order), columns.ids.texts(column_order), table))
+
+
+def stored_version(database: Database, version_id: int) -> Row[Any]:
+    with database.read() as connection:
+        version = version_by_id(connection, version_id)
+    if version is None:
+        raise Problem(409, "data_deleted", "The version was deleted while it was being read.")
+    return version

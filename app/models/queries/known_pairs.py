@@ -1,0 +1,63 @@
+"""What a version's revision already holds for a row or a column, cached beside the version."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.chunks import read_arrays
+from app.database import Database
+from app.matrices.stored import StoredMatrix
+from app.models.cache import Served
+from core.ids import STRIPE_SHIFT, STRIPES
+from core.queries.known import Known, index_known
+from core.queries.sides import Axis, oriented
+
+# An imported version has no revision, so it keeps the pairs that came with it under these names.
+KNOWN_ARRAYS = ("known/starts", "known/columns")
+# A larger revision is indexed a stripe at a time, as its ids are asked for.
+MOST_INDEXED_AT_ONCE = 2_000_000
+
+
+@dataclass(frozen=True)
+class _Opened:
+    matrix: StoredMatrix
+
+    @property
+    def nbytes(self) -> int:
+        # Each id also has a count and a place in the upload order.
+        return sum(ids.nbytes + 16 * len(ids) for ids in (self.matrix.rows, self.matrix.columns))
+
+
+def known_pairs(database: Database, served: Served, axis: Axis, position: int) -> Known | None:
+    """An index that covers `position`. None for a version that was imported without its pairs."""
+    revision_id, model = served.revision_id, served.model
+    if revision_id is None:
+        return _imported(database, served, axis)
+    matrix = served.derived("revision", lambda: _Opened(StoredMatrix.open(database, revision_id))).matrix
+    stripes = range(STRIPES)
+    if matrix.entry_count > MOST_INDEXED_AT_ONCE:
+        stripe = int(oriented(axis, model.rows, model.columns)[0].ids.hashes[position]) >> STRIPE_SHIFT
+        stripes = range(stripe, stripe + 1)
+    return served.derived(("known", axis, stripes), lambda: index_known(matrix, model, axis, stripes))
+
+
+def known_entries(known: Known, served: Served, axis: Axis, position: int) -> tuple[np.ndarray, np.ndarray]:
+    """Positions and values. An import has no values, so the model's own r̂ stands in for them."""
+    others, values = known.of(position)
+    if values is None:
+        values = served.model.predict(*oriented(axis, np.full(len(others), position), others))
+    return others, values
+
+
+def _imported(database: Database, served: Served, axis: Axis) -> Known | None:
+    if KNOWN_ARRAYS[0] not in served.arrays:
+        return None
+
+    def read() -> Known:
+        starts, columns = read_arrays(database, served.bundle_id, KNOWN_ARRAYS).values()
+        return Known(0, starts, columns, None)
+
+    by_row = served.derived(("known", "row"), read)
+    if axis == "row":
+        return by_row
+    return served.derived(("known", "column"), lambda: by_row.transposed(len(served.model.columns.ids)))

@@ -1,0 +1,144 @@
+"""A version as an .npz file, and back. It runs in a child process.
+
+The file holds the version's arrays under their stored names, and `manifest`, which is JSON as bytes.
+"""
+
+import lzma
+import math
+import zipfile
+import zlib
+from pathlib import Path
+from tokenize import TokenError
+
+import numpy as np
+import orjson
+from numpy.lib import format as npy
+from pydantic import TypeAdapter, ValidationError
+
+from app.chunks import read_arrays
+from app.database import Database
+from app.errors import Problem
+from app.matrices.stored import StoredMatrix
+from app.memory import require_memory
+from app.models.queries.completed import stored_version
+from app.models.queries.known_pairs import KNOWN_ARRAYS
+from app.models.schemas import VersionOut
+from app.models.store import import_version
+from app.settings import Settings
+from core.ids import STRIPES
+from core.model import Model
+from core.queries.known import index_known
+from core.recipe import RefineRecipe, TrainRecipe
+from core.version import served_model, unpack
+
+KIND = "a2bas-version"
+MOST_ARRAYS = 1000
+# Products of larger factors would overflow float32. Training ends as diverged long before this.
+LARGEST_FACTOR = 1e15
+_RECIPES = TypeAdapter(tuple[TrainRecipe, list[RefineRecipe]])
+_ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
+_HEADER_FAULTS = (ValueError, TypeError, OverflowError, SyntaxError, TokenError)
+
+
+def write_export(
+    database: Database, settings: Settings, version_id: int, known_pairs: bool, path: Path
+) -> None:
+    version = stored_version(database, version_id)
+    names = [name for name in version.arrays if known_pairs or name not in KNOWN_ARRAYS]
+    arrays = read_arrays(database, version.bundle_id, names)
+    if known_pairs and version.revision_id is not None:
+        matrix = StoredMatrix.open(database, version.revision_id)
+        require_memory(settings, 4 * matrix.entry_count, "Without known_pairs=false, this export")
+        arrays |= _known_arrays(matrix, served_model(version.manifest, arrays))
+    manifest = version.manifest | {"kind": KIND, "model": version.model, "version": version.number}
+    arrays["manifest"] = np.frombuffer(orjson.dumps(manifest), np.uint8)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                npy.write_array(member, array, allow_pickle=False)
+
+
+def store_import(database: Database, settings: Settings, name: str, promote: bool, path: Path) -> VersionOut:
+    arrays = _read_npz(path, settings)
+    try:
+        manifest = orjson.loads(arrays["manifest"].tobytes())
+    except (KeyError, orjson.JSONDecodeError):
+        manifest = None
+    if not isinstance(manifest, dict) or manifest.get("kind") != KIND:
+        raise _refused("not_an_export", "it has no a2bas manifest")
+    version = unpack(manifest, arrays)
+    try:
+        recipes = orjson.dumps([manifest["training"], manifest["refinements"]])
+        _RECIPES.validate_json(recipes, strict=True)
+    except (ValidationError, orjson.JSONEncodeError):
+        raise _refused("damaged_version", "its recipe cannot be read") from None
+    sides = [side for model in (version.served, version.held_out) for side in (model.rows, model.columns)]
+    if any(
+        np.abs(part).max(initial=0) > LARGEST_FACTOR for side in sides for part in (side.factors, side.biases)
+    ):
+        raise _refused("damaged_version", "its factors are too large to predict with")
+    known = {name: arrays[name] for name in KNOWN_ARRAYS if name in arrays}
+    if known and not _pairs_fit(known, version.served):
+        raise _refused("damaged_version", "its known pairs do not fit its ids")
+    return VersionOut.of(import_version(database, settings, name, version, promote, known))
+
+
+def _known_arrays(matrix: StoredMatrix, model: Model) -> dict[str, np.ndarray]:
+    counts, columns = [], np.empty(matrix.entry_count, np.int32)
+    filled = 0
+    for stripe in range(STRIPES):
+        known = index_known(matrix, model, "row", [stripe])
+        counts.append(np.diff(known.starts))
+        columns[filled : filled + len(known.others)] = known.others
+        filled += len(known.others)
+    starts = np.append(0, np.cumsum(np.concatenate(counts)))
+    return dict(zip(KNOWN_ARRAYS, (starts, columns[:filled]), strict=True))
+
+
+def _pairs_fit(known: dict[str, np.ndarray], model: Model) -> bool:
+    if len(known) != len(KNOWN_ARRAYS):
+        return False
+    starts, columns = known.values()
+    return bool(
+        (starts.dtype, starts.shape, columns.dtype, columns.ndim)
+        == (np.int64, (len(model.rows.ids) + 1,), np.int32, 1)
+        and (starts[0], starts[-1]) == (0, len(columns))
+        and (starts[1:] >= starts[:-1]).all()
+        and ((columns >= 0) & (columns < len(model.columns.ids))).all()
+    )
+
+
+def _read_npz(path: Path, settings: Settings) -> dict[str, np.ndarray]:
+    if not zipfile.is_zipfile(path):
+        raise _refused("not_an_export", "it is not an .npz file, or it is cut off")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = archive.infolist()
+            if len(members) > MOST_ARRAYS or "manifest.npy" not in archive.namelist():
+                raise _refused("not_an_export", "it has no a2bas manifest")
+            size = sum(member.file_size for member in members)
+            if size > settings.max_unpacked_bytes:
+                raise settings.over_limit("max_unpacked_bytes", f"The file unpacks to {size} bytes")
+            require_memory(settings, 2 * size, "This import")
+            return {member.filename.removesuffix(".npy"): _read_array(archive, member) for member in members}
+    except (*_ZIP_FAULTS, *_HEADER_FAULTS) as error:
+        raise _refused("damaged_version", f"it is damaged ({str(error)[:200]})") from None
+
+
+def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    """NumPy allocates whatever a header claims, and zip checks a CRC only at a member's last byte."""
+    with archive.open(member) as file:
+        read_header = (
+            npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+        )
+        shape, _, dtype = read_header(file)
+        if dtype.kind not in "biuf":
+            raise ValueError(f"{member.filename} does not hold plain numbers")
+        if math.prod(shape) * dtype.itemsize != member.file_size - file.tell():
+            raise ValueError(f"{member.filename} is not the size that its header gives")
+        file.seek(0)
+        return np.require(npy.read_array(file, allow_pickle=False), requirements="C")
+
+
+def _refused(code: str, cause: str) -> Problem:
+    return Problem(422, code, f"This is not a whole a2bas export: {cause}. Nothing was stored.")

@@ -1,0 +1,1 @@
+"""Questions asked of a model, in plain NumPy: rankings, known entries and completed tables."""

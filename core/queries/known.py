@@ -1,0 +1,56 @@
+"""The entries that a matrix has for each row, or for each column, in a model's positions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from core.entries import Source
+from core.ids import STRIPES
+from core.model import Model
+from core.queries.sides import Axis, oriented
+
+
+@dataclass(frozen=True)
+class Known:
+    """Position `first + k` has the entries from `starts[k]` up to `starts[k + 1]`."""
+
+    first: int
+    starts: np.ndarray
+    others: np.ndarray
+    # None where only the pairs are kept, as in an export.
+    values: np.ndarray | None
+
+    @property
+    def nbytes(self) -> int:
+        return self.starts.nbytes + self.others.nbytes + (0 if self.values is None else self.values.nbytes)
+
+    def of(self, position: int) -> tuple[np.ndarray, np.ndarray | None]:
+        span = slice(*self.starts[position - self.first : position - self.first + 2])
+        return self.others[span], None if self.values is None else self.values[span]
+
+    def transposed(self, other_count: int) -> "Known":
+        """The same pairs, by the other side."""
+        own = np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32) + self.first, np.diff(self.starts))
+        return _grouped(self.others, own, None, 0, other_count)
+
+
+def index_known(source: Source, model: Model, axis: Axis, stripes: Sequence[int]) -> Known:
+    """The entries of some consecutive stripes of rows (or columns). Only their blocks are read."""
+    row_places = model.rows.ids.find_hashes(source.rows.hashes).astype(np.int32)
+    column_places = model.columns.ids.find_hashes(source.columns.hashes).astype(np.int32)
+    blocks = sorted(oriented(axis, own, other) for own in stripes for other in range(STRIPES))
+    parts = [source.block(i, j) for i, j in blocks]
+    rows = np.concatenate([row_places[part.rows] for part in parts])
+    columns = np.concatenate([column_places[part.columns] for part in parts])
+    values = np.concatenate([part.values for part in parts])
+    kept = (rows >= 0) & (columns >= 0)
+    own, others = oriented(axis, rows[kept], columns[kept])
+    starts = oriented(axis, model.rows, model.columns)[0].ids.stripe_starts
+    return _grouped(own, others, values[kept], int(starts[stripes[0]]), int(starts[stripes[-1] + 1]))
+
+
+def _grouped(own: np.ndarray, others: np.ndarray, values: np.ndarray | None, first: int, end: int) -> Known:
+    order = np.argsort(own, kind="stable")
+    starts = np.append(0, np.cumsum(np.bincount(own - first, minlength=end - first)))
+    return Known(first, starts, others[order], None if values is None else values[order])

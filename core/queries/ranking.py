@@ -1,0 +1,62 @@
+"""Recommendations and nearest neighbours. Each takes memory in proportion to one row."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from core.model import Side
+from core.queries.subject import Subject
+from core.queries.top import top_positions
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which ids may be in an answer. Positions of -1, for unknown ids, are passed over."""
+
+    n: int
+    excluded: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    candidates: np.ndarray | None = None
+    min_entries: int = 0
+
+    def among(self) -> np.ndarray | None:
+        return None if self.candidates is None else np.unique(self.candidates[self.candidates >= 0])
+
+    def best(self, scores: np.ndarray, among: np.ndarray | None, side: Side) -> np.ndarray:
+        """Indices into `scores`, which is overwritten."""
+        if among is None:
+            scores[self.excluded[self.excluded >= 0]] = -np.inf
+        else:
+            scores[np.isin(among, self.excluded)] = -np.inf
+        if self.min_entries:
+            counts = side.counts if among is None else side.counts[among]
+            np.copyto(scores, -np.inf, where=counts < self.min_entries)
+        return top_positions(scores, self.n)
+
+
+def recommend(subject: Subject, selection: Selection, lowest: bool = False) -> np.ndarray:
+    """Positions on the other side, best first. Ties keep the working order, which follows the ids' hashes."""
+    among = selection.among()
+    scores = subject.ranking_scores(among)
+    if lowest:
+        np.negative(scores, out=scores)
+    best = selection.best(scores, among, subject.other)
+    return best if among is None else among[best]
+
+
+def inverse_norms(side: Side) -> np.ndarray:
+    """1 / ‖factors‖ for each id, and 0 for a zero vector, which is then similar to nothing."""
+    norms = np.sqrt(np.einsum("ij,ij->i", side.factors, side.factors))
+    return np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+
+
+def similar(
+    side: Side, inverse: np.ndarray, position: int, selection: Selection
+) -> tuple[np.ndarray, np.ndarray]:
+    """The other ids nearest to one by the cosine of their factors, and those cosines."""
+    among = selection.among()
+    chosen = slice(None) if among is None else among
+    cosines = side.factors[chosen] @ (side.factors[position] * inverse[position])
+    cosines *= inverse[chosen]
+    cosines[position if among is None else among == position] = -np.inf
+    best = selection.best(cosines, among, side)
+    return best if among is None else among[best], np.clip(cosines[best], -1, 1)
