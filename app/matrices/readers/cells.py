@@ -1,0 +1,69 @@
+"""What a cell looks like. Sniffing judges samples by these; `numbers` does the real parsing."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "+nan", "null", "none", "\\n", "?", "-", ".")
+COMMENT_MARKS = ("#", "%")
+_NUMBER = re.compile(
+    r"[-+−–]?(\d{1,3}([.,' ’\xa0\u202f]\d{3})+([.,]\d*)?|\d+([.,]\d*)?|[.,]\d+)([eE][-+−]?\d+)?"
+)
+_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}")
+
+
+class Record(NamedTuple):
+    line: int | None
+    cells: list[str]
+
+
+def is_number(cell: str) -> bool:
+    return len(cell) < 100 and _NUMBER.fullmatch(cell) is not None
+
+
+def is_text(cell: str) -> bool:
+    return not is_number(cell) and cell.lower() not in MISSING
+
+
+def rough_number(cell: str) -> float | None:
+    """Good enough to compare sizes, whatever the decimal mark turns out to be."""
+    try:
+        return float(cell.replace(",", ".").replace("−", "-")) if is_number(cell) else None
+    except ValueError:
+        return None
+
+
+def is_whole(cell: str) -> bool:
+    return (number := rough_number(cell)) is not None and number.is_integer()
+
+
+def is_time(cell: str) -> bool:
+    """A date, or Unix time since 1973 in seconds or a finer unit."""
+    number = rough_number(cell)
+    if number is None:
+        return _DATE.match(cell) is not None
+    return any(1e8 <= number / unit < 5e9 for unit in (1, 1e3, 1e6, 1e9))
+
+
+def is_comment(cells: Sequence[str]) -> bool:
+    return bool(cells) and cells[0].lstrip().startswith(COMMENT_MARKS)
+
+
+def used_width(cells: Sequence[str]) -> int:
+    """The number of cells, less the empty ones that trailing delimiters make."""
+    width = len(cells)
+    while width and not cells[width - 1].strip():
+        width -= 1
+    return width
+
+
+def column_of(rows: Sequence[Sequence[str]], position: int) -> list[str]:
+    return [cells[position] for cells in rows if position < len(cells)]
+
+
+def mostly_text(column: Sequence[str]) -> bool:
+    return sum(map(is_text, column)) > sum(map(is_number, column))
+
+
+def all_distinct(cells: Sequence[str]) -> bool:
+    return len(set(cells)) == len(cells)

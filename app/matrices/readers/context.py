@@ -1,0 +1,87 @@
+"""What one read carries along: its options, its limits, and what it has skipped so far."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from app.matrices.readers.options import ReadLimits, ReadOptions
+from app.matrices.readers.refusal import Refusal, at_line, shown, too_many_entries
+from app.matrices.readers.result import ReadWarning, warning
+
+# From a record's position in its batch to its line number and text. Called only to report a fault.
+Locate = Callable[[int], tuple[int | None, str]]
+
+_TALLIES = {
+    "missing_values": "Values that were empty or marked as missing, and so skipped: {count}.",
+    "bad_lines": "Bad lines skipped: {count}. The first: {first}",
+    "comment_lines": "Lines skipped as comments: {count}. The first: {first}.",
+    "comment_like_entries": "Lines that start with # or % but hold data, and were kept: {count}. "
+    "The first: {first}. Remove them if they are meant as comments.",
+    "title_lines": "Lines above the table, skipped as a title: {count}. The first: {first}.",
+    "empty_grid_rows": "Lines of delimiters alone, each counted as a row with no entries: {count}.",
+    "multiline_ids": "Some ids hold a line break, such as {first}. Check for a stray quote.",
+    "ignored_keys": "Keys beside `entries` that were ignored: {count}. The first: {first}.",
+}
+
+
+@dataclass(frozen=True)
+class Fault:
+    """What is wrong with the record at `position` of a batch."""
+
+    position: int
+    code: str
+    cause: str
+    status: int = 422
+
+
+@dataclass
+class Context:
+    options: ReadOptions
+    limits: ReadLimits
+    read_as: dict[str, Any] = field(default_factory=dict)
+    _warnings: list[ReadWarning] = field(default_factory=list)
+    _counts: Counter[str] = field(default_factory=Counter)
+    _firsts: dict[str, str] = field(default_factory=dict)
+
+    def warn(self, code: str, detail: str, count: int = 1) -> None:
+        self._warnings.append(warning(code, detail, count))
+
+    def tally(self, code: str, count: int = 1, first: str = "") -> None:
+        if count:
+            self._counts[code] += count
+            self._firsts.setdefault(code, first)
+
+    def reject(self, fault: Fault, locate: Locate, count: int = 1) -> None:
+        """Refuse the file for a bad line, or count it and `count - 1` more if told to skip them."""
+        skip = self.options.on_bad_line == "skip" and fault.status == 422
+        if skip and "bad_lines" in self._firsts:
+            self.tally("bad_lines", count)
+            return
+        line, text = locate(fault.position)
+        refusal = at_line(fault.code, f"{fault.cause} In: {shown(text)}.", line, fault.status)
+        if not skip:
+            raise refusal
+        self.tally("bad_lines", count, refusal.detail)
+
+    def check_entries(self, count: int, noun: str = "entries") -> None:
+        if count > self.limits.entries:
+            raise too_many_entries(count, self.limits.entries, noun)
+
+    def nothing_read(self) -> Refusal:
+        skipped = " ".join(each["detail"] for each in self.warnings())
+        return Refusal("no_entries", f"The file holds no known value. {skipped}".strip())
+
+    def warnings(self) -> list[ReadWarning]:
+        tallied = [
+            warning(code, _TALLIES[code].format(count=count, first=self._firsts[code]), count)
+            for code, count in self._counts.items()
+        ]
+        return self._warnings + tallied
+
+
+def wrong_width(position: int, found: int, expected: int) -> Fault:
+    cause = f"expected {expected} fields and found {found}."
+    if found < expected:
+        return Fault(position, "short_line", cause)
+    return Fault(position, "long_line", f"{cause} Quote a field that holds the delimiter.")

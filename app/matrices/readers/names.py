@@ -1,0 +1,65 @@
+"""The names that people give their fields."""
+
+import re
+from collections.abc import Sequence
+
+# Each role's names, the surest group first. A name may also end in "id", "name" and the like.
+_ROLES = {
+    "row": (
+        "row user customer cust reviewer",
+        "u uid usr member client person profile rater reader visitor account student subject participant "
+        "respondent patient benutzer nutzer kunde utilisateur usuario zeile",
+    ),
+    "column": (
+        "column col item movie product isbn asin parentasin service",
+        "iid mid pid book film song track artist album game anime joke business article video recipe beer "
+        "app ws webservice question sku artikel produkt produit producto pelicula spalte",
+        "title movietitle booktitle",
+    ),
+    "value": (
+        "value rating bookrating movierating userrating itemrating",
+        "val score stars star overall rate grade vote bewertung wert note valor valeur",
+        "r data count plays playcount weight rt responsetime throughput quantity",
+    ),
+}
+_ID_ENDINGS = ("id", "", "idx", "index", "no", "nr", "number", "key", "code", "name")
+_RANKS = {
+    role: {
+        stem + ending: (group, ending == "name")
+        for group, stems in enumerate(groups)
+        for stem in stems.split()
+        for ending in (("",) if role == "value" else _ID_ENDINGS)
+    }
+    for role, groups in _ROLES.items()
+}
+_LABELS = frozenset(("id", "ids", "name", "index", "idx", "key", "label", "sample", "no", "nr", "unnamed0"))
+_TIMES = frozenset(("timestamp", "ts", "date", "datetime", "unixtime", "createdat", "ratedat"))
+ROLES = tuple(_ROLES)
+
+
+def _plain(name: str) -> str:
+    # RecBole writes a type after each name, as in `user_id:token`.
+    return re.sub(r":(token|float)$|[\W_]", "", name[:100].casefold())
+
+
+def find_roles(names: Sequence[str]) -> dict[str, list[int]]:
+    """For each role that some name suits, the positions of the names that suit it best."""
+    plain = [_plain(name) for name in names]
+    roles = {}
+    for role, ranks in _RANKS.items():
+        found = {position: ranks[name] for position, name in enumerate(plain) if name in ranks}
+        if found:
+            best = min(found.values())
+            roles[role] = [position for position, rank in found.items() if rank == best]
+    return roles
+
+
+def names_ids(name: str) -> bool:
+    """Whether a grid's first field, so named, holds row ids."""
+    plain = _plain(name)
+    known = plain in _LABELS or plain in _RANKS["row"] or plain.removesuffix("s") in _RANKS["row"]
+    return not plain or known or re.search(r"[\W_](id|ID|Id)$|[a-z]I[dD]$|\\", name) is not None
+
+
+def names_time(name: str) -> bool:
+    return _plain(name) in _TIMES

@@ -1,0 +1,87 @@
+"""What a client may say about its file, and the limits that a reader keeps to."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+Format = Literal["delimited", "mtx", "json", "jsonl", "parquet", "arrow", "xlsx", "npz"]
+
+# A space stands for any run of spaces and tabs.
+DELIMITER_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
+_FORMAT_NAMES = {"csv": "delimited", "tsv": "delimited", "matrix_market": "mtx", "feather": "arrow"}
+_FIELD = "A name in the header, or a 0-based position."
+
+
+class ReadOptions(BaseModel):
+    """Every option is optional: an ordinary file needs none."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    format: Format | None = Field(None, description="The file's format. Default: told by its content.")
+    layout: Literal["triples", "grid"] | None = Field(
+        None, description="`triples`: an entry a line. `grid`: a row a line, with empty cells unknown."
+    )
+    delimiter: str | None = Field(
+        None, description="One character, `::`, or `comma`, `semicolon`, `tab`, `pipe`, `space`."
+    )
+    decimal: Literal[".", ","] | None = Field(
+        None, description="The decimal mark. The other mark may then group thousands."
+    )
+    encoding: str | None = Field(None, description="A text encoding, such as `utf-8` or `shift_jis`.")
+    header: bool | None = Field(None, description="Whether the first line names the fields.")
+    row_field: str | None = Field(None, description=f"The field of row ids. {_FIELD}")
+    column_field: str | None = Field(None, description=f"The field of column ids. {_FIELD}")
+    value_field: str | None = Field(None, description=f"The field of values. {_FIELD}")
+    id_field: str | None = Field(
+        None, description=f"A grid's field of row ids. {_FIELD} `none`: it has no such field."
+    )
+    ignore_fields: list[str] = Field([], description=f"A grid's fields to leave out; repeatable. {_FIELD}")
+    missing: list[str] = Field([], description="A value that means unknown, such as `99`; repeatable.")
+    duplicates: Literal["last", "first", "mean", "sum", "error"] = Field(
+        "last", description="What to do with a pair that is given more than once."
+    )
+    on_bad_line: Literal["error", "skip"] = Field(
+        "error", description="Refuse the file at its first bad line, or skip and count such lines."
+    )
+    member: str | None = Field(None, description="The file to read in a zip archive.")
+    sheet: str | None = Field(None, description="The xlsx sheet to read: a name or a 0-based position.")
+
+    @field_validator("format", mode="before")
+    @classmethod
+    def _format_by_usual_name(cls, name: object) -> object:
+        return _FORMAT_NAMES.get(name, name) if isinstance(name, str) else name
+
+    @field_validator("delimiter")
+    @classmethod
+    def _usable_delimiter(cls, name: str | None) -> str | None:
+        if name is None:
+            return None
+        delimiter = DELIMITER_NAMES.get(name, name)
+        if delimiter != "::" and not is_delimiter(delimiter):
+            raise ValueError("give one ASCII mark, '::', or comma, semicolon, tab, pipe or space")
+        return delimiter
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            # Python also has codecs that are no character set, such as zlib and punycode.
+            usable = name is None or ("a.\\\n" * 2).encode(name).decode(name) == "a.\\\n" * 2
+        except (LookupError, ValueError):
+            usable = False
+        if not usable or any(word in (name or "").lower() for word in ("idna", "puny", "escape")):
+            raise ValueError("not a known text encoding; try utf-8, utf-16 or windows-1252")
+        return name
+
+
+def is_delimiter(text: str) -> bool:
+    return len(text) == 1 and text.isascii() and not text.isalnum() and text not in '"\r\n\0'
+
+
+@dataclass(frozen=True)
+class ReadLimits:
+    unpacked_bytes: int
+    line_bytes: int
+    id_bytes: int
+    entries: int

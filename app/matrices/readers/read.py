@@ -1,0 +1,94 @@
+"""From a file to its entries: unwrap it, tell its format by its content, and hand it to that reader."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pyarrow as pa
+
+from app.matrices.readers.columnar import read_arrow, read_parquet
+from app.matrices.readers.context import Context
+from app.matrices.readers.delimited import read_delimited
+from app.matrices.readers.encoding import as_utf8
+from app.matrices.readers.json_entries import looks_like_json, read_json
+from app.matrices.readers.matrix_market import read_matrix_market
+from app.matrices.readers.npz import read_npz
+from app.matrices.readers.numbers import OtherDecimal
+from app.matrices.readers.options import ReadLimits, ReadOptions
+from app.matrices.readers.refusal import Refusal
+from app.matrices.readers.result import Reading
+from app.matrices.readers.unwrap import head_of, unwrap
+from app.matrices.readers.value_checks import check_values
+from app.matrices.readers.xlsx import read_xlsx
+
+_READERS: dict[str, Callable[[Path, Context], Reading]] = {
+    "delimited": read_delimited,
+    "json": read_json,
+    "jsonl": read_json,
+    "mtx": read_matrix_market,
+    "parquet": read_parquet,
+    "arrow": read_arrow,
+    "xlsx": read_xlsx,
+    "npz": read_npz,
+}
+_BINARY = {"parquet": rb"PAR1[\x00-\x1f]", "arrow": rb"ARROW1\0\0|\xff\xff\xff\xff"}
+_FOREIGN = {
+    "a PDF": rb"%PDF-\d",
+    "an image": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a.{0,8}\0",
+    "an old or password-protected Office file (save it as plain xlsx)": rb"\xd0\xcf\x11\xe0",
+    "a web page or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml)",
+    "a Python pickle, which is never loaded": rb"\x80[\x02-\x05]",
+    "a NumPy .npy array (save it with scipy.sparse.save_npz)": rb"\x93NUMPY",
+    "an HDF5 or MATLAB file": rb"\x89HDF|MATLAB \d\.\d MAT",
+    "an SQLite database": rb"SQLite format 3",
+    "a tar, 7z or RAR archive (use zip or gzip)": rb"(?s).{257}ustar[\0 ][0 ][0\0]|7z\xbc\xaf|Rar!\x1a",
+}
+
+
+def read_file(path: Path, options: ReadOptions, limits: ReadLimits, scratch: Path | None = None) -> Reading:
+    """Read a matrix, or raise a Refusal. Unpacked copies go under `scratch`, and are removed."""
+    context = Context(options, limits, {"format": None})
+    try:
+        with TemporaryDirectory(dir=scratch, prefix="a2bas-read-") as folder:
+            reading = _read(Path(path), Path(folder), context)
+    except OtherDecimal as other:
+        return read_file(path, options.model_copy(update={"decimal": other.decimal}), limits, scratch)
+    except MemoryError as error:
+        detail = "Reading the file takes more memory than there is (A2BAS_MAX_MEMORY_BYTES)."
+        raise Refusal("too_many_entries", detail, status=413) from error
+    finally:
+        pa.default_memory_pool().release_unused()
+    if not len(reading.values):
+        raise context.nothing_read()
+    check_values(reading, context)
+    reading.read_as, reading.warnings = context.read_as, context.warnings()
+    return reading
+
+
+def _read(path: Path, scratch: Path, context: Context) -> Reading:
+    path, name = unwrap(path, scratch, context)
+    head = head_of(path)
+    if not head:
+        raise Refusal("empty_file", "The file is empty.")
+    name = name or next((each for each, magic in _BINARY.items() if re.match(magic, head)), None)
+    asked = context.options.format
+    if name is None:
+        for kind, magic in _FOREIGN.items():
+            if re.match(magic, head):
+                raise Refusal(
+                    "unsupported_format",
+                    f"The file is {kind}. Send delimited text, JSON, Matrix Market, Parquet, Arrow, xlsx or npz.",
+                )
+        path = as_utf8(path, scratch, context)
+        name = asked if asked in ("delimited", "json", "jsonl", "mtx") else _text_format(head_of(path))
+    if asked not in (None, name):
+        raise Refusal("wrong_format", f"`format` is {asked}, but the file's content is {name}.")
+    context.read_as["format"] = name
+    return _READERS[name](path, context)
+
+
+def _text_format(head: bytes) -> str:
+    if re.match(rb"(?i)\s*(%%?\s*matrix\s*market\b|%%\S* +matrix +(coordinate|array)\b)", head):
+        return "mtx"
+    return "json" if looks_like_json(head) else "delimited"

@@ -1,0 +1,48 @@
+"""Why a file was not read."""
+
+from collections.abc import Sequence
+
+
+class Refusal(Exception):
+    """A stable code, the cause with what to do about it, and the line at fault where there is one."""
+
+    def __init__(self, code: str, detail: str, line: int | None = None, status: int = 422) -> None:
+        super().__init__(code, detail, line, status)
+        self.code, self.detail, self.line, self.status = code, detail, line, status
+
+    def __str__(self) -> str:
+        return self.detail
+
+
+def at_line(code: str, cause: str, line: int | None, status: int = 422) -> Refusal:
+    detail = f"Line {line}: {cause}" if line else cause[0].upper() + cause[1:]
+    return Refusal(code, detail, line, status)
+
+
+def unpacked_too_large(limit: int) -> Refusal:
+    detail = f"The file unpacks to more than the limit of {limit} bytes (A2BAS_MAX_UNPACKED_BYTES)."
+    return Refusal("unpacked_too_large", detail, status=413)
+
+
+def line_too_long(limit: int, line: int) -> Refusal:
+    cause = f"the line is longer than the limit of {limit} bytes (A2BAS_MAX_LINE_BYTES)."
+    return at_line("line_too_long", cause, line, 413)
+
+
+def too_many_entries(count: int, limit: int, noun: str = "entries") -> Refusal:
+    detail = f"The file has {count} {noun} or more; memory holds {limit} (A2BAS_MAX_MEMORY_BYTES)."
+    return Refusal("too_many_entries", detail, status=413)
+
+
+def damaged(kind: str, error: object) -> Refusal:
+    return Refusal("damaged_file", f"The {kind} file is cut off or damaged: {shown(str(error), 160)}.")
+
+
+def shown(text: str, length: int = 80) -> str:
+    """Text from a file, made short and printable enough for a message."""
+    return repr(text if len(text) <= length else text[:length] + "…")
+
+
+def listed(names: Sequence[str], most: int = 20) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(shown(name) for name in names[:most]) + rest

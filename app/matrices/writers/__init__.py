@@ -1,0 +1,1 @@
+"""Downloads, each written as a stream of bytes."""
