@@ -1,0 +1,52 @@
+// Numbers, times and names as the dashboard writes them.
+
+const ABSENT = "–";
+const NAMES = {
+  a2bas: "A²BAS",
+  adadelta: "AdaDelta",
+  adagrad: "AdaGrad",
+  als: "ALS",
+  bas: "BAS",
+  bas_adam: "BAS-ADAM",
+  hpl: "HPL",
+  plfa: "PLFA",
+  sgd: "SGD",
+};
+
+const local = (value, options) => (value == null ? ABSENT : value.toLocaleString("en", options));
+
+export const count = (value) => local(value);
+export const plural = (amount, one, many = `${one}s`) => `${count(amount)} ${amount === 1 ? one : many}`;
+export const compact = (value) => local(value, { notation: "compact", maximumSignificantDigits: 3 });
+export const percent = (share) => local(share, { style: "percent", maximumSignificantDigits: 2 });
+export const words = (name) => name[0].toUpperCase() + name.slice(1).replaceAll("_", " ");
+export const algorithmName = (name) => NAMES[name] ?? words(name);
+
+export function number(value, digits = 4) {
+  const size = Math.abs(value);
+  if (size && (size < 1e-4 || size >= 1e9)) return value.toExponential(2);
+  return local(
+    value,
+    size >= 10 ** digits ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: digits },
+  );
+}
+
+/** An error keeps its trailing zeros, so that a column of them lines up. */
+export function error(value) {
+  const decimals = value >= 1000 ? 0 : value >= 10 ? 2 : 4;
+  if (value && value < 0.01) return value.toExponential(3);
+  return local(value, { minimumFractionDigits: decimals, maximumFractionDigits: decimals });
+}
+
+export function duration(seconds) {
+  if (seconds == null) return ABSENT;
+  if (seconds < 60) return `${seconds.toFixed(seconds < 1 ? 2 : 1)} s`;
+  return `${Math.floor(seconds / 60)} min ${Math.floor(seconds % 60)} s`;
+}
+
+export function when(time) {
+  const minutes = Math.floor((Date.now() - new Date(time)) / 60_000);
+  if (minutes < 1) return "just now";
+  if (minutes < 60) return `${minutes} min ago`;
+  return new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
+}

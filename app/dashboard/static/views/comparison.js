@@ -1,0 +1,89 @@
+// The report of a compare job.
+
+import { chart, extent, scale, ticks } from "../chart.js";
+import { html, svg } from "../dom.js";
+import { algorithmName, duration, error, number, plural } from "../format.js";
+import { badge, card, table } from "../widgets.js";
+
+const ROW_HEIGHT = 44;
+const USUAL_LEVEL = 0.05;
+
+const title = ({ name }) =>
+  /^[a-z0-9_]+(\+[a-z0-9_]+)?$/.test(name) ? name.split("+").map(algorithmName).join(" + ") : name;
+const spread = ({ mean, std }) => [
+  error(mean),
+  std > 0 && html("span.soft.small.wide-only", ` ± ${number(std, 2)}`),
+];
+
+export function comparison({ recipes, seeds, part, baseline, friedman_p: p }) {
+  const best = Math.min(...recipes.map((recipe) => recipe.friedman_rank));
+  const columns = [
+    [
+      "Recipe",
+      (recipe) => [
+        html("strong", title(recipe)),
+        " ",
+        recipes.length > 1 && recipe.friedman_rank === best && badge("best"),
+      ],
+      ".text",
+    ],
+    ["RMSE", (recipe) => spread(recipe.rmse), ".end"],
+    ["MAE", (recipe) => spread(recipe.mae), ".end"],
+    ["Iterations", (recipe) => number(recipe.iterations.mean, 3), ".end.wide-only"],
+    ["Time", (recipe) => duration(recipe.seconds.mean), ".end"],
+    ["Wins / losses", (recipe) => `${recipe.wins} / ${recipe.losses}`, ".end.wide-only"],
+    ["Friedman rank", (recipe) => recipe.friedman_rank.toFixed(2), ".end.wide-only"],
+  ];
+  const verdict =
+    p != null &&
+    ` Friedman's test gives p = ${number(p, 2)}: ${p < USUAL_LEVEL ? "the order is unlikely to be chance" : "the order may be chance"}.`;
+  const remark = `Errors on the ${part} entries, as mean and standard deviation over ${plural(seeds.length, "seed")}.`;
+  const footer = html(
+    "p.soft.small",
+    `The baseline has RMSE ${error(baseline.rmse.mean)} and MAE ${error(baseline.mae.mean)}.`,
+    verdict,
+  );
+  const plots = ["rmse", "mae"].map((metric) =>
+    card({ title: `${metric.toUpperCase()} of each run` }, runs(recipes, metric)),
+  );
+  return [
+    card({ title: "Comparison", remark }, table("Comparison", columns, recipes), footer),
+    html("div.columns", plots),
+  ];
+}
+
+/** A dot for each seed, on a line for each recipe. Bars from zero would hide differences this small. */
+function runs(recipes, metric) {
+  const scored = (recipe) => recipe.runs.filter((run) => run[metric] != null);
+  const values = recipes.flatMap(scored).map((run) => run[metric]);
+  if (!values.length) return html("p.soft", "No run gave a figure.");
+  return chart(
+    `${metric.toUpperCase()} of each recipe and seed`,
+    ROW_HEIGHT * recipes.length + 24,
+    (width, height) => {
+      const [low, high] = extent(values, 0.12);
+      const x = scale(low, high, 20, width - 20);
+      const area = { top: 0, bottom: height - 24 };
+      const axis = ticks(low, high, width / 110).map((value) =>
+        svg("text", { x: x(value), y: height - 6, "text-anchor": "middle" }, number(value, 6)),
+      );
+      const lines = recipes.map((recipe, i) => {
+        const y = ROW_HEIGHT * i + 28;
+        const dots = scored(recipe).map((run) => svg("circle.bar", { cx: x(run[metric]), cy: y, r: 5 }));
+        return [
+          svg("text.label", { x: 0, y: y - 12 }, title(recipe)),
+          svg("line.grid", { x1: 0, x2: width, y1: y, y2: y }),
+          dots,
+        ];
+      });
+      const stop = (recipe, run) => ({
+        x: x(run[metric]),
+        text: `${title(recipe)}, seed ${run.seed}: ${error(run[metric])}`,
+      });
+      const stops = recipes
+        .flatMap((recipe) => scored(recipe).map((run) => stop(recipe, run)))
+        .toSorted((a, b) => a.x - b.x);
+      return { shapes: [lines, axis], area, stops, caption: "A dot for each seed; further left is better." };
+    },
+  );
+}

@@ -1,0 +1,78 @@
+// Trying a model: one prediction, or a list of recommendations.
+
+import * as api from "../api.js";
+import { html } from "../dom.js";
+import { number, percent } from "../format.js";
+import { card, empty, form, input, notice, select, table } from "../widgets.js";
+
+const INTERVAL = 0.9;
+const FALLBACKS = {
+  row_bias: "The model has not seen this column, so the answer rests on the row alone.",
+  column_bias: "The model has not seen this row, so the answer rests on the column alone.",
+  global_mean: "The model has seen neither this row nor this column, so this is the overall mean.",
+};
+
+const fallback = ({ basis }) => basis in FALLBACKS && notice("warning", "Unknown id", FALLBACKS[basis]);
+const id = (text) => html("strong", html("bdi", text));
+
+/** A row and a column that the model knows, to start the forms with: the best for someone it does not know. */
+export async function someIds(path, version) {
+  const best = (side) =>
+    api.post(`${path}/recommend`, { [side]: `unknown ${Math.random()}`, n: 1, version }).then(
+      ({ items }) => items[0]?.id,
+      () => "",
+    );
+  const [row, column] = await Promise.all([best("column"), best("row")]);
+  return { row, column };
+}
+
+export function predicting(path, ids) {
+  const fields = html(
+    "div.fields",
+    input("Row", "row", { required: true, value: ids.row }),
+    input("Column", "column", { required: true, value: ids.column }),
+  );
+  async function predict(pair) {
+    const answer = await api.get(`${path}/predict`, { ...pair, interval: INTERVAL });
+    Object.assign(ids, pair);
+    const bounds = `${percent(INTERVAL)} interval: ${number(answer.lower, 3)} to ${number(answer.upper, 3)}, from version ${answer.version}`;
+    const shown = html(
+      "div.answer",
+      html("p", id(answer.row), " × ", id(answer.column)),
+      html("output", number(answer.value)),
+      html("p.soft.small", bounds),
+    );
+    return [shown, fallback(answer)];
+  }
+  return card(
+    { title: "Predict", remark: "The estimate for one cell, and how sure it is." },
+    form("Predict", fields, predict),
+  );
+}
+
+export function recommending(path, ids) {
+  const subject = input("For", "id", { required: true, value: ids.row });
+  const sides = select("Rank", "side", [
+    ["row", "Columns for a row"],
+    ["column", "Rows for a column"],
+  ]);
+  const order = select("Best is", "order", [
+    ["highest", "Highest"],
+    ["lowest", "Lowest"],
+  ]);
+  sides.onchange = (event) => (subject.querySelector("input").value = ids[event.target.value] ?? "");
+  async function recommend({ side, id: text, order }) {
+    const answer = await api.post(`${path}/recommend`, { [side]: text, order });
+    const columns = [
+      ["#", (_, index) => index + 1, ".soft"],
+      [side === "row" ? "Column" : "Row", (item) => html("bdi", item.id), ".text"],
+      ["Estimate", (item) => number(item.value), ".end"],
+    ];
+    const none = empty("Nothing to recommend", `Every entry of this ${side} is already known.`);
+    return [fallback(answer), answer.items.length ? table("Recommendations", columns, answer.items) : none];
+  }
+  return card(
+    { title: "Recommend", remark: "The best of the cells that are still blank." },
+    form("Recommend", html("div.fields", sides, subject, order), recommend),
+  );
+}
