@@ -24,7 +24,7 @@ from app.tables import bundles, chunks
 FORMAT = 1
 CHUNK_BYTES = 4 * 1024**2
 TRANSACTION_BYTES = 16 * 1024**2
-CHUNKS_PER_DELETE = 32
+CHUNKS_PER_DELETE = 500
 
 logger = logging.getLogger(__name__)
 
@@ -54,6 +54,7 @@ class Staging:
         self._pending: list[dict[str, Any]] = []
         self._pending_bytes = 0
         self._written = 0
+        self._written_bytes = 0
         self._lock = threading.Lock()
         with database.write() as connection:
             self.bundle_id: int = connection.execute(
@@ -101,6 +102,12 @@ class Staging:
     def _flush(self) -> None:
         if not self._pending:
             return
+        self._written_bytes += self._pending_bytes
+        # SQLite writes each byte twice, and needs room in its log even to delete. Were the disk filled to
+        # the last byte, this bundle could not be taken back, nor any job's failure be recorded.
+        self._database.require_space(
+            2 * self._pending_bytes + min(self._written_bytes, 3 * TRANSACTION_BYTES)
+        )
         with self._database.write() as connection:
             self.renew(connection)
             connection.execute(insert(chunks), self._pending)
@@ -171,21 +178,33 @@ def sweep(database: Database) -> int:
             select(bundles.c.id).where((bundles.c.state == "released") | lapsed)
         ).all()
     for bundle_id in candidates:
-        own = chunks.c.bundle_id == bundle_id
-        some = select(chunks.c.name, chunks.c.part).where(own).limit(CHUNKS_PER_DELETE)
         doomed = (bundles.c.id == bundle_id) & ((bundles.c.state == "released") | lapsed)
         while True:
             with database.write() as connection:
                 # Checked again under the row's lock: its writer may have renewed or published it since.
                 if not connection.execute(update(bundles).where(doomed).values(state="released")).rowcount:
                     break
-                batch = delete(chunks).where(own, tuple_(chunks.c.name, chunks.c.part).in_(some))
-                if connection.execute(batch).rowcount < CHUNKS_PER_DELETE:
+                if not _delete_some_chunks(connection, bundle_id):
                     connection.execute(delete(bundles).where(bundles.c.id == bundle_id))
                     break
     if candidates:
         database.erase_freed_space()
     return len(candidates)
+
+
+def _delete_some_chunks(connection: Connection, bundle_id: int) -> bool:
+    """One transaction's worth, since SQLite overwrites every byte. Returns whether any are left."""
+    own = chunks.c.bundle_id == bundle_id
+    sizes = connection.execute(
+        select(chunks.c.name, chunks.c.part, func.length(chunks.c.data)).where(own)
+    ).all()
+    batch, total = [], 0
+    for name, part, size in sizes[:CHUNKS_PER_DELETE]:
+        if total < TRANSACTION_BYTES:
+            batch.append((name, part))
+            total += size
+    connection.execute(delete(chunks).where(own, tuple_(chunks.c.name, chunks.c.part).in_(batch)))
+    return len(batch) < len(sizes)
 
 
 def array_names(database: Database, bundle_id: int) -> list[str]:

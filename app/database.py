@@ -1,5 +1,8 @@
 """Connections, transactions and the clock, alike on SQLite and Postgres."""
 
+import errno
+import os
+import shutil
 import sqlite3
 import time
 from collections.abc import Iterator
@@ -27,6 +30,7 @@ from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
 
 SQLITE_BUSY_SECONDS = 30
+SPARE_BYTES = 2 * 1024**2
 POOL_SIZE = 5
 POOL_OVERFLOW = 15
 
@@ -110,6 +114,12 @@ class Database:
                 # A deferred transaction that later writes fails at once if it lost the race.
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
+
+    def require_space(self, size: int) -> None:
+        """Fail as a full disk would, but early, unless SQLite's disk has `size` bytes and some to spare."""
+        file = self.engine.url.database or ""
+        if not self.is_postgres and shutil.disk_usage(file).free < size + SPARE_BYTES:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), file)
 
     def erase_freed_space(self) -> bool:
         """Empty SQLite's log, which holds old copies of deleted pages. False if a reader was in the way."""

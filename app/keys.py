@@ -65,7 +65,7 @@ class Keyring:
 
     def __init__(self, database: Database, settings: Settings, loopback: bool) -> None:
         self._database = database
-        self._configured = settings.api_key and _digest(settings.api_key.get_secret_value().strip().encode())
+        self._configured = settings.api_key and _digest(settings.api_key.get_secret_value().encode())
         self._always_required = bool(self._configured) or not loopback
         self._stored: dict[bytes, tuple[str, Role]] = {}
         self.required = True

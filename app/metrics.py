@@ -16,7 +16,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from app.database import Database
 
-router = APIRouter(tags=["operations"])
+router = APIRouter(tags=["Operations"])
 
 disable_created_metrics()
 _durations = Histogram(

@@ -24,7 +24,7 @@ class Paging:
     def fetch(
         self, connection: Connection, query: Select[Any], key: ColumnElement[int], descending: bool = False
     ) -> tuple[Sequence[Row[Any]], str | None]:
-        """One page of `query` in the order of `key`, a unique integer that it selects, and the next cursor."""
+        """A page of `query` ordered by `key`, a unique integer that it selects, and the next cursor."""
         if self.after is not None:
             query = query.where(key < self.after if descending else key > self.after)
         rows = connection.execute(

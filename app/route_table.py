@@ -6,8 +6,8 @@ import re
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
-from urllib.parse import unquote_plus
+from typing import Any, get_args, get_origin
+from urllib.parse import unquote_plus, unquote_to_bytes
 
 from fastapi import Request, Response, params
 from fastapi.dependencies.utils import get_flat_params
@@ -30,27 +30,30 @@ class Endpoint:
     takes_json: bool
     # None for pages and probes, where browsers and load balancers add parameters of their own.
     query_names: frozenset[bytes] | None
+    repeatable: frozenset[str]
     # A coroutine that takes only the request needs nothing from FastAPI, and is called without it.
     direct: Callable[[Request], Awaitable[Response]] | None
 
     def check_query(self, query: bytes) -> None:
+        """Refuse what FastAPI would let by: an unknown name, a repeat, and bytes that it would replace."""
         if self.query_names is None:
             return
+        if b"%" in query:
+            try:
+                unquote_to_bytes(query).decode()
+            except UnicodeDecodeError:
+                raise Problem(422, "invalid_request", "The query must be percent-encoded UTF-8.") from None
         names = [pair.partition(b"=")[0] for pair in query.split(b"&") if pair]
         if len(self.query_names.intersection(names)) == len(names):
             return
         known = sorted(name.decode() for name in self.query_names)
         seen = set()
         for name in (unquote_plus(name.decode("latin-1"))[:80] for name in names):
-            if name in seen:
+            if name in seen and name not in self.repeatable:
                 raise Problem(422, "invalid_request", f"The query parameter {name!r} is given twice.")
             if name not in known:
                 close = difflib.get_close_matches(name, known, 1)
-                hint = (
-                    f"Did you mean {close[0]!r}?"
-                    if close
-                    else f"This route takes {', '.join(known) or 'none'}."
-                )
+                hint = f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(known) or 'none'}."
                 raise Problem(422, "invalid_request", f"Unknown query parameter {name!r}. {hint}")
             seen.add(name)
 
@@ -79,6 +82,7 @@ def _describe(method: str, route: RouteContext) -> Endpoint:
     pattern, template, _ = compile_path(path)
     need = need_of(method, template)
     is_api = isinstance(route.original_route, APIRoute)
+    query = _query_parameters(route) if is_api else {}
     return Endpoint(
         method=method,
         route=template,
@@ -88,17 +92,25 @@ def _describe(method: str, route: RouteContext) -> Endpoint:
         takes_json=is_api
         and bool(route.body_field)
         and not isinstance(route.body_field.field_info, params.Form),
-        query_names=_query_names(route) if is_api and need != "open" else None,
+        query_names=None if need == "open" else frozenset(name.encode() for name in query),
+        repeatable=frozenset(name for name, is_list in query.items() if is_list),
         direct=route.endpoint if is_api and _is_direct(route) else None,
     )
 
 
-def _query_names(route: RouteContext) -> frozenset[bytes]:
-    fields = get_flat_params(route.dependant)
-    names = [field.alias for field in fields if not isinstance(field.field_info, params.Header | params.Path)]
+def _query_parameters(route: RouteContext) -> dict[str, bool]:
+    """Each one's name, and whether it is a list."""
     extra: list[dict[str, Any]] = (route.openapi_extra or {}).get("parameters", [])
-    names += [parameter["name"] for parameter in extra if parameter["in"] == "query"]
-    return frozenset(name.encode() for name in names)
+    by_hand = {each["name"]: each["schema"].get("type") == "array" for each in extra if each["in"] == "query"}
+    return by_hand | {
+        field.alias: _is_list(field.field_info.annotation)
+        for field in get_flat_params(route.dependant)
+        if not isinstance(field.field_info, params.Header | params.Path)
+    }
+
+
+def _is_list(annotation: Any) -> bool:
+    return get_origin(annotation) in (list, tuple) or any(map(_is_list, get_args(annotation)))
 
 
 def _is_direct(route: RouteContext) -> bool:

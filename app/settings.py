@@ -1,11 +1,12 @@
 """Every setting, read from the environment as A2BAS_<NAME>."""
 
+import difflib
 import os
 from pathlib import Path
 from typing import Literal
 
 from platformdirs import user_data_path
-from pydantic import ByteSize, Field, SecretStr, ValidationError, field_validator
+from pydantic import ByteSize, DirectoryPath, Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from app.errors import Problem, StartupError
@@ -31,14 +32,16 @@ def _usable_cores() -> int:
 class Settings(BaseSettings):
     """docs/operations.md describes each field. Sizes take a unit, as in `64MiB`."""
 
-    model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, frozen=True)
+    model_config = SettingsConfigDict(
+        env_prefix=PREFIX, env_ignore_empty=True, frozen=True, allow_inf_nan=False
+    )
 
     database_url: str = Field(default_factory=_default_database_url, repr=False)
     database_wait_seconds: float = Field(30, ge=0)
     api_key: SecretStr | None = None
     threads: int = Field(default_factory=_usable_cores, ge=1)
     dask_scheduler: str | None = None
-    temp_dir: Path | None = None
+    temp_dir: DirectoryPath | None = None
     cache_bytes: ByteSize = Field(ByteSize(2 * GIB), ge=0)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["auto", "json", "text"] = "auto"
@@ -82,6 +85,17 @@ class Settings(BaseSettings):
             return f"sqlite:///{Path(rest[1:]).expanduser().absolute()}"
         raise ValueError("must look like sqlite:///path/to/file or postgresql://user:password@host/database")
 
+    @field_validator("api_key")
+    @classmethod
+    def _trim_the_key(cls, key: SecretStr | None) -> SecretStr | None:
+        if key is None:
+            return None
+        # A key read from a file often ends in a newline, which no header can carry.
+        trimmed = key.get_secret_value().strip()
+        if not (trimmed and trimmed.isascii() and trimmed.isprintable()):
+            raise ValueError("must be printable ASCII, and not blank")
+        return SecretStr(trimmed)
+
     def over_limit(self, name: str, what: str, status: int = 413) -> Problem:
         """The refusal for the limit in field `name`. `what` says what went over it, with no full stop."""
         value = getattr(self, name)
@@ -106,3 +120,15 @@ def load_settings() -> Settings:
             for fault in error.errors()
         ]
         raise StartupError("; ".join(faults) + ".") from None
+
+
+def misspelt_settings() -> dict[str, str]:
+    """Variables that are nearly the name of a setting, each with that name."""
+    known = [name.upper() for name in Settings.model_fields]
+    given = [name.removeprefix(PREFIX) for name in os.environ if name.startswith(PREFIX)]
+    return {
+        PREFIX + name: PREFIX + close
+        for name in given
+        if name not in known
+        for close in difflib.get_close_matches(name, known, 1, 0.8)
+    }

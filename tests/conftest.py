@@ -1,4 +1,4 @@
-"""Fixtures for every test. Those with a database run on SQLite, and on A2BAS_TEST_POSTGRES_URL if it is set."""
+"""Shared fixtures. Those with a database run on SQLite, and on A2BAS_TEST_POSTGRES_URL if it is set."""
 
 import uuid
 from contextlib import ExitStack

@@ -5,9 +5,8 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
-from importlib.util import find_spec
 
-from app.cli import operator_commands
+from app.cli import client_commands, operator_commands
 
 INTERRUPTED = 130
 
@@ -20,10 +19,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"a2bas {version('a2bas')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command")
-    if find_spec("app.cli.client_commands"):
-        from app.cli import client_commands
-
-        client_commands.register(commands)
+    client_commands.register(commands)
     operator_commands.register(commands)
     return parser
 
@@ -40,3 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return parsed.run(parsed) or 0
     except KeyboardInterrupt:
         return INTERRUPTED
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,6 +1,7 @@
 """The arguments of the commands that work straight on the database: serve, worker, migrate, keys, backup."""
 
 import argparse
+import logging
 import os
 import sys
 from collections.abc import Callable
@@ -70,12 +71,14 @@ def _runner(target: str) -> Callable[[argparse.Namespace], int]:
             os.environ[variable] = "1"
         from app.errors import StartupError, as_problem
         from app.logs import configure_logging
-        from app.settings import load_settings
+        from app.settings import load_settings, misspelt_settings
 
         module, _, function = target.partition(":")
         try:
             settings = load_settings()
             configure_logging(settings)
+            for given, meant in misspelt_settings().items():
+                logging.getLogger("app.settings").warning(f"{given} is not a setting. Did you mean {meant}?")
             getattr(import_module(f"app.cli.{module}"), function)(arguments, settings)
         except Exception as error:
             explained = error if isinstance(error, StartupError) else as_problem(error)

@@ -39,16 +39,16 @@ def temporary_database():
 
 
 class Postgres:
-    """A private server, running from `start()` or `with`. It makes its own folder, one that it can enter."""
+    """A private server, running from `start()` or `with`. Its files are in a temporary folder."""
 
-    def __init__(self, folder=None):
+    def __init__(self):
         self._pg_ctl = postgres_program("pg_ctl")
         initdb = postgres_program("initdb")
         self._folder = Path(tempfile.mkdtemp(prefix="a2bas-postgres-"))
         # Postgres refuses to run as root.
-        self._user = "nobody" if os.geteuid() == 0 else None
-        if self._user:
-            shutil.chown(self._folder, self._user)
+        self.user = "nobody" if os.geteuid() == 0 else None
+        if self.user:
+            shutil.chown(self._folder, self.user)
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self.port = probe.getsockname()[1]
         self.url = f"postgresql://postgres@127.0.0.1:{self.port}/postgres"
@@ -79,7 +79,7 @@ class Postgres:
     def _run(self, *command):
         done = subprocess.run(
             [*command, "-D", self._folder / "data"],
-            user=self._user,
+            user=self.user,
             cwd=self._folder,
             capture_output=True,
             text=True,
