@@ -56,7 +56,7 @@ SPLIT_FIELD: Fields = {"split": (SplitBody, SplitBody())}
 
 
 def _title(name: str) -> str:
-    return name.title().replace("_", "")
+    return "".join(map(str.capitalize, name.split("_")))
 
 
 _OPTIONS = {
@@ -93,7 +93,8 @@ def _one_of(
 def refine_body(title: str, extra: Fields) -> Any:
     def shared(algorithm: Algorithm) -> Fields:
         bounds = next(dict(field.metadata) for field in fields(RefineRecipe) if field.name == "max_rounds")
-        rounds = Field(algorithm.max_rounds, **bounds | {"description": "Most rounds to run."})
+        bounds["description"] = "Most rounds to run."
+        rounds = Field(algorithm.max_rounds, **bounds)
         return fields_of(RefineRecipe, "metric", "seed") | {"max_rounds": (int, rounds)} | extra
 
     return _one_of(title, REFINERS, RefineRecipe.algorithm, shared)
@@ -118,7 +119,8 @@ def train_body(title: str, extra: Fields) -> Any:
 
 def to_split(split: Mapping[str, Any]) -> Split:
     """To the engine, a part that is a matrix is a fraction of 0."""
-    return Split(**{name: 0.0 if isinstance(part, dict) else part for name, part in split.items()})
+    fractions: Fields = {name: 0.0 if isinstance(part, dict) else part for name, part in split.items()}
+    return Split(**fractions)
 
 
 def to_refine_recipe(request: Mapping[str, Any]) -> RefineRecipe:

@@ -81,7 +81,7 @@ def _examples(**examples: dict[str, Any]) -> Any:
 _DEFAULT_TRAINING: Any = TypeAdapter(TrainBody).validate_python({})
 _DEFAULT_REFINING: Any = TypeAdapter(RefineBody).validate_python({})
 TrainRequest = Annotated[
-    TrainBody | None,  # type: ignore[valid-type]
+    TrainBody | None,
     _examples(
         defaults={},
         then_refine={"refine": {"algorithm": "a2bas"}},
@@ -89,7 +89,7 @@ TrainRequest = Annotated[
     ),
 ]
 RefineRequest = Annotated[
-    RefineBody | None,  # type: ignore[valid-type]
+    RefineBody | None,
     _examples(defaults={}, for_MAE={"metric": "mae"}, most_accurate={"algorithm": "bayes"}),
 ]
 UpdateRequest = Annotated[UpdateBody | None, _examples(defaults={})]  # type: ignore[valid-type]
@@ -104,7 +104,7 @@ CompareRequest = Annotated[
 
 @router.post("/v1/matrices/{name}/train", summary="Train a new version", **_STARTS)
 def train(name: NamePath, start: Start, body: TrainRequest = None) -> Job:
-    """Every field is optional. With `refine`, the job makes a version for each stage and promotes the last."""
+    """Every field is optional. With `refine`, each stage makes a version, and the last is promoted."""
     given = body or _DEFAULT_TRAINING
     refit = "split" not in given.model_fields_set if given.refit == "auto" else given.refit
     return start("train", name, given.model_dump() | {"refit": refit})

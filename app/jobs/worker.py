@@ -111,9 +111,8 @@ class Worker:
             logger.error(f"The job process {process.cause_of_death()} as it started.")
             if not self._stopping.wait(RESPAWN_SECONDS):
                 self._respawn()
-        elif claim is None:
-            if not self._pause(POLL_SECONDS) and self._is_bloated(process):
-                self._respawn()
+        elif claim is None and not self._pause(POLL_SECONDS) and self._is_bloated(process):
+            self._respawn()
 
     def _respawn(self) -> JobProcess:
         if self._process is not None:

@@ -51,7 +51,7 @@ class Served:
         self._locks: dict[Hashable, threading.Lock] = {}
 
     def derived(self, key: Hashable, build: Callable[[], Derived]) -> Derived:
-        """Something worked out from this version, such as its known pairs: built once, and dropped with it."""
+        """Something worked out from this version, such as its known pairs. It is built once."""
         if key not in self._derived:
             with self._locks.setdefault(key, threading.Lock()):
                 if key not in self._derived:

@@ -1,30 +1,35 @@
 """The two predict routes.
 
-The single one is the hottest path in the service. So it takes the bare request, reads its own query and
-writes its own JSON, and is described to OpenAPI by hand.
+They are the hottest paths in the service. So they take the bare request, read their own query and body,
+write their own JSON, and are described to OpenAPI by hand.
 """
 
 import re
-from typing import Annotated, Any, get_args
+from codecs import BOM_UTF8
+from contextlib import suppress
+from typing import Any, get_args
+from urllib.parse import parse_qsl
 
 import orjson
-from fastapi import APIRouter, Query, Request, Response
+from anyio import to_thread
+from fastapi import APIRouter, Request, Response
+from pydantic import ValidationError
 
-from app.conventions import INT32_MAX, NAME_PATTERN, NamePath, clean_id, clean_ids
-from app.dependencies import SettingsDep
+from app.bodies import parse_json
+from app.conventions import INT32_MAX, NAME_PATTERN, clean_id, clean_ids
 from app.errors import Problem
+from app.models.cache import ModelCache
 from app.models.parameters import (
     CLIP_HELP,
     INTERVAL_HELP,
     UNKNOWN_HELP,
     VERSION_HELP,
     Unknown,
-    VersionQuery,
     agree,
 )
 from app.models.prediction import predict_pair, predict_pairs
 from app.models.schemas import BatchPrediction, PredictBody, Prediction
-from app.problems import problems
+from app.problems import invalid_request, problems
 from app.settings import Settings
 
 PATH = "/v1/models/{name}/predict"
@@ -48,61 +53,69 @@ def _parameter(name: str, description: str, example: str | None = None, **schema
     }
 
 
+_MODEL = _parameter("name", "The model.", "ratings", type="string", pattern=NAME_PATTERN)
+_PAIR = [_parameter(side, f"The {side}'s id.", "1", type="string", minLength=1) for side in ("row", "column")]
+_OPTIONS = [
+    _parameter("version", VERSION_HELP, type="integer", minimum=1, maximum=INT32_MAX),
+    _parameter("clip", CLIP_HELP, type="boolean"),
+    _parameter("unknown", UNKNOWN_HELP, type="string", enum=list(UNKNOWNS)),
+    _parameter("interval", INTERVAL_HELP, type="number", exclusiveMinimum=0, exclusiveMaximum=1),
+]
+_BODY = {"required": True, "content": {"application/json": {"schema": PredictBody.model_json_schema()}}}
+
+
 @router.get(
     PATH,
     summary="Predict one value",
     response_model=Prediction,
-    responses=problems(404, 422),
-    openapi_extra={
-        "parameters": [
-            _parameter("name", "The model.", "ratings", type="string", pattern=NAME_PATTERN),
-            _parameter("row", "The row's id.", "1", type="string", minLength=1),
-            _parameter("column", "The column's id.", "1", type="string", minLength=1),
-            _parameter("version", VERSION_HELP, type="integer", minimum=1, maximum=INT32_MAX),
-            _parameter("clip", CLIP_HELP, type="boolean"),
-            _parameter("unknown", UNKNOWN_HELP, type="string", enum=list(UNKNOWNS)),
-            _parameter("interval", INTERVAL_HELP, type="number", exclusiveMinimum=0, exclusiveMaximum=1),
-        ]
-    },
+    responses=problems(404, 413, 422),
+    openapi_extra={"parameters": [_MODEL, *_PAIR, *_OPTIONS]},
 )
 async def predict_one(request: Request) -> Response:
     """r̂ for a row and a column. For an id that the model does not know, `basis` says what stood in."""
-    state, query, name = request.app.state, request.query_params, request.path_params["name"]
-    settings, cache = state.settings, state.cache
+    scope = request.scope
+    state, query, name = scope["app"].state, _parse(scope["query_string"]), scope["path_params"]["name"]
+    settings = state.settings
     row, column = _id(query.get("row"), "row", settings), _id(query.get("column"), "column", settings)
-    version, clip, unknown, interval = _options(query) if len(query) > 2 else (None, True, "fallback", None)
-    served = cache.peek(name, version)
-    if served is None:
-        if not re.fullmatch(NAME_PATTERN, name):
-            raise _invalid("name", f"must match {NAME_PATTERN}")
-        served = await cache.fetch(name, version)
-    answer = predict_pair(served, row, column, clip, unknown, interval)
+    options = _options(query) if len(query) > 2 else {}
+    version = options.pop("version", None)
+    served = state.cache.peek(name, version) or await state.cache.fetch(_checked(name), version)
+    answer = predict_pair(served, row, column, **options)
     return Response(orjson.dumps(answer), media_type="application/json")
 
 
-@router.post(PATH, summary="Predict many values", response_model=BatchPrediction, responses=problems(404))
-def predict_many(
-    name: NamePath,
-    body: PredictBody,
-    request: Request,
-    settings: SettingsDep,
-    version: VersionQuery = None,
-    clip: Annotated[bool | None, Query(description=CLIP_HELP)] = None,
-    unknown: Annotated[Unknown | None, Query(description=UNKNOWN_HELP)] = None,
-    interval: Annotated[float | None, Query(gt=0, lt=1, description=INTERVAL_HELP)] = None,
-) -> Response:
+@router.post(
+    PATH,
+    summary="Predict many values",
+    response_model=BatchPrediction,
+    responses=problems(404, 408, 413, 422),
+    openapi_extra={"parameters": [_MODEL, *_OPTIONS], "requestBody": _BODY},
+)
+async def predict_many(request: Request) -> Response:
     """r̂ for each pair `rows[k]`, `columns[k]`, in order, and all from one version."""
+    state, name = request.app.state, _checked(request.path_params["name"])
+    options = _options(_parse(request.scope["query_string"]))
+    body = await request.body()
+    answer = await to_thread.run_sync(_answer_batch, state.cache, state.settings, name, options, body)
+    return Response(answer, media_type="application/json")
+
+
+def _answer_batch(
+    cache: ModelCache, settings: Settings, name: str, in_query: dict[str, Any], sent: bytes
+) -> bytes:
+    try:
+        body = PredictBody.model_validate(parse_json(sent.removeprefix(BOM_UTF8), settings))
+    except ValidationError as error:
+        raise invalid_request(error.errors(include_input=False)) from None
     if (pairs := max(len(body.rows), len(body.columns))) > settings.max_batch_pairs:
         raise settings.over_limit("max_batch_pairs", f"The batch has {pairs} pairs")
-    served = request.app.state.cache.get(name, agree("version", version, body.version, None))
-    predictions = predict_pairs(
-        served,
-        clean_ids(body.rows, "rows", settings),
-        clean_ids(body.columns, "columns", settings),
-        agree("clip", clip, body.clip, True),
-        agree("unknown", unknown, body.unknown, "fallback"),
-        agree("interval", interval, body.interval, None),
-    )
+    options = {}
+    for option in (parameter["name"] for parameter in _OPTIONS):
+        if (value := agree(option, in_query.get(option), getattr(body, option), None)) is not None:
+            options[option] = value
+    served = cache.get(name, options.pop("version", None))
+    rows, columns = clean_ids(body.rows, "rows", settings), clean_ids(body.columns, "columns", settings)
+    predictions = predict_pairs(served, rows, columns, **options)
     answer = {
         "model": served.name,
         "version": served.number,
@@ -111,7 +124,25 @@ def predict_many(
     }
     if predictions.lower is not None:
         answer |= {"lower": predictions.lower, "upper": predictions.upper}
-    return Response(orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY), media_type="application/json")
+    return orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def _checked(name: str) -> str:
+    if not re.fullmatch(NAME_PATTERN, name):
+        raise _invalid("name", f"must match {NAME_PATTERN}")
+    return name
+
+
+def _parse(query: bytes) -> dict[str, str]:
+    """Starlette's parser takes longer than the prediction. Most queries have nothing to unescape."""
+    text = query.decode(errors="replace")
+    if "%" in text or "+" in text:
+        return dict(parse_qsl(text, keep_blank_values=True))
+    parsed = {}
+    for pair in text.split("&"):
+        name, _, value = pair.partition("=")
+        parsed[name] = value
+    return parsed
 
 
 def _id(given: str | None, field: str, settings: Settings) -> str:
@@ -126,24 +157,27 @@ def _id(given: str | None, field: str, settings: Settings) -> str:
     return text
 
 
-def _options(query: Any) -> tuple[int | None, bool, Any, float | None]:
-    version = interval = None
-    if "version" in query:
-        digits = query["version"]
-        if not (re.fullmatch("[0-9]{1,10}", digits) and 1 <= (version := int(digits)) <= INT32_MAX):
+def _options(query: dict[str, str]) -> dict[str, Any]:
+    """Only those that are given."""
+    options: dict[str, Any] = {}
+    if (text := query.get("version")) is not None:
+        options["version"] = int(text) if re.fullmatch("[0-9]{1,10}", text) else 0
+        if not 1 <= options["version"] <= INT32_MAX:
             raise _invalid("version", f"must be a whole number from 1 to {INT32_MAX}")
-    if (clip := BOOLEANS.get(query.get("clip", "true").lower())) is None:
-        raise _invalid("clip", "must be true or false")
-    if (unknown := query.get("unknown", "fallback")) not in UNKNOWNS:
-        raise _invalid("unknown", f"must be {' or '.join(UNKNOWNS)}")
-    if "interval" in query:
-        try:
-            interval = float(query["interval"])
-        except ValueError:
-            interval = 0.0
-        if not 0 < interval < 1:
+    if (text := query.get("clip")) is not None:
+        if text.lower() not in BOOLEANS:
+            raise _invalid("clip", "must be true or false")
+        options["clip"] = BOOLEANS[text.lower()]
+    if (text := query.get("unknown")) is not None:
+        if text not in UNKNOWNS:
+            raise _invalid("unknown", f"must be {' or '.join(UNKNOWNS)}")
+        options["unknown"] = text
+    if (text := query.get("interval")) is not None:
+        with suppress(ValueError):
+            options["interval"] = float(text)
+        if not 0 < options.get("interval", 0) < 1:
             raise _invalid("interval", "must be a number between 0 and 1, such as 0.9")
-    return version, clip, unknown, interval
+    return options
 
 
 def _invalid(field: str, fault: str) -> Problem:

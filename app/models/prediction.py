@@ -60,7 +60,12 @@ def predict_pairs(
 
 
 def predict_pair(
-    served: Served, row: str, column: str, clip: bool, unknown: Unknown, interval: float | None
+    served: Served,
+    row: str,
+    column: str,
+    clip: bool = True,
+    unknown: Unknown = "fallback",
+    interval: float | None = None,
 ) -> dict[str, Any]:
     """One pair's whole answer. Making arrays would take longer than the prediction does."""
     model = served.model
@@ -69,7 +74,7 @@ def predict_pair(
         raise unknown_id(served, "row", row)
     if unknown == "error" and column_position < 0:
         raise unknown_id(served, "column", column)
-    answer = {
+    answer: dict[str, Any] = {
         "model": served.name,
         "version": served.number,
         "row": row,

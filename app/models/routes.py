@@ -70,34 +70,34 @@ def list_versions(name: NamePath, database: DatabaseDep, paging: PagingDep) -> P
 
 
 @router.get(
-    "/v1/models/{name}/versions/{number}",
+    "/v1/models/{name}/versions/{n}",
     summary="Describe a version",
     response_model=TracedVersion,
     responses=problems(404),
 )
-def describe_version(name: NamePath, number: NumberPath, database: DatabaseDep) -> VersionOut:
+def describe_version(name: NamePath, n: NumberPath, database: DatabaseDep) -> VersionOut:
     with database.read() as connection:
-        return TracedVersion.of(catalog.find_version(connection, name, number))
+        return TracedVersion.of(catalog.find_version(connection, name, n))
 
 
 @router.delete(
-    "/v1/models/{name}/versions/{number}",
+    "/v1/models/{name}/versions/{n}",
     summary="Delete a version",
     status_code=204,
     responses=problems(404, 409),
 )
 def delete_version(
-    name: NamePath, number: NumberPath, request: Request, database: DatabaseDep, settings: SettingsDep
+    name: NamePath, n: NumberPath, request: Request, database: DatabaseDep, settings: SettingsDep
 ) -> None:
     """Its number is never used again. The live version, and one that a job needs, cannot be deleted."""
     with database.write() as connection:
         catalog.lock_model(connection, name)
-        version = catalog.find_version(connection, name, number)
-        if version.live_version == number:
-            detail = f"Version {number} of {name!r} is live. Promote another first, or delete the model."
+        version = catalog.find_version(connection, name, n)
+        if version.live_version == n:
+            detail = f"Version {n} of {name!r} is live. Promote another first, or delete the model."
             raise Problem(409, "version_is_live", detail)
         if job := job_needing(connection, version.id):
-            detail = f"Job {job} needs version {number} of {name!r}. Wait for it to end, or cancel it."
+            detail = f"Job {job} needs version {n} of {name!r}. Wait for it to end, or cancel it."
             raise Problem(409, "version_in_use", detail)
         catalog.delete_versions(connection, [version.id])
     request.app.state.cache.refresh(name)

@@ -60,7 +60,7 @@ class VersionOut(BaseModel):
     job: str | None
     imported: bool
     recipe: dict[str, Any] = Field(
-        description="The training as resolved. `refine` is the last refinement, and `refinements` all of them."
+        description="The training as resolved. `refine` is the last of its `refinements`."
     )
     metrics: dict[str, Errors] = Field(description="For `validation` and `test`, where they have entries.")
     baseline: dict[str, Errors] = Field(description="The same for the mean plus biases.")
