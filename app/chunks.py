@@ -72,10 +72,18 @@ class Staging:
         raw = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8)
         for part, start in enumerate(range(0, max(len(raw), 1), CHUNK_BYTES)):
             data = raw[start : start + CHUNK_BYTES].tobytes()
-            described = {"name": name, "part": part, "dtype": dtype.str, "shape": shape, "data": data}
-            chunk = {"bundle_id": self.bundle_id, "format": FORMAT, "checksum": _checksum(**described)}
+            chunk = {
+                "bundle_id": self.bundle_id,
+                "name": name,
+                "part": part,
+                "format": FORMAT,
+                "dtype": dtype.str,
+                "shape": shape,
+                "checksum": _checksum(name, part, dtype.str, shape, data),
+                "data": data,
+            }
             with self._lock:
-                self._pending.append(chunk | described)
+                self._pending.append(chunk)
                 self._pending_bytes += len(data)
                 if self._pending_bytes >= TRANSACTION_BYTES:
                     self._flush()

@@ -2,27 +2,27 @@
 
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from importlib import import_module
 from importlib.metadata import version
-from importlib.util import find_spec
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from app import api_docs, health, metrics
+from app.dashboard import routes as dashboard
 from app.database import open_database
 from app.gateway import Gateway
+from app.inference_protocol import routes as inference_protocol
+from app.jobs import routes as jobs
 from app.keys import Keyring
+from app.matrices import routes as matrices
+from app.models import routes as models
+from app.models.queries import routes as queries
 from app.settings import Settings
 from app.upkeep import KeyWatch, repeating
 
 # Each has a `router`, and may have a `lifespan(app)`.
-FEATURES = [
-    import_module(f"app.{name}.routes")
-    for name in ("matrices", "jobs", "models", "models.queries", "inference_protocol", "dashboard")
-    if find_spec(f"app.{name}") and find_spec(f"app.{name}.routes")
-]
+FEATURES = [matrices, jobs, models, queries, inference_protocol, dashboard]
 
 
 def create_app(settings: Settings, loopback: bool = False) -> Gateway:

@@ -15,6 +15,7 @@ from prometheus_client.registry import Collector
 from sqlalchemy.exc import SQLAlchemyError
 
 from app.database import Database
+from app.jobs.queue import count_by_state
 
 router = APIRouter(tags=["Operations"])
 
@@ -45,8 +46,6 @@ class _Service(Collector):
         yield build
         counts = None
         with suppress(SQLAlchemyError), self._database.read() as connection:
-            from app.jobs.queue import count_by_state
-
             counts = count_by_state(connection)
         yield GaugeMetricFamily("a2bas_database_up", "1 if the database answers.", int(counts is not None))
         if counts is not None:

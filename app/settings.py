@@ -37,42 +37,42 @@ class Settings(BaseSettings):
     )
 
     database_url: str = Field(default_factory=_default_database_url, repr=False)
-    database_wait_seconds: float = Field(30, ge=0)
+    database_wait_seconds: float = Field(default=30, ge=0)
     api_key: SecretStr | None = None
     threads: int = Field(default_factory=_usable_cores, ge=1)
     dask_scheduler: str | None = None
     temp_dir: DirectoryPath | None = None
-    cache_bytes: ByteSize = Field(ByteSize(2 * GIB), ge=0)
+    cache_bytes: ByteSize = Field(default=ByteSize(2 * GIB), ge=0)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["auto", "json", "text"] = "auto"
     access_log: bool = True
 
-    max_upload_bytes: ByteSize = Field(ByteSize(4 * GIB), ge=1)
-    max_unpacked_bytes: ByteSize = Field(ByteSize(16 * GIB), ge=1)
-    max_line_bytes: ByteSize = Field(ByteSize(16 * MIB), ge=1)
-    max_upload_silence_seconds: float = Field(60, gt=0)
-    max_completed_cells: int = Field(50_000_000, ge=1)
-    max_memory_bytes: ByteSize | None = Field(None, ge=1)
-    max_body_bytes: ByteSize = Field(ByteSize(64 * MIB), ge=1)
-    max_json_depth: int = Field(32, ge=1, le=200)
-    max_id_bytes: int = Field(256, ge=1)
-    max_batch_pairs: int = Field(1_000_000, ge=1)
-    max_n: int = Field(10_000, ge=1)
-    max_factors: int = Field(512, ge=1)
-    max_queued_jobs: int = Field(1_000, ge=1)
-    max_concurrent_uploads: int = Field(4, ge=1)
-    max_waiting_polls: int = Field(256, ge=1)
+    max_upload_bytes: ByteSize = Field(default=ByteSize(4 * GIB), ge=1)
+    max_unpacked_bytes: ByteSize = Field(default=ByteSize(16 * GIB), ge=1)
+    max_line_bytes: ByteSize = Field(default=ByteSize(16 * MIB), ge=1)
+    max_upload_silence_seconds: float = Field(default=60, gt=0)
+    max_completed_cells: int = Field(default=50_000_000, ge=1)
+    max_memory_bytes: ByteSize | None = Field(default=None, ge=1)
+    max_body_bytes: ByteSize = Field(default=ByteSize(64 * MIB), ge=1)
+    max_json_depth: int = Field(default=32, ge=1, le=200)
+    max_id_bytes: int = Field(default=256, ge=1)
+    max_batch_pairs: int = Field(default=1_000_000, ge=1)
+    max_n: int = Field(default=10_000, ge=1)
+    max_factors: int = Field(default=512, ge=1)
+    max_queued_jobs: int = Field(default=1_000, ge=1)
+    max_concurrent_uploads: int = Field(default=4, ge=1)
+    max_waiting_polls: int = Field(default=256, ge=1)
 
-    keep_versions: int = Field(20, ge=0)
-    keep_revisions: int = Field(7, ge=0)
-    keep_jobs: int = Field(1_000, ge=0)
-    keep_idempotency_seconds: float = Field(86_400, gt=0)
+    keep_versions: int = Field(default=20, ge=0)
+    keep_revisions: int = Field(default=7, ge=0)
+    keep_jobs: int = Field(default=1_000, ge=0)
+    keep_idempotency_seconds: float = Field(default=86_400, gt=0)
 
-    job_lease_seconds: float = Field(30, gt=0)
-    job_attempts: int = Field(3, ge=1)
-    job_niceness: int = Field(10, ge=0, le=19)
-    staging_lease_seconds: float = Field(300, gt=0)
-    refresh_seconds: float = Field(0.5, gt=0)
+    job_lease_seconds: float = Field(default=30, gt=0)
+    job_attempts: int = Field(default=3, ge=1)
+    job_niceness: int = Field(default=10, ge=0, le=19)
+    staging_lease_seconds: float = Field(default=300, gt=0)
+    refresh_seconds: float = Field(default=0.5, gt=0)
 
     @field_validator("database_url")
     @classmethod

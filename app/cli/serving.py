@@ -13,7 +13,6 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from importlib.util import find_spec
 
 import uvicorn
 from starlette.types import ASGIApp
@@ -119,7 +118,7 @@ def _stop_on_signals() -> threading.Event:
 @contextmanager
 def _running_jobs(database: Database, settings: Settings, count: int) -> Iterator[None]:
     with sweeping(database, settings):
-        if not count or not find_spec("app.jobs") or not find_spec("app.jobs.worker"):
+        if not count:
             yield
             return
         from app.jobs.worker import running_workers

@@ -34,6 +34,8 @@ def environment_for(database_url=None, **settings):
     """This environment with only the given a2bas settings, so that no test reaches a developer's database."""
     given = TEST_SETTINGS | settings | {"database_url": database_url or "sqlite:////dev/null/no-database"}
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("A2BAS_")}
+    # The tests start many processes, and each would spend seconds compiling its imports again.
+    inherited.pop("PYTHONDONTWRITEBYTECODE", None)
     return inherited | {f"A2BAS_{name.upper()}": str(value) for name, value in given.items()}
 
 
