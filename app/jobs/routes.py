@@ -171,7 +171,7 @@ async def poll_job(
     if wait:
         job = await to_thread.run_sync(_read, database, id)
         if job.state in OPEN_STATES:
-            await request.app.state.waiting_polls.wait(job.id, wait)
+            await request.app.state.waiting_polls.wait(job.id, wait, request.receive)
     return await to_thread.run_sync(lambda: _reported(request, [_read(database, id)])[0])
 
 

@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager, suppress
 from anyio import to_thread
 from sqlalchemy import select
 from sqlalchemy.exc import SQLAlchemyError
+from starlette.types import Receive
 
 from app.database import Database
 from app.jobs.queue import IS_OPEN
@@ -24,17 +25,19 @@ class WaitingPolls:
         self._waiting: dict[asyncio.Event, int] = {}
         self._look = asyncio.Event()
 
-    async def wait(self, job_id: int, seconds: float) -> None:
-        """Return when the job has ended, or the time is up."""
+    async def wait(self, job_id: int, seconds: float, receive: Receive) -> None:
+        """Return when the job has ended, the time is up, or the client has gone and its place can be freed."""
         if len(self._waiting) >= self._settings.max_waiting_polls:
             raise self._settings.over_limit("max_waiting_polls", "Too many polls are waiting", status=429)
         ended = asyncio.Event()
         self._waiting[ended] = job_id
         self._look.set()
+        hang_up = asyncio.create_task(_set_on_disconnect(receive, ended))
         try:
             await _at_most(seconds, ended)
         finally:
             del self._waiting[ended]
+            hang_up.cancel()
 
     @asynccontextmanager
     async def watching(self) -> AsyncIterator[None]:
@@ -63,6 +66,12 @@ class WaitingPolls:
     def _open_among(self, job_ids: set[int]) -> set[int]:
         with self._database.read() as connection:
             return set(connection.scalars(select(jobs.c.id).where(jobs.c.id.in_(job_ids), IS_OPEN)))
+
+
+async def _set_on_disconnect(receive: Receive, event: asyncio.Event) -> None:
+    while (await receive())["type"] != "http.disconnect":
+        pass
+    event.set()
 
 
 async def _at_most(seconds: float | None, event: asyncio.Event) -> None:

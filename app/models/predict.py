@@ -16,7 +16,7 @@ from fastapi import APIRouter, Request, Response
 from pydantic import ValidationError
 
 from app.bodies import parse_json
-from app.conventions import INT32_MAX, NAME_PATTERN, clean_id, clean_ids
+from app.conventions import INT32_MAX, NAME_PATTERN, clean_id
 from app.errors import Problem
 from app.models.cache import ModelCache
 from app.models.parameters import (
@@ -114,8 +114,7 @@ def _answer_batch(
         if (value := agree(option, in_query.get(option), getattr(body, option), None)) is not None:
             options[option] = value
     served = cache.get(name, options.pop("version", None))
-    rows, columns = clean_ids(body.rows, "rows", settings), clean_ids(body.columns, "columns", settings)
-    predictions = predict_pairs(served, rows, columns, **options)
+    predictions = predict_pairs(served, body.rows, body.columns, settings=settings, **options)
     answer = {
         "model": served.name,
         "version": served.number,

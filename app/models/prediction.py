@@ -5,10 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import orjson
+from xxhash import xxh3_64_intdigest
 
+from app.conventions import clean_id, clean_ids
 from app.errors import Problem
 from app.models.cache import Served
 from app.models.parameters import Unknown
+from app.settings import Settings
+from core.ids import Ids
 
 # A pair's code is 1 if its column is unknown, plus 2 if its row is.
 BASES = ("factors", "row_bias", "column_bias", "global_mean")
@@ -35,24 +40,26 @@ def unknown_id(served: Served, side: str, text: str) -> Problem:
 
 def predict_pairs(
     served: Served,
-    rows: Sequence[str],
-    columns: Sequence[str],
+    rows: Sequence[Any],
+    columns: Sequence[Any],
     clip: bool = True,
     unknown: Unknown = "fallback",
     interval: float | None = None,
+    settings: Settings | None = None,
 ) -> Predictions:
-    """The ids have been through `clean_ids`."""
+    """With `settings`, the ids are as a client sent them. Without, they have been through `clean_ids`."""
     if len(rows) != len(columns):
         detail = f"There are {len(rows)} rows and {len(columns)} columns. Give one of each for every pair."
         raise Problem(422, "invalid_request", detail)
     model = served.model
-    row_positions, column_positions = model.rows.ids.lookup(rows), model.columns.ids.lookup(columns)
+    row_positions = _locate(model.rows.ids, rows, "rows", settings)
+    column_positions = _locate(model.columns.ids, columns, "columns", settings)
     basis = 2 * (row_positions < 0) + (column_positions < 0)
     if unknown == "error" and basis.any():
         first = int(np.argmax(basis > 0))
         if row_positions[first] < 0:
-            raise unknown_id(served, "row", rows[first])
-        raise unknown_id(served, "column", columns[first])
+            raise unknown_id(served, "row", clean_id(rows[first]))
+        raise unknown_id(served, "column", clean_id(columns[first]))
     values = model.predict(row_positions, column_positions, clip)
     if interval is None:
         return Predictions(values, basis)
@@ -86,6 +93,27 @@ def predict_pair(
         lower, upper = _bounds(served, np.array([row_position]), np.array([column_position]), interval, clip)
         answer |= {"lower": min(lower.item(), answer["value"]), "upper": max(upper.item(), answer["value"])}
     return answer
+
+
+def _locate(ids: Ids, given: Sequence[Any], field: str, settings: Settings | None) -> np.ndarray:
+    """An id that is found as it was sent is clean already, so only the others pay for being cleaned."""
+    if settings is None:
+        return ids.lookup(given)
+    try:
+        positions = ids.lookup(given)
+    except TypeError:
+        if set(map(type, given)) != {int}:
+            return ids.lookup(clean_ids(given, field, settings))
+        # Several times as quick as str() and encode() on each.
+        digits = orjson.dumps(given)[1:-1].split(b",")
+        positions = ids.find_hashes(np.fromiter(map(xxh3_64_intdigest, digits), np.uint64, len(digits)))
+    missed = np.flatnonzero(positions < 0)
+    try:
+        positions[missed] = ids.lookup(clean_ids([given[k] for k in missed.tolist()], field, settings))
+    except Problem:
+        clean_ids(given, field, settings)  # The same refusal, with the id's place in the whole list.
+        raise
+    return positions
 
 
 def _bounds(
