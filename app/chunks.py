@@ -253,7 +253,8 @@ def _assemble(connection: Connection, bundle_id: int, name: str) -> np.ndarray:
 
 def _read_chunk(connection: Connection, bundle_id: int, name: str, part: int) -> Row[Any]:
     chunk = connection.execute(
-        select(chunks).where(chunks.c.bundle_id == bundle_id, chunks.c.name == name, chunks.c.part == part)
+        select(chunks).where(chunks.c.bundle_id == bundle_id, chunks.c.name == name, chunks.c.part == part),
+        execution_options={"binary_rows": True},
     ).first()
     if chunk is None:
         fault = "is missing"

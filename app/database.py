@@ -155,7 +155,7 @@ def _postgres_engine(url: str) -> Engine:
         "client_encoding": "utf8",
     }
     parsed = make_url(url)
-    return create_engine(
+    engine = create_engine(
         parsed.set(query={**defaults, **parsed.query}),
         pool_size=POOL_SIZE,
         max_overflow=POOL_OVERFLOW,
@@ -163,6 +163,16 @@ def _postgres_engine(url: str) -> Engine:
         pool_pre_ping=True,
         hide_parameters=True,
     )
+
+    @event.listens_for(engine, "do_execute")
+    def fetch_binary(cursor: Any, statement: str, parameters: Any, context: Any) -> bool:
+        # Otherwise Postgres spells a blob out in hexadecimal.
+        wanted = context is not None and context.execution_options.get("binary_rows", False)
+        if wanted:
+            cursor.execute(statement, parameters, binary=True)
+        return wanted
+
+    return engine
 
 
 def _sqlite_engine(url: str) -> Engine:

@@ -21,6 +21,8 @@ from app.route_table import Endpoint, RouteTable
 from app.settings import Settings
 
 _CLIENT_REQUEST_ID = re.compile(rb"[A-Za-z0-9._:-]{1,128}")
+# As nginx logs a request that got no answer at all.
+ABANDONED = 499
 _NO_SNIFFING = (b"x-content-type-options", b"nosniff")
 
 
@@ -71,7 +73,9 @@ class Gateway:
                 )
             if scope["query_string"]:
                 endpoint.check_query(scope["query_string"])
-            if method != "GET":
+            if method != endpoint.method:
+                scope = {**scope, "method": endpoint.method}
+            elif method != "GET":
                 limit = "max_upload_bytes" if endpoint.is_upload else "max_body_bytes"
                 receive = limit_body(receive, int(headers.get(b"content-length", 0)), self._settings, limit)
             if endpoint.is_upload:
@@ -88,6 +92,7 @@ class Gateway:
         finally:
             seconds = perf_counter() - started
             labels = (endpoint.method, endpoint.route) if endpoint else ("other", "other")
+            status = status or ABANDONED
             request_timer(*labels, status).observe(seconds)
             if self._log.enabled:
                 self._log.add(request, method, path, status, seconds)

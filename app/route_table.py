@@ -71,6 +71,10 @@ class RouteTable:
         for endpoint in self.endpoints:
             if endpoint.method == method and (match := endpoint.pattern.fullmatch(path)):
                 return endpoint, match.groupdict()
+        if method == "HEAD":  # Uptime checkers probe with it. The server leaves the body out.
+            page, path_params = self._find("GET", path)
+            if page is not None and page.need == "open":
+                return page, path_params
         return None, {}
 
     def methods_of(self, path: str) -> list[str]:

@@ -1,7 +1,9 @@
 """What a process does unasked: follow the keys, notice an outage, and clear away what has lapsed."""
 
 import logging
+import math
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -13,6 +15,7 @@ from app.keys import Keyring
 from app.settings import Settings
 
 SWEEP_SECONDS = 30
+OVERDUE_SECONDS = 5
 
 logger = logging.getLogger(__name__)
 
@@ -55,21 +58,27 @@ class KeyWatch:
 
     def __init__(self, keyring: Keyring) -> None:
         self._keyring = keyring
-        self._turn = threading.Lock()
-        self.database_up = True
+        self._answered = True
+        self._overdue_at = math.inf
+
+    @property
+    def database_up(self) -> bool:
+        # A frozen database raises nothing: it just never answers.
+        return self._answered and time.monotonic() < self._overdue_at
 
     def check(self) -> None:
-        # One at a time, or a slow read could bring back a key that a later one saw revoked.
-        with self._turn:
-            try:
-                self._keyring.refresh()
-            except Exception as error:
-                if not is_database_down(error):
-                    raise
-                if self.database_up:
-                    logger.error("The database is not answering. Cached models and known keys still hold.")
-                self.database_up = False
-            else:
-                if not self.database_up:
-                    logger.info("The database is answering again.")
-                self.database_up = True
+        self._overdue_at = time.monotonic() + OVERDUE_SECONDS
+        try:
+            self._keyring.refresh()
+        except Exception as error:
+            if not is_database_down(error):
+                raise
+            if self._answered:
+                logger.error("The database is not answering. Cached models and known keys still hold.")
+            self._answered = False
+        else:
+            if not self._answered:
+                logger.info("The database is answering again.")
+            self._answered = True
+        finally:
+            self._overdue_at = math.inf

@@ -5,6 +5,7 @@ import gc
 import logging
 import multiprocessing
 import os
+import shutil
 import signal
 import socket
 import sys
@@ -21,6 +22,7 @@ from uvicorn.supervisors import Multiprocess
 from app.access import is_loopback
 from app.database import Database, lock
 from app.errors import StartupError
+from app.http_protocol import BoundedHeaders
 from app.keys import create_key, list_keys
 from app.logs import configure_logging
 from app.schema import MIGRATION_LOCK, prepare_database
@@ -31,6 +33,7 @@ DRAIN_SECONDS = 5
 # Longer than the idle time of common load balancers, so that they never reuse a closing connection.
 KEEP_ALIVE_SECONDS = 75
 SHARED_MEMORY = "/dev/shm"
+METRICS_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +42,7 @@ def serve(arguments: argparse.Namespace, settings: Settings) -> None:
     listener = _listen(arguments.host, arguments.port)
     address, port = listener.getsockname()[:2]
     loopback = is_loopback(address)
-    database = prepare_database(settings)
+    database = _wait_for_database(settings)
     if not loopback and settings.api_key is None:
         _make_first_key(database)
     config = uvicorn.Config(
@@ -47,6 +50,7 @@ def serve(arguments: argparse.Namespace, settings: Settings) -> None:
         factory=True,
         workers=arguments.workers,
         lifespan="on",
+        http=BoundedHeaders,
         ws="none",
         log_config=None,
         access_log=False,
@@ -63,7 +67,9 @@ def serve(arguments: argparse.Namespace, settings: Settings) -> None:
         logger.info(f"Serving on {url}", extra={"url": url, "database": repr(database)})
         if arguments.workers > 1:
             with _shared_metrics():
-                Multiprocess(config, sockets=[listener]).run()
+                supervisor = Multiprocess(config, sockets=[listener])
+                if not stop.is_set():
+                    supervisor.run()
             return
         config.load()
         server = uvicorn.Server(config)
@@ -74,12 +80,18 @@ def serve(arguments: argparse.Namespace, settings: Settings) -> None:
 
 
 def work(arguments: argparse.Namespace, settings: Settings) -> None:
-    database = prepare_database(settings)
+    database = _wait_for_database(settings)
     stop = _stop_on_signals()
     with _running_jobs(database, settings, arguments.job_workers):
         logger.info("Waiting for jobs.", extra={"database": repr(database)})
         while not stop.wait(1):
             pass
+
+
+def _wait_for_database(settings: Settings) -> Database:
+    # A container's first process is not ended by a signal that it has no handler for.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    return prepare_database(settings)
 
 
 def _listen(host: str, port: int) -> socket.socket:
@@ -132,17 +144,20 @@ def _shared_metrics() -> Iterator[None]:
     # The files are memory-mapped, and on a full disk a write to one would kill the process.
     parent = SHARED_MEMORY if os.access(SHARED_MEMORY, os.W_OK) else None
     with tempfile.TemporaryDirectory(prefix="a2bas-metrics-", dir=parent) as folder:
-        os.environ["PROMETHEUS_MULTIPROC_DIR"] = folder
+        os.environ[METRICS_FOLDER] = folder
         yield
 
 
 def _build_app(settings: Settings, loopback: bool) -> ASGIApp:
     """Runs in each server process."""
-    from app.main import create_app
-
     if parent := multiprocessing.parent_process():
         configure_logging(settings)
         threading.Thread(target=_end_with, args=[parent], name="parent-watch", daemon=True).start()
+    else:
+        # Left over from another program's set-up, it would mix that program's metrics into ours.
+        os.environ.pop(METRICS_FOLDER, None)
+    from app.main import create_app
+
     app = create_app(settings, loopback)
     # Otherwise each full collection walks every imported module, and stalls requests while it does.
     gc.freeze()
@@ -151,4 +166,5 @@ def _build_app(settings: Settings, loopback: bool) -> ASGIApp:
 
 def _end_with(parent: multiprocessing.process.BaseProcess) -> None:
     parent.join()
+    shutil.rmtree(os.environ[METRICS_FOLDER], ignore_errors=True)
     os.kill(os.getpid(), signal.SIGTERM)
