@@ -43,7 +43,7 @@ _INFER: dict[str, Any] = {
     "response_model": InferenceResponse,
     "responses": {200: {"content": _BINARY}} | problems(400, 404, 415),
     "openapi_extra": {"requestBody": {"required": True, "content": _JSON | _BINARY}},
-    "description": "The inputs are `row` and `column`, and the output is `value`. `basis` can be asked for too. "
+    "description": "The inputs are `row` and `column`. The output is `value`, and `basis` on request. "
     "The request parameters are `clip`, `unknown` and `interval`, which adds `lower` and `upper`.",
 }
 

@@ -35,7 +35,7 @@ class InferenceParameters(Body):
     binary_data_output: bool = False
     clip: bool = True
     unknown: Unknown = "fallback"
-    interval: float | None = Field(None, gt=0, lt=1)
+    interval: float | None = Field(default=None, gt=0, lt=1)
     # Triton's clients send these scheduling hints, and there is no queue here to apply them to.
     priority: int | None = None
     timeout: int | None = None

@@ -9,6 +9,7 @@ from core.entries import Entries, pair_keys
 from core.ids import STRIPES
 
 BLOCKS = tuple(product(range(STRIPES), repeat=2))
+NO_ENTRIES = Entries(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, np.float32))
 
 
 class Widths(NamedTuple):
@@ -41,10 +42,6 @@ def decode_block(data: np.ndarray, count: int, widths: Widths, first_row: int, f
     if widths.value == 2:
         bits <<= 16
     return Entries(rows, columns, bits.view(np.float32))
-
-
-def no_entries() -> Entries:
-    return Entries(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, np.float32))
 
 
 def select(entries: Entries, chosen: np.ndarray) -> Entries:

@@ -20,20 +20,19 @@ from app.matrices.readers.refusal import Refusal
 from app.settings import Settings
 from core.errors import EngineError
 
-NICENESS = 5
-
 logger = logging.getLogger("app.matrices.child")
 
 
 def main() -> None:
-    os.nice(NICENESS)
     # The pipe is for answers alone, so whatever a library prints goes to the log.
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(sys.stdin.buffer, inbox), daemon=True).start()
-    settings = inbox.get()
+    settings = pickle.load(sys.stdin.buffer)
+    # A client is waiting for this process, so it ranks between the server and the jobs.
+    os.nice(settings.job_niceness // 2)
     configure_logging(settings)
+    threading.Thread(target=_listen, args=(sys.stdin.buffer, inbox), daemon=True).start()
     _warm_up(settings)
     answer: Any = "ready"
     while True:
@@ -60,7 +59,7 @@ def _warm_up(settings: Settings) -> None:
     with suppress(OSError, Refusal), tempfile.TemporaryDirectory(dir=settings.temp_dir) as folder:
         path = Path(folder, "upload")
         path.write_text("row,column,value\n1,1,1\n1,2,2\n2,1,3\n")
-        incoming = changes.read_incoming(path, ReadOptions(), settings)
+        incoming = changes.read_incoming(path, ReadOptions.model_validate({}), settings)
         changes.survey(incoming.segment, incoming.value_range)
     open_database(settings.database_url)
 

@@ -9,6 +9,7 @@ import selectors
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from typing import Annotated, Any
@@ -21,8 +22,10 @@ from app.errors import Problem
 from app.matrices.scratch import clear_abandoned
 from app.memory import memory_limit, require_memory
 from app.settings import Settings
+from app.upkeep import repeating
 
 WATCH_SECONDS = 0.1
+SPARE_SECONDS = 30
 # Allocators keep what they have had, so a child that grew by more than this is replaced.
 RETIRE_BYTES = 128 * 1024**2
 # Downloads and removals must not have to wait behind the uploads.
@@ -33,6 +36,7 @@ class _Child:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._warm_bytes: int | None = None
+        self.idle_since = time.monotonic()
         self._process = subprocess.Popen(
             # -P keeps the working folder, which may have an `app` of its own, off the import path.
             [sys.executable, "-P", "-m", "app.matrices.child"],
@@ -97,7 +101,7 @@ class Children:
         self._settings = settings
         self._slots = CapacityLimiter(settings.max_concurrent_uploads + SLOTS_BESIDE_UPLOADS)
         self._lock = threading.Lock()
-        self._idle: _Child | None = _Child(settings)
+        self._idle = [_Child(settings)]
         self._busy: set[_Child] = set()
         self._closed = False
 
@@ -118,29 +122,34 @@ class Children:
 
     def _take(self) -> _Child:
         with self._lock:
-            child, self._idle = self._idle, None
-            if child and not child.alive():
-                child.close()
-                child = None
-            child = child or _Child(self._settings)
+            while self._idle and not self._idle[-1].alive():
+                self._idle.pop().close()
+            child = self._idle.pop() if self._idle else _Child(self._settings)
             self._busy.add(child)
             return child
 
     def _give_back(self, child: _Child, reusable: bool) -> None:
         with self._lock:
             self._busy.discard(child)
-            if self._idle is None and not self._closed:
-                self._idle = child if reusable else _Child(self._settings)
-                if reusable:
-                    return
+            if reusable and not self._closed:
+                child.idle_since = time.monotonic()
+                self._idle.append(child)
+                return
+            if not self._idle and not self._closed:
+                self._idle.append(_Child(self._settings))
         child.close()
+
+    def retire_spares(self) -> None:
+        """The children that a busy spell added wait a while for the next one. One child always stays."""
+        with self._lock:
+            while len(self._idle) > 1 and time.monotonic() - self._idle[0].idle_since > SPARE_SECONDS:
+                self._idle.pop(0).close()
 
     def close(self) -> None:
         with self._lock:
             self._closed = True
-            if self._idle:
-                self._idle.close()
-            self._idle = None
+            while self._idle:
+                self._idle.pop().close()
             for child in self._busy:
                 child.kill()
 
@@ -150,7 +159,8 @@ async def run_children(app: FastAPI) -> AsyncIterator[None]:
     await to_thread.run_sync(clear_abandoned, app.state.settings)
     app.state.children = Children(app.state.settings)
     try:
-        yield
+        with repeating("spare children", SPARE_SECONDS, app.state.children.retire_spares):
+            yield
     finally:
         app.state.children.close()
 

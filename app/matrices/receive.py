@@ -98,7 +98,7 @@ class _Form:
 
     def finish(self) -> None:
         if not self._has_file:
-            raise _bad_form("it has no part named 'file'")
+            raise _bad_form("no part named 'file' follows the boundary in its Content-Type")
         if not self._ended:
             raise _bad_form("it is cut off before its closing boundary")
 

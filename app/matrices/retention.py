@@ -12,7 +12,7 @@ from app.matrices.tables import matrices, revision_segments, revisions
 
 
 def prune(database: Database, keep_revisions: int) -> None:
-    """Drop what nothing needs: a deleted matrix's revisions, and all but a matrix's newest few (0: all stay)."""
+    """Of the revisions that nothing needs, drop a deleted matrix's, and all but a matrix's newest few."""
     age = func.row_number().over(partition_by=revisions.c.matrix_id, order_by=revisions.c.number.desc())
     aged = select(revisions.c.id, age.label("age")).subquery()
     surplus: ColumnElement[bool] = revisions.c.matrix_id.is_(None)

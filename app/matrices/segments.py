@@ -4,7 +4,7 @@ import numpy as np
 
 from app.chunks import CorruptChunk, Staging, read_array, read_arrays
 from app.database import Database
-from app.matrices.blocks import BLOCKS, Widths, decode_block, encode_block, no_entries
+from app.matrices.blocks import BLOCKS, NO_ENTRIES, Widths, decode_block, encode_block
 from app.matrices.layers import Labels, Segment
 from core.entries import Entries
 from core.ids import STRIPES, Ids
@@ -60,7 +60,7 @@ class StoredSegment:
     def block(self, i: int, j: int) -> Entries:
         count, part, offset, *widths = self._index[i][j]
         if not count:
-            return no_entries()
+            return NO_ENTRIES
         number, data = self._last_part
         if number != part:
             data = read_array(self.database, self.bundle_id, f"entries.{part}")

@@ -159,7 +159,7 @@ def _insert(
 def remember(connection: Connection, idempotency: Idempotency, content: str, revision: Revision) -> None:
     """Keep the answer for a repeated request, less the parts that may quote ids and so must be erasable."""
     report = {name: count for name, count in revision.report.items() if name not in ("warnings", "read_as")}
-    summary = revision.summary | {"read_as": {}, "corner": None}
+    summary: dict[str, Any] = revision.summary | {"read_as": {}, "corner": None}
     idempotency.record(connection, content, vars(replace(revision, summary=summary, report=report)))
 
 

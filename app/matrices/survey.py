@@ -1,18 +1,22 @@
 """What is said about a revision (counts, statistics, histograms, fingerprint), found one block at a time."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from app.matrices.blocks import BLOCKS
+from app.matrices.blocks import BLOCKS, concatenate
 from app.matrices.layers import Layers
+from core.entries import Entries
 from core.hashing import fingerprint
 
 VALUE_BINS = 20
 # Up to this many evenly spaced values, as on a rating scale, each gets a bin of its own.
 MOST_STEPS = 40
+# Smaller blocks are looked at together, or calling NumPy would cost more than its work.
+BATCH_ENTRIES = 10_000
 
 
 @dataclass(frozen=True)
@@ -76,13 +80,11 @@ def survey(layers: Layers, expected_range: tuple[float, float]) -> Survey:
     row_counts, column_counts = np.zeros(len(rows), np.int64), np.zeros(len(columns), np.int64)
     values = _Values((float(np.float32(expected_range[0])), float(np.float32(expected_range[1]))))
     total = 0
-    for i, j in BLOCKS:
-        entries = layers.block(i, j)
-        if len(entries.values):
-            _tally(row_counts, entries.rows, rows.stripe_starts[i])
-            _tally(column_counts, entries.columns, columns.stripe_starts[j])
-            values.add(entries.values)
-            total += int(fingerprint(rows, columns, entries))
+    for entries in _batches(layers):
+        _tally(row_counts, entries.rows)
+        _tally(column_counts, entries.columns)
+        values.add(entries.values)
+        total += int(fingerprint(rows, columns, entries))
     if not values.count:
         return Survey(row_counts, column_counts, 0, {})
     histogram = values.histogram()
@@ -105,7 +107,18 @@ def survey(layers: Layers, expected_range: tuple[float, float]) -> Survey:
     return Survey(row_counts, column_counts, values.count, summary)
 
 
-def _tally(counts: np.ndarray, positions: np.ndarray, first: int) -> None:
+def _batches(layers: Layers) -> Iterator[Entries]:
+    pending, size = [], 0
+    for block in BLOCKS:
+        pending.append(layers.block(*block))
+        size += len(pending[-1].values)
+        if size >= BATCH_ENTRIES or (size and block == BLOCKS[-1]):
+            yield concatenate(pending) if len(pending) > 1 else pending[0]
+            pending, size = [], 0
+
+
+def _tally(counts: np.ndarray, positions: np.ndarray) -> None:
+    first = int(positions.min())
     found = np.bincount(positions - first)
     counts[first : first + len(found)] += found
 

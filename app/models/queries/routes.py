@@ -111,7 +111,7 @@ async def download_completed(
     version: VersionQuery = None,
     clip: ClipQuery = None,
 ) -> Response:
-    """Rows and columns are in upload order, and known entries are kept. `X-Model-Version` names the version."""
+    """It is in upload order, with its known entries kept. `X-Model-Version` names the version."""
     found = await run_in_threadpool(_find, database, name, version)
     async with scratch_folder(settings) as folder:
         task = "app.models.queries.completed:write_completed"

@@ -1,0 +1,65 @@
+"""After the documented steps, an id is nowhere in the stored data."""
+
+import uuid
+from pathlib import Path
+
+import pytest
+from sqlalchemy import MetaData, select
+
+from core.ids import hash_id
+from tests.support.api import finish, synthetic_entries, train, upload
+from tests.support.processes import wait_until
+
+
+def traces(server, text):
+    """The tables, and on SQLite the files, that hold the id or its hash."""
+    needles = (text.encode(), hash_id(text).to_bytes(8, "little"))
+    everything, contents = MetaData(), {}
+    with server.database.read() as connection:
+        everything.reflect(connection)
+        for table in everything.tables.values():
+            cells = [cell for row in connection.execute(select(table)) for cell in row]
+            contents[table.name] = b"".join(c if isinstance(c, bytes) else str(c).encode() for c in cells)
+    if not server.database.is_postgres:
+        # Closing a file drops this process's locks on it, so SQLite must not have it open meanwhile.
+        server.database.close()
+        file = Path(server.database.engine.url.database)
+        contents |= {path.name: path.read_bytes() for path in file.parent.glob(f"{file.name}*")}
+    return [place for place, content in contents.items() if any(needle in content for needle in needles)]
+
+
+@pytest.mark.parametrize("side", ["row", "column"])
+def test_a_person_can_be_erased(server, client, name, side):
+    person = f"person-{uuid.uuid4().hex}"
+    matrix, model = f"/v1/matrices/{name}", f"/v1/models/{name}"
+    theirs = [[person, f"c{k}", 2] if side == "row" else [f"r{k}", person, 2] for k in range(20)]
+    upload(client, name, synthetic_entries() + theirs[:15])
+    train(client, name, regularization=0.05, factors=2, refine={})
+    client.post(f"{matrix}/entries", json={"entries": theirs[10:]}, headers={"Idempotency-Key": name})
+    finish(client, client.post(f"{model}/update"))
+    assert "chunks" in traces(server, person)
+
+    newest = client.post(f"{matrix}/remove", json={f"whole_{side}s": [person]}).json()["revision"]
+    result = finish(client, client.post(f"{model}/update", json={"promote": True}))["result"]
+    for version in client.get(f"{model}/versions").json()["items"]:
+        if version["revision"] < newest:
+            assert client.delete(f"{model}/versions/{version['version']}").status_code == 204
+    for revision in client.get(f"{matrix}/revisions").json()["items"][:-1]:
+        assert client.delete(f"{matrix}/revisions/{revision['revision']}").status_code == 204
+
+    assert traces(server, person) == []
+    assert person not in server.log()
+    pair = {"row": "r1", "column": "c1"} | {side: person}
+    answer = client.get(f"{model}/predict", params=pair).json()
+    assert (answer["version"], answer["basis"].endswith("_bias")) == (result["version"], True)
+
+
+def test_a_deleted_matrix_stays_only_as_long_as_a_version_needs_it(server, client, name):
+    person = f"person-{uuid.uuid4().hex}"
+    upload(client, name, [*synthetic_entries(), [person, "c1", 2]])
+    train(client, name, regularization=0.05, factors=2)
+    assert client.delete(f"/v1/matrices/{name}").status_code == 204
+    items = client.post(f"/v1/models/{name}/recommend", json={"row": person, "n": 99}).json()["items"]
+    assert {item["id"] for item in items} == {f"c{k}" for k in range(20)} - {"c1"}
+    assert client.delete(f"/v1/models/{name}").status_code == 204
+    wait_until(lambda: not traces(server, person), seconds=10)
