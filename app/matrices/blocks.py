@@ -1,4 +1,4 @@
-"""One block's entries as bytes: row offsets, column offsets, then values, each as narrow as is exact."""
+"""One block's entries as bytes: rows, columns, then values, each as narrow as is exact."""
 
 from itertools import product
 from typing import NamedTuple
@@ -12,36 +12,66 @@ BLOCKS = tuple(product(range(STRIPES), repeat=2))
 NO_ENTRIES = Entries(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, np.float32))
 
 
-class Widths(NamedTuple):
-    """Bytes for each row offset, column offset and value of a block."""
+class Packing(NamedTuple):
+    """How a block is laid out: the bytes of each element of its three arrays, and two optional savings."""
 
-    row: int
-    column: int
-    value: int
+    row_width: int
+    column_width: int
+    value_width: int
+    # If not 0, the row array has this many elements: the number of entries of each row of the stripe.
+    row_runs: int
+    # If not 0, the value array indexes a palette of this many float32, which follows it.
+    palette_size: int
 
 
-def encode_block(entries: Entries, first_row: int, first_column: int) -> tuple[bytes, Widths]:
+def encode_block(entries: Entries, first_row: int, first_column: int) -> tuple[bytes, Packing]:
     """Positions are stored relative to the first of their stripe, so most fit in 16 bits."""
-    rows = _narrow(entries.rows - first_row)
+    count, last_row = len(entries.values), int(entries.rows[-1])
+    row_runs = last_row + 1 - first_row
+    if row_runs < count // 2:
+        rows = _narrow(np.bincount(entries.rows - first_row))
+    else:
+        rows, row_runs = _narrow(entries.rows - first_row), 0
     columns = _narrow(entries.columns - first_column)
-    bits = np.ascontiguousarray(entries.values, dtype="<f4").view("<u4")
-    # Ratings and small counts leave the low half of a float32 empty.
-    if not np.bitwise_or.reduce(bits) & 0xFFFF:
-        bits = (bits >> 16).astype("<u2")
-    data = b"".join((rows.data, columns.data, bits.data))
-    return data, Widths(rows.itemsize, columns.itemsize, bits.itemsize)
+    values, palette = _pack_values(np.ascontiguousarray(entries.values, "<f4").view("<u4"))
+    data = b"".join((rows.data, columns.data, values.data, palette.data))
+    return data, Packing(rows.itemsize, columns.itemsize, values.itemsize, row_runs, len(palette))
 
 
-def decode_block(data: np.ndarray, count: int, widths: Widths, first_row: int, first_column: int) -> Entries:
-    rows = np.frombuffer(data, f"<u{widths.row}", count).astype(np.int32)
-    rows += first_row
-    columns = np.frombuffer(data, f"<u{widths.column}", count, count * widths.row).astype(np.int32)
-    columns += first_column
-    start = count * (widths.row + widths.column)
-    bits = np.frombuffer(data, f"<u{widths.value}", count, start).astype(np.uint32)
-    if widths.value == 2:
-        bits <<= 16
-    return Entries(rows, columns, bits.view(np.float32))
+def decode_block(
+    data: np.ndarray, count: int, packing: Packing, first_row: int, first_column: int
+) -> Entries:
+    stored_rows = np.frombuffer(data, f"<u{packing.row_width}", packing.row_runs or count)
+    start = stored_rows.nbytes
+    stored_columns = np.frombuffer(data, f"<u{packing.column_width}", count, start)
+    start += stored_columns.nbytes
+    stored_values = np.frombuffer(data, f"<u{packing.value_width}", count, start)
+    if packing.row_runs:
+        rows = np.arange(first_row, first_row + packing.row_runs, dtype=np.int32).repeat(stored_rows)
+    else:
+        rows = stored_rows.astype(np.int32) + first_row
+    if packing.palette_size:
+        palette = np.frombuffer(data, "<u4", packing.palette_size, start + stored_values.nbytes)
+        bits = palette.astype(np.uint32).take(stored_values)
+    else:
+        bits = stored_values.astype(np.uint32) << 8 * (4 - packing.value_width)
+    return Entries(rows, stored_columns.astype(np.int32) + first_column, bits.view(np.float32))
+
+
+def _pack_values(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Ratings and small counts leave the low half of a float32 empty, and most of the high half alike."""
+    no_palette = bits[:0]
+    if np.bitwise_or.reduce(bits) & 0xFFFF:
+        return bits, no_palette
+    varying = int(np.bitwise_or.reduce(bits) ^ np.bitwise_and.reduce(bits))
+    shift = max((varying & -varying).bit_length() - 1, 0)
+    steps = bits >> shift
+    lowest = int(steps.min())
+    size = int(steps.max()) - lowest + 1
+    if size > 256 or 4 * size >= len(bits):
+        return (bits >> 16).astype("<u2"), no_palette
+    palette = np.arange(lowest, lowest + size, dtype=np.uint64) << shift | int(bits[0]) & (1 << shift) - 1
+    return (steps - lowest).astype(np.uint8), palette.astype("<u4")
 
 
 def select(entries: Entries, chosen: np.ndarray) -> Entries:
@@ -63,14 +93,16 @@ def overlay(older: Entries, newer: Entries) -> Entries:
     old_keys, new_keys = pair_keys(older.rows, older.columns), pair_keys(newer.rows, newer.columns)
     at = np.searchsorted(old_keys, new_keys)
     found = old_keys[np.minimum(at, len(old_keys) - 1)] == new_keys
-    values = older.values.copy()
-    values[at[found]] = newer.values[found]
-    added, at = select(newer, ~found), at[~found]
-    return Entries(
-        np.insert(older.rows, at, added.rows),
-        np.insert(older.columns, at, added.columns),
-        np.insert(values, at, added.values),
-    )
+    added = ~found
+    # Each newer entry lands after the older ones below it, and after the ones added before it.
+    at += np.cumsum(added) - added
+    from_older = np.ones(len(old_keys) + np.count_nonzero(added), bool)
+    from_older[at[added]] = False
+    merged = Entries(*(np.empty(len(from_older), array.dtype) for array in older))
+    for target, old, new in zip(merged, older, newer, strict=True):
+        target[from_older] = old
+        target[at] = new
+    return merged
 
 
 def _narrow(offsets: np.ndarray) -> np.ndarray:

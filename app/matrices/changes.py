@@ -1,23 +1,22 @@
 """The changes that make a revision: upload, append, replace and remove. They run in a child process."""
 
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field, replace
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from app.chunks import BundleGone, discard, publish, staging
+from app.chunks import staging
 from app.database import Database
 from app.errors import Problem
 from app.idempotency import Idempotency
-from app.matrices import store
 from app.matrices.incoming import Incoming, read_incoming
 from app.matrices.layers import Labels, Layers, Segment, UnstoredSegment
+from app.matrices.publisher import Plan, Publisher
 from app.matrices.readers.options import ReadOptions
 from app.matrices.readers.result import VALUE_WARNINGS, check_index_base, counted, warning
 from app.matrices.receive import Received
-from app.matrices.segments import StoredSegment, write_segment
+from app.matrices.segments import write_blocks, write_labels
 from app.matrices.store import Draft, Revision
 from app.matrices.stored import StoredMatrix
 from app.matrices.survey import Survey, survey
@@ -27,64 +26,6 @@ from core.ids import Ids
 from core.matrix import Matrix
 
 MOST_SEGMENTS = 8
-
-
-@dataclass(frozen=True)
-class Plan:
-    """A revision that is not stored yet: the stored segments that it keeps, and one to write after them."""
-
-    draft: Draft
-    segment: Segment | None
-    kept: Sequence[StoredSegment] = field(default_factory=tuple)
-
-
-@dataclass(frozen=True)
-class Publisher:
-    database: Database
-    settings: Settings
-    idempotency: Idempotency = field(default_factory=Idempotency)
-    content: str = ""
-
-    def publish(self, plan: Plan, name: str, base: Revision | None) -> Revision:
-        """Write the new segment in short transactions, then make it reachable in one small one."""
-        with ExitStack() as stack:
-            receipts = []
-            if plan.segment is not None:
-                staged = stack.enter_context(staging(self.database, self.settings.staging_lease_seconds))
-                write_segment(staged, plan.segment)
-                receipts.append(staged.seal())
-            with self.database.write() as connection:
-                earlier = store.recall(connection, self.idempotency, self.content)
-                if earlier is None:
-                    bundle_ids = [segment.bundle_id for segment in plan.kept]
-                    bundle_ids += [publish(connection, receipt) for receipt in receipts]
-                    if base is None:
-                        revision = store.create_matrix(connection, name, plan.draft, *bundle_ids)
-                    else:
-                        revision = store.add_revision(connection, base, plan.draft, bundle_ids)
-                    store.remember(connection, self.idempotency, self.content, revision)
-                    return revision
-        for receipt in receipts:
-            discard(self.database, receipt.bundle_id)
-        return earlier
-
-    def publish_on_newest(self, name: str, make_plan: Callable[[Revision], Plan]) -> Revision:
-        """Every retry follows another change's success, so all of several changes at once land."""
-        base = self._newest(name)
-        while True:
-            try:
-                with suppress(store.Overtaken):
-                    return self.publish(make_plan(base), name, base)
-            except Problem as problem:
-                # A base that was overtaken may also have been pruned while it was being read.
-                pruned = isinstance(problem, BundleGone) or problem.code == "data_deleted"
-                if not pruned or self._newest(name).id == base.id:
-                    raise
-            base = self._newest(name)
-
-    def _newest(self, name: str) -> Revision:
-        with self.database.read() as connection:
-            return store.find_revision(connection, name)
 
 
 def store_file(
@@ -99,13 +40,20 @@ def store_file(
     incoming = read_incoming(file.path, options, settings)
     publisher = Publisher(database, settings, idempotency, file.digest)
     if change == "append":
-        return publisher.publish_on_newest(
-            name, lambda base: _append(StoredMatrix.open(database, base.id), incoming)
-        )
-    plan = _whole(change, incoming)
-    if change == "upload":
-        return publisher.publish(plan, name, None)
-    return publisher.publish_on_newest(name, lambda _: plan)
+        return publisher.publish_plan(name, lambda old: _append(old, incoming))
+    segment = incoming.segment
+    with staging(database, settings.staging_lease_seconds) as staged, ThreadPoolExecutor(1) as pool:
+        # Writing mostly waits for the disk, so the survey comes free beside it.
+        surveyed = pool.submit(survey, segment, incoming.value_range)
+        write_blocks(staged, segment)
+        found = surveyed.result()
+        rows = replace(segment.rows, counts=found.row_counts)
+        write_labels(staged, rows, replace(segment.columns, counts=found.column_counts))
+        origin = {"corner": incoming.corner, "read_as": incoming.read_as, "index_base": incoming.index_base}
+        draft, receipt = _draft(change, found, origin, {"warnings": incoming.warnings}), staged.seal()
+        if change == "upload":
+            return publisher.publish(name, None, draft, [], receipt)
+        return publisher.on_newest(name, lambda base: publisher.publish(name, base, draft, [], receipt))
 
 
 def remove(
@@ -116,19 +64,7 @@ def remove(
     pairs: tuple[list[str], list[str]],
 ) -> Revision:
     """`whole` and `pairs` each hold row ids, then column ids."""
-    publisher = Publisher(database, settings)
-    return publisher.publish_on_newest(
-        name, lambda base: _remove(StoredMatrix.open(database, base.id), whole, pairs)
-    )
-
-
-def _whole(change: str, incoming: Incoming) -> Plan:
-    found = survey(incoming.segment, incoming.value_range)
-    origin = {"corner": incoming.corner, "read_as": incoming.read_as, "index_base": incoming.index_base}
-    draft = _draft(change, found, origin, {"warnings": incoming.warnings})
-    rows = replace(incoming.segment.rows, counts=found.row_counts)
-    columns = replace(incoming.segment.columns, counts=found.column_counts)
-    return Plan(draft, UnstoredSegment(rows, columns, incoming.segment.block))
+    return Publisher(database, settings).publish_plan(name, lambda old: _remove(old, whole, pairs))
 
 
 def _append(old: StoredMatrix, incoming: Incoming) -> Plan:

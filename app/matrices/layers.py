@@ -118,8 +118,8 @@ def _moved(entries: Entries, rows: np.ndarray | None, columns: np.ndarray | None
     if not len(entries.values) or (rows is None and columns is None):
         return entries
     moved = Entries(
-        entries.rows if rows is None else rows[entries.rows],
-        entries.columns if columns is None else columns[entries.columns],
+        entries.rows if rows is None else rows.take(entries.rows),
+        entries.columns if columns is None else columns.take(entries.columns),
         entries.values,
     )
     kept = (moved.rows | moved.columns) >= 0

@@ -1,6 +1,7 @@
 """Streaming a request's file to disk, whether it is the whole body or the `file` part of a form."""
 
-from collections.abc import Callable
+import asyncio
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -56,17 +57,28 @@ async def receive_file(request: "Request", folder: Path) -> Received:
             for piece in pieces:
                 (form.write if form else keep)(piece)
 
-        pending, size = [], 0
-        async for piece in request.stream():
-            pending.append(piece)
-            size += len(piece)
-            if size >= WRITE_BYTES:
-                await to_thread.run_sync(write, pending)
-                pending, size = [], 0
-        await to_thread.run_sync(write, pending)
+        await _write_while_receiving(request.stream(), write)
         if form:
             form.finish()
     return Received(path, digest.hexdigest())
+
+
+async def _write_while_receiving(stream: AsyncIterator[bytes], write: Callable[[list[bytes]], None]) -> None:
+    """A thread writes one batch of pieces while the next arrives."""
+    pending: list[bytes] = []
+    size = 0
+    writing = asyncio.ensure_future(asyncio.sleep(0))
+    try:
+        async for piece in stream:
+            pending.append(piece)
+            size += len(piece)
+            if size >= WRITE_BYTES:
+                await writing
+                writing = asyncio.ensure_future(to_thread.run_sync(write, pending))
+                pending, size = [], 0
+    finally:
+        await writing
+    await to_thread.run_sync(write, pending)
 
 
 class _Form:

@@ -4,7 +4,7 @@ import numpy as np
 
 from app.chunks import CorruptChunk, Staging, read_array, read_arrays
 from app.database import Database
-from app.matrices.blocks import BLOCKS, NO_ENTRIES, Widths, decode_block, encode_block
+from app.matrices.blocks import BLOCKS, NO_ENTRIES, Packing, decode_block, encode_block
 from app.matrices.layers import Labels, Segment
 from core.entries import Entries
 from core.ids import STRIPES, Ids
@@ -15,23 +15,26 @@ PART_BYTES = 128 * 1024
 _LABEL_ARRAYS = ("hashes", "text", "offsets", "order", "counts")
 
 
-def write_segment(staged: Staging, segment: Segment) -> None:
-    """The index has a line for each block: its entries, part and offset, then its three widths."""
-    index = np.zeros((STRIPES, STRIPES, 6), np.int64)
+def write_blocks(staged: Staging, segment: Segment) -> None:
+    """The index has a line for each block: its entries, part and offset, then its `Packing`."""
+    index = np.zeros((STRIPES, STRIPES, 3 + len(Packing._fields)), np.int64)
     first_rows, first_columns = segment.rows.ids.stripe_starts, segment.columns.ids.stripe_starts
     part, pending = 0, bytearray()
     for i, j in BLOCKS:
         entries = segment.block(i, j)
         if len(entries.values):
-            data, widths = encode_block(entries, int(first_rows[i]), int(first_columns[j]))
-            index[i, j] = (len(entries.values), part, len(pending), *widths)
+            data, packing = encode_block(entries, int(first_rows[i]), int(first_columns[j]))
+            index[i, j] = (len(entries.values), part, len(pending), *packing)
             pending += data
         if len(pending) >= PART_BYTES or (pending and (i, j) == BLOCKS[-1]):
             staged.write(f"entries.{part}", np.frombuffer(pending, np.uint8))
             part, pending = part + 1, bytearray()
     staged.write("format", np.array([FORMAT], np.int32))
     staged.write("index", _narrowed(index))
-    for side, labels in (("rows", segment.rows), ("columns", segment.columns)):
+
+
+def write_labels(staged: Staging, rows: Labels, columns: Labels) -> None:
+    for side, labels in (("rows", rows), ("columns", columns)):
         ids = labels.ids
         text = np.frombuffer(ids.text, np.uint8)
         arrays = (ids.hashes, text, _narrowed(ids.offsets), _narrowed(labels.order), _narrowed(labels.counts))
@@ -58,7 +61,7 @@ class StoredSegment:
         self._last_part = (-1, np.empty(0, np.uint8))
 
     def block(self, i: int, j: int) -> Entries:
-        count, part, offset, *widths = self._index[i][j]
+        count, part, offset, *packing = self._index[i][j]
         if not count:
             return NO_ENTRIES
         number, data = self._last_part
@@ -66,7 +69,7 @@ class StoredSegment:
             data = read_array(self.database, self.bundle_id, f"entries.{part}")
             self._last_part = (part, data)
         firsts = int(self._first_rows[i]), int(self._first_columns[j])
-        return decode_block(data[offset:], count, Widths(*widths), *firsts)
+        return decode_block(data[offset:], count, Packing(*packing), *firsts)
 
 
 def _labels(arrays: dict[str, np.ndarray], side: str) -> Labels:
