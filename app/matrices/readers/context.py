@@ -21,6 +21,7 @@ _TALLIES = {
     "title_lines": "Lines above the table, skipped as a title: {count}. The first: {first}.",
     "empty_grid_rows": "Lines of delimiters alone, each counted as a row with no entries: {count}.",
     "multiline_ids": "Some ids hold a line break, such as {first}. Check for a stray quote.",
+    "float_ids": "Ids are written as floats, such as {first}. They are text, and are found only so spelt.",
     "ignored_keys": "Keys beside `entries` that were ignored: {count}. The first: {first}.",
 }
 

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from itertools import islice
 
 from app.matrices.readers.cells import Record, is_comment, is_number
-from app.matrices.readers.lines import MOST_FIELDS, Dialect, check_fields, tidy
+from app.matrices.readers.lines import MOST_FIELDS, Dialect, can_split, check_fields, tidy
+from app.matrices.readers.names import find_roles
 from app.matrices.readers.options import is_delimiter
 
 # The rarer a mark is inside ids and numbers, the earlier it stands.
@@ -112,7 +113,13 @@ def _is_leftover(cell: str, delimiter: str) -> bool:
 
 
 def _best_delimiter(sample: bytes) -> str:
-    trials = [_try(sample, each) for each in _CANDIDATES if each.encode() in sample]
+    candidates = [each for each in _CANDIDATES if each.encode() in sample and can_split(sample, each)]
+    top = sample[: sample.find(b"\n")].decode(errors="replace")
+    for each in candidates:
+        # A header that names all three fields settles it, whatever the ids below may hold.
+        if each != " " and len(find_roles(top.split(each, 20))) == 3:
+            return each
+    trials = [_try(sample, each) for each in candidates]
     most = max((trial.entry_lines for trial in trials), default=0)
     marks = [trial for trial in trials if trial.delimiter != " "]
     if not most:

@@ -6,8 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from app.matrices.readers.context import Context, Fault, Locate
+from app.matrices.readers.growing import Growing
 from app.matrices.readers.header import Head
-from app.matrices.readers.id_codes import IdCodes, joined
+from app.matrices.readers.id_codes import IdCodes
 from app.matrices.readers.id_text import unescape_id
 from app.matrices.readers.layout import Grid
 from app.matrices.readers.numbers import Numbers, describe_bad_value
@@ -20,10 +21,7 @@ class GridCollector:
         self.numbers = Numbers(context)
         self._head, self._grid, self._context = head, grid, context
         self._ids = IdCodes("row", context, head.escaped)
-        self._height = self._count = 0
-        self._lengths: list[np.ndarray] = []
-        self._columns: list[np.ndarray] = []
-        self._values: list[np.ndarray] = []
+        self._lengths, self._columns, self._values = Growing(np.int32), Growing(np.int32), Growing(np.float32)
 
     def add(
         self, ids: pa.Array | None, values: np.ndarray, cell: Callable[[int, int], str], locate: Locate
@@ -53,21 +51,22 @@ class GridCollector:
             # A skipped line leaves no row, unless rows are told by position.
             keep &= ~bad
             self._ids.add(batch, keep)
-        self._lengths.append(known.sum(axis=1)[keep])
-        self._columns.append(np.nonzero(known)[1].astype(np.int32))
-        self._values.append(values[known])
-        self._height += int(keep.sum())
-        self._count += len(self._values[-1])
-        self._context.check_entries(self._count)
-        self._context.check_entries(self._height, "rows")
+        self._lengths.extend(known.sum(axis=1)[keep])
+        self._columns.extend(np.nonzero(known)[1])
+        self._values.extend(values[known])
+        self._context.check_entries(len(self._values))
+        self._context.check_entries(len(self._lengths), "rows")
 
     def finish(self) -> Reading:
         self.numbers.settle()
-        lengths, columns = joined(self._lengths, np.int64), joined(self._columns, np.int32)
+        lengths, columns = self._lengths.array, self._columns.array
         if not len(columns):
             raise self._context.nothing_read()
         if self._grid.id_field is None:
-            row_ids, row_codes = list(map(str, range(self._height))), np.arange(self._height, dtype=np.int32)
+            row_ids, row_codes = (
+                list(map(str, range(len(self._lengths)))),
+                np.arange(len(self._lengths), dtype=np.int32),
+            )
         else:
             row_ids, row_codes = self._ids.finish()
         column_ids, column_codes = self._column_ids(
@@ -88,7 +87,7 @@ class GridCollector:
             column_ids,
             rows,
             columns,
-            joined(self._values, np.float32),
+            self._values.array,
             corner=corner,
             blank_rows=_unused(row_ids, rows),
             blank_columns=_unused(column_ids, columns),

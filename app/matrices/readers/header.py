@@ -26,6 +26,9 @@ _FAILED_NUMBER = re.compile(
     r"[-+]?(inf|infinity|∞|zero|one|two|three|four|five|six|seven|eight|nine|ten|\d.*)", re.IGNORECASE
 )
 
+_JSON = ("json", "jsonl")
+_OTHER_ENTRY = re.compile(r"([,;|\t]|::).*\1 *[-+]?[\d.]+$")
+
 Rows = list[list[str]]
 
 
@@ -94,7 +97,7 @@ def _usual_widths(rows: Rows) -> tuple[int, int]:
 
 
 def _is_remark(cells: list[str], used: int, context: Context) -> bool:
-    if not is_comment(cells):
+    if not is_comment(cells) or context.read_as["format"] in _JSON:
         return False
     if cells[0] in ("#", "%") and context.read_as.get("delimiter") == " ":
         return True
@@ -104,6 +107,8 @@ def _is_remark(cells: list[str], used: int, context: Context) -> bool:
 def _is_title(cells: list[str], used: int, context: Context) -> bool:
     """With no header below it, a line is a title only if it cannot be a damaged entry."""
     words = [cell for cell in cells if cell]
+    if context.read_as["format"] in _JSON or _OTHER_ENTRY.search(words[0][:500]):
+        return False
     if used < 2 or not is_text(words[0]) or (len(words) > 1 and _fits(cells, used)):
         return False
     if context.read_as.get("delimiter") == " ":
@@ -132,23 +137,31 @@ def _find_header(
             len(rows[at]) >= used - 1 and _has_known_names(rows[at], context)
         ):
             return found(at)
+    # Programs write JSON, so there a first triple that is not plainly a header is an entry.
+    if (
+        context.read_as["format"] in _JSON
+        and used <= 4
+        and context.options.header is None
+        and rows[table[0]][0]
+    ):
+        return None, None
     worded = [at for at in top if _is_worded(rows[at], used, body_below(at), context)]
     if worded:
         # Words between spaces look like fields, so there the line nearest the data is the header.
         at = worded[-1] if spaced else next((at for at in worded if len(rows[at]) >= used), worded[0])
-        if not any(map(is_number, column_of(body_below(at), 0))) and used == 3 and rows[at][0]:
-            if context.options.header is None and not find_roles(rows[at]):
-                _warn_of_guess(rows[at], context)
+        unsure = used == 3 and rows[at][0] and not any(map(is_number, column_of(body_below(at), 0)))
+        if unsure and context.options.header is None and not find_roles(rows[at]):
+            _warn_of_guess(rows[at], context)
         return found(at)
     # A header of numbers. Titles above it are set aside first.
     fitting = [at for at in top if len(rows[at]) >= used and sum(map(bool, rows[at])) > 1]
     full = [at for at in fitting if used_width(rows[at]) >= used]
     for at in dict.fromkeys(fitting[:1] + [at for at in full[:1] if names_ids(rows[at][0])]):
-        if context.options.header or _is_numbered(sample[at].line, rows[at], body_below(at), context):
-            if at == fitting[0] or all(
-                _is_title(rows[above], used + 1, context) for above in top if above < at
-            ):
-                return found(at)
+        titled = all(_is_title(rows[above], used + 1, context) for above in top if fitting[0] <= above < at)
+        if titled and (
+            context.options.header or _is_numbered(sample[at].line, rows[at], body_below(at), context)
+        ):
+            return found(at)
     if context.options.header and table:
         return found(table[0])
     # NumPy and others write their header as a comment.
@@ -203,7 +216,7 @@ def _is_worded(cells: list[str], used: int, body: Rows, context: Context) -> boo
         return not over_numbers and count > 1 and not any(map(is_number, cells))
     if cells[first] and count - first in (3, 4) and not is_text(cells[first + 2]) and len(words) == 1:
         return False  # an entry, whose column id is a word among numbers
-    if names_ids(cells[first]):
+    if names_ids(cells[first]) and (not cells[first] or cells[first] not in column_of(body, first)):
         return bool(cells[first]) or count - first > 3 or len(words) == len(over_numbers) > 1
     bad_entry = _is_bad_entry(cells[first:], words, [each[first:] for each in body])
     return len(words) >= sum(map(is_number, over_numbers)) and not bad_entry
@@ -257,21 +270,22 @@ def _is_numbered(line: int | None, cells: list[str], body: Rows, context: Contex
         return False
     numbers = [number for number in map(rough_number, labels) if number is not None]
     values = [n for each in body[:50] for n in map(rough_number, each[1:200]) if n is not None]
-    if len(numbers) < len(labels) - 1 or not values or not all(side):
+    if len(numbers) < len(labels) - 1 or not values:
         return False
     low, high = min(values), max(values)
     beyond = all(not low <= number <= high for number in numbers)
     rising, whole = numbers == sorted(numbers), all(map(is_whole, labels))
     unlike_side = is_text(corner) and not mostly_text(side)
     grid = len(cells) > 3 or context.options.layout == "grid"
+    side_is_ids = all(side) and all_distinct(side)
     if not corner:
-        return all_distinct(side) and (beyond or (grid and (whole or mostly_text(side))))
-    if not grid or not all_distinct(side):
+        return side_is_ids and (beyond or (grid and (whole or mostly_text(side))))
+    if not grid or (mostly_text(side) and not side_is_ids):
         return False
-    if is_text(corner) and (names_ids(corner) or unlike_side):
+    if side_is_ids and is_text(corner) and (names_ids(corner) or unlike_side):
         return True
     far = beyond and min(abs(number - (low + high) / 2) for number in numbers) > 2 * (high - low)
-    if whole and far and rising and is_text(corner) and len(body) > 1:
+    if side_is_ids and whole and far and rising and is_text(corner) and len(body) > 1:
         return True
     steps = rising and len(labels) > 4 and numbers[-1] - numbers[0] == len(labels) - 1
     if (whole or rising) and len(body) > 1 and (steps or (beyond and (far or rising))):

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -11,10 +11,11 @@ from app.matrices.readers.cells import Record
 from app.matrices.readers.context import Context, Fault
 from app.matrices.readers.header import Head
 from app.matrices.readers.id_codes import number_as_id
-from app.matrices.readers.layout import choose_layout
+from app.matrices.readers.layout import Triples, choose_layout
+from app.matrices.readers.lines import MOST_FIELDS, too_many_fields
 from app.matrices.readers.refusal import Refusal, at_line, line_too_long, shown
 from app.matrices.readers.result import Reading
-from app.matrices.readers.table import read_body, read_table, take_sample
+from app.matrices.readers.table import SAMPLE_RECORDS, read_body, read_table, take_sample
 
 _BLOCK = 1 << 20
 _SPACE = re.compile(r"[ \t\r\n]*")
@@ -54,6 +55,8 @@ class _Scanner:
     def _more(self) -> bool:
         if len(self._text) - self._at > self._limit:
             raise line_too_long(self._limit, self.line)
+        if self._text.count(",", self._at) > MOST_FIELDS:
+            raise too_many_fields(self.line)
         block = self._file.read(max(_BLOCK, len(self._text) - self._at))
         self._line = self.line
         self._text, self._at, self._counted = self._text[self._at :] + block, 0, 0
@@ -89,7 +92,10 @@ class _Scanner:
                 if cut_short and self._more():
                     continue
                 self._at += offset
-                raise self.invalid("the file is cut off" if not self.peek() else error.msg) from error
+                ended = error.msg.startswith("Unterminated") or not self.peek()
+                raise self.invalid(
+                    "the file is cut off" if ended else error.msg.removesuffix(" at")
+                ) from error
             except RecursionError as error:
                 raise self.invalid("it is nested too deeply") from error
             # A number at the window's edge may go on.
@@ -173,37 +179,64 @@ def read_json(path: Path, context: Context) -> Reading:
         file.seek(0)
         scanner = _Scanner(file, context)
         items = scanner.document(context) if context.read_as["format"] == "json" else scanner.lines()
-        first = next(items, None)
-        if first is None:
+        start = list(islice(items, SAMPLE_RECORDS))
+        if not start:
             raise Refusal("empty_file", "The list of entries is empty.")
-        names = list(first[1]) if isinstance(first[1], dict) else None
-        records = _records(chain([first], items), names, context)
-        if names is None:
-            return read_table(records, context)
-        sample = take_sample(records)
-        body = [[cell.strip() for cell in cells] for _, cells in sample]
-        head = Head([_encodable(name).strip() for name in names], body, line=first[0])
-        if not names:
-            raise at_line("bad_json", f"the first entry is an empty object. {_SHAPES}", first[0])
-        return read_body(chain(sample, records), head, choose_layout(head, context), context)
+        if isinstance(start[0][1], dict):
+            return _read_objects(start, items, context)
+        return read_table(_list_records(chain(start, items), context), context)
 
 
-def _records(items: Iterator[Item], names: list[str] | None, context: Context) -> Iterator[Record]:
+def _reject(line: int, item: Any, code: str, cause: str, context: Context) -> None:
+    context.reject(Fault(0, code, cause), lambda _: (line, json.dumps(item)))
+
+
+def _list_records(items: Iterator[Item], context: Context) -> Iterator[Record]:
     for line, item in items:
-        if names is None and type(item) is list:
-            cells = item
-        elif names is not None and type(item) is dict:
-            cells = [item.get(name) for name in names]
+        if type(item) is list:
+            yield Record(line, _cells(item))
         else:
-            kind = "a list" if names is None else "an object"
-            fault = Fault(0, "bad_json", f"expected {kind} for each entry. {_SHAPES}")
-            context.reject(fault, lambda _: (line, _encodable(str(item))))  # noqa: B023
-            continue
-        try:
-            "".join(cells).encode()
-        except (TypeError, UnicodeEncodeError):
-            cells = [_cell(each) for each in cells]
-        yield Record(line, cells)
+            _reject(line, item, "bad_json", f"expected a list for each entry. {_SHAPES}", context)
+
+
+def _read_objects(start: list[Item], rest: Iterator[Item], context: Context) -> Reading:
+    objects = [item for _, item in start if type(item) is dict]
+    keys = dict.fromkeys(chain.from_iterable(objects))
+    names = [name.strip() for name in _cells(list(keys))]
+    if not names or any(_NOT_A_CELL in name for name in names):
+        raise at_line("bad_json", f"an entry needs keys that are text. {_SHAPES}", start[0][0])
+    sample = take_sample(Record(None, _cells(list(map(item.get, keys)))) for item in objects)
+    head = Head(names, [[cell.strip() for cell in cells] for _, cells in sample], line=start[0][0])
+    layout = choose_layout(head, context)
+    needed = {list(keys)[at] for at in layout.fields} if isinstance(layout, Triples) else set()
+
+    def records() -> Iterator[Record]:
+        for line, item in chain(start, rest):
+            if type(item) is not dict:
+                _reject(line, item, "bad_json", f"expected an object for each entry. {_SHAPES}", context)
+            elif not item.keys() >= needed:
+                _reject(
+                    line,
+                    item,
+                    "short_line",
+                    f"the key {shown(min(needed - item.keys()))} is absent.",
+                    context,
+                )
+            elif not needed and not item.keys() <= keys.keys():
+                cause = f"a grid's first {SAMPLE_RECORDS} rows must name all its columns."
+                _reject(line, item, "long_line", cause, context)
+            else:
+                yield Record(line, _cells(list(map(item.get, keys))))
+
+    return read_body(records(), head, layout, context)
+
+
+def _cells(values: list[Any]) -> list[str]:
+    try:
+        "".join(values).encode()
+    except (TypeError, UnicodeEncodeError):
+        return [_cell(each) for each in values]
+    return values
 
 
 def _cell(value: Any) -> str:

@@ -1,5 +1,6 @@
 """Whether a table is triples or a grid, and which field is which."""
 
+import re
 from dataclasses import dataclass
 
 from app.matrices.readers.cells import (
@@ -138,12 +139,15 @@ def _is_triples(table: _Table) -> bool:
         gaps = not table.head.names and table.live[-1] - first > 2
         fractions = any(is_number(cell) and not is_whole(cell) for cell in table.column(second))
         measured = fractions and not any(map(is_text, table.column(second)))
-        if gaps or (measured and (not repeats or not table.could_be_ids(first))):
+        # As in `user,m1,m2`: two names of one series, which the first is not part of.
+        stems = [re.sub(r"\d+", "0", table.names[at]) for at in table.live]
+        series = stems[0] != stems[1] == stems[2] and not repeats and not mostly_text(table.column(second))
+        if gaps or series or (measured and (not repeats or not table.could_be_ids(first))):
             raise table.ambiguous("The second field looks more like values than ids, so this could be a grid")
         return True
-    if len(rest) == 2 and table.holds_times(rest[1]) and not table.holds_times(rest[0]):
-        if table.could_be_ids(second) or repeats:
-            return True
+    timed = len(rest) == 2 and table.holds_times(rest[1]) and not table.holds_times(rest[0])
+    if timed and (table.could_be_ids(second) or repeats):
+        return True
     if not (table.could_be_ids(first) and table.could_be_ids(second)):
         return False
     labelled = mostly_text(side) or (table.head.names is not None and names_ids(table.names[first]))

@@ -4,13 +4,13 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
-import pyarrow as pa
 
 from app.matrices.readers.refusal import Refusal, at_line, line_too_long
 
-PIECE_BYTES = 1 << 21
+PIECE_BYTES = 1 << 20
 MOST_FIELDS = 1 << 20
 # Parsers split on one character, so this one stands in for `::`.
 _STAND_IN = "\x1f"
@@ -47,14 +47,15 @@ def pieces(path: Path, line_bytes: int, dialect: Dialect | None = None) -> Itera
     line, rest = 1, b""
     with path.open("rb") as file:
         # No block is longer than the limit, so a line that is must begin in `rest`.
-        while block := file.read(min(PIECE_BYTES, line_bytes)):
+        while block := file.read(_to_line_end(file, min(PIECE_BYTES, line_bytes))):
             if block.endswith(b"\r") and file.peek(1)[:1] == b"\n":
                 block += file.read(1)
             data = rest + block
-            first_end = _LINE_END.search(data)
-            if (first_end.start() if first_end else len(data)) > line_bytes:
+            ends = [at for at in (data.find(b"\n"), data.find(b"\r")) if at >= 0]
+            if min(ends, default=len(data)) > line_bytes:
                 raise line_too_long(line_bytes, line)
-            cut = max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
+            cut = data.rfind(b"\n") + 1
+            cut = max(cut, data.rfind(b"\r", cut) + 1)
             if dialect:
                 cut = _record_end(data, cut, dialect)
             piece, rest = data[:cut], data[cut:]
@@ -71,13 +72,25 @@ def pieces(path: Path, line_bytes: int, dialect: Dialect | None = None) -> Itera
         yield line, rest
 
 
+def _to_line_end(file: BinaryIO, size: int) -> int:
+    """Up to `size` bytes, ending with a line if one ends near there. That saves copying the block twice."""
+    here, window = file.tell(), min(size, 512)
+    file.seek(here + size - window)
+    found = file.read(window).rfind(b"\n")
+    file.seek(here)
+    return size if found < 0 else size - window + found + 1
+
+
 def check_fields(piece: bytes, separator: str, line: int) -> None:
     """Refuse a line of so many fields that splitting it would take gigabytes."""
     if piece.count(separator.encode()) >= MOST_FIELDS:
         for match in re.finditer(rb"(?:^|[\r\n])([^\r\n]{%d,})" % MOST_FIELDS, piece):
             if match[1].count(separator.encode()) >= MOST_FIELDS:
-                cause = f"the line has more than {MOST_FIELDS} fields. Send the matrix as triples."
-                raise at_line("too_many_fields", cause, line + count_lines(piece[: match.start(1)]))
+                raise too_many_fields(line + count_lines(piece[: match.start(1)]))
+
+
+def too_many_fields(line: int) -> Refusal:
+    return at_line("too_many_fields", f"a record has more than {MOST_FIELDS} fields. Send triples.", line)
 
 
 def _unclosed(line: int) -> Refusal:
@@ -126,15 +139,15 @@ def tidy(piece: bytes, dialect: Dialect) -> bytes:
 
 
 def _kept(array: np.ndarray, keep: np.ndarray) -> bytes:
-    # Arrow filters bytes several times as fast as NumPy.
-    mask = pa.Array.from_buffers(
-        pa.bool_(), len(keep), [None, pa.py_buffer(np.packbits(keep, None, "little"))]
-    )
-    return pa.array(array).filter(mask).to_numpy().tobytes()
+    return array.compress(keep).tobytes()
+
+
+def can_split(piece: bytes, delimiter: str) -> bool:
+    return delimiter != "::" or _STAND_IN.encode() not in piece
 
 
 def _replace_colons(piece: bytes) -> bytes:
-    if _STAND_IN.encode() in piece:
+    if not can_split(piece, "::"):
         raise Refusal(
             "unsupported_format", "A file delimited by `::` cannot hold the control character 0x1F."
         )

@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from app.matrices.readers.context import Context, Fault, wrong_width
-from app.matrices.readers.id_codes import joined
+from app.matrices.readers.growing import Growing
 from app.matrices.readers.indexed import indexed_reading
 from app.matrices.readers.lines import Dialect, count_lines, pieces, tidy
 from app.matrices.readers.numbers import Numbers, describe_bad_value
@@ -39,12 +39,13 @@ def read_matrix_market(path: Path, context: Context) -> Reading:
     header, rest = _read_header(parts, context)
     context.read_as |= {"layout": "triples", "symmetry": header.symmetry, "index_base": 1}
     numbers = Numbers(context)
-    found: list[list[np.ndarray]] = [[], [], []]
+    index = np.int32 if max(header.height, header.width) < 2**31 else np.int64
+    found = [Growing(index), Growing(index), Growing(np.float32)]
     count = 0
     for line, piece in chain([rest], parts):
         arrays = _parse(piece, header, numbers) or _parse_lines(line, piece, header, numbers, context)
         for kept, array in zip(found, arrays, strict=True):
-            kept.append(array)
+            kept.extend(array)
         if (count := count + len(arrays[2])) > header.count:
             raise Refusal(
                 "bad_matrix_market", f"There are more entries than the {header.count} of the header."
@@ -52,8 +53,7 @@ def read_matrix_market(path: Path, context: Context) -> Reading:
     if count < header.count:
         detail = f"The file is cut off: its header gives {header.count} entries, and it has {count}."
         raise Refusal("damaged_file", detail)
-    index = np.int32 if max(header.height, header.width) < 2**31 else np.int64
-    rows, columns, values = joined(found[0], index), joined(found[1], index), joined(found[2], np.float32)
+    rows, columns, values = (each.array for each in found)
     if not header.coordinate:
         rows, columns, values = _array_positions(header, values)
     if header.symmetry != "general":

@@ -53,6 +53,11 @@ class Numbers:
         self._sure: set[str] = set()  # marks seen where they can only be decimal
         self._unsure: dict[str, str] = {}  # marks seen as in 1.234, with an example
 
+    @property
+    def decimal(self) -> str | None:
+        """The decimal mark, once it is given or beyond doubt."""
+        return self._decimal or (next(iter(self._sure)) if len(self._sure) == 1 else None)
+
     def parse(self, cells: pa.Array) -> np.ndarray:
         if pa.types.is_dictionary(cells.type):
             distinct = np.append(self.parse(cells.dictionary), np.float32("nan"))
@@ -163,4 +168,6 @@ class Numbers:
 def _narrow(numbers: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):
         # Adding zero makes -0 into 0, which would otherwise have another fingerprint.
-        return numbers.astype(np.float32) + np.float32(0)
+        values = numbers.astype(np.float32)
+        values += 0
+        return values

@@ -78,7 +78,8 @@ def _read(path: Path, scratch: Path, context: Context) -> Reading:
             if re.match(magic, head):
                 raise Refusal(
                     "unsupported_format",
-                    f"The file is {kind}. Send delimited text, JSON, Matrix Market, Parquet, Arrow, xlsx or npz.",
+                    f"The file is {kind}. Send delimited text, JSON, Matrix Market, Parquet, Arrow, "
+                    "xlsx or npz.",
                 )
         path = as_utf8(path, scratch, context)
         name = asked if asked in ("delimited", "json", "jsonl", "mtx") else _text_format(head_of(path))

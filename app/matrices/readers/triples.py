@@ -1,6 +1,7 @@
 """Gathering entries from batches of row ids, column ids and values, whatever format they came in."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +9,8 @@ import pyarrow.compute as pc
 
 from app.matrices.readers.cells import COMMENT_MARKS
 from app.matrices.readers.context import Context, Fault, Locate
-from app.matrices.readers.id_codes import IdBatch, IdCodes, joined
+from app.matrices.readers.growing import Growing
+from app.matrices.readers.id_codes import IdCodes
 from app.matrices.readers.numbers import WHITESPACE, Numbers, describe_bad_value, flags, text_bytes
 from app.matrices.readers.refusal import shown
 from app.matrices.readers.result import Reading
@@ -22,6 +24,8 @@ def per_record(cells: pa.Array, pattern: str) -> np.ndarray:
 
 
 def starts_as_comment(cells: pa.Array) -> np.ndarray | None:
+    if pa.types.is_primitive(cells.type):
+        return None
     data = text_bytes(cells.dictionary if pa.types.is_dictionary(cells.type) else cells)
     if not any(mark.encode() in data for mark in COMMENT_MARKS):
         return None
@@ -29,12 +33,11 @@ def starts_as_comment(cells: pa.Array) -> np.ndarray | None:
 
 
 class TripleCollector:
-    def __init__(self, context: Context, escaped: bool = False) -> None:
+    def __init__(self, context: Context, escaped: bool = False, expected: int = 0) -> None:
+        self.numbers = Numbers(context)
         self._context = context
-        self._rows, self._columns = IdCodes("row", context, escaped), IdCodes("column", context, escaped)
-        self._numbers = Numbers(context)
-        self._values: list[np.ndarray] = []
-        self._count = 0
+        self._rows, self._columns = (IdCodes(side, context, escaped, expected) for side in ("row", "column"))
+        self._values = Growing(np.float32, expected)
 
     def add(
         self,
@@ -50,7 +53,7 @@ class TripleCollector:
         of the wrong width, whose cells are given as empty.
         """
         rows, columns = self._rows.clean(cells[0]), self._columns.clean(cells[1])
-        values = self._numbers.parse(cells[2])
+        values = self.numbers.parse(cells[2])
         bad_rows, bad_columns = rows.unusable(), columns.unusable()
         marked = None if first_cells is None else starts_as_comment(first_cells)
         keep: np.ndarray | None = None
@@ -61,7 +64,7 @@ class TripleCollector:
                 if bad_ids is not None:
                     bad |= bad_ids
             keep = finite & ~bad
-            blank = unknown & _is_empty(rows) & _is_empty(columns)
+            blank = unknown & rows.empty() & columns.empty()
             if marked is not None:
                 blank |= self._comments(marked, keep, first_cells)
             bad &= ~blank
@@ -72,14 +75,15 @@ class TripleCollector:
                 for ids, bad_ids in ((rows, bad_rows), (columns, bad_columns)):
                     fault = fault or (ids.fault(at) if bad_ids is not None and bad_ids[at] else None)
                 fault = fault or Fault(at, "bad_value", describe_bad_value(str(cells[2][at].as_py())))
+                if fault.code == "empty_id" and not rows.empty()[at]:
+                    fault = replace(fault, cause=f"{fault.cause} If this is a grid, set `layout=grid`.")
                 self._context.reject(fault, locate, int(bad.sum()))
             self._context.tally("missing_values", int((unknown & ~blank & ~bad).sum()))
             values = values[keep]
-        self._count += len(values)
-        self._context.check_entries(self._count)
+        self._context.check_entries(len(self._values) + len(values))
         self._rows.add(rows, keep, ordered)
         self._columns.add(columns, keep, ordered)
-        self._values.append(values)
+        self._values.extend(values)
 
     def _comments(self, marked: np.ndarray, entries: np.ndarray, first_cells: pa.Array) -> np.ndarray:
         comments = marked & ~entries
@@ -90,10 +94,6 @@ class TripleCollector:
         return comments
 
     def finish(self) -> Reading:
-        self._numbers.settle()
+        self.numbers.settle()
         (row_ids, rows), (column_ids, columns) = self._rows.finish(), self._columns.finish()
-        return Reading(row_ids, column_ids, rows, columns, joined(self._values, np.float32))
-
-
-def _is_empty(ids: IdBatch) -> np.ndarray:
-    return (pc.binary_length(ids.texts).to_numpy() == 0)[ids.codes]
+        return Reading(row_ids, column_ids, rows, columns, self._values.array)

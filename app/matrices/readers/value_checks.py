@@ -7,7 +7,7 @@ import numpy as np
 from app.matrices.readers.context import Context
 from app.matrices.readers.result import Reading
 
-_STEP = 1 << 20
+_STEP = 1 << 17
 
 
 def check_values(reading: Reading, context: Context) -> None:
@@ -19,8 +19,10 @@ def check_values(reading: Reading, context: Context) -> None:
         )
         return
     for extreme in (low, high):
+        if not _stands_apart(values, extreme):
+            continue
         count = sum(int(np.count_nonzero(part == extreme)) for part in _parts(values))
-        if count >= 3 and _stands_apart(values, extreme):
+        if count >= 3:
             context.warn(
                 "possible_missing_marker",
                 f"The value {extreme:g} occurs {count} times, far from all others. It was read as given; "

@@ -1,0 +1,116 @@
+"""Coverage-guided fuzzing of the readers: any file gives a sound matrix or a clear refusal.
+
+    python tests/fuzz/fuzz_readers.py CORPUS_FOLDER -max_total_time=600
+
+An input's first byte picks the query options, and the rest is the file. An empty folder is seeded.
+"""
+
+import gzip
+import io
+import json
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+OPTIONS = [
+    {"layout": "grid"},
+    {"layout": "triples"},
+    {"header": True},
+    {"header": False},
+    {"on_bad_line": "skip"},
+    {"on_bad_line": "skip", "layout": "grid", "id_field": "none"},
+    {"decimal": ",", "missing": ["99", "x"]},
+    {"delimiter": "space"},
+    {"delimiter": "::", "on_bad_line": "skip"},
+    {"id_field": "1", "ignore_fields": ["0"]},
+    {"row_field": "1", "value_field": "0"},
+    {"encoding": "utf-16"},
+    {"format": "jsonl"},
+    {"format": "mtx"},
+]
+TEXTS = [
+    "userId,movieId,rating,timestamp\n1,10,4.5,964982703\n2,11,3,964982704\n",
+    'sep=;\nA title;;\r\nUser-ID;ISBN;Book-Rating\r\n"a;b";007;4,5\r\n;;\r\n# note\r\nc;7;1.234,5\r\n',
+    "1::10::5\n2::10::NA\n#3::4::1\n",
+    '  1   2\t3\n% note\n "a b"  4  -1e2 \n',
+    ",a,b,c\nx,1,,3\ny,,2,\nz,,,\n",
+    "country,2019,2020,2021\nx,1,2,3\ny,4,,6\n",
+    "0.5\t1.5\t-1\t2\n\t\t\t\n0.1\t\t3\t4\n",
+    '"user" "item" "rating"\n"1" "a" "b" 4\n"2" "c" "d" 5\n',
+    'row,column,value,a2bas:escaped\n\'=a, "b",1,\n',
+    '{"name": 1, "entries": [["a", 196.0, 4.5], [1, "b", null]]}',
+    '{"user": "a", "item": 1, "rating": "4"}\n{"user": "\\ud83d", "item": [2], "rating": true}\n',
+    "%%MatrixMarket matrix coordinate real symmetric\n% note\n3 3 2\n2 1 4.5\n3 3 1\n",
+    "%%MatrixMarket matrix array integer skew-symmetric\n3 3\n1\n2\n3\n",
+]
+
+
+def seeds():
+    files = [text.encode() for text in TEXTS]
+    archive = io.BytesIO()
+    with zipfile.ZipFile(archive, "w") as members:
+        members.writestr("ratings.csv", TEXTS[0])
+    files += [
+        TEXTS[1].encode("utf-16"),
+        "é;ü;4\n".encode("cp1252"),
+        gzip.compress(files[0]),
+        archive.getvalue(),
+    ]
+    return [bytes([choice]) + file for file in files for choice in (255, *range(len(OPTIONS)))]
+
+
+def check(data, folder):
+    from app.matrices.readers.id_text import clean_id
+    from app.matrices.readers.options import ReadLimits, ReadOptions
+    from app.matrices.readers.read import read_file
+    from app.matrices.readers.refusal import Refusal
+
+    choice = data[0] % 32 if data else len(OPTIONS)
+    options = ReadOptions(**(OPTIONS[choice] if choice < len(OPTIONS) else {}))
+    (folder / "upload").write_bytes(data[1:])
+    # A short line limit also makes for short pieces, so that their seams are tried.
+    limits = ReadLimits(1 << 20, 100 if data and data[0] & 32 == 0 else 4096, 64, 10_000)
+    try:
+        reading = read_file(folder / "upload", options, limits, folder)
+    except Refusal as refusal:
+        assert refusal.status in (413, 422) and refusal.code and 10 < len(refusal.detail.encode()) < 20_000
+        assert refusal.line is None or refusal.line >= 1
+        return
+    assert len(reading.rows) == len(reading.columns) == len(reading.values) > 0
+    assert reading.values.dtype == np.float32 and np.isfinite(reading.values).all()
+    for ids, codes, blank in (
+        (reading.row_ids, reading.rows, reading.blank_rows),
+        (reading.column_ids, reading.columns, reading.blank_columns),
+    ):
+        assert codes.dtype == np.int32 and codes.min() >= 0 and len(set(ids)) == len(ids)
+        assert {ids[code] for code in codes} == set(ids) - set(blank)
+        assert all(text and text == clean_id(text) and "\0" not in text for text in ids)
+    told = json.dumps(
+        [reading.read_as, reading.warnings, reading.corner], ensure_ascii=False, allow_nan=False
+    )
+    assert "\0" not in (reading.corner or "") and told.encode()
+
+
+def main():
+    import atheris
+
+    # Libraries first, so that only our own code is instrumented.
+    for library in ("fastexcel", "pyarrow.csv", "pyarrow.compute", "pydantic", "scipy.io"):
+        __import__(library)
+    with atheris.instrument_imports(include=["app"]):
+        __import__("app.matrices.readers.read")
+    corpus = Path(sys.argv[1])
+    corpus.mkdir(exist_ok=True)
+    if not any(corpus.iterdir()):
+        for number, seed in enumerate(seeds()):
+            (corpus / f"seed-{number}").write_bytes(seed)
+    with tempfile.TemporaryDirectory() as folder:
+        atheris.Setup([*sys.argv, "-max_len=600"], lambda data: check(data, Path(folder)))
+        atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main()
