@@ -9,8 +9,8 @@ import numpy as np
 
 from app.matrices.blocks import BLOCKS, concatenate
 from app.matrices.layers import Layers
+from app.matrices.tally import tally
 from core.entries import Entries
-from core.hashing import fingerprint
 
 VALUE_BINS = 20
 # Up to this many evenly spaced values, as on a rating scale, each gets a bin of its own.
@@ -50,7 +50,7 @@ class _Values:
         mean = float(ordered.mean())
         ordered -= mean
         shift, total = mean - self.mean, self.count + count
-        self.squares += float(np.square(ordered, out=ordered).sum()) + shift**2 * self.count * count / total
+        self.squares += float(ordered @ ordered) + shift**2 * self.count * count / total
         self.mean += shift * count / total
         self.count = total
 
@@ -81,10 +81,11 @@ def survey(layers: Layers, expected_range: tuple[float, float]) -> Survey:
     values = _Values((float(np.float32(expected_range[0])), float(np.float32(expected_range[1]))))
     total = 0
     for entries in _batches(layers):
-        _tally(row_counts, entries.rows)
-        _tally(column_counts, entries.columns)
         values.add(entries.values)
-        total += int(fingerprint(rows, columns, entries))
+        bits = entries.values.view(np.uint32)
+        total += int(
+            tally(entries.rows, entries.columns, bits, rows.hashes, columns.hashes, row_counts, column_counts)
+        )
     if not values.count:
         return Survey(row_counts, column_counts, 0, {})
     histogram = values.histogram()
@@ -115,12 +116,6 @@ def _batches(layers: Layers) -> Iterator[Entries]:
         if size >= BATCH_ENTRIES or (size and block == BLOCKS[-1]):
             yield concatenate(pending) if len(pending) > 1 else pending[0]
             pending, size = [], 0
-
-
-def _tally(counts: np.ndarray, positions: np.ndarray) -> None:
-    first = int(positions.min())
-    found = np.bincount(positions - first)
-    counts[first : first + len(found)] += found
 
 
 def _as_written(value: float) -> float:

@@ -15,7 +15,7 @@ from app.matrices.blocks import BLOCKS
 from app.matrices.changes import MOST_SEGMENTS
 from app.matrices.stored import StoredMatrix
 from app.tables import chunks
-from core.matrix import Matrix
+from core.matrix import Matrix, fingerprint
 from tests.support.api import synthetic_entries, train, upload
 
 
@@ -137,6 +137,8 @@ def test_any_run_of_changes_gives_the_matrix_that_one_upload_would(server, clien
         )
         assert stored.entry_count == len(entries)
         assert all(all(map(np.array_equal, stored.block(i, j), expected.block(i, j))) for i, j in BLOCKS)
+        total = sum(fingerprint(expected.rows, expected.columns, block) for block in expected.blocks)
+        assert described["fingerprint"] == f"{total % 2**64:016x}"
         longest = max(longest, len(stored.segments))
     assert MOST_SEGMENTS <= longest < 2 * MOST_SEGMENTS
     fresh = upload(client, f"{name}-fresh", triples(entries))
