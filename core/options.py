@@ -137,5 +137,7 @@ class BeetleSwarmOptions(SwarmOptions):
 class BayesOptions:
     sweeps: int = setting(4, "Gibbs sweeps in a round.", ge=1, le=1000)
     width: float = setting(2.0, "The served model is this many times as wide as a sample.", ge=1, le=4)
-    uneven_noise: bool = setting(True, "Learn a noise level for each row and column.")
+    uneven_noise: bool | None = setting(
+        None, "Learn a noise level for each row and column. When null, validation decides."
+    )
     patience: int = setting(8, "Rounds without a real gain before sampling stops.", ge=1, le=10_000)

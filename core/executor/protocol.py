@@ -1,0 +1,78 @@
+"""What an executor offers. `LocalExecutor` uses threads; the service has one that uses Dask."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from core.entries import Entries
+from core.model import Scale
+from core.split import Data
+
+Part = Literal["training", "validation", "test", "withheld", "all"]
+ROWS, COLUMNS = 0, 1
+
+
+@dataclass(frozen=True, eq=False)
+class Division:
+    """All that a worker needs to divide and order its blocks as any other would."""
+
+    split_seed: int
+    limits: np.ndarray
+    kept: np.ndarray
+    order_seed: int
+
+
+class Tables(Protocol):
+    """A table for rows and one for columns, held next to the entries."""
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The columns' table, which is always at hand."""
+        ...
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def copy(self) -> "Tables": ...
+
+    def assign(self, other: Any) -> None:
+        """Take the values of other tables of the same shape."""
+        ...
+
+
+class Executor(Protocol):
+    def load(self, data: Data) -> None:
+        """Read the entries, in place of any read before. Until `divide`, all are training entries."""
+        ...
+
+    def divide(self, division: Division) -> None: ...
+
+    def standardise(self, scale: Scale) -> None: ...
+
+    def train_on_all(self) -> None:
+        """From now on, the training part is every entry of the matrix."""
+        ...
+
+    def hold(self, rows: np.ndarray, columns: np.ndarray) -> Tables:
+        """Hand over two tables; the arrays belong to the executor from then on."""
+        ...
+
+    def epoch(self, kernel: Callable[..., None], tables: Any, *args: Any, part: Part, order: int = 0) -> None:
+        """Run a pass over every block, no two at once that share a stripe. `order` varies the sequence."""
+        ...
+
+    def side(self, kernel: Callable[..., None], side: int, own: tuple[np.ndarray, ...], *args: Any) -> None:
+        """Run `kernel(grouped training entries, *own, *args)` for each stripe of rows, or of columns.
+
+        The arrays in `own` have a line for each id; the kernel gets its stripe's lines and may change them.
+        """
+        ...
+
+    def score(self, tables: Any, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
+        """The sums of `score_blocks`, added in block order."""
+        ...
+
+    def sample(self, part: Part, every: int) -> Entries:
+        """Every so many of a part's entries, in block order, standardised."""
+        ...

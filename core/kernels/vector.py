@@ -1,0 +1,172 @@
+"""Eight float32 lanes as one LLVM value.
+
+LLVM maps the type to whatever the CPU has: one AVX register, two SSE or NEON registers, or scalars.
+Offsets count floats from the start of a C-contiguous array of any shape, and are not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 8
+
+FLOAT, INT = ir.FloatType(), ir.IntType(32)
+FLOATS, INTS = ir.VectorType(FLOAT, LANES), ir.VectorType(INT, LANES)
+
+
+class VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Vector")
+
+
+vector = VectorType()
+
+
+@register_model(VectorType)
+class VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, FLOATS)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
+
+
+def _call(builder: Any, name: str, args: Any) -> Any:
+    kind = ir.FunctionType(FLOATS, [FLOATS] * len(args))
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32"), args
+    )
+
+
+def _broadcast(builder: Any, value: Any, kind: Any) -> Any:
+    one = builder.insert_element(ir.Constant(kind, ir.Undefined), value, INT(0))
+    return builder.shuffle_vector(one, one, ir.Constant(INTS, [0] * LANES))
+
+
+@intrinsic
+def load(typer: Any, array: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, args), FLOATS.as_pointer())
+        return builder.load(address, align=4)
+
+    return (vector(array, offset), build) if array.dtype == types.float32 else None
+
+
+@intrinsic
+def store(typer: Any, array: Any, offset: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, args), FLOATS.as_pointer())
+        builder.store(args[2], address, align=4)
+
+    return (types.void(array, offset, vector), build) if array.dtype == types.float32 else None
+
+
+@intrinsic
+def get(typer: Any, array: Any, offset: Any) -> Any:
+    """One element, with none of the code that indexing spends on negative positions."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args))
+
+    return array.dtype(array, offset), build
+
+
+@intrinsic
+def put(typer: Any, array: Any, offset: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, signature, args))
+
+    return types.void(array, offset, array.dtype), build
+
+
+@intrinsic
+def prefetch(typer: Any, array: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INT, INT, INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, INT(0), INT(3), INT(1)])
+
+    return types.void(array, offset), build
+
+
+@intrinsic
+def splat(typer: Any, value: Any) -> Any:
+    return vector(types.float32), lambda context, builder, signature, args: _broadcast(
+        builder, args[0], FLOATS
+    )
+
+
+@intrinsic
+def fma(typer: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c, fused where the CPU can."""
+    return vector(a, b, c), lambda context, builder, signature, args: _call(builder, "fmuladd", args)
+
+
+@intrinsic
+def root(typer: Any, a: Any) -> Any:
+    return vector(a), lambda context, builder, signature, args: _call(builder, "sqrt", args)
+
+
+@intrinsic
+def magnitude(typer: Any, a: Any) -> Any:
+    return vector(a), lambda context, builder, signature, args: _call(builder, "fabs", args)
+
+
+@intrinsic
+def total(typer: Any, a: Any) -> Any:
+    """The sum of the lanes, always in the same order."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, size = args[0], LANES
+        while size > 1:
+            size //= 2
+            low, high = (ir.Constant(ir.VectorType(INT, size), list(range(k, k + size))) for k in (0, size))
+            value = builder.fadd(*(builder.shuffle_vector(value, value, half) for half in (low, high)))
+        return builder.extract_element(value, INT(0))
+
+    return types.float32(a), build
+
+
+@intrinsic
+def uniform(typer: Any, key: Any, index: Any) -> Any:
+    """Numbers `index` to `index + 7` of the stream `key`, uniform in [-1, 1].
+
+    Each is a Weyl sequence's term put through two multiply-xorshift rounds (Wellons's lowbias32).
+    """
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def each(value: int) -> Any:
+            return ir.Constant(INTS, [value - (value >> 31 << 32)] * LANES)
+
+        start, first = (_broadcast(builder, builder.trunc(arg, INT), INTS) for arg in args)
+        x = builder.add(first, ir.Constant(INTS, list(range(LANES))))
+        x = builder.add(start, builder.mul(x, each(0x9E3779B9)))
+        x = builder.mul(builder.xor(x, builder.lshr(x, each(16))), each(0x7FEB352D))
+        x = builder.mul(builder.xor(x, builder.lshr(x, each(15))), each(0x846CA68B))
+        return builder.fmul(builder.sitofp(x, FLOATS), ir.Constant(FLOATS, [2.0**-31] * LANES))
+
+    return vector(types.uint64, types.int64), build
+
+
+def _define(symbol: Callable[..., Any], instruction: str) -> None:
+    @type_callable(symbol)
+    def result_type(context: Any) -> Any:
+        return lambda a, b: vector if a == vector and b == vector else None
+
+    @lower_builtin(symbol, VectorType, VectorType)
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*args)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

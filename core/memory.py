@@ -1,0 +1,27 @@
+"""How much memory a job will need, known before it starts. Importing this loads no kernel."""
+
+from collections.abc import Sequence
+
+from core.recipe import RefineRecipe, TrainRecipe
+
+# Bytes an entry: in blocks (twice while they are read), then grouped by row and by column for a refiner.
+READING, REFINING = 24, 30
+# Bytes an id, apart from its factors.
+PER_ID = 200
+
+
+def estimate_bytes(
+    rows: int,
+    columns: int,
+    entries: int,
+    training: TrainRecipe,
+    refinements: Sequence[RefineRecipe] = (),
+    on_cluster: bool = False,
+) -> int:
+    """Above an idle process. On a cluster the workers hold the entries, and this is the coordinator's need."""
+    # Copies of the factors at the peak: the start, the current and best tables, and the finished models.
+    tables = 7 if training.algorithm in ("plfa", "sgd") else 13
+    for recipe in refinements:
+        tables = max(tables, 20 if recipe.algorithm == "bayes" else 9)
+    per_entry = 0 if on_cluster else REFINING if refinements else READING
+    return entries * per_entry + (rows + columns) * (PER_ID + tables * 4 * (training.factors + 8))

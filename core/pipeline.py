@@ -1,0 +1,124 @@
+"""Whole jobs: prepare the data, train, refine, and refit on all entries."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from core.algorithms import REFINERS, TRAINERS, find
+from core.calibration import build_model
+from core.executor.local import LocalExecutor
+from core.executor.protocol import Executor
+from core.loop import Stage
+from core.problem import MIN_VALIDATION, Problem, prepare
+from core.recipe import RefineRecipe, TrainRecipe
+from core.run import Progress, Run
+from core.split import Data
+from core.stages import Made, refine_stage, train_stage
+from core.version import Version
+
+# The share of a job's progress that reading and dividing the entries stands for.
+PREPARING = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    # One for each stage, oldest first. A refinement that does not improve makes none.
+    versions: list[Version]
+    # None when no refinement was asked for.
+    improved_on_parent: bool | None
+    warnings: list[dict[str, str]]
+
+
+def train(data: Data, recipe: TrainRecipe, refit: bool = False, run: Run | None = None) -> Outcome:
+    run = run or Run()
+    find(TRAINERS, recipe.algorithm).resolve(recipe.options)
+    refinements = [recipe.refine] if recipe.refine else []
+    for refinement in refinements:
+        find(REFINERS, refinement.algorithm).resolve(refinement.options)
+    stages = plan(run, [recipe.algorithm, *(refinement.algorithm for refinement in refinements)], refit)
+    with engine(run) as executor:
+        problem = prepare(executor, data, recipe)
+        made = [train_stage(problem, recipe, stages[0])]
+        if recipe.refine and (refined := refine_stage(problem, made[0].version, recipe.refine, stages[1])):
+            made.append(refined)
+        return finish(
+            problem, data, made, stages[-1] if refit else None, len(made) > 1 if refinements else None
+        )
+
+
+def refine(
+    data: Data, parent: Version, recipe: RefineRecipe, refit: bool = False, run: Run | None = None
+) -> Outcome:
+    """`data` must be what the parent was trained on."""
+    run = run or Run()
+    find(REFINERS, recipe.algorithm).resolve(recipe.options)
+    stages = plan(run, [recipe.algorithm], refit)
+    with engine(run) as executor:
+        problem = prepare(executor, data, parent.training, parent.kept, parent.held_out.scale)
+        made = refine_stage(problem, parent, recipe, stages[0])
+        return finish(problem, data, [made] if made else [], stages[-1] if refit else None, made is not None)
+
+
+@contextmanager
+def engine(run: Run) -> Iterator[Executor]:
+    """BLAS stays at one thread, so that `run.threads` is a true limit and results do not depend on it."""
+    run.check()
+    run.report(Progress("prepare", 0, 0.0))
+    with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
+        yield run.executor or LocalExecutor(run.threads)
+
+
+def plan(run: Run, names: Sequence[str], refit: bool) -> list[Stage]:
+    """Share the job's progress evenly between its stages."""
+    names = [*names, "refit"] if refit else names
+    edges = np.linspace(PREPARING, 1, len(names) + 1).tolist()
+    return [Stage(run, name, edges[k], edges[k + 1]) for k, name in enumerate(names)]
+
+
+def finish(
+    problem: Problem, data: Data, made: list[Made], refit: Stage | None, improved: bool | None
+) -> Outcome:
+    versions = [one.version for one in made]
+    warnings = _warnings(problem, versions)
+    if refit and made:
+        versions = _refit(problem, data, made, refit)
+    return Outcome(versions, improved, warnings)
+
+
+def _refit(problem: Problem, data: Data, made: list[Made], stage: Stage) -> list[Version]:
+    if problem.training_entries == data.source.entry_count:
+        return [replace(one.version, served=replace(one.version.held_out)) for one in made]
+    everything, versions, served = problem.on_all_entries(), [], None
+    edges = np.linspace(stage.start, stage.end, len(made) + 1).tolist()
+    for k, one in enumerate(made):
+        fitted = one.replay(everything, served, replace(stage, start=edges[k], end=edges[k + 1]))
+        served = build_model(everything, fitted, one.version.held_out.calibration)
+        versions.append(replace(one.version, served=served, trained_entries=everything.training_entries))
+    return versions
+
+
+def _warnings(problem: Problem, versions: list[Version]) -> list[dict[str, str]]:
+    warnings = {}
+    if not problem.steered:
+        warnings["too_few_to_validate"] = (
+            f"Only {problem.validation_entries} entries are held out for validation, and {MIN_VALIDATION} are "
+            "needed. Nothing chose λ, stopped training early or calibrated the intervals."
+        )
+    elif versions:
+        own, plain = (
+            metrics["validation"]["rmse"] for metrics in (versions[-1].metrics, versions[-1].baseline)
+        )
+        if own > 1.01 * plain:
+            warnings["worse_than_baseline"] = (
+                f"The validation RMSE, {own:.4g}, is above that of the mean plus biases, {plain:.4g}. "
+                "Try the default options."
+            )
+    if problem.withheld_entries:
+        warnings["split_overlap"] = (
+            f"{problem.withheld_entries} entries are also in the validation or test matrix, "
+            "and were left out of training."
+        )
+    return [{"code": code, "detail": detail} for code, detail in warnings.items()]

@@ -1,0 +1,1 @@
+"""Algorithms that improve trained factors, one side at a time."""

@@ -1,0 +1,127 @@
+"""A new version for a changed matrix, from an old version's factors instead of from nothing."""
+
+import time
+from dataclasses import asdict, replace
+from itertools import groupby
+
+import numpy as np
+
+from core.algorithms import REFINERS, TRAINERS, find
+from core.axes import principal
+from core.baseline import fit_baseline
+from core.kernels.beetles import als
+from core.kernels.fitness import Setting
+from core.layout import FIRST, Factors, padded_width
+from core.loop import Fitted, Stage, drive
+from core.model import Model
+from core.pipeline import Outcome, engine, finish, plan
+from core.problem import Problem, prepare
+from core.recipe import RefineRecipe
+from core.refiners.penalties import from_stored
+from core.run import Run
+from core.split import Data
+from core.stages import BLIND_EPOCHS, Made, factors_of, refine_stage, replay_epochs, trained_version
+from core.trainers.descent import Start, small_start
+from core.trainers.sgd import Scheduled
+from core.version import Version
+
+# A short update's rates, as shares of the version's warm rate, and its share of a refiner's rounds.
+SCHEDULE = 0.7 ** np.arange(6)
+ROUND_SHARE = 0.2
+# The trainer runs to its own stop when, since it last did, the number of entries has changed by this
+# factor, or when the old factors have got this much worse on validation.
+GROWTH, DRIFT = 1.3, 1.1
+
+
+def update(data: Data, parent: Version, refit: bool = False, run: Run | None = None) -> Outcome:
+    run = run or Run()
+    # A refinement that gains nothing today makes no version, but is still due in the next update.
+    due = [RefineRecipe(**recipe) for recipe in parent.trace.get("due", [])] + list(parent.refinements)
+    recipes = [list(same)[-1] for _, same in groupby(due, lambda recipe: (recipe.algorithm, recipe.metric))]
+    stages = plan(run, [parent.training.algorithm, *(recipe.algorithm for recipe in recipes)], refit)
+    with engine(run) as executor:
+        problem = prepare(executor, data, parent.training, parent.kept)
+        trained, short = _train(problem, parent, stages[0])
+        made, skipped = [trained], []
+        for recipe, stage in zip(recipes, stages[1:], strict=False):
+            most = recipe.max_rounds or find(REFINERS, recipe.algorithm).max_rounds
+            rounds = max(min(most, 2), round(most * ROUND_SHARE)) if short else most
+            refined = refine_stage(problem, made[-1].version, replace(recipe, max_rounds=rounds), stage)
+            if refined is None:
+                skipped.append(asdict(recipe))
+                continue
+            refinements = (*refined.version.refinements[:-1], recipe)
+            made.append(replace(refined, version=replace(refined.version, refinements=refinements)))
+        if skipped:
+            last = made[-1].version
+            made[-1] = replace(made[-1], version=replace(last, trace=last.trace | {"due": skipped}))
+        return finish(problem, data, made, stages[-1] if refit else None, len(made) > 1 if recipes else None)
+
+
+def _train(problem: Problem, parent: Version, stage: Stage) -> tuple[Made, bool]:
+    """The training stage, and whether the change was small enough for a short one."""
+    began, recipe, notes = time.perf_counter(), parent.training, parent.trace["training"]
+    algorithm = find(TRAINERS, recipe.algorithm)
+    options = algorithm.resolve(recipe.options)
+    baseline = fit_baseline(problem, options.bias_regularization)
+
+    def start_from(own: Problem, model: Model) -> Start:
+        carried = _carry(own, model)
+        if carried.size > recipe.factors:
+            carried = principal(carried, own.counts, recipe.factors)
+        # A factor that is exactly zero on both sides could never grow.
+        seeds = small_start(own, baseline, carried.size, options.initial_spread / 10, recipe.seed).vectors
+        p, q = (np.where(old == 0, new, old) for old, new in zip(carried.vectors, seeds, strict=True))
+        return Start(
+            Factors((p, q), carried.biases), float(recipe.regularization), baseline.penalties, recipe.seed
+        )
+
+    start = start_from(problem, parent.held_out)
+    before = problem.judge(problem.hold(start.factors), start.factors.size)
+    usual = parent.metrics.get("validation", {}).get("rmse", np.inf)
+    short = 1 / GROWTH < problem.training_entries / notes["entries"] < GROWTH and before.rmse <= DRIFT * usual
+    if short and recipe.algorithm in ("plfa", "sgd"):
+        trainer = Scheduled(problem, start, options, (notes["warm_rate"] * SCHEDULE).tolist())
+    else:
+        trainer = algorithm.load()(problem, start, options)
+    most = min(
+        recipe.max_epochs, len(SCHEDULE) if short else recipe.max_epochs if problem.steered else BLIND_EPOCHS
+    )
+    ending = drive(trainer, problem, stage, most, to_beat=before.loss())
+    fitted = trainer.snapshot()
+    entries = notes["entries"] if short else problem.training_entries
+    notes = {"warm_rate": notes["warm_rate"], "entries": entries, "steps": ending.steps}
+
+    def replay(everything: Problem, earlier: Model | None, refit: Stage) -> Fitted:
+        return replay_epochs(
+            everything, recipe, start_from(everything, parent.served), fitted.trace["rates"], refit
+        )
+
+    return Made(trained_version(problem, recipe, baseline, fitted, notes, began), replay), short
+
+
+def _carry(problem: Problem, model: Model) -> Factors:
+    """The model's factors for the problem's ids, on its scale. New ids are solved for, as in fold-in."""
+    old, sides = factors_of(model), (model.rows, model.columns)
+    places = [side.ids.find_hashes(ids.hashes) for side, ids in zip(sides, problem.ids, strict=True)]
+    known = [found >= 0 for found in places]
+    mean, spread, _, _ = model.scale.at(places[1])
+    new_mean, new_spread, _, _ = problem.scale.at(np.arange(len(places[1])))
+    ratio = np.broadcast_to(spread / new_spread, known[1].shape) * known[1]
+    typical = np.median(ratio[known[1]]) if known[1].any() else 0.0
+    # Both sides share the change of σ, so that they stay in balance.
+    half = np.sqrt(typical) or 1.0
+    p = old.vectors[0][places[0]] * (known[0] * half).astype(np.float32)[:, None]
+    q = old.vectors[1][places[1]] * (ratio / half).astype(np.float32)[:, None]
+    c = old.biases[0][places[0]] * known[0] * typical
+    d = old.biases[1][places[1]] * ratio + known[1] * (mean - new_mean) / new_spread
+    tables = Factors((p, q), (c, d)).tables()
+    for side in (0, 1):
+        if not known[side].all():
+            prior = from_stored(side, sides[side].prior, padded_width(old.size))
+            setting = Setting(
+                tables[1 - side], prior, FIRST + old.size + old.size % 2, 1.0, 0.0, np.uint64(0)
+            )
+            own = (tables[side][:-1], problem.ids[side].hashes.copy(), np.where(known[side], -1.0, 0.0))
+            problem.executor.side(als, side, own, setting, ())
+    return Factors.of(tables, old.size)
