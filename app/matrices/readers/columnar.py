@@ -12,7 +12,7 @@ from app.matrices.readers.context import Context, Locate
 from app.matrices.readers.grid import GridCollector
 from app.matrices.readers.header import Head
 from app.matrices.readers.layout import Grid, choose_layout
-from app.matrices.readers.refusal import Refusal, damaged, unpacked_too_large
+from app.matrices.readers.refusal import NOT_A_CELL, Refusal, damaged, unpacked_too_large
 from app.matrices.readers.result import Reading
 from app.matrices.readers.table import SAMPLE_RECORDS
 from app.matrices.readers.triples import TripleCollector
@@ -94,7 +94,7 @@ def _usable(cells: pa.Array) -> pa.Array:
     if pa.types.is_float16(cells.type):
         return cells.cast(pa.float32())
     if pa.types.is_nested(cells.type):
-        return pa.repeat("\0" + str(cells.type)[:40], len(cells))
+        return pa.repeat(NOT_A_CELL + str(cells.type)[:40], len(cells))
     return cells.cast(pa.string()) if pa.types.is_string_view(cells.type) else cells
 
 

@@ -1,5 +1,6 @@
 """Gathering entries from the rows of a grid, whatever format they came in."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +15,8 @@ from app.matrices.readers.layout import Grid
 from app.matrices.readers.numbers import Numbers, describe_bad_value
 from app.matrices.readers.refusal import at_line, listed
 from app.matrices.readers.result import Reading
+
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|avg|mean|mittelwert):?", re.IGNORECASE)
 
 
 class GridCollector:
@@ -77,6 +80,11 @@ class GridCollector:
             if repeated:
                 detail = f"Some {side} ids are given more than once, and were merged: {listed(repeated, 5)}."
                 self._context.warn("repeated_ids", detail, len(repeated))
+            if len(ids) > 1 and _TOTAL.fullmatch(ids[-1]):
+                detail = (
+                    f"The last {side}, {ids[-1]!r}, was read as data. If it sums up the others, remove it."
+                )
+                self._context.warn("possible_total", detail)
         rows, columns = np.repeat(row_codes, lengths), column_codes[columns]
         corner = None
         if self._head.names and self._grid.id_field is not None:

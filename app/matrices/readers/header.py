@@ -277,7 +277,7 @@ def _is_numbered(line: int | None, cells: list[str], body: Rows, context: Contex
     rising, whole = numbers == sorted(numbers), all(map(is_whole, labels))
     unlike_side = is_text(corner) and not mostly_text(side)
     grid = len(cells) > 3 or context.options.layout == "grid"
-    side_is_ids = all(side) and all_distinct(side)
+    side_is_ids = all(side) and all_distinct([corner, *side])
     if not corner:
         return side_is_ids and (beyond or (grid and (whole or mostly_text(side))))
     if not grid or (mostly_text(side) and not side_is_ids):

@@ -11,7 +11,7 @@ from app.matrices.readers.context import Context, Fault
 from app.matrices.readers.growing import Growing
 from app.matrices.readers.id_text import unescape_id
 from app.matrices.readers.numbers import WHITESPACE, flags, text_bytes
-from app.matrices.readers.refusal import shown
+from app.matrices.readers.refusal import NOT_A_CELL, shown
 
 _TABLE_SIZE = 1 << 24
 
@@ -45,6 +45,10 @@ class IdBatch:
         text = self.texts[int(self.codes[position])].as_py()
         if not text:
             return Fault(position, "empty_id", f"the {self.side} id is empty.")
+        if text.startswith(NOT_A_CELL):
+            return Fault(
+                position, "bad_id", f"the {self.side} id {shown(text)} is neither text nor a number."
+            )
         if "\0" in text:
             return Fault(position, "bad_id", f"the {self.side} id holds a NUL character.")
         cause = f"the {self.side} id is longer than the limit of {self.limit} bytes (A2BAS_MAX_ID_BYTES)."

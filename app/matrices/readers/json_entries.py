@@ -13,7 +13,7 @@ from app.matrices.readers.header import Head
 from app.matrices.readers.id_codes import number_as_id
 from app.matrices.readers.layout import Triples, choose_layout
 from app.matrices.readers.lines import MOST_FIELDS, too_many_fields
-from app.matrices.readers.refusal import Refusal, at_line, line_too_long, shown
+from app.matrices.readers.refusal import NOT_A_CELL, Refusal, at_line, line_too_long, shown
 from app.matrices.readers.result import Reading
 from app.matrices.readers.table import SAMPLE_RECORDS, read_body, read_table, take_sample
 
@@ -22,8 +22,6 @@ _SPACE = re.compile(r"[ \t\r\n]*")
 _COMMA = re.compile(r"[ \t\r\n]*,[ \t\r\n]*")
 _SHAPES = 'Send {"entries": [[row, column, value], ...]}, a bare list, or one entry a line.'
 _JSON_START = re.compile(rb'\s*(\{\s*("|\}|$)|\[\s*([\[\]{"]|$|(-?[0-9][0-9.eE+-]*|null)\s*(,|\]\s*$|$)))')
-# Stands for a list or an object where an id or a value should be. No id may hold NUL.
-_NOT_A_CELL = "\0"
 
 Item = tuple[int, Any]
 
@@ -203,7 +201,7 @@ def _read_objects(start: list[Item], rest: Iterator[Item], context: Context) -> 
     objects = [item for _, item in start if type(item) is dict]
     keys = dict.fromkeys(chain.from_iterable(objects))
     names = [name.strip() for name in _cells(list(keys))]
-    if not names or any(_NOT_A_CELL in name for name in names):
+    if not names or any(NOT_A_CELL in name for name in names):
         raise at_line("bad_json", f"an entry needs keys that are text. {_SHAPES}", start[0][0])
     sample = take_sample(Record(None, _cells(list(map(item.get, keys)))) for item in objects)
     head = Head(names, [[cell.strip() for cell in cells] for _, cells in sample], line=start[0][0])
@@ -244,10 +242,10 @@ def _cell(value: Any) -> str:
         return ""
     if isinstance(value, str):
         return _encodable(value)
-    return _NOT_A_CELL + (json.dumps(value) if isinstance(value, bool) else type(value).__name__)
+    return NOT_A_CELL + (json.dumps(value) if isinstance(value, bool) else type(value).__name__)
 
 
 def _encodable(text: str) -> str:
     """The text itself, unless it has half a surrogate pair, which makes it no id."""
     escaped = text.encode(errors="backslashreplace").decode()
-    return text if escaped == text else _NOT_A_CELL + escaped
+    return text if escaped == text else NOT_A_CELL + escaped

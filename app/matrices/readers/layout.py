@@ -208,7 +208,9 @@ def _grid(table: _Table) -> Grid:
     kept = [at for at in table.live if at not in ignored]
     wanted = table.options.id_field
     if wanted is None:
-        id_field = kept[0] if kept and _labels_rows(table, kept) else None
+        id_field = _named_id_field(table, kept)
+        if id_field is None and kept and _labels_rows(table, kept):
+            id_field = kept[0]
     elif wanted == "none" and wanted not in table.names:
         id_field = None
     else:
@@ -226,9 +228,19 @@ def _grid(table: _Table) -> Grid:
             raise Refusal(
                 "text_field",
                 f"The grid's field {table.label(at)!r} holds text, such as {shown(texts[0])}. Leave it out "
-                "with `ignore_fields`; or for triples set `row_field`, `column_field` and `value_field`.",
+                "with `ignore_fields`, or name it as `id_field` if it holds the row ids. For triples, set "
+                "`row_field`, `column_field` and `value_field`.",
             )
     return Grid(width, id_field, fields)
+
+
+def _named_id_field(table: _Table, fields: list[int]) -> int | None:
+    """Row ids that are not in the first field: the only text there is, under a name such as `user`."""
+    named = [at for at in fields[:1000] if table.names[at] and names_ids(table.names[at])]
+    if len(named) != 1 or not table.names[fields[0]] or mostly_text(table.column(fields[0])):
+        return None
+    side = table.column(named[0])
+    return named[0] if mostly_text(side) and all_distinct(side) else None
 
 
 def _labels_rows(table: _Table, fields: list[int]) -> bool:

@@ -47,6 +47,8 @@ class Numbers:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._decimal = context.options.decimal
+        # A sheet's and JSON's own numbers arrive with a point, whatever mark their text cells use.
+        self._typed = context.read_as["format"] != "delimited"
         self._missing_texts = pa.array([*MISSING, *(t.strip().lower() for t in context.options.missing)])
         numbers = [rough_number(text.strip()) for text in context.options.missing]
         self._missing_numbers = _narrow(np.array([n for n in numbers if n is not None], np.float64))
@@ -120,14 +122,15 @@ class Numbers:
         for decimal in [self._decimal] if self._decimal else _OTHER:
             group = _OTHER[decimal]
             # Unless the mark is given, one group and no fraction could be a decimal number.
-            tail = rf"(\{decimal}\d*)?" if self._decimal else rf"(\{group}\d{{3}}|\{decimal}\d*)"
+            given = self._decimal and not (self._typed and group == ".")
+            tail = rf"(\{decimal}\d*)?" if given else rf"(\{group}\d{{3}}|\{decimal}\d*)"
             grouped = pc.match_substring_regex(texts, rf"^[-+]?[1-9]\d{{0,2}}(\{group}\d{{3}})+{tail}$")
             if grouped.true_count:
                 self._sure.add(decimal)
                 texts = pc.if_else(grouped, pc.replace_substring(texts, group, ""), texts)
         plain = texts if self._decimal == "." else pc.replace_substring(texts, ",", ".")
         good = pc.match_substring_regex(plain, _PLAIN)
-        if self._decimal == ",":
+        if self._decimal == "," and not self._typed:
             good = pc.and_not(good, pc.match_substring(texts, "."))
         self._note_marks(texts.filter(good), list(_OTHER))
         return pc.if_else(good, plain, "inf").cast(pa.float64()).to_numpy(zero_copy_only=False)
@@ -145,7 +148,7 @@ class Numbers:
             if len(unsure):
                 self._unsure.setdefault(mark, unsure[0].as_py())
         for mark in self._unsure:
-            if self._sure == {_OTHER[mark]} and self._context.read_as["format"] == "delimited":
+            if self._sure == {_OTHER[mark]} and not self._typed:
                 raise OtherDecimal(_OTHER[mark])
 
     def settle(self) -> None:
@@ -154,14 +157,15 @@ class Numbers:
         # A semicolon is the delimiter of places that write a decimal comma.
         expected = "," if read_as.get("delimiter") == ";" else "."
         for mark, example in self._unsure.items():
-            typed = read_as["format"] != "delimited" and mark == "."
-            if not typed and (len(self._sure) > 1 or (mark not in self._sure and mark != expected)):
+            if not (self._typed and mark == ".") and (
+                len(self._sure) > 1 or (mark not in self._sure and mark != expected)
+            ):
                 raise Refusal(
                     "ambiguous_decimal",
                     f"In values such as {shown(example)}, {mark!r} could be the decimal mark or could group "
                     "thousands. Set `decimal` to '.' or ','.",
                 )
-        if read_as["format"] == "delimited":
+        if not self._typed:
             read_as["decimal"] = self._decimal or ("," if "," in {*self._sure, *self._unsure} else ".")
 
 

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 
+# Leads the description of a cell that is neither text nor a number, such as a list. No id may hold it.
+NOT_A_CELL = "\0"
+
 
 class Refusal(Exception):
     """A stable code, the cause with what to do about it, and the line at fault where there is one."""
@@ -40,6 +43,7 @@ def damaged(kind: str, error: object) -> Refusal:
 
 def shown(text: str, length: int = 80) -> str:
     """Text from a file, made short and printable enough for a message."""
+    text = text.replace(NOT_A_CELL, "")
     return repr(text if len(text) <= length else text[:length] + "…")
 
 

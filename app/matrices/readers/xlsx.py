@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from app.matrices.readers.cells import Record
 from app.matrices.readers.context import Context
 from app.matrices.readers.numbers import flags
-from app.matrices.readers.refusal import Refusal, damaged, listed, shown
+from app.matrices.readers.refusal import NOT_A_CELL, Refusal, damaged, listed, shown
 from app.matrices.readers.result import Reading
 from app.matrices.readers.table import read_table
 
@@ -106,7 +106,7 @@ def _records(
     for (row, column), detail in failed.items():
         # #N/A is Excel's word for unknown. Any other error is a bad value, not a blank.
         if "Error(NA)" not in detail:
-            errors.setdefault(row, []).append((column, "\0" + detail.rpartition(" ")[2].strip("'")))
+            errors.setdefault(row, []).append((column, NOT_A_CELL + detail.rpartition(" ")[2].strip("'")))
     started = False
     for start in range(0, texts.num_rows, step):
         for row, found in enumerate(

@@ -122,6 +122,12 @@ def test_a_frame_is_a_grid_with_its_index_as_row_ids(write, name):
     ]
 
 
+@pytest.mark.parametrize("write", [as_xlsx, json.dumps])
+def test_decimal_applies_to_cells_of_text_and_never_to_numbers(write):
+    content = write([["a", "x", 1.234], ["a", "y", "1,234"], ["a", "z", "1.234,5"]])
+    assert [value for *_, value in entries(read(content, decimal=","))] == [1.234, 1.234, 1234.5]
+
+
 def test_large_integer_ids_keep_every_digit():
     assert read("[[9007199254740993, 196.0, 1]]").row_ids == ["9007199254740993"]
     assert read("[[9007199254740993, 196.0, 1]]").column_ids == ["196"]

@@ -13,6 +13,7 @@ FORMS = {
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "margin": "".join(f",,{line}\n" for line in CLEAN.splitlines()),
     "comments": "# note\n" + CLEAN.replace("bob", "# more, of, the, same\nbob"),
+    "ids last": "a,b,c,name\n1.5,,0,ann\n,2,3,bob\n",
     "R write.table": '"a" "b" "c"\n"ann" 1.5 NA 0\n"bob" NA 2 3\n',
 }
 
@@ -94,6 +95,10 @@ def test_a_bad_row_is_refused_by_line_or_skipped_if_asked(line, code):
     refusal = refused(f"{CLEAN}{line}\n")
     assert (refusal.code, refusal.line) == (code, 4) and line in refusal.detail
     assert entries(read(f"{CLEAN}{line}\n", on_bad_line="skip")) == RIGHT
+
+
+def test_a_row_of_totals_is_read_with_a_warning():
+    assert "'Total'" in warned(read(CLEAN + "Total,1.5,2,3\n"))["possible_total"]["detail"]
 
 
 def test_values_under_no_name_are_refused():

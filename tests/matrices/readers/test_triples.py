@@ -169,6 +169,11 @@ def test_an_odd_id_far_down_a_file_of_integers_keeps_its_spelling(odd):
     assert entries(reading)[-2:] == [(odd, odd, 3), ("7", "8", 4)]
 
 
+def test_ids_all_written_as_floats_stay_text_with_a_warning():
+    reading = read("1.0,2.0,3\n2.0,2.0,4\n")
+    assert reading.row_ids == ["1.0", "2.0"] and "float_ids" in warned(reading)
+
+
 def test_unknown_values_are_skipped_and_counted_and_zero_is_known():
     reading = read("a,x,0\nb,x,\nc,x,NA\nd,x,NaN\ne,x,null\nf,x,2\n")
     assert entries(reading) == [("a", "x", 0), ("f", "x", 2)] and reading.row_ids == ["a", "f"]
@@ -200,6 +205,12 @@ def test_a_bad_line_is_refused_with_its_number_and_text_or_skipped_if_asked(line
 
 def test_line_numbers_count_comments_blank_lines_and_line_breaks_in_quotes():
     assert refused('# c\n\nuser,item,rating\n"a\nb",x,1\n# d\n\nc,x,four\n').line == 8
+
+
+def test_a_point_far_down_a_file_of_decimal_commas_is_not_taken_for_one():
+    text = "1;2;3,5\n" * 900 + "1;3;1.234\n"
+    assert read(text, {"line_bytes": 500}).values[-1] == 1234
+    assert refused(text + "1;4;1.5\n", {"line_bytes": 500}, decimal=",").line == 902
 
 
 def test_a_quote_that_never_closes_is_refused_and_one_inside_an_id_is_kept():
