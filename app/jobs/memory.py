@@ -8,6 +8,7 @@ from app.jobs.recipes import to_refine_recipe, to_train_recipe
 from app.matrices.store import Revision
 from app.memory import memory_limit
 from app.settings import MIB, Settings
+from core.memory import estimate_bytes
 
 # With no limit set, this share of the machine is for jobs. The rest is for serving.
 JOBS_SHARE = 0.85
@@ -35,8 +36,6 @@ def needed_bytes(
     else:
         refinements = [request] if kind == "refine" else parent["refinements"]
         plans = [(to_train_recipe(parent["training"]), [to_refine_recipe(each) for each in refinements])]
-    from core.memory import estimate_bytes
-
     size = (revision.rows, revision.columns, revision.entries)
     return max(estimate_bytes(*size, *plan, on_cluster=bool(settings.dask_scheduler)) for plan in plans)
 

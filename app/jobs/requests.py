@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, WithJs
 
 from app.conventions import Body, Name, Number
 from app.jobs.recipes import SPLIT_FIELD, Fields, fields_of, refine_body, train_body
+from core.comparison_recipes import PAPER_RECIPES
 from core.recipe import TrainRecipe
 
 MOST_RECIPES = 32
@@ -116,8 +117,6 @@ CompareBody = create_model(
 
 def paper_recipes() -> list[dict[str, Any]]:
     """As a request would give them, with their defaults filled in."""
-    from core.comparison_recipes import PAPER_RECIPES
-
     adapter: TypeAdapter[Any] = TypeAdapter(Recipe)
     filled = []
     for name, recipe in PAPER_RECIPES.items():

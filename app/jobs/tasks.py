@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from core.update import update as update_version
 from sqlalchemy import Row
 
 from app.jobs.attempt import Attempt
@@ -11,6 +10,7 @@ from app.jobs.publication import publish
 from app.jobs.recipes import to_refine_recipe, to_split, to_train_recipe
 from app.models.store import load_served, load_version
 from core import comparison, evaluation, pipeline
+from core.update import update as update_version
 from core.version import Version
 
 
@@ -37,7 +37,6 @@ def update(attempt: Attempt) -> None:
 def evaluate(attempt: Attempt) -> None:
     version, source = _version(attempt), attempt.data().source
     model = attempt.patiently(lambda: load_served(attempt.database, version))
-    attempt.announce("evaluate")
     metrics = attempt.compute(lambda run: evaluation.evaluate(model, source, run))
     attempt.succeed(
         {"model": version.model, "version": version.number, "metrics": metrics} | _matrix(attempt)

@@ -26,7 +26,7 @@ class WaitingPolls:
         self._look = asyncio.Event()
 
     async def wait(self, job_id: int, seconds: float, receive: Receive) -> None:
-        """Return when the job has ended, the time is up, or the client has gone and its place can be freed."""
+        """Return when the job has ended, the time is up, or the client has gone."""
         if len(self._waiting) >= self._settings.max_waiting_polls:
             raise self._settings.over_limit("max_waiting_polls", "Too many polls are waiting", status=429)
         ended = asyncio.Event()
