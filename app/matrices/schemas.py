@@ -12,7 +12,9 @@ from app.matrices.store import Revision
 
 
 class UploadOptions(ReadOptions):
-    name: Name | None = Field(None, description="Default: one is made up.", examples=["ratings"])
+    name: Name | None = Field(
+        None, description="Default: one is made up.", json_schema_extra={"example": "ratings"}
+    )
 
 
 class AppendOptions(ReadOptions):

@@ -47,7 +47,8 @@ def test_a_person_can_be_erased(server, client, name, side):
     for revision in client.get(f"{matrix}/revisions").json()["items"][:-1]:
         assert client.delete(f"{matrix}/revisions/{revision['revision']}").status_code == 204
 
-    assert traces(server, person) == []
+    # A reader can put off the emptying of SQLite's log until the next periodic sweep.
+    wait_until(lambda: not traces(server, person), pause=1)
     assert person not in server.log()
     pair = {"row": "r1", "column": "c1"} | {side: person}
     answer = client.get(f"{model}/predict", params=pair).json()
@@ -62,4 +63,4 @@ def test_a_deleted_matrix_stays_only_as_long_as_a_version_needs_it(server, clien
     items = client.post(f"/v1/models/{name}/recommend", json={"row": person, "n": 99}).json()["items"]
     assert {item["id"] for item in items} == {f"c{k}" for k in range(20)} - {"c1"}
     assert client.delete(f"/v1/models/{name}").status_code == 204
-    wait_until(lambda: not traces(server, person), seconds=10)
+    wait_until(lambda: not traces(server, person), pause=1)
