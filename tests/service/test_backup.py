@@ -1,0 +1,56 @@
+import signal
+from contextlib import nullcontext
+
+import pytest
+
+from tests.support.api import train, upload
+from tests.support.postgres import temporary_database
+from tests.support.processes import run_a2bas, wait_until
+from tests.support.restore import restore
+
+PREDICT = "/v1/models/model/predict?row=r1&column=c1&version=1"
+QUICK = {"factors": 2, "regularization": 0.05, "max_epochs": 5}
+
+
+def test_a_backup_taken_during_a_job_restores_to_a_service_that_finishes_it(
+    database_url, tmp_path, start_server
+):
+    server = start_server(database_url, job_lease_seconds=3)
+    client = server.client
+    matrix = upload(client, "model")
+    train(client, "model", **QUICK)
+    # Held still, since on a matrix this small the job would be over before the backup began.
+    (job_process,) = [child for child in server.children() if "app.jobs.child" in child.cmdline()]
+    job_process.send_signal(signal.SIGSTOP)
+    job = client.post("/v1/matrices/model/train", json=QUICK | {"seed": 1}).headers["location"]
+    wait_until(lambda: client.get(job).json()["state"] == "running")
+    backup = run_a2bas("backup", tmp_path / "backup", database_url=database_url)
+    assert backup.returncode == 0, backup.stderr
+    assert client.get(job).json()["state"] == "running"
+    job_process.send_signal(signal.SIGCONT)
+    assert (tmp_path / "backup").stat().st_mode & 0o077 == 0
+
+    on_sqlite = database_url.startswith("sqlite")
+    with (
+        nullcontext(f"sqlite:///{tmp_path / 'restored'}")
+        if on_sqlite
+        else temporary_database() as restored_url
+    ):
+        restore(tmp_path / "backup", restored_url)
+        restored = start_server(restored_url).client
+        assert restored.get(PREDICT).json() == client.get(PREDICT).json()
+        assert restored.get("/v1/matrices/model").json() == matrix
+        original, repeated = (each.get(job, params={"wait": 60}).json() for each in (client, restored))
+        assert (repeated["state"], repeated["result"]["version"]) == ("succeeded", 2)
+        assert repeated["attempt"] > 1
+        assert repeated["result"]["metrics"] == original["result"]["metrics"]
+
+
+@pytest.mark.parametrize(("file", "named"), [("taken", "exists already"), ("new", "There is no database")])
+def test_a_backup_that_cannot_be_made_says_why_and_leaves_things_as_they_were(
+    sqlite_url, tmp_path, file, named
+):
+    (tmp_path / "taken").write_text("precious")
+    refused = run_a2bas("backup", tmp_path / file, database_url=sqlite_url)
+    assert refused.returncode == 1 and named in refused.stderr
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"taken": "precious"}
