@@ -30,7 +30,13 @@ class Deployment(ExitStack):
         self.postgres = postgres
         self.servers = [Server(database_url, "--job-workers", "0", **SETTINGS) for _ in range(2)]
         self.workers = [Worker(database_url, **SETTINGS) for _ in range(2)]
-        self.faults = [self.kill_server, self.kill_worker, self.kill_job_process, self.pause_worker]
+        self.faults = [
+            self.kill_server,
+            self.kill_worker,
+            self.kill_job_process,
+            self.pause_worker,
+            self.pause_worker_and_job_process,
+        ]
         if postgres:
             self.faults.append(self.restart_postgres)
 
@@ -61,9 +67,14 @@ class Deployment(ExitStack):
                 child.kill()
 
     def pause_worker(self, draw):
-        """With its job's process, or without: that one then works on, under a lease that has lapsed."""
+        """Its job's process works on, under a lease that nobody renews."""
+        self._pause(draw, os.kill)
+
+    def pause_worker_and_job_process(self, draw):
+        self._pause(draw, os.killpg)
+
+    def _pause(self, draw, send):
         worker = self._busy_worker(draw)
-        send = draw.choice([os.killpg, os.kill])
         send(worker.pid, signal.SIGSTOP)
         time.sleep(LEASE_SECONDS * draw.uniform(1.2, 1.6))
         send(worker.pid, signal.SIGCONT)

@@ -6,6 +6,7 @@ The seed fixes which faults are done, and their pauses. Where each lands in the 
 import argparse
 import csv
 import json
+import math
 import random
 import tempfile
 import time
@@ -23,7 +24,7 @@ from tests.support.postgres import Postgres
 from tests.support.processes import wait_until
 
 
-def fault_run(database, fault_count, seed, say=lambda line: None):
+def fault_run(database, fault_count, seed, say=lambda line: None, minutes=math.inf):
     """Raises AssertionError if a promise is broken, and otherwise returns what was done and seen."""
     with ExitStack() as stack:
         postgres = stack.enter_context(Postgres()) if database == "postgres" else None
@@ -37,7 +38,7 @@ def fault_run(database, fault_count, seed, say=lambda line: None):
         assert [(job["state"], job["attempt"]) for job, _ in workload.jobs] == [("succeeded", 1)] * 2 * len(
             DATA
         )
-        faults = _disturb(deployment, workload, fault_count, random.Random(seed), say)
+        faults = _disturb(deployment, workload, fault_count, random.Random(seed), say, minutes)
         say("Checking.")
         _check_matrices(workload)
         _check_jobs(workload, faults)
@@ -54,12 +55,14 @@ def fault_run(database, fault_count, seed, say=lambda line: None):
     }
 
 
-def _disturb(deployment, workload, fault_count, draw, say):
-    faults, deck = [], []
+def _disturb(deployment, workload, fault_count, draw, say, minutes):
+    faults, deck, deadline = [], [], time.monotonic() + 60 * minutes
     with ThreadPoolExecutor() as pool:
         clients = [pool.submit(workload.keep_working), pool.submit(workload.keep_predicting)]
         try:
-            while len(faults) < fault_count and not any(client.done() for client in clients):
+            while len(faults) < fault_count and time.monotonic() < deadline:
+                if any(client.done() for client in clients):
+                    break  # It failed, and its error is raised below.
                 # Dealt from a deck, so that even a short run has a fault of every kind.
                 deck = deck or draw.sample(deployment.faults, len(deployment.faults))
                 fault = deck.pop()
@@ -138,8 +141,13 @@ if __name__ == "__main__":
     parser.add_argument("database", choices=["sqlite", "postgres"])
     parser.add_argument("--faults", type=int, default=210)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--minutes", type=float, default=math.inf, help="do no more faults after this long")
     arguments = parser.parse_args()
     report = fault_run(
-        arguments.database, arguments.faults, arguments.seed, lambda line: print(line, flush=True)
+        arguments.database,
+        arguments.faults,
+        arguments.seed,
+        lambda line: print(line, flush=True),
+        arguments.minutes,
     )
     print(json.dumps(report, indent=2, sort_keys=True))
