@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from core.errors import EngineError
 from core.recipe import setting
 
 
@@ -16,10 +17,11 @@ class TrainerOptions:
 
 @dataclass(frozen=True)
 class SgdOptions(TrainerOptions):
+    initial_spread: float = setting(1e-2, "Standard deviation of the initial factors.", gt=0, le=10)
     learning_rate: float | None = setting(
         None, "η of the first epoch. When null it is 0.02, and is lowered if training diverges.", gt=0, le=1e6
     )
-    decay: float = setting(0.96, "η is multiplied by this after each epoch; 1 keeps it constant.", gt=0, le=1)
+    decay: float = setting(0.98, "η is multiplied by this after each epoch; 1 keeps it constant.", gt=0, le=1)
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,10 @@ class PlfaOptions(TrainerOptions):
     transition: float = setting(0.1, "ρ: the weight of the position-transitional term.", ge=0, le=1)
     min_learning_rate: float = setting(2**-12, "The lowest rate that a particle may take.", gt=0, le=1e6)
     max_learning_rate: float = setting(2**-4, "The highest rate that a particle may take.", gt=0, le=1e6)
+
+    def __post_init__(self) -> None:
+        if self.min_learning_rate > self.max_learning_rate:
+            raise EngineError("invalid_option", "min_learning_rate must not be above max_learning_rate.")
 
 
 @dataclass(frozen=True)

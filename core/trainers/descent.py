@@ -42,8 +42,9 @@ class Trainer(Learner):
     """A subclass chooses each epoch's rate, and may replace the SGD epoch."""
 
     usual_steps = 80
-    # The rate, if the user fixed it: divergence then fails the job instead of lowering it.
+    # The rate, if the user fixed it, and the option that did: divergence then fails instead of lowering it.
     fixed_rate: float | None = None
+    fixing_option = "learning_rate"
 
     def __init__(self, problem: Problem, start: Start, options: Any) -> None:
         self.problem, self.start, self.options = problem, start, options
@@ -55,6 +56,10 @@ class Trainer(Learner):
         self.rates: list[float] = []
         self.best_rates: list[float] = []
         self.damping = 1.0
+        # No standardised training value is beyond √n, so no useful factor or bias is far beyond it.
+        self.ceiling = (
+            10 + 2 * math.sqrt(problem.training_entries) + 10 * float(np.abs(self.tables.columns).max())
+        )
         self.energy = self._energy()
 
     def next_rate(self) -> float:
@@ -93,7 +98,7 @@ class Trainer(Learner):
 
     def sound(self) -> bool:
         """A row that blows up takes its columns with it, so the columns alone tell."""
-        return bool(np.abs(self.tables.columns[:, : FIRST + self.size]).max() < 1e6)
+        return bool(np.abs(self.tables.columns[:, : FIRST + self.size]).max() < self.ceiling)
 
     def keep(self) -> None:
         self.best.assign(self.tables)
@@ -113,7 +118,7 @@ class Trainer(Learner):
     def _recover(self, rate: float) -> None:
         if self.fixed_rate is not None:
             raise Diverged(
-                f"Training diverged with learning_rate {self.fixed_rate:g}; lower it, or leave it out."
+                f"Training diverged with {self.fixing_option} {self.fixed_rate:g}; lower it, or leave it out."
             )
         if rate < 1e-12:
             raise Diverged("Training diverged at every learning rate; check the values for extreme outliers.")

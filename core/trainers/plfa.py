@@ -16,9 +16,12 @@ COOLING = 0.6 ** np.arange(1, 7)
 
 class Plfa(Trainer):
     tolerance = 3e-4
+    fixing_option = "min_learning_rate"
 
     def __init__(self, problem: Problem, start: Start, options: PlfaOptions) -> None:
         super().__init__(problem, start, options)
+        if options.min_learning_rate > PlfaOptions.min_learning_rate:
+            self.fixed_rate = options.min_learning_rate
         self.swarm = RateSwarm(FIRST_RATE, options, start.seed)
         self.loss = problem.judge(self.tables, self.size).loss()
         self.gains: list[float] = []

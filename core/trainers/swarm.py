@@ -18,7 +18,7 @@ class RateSwarm:
         self.options = options
         self.random = np.random.default_rng(seed)
         self.reach = REACH * options.particles
-        self.bounds = (min(options.min_learning_rate, options.max_learning_rate), options.max_learning_rate)
+        self.bounds = (options.min_learning_rate, options.max_learning_rate)
         self.centre = float(np.clip(rate, *self.bounds))
         self.positions = np.linspace(self.reach, -self.reach, options.particles)
         self.velocities = np.zeros(options.particles)

@@ -1,0 +1,128 @@
+"""The engine's executor on Dask. Rows stay with the worker that has their entries; columns travel."""
+
+import weakref
+from collections.abc import Callable, Sequence
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from app.cluster.member import kernel_name
+from core.entries import Entries
+from core.executor.protocol import COLUMNS, ROWS, Division, Part
+from core.ids import STRIPES
+from core.kernels.compiler import Kernel
+from core.layout import aligned_zeros
+from core.model import Scale
+from core.split import Data
+
+Call = tuple[str, tuple]
+# Sends each member its list of calls, all at once, and gives each one's last result.
+Send = Callable[[list[list[Call]]], list[Any]]
+
+
+class ClusterTables:
+    def __init__(
+        self, executor: "ClusterExecutor", lines: int, last_row: np.ndarray, columns: np.ndarray
+    ) -> None:
+        self.executor, self.lines, self.last_row, self.columns = executor, lines, last_row, columns
+        self.key = next(executor.keys)
+        weakref.finalize(self, executor.defer, "drop", self.key)
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        executor = self.executor
+        rows = aligned_zeros(self.lines, len(self.last_row), self.last_row.dtype)
+        rows[-1] = self.last_row
+        for share, lines in zip(executor.shares[ROWS], executor.call_all("fetch", self.key), strict=True):
+            rows[share] = lines
+        return rows, self.columns
+
+    def copy(self) -> "ClusterTables":
+        copy = ClusterTables(self.executor, self.lines, self.last_row, self.columns.copy())
+        self.executor.defer("copy", self.key, copy.key)
+        return copy
+
+    def assign(self, other: "ClusterTables") -> None:
+        np.copyto(self.columns, other.columns)
+        self.executor.defer("copy", other.key, self.key)
+
+
+class ClusterExecutor:
+    """`threads` has a number for each member, and there is a power of two of those."""
+
+    def __init__(self, send: Send, threads: Sequence[int]) -> None:
+        self.send, self.threads = send, threads
+        self.size = STRIPES // len(threads)
+        self.keys = count()
+        # Calls with no result ride along with the next that has one, which saves a round trip each.
+        self.waiting: list[list[Call]] = [[] for _ in threads]
+
+    def defer(self, method: str, *args: Any) -> None:
+        for calls in self.waiting:
+            calls.append((method, args))
+
+    def call(self, method: str, each: Sequence[tuple]) -> list[Any]:
+        waiting, self.waiting = self.waiting, [[] for _ in self.threads]
+        return self.send([[*calls, (method, args)] for calls, args in zip(waiting, each, strict=True)])
+
+    def call_all(self, method: str, *args: Any) -> list[Any]:
+        return self.call(method, [args] * len(self.threads))
+
+    def load(self, data: Data) -> None:
+        firsts = range(0, STRIPES, self.size)
+        # For rows and for columns, the positions of each member's stripes.
+        self.shares = [
+            [slice(ids.stripe_starts[first], ids.stripe_starts[first + self.size]) for first in firsts]
+            for ids in (data.source.rows, data.source.columns)
+        ]
+        stripes = [range(first, first + self.size) for first in firsts]
+        self.call("load", [(data, own, threads) for own, threads in zip(stripes, self.threads, strict=True)])
+
+    def divide(self, division: Division) -> None:
+        self.defer("divide", division)
+
+    def standardise(self, scale: Scale) -> None:
+        self.defer("standardise", scale)
+
+    def train_on_all(self) -> None:
+        self.defer("train_on_all")
+
+    def hold(self, rows: np.ndarray, columns: np.ndarray) -> ClusterTables:
+        tables = ClusterTables(self, len(rows), rows[-1].copy(), columns)
+        for calls, share in zip(self.waiting, self.shares[ROWS], strict=True):
+            calls.append(("hold", (tables.key, len(rows), rows[share], tables.last_row)))
+        return tables
+
+    def epoch(self, kernel: Kernel, tables: ClusterTables, *args: Any, part: Part, order: int = 0) -> None:
+        members, columns = range(len(self.threads)), tables.columns
+        for phase in members:
+            visiting = [self.shares[COLUMNS][m ^ phase ^ order % STRIPES // self.size] for m in members]
+            each = [
+                (
+                    kernel_name(kernel),
+                    tables.key,
+                    (len(columns), share, columns[share]),
+                    args,
+                    part,
+                    order,
+                    phase,
+                )
+                for share in visiting
+            ]
+            for share, lines in zip(visiting, self.call("sweep", each), strict=True):
+                columns[share] = lines
+
+    def side(self, kernel: Kernel, side: int, own: tuple[np.ndarray, ...], *args: Any) -> None:
+        shares = self.shares[side]
+        each = [(kernel_name(kernel), side, tuple(array[share] for array in own), args) for share in shares]
+        for share, changed in zip(shares, self.call("side", each), strict=True):
+            for array, lines in zip(own, changed, strict=True):
+                array[share] = lines
+
+    def score(self, tables: ClusterTables, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.call_all("score", tables.key, tables.columns, part, width, limits)).sum(
+            axis=0
+        )
+
+    def sample(self, part: Part, every: int) -> Entries:
+        return Entries(*map(np.concatenate, zip(*self.call_all("sample", part, every), strict=True)))

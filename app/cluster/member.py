@@ -1,0 +1,98 @@
+"""What lives on each Dask worker: a shard of the entries, and its own rows of every table."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from core.executor.protocol import Part
+from core.executor.shard import Shard
+from core.kernels.compiler import Kernel
+from core.layout import aligned_copy, aligned_zeros
+from core.split import Data
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """Dask takes lists and tuples apart when it sends them, but pickles this whole."""
+
+    content: Any
+
+
+def kernel_name(kernel: Any) -> str:
+    """Kernels travel by name: a pickled one would be compiled again instead of loaded from the cache."""
+    return f"{kernel.py_func.__module__}:{kernel.py_func.__name__}"
+
+
+class Member:
+    """A Dask actor. Only `perform` is called from outside."""
+
+    shard: Shard
+
+    def __init__(self) -> None:
+        self.rows: dict[int, np.ndarray] = {}
+
+    def perform(self, parcel: Parcel) -> Parcel:
+        """Run (method, arguments) pairs in order, and give the last result."""
+        result = None
+        for method, args in parcel.content:
+            result = getattr(self if hasattr(self, method) else self.shard, method)(*args)
+        return Parcel(result)
+
+    def load(self, data: Data, stripes: range, threads: int) -> None:
+        vars(self).pop("shard", None)
+        self.shard = Shard(data, stripes, threads)
+        self.own = slice(*self.shard.starts[0][[stripes.start, stripes.stop]])
+
+    def hold(self, key: int, lines: int, own: np.ndarray, last: np.ndarray) -> None:
+        # Kernels use global positions. The pages of other workers' rows are never touched, so cost nothing.
+        self.rows[key] = table = aligned_zeros(lines, own.shape[1], own.dtype)
+        table[-1] = last
+        table[self.own] = own
+
+    def copy(self, source: int, target: int) -> None:
+        table = self.rows[source]
+        if target in self.rows:
+            self.rows[target][self.own] = table[self.own]
+        else:
+            self.hold(target, len(table), table[self.own], table[-1])
+
+    def drop(self, key: int) -> None:
+        self.rows.pop(key, None)
+
+    def fetch(self, key: int) -> np.ndarray:
+        return self.rows[key][self.own]
+
+    def sweep(
+        self, name: str, key: int, columns: tuple, args: tuple, part: Part, order: int, phase: int
+    ) -> np.ndarray:
+        """`columns` is the table's length, the slice of it that this phase meets, and that slice's lines."""
+        size, visiting, lines = columns
+        table = aligned_zeros(size, lines.shape[1], lines.dtype)
+        table[visiting] = lines
+        self.shard.sweep(_kernel(name), (self.rows[key], table), _writable(args), part, order, phase)
+        return table[visiting]
+
+    def side(self, name: str, side: int, own: tuple, args: tuple) -> tuple:
+        own = _writable(own)
+        self.shard.side(_kernel(name), side, own, _writable(args))
+        return own
+
+    def score(self, key: int, columns: np.ndarray, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
+        return self.shard.score((self.rows[key], _writable(columns)), part, width, _writable(limits))
+
+
+def _kernel(name: str) -> Kernel:
+    module, function = name.split(":")
+    return getattr(import_module(module), function)
+
+
+def _writable(value: Any) -> Any:
+    """Arrays arrive read-only and unaligned, which numba would take for new types and compile for."""
+    if isinstance(value, np.ndarray):
+        return aligned_copy(value) if value.ndim == 2 else value.copy()
+    if isinstance(value, tuple):
+        items = [_writable(item) for item in value]
+        return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+    return value

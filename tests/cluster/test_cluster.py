@@ -1,0 +1,130 @@
+"""A real Dask cluster: a scheduler, and workers that are processes of their own."""
+
+import os
+import signal
+import socket
+
+import pytest
+from distributed import Client, LocalCluster
+
+from app.cluster import session
+from app.cluster.session import run_on_cluster
+from core.errors import Cancelled, EngineError
+from core.pipeline import train
+from core.recipe import RefineRecipe, Split, TrainRecipe
+from core.run import Run
+from core.split import Data
+from core.update import update
+from tests.support import api
+from tests.support.engine import assert_identical, planted, rebuilt
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    settings = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **settings) as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def data():
+    return Data(planted())
+
+
+def recipe(refiner="a2bas", **more):
+    return TrainRecipe(
+        factors=6, regularization=0.05, max_epochs=25, refine=RefineRecipe(refiner, max_rounds=2), **more
+    )
+
+
+def without_times(history):
+    return [(p.stage, p.step, p.validation) for p in history]
+
+
+@pytest.mark.parametrize(
+    "given",
+    [recipe(), recipe("bayes"), recipe("hpl", algorithm="adagrad", scale="column")],
+    ids=["a2bas", "bayes", "adagrad and hpl"],
+)
+def test_a_cluster_gives_the_factors_and_progress_of_one_machine(cluster, data, given):
+    here, there = [], []
+    local = train(data, given, True, Run(2, here.append)).versions
+    remote = run_on_cluster(
+        cluster.scheduler_address, Run(1, there.append), lambda run: train(data, given, True, run)
+    )
+    assert len(local) == 2
+    for own, other in zip(local, remote.versions, strict=True):
+        assert_identical(own, other)
+    assert without_times(here) == without_times(there)
+
+
+def test_an_update_with_a_users_own_validation_matrix_is_the_same_too(cluster, data):
+    validation = rebuilt(data.source, slice(0, None, 9))
+    parent = train(
+        Data(rebuilt(data.source, slice(0, -500)), validation), recipe(split=Split(0, 0.1))
+    ).versions[-1]
+    later = Data(data.source, validation)
+    remote = run_on_cluster(cluster.scheduler_address, Run(1), lambda run: update(later, parent, True, run))
+    assert_identical(update(later, parent, True).versions[-1], remote.versions[-1])
+
+
+def test_cancelling_stops_the_work(cluster, data):
+    steps = []
+    run = Run(1, lambda progress: steps.append(progress.step), lambda: max(steps, default=0) >= 3)
+    with pytest.raises(Cancelled):
+        run_on_cluster(cluster.scheduler_address, run, lambda run: train(data, recipe(), run=run))
+    assert max(steps) == 3
+
+
+def test_a_job_outlives_a_killed_worker_with_the_same_result(cluster, data):
+    with Client(cluster, set_as_default=False) as client:
+        victims = [min(client.run(os.getpid).values())]
+    stages = []
+
+    def report(progress):
+        stages.append(progress.stage)
+        if progress.step == 5 and victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    outcome = run_on_cluster(
+        cluster.scheduler_address, Run(1, report), lambda run: train(data, recipe(), run=run)
+    )
+    assert stages.count("prepare") == 2
+    assert_identical(outcome.versions[-1], train(data, recipe()).versions[-1])
+
+
+def test_a_scheduler_with_no_workers_is_named(data, monkeypatch):
+    monkeypatch.setattr(session, "WORKER_SECONDS", 0.3)
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", scheduler_port=0, dashboard_address=None) as empty,
+        pytest.raises(EngineError, match="has no workers"),
+    ):
+        run_on_cluster(empty.scheduler_address, Run(1), lambda run: train(data, recipe(), run=run))
+
+
+def test_workers_read_the_database_and_a_lost_scheduler_harms_no_live_version(
+    cluster, database_url, start_server
+):
+    body = {"regularization": 0.02, "max_epochs": 30, "refine": {"max_rounds": 2}}
+    pair = {"row": "r1", "column": "c2"}
+    server = start_server(database_url, dask_scheduler=cluster.scheduler_address)
+    api.upload(server.client, "m")
+    clustered = api.train(server.client, "m", **body)["result"]
+    answer = server.client.get("/v1/models/m/predict", params=pair).json()
+    server.stop()
+
+    server = start_server(database_url)
+    assert api.train(server.client, "m", model="local", **body)["result"]["metrics"] == clustered["metrics"]
+    assert server.client.get("/v1/models/local/predict", params=pair).json()["value"] == answer["value"]
+    server.stop()
+
+    if database_url.startswith("sqlite"):
+        # A port that this test holds, and on which nothing listens.
+        with socket.socket() as held:
+            held.bind(("127.0.0.1", 0))
+            address = f"tcp://127.0.0.1:{held.getsockname()[1]}"
+            client = start_server(database_url, dask_scheduler=address).client
+            job = api.finish(client, client.post("/v1/matrices/m/train"))
+        assert (job["state"], job["error"]["code"]) == ("failed", "cluster_unavailable")
+        assert address in job["error"]["detail"]
+        assert client.get("/v1/models/m/predict", params=pair).json() == answer

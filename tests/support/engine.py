@@ -1,0 +1,44 @@
+"""Small matrices and short cuts for tests of the engine."""
+
+import numpy as np
+
+from core.entries import Entries
+from core.ids import STRIPES
+from core.matrix import Matrix
+from core.pipeline import train
+from core.recipe import TrainRecipe
+from core.run import Run
+from core.split import Data
+from core.synthetic import synthetic_matrix
+from core.version import pack
+
+NOISE = 0.2
+
+
+def planted(rows=200, columns=150, entries=12_000, seed=0):
+    """Rank 3, with noise of standard deviation NOISE."""
+    return synthetic_matrix(rows, columns, entries, seed, rank=3, noise=NOISE, skew=0.2, ratings=False)
+
+
+def all_entries(source):
+    blocks = [source.block(i, j) for i in range(STRIPES) for j in range(STRIPES)]
+    return Entries(*map(np.concatenate, zip(*blocks, strict=True)))
+
+
+def rebuilt(matrix, chosen=slice(None), values=None):
+    """The matrix with only some of its entries, or in another order, or with other values."""
+    entries = all_entries(matrix)
+    arrays = (entries.rows, entries.columns, entries.values if values is None else values)
+    return Matrix.from_codes(matrix.rows.texts(), matrix.columns.texts(), *(a[chosen] for a in arrays))
+
+
+def fit(matrix, refit=False, threads=1, **recipe):
+    return train(Data(matrix), TrainRecipe(**recipe), refit, Run(threads=threads)).versions[-1]
+
+
+def assert_identical(first, second):
+    own, other = pack(first)[1], pack(second)[1]
+    assert own.keys() == other.keys()
+    for name in own:
+        np.testing.assert_array_equal(own[name], other[name], err_msg=name)
+    assert first.metrics == second.metrics
