@@ -1,5 +1,6 @@
 """One piece of delimited triples as Arrow arrays. Safe to run for several pieces at once."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -59,7 +60,7 @@ class PieceParser:
         quick = dict(self._types)
         # A zero after the decimal mark pads nothing, unless that mark is also the delimiter.
         fraction = None if decimal == self._dialect.delimiter else decimal
-        if self._integers and _integers_are_plain(data, fraction):
+        if self._integers and _integers_are_plain(data, self._dialect.separator, fraction):
             quick |= dict.fromkeys(self._integers, pa.int32())
         if decimal or b"." not in data:
             quick[self._value] = pa.float64()
@@ -178,19 +179,23 @@ def _is_small_integer(cell: str) -> bool:
     return cell.isascii() and cell.isdigit() and len(cell) < 10 and cell == str(int(cell))
 
 
-def _integers_are_plain(data: bytes, fraction: str | None) -> bool:
+def _integers_are_plain(data: bytes, separator: str, fraction: str | None) -> bool:
     """Whether no field is like `007`, `+7`, `-0` or `0x7`. Parsed as a number, such an id would change."""
     if b"+" in data or (b"-" in data and b"-0" in data.replace(b"-0.", b"")):
         return False
     if any(letter in data and b"0" + letter in data for letter in (b"x", b"X")):
         return False
     array = np.frombuffer(data, np.uint8)
-    digits = array - np.uint8(48) < 10
-    padded = (array[:-1] == 48) & digits[1:]
-    padded[1:] &= ~digits[:-2]
-    if fraction:
-        padded[1:] &= array[:-2] != ord(fraction)
-    return not padded.any()
+    # Line ends, blanks and quotes all come before the point in ASCII.
+    starts = array[:-2] < ord(".")
+    if separator >= ".":
+        starts |= array[:-2] == ord(separator)
+    if fraction == ",":
+        starts &= array[:-2] != ord(",")
+    padded = array[1:-1] == ord("0")
+    padded &= starts
+    after = array[2:].compress(padded)
+    return not (after - np.uint8(ord("0")) < 10).any() and not re.match(rb"0[0-9]", data)
 
 
 def _has_text(cells: pa.Array) -> bool:

@@ -7,6 +7,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
 from pathlib import Path
 
+import pyarrow as pa
+
 from app.matrices.readers.cells import Record
 from app.matrices.readers.context import Context
 from app.matrices.readers.csv_pieces import Parsed, PieceParser
@@ -19,7 +21,8 @@ from app.matrices.readers.result import Reading
 from app.matrices.readers.table import read_body, take_sample
 from app.matrices.readers.triples import TripleCollector
 
-_THREADS = 2
+# Pieces being parsed or waiting to be collected. More threads than this would wait for the collector.
+_AHEAD = 4
 
 
 def read_delimited(path: Path, context: Context) -> Reading:
@@ -81,10 +84,10 @@ def _read_triples(
         collector.add([parsed.cells[at] for at in layout.fields], locate, parsed.cells[0], parsed.misshapen)
 
     waiting: deque[Future[Parsed]] = deque()
-    with ThreadPoolExecutor(_THREADS) as pool:
+    with ThreadPoolExecutor(min(pa.cpu_count(), _AHEAD)) as pool:
         for line, piece in body:
             waiting.append(pool.submit(parser.parse, line, piece, collector.numbers.decimal))
-            if len(waiting) > _THREADS:
+            if len(waiting) > _AHEAD:
                 collect(waiting.popleft().result())
         while waiting:
             collect(waiting.popleft().result())

@@ -127,10 +127,19 @@ class IdCodes:
         self._end_run(texts)
 
     def _add_integers(self, integers: np.ndarray) -> None:
+        codes = self._codes.claim(len(integers))
+        changes = integers[1:] != integers[:-1]
+        # Most files are sorted by one side, whose ids then come in long runs.
+        if np.count_nonzero(changes) * 8 < len(changes):
+            starts = np.append(0, np.flatnonzero(changes) + 1)
+            codes[:] = np.repeat(self._integer_codes(integers[starts]), np.diff(starts, append=len(integers)))
+        else:
+            codes[:] = self._integer_codes(integers)
+
+    def _integer_codes(self, integers: np.ndarray) -> np.ndarray:
         if not len(self._table):
             self._table = np.zeros(_TABLE_SIZE, np.int32)  # takes memory only where it is written
-        codes = self._codes.claim(len(integers))
-        self._table.take(integers, out=codes, mode="clip")
+        codes = self._table.take(integers.astype(np.intp), mode="wrap")
         places = np.flatnonzero(codes == 0)
         if len(places):
             new = pa.array(integers[places]).dictionary_encode()
@@ -139,6 +148,7 @@ class IdCodes:
             self._table[new.dictionary.to_numpy()] = np.arange(first, len(self._integers) + 1)
             codes[places] = new.indices.to_numpy() + first
         codes -= 1
+        return codes
 
     def _end_integers(self) -> None:
         if len(self._integers):

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TextIO
@@ -110,18 +111,31 @@ class _Scanner:
             self._at += 1
             return
         while True:
+            yield from self._run(_COMMA)
+            self.peek()
             yield self.line, self.value()
-            comma = _COMMA.match(self._text, self._at)
-            if comma and comma.end() < len(self._text):
-                self._at = comma.end()
-            elif self.take(",]") == "]":
+            if self.take(",]") == "]":
                 return
-            else:
-                self.peek()
 
     def lines(self) -> Iterator[Item]:
         while self.peek():
+            yield from self._run(_SPACE)
             yield self.line, self.value()
+
+    def _run(self, between: re.Pattern[str]) -> Iterator[Item]:
+        """The values well inside the window, in a tight loop. `value` takes the one that stops it."""
+        self.peek()
+        text, at, line, decode = self._text, self._at, self.line, self._decode
+        with suppress(json.JSONDecodeError, RecursionError):
+            while True:
+                value, end = decode(text, at)
+                gap = between.match(text, end)
+                if not gap or (end := gap.end()) > len(text) - 3 or end - at > self._limit:
+                    break
+                yield line, value
+                line += text.count("\n", at, end)
+                at = end
+        self._at = at
 
     def document(self, context: Context) -> Iterator[Item]:
         if self.peek() == "[":

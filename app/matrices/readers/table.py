@@ -1,7 +1,7 @@
 """Reading a table that arrives as records of text: a sheet, a JSON list or a delimited grid."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 
 import numpy as np
 import pyarrow as pa
@@ -88,11 +88,17 @@ def _batches(
     by_position = isinstance(layout, Grid) and layout.id_field is None
     has_comments = context.read_as["format"] in ("delimited", "xlsx")
     batch: list[Record] = []
-    blanks = 0
+    blanks, most = 0, max(1, _BATCH_CELLS // width)
     for record in records:
         cells = record.cells
         if not cells or (not cells[0].strip() and not used_width(cells)):
             blanks += by_position and len(cells) >= max(least, 2)
+            continue
+        if len(cells) == width and not blanks and not (has_comments and is_comment(cells)):
+            batch.append(record)
+            if len(batch) >= most:
+                yield batch
+                batch = []
             continue
         fits = len(cells) == width or (len(cells) >= least and used_width(cells) <= width)
         if has_comments and is_comment(cells):
@@ -109,15 +115,9 @@ def _batches(
                 continue
             cells = []
         context.tally("empty_grid_rows", blanks)
-        if len(cells) != width:
-            record = Record(record.line, (cells + [""] * width)[:width])
-        for each in (
-            chain((Record(record.line, [""] * width) for _ in range(blanks)), (record,))
-            if blanks
-            else (record,)
-        ):
-            batch.append(each)
-            if len(batch) * width >= _BATCH_CELLS:
+        for each in chain(repeat([""] * width, blanks), [(cells + [""] * width)[:width]]):
+            batch.append(Record(record.line, each))
+            if len(batch) >= most:
                 yield batch
                 batch = []
         blanks = 0
