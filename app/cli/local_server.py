@@ -42,6 +42,8 @@ def local_server(port: int = 0) -> Iterator[LocalServer]:
     with tempfile.TemporaryDirectory(prefix="a2bas-") as folder, Client(f"{HOST}:{port}") as client:
         environment = {name: value for name, value in os.environ.items() if name not in NOT_INHERITED}
         environment["A2BAS_DATABASE_URL"] = f"sqlite:///{Path(folder, 'a2bas.sqlite3')}"
+        # Someone is waiting for the job, and there are no other requests to yield to.
+        environment.setdefault("A2BAS_JOB_NICENESS", "0")
         # -P keeps an `app` package in the working directory from being taken for ours.
         command = [sys.executable, "-P", "-m", "app", "serve", "--host", HOST, "--port", str(port)]
         log = Path(folder, "service.log")

@@ -15,11 +15,10 @@ from app.cli.client import Client, Json
 from app.cli.display import note, plural
 from app.cli.failure import Failure
 from app.cli.files import STANDARD, reading, writing
+from app.matrices.readers.names import find_roles
 
 PAIRS_PER_REQUEST = 50_000
 DELIMITERS = ("\t", ";", ",", "|")
-ROW_NAMES = re.compile(r"(row|user|customer|person)(id)?")
-COLUMN_NAMES = re.compile(r"(col|column|item|movie|product|book|service)(id)?|isbn")
 
 Line = tuple[int, list[str]]
 
@@ -46,10 +45,8 @@ def _fill(
     first = next(lines, None)
     if first is None:
         raise _bad_file(f"{args.pairs} holds no pairs.")
-    layout = _layout(first[1], args)
-    if layout is None:
-        layout = Layout(None, 0, 1)
-        _check_is_a_pair(client, path, options, first)
+    header = args.header if args.header is not None else _is_header(client, path, options, args, first)
+    layout = _layout(first[1] if header else None, args)
     if layout.header is None:
         lines = chain([first], lines)
     added = ["values", *(["lower", "upper"] if "interval" in options else []), "basis"]
@@ -100,27 +97,36 @@ def _read(source: BinaryIO, encoding: str | None) -> tuple[str, Iterator[Line]]:
     return delimiter, lines()
 
 
-def _layout(fields: list[str], args: Namespace) -> Layout | None:
-    """Where the ids are, or None if nothing says whether the first line is a header."""
-    names = [re.sub(r"[\W_]", "", field).lower() for field in fields]
-    known = [
-        next((i for i, name in enumerate(names) if pattern.fullmatch(name)), None)
-        for pattern in (ROW_NAMES, COLUMN_NAMES)
-    ]
-    asked = (args.row_field, args.column_field)
-    by_name = any(choice and not choice.isdecimal() for choice in asked)
-    header = args.header if args.header is not None else by_name or known != [None, None]
-    if not header and args.header is None and asked == (None, None):
-        return None
-    places = [
-        _place(choice, fields if header else []) if choice else found if header else None
-        for choice, found in zip(asked, known, strict=True)
-    ]
-    if None in places and header and len(fields) > 2:
-        raise _bad_file(f"Which of {', '.join(fields)} hold the ids? Give --row-field and --column-field.")
-    row = places[0] if places[0] is not None else int(places[1] == 0)
-    column = places[1] if places[1] is not None else int(row == 0)
-    return Layout(fields if header else None, row, column)
+def _is_header(client: Client, path: str, options: Json, args: Namespace, first: Line) -> bool:
+    number, fields = first
+    named = {"row", "column"} & find_roles(fields).keys()
+    if len(named) == 2 or any(
+        field and not field.isdecimal() for field in (args.row_field, args.column_field)
+    ):
+        return True
+    # The model can tell: a line that holds an id it knows is no header.
+    (row,), (column,) = _ids([first], _layout(None, args), len(fields))
+    if client.get(path, row=row, column=column, version=options.get("version"))["basis"] != "global_mean":
+        return False
+    if named:
+        return True
+    raise _bad_file(
+        f"The model knows neither {row!r} nor {column!r}, so line {number} may be a header; "
+        "give --header or --no-header."
+    )
+
+
+def _layout(header: list[str] | None, args: Namespace) -> Layout:
+    roles = {role: places[0] for role, places in find_roles(header or []).items() if len(places) == 1}
+    row = _place(args.row_field, header or []) if args.row_field else roles.get("row")
+    column = _place(args.column_field, header or []) if args.column_field else roles.get("column")
+    if header and len(header) > 2 and None in (row, column):
+        raise _bad_file(f"Which of {', '.join(header)} hold the ids? Give --row-field and --column-field.")
+    if row is None:
+        row = 1 if column == 0 else 0
+    if column is None:
+        column = 1 if row == 0 else 0
+    return Layout(header, row, column)
 
 
 def _place(choice: str, header: list[str]) -> int:
@@ -130,16 +136,6 @@ def _place(choice: str, header: list[str]) -> int:
     if choice.isdecimal():
         return int(choice)
     raise _bad_file(f"No field is named {choice!r}; the header has: {', '.join(header) or 'nothing'}.")
-
-
-def _check_is_a_pair(client: Client, path: str, options: Json, first: Line) -> None:
-    """The model can tell: a line that holds an id it knows is no header."""
-    (row,), (column,) = _ids([first], Layout(None, 0, 1), len(first[1]))
-    if client.get(path, row=row, column=column, version=options.get("version"))["basis"] == "global_mean":
-        raise _bad_file(
-            f"The model knows neither {row!r} nor {column!r}, so line {first[0]} may be a header; "
-            "give --header or --no-header."
-        )
 
 
 def _ids(batch: list[Line], layout: Layout, width: int) -> tuple[list[str], list[str]]:

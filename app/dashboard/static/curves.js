@@ -5,7 +5,7 @@ import { svg } from "./dom.js";
 import { algorithmName, error, number } from "./format.js";
 
 // Room for labels of this many characters in both charts, so that their steps line up.
-const LABEL_LENGTH = 6;
+const LABEL_LENGTH = 7;
 // A refinement takes few rounds, but is worth seeing.
 const LEAST_REFINEMENT_SHARE = 0.22;
 
@@ -102,26 +102,26 @@ export function swarmRates(state) {
     if (!rated.length) return { shapes: [], stops: [] };
     const swarm = (step) => step.details.swarm ?? [];
     const [low, high] = extent(
-      rated.flatMap((step) => [step.details.learning_rate, ...swarm(step)]).map(Math.log2),
+      rated.flatMap((step) => [step.details.learning_rate, ...swarm(step)]).map(Math.log10),
       0.1,
     );
-    const whole = ticks(low, high, 4).filter(Number.isInteger);
+    const whole = ticks(low, high, Math.min(5, high - low)).filter(Number.isInteger);
     const powers = whole.length > 1 ? whole : ticks(low, high, 3);
     const area = frame(
       width,
       height,
       low,
       high,
-      powers.map((power) => [power, number(2 ** power, 2)]),
+      powers.map((power) => [power, number(10 ** power, 2)]),
       LABEL_LENGTH,
     );
     const { places, labels, band } = axis(state.steps, area);
-    const at = (step, rate) => [places[state.steps.indexOf(step)], area.y(Math.log2(rate))];
+    const at = (step, rate) => [places[state.steps.indexOf(step)], area.y(Math.log10(rate))];
     const particles = rated.map((step) =>
       swarm(step).map((rate) => dot("trained.faint", at(step, rate), 1.8)),
     );
     const used = line(
-      "trained",
+      "trained.thin",
       rated.map((step) => at(step, step.details.learning_rate)),
     );
     const stops = rated.map((step) => {

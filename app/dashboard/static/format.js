@@ -18,13 +18,15 @@ const local = (value, options) => (value == null ? ABSENT : value.toLocaleString
 export const count = (value) => local(value);
 export const plural = (amount, one, many = `${one}s`) => `${count(amount)} ${amount === 1 ? one : many}`;
 export const compact = (value) => local(value, { notation: "compact", maximumSignificantDigits: 3 });
-export const percent = (share) => local(share, { style: "percent", maximumSignificantDigits: 2 });
+export const percent = (share, digits = 2) =>
+  local(share, { style: "percent", maximumSignificantDigits: digits });
 export const words = (name) => name[0].toUpperCase() + name.slice(1).replaceAll("_", " ");
 export const algorithmName = (name) => NAMES[name] ?? words(name);
 
 export function number(value, digits = 4) {
   const size = Math.abs(value);
-  if (size && (size < 1e-4 || size >= 1e9)) return value.toExponential(2);
+  if (size && (size < 1e-4 || size >= 1e9))
+    return Number(value.toPrecision(Math.min(digits, 3))).toExponential();
   return local(
     value,
     size >= 10 ** digits ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: digits },

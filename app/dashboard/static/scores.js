@@ -16,7 +16,7 @@ export function gainText(gain) {
   if (Math.abs(gain) < 5e-5) return "level";
   return html(
     gain > 0 ? "span.good" : "span.worse",
-    `${percent(Math.abs(gain))} ${gain > 0 ? "better" : "worse"}`,
+    `${percent(Math.abs(gain), 3)} ${gain > 0 ? "better" : "worse"}`,
   );
 }
 

@@ -129,19 +129,13 @@ export function action(selector, label, outcome, work) {
 }
 
 export function form(label, fields, work) {
-  const outcome = html("div.stack");
+  const outcome = html("div.stack", { "aria-live": "polite" });
   const button = html("button.primary", label);
   const onsubmit = (event) => {
     event.preventDefault();
     attempt(button, outcome, () => work(filledIn(event.target)));
   };
-  return html(
-    "form.stack",
-    { onsubmit },
-    fields,
-    html("div.row", button),
-    html("div", { "aria-live": "polite" }, outcome),
-  );
+  return html("form.stack", { onsubmit }, fields, html("div.row", button), outcome);
 }
 
 /** Resolves to whether the user went ahead. */

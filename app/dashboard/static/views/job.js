@@ -4,7 +4,7 @@ import { algorithms } from "../algorithms.js";
 import * as api from "../api.js";
 import { hasRate, learningCurve, swarmRates } from "../curves.js";
 import { fill, html } from "../dom.js";
-import { algorithmName, count, duration, error, percent, when, words } from "../format.js";
+import { algorithmName, count, duration, error, percent, plural, when, words } from "../format.js";
 import { scoreItems } from "../scores.js";
 import {
   action,
@@ -24,9 +24,10 @@ import { isOpen, pause } from "./lists.js";
 
 const POLL_SECONDS = 0.4;
 const RETRY_MS = 1500;
+const SEARCH = "regularization";
 const STAGES = {
   prepare: "Preparing the entries",
-  regularization: "Choosing the regularization",
+  [SEARCH]: "Choosing the regularization",
   refit: "Refitting on every entry",
   publish: "Storing the result",
 };
@@ -76,8 +77,10 @@ export async function jobView(signal, id) {
     for (const item of await api.all(`${path}/history`, { after: seen }, signal)) {
       seen = item.index;
       const refining = isIn(refiners, item.stage);
-      if (item.validation && (refining || isIn(trainers, item.stage)))
-        curve.steps.push({ ...item, refining });
+      if (!item.validation || !(refining || isIn(trainers, item.stage) || item.stage === SEARCH)) continue;
+      // The search's trials are shown only until the real run begins.
+      if (curve.steps.at(-1)?.stage === SEARCH && item.stage !== SEARCH) curve.steps = [];
+      curve.steps.push({ ...item, refining });
     }
   }
 
@@ -134,6 +137,7 @@ export async function jobView(signal, id) {
 }
 
 function recipeText({ kind, request }) {
+  if (request.recipes) return plural(request.recipes.length, "recipe");
   return (
     [request.algorithm, request.refine?.algorithm].filter(Boolean).map(algorithmName).join(", then ") ||
     words(kind)
@@ -166,7 +170,7 @@ function ending({ state, kind, result, error: cause }) {
     verdict,
     stats([
       ...scoreItems(result),
-      ["Took", duration(result.seconds), `learned from ${count(result.trained_entries)}`],
+      ["Took", duration(result.seconds), `on ${plural(result.trained_entries, "entry", "entries")}`],
     ]),
   ];
 }

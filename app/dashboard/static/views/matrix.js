@@ -135,7 +135,7 @@ function comparing(path) {
     go(`jobs/${(await api.post(`${path}/compare`, {})).id}`),
   );
   return card(
-    { title: "Compare algorithms", remark: "The paper's four, on the same splits.", tools: start },
+    { title: "Compare algorithms", remark: "Adam, PLFA, HPL and A²BAS, on the same splits.", tools: start },
     outcome,
   );
 }

@@ -68,8 +68,11 @@ export async function modelView(signal, name) {
     else
       fill(
         uses,
-        html("div.columns", predicting(path, ids), recommending(path, ids)),
-        html("div.columns", refining(path, refiners), saving(path, name)),
+        html(
+          "div.columns",
+          html("div.stack", predicting(path, ids), refining(path, refiners)),
+          html("div.stack", recommending(path, ids), saving(path, name)),
+        ),
       );
   }
   show(versions);

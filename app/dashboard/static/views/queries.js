@@ -15,14 +15,17 @@ const FALLBACKS = {
 const fallback = ({ basis }) => basis in FALLBACKS && notice("warning", "Unknown id", FALLBACKS[basis]);
 const id = (text) => html("strong", html("bdi", text));
 
-/** A row and a column that the model knows, to start the forms with: the best for someone it does not know. */
+/** A row and a column to start the forms with. The API lists no ids, but it ranks them for a stranger. */
 export async function someIds(path, version) {
-  const best = (side) =>
-    api.post(`${path}/recommend`, { [side]: `unknown ${Math.random()}`, n: 1, version }).then(
-      ({ items }) => items[0]?.id,
-      () => "",
-    );
-  const [row, column] = await Promise.all([best("column"), best("row")]);
+  async function middling(side) {
+    const { items } = await api.post(`${path}/recommend`, {
+      [side]: `stranger ${Math.random()}`,
+      n: 500,
+      version,
+    });
+    return items[Math.floor(items.length / 2)]?.id;
+  }
+  const [row, column] = await Promise.all(["column", "row"].map((side) => middling(side).catch(() => "")));
   return { row, column };
 }
 
@@ -51,16 +54,19 @@ export function predicting(path, ids) {
 }
 
 export function recommending(path, ids) {
-  const subject = input("For", "id", { required: true, value: ids.row });
+  const subject = input("For the row", "id", { required: true, value: ids.row });
   const sides = select("Rank", "side", [
-    ["row", "Columns for a row"],
-    ["column", "Rows for a column"],
+    ["row", "Columns"],
+    ["column", "Rows"],
   ]);
   const order = select("Best is", "order", [
     ["highest", "Highest"],
     ["lowest", "Lowest"],
   ]);
-  sides.onchange = (event) => (subject.querySelector("input").value = ids[event.target.value] ?? "");
+  sides.onchange = ({ target }) => {
+    subject.querySelector("label").textContent = `For the ${target.value}`;
+    subject.querySelector("input").value = ids[target.value] ?? "";
+  };
   async function recommend({ side, id: text, order }) {
     const answer = await api.post(`${path}/recommend`, { [side]: text, order });
     const columns = [

@@ -1,0 +1,64 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+
+from app.cli import client
+
+
+def write_table(path, units=1):
+    """A synthetic rank-1 table with a fifth of its cells blank. Gives the truth, and where the blanks are."""
+    random = np.random.default_rng(0)
+    truth = ((10 + np.outer(random.normal(size=60), random.uniform(1, 2, 8))) * units).round(2)
+    blank = random.random(truth.shape) < 0.2
+    with open(path, "w", newline="") as file:
+        lines = ([f"p{60 - n}", *np.where(blank[n], "", truth[n].astype(str))] for n in range(60))
+        csv.writer(file).writerows([["person", *"hgfedcba"], *lines])
+    return truth, blank
+
+
+def assert_completed(lines, truth, blank):
+    assert list(lines[0]) == ["person", *"hgfedcba"]
+    assert [line[0] for line in lines[1:]] == [f"p{60 - n}" for n in range(60)]
+    cells = np.array([line[1:] for line in lines[1:]], float)
+    assert cells[~blank] == pytest.approx(truth[~blank])
+    assert np.abs((cells - truth) / truth.std(axis=0))[blank].mean() < 0.25
+
+
+def read_csv(path):
+    return list(csv.reader(Path(path).read_text(encoding="utf-8-sig").splitlines()))
+
+
+def test_a_table_is_filled_in_one_step_and_nothing_stays_in_the_service(a2bas, sqlite_client):
+    truth, blank = write_table("survey.csv")
+    ran = a2bas("complete", "survey.csv")
+    assert f"Filled {blank.sum()} blanks and wrote survey-completed.csv" in ran.out
+    assert_completed(read_csv("survey-completed.csv"), truth, blank)
+    for collection in ("matrices", "models"):
+        assert "complete-" not in sqlite_client.get(f"/v1/{collection}", params={"limit": 1000}).text
+    assert "exists" in a2bas("complete", "survey.csv", expect=1).err
+
+
+def test_columns_in_different_units_get_their_own_scales(a2bas, name, sqlite_client):
+    truth, blank = write_table("survey.csv", units=np.array([1, 1000, 1, 1, 500, 1, 1, 20]))
+    assert "own scale" in a2bas("complete", "survey.csv", "-o", "filled.xlsx", "--name", name).err
+    assert_completed(list(openpyxl.load_workbook("filled.xlsx").active.values), truth, blank)
+    assert sqlite_client.get(f"/v1/models/{name}").status_code == 200
+
+
+def test_a_refused_recipe_leaves_no_file_and_no_matrix(a2bas, sqlite_client):
+    write_table("survey.csv")
+    assert "wishful" in a2bas("complete", "survey.csv", "--refine", "wishful", expect=1).err
+    assert [path.name for path in Path().iterdir()] == ["survey.csv"]
+    assert "complete-" not in sqlite_client.get("/v1/matrices", params={"limit": 1000}).text
+
+
+def test_with_no_service_running_a_temporary_one_does_the_work(a2bas, monkeypatch, dead_url):
+    monkeypatch.delenv("A2BAS_URL")
+    monkeypatch.setattr(client, "DEFAULT_URL", dead_url)
+    truth, blank = write_table("survey.csv")
+    assert "a temporary one" in a2bas("complete", "survey.csv").err
+    assert_completed(read_csv("survey-completed.csv"), truth, blank)
+    a2bas("complete", "survey.csv", "-o", "other.csv", "--url", dead_url, expect=3)
