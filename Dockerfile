@@ -1,0 +1,31 @@
+# Any Debian-like image with Python 3.11 or newer, and its venv module, will do as the base.
+ARG BASE_IMAGE=docker.io/library/python:3.12-slim
+
+FROM ${BASE_IMAGE} AS build
+# "[cluster]" adds Dask.
+ARG EXTRAS=""
+WORKDIR /source
+COPY pyproject.toml README.md ./
+COPY app app
+COPY core core
+COPY migrations migrations
+RUN python3 -m venv /opt/a2bas && /opt/a2bas/bin/pip install --no-cache-dir ".${EXTRAS}"
+
+FROM ${BASE_IMAGE}
+RUN useradd --uid 10001 --user-group --no-create-home --home-dir /data a2bas \
+    && install -d -o a2bas -g a2bas /data
+COPY --from=build /opt/a2bas /opt/a2bas
+# Kernels are compiled for the CPU that runs them, so they are cached in the volume, not in the image.
+ENV PATH=/opt/a2bas/bin:$PATH \
+    A2BAS_DATABASE_URL=sqlite:////data/a2bas.sqlite3 \
+    NUMBA_CACHE_DIR=/data/kernels \
+    PYTHONUNBUFFERED=1
+USER 10001:10001
+WORKDIR /data
+VOLUME /data
+EXPOSE 8000
+HEALTHCHECK --interval=15s --timeout=5s --start-period=60s \
+    CMD ["python", "-I", "-c", "import http.client as h; c = h.HTTPConnection('127.0.0.1', 8000); c.request('GET', '/health/ready'); raise SystemExit(c.getresponse().status != 200)"]
+# In this form no shell stands between SIGTERM and a2bas, which hands its jobs back before it exits.
+ENTRYPOINT ["a2bas"]
+CMD ["serve", "--host", "0.0.0.0"]
