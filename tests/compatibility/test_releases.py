@@ -1,0 +1,115 @@
+"""What each release stored still opens, and what it promised still stands. make_fixtures.py records both."""
+
+import copy
+import gzip
+import json
+from importlib.metadata import version
+
+import pytest
+
+from tests.compatibility.make_fixtures import FIXTURES, MODEL
+from tests.support.api import finish
+from tests.support.restore import restore
+
+RELEASES = pytest.mark.parametrize("release", sorted(FIXTURES.iterdir()), ids=lambda folder: folder.name)
+
+
+def read_json(file):
+    return json.loads(file.read_text(encoding="utf-8"))
+
+
+def assert_still_holds(old, new, place):
+    """Fields may have been added. Floats may differ as they do from one CPU to another."""
+    if isinstance(old, dict):
+        for field, value in old.items():
+            assert field in new, f"{place}.{field} has gone"
+            assert_still_holds(value, new[field], f"{place}.{field}")
+    elif isinstance(old, list):
+        assert len(new) == len(old), place
+        for position, pair in enumerate(zip(old, new, strict=True)):
+            assert_still_holds(*pair, f"{place}[{position}]")
+    else:
+        assert new == (pytest.approx(old, rel=1e-4, abs=1e-5) if isinstance(old, float) else old), place
+
+
+def test_this_release_has_its_fixtures():
+    assert (FIXTURES / version("a2bas")).is_dir()
+
+
+@RELEASES
+def test_an_old_database_answers_as_it_did_and_goes_on_learning(
+    release, database_url, tmp_path, start_server
+):
+    kind = "sqlite" if database_url.startswith("sqlite") else "postgres"
+    (tmp_path / "backup").write_bytes(gzip.decompress((release / f"{kind}.backup.gz").read_bytes()))
+    restore(tmp_path / "backup", database_url)
+    client = start_server(database_url).client
+    for recorded in read_json(release / f"{kind}-answers.json"):
+        method, path, body = recorded["request"]
+        assert_still_holds(recorded["answer"], client.request(method, path, json=body).json(), path)
+
+    client.post("/v1/matrices/synthetic/entries", json={"entries": [["new", "c1", 2]]}).raise_for_status()
+    job = finish(client, client.post(f"{MODEL}/update", json={"version": 1, "promote": True}))
+    assert job["state"] == "succeeded", job
+    assert client.get(f"{MODEL}/predict?row=new&column=c2").json()["basis"] == "factors"
+
+
+@RELEASES
+def test_an_old_export_imports_and_answers_as_it_did(release, sqlite_client, name):
+    sqlite_client.post(
+        f"/v1/models/{name}/import", content=(release / "export.npz").read_bytes()
+    ).raise_for_status()
+    for recorded in read_json(release / "export-answers.json"):
+        method, path, body = recorded["request"]
+        answer = sqlite_client.request(method, path.replace(MODEL, f"/v1/models/{name}"), json=body).json()
+        assert_still_holds(recorded["answer"] | {"model": name, "version": 1}, answer, path)
+
+
+def names_in(schema, document, place, inside=()):
+    """Every field and choice that a schema offers, by its place. Schemas themselves may be renamed."""
+    if "$ref" in schema and schema["$ref"] not in inside:
+        target = document["components"]["schemas"][schema["$ref"].rpartition("/")[2]]
+        yield from names_in(target, document, place, (*inside, schema["$ref"]))
+    for choice in schema.get("enum", [schema["const"]] if "const" in schema else []):
+        yield f"{place}={choice}"
+    for field, inner in schema.get("properties", {}).items():
+        yield f"{place}.{field}"
+        yield from names_in(inner, document, f"{place}.{field}", inside)
+    for keyword in "anyOf", "oneOf", "allOf", "prefixItems":
+        for inner in schema.get(keyword, []):
+            yield from names_in(inner, document, place, inside)
+    for keyword in "items", "additionalProperties":
+        if isinstance(schema.get(keyword), dict):
+            yield from names_in(schema[keyword], document, f"{place}[]", inside)
+
+
+def promises_of(document):
+    promises = set()
+    for path, operations in document["paths"].items():
+        for method, operation in operations.items():
+            route = f"{method.upper()} {path}"
+            schemas = {f"{route} ?{each['name']}": each["schema"] for each in operation.get("parameters", [])}
+            for part, message in {"body": operation.get("requestBody", {}), **operation["responses"]}.items():
+                for media_type, content in message.get("content", {}).items():
+                    schemas[f"{route} {part} {media_type}"] = content.get("schema", {})
+            promises |= {route, *schemas}
+            for place, schema in schemas.items():
+                promises.update(names_in(schema, document, place))
+    return promises
+
+
+@RELEASES
+def test_no_route_parameter_field_or_choice_has_gone(release, sqlite_client):
+    current = sqlite_client.get("/openapi.json").json()
+    assert sorted(promises_of(read_json(release / "openapi.json")) - promises_of(current)) == []
+
+
+def test_a_route_or_field_that_goes_is_noticed(sqlite_client):
+    current = sqlite_client.get("/openapi.json").json()
+    poorer = copy.deepcopy(current)
+    del (
+        poorer["paths"]["/health/live"],
+        poorer["components"]["schemas"]["Readiness"]["properties"]["database"],
+    )
+    gone = promises_of(current) - promises_of(poorer)
+    assert {"GET /health/live", "GET /health/ready 200 application/json.database"} <= gone
