@@ -11,15 +11,14 @@ from app.matrices.readers.cells import (
     is_comment,
     is_number,
     is_text,
-    is_whole,
     mostly_text,
-    rough_number,
     used_width,
 )
 from app.matrices.readers.context import Context
 from app.matrices.readers.id_text import ESCAPE_MARK
 from app.matrices.readers.names import find_roles, names_ids
-from app.matrices.readers.refusal import Refusal, at_line, listed, shown
+from app.matrices.readers.numbered_header import is_numbered, warn_of_guess
+from app.matrices.readers.refusal import Refusal, listed, shown
 
 _MOST_TITLE_LINES = 30
 _FAILED_NUMBER = re.compile(
@@ -146,12 +145,17 @@ def _find_header(
     ):
         return None, None
     worded = [at for at in top if _is_worded(rows[at], used, body_below(at), context)]
+    if worded and (spaced or len(rows[worded[-1]]) < used):
+        # A title can have just as many words as a header should.
+        for at in [at for at in top if at > worded[-1] and names_ids(rows[at][0])][:1]:
+            if is_numbered(sample[at].line, rows[at], body_below(at), context):
+                return found(at)
     if worded:
         # Words between spaces look like fields, so there the line nearest the data is the header.
         at = worded[-1] if spaced else next((at for at in worded if len(rows[at]) >= used), worded[0])
         unsure = used == 3 and rows[at][0] and not any(map(is_number, column_of(body_below(at), 0)))
         if unsure and context.options.header is None and not find_roles(rows[at]):
-            _warn_of_guess(rows[at], context)
+            warn_of_guess(rows[at], context)
         return found(at)
     # A header of numbers. Titles above it are set aside first.
     fitting = [at for at in top if len(rows[at]) >= used and sum(map(bool, rows[at])) > 1]
@@ -159,7 +163,7 @@ def _find_header(
     for at in dict.fromkeys(fitting[:1] + [at for at in full[:1] if names_ids(rows[at][0])]):
         titled = all(_is_title(rows[above], used + 1, context) for above in top if fitting[0] <= above < at)
         if titled and (
-            context.options.header or _is_numbered(sample[at].line, rows[at], body_below(at), context)
+            context.options.header or is_numbered(sample[at].line, rows[at], body_below(at), context)
         ):
             return found(at)
     if context.options.header and table:
@@ -174,13 +178,6 @@ def _find_header(
         if len(names) >= used and (_has_known_names(names, context) or tight):
             return remarks[-1], names
     return None, None
-
-
-def _warn_of_guess(cells: list[str], context: Context) -> None:
-    context.warn(
-        "header_guessed",
-        f"The line {listed(cells)} was read as a header. If it is an entry, set `header=false`.",
-    )
 
 
 def _has_known_names(cells: list[str], context: Context) -> bool:
@@ -251,44 +248,3 @@ def _lacks_corner(names: list[str], body: Rows, context: Context) -> bool:
         and not names_ids(names[0])
         and (blank_or_text or delimiter in (" ", "\t"))
     )
-
-
-def _is_numbered(line: int | None, cells: list[str], body: Rows, context: Context) -> bool:
-    """Whether a line of numbers is a grid's column ids, or pandas' default header."""
-    cells = cells[: used_width(cells)]
-    margin = next(at for at, cell in enumerate(cells) if cell or any(column_of(body, at)))
-    cells, body = cells[margin:], [each[margin:] for each in body]
-    corner, labels, side = cells[0], cells[1:], column_of(body, 0)
-    counter = [str(count) for count in range(len(cells))]
-    if len(cells) > 2 and (cells == counter or (not corner and labels == counter[:-1])):
-        if corner:
-            _warn_of_guess(cells, context)
-        return True
-    if not body or len(labels) < 2 or not all_distinct(labels) or not all(labels):
-        return False
-    if len(cells) < max(map(used_width, body)) or context.options.layout == "triples":
-        return False
-    numbers = [number for number in map(rough_number, labels) if number is not None]
-    values = [n for each in body[:50] for n in map(rough_number, each[1:200]) if n is not None]
-    if len(numbers) < len(labels) - 1 or not values:
-        return False
-    low, high = min(values), max(values)
-    beyond = all(not low <= number <= high for number in numbers)
-    rising, whole = numbers == sorted(numbers), all(map(is_whole, labels))
-    unlike_side = is_text(corner) and not mostly_text(side)
-    grid = len(cells) > 3 or context.options.layout == "grid"
-    side_is_ids = all(side) and all_distinct([corner, *side])
-    if not corner:
-        return side_is_ids and (beyond or (grid and (whole or mostly_text(side))))
-    if not grid or (mostly_text(side) and not side_is_ids):
-        return False
-    if side_is_ids and is_text(corner) and (names_ids(corner) or unlike_side):
-        return True
-    far = beyond and min(abs(number - (low + high) / 2) for number in numbers) > 2 * (high - low)
-    if side_is_ids and whole and far and rising and is_text(corner) and len(body) > 1:
-        return True
-    steps = rising and len(labels) > 4 and numbers[-1] - numbers[0] == len(labels) - 1
-    if (whole or rising) and len(body) > 1 and (steps or (beyond and (far or rising))):
-        cause = f"{listed(cells)} could be column ids or values. Set `header` to true or false."
-        raise at_line("ambiguous_header", cause, line)
-    return False

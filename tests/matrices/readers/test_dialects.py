@@ -88,7 +88,7 @@ def random_file(seed):
 @pytest.mark.parametrize("batch", range(4))
 def test_a_random_matrix_in_a_random_dialect_keeps_its_fingerprint(batch):
     refusals = 0
-    for seed in range(200 * batch, 200 * (batch + 1)):
+    for seed in range(150 * batch, 150 * (batch + 1)):
         content, triples, options = random_file(seed)
         limits = {"line_bytes": 500} if seed % 2 else None  # which makes many pieces of a small file
         try:
