@@ -54,7 +54,7 @@ def decode_block(
         palette = np.frombuffer(data, "<u4", packing.palette_size, start + stored_values.nbytes)
         bits = palette.astype(np.uint32).take(stored_values)
     else:
-        bits = stored_values.astype(np.uint32) << 8 * (4 - packing.value_width)
+        bits = stored_values.astype(np.uint32) << np.uint32(8 * (4 - packing.value_width))
     return Entries(rows, stored_columns.astype(np.int32) + first_column, bits.view(np.float32))
 
 

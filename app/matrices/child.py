@@ -17,8 +17,16 @@ from app.errors import Problem, as_problem
 from app.logs import configure_logging
 from app.matrices.readers.options import ReadOptions
 from app.matrices.readers.refusal import Refusal
-from app.settings import Settings
+from app.memory import memory_limit
+from app.settings import PREFIX, Settings
 from core.errors import EngineError
+
+LIMITS = {
+    "unpacked_too_large": "max_unpacked_bytes",
+    "line_too_long": "max_line_bytes",
+    "id_too_long": "max_id_bytes",
+    "too_many_entries": "max_memory_bytes",
+}
 
 logger = logging.getLogger("app.matrices.child")
 
@@ -68,7 +76,8 @@ def _run(settings: Settings, task: str, arguments: tuple[Any, ...]) -> tuple[boo
     try:
         return True, pkgutil.resolve_name(task)(open_database(settings.database_url), settings, *arguments)
     except Refusal as refusal:
-        return False, Problem(refusal.status, refusal.code, refusal.detail, refusal.line)
+        limit = _limit_behind(refusal, settings)
+        return False, Problem(refusal.status, refusal.code, refusal.detail, refusal.line, **limit)
     except EngineError as error:
         return False, Problem(422, error.code, error.detail)
     except Exception as error:
@@ -77,6 +86,14 @@ def _run(settings: Settings, task: str, arguments: tuple[Any, ...]) -> tuple[boo
             logger.exception("A request failed unexpectedly in a child process.", extra={"task": task})
             problem = Problem(500, "internal_error", "The server failed. Its log has the cause.")
         return False, problem
+
+
+def _limit_behind(refusal: Refusal, settings: Settings) -> dict[str, Any]:
+    """The members by which every other 413 names its setting."""
+    if (name := LIMITS.get(refusal.code)) is None:
+        return {}
+    value = memory_limit(settings) if name == "max_memory_bytes" else int(getattr(settings, name))
+    return {"limit": f"{PREFIX}{name.upper()}", "limit_value": value}
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 One is always kept warm, with the parsers imported and the kernels loaded.
 """
 
+import asyncio
 import os
 import pickle
 import selectors
@@ -10,13 +11,14 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import Annotated, Any
 
 import psutil
 from anyio import CapacityLimiter, to_thread
 from fastapi import Depends, FastAPI, Request
+from starlette.requests import ClientDisconnect
 
 from app.errors import Problem
 from app.matrices.scratch import clear_abandoned
@@ -28,8 +30,8 @@ WATCH_SECONDS = 0.1
 SPARE_SECONDS = 30
 # Allocators keep what they have had, so a child that grew by more than this is replaced.
 RETIRE_BYTES = 128 * 1024**2
-# Downloads and removals must not have to wait behind the uploads.
-SLOTS_BESIDE_UPLOADS = 2
+# Downloads can be long, so they queue among themselves and never hold up a change.
+DOWNLOADS_AT_ONCE = 2
 
 
 class _Child:
@@ -53,7 +55,7 @@ class _Child:
     def alive(self) -> bool:
         return self._process.poll() is None
 
-    def call(self, task: str, arguments: tuple[Any, ...]) -> tuple[bool, Any]:
+    def call(self, task: str, arguments: tuple[Any, ...], abandoned: Callable[[], bool]) -> tuple[bool, Any]:
         """Whether the task succeeded, and its result or its error."""
         try:
             if self._warm_bytes is None:
@@ -64,6 +66,8 @@ class _Child:
             with selectors.DefaultSelector() as answered:
                 answered.register(self._answers, selectors.EVENT_READ)
                 while not answered.select(WATCH_SECONDS):
+                    if abandoned():
+                        raise ClientDisconnect
                     if (grown := self.growth()) > limit:
                         require_memory(self._settings, grown, "This request")
             return pickle.load(self._answers)
@@ -99,7 +103,8 @@ class _Child:
 class Children:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._slots = CapacityLimiter(settings.max_concurrent_uploads + SLOTS_BESIDE_UPLOADS)
+        self._change_slots = CapacityLimiter(settings.max_concurrent_uploads)
+        self._download_slots = CapacityLimiter(DOWNLOADS_AT_ONCE)
         self._lock = threading.Lock()
         self._idle = [_Child(settings)]
         self._busy: set[_Child] = set()
@@ -107,12 +112,29 @@ class Children:
 
     async def run(self, task: str, *arguments: Any) -> Any:
         """Call `module:function(database, settings, *arguments)`, named so that only the child imports it."""
-        return await to_thread.run_sync(self._run, task, arguments, limiter=self._slots)
+        return await to_thread.run_sync(self._run, task, arguments, limiter=self._change_slots)
 
-    def _run(self, task: str, arguments: tuple[Any, ...]) -> Any:
+    async def write_download(self, request: Request, task: str, *arguments: Any) -> None:
+        """Like `run`, for a task that changes nothing, and so can be ended if its client goes away."""
+
+        async def disconnect() -> None:
+            while (await request.receive())["type"] != "http.disconnect":
+                pass
+
+        gone = asyncio.create_task(disconnect())
+        try:
+            await to_thread.run_sync(self._run, task, arguments, gone.done, limiter=self._download_slots)
+        finally:
+            gone.cancel()
+
+    def _run(
+        self, task: str, arguments: tuple[Any, ...], abandoned: Callable[[], bool] = lambda: False
+    ) -> Any:
+        if abandoned():
+            raise ClientDisconnect
         child, reusable = self._take(), False
         try:
-            succeeded, outcome = child.call(task, arguments)
+            succeeded, outcome = child.call(task, arguments, abandoned)
             reusable = child.growth() < RETIRE_BYTES
         finally:
             self._give_back(child, reusable)

@@ -65,7 +65,7 @@ def test_a_start_clears_the_files_that_a_killed_server_left(strict, temp_dir):
         (lambda: b"a,b," + b"1" * (LIMIT // 2), "A2BAS_MAX_LINE_BYTES"),
         (
             lambda: b"%%MatrixMarket matrix coordinate real general\n9999999 9999999 1000000000000\n",
-            "A2BAS_MAX_",
+            "A2BAS_MAX_MEMORY_BYTES",
         ),
     ],
     ids=["declared", "streamed", "unpacked", "line", "header"],
@@ -73,6 +73,7 @@ def test_a_start_clears_the_files_that_a_killed_server_left(strict, temp_dir):
 def test_an_upload_over_a_limit_is_refused_by_the_limits_name(strict, temp_dir, name, content, setting):
     response = strict.client.post("/v1/matrices", params={"name": name}, content=content())
     assert response.status_code == 413 and setting in response.json()["detail"], response.text
+    assert response.json()["limit"] == setting
     assert not transfers(temp_dir)
     assert upload(strict.client, name)["revision"] == 1
 
@@ -104,6 +105,18 @@ def test_the_server_answers_while_a_file_is_read_and_outlives_the_reader(strict,
             reader.kill()
     assert (pending.result().status_code, pending.result().json()["code"]) == (503, "process_died")
     assert upload(strict.client, name)["revision"] == 1
+
+
+def test_a_download_that_its_client_gave_up_on_is_ended(strict, temp_dir, name):
+    upload(strict.client, name)
+    reader = reader_of(strict)
+    reader.suspend()
+    with socket.create_connection(("127.0.0.1", strict.port)) as connection:
+        connection.sendall(f"GET /v1/matrices/{name}/entries HTTP/1.1\r\nHost: 127.0.0.1\r\n\r\n".encode())
+        wait_until(lambda: transfers(temp_dir))
+        assert strict.client.get(f"/v1/matrices/{name}").status_code == 200
+    wait_until(lambda: not transfers(temp_dir) and not reader.is_running())
+    assert strict.client.get(f"/v1/matrices/{name}/entries").status_code == 200
 
 
 def test_the_server_never_loads_a_parser_or_a_compiler(strict, name):

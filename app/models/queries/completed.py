@@ -1,5 +1,6 @@
 """Writing a version's completed table to a file. It runs in a child process."""
 
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -45,8 +46,13 @@ def write_completed(
     )
     write = table_csv if format == "csv" else table_xlsx
     corner = matrix.revision.summary["corner"]
-    with path.open("wb") as file:
-        file.writelines(write(corner, rows.ids.texts(row_order), columns.ids.texts(column_order), table))
+    # A workbook's parts go in the request's own folder, which is cleared even if this process is killed.
+    usual, tempfile.tempdir = tempfile.tempdir, str(path.parent)
+    try:
+        with path.open("wb") as file:
+            file.writelines(write(corner, rows.ids.texts(row_order), columns.ids.texts(column_order), table))
+    finally:
+        tempfile.tempdir = usual
 
 
 def stored_version(database: Database, version_id: int) -> Row[Any]:

@@ -104,6 +104,7 @@ def fold_in(
 )
 async def download_completed(
     name: NamePath,
+    request: Request,
     database: DatabaseDep,
     settings: SettingsDep,
     children: ChildrenDep,
@@ -115,7 +116,7 @@ async def download_completed(
     found = await run_in_threadpool(_find, database, name, version)
     async with scratch_folder(settings) as folder:
         task = "app.models.queries.completed:write_completed"
-        await children.run(task, found.id, format, clip is not False, folder / "table")
+        await children.write_download(request, task, found.id, format, clip is not False, folder / "table")
         return _send(folder / "table", TABLE_TYPES[format], found, f"-completed.{format}")
 
 
@@ -127,6 +128,7 @@ async def download_completed(
 )
 async def export_version(
     name: NamePath,
+    request: Request,
     database: DatabaseDep,
     settings: SettingsDep,
     children: ChildrenDep,
@@ -138,9 +140,8 @@ async def export_version(
     """NumPy alone can predict from the file. `X-Model-Version` names the version."""
     found = await run_in_threadpool(_find, database, name, version)
     async with scratch_folder(settings) as folder:
-        await children.run(
-            "app.models.queries.transfer:write_export", found.id, known_pairs, folder / "export"
-        )
+        task = "app.models.queries.transfer:write_export"
+        await children.write_download(request, task, found.id, known_pairs, folder / "export")
         return _send(folder / "export", EXPORT_TYPE, found, ".npz")
 
 
