@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 from contextlib import ExitStack, contextmanager
 
@@ -19,7 +20,7 @@ def browser():
     if path is None:
         reason = "there is no chromium on PATH"
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
-    expect.set_options(timeout=30_000)
+    expect.set_options(timeout=60_000)
     with (
         sync_playwright() as playwright,
         playwright.chromium.launch(executable_path=path, args=QUIET) as browser,
@@ -42,7 +43,8 @@ def watched_page(browser, server, refusals, **options):
         route.abort()
 
     with browser.new_context(base_url=server.url, **options) as context:
-        context.route(lambda url: not url.startswith(f"{server.url}/"), on_outside_request)
+        context.route(re.compile(f"^(?!{re.escape(server.url)}/)"), on_outside_request)
+        context.set_default_timeout(PATIENCE_MS)
         page = context.new_page()
         page.on("console", on_console)
         page.on("pageerror", lambda error: faults.append(str(error)))

@@ -202,7 +202,7 @@ def test_an_example_runs_from_the_api_docs(visit, start_server, sqlite_url):
     page = visit("/docs", server=server)
     upload = page.locator(".opblock-post", has=page.locator('[data-path="/v1/matrices"]'))
     upload.locator(".opblock-summary-control").click()
-    upload.get_by_role("button", name="Execute").click()
+    upload.locator("button.execute").click()
     expect(upload.locator(".live-responses-table tbody .response-col_status")).to_have_text("201")
     matrix = json.loads(upload.locator(".live-responses-table .highlight-code code").inner_text())
     assert server.client.get(f"/v1/matrices/{matrix['name']}").json()["entries"] == matrix["entries"] > 0

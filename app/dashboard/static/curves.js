@@ -4,6 +4,8 @@ import { chart, extent, frame, scale, ticks } from "./chart.js";
 import { svg } from "./dom.js";
 import { algorithmName, error, number } from "./format.js";
 
+// The stage in which trial runs choose λ.
+export const SEARCH = "regularization";
 // Room for labels of this many characters in both charts, so that their steps line up.
 const LABEL_LENGTH = 7;
 // A refinement takes few rounds, but is worth seeing.
@@ -39,7 +41,9 @@ function axis(steps, area) {
   return { places, labels, band, border, trained };
 }
 
-const stepName = (step) => `${algorithmName(step.stage)}, ${step.refining ? "round" : "epoch"} ${step.step}`;
+const runName = ({ stage, details }) =>
+  stage === SEARCH ? `Trying λ = ${number(details.regularization, 2)}` : algorithmName(stage);
+const stepName = (step) => `${runName(step)}, ${step.refining ? "round" : "epoch"} ${step.step}`;
 const line = (kind, points) =>
   points.length > 1 && svg(`polyline.curve.${kind}`, { points: points.join(" ") });
 const dot = (kind, [cx, cy], r) => svg(`circle.dot.${kind}`, { cx, cy, r });

@@ -19,7 +19,7 @@ export function sampleFile() {
     items.forEach((item, i) => {
       if (uniform() > 0.07 * user.weight * item.weight) return;
       const match = user.tastes.reduce((sum, taste, k) => sum + taste * item.tastes[k], 0);
-      const rating = Math.round(2 * (3.3 + user.bias + item.bias + 0.3 * match + 0.45 * normal())) / 2;
+      const rating = Math.round(2 * (3.1 + user.bias + item.bias + 0.22 * match + 0.45 * normal())) / 2;
       lines.push(`user-${u + 1},item-${i + 1},${Math.min(5, Math.max(0.5, rating))}`);
     });
   });

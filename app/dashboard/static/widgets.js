@@ -27,13 +27,16 @@ export function card({ title, remark, tools }, ...content) {
 
 export const empty = (title, ...advice) => html("div.empty", html("strong", title), html("p", advice));
 
+/** The service names an option in backticks. */
+const withCode = (text) => text.split(/`([^`]+)`/).map((part, i) => (i % 2 ? html("code", part) : part));
+
 export function notice(kind, title, ...text) {
   return html(
     `p.notice.${kind}`,
     { role: kind === "error" ? "alert" : null },
     html("strong", title),
     " ",
-    text,
+    text.map(withCode),
   );
 }
 

@@ -2,7 +2,7 @@
 
 import { algorithms } from "../algorithms.js";
 import * as api from "../api.js";
-import { hasRate, learningCurve, swarmRates } from "../curves.js";
+import { hasRate, learningCurve, SEARCH, swarmRates } from "../curves.js";
 import { fill, html } from "../dom.js";
 import { algorithmName, count, duration, error, percent, plural, when, words } from "../format.js";
 import { scoreItems } from "../scores.js";
@@ -24,7 +24,7 @@ import { isOpen, pause } from "./lists.js";
 
 const POLL_SECONDS = 0.4;
 const RETRY_MS = 1500;
-const SEARCH = "regularization";
+
 const STAGES = {
   prepare: "Preparing the entries",
   [SEARCH]: "Choosing the regularization",
@@ -78,8 +78,9 @@ export async function jobView(signal, id) {
       seen = item.index;
       const refining = isIn(refiners, item.stage);
       if (!item.validation || !(refining || isIn(trainers, item.stage) || item.stage === SEARCH)) continue;
-      // The search's trials are shown only until the real run begins.
-      if (curve.steps.at(-1)?.stage === SEARCH && item.stage !== SEARCH) curve.steps = [];
+      // Each trial of the search is shown only until the next, or the chosen run, begins.
+      const last = curve.steps.at(-1);
+      if (last?.stage === SEARCH && (item.stage !== SEARCH || item.step <= last.step)) curve.steps = [];
       curve.steps.push({ ...item, refining });
     }
   }
@@ -163,7 +164,7 @@ function ending({ state, kind, result, error: cause }) {
     ? notice("info", "No new version", `No round lowered the validation error of version ${result.version}.`)
     : notice(
         result.promoted ? "info" : "warning",
-        `Version ${result.version} is ${result.promoted ? "live" : "not live"}`,
+        `Version ${result.version} ${result.promoted ? "went live" : "was not promoted"}`,
         result.promotion_reason,
       );
   return [

@@ -6,6 +6,7 @@ import { number, percent } from "../format.js";
 import { card, empty, form, input, notice, select, table } from "../widgets.js";
 
 const INTERVAL = 0.9;
+const RECOMMENDATIONS = 5;
 const FALLBACKS = {
   row_bias: "The model has not seen this column, so the answer rests on the row alone.",
   column_bias: "The model has not seen this row, so the answer rests on the column alone.",
@@ -68,7 +69,7 @@ export function recommending(path, ids) {
     subject.querySelector("input").value = ids[target.value] ?? "";
   };
   async function recommend({ side, id: text, order }) {
-    const answer = await api.post(`${path}/recommend`, { [side]: text, order });
+    const answer = await api.post(`${path}/recommend`, { [side]: text, order, n: RECOMMENDATIONS });
     const columns = [
       ["#", (_, index) => index + 1, ".soft"],
       [side === "row" ? "Column" : "Row", (item) => html("bdi", item.id), ".text"],
