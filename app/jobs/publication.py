@@ -4,8 +4,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
-from core.evaluation import challenge
-from core.pipeline import Outcome
+import numpy as np
 from sqlalchemy import Connection, Row
 
 from app.chunks import BundleGone
@@ -16,6 +15,8 @@ from app.jobs.inputs import PARTS
 from app.matrices.stored import StoredMatrix
 from app.models import catalog
 from app.models.store import Origin, StagedVersion, add_version, load_version, staged_version
+from core.evaluation import Challenge, challenge
+from core.pipeline import Outcome
 from core.split import Data
 from core.version import Version
 
@@ -132,8 +133,7 @@ def _judge(
         )
     try:
         rival = parent if from_live and parent else load_version(attempt.database, live)
-        source = None if live.revision_id is None else StoredMatrix.open(attempt.database, live.revision_id)
-        errors = attempt.compute(lambda run: challenge(data, new, rival, source, run))
+        errors = _challenge(attempt, data, new, rival, live.revision_id)
     except Problem as problem:
         if problem.code != "corrupt_data" and not isinstance(problem, BundleGone):
             raise
@@ -150,3 +150,20 @@ def _judge(
     if errors.live < errors.new * (1 - MARGIN):
         return Verdict(False, f"The live version is more than {MARGIN:.1%} better: {scores}")
     return Verdict(True, scores)
+
+
+def _challenge(
+    attempt: Attempt, data: Data, new: Version, live: Version, revision_id: int | None
+) -> Challenge:
+    same_parts = (
+        revision_id == attempt.inputs["entries"].id
+        and data.validation is None
+        and new.training.split == live.training.split
+        and np.array_equal(new.kept, live.kept)
+    )
+    if same_parts and new.training.split.validation and "validation" in new.metrics:
+        # Both were scored on these very entries, so there is no need to read the matrix again.
+        ours, theirs = new.metrics["validation"], live.metrics["validation"]
+        return Challenge(ours[new.metric], theirs[new.metric], int(ours["entries"]))
+    source = None if revision_id is None else StoredMatrix.open(attempt.database, revision_id)
+    return challenge(data, new, live, source, attempt.run)

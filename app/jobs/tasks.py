@@ -37,7 +37,7 @@ def update(attempt: Attempt) -> None:
 def evaluate(attempt: Attempt) -> None:
     version, source = _version(attempt), attempt.data().source
     model = attempt.patiently(lambda: load_served(attempt.database, version))
-    metrics = attempt.compute(lambda run: evaluation.evaluate(model, source, run))
+    metrics = evaluation.evaluate(model, source, attempt.run)  # A block at a time, so it needs no cluster.
     attempt.succeed(
         {"model": version.model, "version": version.number, "metrics": metrics} | _matrix(attempt)
     )

@@ -14,7 +14,10 @@ def good(client, name):
     return train(client, name, **QUICK)
 
 
-def test_a_clearly_worse_version_is_kept_but_goes_live_only_when_told_to(client, name, good):
+@pytest.mark.parametrize("appended", [False, True])
+def test_a_clearly_worse_version_is_kept_but_goes_live_only_when_told_to(client, name, good, appended):
+    if appended:
+        client.post(f"/v1/matrices/{name}/entries", json={"entries": [["new", "c1", 3]]}).raise_for_status()
     result = train(client, name, **POOR)["result"]
     assert (result["version"], result["promoted"], predict(client, name)["version"]) == (2, False, 1)
     assert "0.5% better" in result["promotion_reason"]
