@@ -1,5 +1,6 @@
 """Shared fixtures. Those with a database run on SQLite, and on A2BAS_TEST_POSTGRES_URL if it is set."""
 
+import signal
 import uuid
 from contextlib import ExitStack
 
@@ -13,6 +14,11 @@ from tests.support.postgres import Postgres, temporary_database  # noqa: E402
 from tests.support.processes import Server, Worker  # noqa: E402
 
 DATABASES = ["sqlite", "postgres"]
+
+
+def pytest_configure():
+    # As Ctrl-C does, so that a run which is told to end still ends its servers.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
