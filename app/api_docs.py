@@ -30,8 +30,14 @@ async def show_docs() -> HTMLResponse:
         swagger_js_url="docs/swagger-ui-bundle.js",
         swagger_css_url="docs/swagger-ui.css",
         swagger_favicon_url="docs/favicon-32x32.png",
-        # Left on, the validator's badge would send this server's address to an outside host.
-        swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True, "displayRequestDuration": True},
+        swagger_ui_parameters={
+            # Left on, the validator's badge would send this server's address to an outside host.
+            "validatorUrl": None,
+            # Each route shows its own schemas, and drawing them all again makes the page slow.
+            "defaultModelsExpandDepth": -1,
+            "tryItOutEnabled": True,
+            "displayRequestDuration": True,
+        },
     )
 
 
