@@ -33,10 +33,9 @@ def fit_baseline(problem: Problem, penalty: float | None = None) -> Baseline:
         )
         biases[side] = sums / np.maximum(counts + penalties[side], 1e-9)
         explained[side] = float(biases[side] @ sums) / problem.training_entries
-    vectors = tuple(np.zeros((len(b), 0), np.float32) for b in biases)
-    return Baseline(
-        Factors(vectors, tuple(b.astype(np.float32) for b in biases)), (penalties[0], penalties[1])
-    )
+    p, q = (np.zeros((len(b), 0), np.float32) for b in biases)
+    c, d = (b.astype(np.float32) for b in biases)
+    return Baseline(Factors((p, q), (c, d)), (penalties[0], penalties[1]))
 
 
 def _likeliest_penalty(sums: np.ndarray, counts: np.ndarray, explained: float) -> float:

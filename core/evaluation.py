@@ -83,7 +83,7 @@ def _error_finder(model: Model, source: Source) -> Callable[[Entries], tuple[np.
 
 
 def _over_blocks(score: Callable[[int, int], np.ndarray], run: Run, stage: str | None) -> np.ndarray:
-    sums = []
+    sums: list[np.ndarray] = []
     with ThreadPoolExecutor(run.threads) as pool:
         for i in range(STRIPES):
             run.check()

@@ -62,9 +62,9 @@ class Matrix:
         """Codes index the distinct texts. A text that no entry uses is dropped."""
         # One array type means one compiled kernel.
         given = (
-            np.require(row_codes, np.int32, "CWA"),
-            np.require(column_codes, np.int32, "CWA"),
-            np.require(values, np.float32, "CWA"),
+            np.require(row_codes, np.int32, ["C", "W", "A"]),
+            np.require(column_codes, np.int32, ["C", "W", "A"]),
+            np.require(values, np.float32, ["C", "W", "A"]),
         )
         if len({len(array) for array in given}) > 1:
             raise EngineError("invalid_entries", "Rows, columns and values must be of equal length.")
@@ -100,7 +100,7 @@ def _place(texts: Sequence[str], codes: np.ndarray) -> tuple[Ids, np.ndarray, np
     used = np.zeros(len(texts), bool)
     if not mark_used(codes, used):
         raise EngineError("invalid_entries", "A code does not name one of the given ids.")
-    ids, placed = Ids.of(texts if used.all() else [texts[k] for k in np.flatnonzero(used)])
+    ids, placed = Ids.of(texts if used.all() else [texts[k] for k in np.flatnonzero(used).tolist()])
     positions, stripes = np.zeros(len(texts), np.int32), np.zeros(len(texts), np.uint8)
     positions[used] = placed
     stripes[used] = ids.hashes[placed] >> np.uint64(STRIPE_SHIFT)

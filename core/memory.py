@@ -18,7 +18,7 @@ def estimate_bytes(
     refinements: Sequence[RefineRecipe] = (),
     on_cluster: bool = False,
 ) -> int:
-    """Above an idle process. On a cluster the workers hold the entries, and this is the coordinator's need."""
+    """Above an idle process. On a cluster, whose workers hold the entries, this is the coordinator's."""
     # Copies of the factors at the peak: the start, the current and best tables, and the finished models.
     tables = 7 if training.algorithm in ("plfa", "sgd") else 13
     for recipe in refinements:

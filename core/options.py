@@ -91,11 +91,11 @@ class AlsOptions(PenaltyOptions):
 @dataclass(frozen=True)
 class A2basOptions(PenaltyOptions):
     antenna_length: float = setting(2.0, "al at the first step of a round.", gt=0, le=1000)
-    antenna_decay: float = setting(0.98, "al is multiplied by this after each step.", gt=0, le=1)
-    alpha: float = setting(0.1, "α: antennae lie α·al posterior deviations from the beetle.", gt=0, le=10)
-    beta1: float = setting(0.3, "Decay of the direction's first moment.", ge=0, lt=1)
+    antenna_decay: float = setting(0.985, "al is multiplied by this after each step.", gt=0, le=1)
+    alpha: float = setting(0.04, "α: antennae lie α·al posterior deviations from the beetle.", gt=0, le=10)
+    beta1: float = setting(0.5, "Decay of the direction's first moment.", ge=0, lt=1)
     beta2: float = setting(0.999, "Decay of the direction's second moment.", ge=0, lt=1)
-    steps: int = setting(100, "Steps of each beetle in a round.", ge=1, le=10_000)
+    steps: int = setting(60, "Steps of each beetle in a round.", ge=1, le=10_000)
 
 
 @dataclass(frozen=True)

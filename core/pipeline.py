@@ -104,8 +104,8 @@ def _warnings(problem: Problem, versions: list[Version]) -> list[dict[str, str]]
     warnings = {}
     if not problem.steered:
         warnings["too_few_to_validate"] = (
-            f"Only {problem.validation_entries} entries are held out for validation, and {MIN_VALIDATION} are "
-            "needed. Nothing chose λ, stopped training early or calibrated the intervals."
+            f"Only {problem.validation_entries} entries are held out for validation, and {MIN_VALIDATION} "
+            "are needed. Nothing chose λ, stopped training early or calibrated the intervals."
         )
     elif versions:
         own, plain = (

@@ -1,5 +1,6 @@
 """The engine's executor on Dask. Rows stay with the worker that has their entries; columns travel."""
 
+import pickle
 import weakref
 from collections.abc import Callable, Sequence
 from itertools import count
@@ -76,7 +77,11 @@ class ClusterExecutor:
             for ids in (data.source.rows, data.source.columns)
         ]
         stripes = [range(first, first + self.size) for first in firsts]
-        self.call("load", [(data, own, threads) for own, threads in zip(stripes, self.threads, strict=True)])
+        # Opened inside the call, a database that a worker cannot reach is an error and not a dropped line.
+        sealed = pickle.dumps(data)
+        self.call(
+            "load", [(sealed, own, threads) for own, threads in zip(stripes, self.threads, strict=True)]
+        )
 
     def divide(self, division: Division) -> None:
         self.defer("divide", division)

@@ -1,5 +1,6 @@
 """What lives on each Dask worker: a shard of the entries, and its own rows of every table."""
 
+import pickle
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -10,7 +11,6 @@ from core.executor.protocol import Part
 from core.executor.shard import Shard
 from core.kernels.compiler import Kernel
 from core.layout import aligned_copy, aligned_zeros
-from core.split import Data
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,9 @@ class Member:
             result = getattr(self if hasattr(self, method) else self.shard, method)(*args)
         return Parcel(result)
 
-    def load(self, data: Data, stripes: range, threads: int) -> None:
+    def load(self, data: bytes, stripes: range, threads: int) -> None:
         vars(self).pop("shard", None)
-        self.shard = Shard(data, stripes, threads)
+        self.shard = Shard(pickle.loads(data), stripes, threads)
         self.own = slice(*self.shard.starts[0][[stripes.start, stripes.stop]])
 
     def hold(self, key: int, lines: int, own: np.ndarray, last: np.ndarray) -> None:

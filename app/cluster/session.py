@@ -35,13 +35,14 @@ def run_on_cluster(address: str, run: Run, work: Callable[[Run], Result]) -> Res
             "A2BAS_DASK_SCHEDULER is set, but Dask is not installed; install a2bas with its cluster extra."
         )
         raise EngineError("cluster_unavailable", detail) from error
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise _unreachable(address) from error
-    with client:
-        wanted = 1
-        for _ in range(ATTEMPTS):
+    wanted = 1
+    for _ in range(ATTEMPTS):
+        try:
+            # Actors find their connection through the default client, and closing it frees their entries.
+            client = Client(address, timeout=CONNECT_SECONDS, set_as_default=True, direct_to_workers=True)
+        except (OSError, ValueError) as error:
+            raise _unreachable(address) from error
+        with client:
             team = Team(client, address, run)
             try:
                 threads = team.seat(wanted)
@@ -49,8 +50,6 @@ def run_on_cluster(address: str, run: Run, work: Callable[[Run], Result]) -> Res
                 return work(replace(run, executor=ClusterExecutor(team.send, threads)))
             except WorkerLost as lost:
                 log.warning("Lost the Dask worker %s; starting the work again", lost)
-            finally:
-                team.leave()
     detail = f"A Dask worker was lost {ATTEMPTS} times over. Check the workers' logs and memory limits."
     raise EngineError("cluster_worker_lost", detail)
 
@@ -92,11 +91,6 @@ class Team:
         return [
             self._await(answer, worker).content for answer, worker in zip(sent, self.workers, strict=True)
         ]
-
-    def leave(self) -> None:
-        self.members = []
-        for seat in self.seats:
-            seat.release()
 
     def _await(self, answer: Any, worker: str) -> Any:
         while True:

@@ -37,15 +37,16 @@ CACHE_FOLDER = _cache_folder()
 
 def kernel(function: Callable[..., Any]) -> Kernel:
     """Compile a function that Python calls. No fastmath: it may drop the checks for NaN."""
-    previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = CACHE_FOLDER or previous
+    config: Any = numba.config
+    previous = config.CACHE_DIR
+    config.CACHE_DIR = CACHE_FOLDER or previous
     try:
         return numba.njit(nogil=True, cache=CACHE_FOLDER is not None, error_model="numpy")(function)
     finally:
-        numba.config.CACHE_DIR = previous
+        config.CACHE_DIR = previous
 
 
 def inline(function: Callable[..., Any]) -> Kernel:
     """Compile a part of a kernel. It allocates nothing, so it needs no reference counts."""
-    options = {"error_model": "numpy", "forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
-    return numba.njit(no_cfunc_wrapper=True, **options)(function)
+    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", forceinline=True, **options)(function)

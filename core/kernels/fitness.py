@@ -84,7 +84,7 @@ def make_work(starts: np.ndarray, size: int, absolute: float) -> Work:
 @inline
 def _gather(
     work: Work, grouped: tuple, first: int, count: int, table: np.ndarray, k: int, s: Setting
-) -> float:
+) -> np.float32:
     """Copy the other side's vectors for some entries, and their residuals into `effect`. Returns Σ Δ²."""
     width, stride = table.shape[1], len(work.slope)
     squares = np.float32(0)

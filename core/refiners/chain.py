@@ -17,7 +17,7 @@ from core.problem import Problem
 from core.refiners.penalties import SIDES, Moments, free_lanes
 
 # Each lane's precision has the prior Gamma(1, PRIOR_RATE).
-PRIOR_RATE = 0.1
+PRIOR_RATE = 1.0
 # The least variance that a lane's prior has in the first sweep.
 START_VARIANCE = 0.01
 # Degrees of freedom tried for the spread of noise levels between ids.
@@ -81,7 +81,7 @@ class Chain:
                 2 * random.standard_gamma((freedom + counts) / 2) / (freedom + self.precision * squares)
             )
         rate = 1e-4 + self.levels[side] @ squares / 2
-        self.precision = min(random.standard_gamma(1 + problem.training_entries / 2) / rate, 1e5)
+        self.precision = min(float(random.standard_gamma(1 + problem.training_entries / 2) / rate), 1e5)
         return np.stack([1 / self.levels[side], variance])
 
     def _prior(self, side: int, random: np.random.Generator) -> np.ndarray:

@@ -17,7 +17,8 @@ from core.problem import Problem
 from core.recipe import RefineRecipe
 from core.refiners.penalties import SIDES, LearnedPenalties, as_stored, as_table
 
-# With this weight on Σ|Δ|, times the noise's deviation, F₂ has about the curvature of F₁: one penalty suits both.
+# Σ|Δ| is weighed by this times the noise's deviation. F₂ then curves about as F₁ does, so one penalty
+# suits both.
 ABSOLUTE_WEIGHT = 1.0
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from core.options import PlfaOptions
 
 # Particles stay within this many octaves of the centre for each epoch of a generation. A lower rate always
-# gains at once, as it leaves less noise, so an unbounded swarm would freeze long before the factors are learned.
+# gains at once, as it leaves less noise, so a free swarm would freeze long before the factors are learned.
 REACH = 0.06
+CROWDED = 0.05
 
 
 class RateSwarm:
@@ -48,4 +49,11 @@ class RateSwarm:
         )
         self.velocities = np.clip(v, -self.reach, self.reach)
         self.positions = np.clip(x + self.velocities, -self.reach, self.reach)
+        self._scatter(np.argsort(-gains, kind="stable"))
         self.centre = float(np.clip(self.centre * 2 ** (best if may_cool else max(best, 0)), *self.bounds))
+
+    def _scatter(self, best_first: np.ndarray) -> None:
+        """A swarm at one rate could not tell whether to warm or cool, so none may crowd a better one."""
+        for place, k in enumerate(best_first[1:], 1):
+            if np.abs(self.positions[best_first[:place]] - self.positions[k]).min() < CROWDED * self.reach:
+                self.positions[k], self.velocities[k] = self.random.uniform(-self.reach, self.reach), 0

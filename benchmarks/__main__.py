@@ -1,0 +1,45 @@
+"""The command line of the benchmarks. Each prints Markdown tables."""
+
+import argparse
+from importlib import import_module
+from pathlib import Path
+
+from benchmarks.report import describe_machine
+
+BENCHMARKS = {
+    "paper": "the paper's Tables II and III and its antenna-length figures, with LIBMF, cmfrec and Surprise",
+    "defaults": "no options at all, against a grid of λ and the tuned peers",
+    "wide": "bayes with many factors on a 90/10 split",
+    "upkeep": "intervals, fold-in, update and the top 10 of a million",
+    "speed": "epochs, time to accuracy and whole jobs, against LIBMF",
+    "serving": "uploads, predictions, memory and start-up",
+    "growth": "epoch time and memory at 10 and 100 million synthetic entries",
+    "cluster": "Dask workers against local threads, and each process's peak memory",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    listing = "; ".join(f"{name}: {summary}" for name, summary in BENCHMARKS.items())
+    parser.add_argument("benchmark", choices=BENCHMARKS, help=listing)
+    parser.add_argument("file", nargs="?", type=Path, help="any file that a2bas reads (default: synthetic)")
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=3, help="seeds, or timed runs")
+    parser.add_argument("--factors", type=int, default=128, help="for wide")
+    parser.add_argument("--entries", type=int, default=10_000_000, help="size of the synthetic matrix")
+    parser.add_argument(
+        "--tuning-seconds", type=float, default=150, help="a peer starts no fit after this long"
+    )
+    parser.add_argument(
+        "--out", type=Path, default=Path("benchmark-results"), help="for plots and peers' results"
+    )
+    arguments = parser.parse_args()
+    if arguments.file and not arguments.file.is_file():
+        parser.error(f"there is no file {arguments.file}")
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    print(describe_machine(arguments.threads), end="\n\n")
+    import_module(f"benchmarks.{arguments.benchmark}").run(arguments)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,97 @@
+"""The matrix under test, and its parts as plain arrays for the peers."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+
+from app.matrices.readers.options import ReadLimits, ReadOptions
+from app.matrices.readers.read import read_file
+from core.entries import Entries
+from core.executor.local import LocalExecutor
+from core.executor.protocol import Part
+from core.matrix import Matrix
+from core.problem import prepare
+from core.recipe import Split, TrainRecipe
+from core.split import Data
+from core.synthetic import synthetic_matrix
+
+PAPER_SPLIT = Split(validation=0.1, test=0.2)
+PAPER_REGULARIZATION = 0.03
+UNLIMITED = ReadLimits(unpacked_bytes=2**50, line_bytes=2**24, id_bytes=256, entries=2**40)
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    shape: tuple[int, int]
+    bounds: tuple[float, float]
+    training: Entries
+    validation: Entries
+    test: Entries
+
+
+def synthetic_like_movielens(entries: int, seed: int = 0) -> Matrix:
+    """MovieLens 10M's entries for each row, and its number of columns at ten million entries."""
+    return synthetic_matrix(
+        entries // 143, round(10_677 * (entries / 1e7) ** 0.5), entries, seed, rank=12, noise=0.75
+    )
+
+
+def load(arguments: Namespace) -> Matrix:
+    if arguments.file is None:
+        matrix = synthetic_like_movielens(arguments.entries)
+    else:
+        read = read_file(arguments.file, ReadOptions.model_validate({}), UNLIMITED)
+        matrix = Matrix.from_codes(read.row_ids, read.column_ids, read.rows, read.columns, read.values)
+    name = arguments.file.name if arguments.file else "synthetic"
+    print(f"{name}: {matrix.entry_count:,} entries, {len(matrix.rows):,} × {len(matrix.columns):,}\n")
+    return matrix
+
+
+def entries_of(matrix: Matrix) -> Entries:
+    return Entries(*map(np.concatenate, zip(*matrix.blocks, strict=True)))
+
+
+def subset(matrix: Matrix, chosen: np.ndarray) -> Matrix:
+    """`chosen` indexes `entries_of(matrix)`."""
+    rows, columns, values = (array[chosen] for array in entries_of(matrix))
+    return Matrix.from_codes(matrix.rows.texts(), matrix.columns.texts(), rows, columns, values)
+
+
+def divide(matrix: Matrix, split: Split) -> Parts:
+    """The very parts that a2bas uses for this split."""
+    problem = prepare(LocalExecutor(1), Data(matrix), TrainRecipe(split=split))
+
+    def part(name: Part) -> Entries:
+        rows, columns, scaled = problem.executor.sample(name, 1)
+        order = np.random.default_rng(0).permutation(len(rows))
+        return Entries(
+            rows[order], columns[order], problem.scale.restore(scaled, columns)[order].astype(np.float32)
+        )
+
+    bounds = (problem.scale.low.item(), problem.scale.high.item())
+    return Parts(
+        (len(matrix.rows), len(matrix.columns)), bounds, part("training"), part("validation"), part("test")
+    )
+
+
+@contextmanager
+def as_csv(matrix: Matrix) -> Iterator[Path]:
+    """The matrix as a CSV file with a header, sorted by row as the MovieLens files are."""
+    rows, columns, values = entries_of(matrix)
+    order = np.argsort(rows, kind="stable")
+    frame = {
+        "user": pd.Categorical.from_codes(rows[order], matrix.rows.texts()),
+        "item": pd.Categorical.from_codes(columns[order], matrix.columns.texts()),
+        "rating": values[order],
+    }
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "entries.csv")
+        pd.DataFrame(frame).to_csv(path, index=False)
+        del frame, order, rows, columns, values
+        yield path

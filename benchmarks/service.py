@@ -1,0 +1,116 @@
+"""A real server to measure, and a watch on the memory of processes."""
+
+import os
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import httpx
+import psutil
+
+SERVE = ("-m", "app", "serve")
+
+
+@dataclass(frozen=True)
+class Service:
+    client: httpx.Client
+    process: psutil.Process
+    ready_seconds: float
+
+    def family(self) -> list[psutil.Process]:
+        return [self.process, *self.process.children(recursive=True)]
+
+    def settle(self) -> None:
+        """Wait until the children have loaded their kernels and all is quiet."""
+        used, before = 0.0, -1.0
+        while used - before > 0.1:
+            time.sleep(1.5)
+            with suppress(psutil.Error):
+                used, before = sum(sum(process.cpu_times()[:2]) for process in self.family()), used
+
+    def upload(self, path: Path, route: str = "/v1/matrices", **query: str) -> Any:
+        with path.open("rb") as file:
+            pieces = iter(lambda: file.read(1 << 20), b"")
+            return self.client.post(route, params=query, content=pieces).raise_for_status().json()
+
+    def start(self, matrix: str, body: dict[str, Any]) -> str:
+        return self.client.post(f"/v1/matrices/{matrix}/train", json=body).raise_for_status().json()["id"]
+
+    def train(self, matrix: str, body: dict[str, Any]) -> Any:
+        route = f"/v1/jobs/{self.start(matrix, body)}"
+        while not (job := self.client.get(route, params={"wait": 60}).json())["finished_at"]:
+            pass
+        if job["state"] != "succeeded":
+            raise SystemExit(f"The job failed: {job['error']}")
+        return job["result"]
+
+
+@contextmanager
+def service(
+    threads: int, command: Sequence[str] = SERVE, folder: Path | None = None, **settings: Any
+) -> Iterator[Service]:
+    """`a2bas serve` on a new SQLite database, or on the one in `folder`."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    with (
+        TemporaryDirectory() as scratch,
+        httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=900) as client,
+    ):
+        settings |= {"threads": threads, "database_url": f"sqlite:///{folder or scratch}/a2bas.sqlite3"}
+        environment = {name: value for name, value in os.environ.items() if not name.startswith("A2BAS_")}
+        environment |= {f"A2BAS_{name.upper()}": str(value) for name, value in settings.items()}
+        began, log = time.perf_counter(), Path(scratch, "log")
+        with log.open("wb") as output:
+            process = subprocess.Popen(
+                [sys.executable, *command, "--port", str(port)], env=environment, stdout=output, stderr=output
+            )
+        try:
+            while not _ready(client):
+                if process.poll() is not None:
+                    raise SystemExit(f"The server stopped:\n{log.read_text()}")
+                time.sleep(0.01)
+            yield Service(client, psutil.Process(process.pid), time.perf_counter() - began)
+        finally:
+            process.terminate()
+            process.wait()
+
+
+def _ready(client: httpx.Client) -> bool:
+    with suppress(httpx.TransportError):
+        return client.get("/health/ready").is_success
+    return False
+
+
+@contextmanager
+def memory_watch(processes: Callable[[], list[psutil.Process]]) -> Iterator[dict[int, tuple[int, int]]]:
+    """Fills in each process's resident bytes at the start and at their peak, sampled every 5 ms."""
+    watched, stop = processes(), threading.Event()
+    found = {process.pid: (process.memory_info().rss,) * 2 for process in watched}
+
+    def watch() -> None:
+        while not stop.wait(0.005):
+            for process in watched:
+                with suppress(psutil.Error):
+                    idle, peak = found[process.pid]
+                    found[process.pid] = idle, max(peak, process.memory_info().rss)
+
+    thread = threading.Thread(target=watch)
+    thread.start()
+    try:
+        yield found
+    finally:
+        stop.set()
+        thread.join()
+
+
+def growth(found: dict[int, tuple[int, int]]) -> int:
+    """Bytes above idle, with every process taken at its own peak."""
+    return sum(peak - idle for idle, peak in found.values())
