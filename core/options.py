@@ -92,7 +92,7 @@ class AlsOptions(PenaltyOptions):
 class A2basOptions(PenaltyOptions):
     antenna_length: float = setting(2.0, "al at the first step of a round.", gt=0, le=1000)
     antenna_decay: float = setting(0.985, "al is multiplied by this after each step.", gt=0, le=1)
-    alpha: float = setting(0.04, "α: antennae lie α·al posterior deviations from the beetle.", gt=0, le=10)
+    alpha: float = setting(0.03, "α: antennae lie α·al posterior deviations from the beetle.", gt=0, le=10)
     beta1: float = setting(0.5, "Decay of the direction's first moment.", ge=0, lt=1)
     beta2: float = setting(0.999, "Decay of the direction's second moment.", ge=0, lt=1)
     steps: int = setting(60, "Steps of each beetle in a round.", ge=1, le=10_000)
@@ -101,7 +101,7 @@ class A2basOptions(PenaltyOptions):
 @dataclass(frozen=True)
 class BasOptions(PenaltyOptions):
     antenna_length: float = setting(0.5, "d at the first step, in posterior deviations.", gt=0, le=1000)
-    step_length: float = setting(0.25, "δ at the first step, in posterior deviations.", gt=0, le=1000)
+    step_length: float = setting(0.15, "δ at the first step, in posterior deviations.", gt=0, le=1000)
     steps: int = setting(60, "Steps of each beetle in a round.", ge=1, le=10_000)
 
 
@@ -111,7 +111,7 @@ class BasAdamOptions(PenaltyOptions):
         6, "Antennae at each step; the better and the worse half are compared.", ge=2, le=64
     )
     antenna_length: float = setting(0.1, "Their distance, in posterior deviations.", gt=0, le=1000)
-    step_length: float = setting(0.15, "δ at the first step; it falls linearly to 0.", gt=0, le=1000)
+    step_length: float = setting(0.05, "δ at the first step; it falls linearly to 0.", gt=0, le=1000)
     beta1: float = setting(0.9, "Decay of the first moment.", ge=0, lt=1)
     beta2: float = setting(0.999, "Decay of the second moment.", ge=0, lt=1)
     steps: int = setting(20, "Steps of each beetle in a round.", ge=1, le=10_000)

@@ -19,7 +19,7 @@ from core.refiners.penalties import SIDES, Moments, free_lanes
 # Each lane's precision has the prior Gamma(1, PRIOR_RATE).
 PRIOR_RATE = 1.0
 # The least variance that a lane's prior has in the first sweep.
-START_VARIANCE = 0.01
+START_VARIANCE = 0.04
 # Degrees of freedom tried for the spread of noise levels between ids.
 FREEDOMS = 2.0 ** np.arange(2, 10)
 

@@ -29,6 +29,8 @@ class BasAdam(Sequential):
 
 class Als(Sequential):
     kernel = staticmethod(beetles.als)
+    # As the control for the searches, it goes on until there is next to nothing left.
+    tolerance = 1e-4
 
     def settings(self) -> tuple[float, ...]:
         return ()

@@ -40,6 +40,7 @@ class Sequential(Refiner):
     """A subclass gives the kernel that improves the vectors of a stripe, and its settings."""
 
     kernel: Kernel
+    tolerance = 1e-3
 
     def __init__(
         self, problem: Problem, factors: Factors, size: int, recipe: RefineRecipe, options: Any
