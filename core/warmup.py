@@ -1,7 +1,10 @@
 """Loading kernels before they are needed, so that no job waits for the compiler or the cache."""
 
+from collections.abc import Callable
+from functools import partial
+
 from core.algorithms import REFINERS, TRAINERS
-from core.pipeline import refine, train
+from core.pipeline import train
 from core.recipe import RefineRecipe, TrainRecipe
 from core.run import Run
 from core.split import Data
@@ -9,10 +12,19 @@ from core.synthetic import synthetic_matrix
 
 
 def load_kernels(everything: bool = False) -> None:
-    """Run a tiny job through the default algorithms, or through all of them."""
-    data, run = Data(synthetic_matrix(30, 20, 400)), Run(threads=1)
-    for name in TRAINERS if everything else [TrainRecipe.algorithm]:
-        recipe = TrainRecipe(name, factors=2, regularization=0.05, max_epochs=1)
-        version = train(data, recipe, run=run).versions[0]
-    for name in REFINERS if everything else [RefineRecipe.algorithm]:
-        refine(data, version, RefineRecipe(name, max_rounds=1), run=run)
+    """Compile, or load from the cache, the kernels of the default algorithms or of all."""
+    _tiny_job()
+    for load in other_loads() if everything else []:
+        load()
+
+
+def other_loads() -> list[Callable[[], None]]:
+    """A step for each algorithm. With a cold cache each takes seconds, so a worker takes them when idle."""
+    refiners = [partial(_tiny_job, refiner=name) for name in reversed(REFINERS)]
+    return [*refiners, *(partial(_tiny_job, trainer=name) for name in TRAINERS)]
+
+
+def _tiny_job(trainer: str = TrainRecipe.algorithm, refiner: str = RefineRecipe.algorithm) -> None:
+    refinement = RefineRecipe(refiner, max_rounds=1)
+    recipe = TrainRecipe(trainer, factors=2, regularization=0.05, max_epochs=1, refine=refinement)
+    train(Data(synthetic_matrix(30, 20, 400)), recipe, run=Run(threads=1))

@@ -12,6 +12,9 @@ import sys
 import threading
 from typing import Any, BinaryIO
 
+# After this long with no job, the kernels of the other algorithms are compiled, or loaded from the cache.
+IDLE_SECONDS = 2
+
 
 def main() -> None:
     if hasattr(os, "nice"):
@@ -54,11 +57,19 @@ def _work(orders: "queue.SimpleQueue[Any]", cancelled: threading.Event, replies:
     configure_logging(settings)
 
     from app.jobs.runner import release_memory, run_attempt, warm_up
+    from core.warmup import other_loads
 
     warm_up(settings)
     replies.write(pickle.dumps(READY))
+    loads = other_loads()
     while True:
-        ending = run_attempt(settings, threads, orders.get(), cancelled)
+        try:
+            order = orders.get(timeout=IDLE_SECONDS if loads else None)
+        except queue.Empty:
+            while loads and orders.empty():
+                loads.pop(0)()
+            continue
+        ending = run_attempt(settings, threads, order, cancelled)
         replies.write(pickle.dumps(ending))
         release_memory()
 

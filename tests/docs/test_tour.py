@@ -18,7 +18,7 @@ def answers_in(output):
 
 
 def test_the_tour_with_curl_does_what_it_says(start_server, sqlite_url, tmp_path):
-    page = ROOT / "docs/tour.md" if (ROOT / "docs/tour.md").exists() else ROOT / "README.md"
+    page = ROOT / "README.md"
     output = run_blocks(page, start_server(sqlite_url).url, tmp_path, HEADING)
     matrix, result, one, many, best = answers_in(output)
     assert (matrix["rows"], matrix["columns"]) == (200, 50)
