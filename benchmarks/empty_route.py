@@ -2,11 +2,14 @@
 
 import sys
 
-from fastapi import APIRouter
+from fastapi import APIRouter, FastAPI
 
 router = APIRouter()
+# For uvicorn to serve with nothing of a2bas at all.
+bare = FastAPI()
 
 
+@bare.get("/health/ready")
 @router.get("/empty")
 async def empty() -> None:
     return None
@@ -16,5 +19,6 @@ if __name__ == "__main__":
     from app import main as service
     from app.cli.main import main
 
-    service.FEATURES.append(sys.modules[__name__])
+    # FastAPI tries routes in order, so it goes first.
+    service.FEATURES.insert(0, sys.modules[__name__])
     main()

@@ -1,5 +1,6 @@
 """A real server to measure, and a watch on the memory of processes."""
 
+import json
 import os
 import socket
 import subprocess
@@ -37,9 +38,21 @@ class Service:
                 used, before = sum(sum(process.cpu_times()[:2]) for process in self.family()), used
 
     def upload(self, path: Path, route: str = "/v1/matrices", **query: str) -> Any:
-        with path.open("rb") as file:
-            pieces = iter(lambda: file.read(1 << 20), b"")
-            return self.client.post(route, params=query, content=pieces).raise_for_status().json()
+        """With curl, since a Python client would take a good part of a core from the server."""
+        url = str(self.client.build_request("POST", route, params=query).url)
+        command = [
+            "curl",
+            "--silent",
+            "--fail-with-body",
+            "--noproxy",
+            "*",
+            "-X",
+            "POST",
+            "-T",
+            str(path),
+            url,
+        ]
+        return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
 
     def start(self, matrix: str, body: dict[str, Any]) -> str:
         return self.client.post(f"/v1/matrices/{matrix}/train", json=body).raise_for_status().json()["id"]

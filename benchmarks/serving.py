@@ -6,6 +6,7 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -71,7 +72,7 @@ def _upload(server: Service, path: Path, repeats: int) -> list[str]:
 
 def _wrk(server: Service, route: str, connections: int) -> tuple[float, float]:
     """Requests a second, and the 99th percentile in milliseconds."""
-    command = ["wrk", "-t1", f"-c{connections}", "-d4s", "--latency", str(server.client.base_url.join(route))]
+    command = ["wrk", "-t1", f"-c{connections}", "-d3s", "--latency", str(server.client.base_url.join(route))]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     rate, tail = re.search(r"Requests/sec:\s+(\S+)", output), re.search(r"99%\s+([\d.]+)(\w+)", output)
     if "Non-2xx" in output or not rate or not tail:
@@ -79,11 +80,18 @@ def _wrk(server: Service, route: str, connections: int) -> tuple[float, float]:
     return float(rate[1]), float(tail[1]) * UNITS[tail[2]]
 
 
+def _rate(server: Service, route: str) -> float:
+    return _wrk(server, route, 16)[0]
+
+
 def _predictions(server: Service, matrix: Matrix, repeats: int) -> Iterator[list[str]]:
     single = f"/v1/models/m/predict?row={matrix.rows.texts([0])[0]}&column={matrix.columns.texts([0])[0]}"
     server.settle()
-    ours, empty = in_turn(repeats, lambda: _wrk(server, single, 16)[0], lambda: _wrk(server, "/empty", 16)[0])
+    with service(1, ("-m", "uvicorn", "benchmarks.empty_route:bare", "--no-access-log")) as bare:
+        routes = ((server, single), (server, "/empty"), (bare, "/health/ready"))
+        ours, empty, alone = in_turn(repeats, *(partial(_rate, *route) for route in routes))
     yield ["single, a second; an empty FastAPI route", spread(ours), spread(empty), ratio(ours, empty)]
+    yield ["the same; that route in a bare app with no log", spread(ours), spread(alone), ratio(ours, alone)]
 
     def while_training() -> float:
         endless = {

@@ -16,6 +16,8 @@ from core.errors import EngineError
 # The top four bits of a hash are its stripe; a row stripe and a column stripe meet in a block.
 STRIPES = 16
 STRIPE_SHIFT = 60
+# Fewer ids than this are looked up by binary search.
+FEW = 1000
 
 
 def hash_id(text: str) -> int:
@@ -23,7 +25,11 @@ def hash_id(text: str) -> int:
 
 
 def hash_ids(texts: Sequence[str]) -> np.ndarray:
-    return np.fromiter(map(xxh3_64_intdigest, map(str.encode, texts)), np.uint64, len(texts))
+    return hash_bytes(map(str.encode, texts))
+
+
+def hash_bytes(encoded: Iterable[bytes]) -> np.ndarray:
+    return np.fromiter(map(xxh3_64_intdigest, encoded), np.uint64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +44,7 @@ class Ids:
     def of(texts: Sequence[str]) -> "tuple[Ids, np.ndarray]":
         """The ids for these distinct texts, and the position that each text gets."""
         encoded = [text.encode() for text in texts]
-        hashes = np.fromiter(map(xxh3_64_intdigest, encoded), np.uint64, len(encoded))
+        hashes = hash_bytes(encoded)
         offsets = np.zeros(len(encoded) + 1, np.int64)
         np.cumsum(np.fromiter(map(len, encoded), np.int64, len(encoded)), out=offsets[1:])
         order = np.argsort(hashes, kind="stable")
@@ -81,11 +87,24 @@ class Ids:
     def find_hashes(self, hashes: np.ndarray) -> np.ndarray:
         if not len(self):
             return np.full(len(hashes), -1, np.int64)
-        # Sorted keys make the binary searches walk the table once instead of missing the cache.
-        order = np.argsort(hashes)
-        positions = np.empty(len(hashes), np.int64)
-        positions[order] = np.minimum(np.searchsorted(self.hashes, hashes[order]), len(self) - 1)
-        return np.where(self.hashes[positions] == hashes, positions, -1)
+        if len(hashes) < FEW:
+            positions = np.minimum(np.searchsorted(self.hashes, hashes), len(self) - 1)
+        else:
+            shift, firsts = self._directory
+            positions = firsts.take((hashes >> shift).view(np.int64)).astype(np.int64)
+            # Most are the first of their bucket, and most of the rest the second.
+            positions += self.hashes.take(positions) < hashes
+            rest = np.flatnonzero(self.hashes.take(positions, mode="clip") < hashes)
+            positions[rest] = np.searchsorted(self.hashes, hashes[rest])
+        return np.where(self.hashes.take(positions, mode="clip") == hashes, positions, -1)
+
+    @cached_property
+    def _directory(self) -> tuple[np.uint64, np.ndarray]:
+        """For each value of a hash's top bits, the first position with it: a binary search misses the cache."""
+        bits = len(self).bit_length() + 1
+        shift = np.uint64(64 - bits)
+        sizes = np.bincount((self.hashes >> shift).view(np.int64), minlength=1 << bits)
+        return shift, np.minimum(np.cumsum(sizes) - sizes, len(self) - 1).astype(np.int32)
 
     def take(self, positions: np.ndarray) -> "Ids":
         """The ids at these positions; ascending positions keep the working order."""

@@ -72,12 +72,19 @@ class Matrix:
             raise EngineError("invalid_value", "Every value must be a finite 32-bit number.")
         rows, row_positions, row_stripes = _place(row_texts, given[0])
         columns, column_positions, column_stripes = _place(column_texts, given[1])
-        counts = np.zeros((STRIPES, STRIPES), np.int64)
-        count_blocks(given[0], given[1], row_stripes, column_stripes, counts)
-        starts = np.concatenate([[0], np.cumsum(counts)])
+        shares = list(zip(*(np.array_split(array, threads) for array in given), strict=True))
+        counts = np.zeros((threads, STRIPES, STRIPES), np.int64)
         out = tuple(np.empty_like(array) for array in given)
-        cursors = starts[:-1].reshape(STRIPES, STRIPES).copy()
-        scatter_blocks(given, row_positions, column_positions, row_stripes, column_stripes, cursors, out)
+
+        def count(k: int) -> None:
+            count_blocks(*shares[k][:2], row_stripes, column_stripes, counts[k])
+
+        def scatter(k: int) -> None:
+            # Within a block, each share follows the shares before it, so entries keep the file's order.
+            cursors = starts[:-1].reshape(STRIPES, STRIPES) + counts[:k].sum(axis=0)
+            scatter_blocks(
+                shares[k], row_positions, column_positions, row_stripes, column_stripes, cursors, out
+            )
 
         def finish(span: tuple[int, int]) -> Entries:
             block = Entries(*(array[span[0] : span[1]] for array in out))
@@ -86,6 +93,9 @@ class Matrix:
             return block
 
         with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(count, range(threads)))
+            starts = np.concatenate([[0], np.cumsum(counts.sum(axis=0))])
+            list(pool.map(scatter, range(threads)))
             blocks = tuple(pool.map(finish, pairwise(starts.tolist())))
         return Matrix(rows, columns, blocks, len(values) - sum(len(block.values) for block in blocks))
 

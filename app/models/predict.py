@@ -19,6 +19,7 @@ from app.bodies import parse_json
 from app.conventions import INT32_MAX, NAME_PATTERN, clean_id
 from app.errors import Problem
 from app.models.cache import ModelCache
+from app.models.id_lists import cut_id_lists
 from app.models.parameters import (
     CLIP_HELP,
     INTERVAL_HELP,
@@ -103,8 +104,9 @@ async def predict_many(request: Request) -> Response:
 def _answer_batch(
     cache: ModelCache, settings: Settings, name: str, in_query: dict[str, Any], sent: bytes
 ) -> bytes:
+    rest, lists = cut_id_lists(sent.removeprefix(BOM_UTF8), settings.max_id_bytes)
     try:
-        body = PredictBody.model_validate(parse_json(sent.removeprefix(BOM_UTF8), settings))
+        body = PredictBody.model_validate(parse_json(rest, settings)).model_copy(update=lists)
     except ValidationError as error:
         raise invalid_request(error.errors(include_input=False)) from None
     if (pairs := max(len(body.rows), len(body.columns))) > settings.max_batch_pairs:

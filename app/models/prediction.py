@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 import orjson
-from xxhash import xxh3_64_intdigest
 
 from app.conventions import clean_id, clean_ids
 from app.errors import Problem
 from app.models.cache import Served
+from app.models.id_lists import ByteIndex, IdList
 from app.models.parameters import Unknown
 from app.settings import Settings
-from core.ids import Ids
+from core.ids import hash_bytes
 
 # A pair's code is 1 if its column is unknown, plus 2 if its row is.
 BASES = ("factors", "row_bias", "column_bias", "global_mean")
@@ -52,8 +52,8 @@ def predict_pairs(
         detail = f"There are {len(rows)} rows and {len(columns)} columns. Give one of each for every pair."
         raise Problem(422, "invalid_request", detail)
     model = served.model
-    row_positions = _locate(model.rows.ids, rows, "rows", settings)
-    column_positions = _locate(model.columns.ids, columns, "columns", settings)
+    row_positions = _locate(served, rows, "rows", settings)
+    column_positions = _locate(served, columns, "columns", settings)
     basis = 2 * (row_positions < 0) + (column_positions < 0)
     if unknown == "error" and basis.any():
         first = int(np.argmax(basis > 0))
@@ -95,19 +95,25 @@ def predict_pair(
     return answer
 
 
-def _locate(ids: Ids, given: Sequence[Any], field: str, settings: Settings | None) -> np.ndarray:
+def _locate(served: Served, given: Sequence[Any], field: str, settings: Settings | None) -> np.ndarray:
     """An id that is found as it was sent is clean already, so only the others pay for being cleaned."""
+    ids = getattr(served.model, field).ids
     if settings is None:
         return ids.lookup(given)
     try:
-        positions = ids.lookup(given)
+        if isinstance(given, IdList):
+            positions = served.derived(f"{field} by bytes", lambda: ByteIndex(ids)).lookup(given)
+        else:
+            positions = ids.lookup(given)
     except TypeError:
         if set(map(type, given)) != {int}:
             return ids.lookup(clean_ids(given, field, settings))
         # Several times as quick as str() and encode() on each.
         digits = orjson.dumps(given)[1:-1].split(b",")
-        positions = ids.find_hashes(np.fromiter(map(xxh3_64_intdigest, digits), np.uint64, len(digits)))
+        positions = ids.find_hashes(hash_bytes(digits))
     missed = np.flatnonzero(positions < 0)
+    if len(missed) and isinstance(given, IdList):
+        given = given.items
     try:
         positions[missed] = ids.lookup(clean_ids([given[k] for k in missed.tolist()], field, settings))
     except Problem:

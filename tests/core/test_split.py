@@ -122,3 +122,10 @@ def test_blocks_hold_every_entry_in_order():
         int(a) * 1000 + int(b) for a, b in zip(matrix.rows.texts(e), matrix.columns.texts(u), strict=True)
     ]
     assert named == values.tolist() and len(named) == 5000
+
+
+@pytest.mark.parametrize("size", [1, 3, 5000])
+def test_many_ids_are_found_as_one_is(size):
+    ids, asked = Ids.of([str(k) for k in range(size)])[0], [str(k) for k in range(-2000, 6000)]
+    assert ids.lookup(asked).tolist() == [ids.find(text) for text in asked]
+    assert (ids.lookup(asked) >= 0).sum() == size

@@ -16,6 +16,7 @@ from app.matrices.readers.header import Head
 from app.matrices.readers.layout import Triples
 from app.matrices.readers.lines import Dialect, tidy
 from app.matrices.readers.numbers import text_bytes
+from app.matrices.readers.plain_lines import parse_plain
 from app.matrices.readers.triples import per_record
 
 _CODED = pa.dictionary(pa.int32(), pa.string())
@@ -38,10 +39,11 @@ class _Irregular(Exception):
 
 
 class PieceParser:
-    """Tries the quickest way first: Arrow with numbers as numbers, Arrow with all as text, then `csv`."""
+    """Tries the quickest way first: plain lines, Arrow with numbers, Arrow with all as text, `csv`."""
 
     def __init__(self, dialect: Dialect, head: Head, layout: Triples, counts_all: bool) -> None:
         self._dialect, self._width, self._value = dialect, layout.width, layout.fields[2]
+        self._fields = layout.fields
         self._counts_all = counts_all  # if not, the first misshapen line ends the read
         widths = sorted(map(len, head.body)) or [layout.width]
         # Trailing delimiters make fields that must stay empty.
@@ -57,6 +59,11 @@ class PieceParser:
     def parse(self, line: int, piece: bytes, decimal: str | None) -> Parsed:
         """`decimal` is the file's decimal mark, once that is beyond doubt."""
         data = tidy(piece, self._dialect)
+        if len(self._integers) == 2 and not self._spare:
+            plain = parse_plain(data, self._dialect.separator, decimal, self._width, self._fields)
+            if plain:
+                # The first field is wanted only to find comments, and a number is none.
+                return Parsed(line, piece, {0: plain[0]} | dict(zip(self._fields, plain, strict=True)))
         quick = dict(self._types)
         # A zero after the decimal mark pads nothing, unless that mark is also the delimiter.
         fraction = None if decimal == self._dialect.delimiter else decimal
