@@ -17,6 +17,7 @@ from core.recipe import TrainRecipe
 # Each setting's values in order, and the one that the search starts from.
 Grid = Mapping[str, tuple[Sequence[Any], Any]]
 PER_ENTRY = (0.002, 0.005, 0.01, 0.02, 0.035, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5, 1, 2)
+FINER = sorted({*PER_ENTRY, 0.045, 0.055, 0.06})
 SEARCHES: list[tuple[str, Callable[..., peers.Fit], Grid]] = [
     (
         "LIBMF",
@@ -36,6 +37,12 @@ SEARCHES: list[tuple[str, Callable[..., peers.Fit], Grid]] = [
         "cmfrec",
         partial(peers.cmfrec, per_entry=False),
         {"penalty": ((1, 2, 3, 5, 10, 15, 25, 40, 70, 120, 200, 400), 15), "epochs": ((8, 15, 30), 15)},
+    ),
+    # LIBMF's very best lies at a slightly larger λ and many more epochs, which no single move reaches.
+    (
+        "LIBMF",
+        peers.libmf,
+        {"rate": ((0.05, 0.1, 0.2, 0.4), 0.1), "penalty": (FINER, 0.055), "epochs": ((80, 160), 160)},
     ),
     (
         "Surprise",

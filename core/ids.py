@@ -100,7 +100,7 @@ class Ids:
 
     @cached_property
     def _directory(self) -> tuple[np.uint64, np.ndarray]:
-        """For each value of a hash's top bits, the first position with it: a binary search misses the cache."""
+        """For each value of a hash's top bits, the first position with it. Binary search misses the cache."""
         bits = len(self).bit_length() + 1
         shift = np.uint64(64 - bits)
         sizes = np.bincount((self.hashes >> shift).view(np.int64), minlength=1 << bits)

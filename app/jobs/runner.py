@@ -7,7 +7,6 @@ import sys
 import threading
 from contextlib import suppress
 
-from core.warmup import load_kernels
 from sqlalchemy import select
 from sqlalchemy.exc import SQLAlchemyError
 
@@ -21,6 +20,7 @@ from app.jobs.tables import jobs
 from app.jobs.tasks import TASKS
 from app.settings import Settings
 from core.errors import Cancelled, EngineError
+from core.warmup import load_kernels
 
 logger = logging.getLogger(__name__)
 

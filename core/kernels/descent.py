@@ -20,9 +20,18 @@ _FREE[0, 1] = _FREE[1, 0] = _FREE[2, :2] = 0
 @inline
 def dot(rows: np.ndarray, e: int, columns: np.ndarray, u: int, width: int) -> np.float32:
     products = load(rows, e) * load(columns, u)
-    for lane in range(LANES, width, LANES):
-        products = fma(load(rows, e + lane), load(columns, u + lane), products)
-    return total(products)
+    if width <= 4 * LANES:
+        for lane in range(LANES, width, LANES):
+            products = fma(load(rows, e + lane), load(columns, u + lane), products)
+        return total(products)
+    # One running sum would wait for each multiply-add in turn.
+    others = splat(0)
+    for lane in range(LANES, width - LANES, 2 * LANES):
+        others = fma(load(rows, e + lane), load(columns, u + lane), others)
+        products = fma(load(rows, e + lane + LANES), load(columns, u + lane + LANES), products)
+    if width % (2 * LANES) == 0:
+        others = fma(load(rows, e + width - LANES), load(columns, u + width - LANES), others)
+    return total(products + others)
 
 
 @inline
@@ -50,7 +59,8 @@ def _descend(
     row_free, column_free = load(_FREE, 0), load(_FREE, LANES)
     for k in range(first, end):
         fetch(rows, get(entries[0], k + AHEAD) * width, width)
-        fetch(columns, get(entries[1], k + AHEAD) * width, width)
+        # A block's columns are mostly in the second cache level already.
+        prefetch(columns, get(entries[1], k + AHEAD) * width)
         e, u = get(entries[0], k) * width, get(entries[1], k) * width
         move = splat(rate * (get(entries[2], k) - dot(rows, e, columns, u, width)))
         p, q = load(rows, e), load(columns, u)

@@ -30,7 +30,7 @@ def assert_same(tables, factors, tolerance):
     assert (tables[0][:, 1] == 1).all() and (tables[1][:, 0] == 1).all()
 
 
-@pytest.mark.parametrize("size", [1, 6, 7, 20, 22, 40])
+@pytest.mark.parametrize("size", [1, 6, 7, 20, 22, 38, 40])
 def test_an_sgd_epoch_is_equation_2(size):
     entries, padded, factors = example(size)
     tables = factors.tables()
