@@ -32,7 +32,7 @@ def large():
 @pytest.fixture(scope="module")
 def rough(small):
     """Trained with far too large a λ."""
-    return fit(small, factors=6, regularization=0.1)
+    return fit(small, factors=6, regularization=0.13)
 
 
 @pytest.mark.parametrize("name", RECIPES)
