@@ -28,7 +28,7 @@ def main() -> None:
     parser.add_argument("--factors", type=int, default=128, help="for wide")
     parser.add_argument("--entries", type=int, default=10_000_000, help="size of the synthetic matrix")
     parser.add_argument(
-        "--tuning-seconds", type=float, default=150, help="a peer starts no fit after this long"
+        "--tuning-seconds", type=float, default=75, help="a peer starts no fit after this long"
     )
     parser.add_argument(
         "--out", type=Path, default=Path("benchmark-results"), help="for plots and peers' results"

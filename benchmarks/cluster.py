@@ -33,7 +33,12 @@ def run(arguments: Namespace) -> None:
 
 @contextmanager
 def _workers(count: int) -> Iterator[tuple[str, list[psutil.Process]]]:
-    settings = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0", "memory_limit": ALLOWED}
+    settings = {
+        "host": "127.0.0.1",
+        "scheduler_port": 0,
+        "dashboard_address": "127.0.0.1:0",
+        "memory_limit": ALLOWED,
+    }
     with (
         LocalCluster(n_workers=count, threads_per_worker=1, **settings) as cluster,
         Client(cluster) as client,

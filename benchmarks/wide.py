@@ -11,7 +11,7 @@ from core.split import Data
 
 # The other nine tenths train, but for a sliver that steers.
 SPLIT = Split(validation=0.005, test=0.1)
-ROUNDS = 24
+ROUNDS = 16
 
 
 def run(arguments: Namespace) -> None:

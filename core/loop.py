@@ -40,8 +40,8 @@ class Learner:
 
     # A gain is real when it lowers the loss by this share.
     tolerance = 1e-4
-    # Steps in a usual run, for the estimate of progress.
-    usual_steps = 10
+    # Steps in a usual run, for the estimate of progress and the length of an update.
+    usual_steps = 6
     patience: int
 
     def step(self) -> Step:

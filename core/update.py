@@ -25,7 +25,7 @@ from core.trainers.descent import Start, small_start
 from core.trainers.sgd import Scheduled
 from core.version import Version
 
-# A short update's rates, as shares of the version's warm rate, and its share of a refiner's rounds.
+# A short update's rates, as shares of the version's warm rate, and its share of a refiner's usual rounds.
 SCHEDULE = 0.7 ** np.arange(6)
 ROUND_SHARE = 0.2
 # The trainer runs to its own stop when, since it last did, the number of entries has changed by this
@@ -44,8 +44,10 @@ def update(data: Data, parent: Version, refit: bool = False, run: Run | None = N
         trained, short = _train(problem, parent, stages[0])
         made, skipped = [trained], []
         for recipe, stage in zip(recipes, stages[1:], strict=False):
-            most = recipe.max_rounds or find(REFINERS, recipe.algorithm).max_rounds
-            rounds = max(min(most, 2), round(most * ROUND_SHARE)) if short else most
+            algorithm = find(REFINERS, recipe.algorithm)
+            rounds = recipe.max_rounds or algorithm.max_rounds
+            if short:
+                rounds = max(1, round(ROUND_SHARE * min(rounds, algorithm.load().usual_steps)))
             refined = refine_stage(problem, made[-1].version, replace(recipe, max_rounds=rounds), stage)
             if refined is None:
                 skipped.append(asdict(recipe))

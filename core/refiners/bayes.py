@@ -19,7 +19,7 @@ TRIAL_ROUNDS = 4
 
 
 class Bayes(Refiner):
-    usual_steps = 30
+    usual_steps = 40
     tolerance = 2e-5
 
     def __init__(

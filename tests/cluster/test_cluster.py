@@ -96,7 +96,9 @@ def test_a_job_outlives_a_killed_worker_with_the_same_result(cluster, data):
 def test_a_scheduler_with_no_workers_is_named(data, monkeypatch):
     monkeypatch.setattr(session, "WORKER_SECONDS", 0.3)
     with (
-        LocalCluster(n_workers=0, host="127.0.0.1", scheduler_port=0, dashboard_address="127.0.0.1:0") as empty,
+        LocalCluster(
+            n_workers=0, host="127.0.0.1", scheduler_port=0, dashboard_address="127.0.0.1:0"
+        ) as empty,
         pytest.raises(EngineError, match="has no workers"),
     ):
         run_on_cluster(empty.scheduler_address, Run(1), lambda run: train(data, recipe(), run=run))
