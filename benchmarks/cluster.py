@@ -16,14 +16,16 @@ from benchmarks.growth import SHORT_JOB, upload_pieces
 from benchmarks.report import in_turn, ratio, seconds, spread, table
 from benchmarks.service import Service, memory_watch, service
 from benchmarks.speed import JOB
+from core.matrix import Matrix
 
 # What each process may use. Dask's nanny ends a worker that passes 95% of it, and a2bas its own job process.
 ALLOWED = 1_400_000_000
 
 
 def run(arguments: Namespace) -> None:
+    matrix = load(arguments)
     header = ["job", "two workers, s", "two threads, s", "ratio", "same errors"]
-    table("Two one-thread workers against two local threads", header, _speed(arguments))
+    table("Two one-thread workers against two local threads", header, _speed(matrix, arguments))
     table(
         f"Four workers, {ALLOWED / 1e6:,.0f} MB allowed for each process",
         ["", "peak, MB"],
@@ -46,9 +48,9 @@ def _workers(count: int) -> Iterator[tuple[str, list[psutil.Process]]]:
         yield cluster.scheduler_address, [psutil.Process(pid) for pid in client.run(os.getpid).values()]
 
 
-def _speed(arguments: Namespace) -> Iterator[list[Any]]:
+def _speed(matrix: Matrix, arguments: Namespace) -> Iterator[list[Any]]:
     with _workers(2) as (address, _), service(2) as local, service(2, dask_scheduler=address) as remote:
-        with as_csv(load(arguments)) as path:
+        with as_csv(matrix) as path:
             for server in (local, remote):
                 server.upload(path, name="m")
         bayes = JOB | {"refine": {"algorithm": "bayes", "max_rounds": 8}}

@@ -86,23 +86,20 @@ def concatenate(parts: list[Entries]) -> Entries:
     )
 
 
-def overlay(older: Entries, newer: Entries) -> Entries:
-    """The entries of both sorted blocks, still sorted. Where both have a pair, the newer value wins."""
-    if not len(older.values) or not len(newer.values):
-        return older if len(older.values) else newer
-    old_keys, new_keys = pair_keys(older.rows, older.columns), pair_keys(newer.rows, newer.columns)
-    at = np.searchsorted(old_keys, new_keys)
-    found = old_keys[np.minimum(at, len(old_keys) - 1)] == new_keys
-    added = ~found
-    # Each newer entry lands after the older ones below it, and after the ones added before it.
-    at += np.cumsum(added) - added
-    from_older = np.ones(len(old_keys) + np.count_nonzero(added), bool)
-    from_older[at[added]] = False
-    merged = Entries(*(np.empty(len(from_older), array.dtype) for array in older))
-    for target, old, new in zip(merged, older, newer, strict=True):
-        target[from_older] = old
-        target[at] = new
-    return merged
+def overlay(oldest_first: list[Entries]) -> Entries:
+    """The entries of all the sorted blocks, still sorted. Where several have a pair, the newest value wins."""
+    parts = [part for part in oldest_first if len(part.values)]
+    if len(parts) < 2:
+        return parts[0] if parts else NO_ENTRIES
+    joined = concatenate(parts)
+    keys = pair_keys(joined.rows, joined.columns)
+    # NumPy's stable sort finds the sorted runs and merges them, in one go however many there are.
+    order = np.argsort(keys, kind="stable")
+    keys = keys.take(order)
+    repeated = keys[:-1] == keys[1:]
+    if repeated.any():
+        order = order[np.append(~repeated, True)]
+    return Entries(*(array.take(order) for array in joined))
 
 
 def _narrow(offsets: np.ndarray) -> np.ndarray:

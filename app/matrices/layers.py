@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from app.matrices.blocks import NO_ENTRIES, overlay, select
+from app.matrices.blocks import overlay, select
 from core.entries import Entries
 from core.ids import Ids
 
@@ -96,10 +96,8 @@ class Layers:
         ]
 
     def block(self, i: int, j: int) -> Entries:
-        merged = NO_ENTRIES
-        # Newest first: the oldest segment is the largest, and this way it is copied only once.
-        for segment, (rows, columns) in zip(self.segments[::-1], self._places[::-1], strict=True):
-            merged = overlay(_moved(segment.block(i, j), rows, columns), merged)
+        placed = zip(self.segments, self._places, strict=True)
+        merged = overlay([_moved(segment.block(i, j), *places) for segment, places in placed])
         if len(self.segments) > 1 and not self._keep_removals:
             removed = np.isnan(merged.values)
             if removed.any():
