@@ -87,7 +87,7 @@ def concatenate(parts: list[Entries]) -> Entries:
 
 
 def overlay(oldest_first: list[Entries]) -> Entries:
-    """The entries of all the sorted blocks, still sorted. Where several have a pair, the newest value wins."""
+    """The entries of all the sorted blocks, still sorted. Of a repeated pair, the newest value wins."""
     parts = [part for part in oldest_first if len(part.values)]
     if len(parts) < 2:
         return parts[0] if parts else NO_ENTRIES
