@@ -100,6 +100,8 @@ def main():
     # Libraries first, so that only our own code is instrumented.
     for library in ("fastexcel", "pyarrow.csv", "pyarrow.compute", "pydantic", "scipy.io"):
         __import__(library)
+    # numba cannot compile instrumented bytecode, so this parser is fuzzed without coverage.
+    __import__("app.matrices.readers.plain_lines")
     with atheris.instrument_imports(include=["app"]):
         __import__("app.matrices.readers.read")
     corpus = Path(sys.argv[1])
