@@ -67,7 +67,8 @@ def find_head(sample: list[Record], context: Context) -> Head:
         return Head(None, [cells for cells in below if _fits(cells, used)] or below[:1], start)
     if not below:
         raise Refusal("header_only", f"The file has a header ({listed(names)}) and no entries.")
-    escaped = names[-1] == ESCAPE_MARK
+    # The mark alone names no field, so it is not a header of ours.
+    escaped = len(names) > 1 and names[-1] == ESCAPE_MARK
     names = names[:-1] if escaped else names
     if len(trimmed[start - 1]) < used and _lacks_corner(names, below, context):
         names = ["", *names]
@@ -132,7 +133,7 @@ def _find_header(
         return at, rows[at][: used_width(rows[at])]
 
     for at in top:
-        if ESCAPE_MARK in rows[at][-1:] or (
+        if ESCAPE_MARK in rows[at][1:][-1:] or (
             len(rows[at]) >= used - 1 and _has_known_names(rows[at], context)
         ):
             return found(at)
