@@ -12,7 +12,7 @@ import pandas as pd
 
 from app.matrices.readers.options import ReadLimits, ReadOptions
 from app.matrices.readers.read import read_file
-from core.entries import Entries
+from core.entries import Entries, concatenate
 from core.executor.local import LocalExecutor
 from core.executor.protocol import Part
 from core.matrix import Matrix
@@ -54,7 +54,7 @@ def load(arguments: Namespace) -> Matrix:
 
 
 def entries_of(matrix: Matrix) -> Entries:
-    return Entries(*map(np.concatenate, zip(*matrix.blocks, strict=True)))
+    return concatenate(matrix.blocks)
 
 
 def subset(matrix: Matrix, chosen: np.ndarray) -> Matrix:

@@ -1,5 +1,6 @@
 """Entries as arrays, and the one way in which the engine reads a matrix."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -30,6 +31,14 @@ class Source(Protocol):
     def block(self, row_stripe: int, column_stripe: int, /) -> Entries:
         """The block's entries, sorted by row and then by column, with no pair twice."""
         ...
+
+
+def concatenate(parts: Sequence[Entries]) -> Entries:
+    return Entries(
+        np.concatenate([part.rows for part in parts]),
+        np.concatenate([part.columns for part in parts]),
+        np.concatenate([part.values for part in parts]),
+    )
 
 
 def pair_keys(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -10,11 +10,8 @@ import numpy as np
 
 from core.entries import Entries
 from core.errors import DuplicateEntry, EngineError
-from core.hashing import fingerprint
 from core.ids import STRIPE_SHIFT, STRIPES, Ids
 from core.kernels.sorting import count_blocks, mark_used, scatter_blocks, sort_block
-
-__all__ = ["Duplicates", "Entries", "Matrix", "fingerprint", "load_kernels"]
 
 Duplicates = Literal["last", "first", "mean", "sum", "error"]
 
@@ -98,11 +95,6 @@ class Matrix:
             list(pool.map(scatter, range(threads)))
             blocks = tuple(pool.map(finish, pairwise(starts.tolist())))
         return Matrix(rows, columns, blocks, len(values) - sum(len(block.values) for block in blocks))
-
-
-def load_kernels() -> None:
-    """Compile, or load from the cache, all that building a matrix needs."""
-    Matrix.from_triples(["a", "a"], ["b", "b"], [1.0, 2.0])
 
 
 def _place(texts: Sequence[str], codes: np.ndarray) -> tuple[Ids, np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from core.entries import Entries
+from core.entries import Entries, concatenate
 from core.matrix import Matrix
 
 # Entries generated at a time, which bounds the temporary arrays.
@@ -38,8 +38,8 @@ def synthetic_codes(
         values = 3.5 + np.einsum("ij,ij->i", p[e], q[u]) + c[e] + d[u] + random.normal(0, noise, len(e))
         if ratings:
             values = np.clip(np.round(2 * values) / 2, 0.5, 5)
-        pieces.append((e.astype(np.int32), u.astype(np.int32), values.astype(np.float32)))
-    return Entries(*(np.concatenate(arrays) for arrays in zip(*pieces, strict=True)))
+        pieces.append(Entries(e.astype(np.int32), u.astype(np.int32), values.astype(np.float32)))
+    return concatenate(pieces)
 
 
 def synthetic_matrix(

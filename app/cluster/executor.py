@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from app.cluster.member import kernel_name
-from core.entries import Entries
+from core.entries import Entries, concatenate
 from core.executor.protocol import COLUMNS, ROWS, Division, Part
 from core.ids import STRIPES
 from core.kernels.compiler import Kernel
@@ -130,4 +130,4 @@ class ClusterExecutor:
         )
 
     def sample(self, part: Part, every: int) -> Entries:
-        return Entries(*map(np.concatenate, zip(*self.call_all("sample", part, every), strict=True)))
+        return concatenate(self.call_all("sample", part, every))

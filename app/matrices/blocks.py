@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from core.entries import Entries, pair_keys
+from core.entries import Entries, concatenate, pair_keys
 from core.ids import STRIPES
 
 BLOCKS = tuple(product(range(STRIPES), repeat=2))
@@ -76,14 +76,6 @@ def _pack_values(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def select(entries: Entries, chosen: np.ndarray) -> Entries:
     return Entries(entries.rows[chosen], entries.columns[chosen], entries.values[chosen])
-
-
-def concatenate(parts: list[Entries]) -> Entries:
-    return Entries(
-        np.concatenate([part.rows for part in parts]),
-        np.concatenate([part.columns for part in parts]),
-        np.concatenate([part.values for part in parts]),
-    )
 
 
 def overlay(oldest_first: list[Entries]) -> Entries:

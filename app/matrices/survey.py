@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from app.matrices.blocks import BLOCKS, concatenate
+from app.matrices.blocks import BLOCKS
 from app.matrices.layers import Layers
 from app.matrices.tally import tally
-from core.entries import Entries
+from core.entries import Entries, concatenate
 
 VALUE_BINS = 20
 # Up to this many evenly spaced values, as on a rating scale, each gets a bin of its own.

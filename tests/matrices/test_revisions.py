@@ -15,7 +15,8 @@ from app.matrices.blocks import BLOCKS
 from app.matrices.changes import MOST_SEGMENTS
 from app.matrices.stored import StoredMatrix
 from app.tables import chunks
-from core.matrix import Matrix, fingerprint
+from core.hashing import fingerprint
+from core.matrix import Matrix
 from tests.support.api import synthetic_entries, train, upload
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from core.entries import Entries
+from core.entries import concatenate
 from core.ids import STRIPES
 from core.matrix import Matrix
 from core.pipeline import train
@@ -22,7 +22,7 @@ def planted(rows=200, columns=150, entries=12_000, seed=0):
 
 def all_entries(source):
     blocks = [source.block(i, j) for i in range(STRIPES) for j in range(STRIPES)]
-    return Entries(*map(np.concatenate, zip(*blocks, strict=True)))
+    return concatenate(blocks)
 
 
 def rebuilt(matrix, chosen=slice(None), values=None):

@@ -9,14 +9,14 @@ from sqlalchemy import Row
 
 from app.database import Database
 from app.errors import Problem
-from app.matrices.blocks import BLOCKS, concatenate
+from app.matrices.blocks import BLOCKS
 from app.matrices.layers import Layers
 from app.matrices.stored import StoredMatrix
 from app.matrices.writers.table import table_csv, table_xlsx
 from app.models.catalog import version_by_id
 from app.models.store import load_served
 from app.settings import Settings
-from core.entries import Entries
+from core.entries import Entries, concatenate
 from core.queries.completed import completed_rows
 
 

@@ -8,8 +8,8 @@ import pytest
 
 from app.matrices.readers.refusal import Refusal
 from core.entries import Entries
+from core.hashing import fingerprint
 from core.ids import Ids
-from core.matrix import fingerprint
 from tests.matrices.readers.files import entries, read
 
 ID_STYLES = [
