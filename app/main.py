@@ -8,17 +8,17 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
-from app import api_docs, health, metrics
 from app.dashboard import routes as dashboard
-from app.database import open_database
-from app.gateway import Gateway
+from app.http import api_docs, health, metrics
+from app.http.gateway import Gateway
 from app.inference_protocol import routes as inference_protocol
 from app.jobs import routes as jobs
-from app.keys import Keyring
 from app.matrices import routes as matrices
 from app.models import routes as models
 from app.models.queries import routes as queries
+from app.security.keys import Keyring
 from app.settings import Settings
+from app.storage.database import open_database
 from app.upkeep import KeyWatch, repeating
 
 # Each has a `router`, and may have a `lifespan(app)`.

@@ -7,12 +7,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from app.chunks import sweep
-from app.database import Database
 from app.errors import as_problem, is_database_down
-from app.idempotency import forget_expired
-from app.keys import Keyring
+from app.security.keys import Keyring
 from app.settings import Settings
+from app.storage.chunks import sweep
+from app.storage.database import Database
+from app.storage.idempotency import forget_expired
 
 SWEEP_SECONDS = 30
 OVERDUE_SECONDS = 5

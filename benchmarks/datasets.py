@@ -12,11 +12,11 @@ import pandas as pd
 
 from app.matrices.readers.options import ReadLimits, ReadOptions
 from app.matrices.readers.read import read_file
+from core.data.problem import prepare
 from core.entries import Entries, concatenate
 from core.executor.local import LocalExecutor
 from core.executor.protocol import Part
 from core.matrix import Matrix
-from core.problem import prepare
 from core.recipe import Split, TrainRecipe
 from core.split import Data
 from core.synthetic import synthetic_matrix

@@ -16,18 +16,18 @@ from benchmarks.datasets import PAPER_REGULARIZATION, PAPER_SPLIT, Parts, as_csv
 from benchmarks.report import in_turn, ratio, seconds, spread, table
 from benchmarks.service import service
 from benchmarks.tuning import tuned_peers
-from core.baseline import fit_baseline
+from core.data.problem import prepare
 from core.errors import Cancelled
 from core.executor.local import LocalExecutor
+from core.learning.baseline import fit_baseline
+from core.learning.trainers.descent import Start, small_start
+from core.learning.trainers.sgd import Sgd
 from core.matrix import Matrix
 from core.options import SgdOptions
 from core.pipeline import train
-from core.problem import prepare
 from core.recipe import TrainRecipe
 from core.run import Progress, Run
 from core.split import Data
-from core.trainers.descent import Start, small_start
-from core.trainers.sgd import Sgd
 from core.warmup import load_kernels
 
 PLFA = TrainRecipe(regularization=PAPER_REGULARIZATION, split=PAPER_SPLIT)

@@ -10,7 +10,7 @@ from typing import Any
 
 from benchmarks import peers
 from benchmarks.datasets import PAPER_SPLIT, Parts, divide, entries_of
-from core.hashing import fingerprint
+from core.data.hashing import fingerprint
 from core.matrix import Matrix
 from core.recipe import TrainRecipe
 

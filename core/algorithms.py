@@ -32,38 +32,50 @@ class Algorithm:
 
 TRAINERS = {
     "plfa": Algorithm(
-        "core.trainers.plfa:Plfa", options.PlfaOptions, "SGD whose rate a particle swarm sets."
+        "core.learning.trainers.plfa:Plfa", options.PlfaOptions, "SGD whose rate a particle swarm sets."
     ),
-    "sgd": Algorithm("core.trainers.sgd:Sgd", options.SgdOptions, "SGD on a fixed schedule of rates."),
-    "adam": Algorithm("core.trainers.adaptive:Adam", options.AdamOptions, "Adam, entry by entry."),
+    "sgd": Algorithm(
+        "core.learning.trainers.sgd:Sgd", options.SgdOptions, "SGD on a fixed schedule of rates."
+    ),
+    "adam": Algorithm("core.learning.trainers.adaptive:Adam", options.AdamOptions, "Adam, entry by entry."),
     "adagrad": Algorithm(
-        "core.trainers.adaptive:Adagrad", options.AdagradOptions, "AdaGrad, entry by entry."
+        "core.learning.trainers.adaptive:Adagrad", options.AdagradOptions, "AdaGrad, entry by entry."
     ),
     "adadelta": Algorithm(
-        "core.trainers.adaptive:Adadelta", options.AdadeltaOptions, "AdaDelta, entry by entry."
+        "core.learning.trainers.adaptive:Adadelta", options.AdadeltaOptions, "AdaDelta, entry by entry."
     ),
 }
 
 REFINERS = {
     "a2bas": Algorithm(
-        "core.refiners.searches:A2bas",
+        "core.learning.refiners.searches:A2bas",
         options.A2basOptions,
         "One beetle a vector; Adam sets its antennae.",
         10,
     ),
-    "bas": Algorithm("core.refiners.searches:Bas", options.BasOptions, "Plain beetle antennae search.", 10),
+    "bas": Algorithm(
+        "core.learning.refiners.searches:Bas", options.BasOptions, "Plain beetle antennae search.", 10
+    ),
     "bas_adam": Algorithm(
-        "core.refiners.searches:BasAdam", options.BasAdamOptions, "Adam on a gradient felt by antennae.", 10
+        "core.learning.refiners.searches:BasAdam",
+        options.BasAdamOptions,
+        "Adam on a gradient felt by antennae.",
+        10,
     ),
     "beetle_swarm": Algorithm(
-        "core.refiners.searches:BeetleSwarm", options.BeetleSwarmOptions, "A swarm of beetles a vector.", 10
+        "core.learning.refiners.searches:BeetleSwarm",
+        options.BeetleSwarmOptions,
+        "A swarm of beetles a vector.",
+        10,
     ),
-    "hpl": Algorithm("core.refiners.searches:Hpl", options.HplOptions, "A particle swarm a vector.", 10),
+    "hpl": Algorithm(
+        "core.learning.refiners.searches:Hpl", options.HplOptions, "A particle swarm a vector.", 10
+    ),
     "als": Algorithm(
-        "core.refiners.searches:Als", options.AlsOptions, "The exact minimum for each vector.", 20
+        "core.learning.refiners.searches:Als", options.AlsOptions, "The exact minimum for each vector.", 20
     ),
     "bayes": Algorithm(
-        "core.refiners.bayes:Bayes", options.BayesOptions, "Gibbs sampling: the most accurate.", 40
+        "core.learning.refiners.bayes:Bayes", options.BayesOptions, "Gibbs sampling: the most accurate.", 40
     ),
 }
 

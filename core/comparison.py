@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
+from core.data.problem import prepare
 from core.errors import EngineError
-from core.loop import Stage
+from core.learning.loop import Stage
+from core.learning.stages import refine_stage, train_stage
 from core.pipeline import engine
-from core.problem import prepare
 from core.recipe import Split, TrainRecipe
 from core.run import Progress, Run
 from core.split import Data
-from core.stages import refine_stage, train_stage
 from core.version import Version
 
 METRICS = ("rmse", "mae")

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from core.data.hashing import mix, row_keys
 from core.entries import Entries, Source, contains, pair_keys
-from core.hashing import mix, row_keys
 from core.ids import STRIPES
 from core.model import Model
 from core.run import Progress, Run

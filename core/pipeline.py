@@ -8,15 +8,15 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from core.algorithms import REFINERS, TRAINERS, find
-from core.calibration import build_model
+from core.data.problem import MIN_VALIDATION, Problem, prepare
 from core.executor.local import LocalExecutor
 from core.executor.protocol import Executor
-from core.loop import Stage
-from core.problem import MIN_VALIDATION, Problem, prepare
+from core.learning.loop import Stage
+from core.learning.stages import Made, refine_stage, train_stage
+from core.objectives.calibration import build_model
 from core.recipe import RefineRecipe, TrainRecipe
 from core.run import Progress, Run
 from core.split import Data
-from core.stages import Made, refine_stage, train_stage
 from core.version import Version
 
 # The share of a job's progress that reading and dividing the entries stands for.

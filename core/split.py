@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from core.data.hashing import MASK
 from core.entries import Entries, Source
 from core.errors import EngineError
-from core.hashing import MASK
 from core.recipe import Split
 
 

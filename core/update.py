@@ -7,22 +7,22 @@ from itertools import groupby
 import numpy as np
 
 from core.algorithms import REFINERS, TRAINERS, find
-from core.axes import principal
-from core.baseline import fit_baseline
+from core.data.axes import principal
+from core.data.layout import FIRST, Factors, padded_width
+from core.data.problem import Problem, prepare
 from core.kernels.beetles import als
 from core.kernels.fitness import Setting
-from core.layout import FIRST, Factors, padded_width
-from core.loop import Fitted, Stage, drive
+from core.learning.baseline import fit_baseline
+from core.learning.loop import Fitted, Stage, drive
+from core.learning.refiners.penalties import from_stored
+from core.learning.stages import BLIND_EPOCHS, Made, factors_of, refine_stage, replay_epochs, trained_version
+from core.learning.trainers.descent import Start, small_start
+from core.learning.trainers.sgd import Scheduled
 from core.model import Model
 from core.pipeline import Outcome, engine, finish, plan
-from core.problem import Problem, prepare
 from core.recipe import RefineRecipe
-from core.refiners.penalties import from_stored
 from core.run import Run
 from core.split import Data
-from core.stages import BLIND_EPOCHS, Made, factors_of, refine_stage, replay_epochs, trained_version
-from core.trainers.descent import Start, small_start
-from core.trainers.sgd import Scheduled
 from core.version import Version
 
 # A short update's rates, as shares of the version's warm rate, and its share of a refiner's usual rounds.

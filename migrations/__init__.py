@@ -1,1 +1,1 @@
-"""Alembic migrations. `app.schema.migrate` runs them; a file's name starts with its revision."""
+"""Alembic migrations. `app.storage.migrating.migrate` runs them; a file's name starts with its revision."""

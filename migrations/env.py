@@ -1,8 +1,8 @@
-"""Runs on the connection that `app.schema.migrate` hands over, inside its transaction and its lock."""
+"""Runs on the connection that `migrating.migrate` hands over, inside its transaction and its lock."""
 
 from alembic import context
 
-from app.schema import VERSION_TABLE
+from app.storage.migrating import VERSION_TABLE
 
 context.configure(
     connection=context.config.attributes["connection"], version_table=VERSION_TABLE, transactional_ddl=True

@@ -8,8 +8,8 @@ import pytest
 
 pytest.register_assert_rewrite("tests.support")
 
-from app.schema import prepare_database  # noqa: E402
 from app.settings import Settings  # noqa: E402
+from app.storage.migrating import prepare_database  # noqa: E402
 from tests.support.postgres import Postgres, temporary_database  # noqa: E402
 from tests.support.processes import Server, Worker  # noqa: E402
 

@@ -10,7 +10,7 @@ WEB = ["fastapi", "starlette", "uvicorn", "httpx", "pydantic"]
 DATABASE = ["sqlalchemy", "alembic", "psycopg", "sqlite3"]
 FORBIDDEN = {
     "core": ["app", "migrations", "dask", "distributed", *WEB, *DATABASE],
-    "app/chunks.py": ["app.matrices", "app.models", "app.jobs", *WEB],
+    "app/storage/chunks.py": ["app.matrices", "app.models", "app.jobs", *WEB],
     "app/matrices": ["app.models", "app.jobs", "app.main"],
     "app/models": ["app.jobs", "app.main"],
     "app/jobs": ["app.main"],

@@ -6,7 +6,8 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from app.cli import client_commands, operator_commands
+from app.cli.operator import arguments as operator_commands
+from app.cli.remote import arguments as client_commands
 
 INTERRUPTED = 130
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from app.cluster.member import kernel_name
+from core.data.layout import aligned_zeros
 from core.entries import Entries, concatenate
 from core.executor.protocol import COLUMNS, ROWS, Division, Part
 from core.ids import STRIPES
 from core.kernels.compiler import Kernel
-from core.layout import aligned_zeros
 from core.model import Scale
 from core.split import Data
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from core.data.layout import aligned_copy, aligned_zeros
 from core.executor.protocol import Part
 from core.executor.shard import Shard
 from core.kernels.compiler import Kernel
-from core.layout import aligned_copy, aligned_zeros
 
 
 @dataclass(frozen=True)

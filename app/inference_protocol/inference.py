@@ -7,13 +7,13 @@ from typing import Any
 import orjson
 from pydantic import ValidationError
 
-from app.bodies import parse_json
-from app.conventions import clean_ids
+from app.http.bodies import parse_json
+from app.http.conventions import clean_ids
+from app.http.problems import invalid_request
 from app.inference_protocol.schemas import InferenceParameters, InferenceRequest, RequestedOutput
 from app.inference_protocol.tensors import bad_tensor, read_inputs, write_output
 from app.models.cache import Served
 from app.models.prediction import predict_pairs
-from app.problems import invalid_request
 from app.settings import Settings
 
 

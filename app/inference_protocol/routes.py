@@ -7,8 +7,9 @@ from fastapi import APIRouter, Header, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from sqlalchemy import select
 
-from app.conventions import NamePath, NumberPath
 from app.errors import Problem
+from app.http.conventions import NamePath, NumberPath
+from app.http.problems import problems
 from app.inference_protocol.inference import infer
 from app.inference_protocol.schemas import (
     InferenceResponse,
@@ -22,7 +23,6 @@ from app.inference_protocol.schemas import (
 from app.models.catalog import find_version
 from app.models.parameters import VersionQuery
 from app.models.tables import versions
-from app.problems import problems
 
 router = APIRouter(tags=["Open Inference Protocol"])
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from app.conventions import INT32_MAX, Body
+from app.http.conventions import INT32_MAX, Body
 from app.models.parameters import Unknown
 
 OutputName = Literal["value", "basis", "lower", "upper"]

@@ -11,14 +11,14 @@ import numpy as np
 from sqlalchemy import Connection, Row
 from sqlalchemy.exc import SQLAlchemyError
 
-from app.database import open_database
 from app.errors import Problem, as_problem
 from app.jobs import queue
 from app.jobs.inputs import PARTS, Inputs, held_inputs, hold_inputs, parent_inputs
 from app.jobs.queue import Claim, ClaimLost
-from app.matrices.stored import StoredMatrix
+from app.matrices.revisions.stored import StoredMatrix
 from app.models import catalog
 from app.settings import Settings
+from app.storage.database import open_database
 from core.run import Progress, Run
 from core.split import Data
 

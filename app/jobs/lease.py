@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 from sqlalchemy.exc import SQLAlchemyError
 
-from app.database import open_database
 from app.jobs import queue
 from app.jobs.queue import Claim, ClaimLost
 from app.settings import Settings
+from app.storage.database import open_database
 
 CANCEL_CHECK_SECONDS = 0.25
 BEATS_PER_LEASE = 4

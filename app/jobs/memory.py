@@ -6,9 +6,9 @@ from typing import Any
 from app.errors import Problem
 from app.jobs.recipes import to_refine_recipe, to_train_recipe
 from app.matrices.store import Revision
-from app.memory import memory_limit
+from app.processes.memory import memory_limit
 from app.settings import MIB, Settings
-from core.memory import estimate_bytes
+from core.learning.memory import estimate_bytes
 
 # With no limit set, this share of the machine is for jobs. The rest is for serving.
 JOBS_SHARE = 0.85

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from sqlalchemy import Connection, Row
 
-from app.chunks import BundleGone
 from app.errors import Problem
 from app.jobs import queue
 from app.jobs.attempt import Attempt, plain
 from app.jobs.inputs import PARTS
-from app.matrices.stored import StoredMatrix
+from app.matrices.revisions.stored import StoredMatrix
 from app.models import catalog
 from app.models.store import Origin, StagedVersion, add_version, load_version, staged_version
+from app.storage.chunks import BundleGone
 from core.evaluation import Challenge, challenge
 from core.pipeline import Outcome
 from core.split import Data

@@ -7,11 +7,11 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Row, delete, exists, func, insert, select, update
 
-from app.database import Database, now
 from app.errors import not_found
 from app.jobs.tables import FINAL_STATES, OPEN_STATES, job_history, job_inputs, jobs
 from app.models.catalog import lock_model
 from app.models.tables import models
+from app.storage.database import Database, now
 
 IS_OPEN = jobs.c.state.in_(OPEN_STATES)
 _LAPSED = (jobs.c.state == "running") & (jobs.c.lease_until < now())

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Union, get_type_hints
 
 from pydantic import BeforeValidator, Field, TypeAdapter, create_model
 
-from app.conventions import Body, Name
+from app.http.conventions import Body, Name
 from core.algorithms import REFINERS, TRAINERS, Algorithm
 from core.recipe import RefineRecipe, Split, TrainRecipe
 

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, WithJsonSchema, create_model
 
-from app.conventions import Body, Name, Number
+from app.http.conventions import Body, Name, Number
 from app.jobs.recipes import SPLIT_FIELD, Fields, fields_of, refine_body, train_body
-from core.comparison_recipes import PAPER_RECIPES
+from core.learning.comparison_recipes import PAPER_RECIPES
 from core.recipe import TrainRecipe
 
 MOST_RECIPES = 32

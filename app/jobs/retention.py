@@ -2,14 +2,14 @@
 
 from sqlalchemy import Connection, Select, delete, exists, func, select
 
-from app.chunks import sweep
-from app.database import Database
 from app.jobs.queue import IS_OPEN
 from app.jobs.tables import jobs
 from app.matrices.retention import prune
 from app.models.catalog import delete_versions, lock_model
 from app.models.tables import models, versions
 from app.settings import Settings
+from app.storage.chunks import sweep
+from app.storage.database import Database
 
 
 def apply_retention(database: Database, settings: Settings) -> None:

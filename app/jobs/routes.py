@@ -9,9 +9,10 @@ from fastapi import APIRouter, Body, Depends, FastAPI, Path, Query, Request, Res
 from pydantic import TypeAdapter
 from sqlalchemy import Row, select
 
-from app.conventions import INT32_MAX, NAME_PATTERN, NamePath
-from app.database import Database
-from app.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
+from app.http.conventions import INT32_MAX, NAME_PATTERN, NamePath
+from app.http.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
+from app.http.paging import Page, PagingDep
+from app.http.problems import problems
 from app.jobs import queue
 from app.jobs.requests import CompareBody, EvaluateBody, RefineBody, TrainBody, UpdateBody, paper_recipes
 from app.jobs.schemas import HistoryPoint, Job, State
@@ -20,8 +21,7 @@ from app.jobs.submission import submit
 from app.jobs.tables import OPEN_STATES, job_history, jobs
 from app.jobs.waiting import WaitingPolls
 from app.models.parameters import VersionQuery, agree
-from app.paging import Page, PagingDep
-from app.problems import problems
+from app.storage.database import Database
 
 MOST_WAIT_SECONDS = 60
 

@@ -10,7 +10,6 @@ from contextlib import suppress
 from sqlalchemy import select
 from sqlalchemy.exc import SQLAlchemyError
 
-from app.database import open_database
 from app.errors import as_problem
 from app.jobs.attempt import Attempt
 from app.jobs.memory import needed_bytes, too_large
@@ -19,6 +18,7 @@ from app.jobs.queue import Claim, ClaimLost
 from app.jobs.tables import jobs
 from app.jobs.tasks import TASKS
 from app.settings import Settings
+from app.storage.database import open_database
 from core.errors import Cancelled, EngineError
 from core.warmup import load_kernels
 

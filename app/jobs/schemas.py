@@ -6,8 +6,8 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 from sqlalchemy import Row
 
-from app.database import to_datetime
 from app.models.schemas import Errors
+from app.storage.database import to_datetime
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 Kind = Literal["train", "refine", "update", "evaluate", "compare"]

@@ -7,9 +7,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, func, select
 
-from app.database import Database, lock
 from app.errors import Problem
-from app.idempotency import Idempotency
 from app.jobs import queue
 from app.jobs.inputs import (
     PARTS,
@@ -26,6 +24,8 @@ from app.jobs.tables import jobs
 from app.matrices import store
 from app.models import catalog
 from app.settings import Settings
+from app.storage.database import Database, lock
+from app.storage.idempotency import Idempotency
 from core.algorithms import REFINERS, TRAINERS
 from core.errors import EngineError
 

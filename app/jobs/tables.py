@@ -2,8 +2,8 @@
 
 from sqlalchemy import JSON, Column, ForeignKey, Index, Integer, String, Table
 
-from app.database import InternalId, Timestamp, metadata
 from app.matrices.tables import matrices, revisions
+from app.storage.database import InternalId, Timestamp, metadata
 
 OPEN_STATES = ("queued", "running")
 FINAL_STATES = ("succeeded", "failed", "cancelled")

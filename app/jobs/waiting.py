@@ -9,11 +9,11 @@ from sqlalchemy import select
 from sqlalchemy.exc import SQLAlchemyError
 from starlette.types import Receive
 
-from app.database import Database
 from app.jobs.queue import IS_OPEN
 from app.jobs.signals import job_ended
 from app.jobs.tables import jobs
 from app.settings import Settings
+from app.storage.database import Database
 
 POLL_SECONDS = 0.1
 

@@ -9,7 +9,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from sqlalchemy import Connection
 from sqlalchemy.exc import SQLAlchemyError
 
-from app.database import open_database
 from app.errors import as_problem
 from app.jobs import queue
 from app.jobs.lease import Lease
@@ -19,6 +18,7 @@ from app.jobs.queue import Claim, ClaimLost
 from app.jobs.retention import apply_retention
 from app.jobs.signals import job_ended, job_queued
 from app.settings import MIB, Settings
+from app.storage.database import open_database
 
 POLL_SECONDS = 0.2
 WATCH_SECONDS = 0.05

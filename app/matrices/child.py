@@ -12,13 +12,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from app.database import open_database
 from app.errors import Problem, as_problem
 from app.logs import configure_logging
 from app.matrices.readers.options import ReadOptions
 from app.matrices.readers.refusal import Refusal
-from app.memory import memory_limit
+from app.processes.memory import memory_limit
 from app.settings import PREFIX, Settings
+from app.storage.database import open_database
 from core.errors import EngineError
 
 LIMITS = {
@@ -61,7 +61,7 @@ def _listen(tasks: BinaryIO, inbox: queue.SimpleQueue[Any]) -> None:
 def _warm_up(settings: Settings) -> None:
     """Read a tiny file, which imports and loads all that a large one needs."""
     os.environ["NUMBA_NUM_THREADS"] = str(settings.threads)
-    from app.matrices import changes
+    from app.matrices.revisions import changes
 
     # A full disk or a tiny limit is for a real request to report.
     with suppress(OSError, Refusal), tempfile.TemporaryDirectory(dir=settings.temp_dir) as folder:

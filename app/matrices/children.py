@@ -21,8 +21,8 @@ from fastapi import Depends, FastAPI, Request
 from starlette.requests import ClientDisconnect
 
 from app.errors import Problem
-from app.matrices.scratch import clear_abandoned
-from app.memory import memory_limit, require_memory
+from app.processes.memory import memory_limit, require_memory
+from app.processes.scratch import clear_abandoned
 from app.settings import Settings
 from app.upkeep import repeating
 

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from app.database import Database
-from app.matrices.blocks import BLOCKS
-from app.matrices.stored import StoredMatrix
+from app.matrices.revisions.blocks import BLOCKS
+from app.matrices.revisions.stored import StoredMatrix
 from app.matrices.writers.delimited import entries_csv
 from app.matrices.writers.matrix_market import entries_mtx
 from app.matrices.writers.parquet import entries_parquet
 from app.settings import Settings
+from app.storage.database import Database
 from core.entries import concatenate
 
 # Up to here, entries come out in the order of their ids' upload. Beyond, one block is held at a time.

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from sqlalchemy import ColumnElement, Connection, delete, exists, func, or_, select, update
 
-from app.chunks import release, sweep
-from app.database import Database, metadata
 from app.errors import Problem
 from app.matrices import store
 from app.matrices.tables import matrices, revision_segments, revisions
+from app.storage.chunks import release, sweep
+from app.storage.database import Database, metadata
 
 
 def prune(database: Database, keep_revisions: int) -> None:

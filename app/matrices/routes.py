@@ -8,15 +8,15 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from sqlalchemy.exc import SQLAlchemyError
 
-from app.conventions import INT32_MAX, NamePath, NumberPath, clean_ids
-from app.database import Database
-from app.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
 from app.errors import Problem
-from app.idempotency import Idempotency
+from app.http.conventions import INT32_MAX, NamePath, NumberPath, clean_ids
+from app.http.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
+from app.http.paging import Page, PagingDep
+from app.http.problems import problems
+from app.http.receive import file_body, receive_file
 from app.matrices import retention, store
 from app.matrices.children import ChildrenDep, run_children
 from app.matrices.readers.options import ReadOptions
-from app.matrices.receive import file_body, receive_file
 from app.matrices.schemas import (
     AppendOptions,
     MatrixOut,
@@ -25,10 +25,10 @@ from app.matrices.schemas import (
     UploadOptions,
     describe,
 )
-from app.matrices.scratch import scratch_folder, send_file
-from app.paging import Page, PagingDep
-from app.problems import problems
+from app.processes.scratch import scratch_folder, send_file
 from app.settings import Settings
+from app.storage.database import Database
+from app.storage.idempotency import Idempotency
 
 router = APIRouter(tags=["Matrices"])
 lifespan = run_children
@@ -144,7 +144,7 @@ async def remove_entries(
     """Makes a new revision, which holds no trace of an id that lost its last entry."""
     whole, pairs = await run_in_threadpool(_ids_to_remove, body, settings)
     await run_in_threadpool(_find, database, name)
-    revision = await children.run("app.matrices.changes:remove", name, whole, pairs)
+    revision = await children.run("app.matrices.revisions.changes:remove", name, whole, pairs)
     await run_in_threadpool(_prune, database, settings)
     return describe(revision)
 
@@ -201,7 +201,7 @@ async def _store_file(
             plain = ReadOptions.model_construct(
                 **{key: getattr(options, key) for key in ReadOptions.model_fields}
             )
-            task = "app.matrices.changes:store_file"
+            task = "app.matrices.revisions.changes:store_file"
             revision = await request.app.state.children.run(task, change, name, file, plain, idempotency)
     if change != "upload":
         await run_in_threadpool(_prune, database, settings)

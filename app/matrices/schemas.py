@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from app.conventions import Body, Name, Number, RawIds
-from app.database import to_datetime
+from app.http.conventions import Body, Name, Number, RawIds
 from app.matrices.readers.options import ReadOptions
 from app.matrices.store import Revision
+from app.storage.database import to_datetime
 
 
 class UploadOptions(ReadOptions):

@@ -6,11 +6,11 @@ from typing import Any
 
 from sqlalchemy import Connection, insert, select, update
 
-from app import database as db
 from app.errors import Problem, not_found
-from app.idempotency import Idempotency
+from app.http.paging import Paging
 from app.matrices.tables import matrices, revision_segments, revisions
-from app.paging import Paging
+from app.storage import database as db
+from app.storage.idempotency import Idempotency
 
 _REVISIONS = select(revisions, matrices.c.name).select_from(revisions.outerjoin(matrices))
 _NEWEST = revisions.c.number == matrices.c.revision

@@ -2,8 +2,8 @@
 
 from sqlalchemy import JSON, BigInteger, Column, ForeignKey, Integer, String, Table, UniqueConstraint
 
-from app.database import InternalId, Timestamp, metadata
-from app.tables import bundles
+from app.storage.database import InternalId, Timestamp, metadata
+from app.storage.tables import bundles
 
 matrices = Table(
     "matrices",

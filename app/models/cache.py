@@ -15,12 +15,12 @@ from typing import Any, TypeVar
 from anyio import to_thread
 from sqlalchemy import Row, select
 
-from app.chunks import BundleGone
-from app.database import Database
 from app.errors import is_database_down
 from app.models.catalog import find_version
 from app.models.store import load_served
 from app.models.tables import models, versions
+from app.storage.chunks import BundleGone
+from app.storage.database import Database
 from core.model import Model
 
 NAME_LOCKS = 64

@@ -9,10 +9,10 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, Select, delete, func, insert, select, update
 
-from app.chunks import release
-from app.database import lock, now
 from app.errors import Problem, not_found
 from app.models.tables import models, versions
+from app.storage.chunks import release
+from app.storage.database import lock, now
 
 _OF_MODEL = (models.c.name.label("model"), models.c.live_version, models.c.pinned)
 

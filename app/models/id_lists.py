@@ -13,7 +13,7 @@ import numpy as np
 import orjson
 
 from app.errors import Problem
-from core.hashing import GOLDEN, mix
+from core.data.hashing import GOLDEN, mix
 from core.ids import Ids
 
 # A smaller body is parsed sooner than this could be set up.

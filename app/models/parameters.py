@@ -5,8 +5,8 @@ from typing import Annotated, Literal, TypeVar
 from fastapi import Query
 from pydantic import Field
 
-from app.conventions import INT32_MAX
 from app.errors import Problem
+from app.http.conventions import INT32_MAX
 
 VERSION_HELP = "The version to ask. The default is the live one."
 CLIP_HELP = "Keep values within the matrix's range. The default is true."

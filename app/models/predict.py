@@ -15,9 +15,10 @@ from anyio import to_thread
 from fastapi import APIRouter, Request, Response
 from pydantic import ValidationError
 
-from app.bodies import parse_json
-from app.conventions import INT32_MAX, NAME_PATTERN, clean_id
 from app.errors import Problem
+from app.http.bodies import parse_json
+from app.http.conventions import INT32_MAX, NAME_PATTERN, clean_id
+from app.http.problems import invalid_request, problems
 from app.models.cache import ModelCache
 from app.models.id_lists import cut_id_lists
 from app.models.parameters import (
@@ -30,7 +31,6 @@ from app.models.parameters import (
 )
 from app.models.prediction import predict_pair, predict_pairs
 from app.models.schemas import BatchPrediction, PredictBody, Prediction
-from app.problems import invalid_request, problems
 from app.settings import Settings
 
 PATH = "/v1/models/{name}/predict"

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import orjson
 
-from app.conventions import clean_id, clean_ids
 from app.errors import Problem
+from app.http.conventions import clean_id, clean_ids
 from app.models.cache import Served
 from app.models.id_lists import ByteIndex, IdList
 from app.models.parameters import Unknown

@@ -5,9 +5,11 @@ from contextlib import asynccontextmanager
 
 from fastapi import APIRouter, FastAPI, Request
 
-from app.conventions import NamePath, NumberPath
-from app.dependencies import DatabaseDep, SettingsDep
 from app.errors import Problem
+from app.http.conventions import NamePath, NumberPath
+from app.http.dependencies import DatabaseDep, SettingsDep
+from app.http.paging import Page, PagingDep
+from app.http.problems import problems
 from app.jobs.queue import cancel_model_jobs
 from app.jobs.retention import free_storage, job_needing
 from app.jobs.signals import job_ended
@@ -16,8 +18,6 @@ from app.models.cache import ModelCache
 from app.models.parameters import VersionQuery
 from app.models.schemas import LiveBody, ModelOut, TracedVersion, VersionOut
 from app.models.tables import models, versions
-from app.paging import Page, PagingDep
-from app.problems import problems
 
 router = APIRouter(tags=["models"])
 router.include_router(predict.router)

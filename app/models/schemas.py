@@ -6,9 +6,9 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 from sqlalchemy import Row
 
-from app.conventions import Body, Number, RawIds
-from app.database import to_datetime
+from app.http.conventions import Body, Number, RawIds
 from app.models.parameters import CLIP_HELP, INTERVAL_HELP, UNKNOWN_HELP, VERSION_HELP, Level, Unknown
+from app.storage.database import to_datetime
 
 Basis = Literal["factors", "row_bias", "column_bias", "global_mean"]
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from sqlalchemy import Connection, Row, insert, update
 
-from app.chunks import Receipt, publish, read_arrays, staging
-from app.database import Database, now
 from app.errors import Problem
 from app.models.catalog import ensure_model, find_version, set_live
 from app.models.tables import models, versions
 from app.settings import Settings
+from app.storage.chunks import Receipt, publish, read_arrays, staging
+from app.storage.database import Database, now
 from core.errors import EngineError
 from core.model import Model
 from core.version import Version, pack, served_model, served_names, unpack

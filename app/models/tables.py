@@ -2,9 +2,9 @@
 
 from sqlalchemy import JSON, Boolean, Column, ForeignKey, Integer, String, Table, UniqueConstraint
 
-from app.database import InternalId, Timestamp, metadata
 from app.matrices.tables import revisions
-from app.tables import bundles
+from app.storage.database import InternalId, Timestamp, metadata
+from app.storage.tables import bundles
 
 models = Table(
     "models",

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from core.data.layout import aligned_copy
 from core.entries import Entries
 from core.executor.protocol import Division, Part
 from core.executor.shard import Shard
 from core.ids import STRIPES
 from core.kernels.compiler import Kernel
-from core.layout import aligned_copy
 from core.model import Scale
 from core.split import Data
 

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from core.data.hashing import mix, row_keys, stream_key
 from core.entries import Entries, contains, pair_keys
 from core.executor.grid import Block, Grid
 from core.executor.protocol import COLUMNS, ROWS, Division, Part
-from core.hashing import mix, row_keys, stream_key
 from core.ids import STRIPES
 from core.kernels import splitting
 from core.kernels.compiler import Kernel

@@ -14,7 +14,7 @@ NORMALS = (_quantiles / _quantiles.std()).astype(np.float32)
 
 @inline
 def mix(x: np.uint64) -> np.uint64:
-    """`core.hashing.mix` for one number."""
+    """`core.data.hashing.mix` for one number."""
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return x ^ (x >> np.uint64(31))

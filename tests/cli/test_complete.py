@@ -5,7 +5,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from app.cli import client
+from app.cli.remote import client
 
 
 def write_table(path, units=1):

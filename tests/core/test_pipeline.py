@@ -9,14 +9,14 @@ import psutil
 import pytest
 
 from core.algorithms import REFINERS
-from core.baseline import fit_baseline
 from core.comparison import compare, summarise
+from core.data.problem import prepare
 from core.errors import EngineError
 from core.evaluation import evaluate
 from core.executor.local import LocalExecutor
+from core.learning.baseline import fit_baseline
 from core.matrix import Matrix
 from core.pipeline import refine, train
-from core.problem import prepare
 from core.recipe import RefineRecipe, Split, TrainRecipe
 from core.run import Run
 from core.split import Data

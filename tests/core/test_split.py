@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
+from core.data.hashing import fingerprint, mix, row_keys
+from core.data.problem import prepare
 from core.errors import DuplicateEntry, EngineError
 from core.executor.local import LocalExecutor
-from core.hashing import fingerprint, mix, row_keys
 from core.ids import Ids, hash_id
 from core.matrix import Matrix
 from core.pipeline import train
-from core.problem import prepare
 from core.recipe import Split, TrainRecipe
 from core.split import Data
 from core.synthetic import synthetic_matrix

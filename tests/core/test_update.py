@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from core.data.hashing import mix, row_keys
 from core.evaluation import challenge, evaluate
-from core.hashing import mix, row_keys
 from core.recipe import RefineRecipe, Split
 from core.split import Data
 from core.synthetic import synthetic_matrix

@@ -63,10 +63,10 @@ def seeds():
 
 
 def check(data, folder):
-    from app.matrices.readers.id_text import clean_id
     from app.matrices.readers.options import ReadLimits, ReadOptions
     from app.matrices.readers.read import read_file
     from app.matrices.readers.refusal import Refusal
+    from app.matrices.readers.text.id_text import clean_id
 
     choice = data[0] % 32 if data else len(OPTIONS)
     options = ReadOptions(**(OPTIONS[choice] if choice < len(OPTIONS) else {}))
@@ -101,7 +101,7 @@ def main():
     for library in ("fastexcel", "pyarrow.csv", "pyarrow.compute", "pydantic", "scipy.io"):
         __import__(library)
     # numba cannot compile instrumented bytecode, so this parser is fuzzed without coverage.
-    __import__("app.matrices.readers.plain_lines")
+    __import__("app.matrices.readers.text.plain_lines")
     with atheris.instrument_imports(include=["app"]):
         __import__("app.matrices.readers.read")
     corpus = Path(sys.argv[1])

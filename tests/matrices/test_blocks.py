@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from app.matrices.blocks import decode_block, encode_block
+from app.matrices.revisions.blocks import decode_block, encode_block
 from core.entries import Entries
 
 SCALES = {

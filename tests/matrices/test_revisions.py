@@ -11,11 +11,11 @@ import pytest
 from sqlalchemy import func, select
 
 from app.matrices import store
-from app.matrices.blocks import BLOCKS
-from app.matrices.changes import MOST_SEGMENTS
-from app.matrices.stored import StoredMatrix
-from app.tables import chunks
-from core.hashing import fingerprint
+from app.matrices.revisions.blocks import BLOCKS
+from app.matrices.revisions.changes import MOST_SEGMENTS
+from app.matrices.revisions.stored import StoredMatrix
+from app.storage.tables import chunks
+from core.data.hashing import fingerprint
 from core.matrix import Matrix
 from tests.support.api import synthetic_entries, train, upload
 

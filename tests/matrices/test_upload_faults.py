@@ -9,7 +9,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from app.matrices.scratch import PREFIX
+from app.processes.scratch import PREFIX
 from tests.support.api import upload
 from tests.support.processes import Server, wait_until
 

@@ -9,7 +9,7 @@ from sqlalchemy import update
 
 from app.models.cache import ModelCache
 from app.models.catalog import find_version
-from app.tables import chunks
+from app.storage.tables import chunks
 from tests.support.api import train, upload
 from tests.support.jobs import QUICK, predict, refused, version_numbers
 from tests.support.processes import wait_until

@@ -5,9 +5,9 @@ import socket
 import httpx
 import pytest
 
-from app.cli.serving import _make_first_key
-from app.keys import Keyring
+from app.cli.operator.serving import _make_first_key
 from app.main import create_app
+from app.security.keys import Keyring
 from app.settings import Settings
 from tests.support.processes import Server, run_a2bas, wait_until
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from sqlalchemy import delete, func, select, update
 
-from app import chunks as store
-from app.tables import bundles, chunks
+from app.storage import chunks as store
+from app.storage.tables import bundles, chunks
 
 
 @pytest.fixture(autouse=True)

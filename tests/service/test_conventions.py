@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.bodies import parse_json
-from app.conventions import clean_id, clean_ids
 from app.errors import Problem
+from app.http.bodies import parse_json
+from app.http.conventions import clean_id, clean_ids
 from app.settings import Settings
 from tests.support.api import finish, upload
 from tests.support.processes import wait_until

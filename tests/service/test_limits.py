@@ -10,7 +10,7 @@ from contextlib import closing
 import psutil
 import pytest
 
-from app import memory
+from app.processes import memory
 from app.settings import Settings
 from tests.support.api import upload
 from tests.support.processes import Server, wait_until

@@ -11,7 +11,7 @@ import pytest
 from sqlalchemy import func, select, update
 
 from app.models.tables import models, versions
-from app.tables import bundles, chunks
+from app.storage.tables import bundles, chunks
 from tests.support.api import finish, train, upload
 from tests.support.processes import Server, run_a2bas, wait_until
 

@@ -9,11 +9,11 @@ from sqlalchemy import insert, select, text
 from sqlalchemy.exc import IntegrityError
 
 import app.main  # noqa: F401 (it brings in every feature's tables)
-from app.database import Database, metadata, now
 from app.errors import StartupError
-from app.schema import MIGRATIONS, VERSION_TABLE, known_revisions, migrate
 from app.settings import Settings
-from app.tables import bundles, chunks
+from app.storage.database import Database, metadata, now
+from app.storage.migrating import MIGRATIONS, VERSION_TABLE, known_revisions, migrate
+from app.storage.tables import bundles, chunks
 
 
 def test_the_migrations_make_the_tables_that_the_code_declares(database):

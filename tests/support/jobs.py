@@ -6,7 +6,7 @@ from sqlalchemy import func, select
 
 from app.models.catalog import find_version
 from app.models.store import load_arrays
-from app.tables import bundles
+from app.storage.tables import bundles
 from tests.support.api import finish
 from tests.support.processes import wait_until
 

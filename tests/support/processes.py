@@ -13,8 +13,8 @@ from pathlib import Path
 import httpx
 import psutil
 
-from app.database import open_database
 from app.settings import Settings
+from app.storage.database import open_database
 
 A2BAS = [sys.executable, "-P", "-m", "app"]
 # A child at low priority starves while other tests keep the cores busy.

@@ -7,20 +7,20 @@ from tempfile import TemporaryDirectory
 
 import pyarrow as pa
 
-from app.matrices.readers.columnar import read_arrow, read_parquet
 from app.matrices.readers.context import Context
-from app.matrices.readers.delimited import read_delimited
-from app.matrices.readers.encoding import as_utf8
-from app.matrices.readers.json_entries import looks_like_json, read_json
-from app.matrices.readers.matrix_market import read_matrix_market
-from app.matrices.readers.npz import read_npz
-from app.matrices.readers.numbers import OtherDecimal
+from app.matrices.readers.formats.columnar import read_arrow, read_parquet
+from app.matrices.readers.formats.delimited import read_delimited
+from app.matrices.readers.formats.json_entries import looks_like_json, read_json
+from app.matrices.readers.formats.matrix_market import read_matrix_market
+from app.matrices.readers.formats.npz import read_npz
+from app.matrices.readers.formats.xlsx import read_xlsx
 from app.matrices.readers.options import ReadLimits, ReadOptions
 from app.matrices.readers.refusal import Refusal
 from app.matrices.readers.result import Reading
+from app.matrices.readers.text.encoding import as_utf8
+from app.matrices.readers.text.numbers import OtherDecimal
 from app.matrices.readers.unwrap import head_of, unwrap
 from app.matrices.readers.value_checks import check_values
-from app.matrices.readers.xlsx import read_xlsx
 
 _READERS: dict[str, Callable[[Path, Context], Reading]] = {
     "delimited": read_delimited,

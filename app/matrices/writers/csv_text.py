@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from app.matrices.readers.id_text import escape_id
+from app.matrices.readers.text.id_text import escape_id
 
 # Other delimiters are quoted too, for spreadsheets set to split at them.
 _NEEDS_QUOTES = re.compile(r'[,;|"\r\n\t]|^[#%\ufeff]')

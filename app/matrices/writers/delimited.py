@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
-from app.matrices.readers.id_text import ESCAPE_MARK, looks_like_formula
+from app.matrices.readers.text.id_text import ESCAPE_MARK, looks_like_formula
 from app.matrices.writers.batches import Batch, in_steps
 from app.matrices.writers.csv_text import id_fields, value_fields
 

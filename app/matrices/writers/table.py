@@ -7,8 +7,8 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from app.matrices.readers.id_text import ESCAPE_MARK, looks_like_formula
 from app.matrices.readers.refusal import Refusal
+from app.matrices.readers.text.id_text import ESCAPE_MARK, looks_like_formula
 from app.matrices.writers.csv_text import id_fields, value_fields
 
 SHEET_ROWS, SHEET_COLUMNS = 1_048_576, 16_384

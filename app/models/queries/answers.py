@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from app.conventions import clean_ids
-from app.database import Database
+from app.http.conventions import clean_ids
 from app.models.cache import Served
 from app.models.prediction import unknown_id
 from app.models.queries.known_pairs import known_entries, known_pairs
 from app.models.queries.schemas import FoldInRequest, RankingQuestion, RecommendRequest, SimilarRequest
 from app.settings import Settings
+from app.storage.database import Database
 from core.model import Side
 from core.queries import ranking
 from core.queries.sides import Axis, opposite, oriented

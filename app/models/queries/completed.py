@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from sqlalchemy import Row
 
-from app.database import Database
 from app.errors import Problem
-from app.matrices.blocks import BLOCKS
-from app.matrices.layers import Layers
-from app.matrices.stored import StoredMatrix
+from app.matrices.revisions.blocks import BLOCKS
+from app.matrices.revisions.layers import Layers
+from app.matrices.revisions.stored import StoredMatrix
 from app.matrices.writers.table import table_csv, table_xlsx
 from app.models.catalog import version_by_id
 from app.models.store import load_served
 from app.settings import Settings
+from app.storage.database import Database
 from core.entries import Entries, concatenate
 from core.queries.completed import completed_rows
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.chunks import read_arrays
-from app.database import Database
-from app.matrices.stored import StoredMatrix
+from app.matrices.revisions.stored import StoredMatrix
 from app.models.cache import Served
+from app.storage.chunks import read_arrays
+from app.storage.database import Database
 from core.ids import STRIPE_SHIFT, STRIPES
 from core.queries.known import Known, index_known
 from core.queries.sides import Axis, oriented

@@ -8,13 +8,12 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from sqlalchemy import Row
 
-from app.conventions import NamePath
-from app.database import Database
-from app.dependencies import DatabaseDep, SettingsDep
+from app.http.conventions import NamePath
+from app.http.dependencies import DatabaseDep, SettingsDep
+from app.http.problems import problems
+from app.http.receive import file_body, receive_file
 from app.matrices.children import ChildrenDep
-from app.matrices.receive import file_body, receive_file
 from app.matrices.routes import binary_responses
-from app.matrices.scratch import scratch_folder, send_file
 from app.models.catalog import find_version
 from app.models.parameters import VersionQuery, agree
 from app.models.queries import answers
@@ -31,7 +30,8 @@ from app.models.queries.schemas import (
     UnknownQuery,
 )
 from app.models.schemas import VersionOut
-from app.problems import problems
+from app.processes.scratch import scratch_folder, send_file
+from app.storage.database import Database
 
 router = APIRouter(tags=["Queries"])
 

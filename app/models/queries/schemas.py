@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from fastapi import Query
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from app.conventions import INT32_MAX, Body, Id, Number, RawIds, Value
+from app.http.conventions import INT32_MAX, Body, Id, Number, RawIds, Value
 from app.models.parameters import CLIP_HELP, INTERVAL_HELP, UNKNOWN_HELP, VERSION_HELP, Unknown
 
 Basis = Literal["factors", "row_bias", "column_bias", "global_mean", "fold_in"]

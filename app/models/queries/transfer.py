@@ -15,16 +15,16 @@ import orjson
 from numpy.lib import format as npy
 from pydantic import TypeAdapter, ValidationError
 
-from app.chunks import read_arrays
-from app.database import Database
 from app.errors import Problem
-from app.matrices.stored import StoredMatrix
-from app.memory import require_memory
+from app.matrices.revisions.stored import StoredMatrix
 from app.models.queries.completed import stored_version
 from app.models.queries.known_pairs import KNOWN_ARRAYS
 from app.models.schemas import VersionOut
 from app.models.store import import_version
+from app.processes.memory import require_memory
 from app.settings import Settings
+from app.storage.chunks import read_arrays
+from app.storage.database import Database
 from core.ids import STRIPES
 from core.model import Model
 from core.queries.known import index_known

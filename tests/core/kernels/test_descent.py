@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from core.data.layout import Factors, padded_width
 from core.kernels.descent import ADADELTA, ADAGRAD, ADAM, AHEAD, adaptive_epoch, sgd_epoch
 from core.kernels.scoring import add_squared_errors, score_blocks
-from core.layout import Factors, padded_width
 
 ROWS, COLUMNS, ENTRIES = 7, 5, 60
 SPANS = np.array([[0, ENTRIES, 0, ROWS, 0, COLUMNS]])

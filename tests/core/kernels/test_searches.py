@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from core.hashing import GOLDEN, mix
+from core.data.hashing import GOLDEN, mix
+from core.data.layout import Factors, aligned_zeros
 from core.kernels import beetles, gibbs, swarms
 from core.kernels.fitness import Setting
 from core.kernels.random import NORMALS, fill_normal
-from core.layout import Factors, aligned_zeros
-from core.refiners.penalties import as_table, free_lanes
+from core.learning.refiners.penalties import as_table, free_lanes
 
 NOISE, KEY, ID = 0.5, np.uint64(7), np.array([12345], np.uint64)
 # Few entries use residuals and many the Gram matrix; 30 factors span two tiles; a weight selects F₂.

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from app.matrices.readers.refusal import Refusal
+from core.data.hashing import fingerprint
 from core.entries import Entries
-from core.hashing import fingerprint
 from core.ids import Ids
 from tests.matrices.readers.files import entries, read
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from sqlalchemy import func, select
 
-from app.tables import bundles
+from app.storage.tables import bundles
 
 PAIRS = {"rows": ["r1", "r2", "nobody", 196], "columns": ["c1", "nothing", "c3", "c9"], "interval": 0.8}
 

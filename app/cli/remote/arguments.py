@@ -1,0 +1,230 @@
+"""The arguments of the client commands. What runs them is imported only when one is called."""
+
+import argparse
+import json
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+DEFAULT_PORT = 8000
+DEFAULT_URL = f"http://127.0.0.1:{DEFAULT_PORT}"
+SWITCH = argparse.BooleanOptionalAction
+
+# The query options of an upload, each offered as a flag of the same name.
+READING_OPTIONS = {
+    "format": "the file's format",
+    "layout": "triples or grid",
+    "delimiter": "what separates fields",
+    "decimal": "the decimal mark",
+    "encoding": "the text encoding",
+    "header": "whether the first line names the fields",
+    "row_field": "name or 0-based position of the row ids",
+    "column_field": "name or 0-based position of the column ids",
+    "value_field": "name or 0-based position of the values",
+    "id_field": "a grid's field of row ids",
+    "ignore_fields": "a grid's field to leave out (repeatable)",
+    "missing": "a value that means unknown, such as 99 (repeatable)",
+    "duplicates": "last, first, mean, sum or error",
+    "on_bad_line": "error or skip",
+    "member": "the file to take from a zip",
+    "sheet": "the sheet to take from a workbook",
+}
+READING_ACTIONS: dict[str, Any] = {"header": SWITCH, "ignore_fields": "append", "missing": "append"}
+
+
+def lazily(module: str, function: str) -> Callable[[argparse.Namespace], int]:
+    """Keep httpx and rich out of `a2bas serve` and `a2bas --help`."""
+
+    def run(args: argparse.Namespace) -> int:
+        from app.cli.remote.dispatch import dispatch
+
+        return dispatch(module, function, args)
+
+    return run
+
+
+def finite(text: str) -> float:
+    if not math.isfinite(number := float(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+    return number
+
+
+def count(text: str) -> int:
+    if (number := int(text)) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is less than 1")
+    return number
+
+
+def number_or_word(text: str) -> Any:
+    """Read a JSON value if the text is one; the service says whether it fits the field."""
+    try:
+        return json.loads(text, parse_constant=str, parse_float=finite)
+    except ValueError:
+        return text
+
+
+def option(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    return name, number_or_word(value)
+
+
+def register(commands: Any) -> None:
+    def command(name: str, module: str, summary: str) -> argparse.ArgumentParser:
+        parser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        where = f"the service (default: $A2BAS_URL, or {DEFAULT_URL})"
+        parser.add_argument("--url", default=os.environ.get("A2BAS_URL"), help=where)
+        parser.add_argument("--json", action="store_true", help="print the answer as JSON")
+        parser.set_defaults(run=lazily(f"app.cli.remote.{module}", name))
+        return parser
+
+    summary = "take a file through upload, PLFA and A²BAS on a temporary service"
+    _demo(commands.add_parser("demo", help=summary, description=summary, allow_abbrev=False))
+    _upload(command("upload", "matrix_commands", "store a file as a matrix"))
+    _train(command("train", "job_commands", "train a model on a matrix"))
+    _refine(command("refine", "job_commands", "refine a model's version into a new one"))
+    _predict(command("predict", "model_commands", "predict one pair, or a CSV file of pairs"))
+    _recommend(command("recommend", "model_commands", "list the best columns for a row, or the reverse"))
+    _complete(command("complete", "matrix_commands", "fill in the blanks of a table, in one step"))
+    _compare(command("compare", "job_commands", "score several recipes on the same splits"))
+    _jobs(command("jobs", "job_commands", "list jobs, or show, follow or cancel one"))
+    _models(command("models", "model_commands", "list models, or one model's versions"))
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the file (default: told from its content)")
+    for name, summary in READING_OPTIONS.items():
+        group.add_argument(
+            f"--{name.replace('_', '-')}", action=READING_ACTIONS.get(name, "store"), help=summary
+        )
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, nargs="?", help="a file of entries (default: a synthetic matrix)")
+    parser.add_argument("--keep", action="store_true", help="go on serving afterwards, until Ctrl-C")
+    parser.add_argument("--port", type=int, help=f"default: {DEFAULT_PORT} with --keep, otherwise a free one")
+    parser.set_defaults(run=lazily("app.cli.remote.demo", "demo"), json=False)
+    _reading(parser)
+
+
+def _upload(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, help="the file, or - for standard input")
+    parser.add_argument("--name", help="the matrix's name (default: from the file's)")
+    change = parser.add_mutually_exclusive_group()
+    change.add_argument("--append", action="store_true", help="add to the entries of an existing matrix")
+    change.add_argument("--replace", action="store_true", help="swap all entries of an existing matrix")
+    _reading(parser)
+
+
+def _stage(parser: argparse.ArgumentParser, algorithms: str) -> None:
+    parser.add_argument("--algorithm", help=algorithms)
+    parser.add_argument("--seed", type=int, help="the same seed gives the same factors")
+    parser.add_argument(
+        "--option", type=option, action="append", metavar="NAME=VALUE", help="an option of the algorithm"
+    )
+    parser.add_argument("--refit", action=SWITCH, help="serve factors that learned from every entry")
+    parser.add_argument("--promote", action=SWITCH, help="make it live (default: unless it is worse)")
+    _waiting(parser)
+
+
+def _waiting(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--no-wait", action="store_true", help="print the job's id and return at once")
+
+
+def _split(parser: argparse.ArgumentParser) -> None:
+    for part in ("validation", "test"):
+        summary = f"the {part} part: a fraction of the entries, or a matrix's name"
+        parser.add_argument(f"--{part}", type=number_or_word, metavar="PART", help=summary)
+    parser.add_argument("--split-seed", type=int, metavar="SEED", help="picks the held-out entries")
+
+
+def _train(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("matrix")
+    parser.add_argument("--model", help="the model's name (default: the matrix's)")
+    parser.add_argument("--revision", type=int, help="the matrix's revision (default: the newest)")
+    parser.add_argument("--factors", type=int, help="latent factors for each row and column")
+    parser.add_argument("--regularization", type=number_or_word, help="λ, or auto")
+    parser.add_argument("--max-epochs", type=int, help="stop after this many epochs")
+    parser.add_argument("--scale", help="global, or column when columns have different units")
+    parser.add_argument("--refine", metavar="ALGORITHM", help="refine in the same job, e.g. with a2bas")
+    _split(parser)
+    _stage(parser, "plfa, sgd, adam, adagrad or adadelta")
+
+
+def _refine(parser: argparse.ArgumentParser) -> None:
+    _version(parser)
+    parser.add_argument("--metric", help="rmse or mae")
+    parser.add_argument("--max-rounds", type=int, help="stop after this many rounds")
+    _stage(parser, "a2bas, bas, bas_adam, beetle_swarm, hpl, als or bayes")
+
+
+def _version(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model")
+    parser.add_argument("--version", type=int, help="the version to use (default: the live one)")
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    _version(parser)
+    parser.add_argument("row", nargs="?")
+    parser.add_argument("column", nargs="?")
+    parser.add_argument("--interval", type=finite, metavar="LEVEL", help="add bounds, e.g. 0.9")
+    parser.add_argument("--clip", action=SWITCH, help="keep values within the matrix's range")
+    parser.add_argument("--unknown", help="error: fail on an id that the model has not seen")
+    group = parser.add_argument_group("a file of pairs")
+    group.add_argument("--pairs", type=Path, metavar="FILE", help="a CSV file, or - for standard input")
+    group.add_argument("-o", "--output", type=Path, help="where to write it (default: standard output)")
+    group.add_argument("--header", action=SWITCH, help=READING_OPTIONS["header"])
+    for name in ("row_field", "column_field", "encoding"):
+        group.add_argument(f"--{name.replace('_', '-')}", help=READING_OPTIONS[name])
+
+
+def _recommend(parser: argparse.ArgumentParser) -> None:
+    _version(parser)
+    parser.add_argument("row", nargs="?", help="rank columns for this row")
+    parser.add_argument("--column", help="rank rows for this column instead")
+    parser.add_argument("-n", type=int, help="how many")
+    parser.add_argument("--order", help="highest or lowest")
+    parser.add_argument("--exclude-known", action=SWITCH, help="leave out pairs that have an entry")
+    parser.add_argument("--exclude", action="append", metavar="ID", help="leave this out (repeatable)")
+    parser.add_argument("--min-entries", type=int, help="leave out ids with fewer entries")
+
+
+def _complete(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, help="the table, or - for standard input")
+    summary = "a .csv or .xlsx file, or - for standard output (default: beside FILE, as NAME-completed)"
+    parser.add_argument("-o", "--output", type=Path, help=summary)
+    parser.add_argument("--name", help="keep the matrix and the model in the service under this name")
+    parser.add_argument("--scale", help="global or column (default: column if the columns' ranges differ)")
+    parser.add_argument("--factors", type=int, help="latent factors for each row and column")
+    parser.add_argument("--refine", default="bayes", metavar="ALGORITHM", help="default: %(default)s")
+    _reading(parser)
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("matrix")
+    recipes = parser.add_mutually_exclusive_group()
+    summary = "such as plfa or plfa+bayes (repeatable; default: the paper's four)"
+    recipes.add_argument("--recipe", action="append", metavar="TRAINER[+REFINER]", help=summary)
+    recipes.add_argument("--recipes", type=Path, metavar="FILE", help="a JSON list of recipes in full")
+    parser.add_argument("--seeds", type=int, nargs="+", metavar="SEED", help="run once with each")
+    _split(parser)
+    _waiting(parser)
+
+
+def _jobs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("id", nargs="?", help="show this job")
+    action = parser.add_mutually_exclusive_group()
+    action.add_argument("--wait", action="store_true", help="follow the job until it ends")
+    action.add_argument("--cancel", action="store_true", help="cancel the job")
+    parser.add_argument("--state", help="list only queued, running, succeeded, failed or cancelled jobs")
+    parser.add_argument("--model", help="list only this model's jobs")
+    parser.add_argument("--limit", type=count, default=20, help="how many to list (default: %(default)s)")
+
+
+def _models(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", nargs="?", help="list this model's versions")
+    parser.add_argument("--live", type=int, metavar="VERSION", help="promote, or roll back to, a version")
+    parser.add_argument("--pin", action=SWITCH, help="with --live: whether to keep jobs from replacing it")

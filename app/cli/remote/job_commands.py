@@ -1,0 +1,102 @@
+"""`a2bas train`, `refine`, `compare` and `jobs`."""
+
+import json
+from argparse import Namespace
+from itertools import islice
+from typing import Any
+
+from app.cli.remote.client import Client, Json, given, route
+from app.cli.remote.display import say, say_json, say_table
+from app.cli.remote.failure import Failure, misuse
+from app.cli.remote.files import reading
+from app.cli.remote.progress import follow
+from app.cli.remote.reports import say_job
+
+
+def train(args: Namespace) -> None:
+    body = _stage(args) | given(
+        model=args.model,
+        revision=args.revision,
+        factors=args.factors,
+        regularization=args.regularization,
+        max_epochs=args.max_epochs,
+        scale=args.scale,
+        split=_split(args),
+        refine={"algorithm": args.refine} if args.refine else None,
+    )
+    _start(args, route("matrices", args.matrix, "train"), body)
+
+
+def refine(args: Namespace) -> None:
+    body = _stage(args) | given(version=args.version, metric=args.metric, max_rounds=args.max_rounds)
+    _start(args, route("models", args.model, "refine"), body)
+
+
+def compare(args: Namespace) -> None:
+    body = given(recipes=_recipes(args), split=_split(args), seeds=args.seeds)
+    _start(args, route("matrices", args.matrix, "compare"), body)
+
+
+def jobs(args: Namespace) -> None:
+    if (args.wait or args.cancel) and not args.id:
+        raise misuse("Give the id of the job to follow or cancel.")
+    with Client.from_environment(args.url) as client:
+        if not args.id:
+            _list(client, args)
+            return
+        path = route("jobs", args.id)
+        job = client.post(f"{path}/cancel") if args.cancel else client.get(path)
+        if args.wait:
+            job = follow(client, job, cancel_on_interrupt=False)
+    (say_json if args.json else say_job)(job)
+
+
+def _list(client: Client, args: Namespace) -> None:
+    found = list(islice(client.items("/v1/jobs", state=args.state, model=args.model), args.limit))
+    if args.json:
+        say_json({"items": found})
+        return
+    fields = ("id", "kind", "state", "model", "matrix", "created_at")
+    say_table(fields, ([job[field] for field in fields] for job in found))
+
+
+def _start(args: Namespace, path: str, body: Json) -> None:
+    with Client.from_environment(args.url) as client:
+        job = client.post(path, body)
+        if not args.no_wait:
+            job = follow(client, job)
+    if args.json:
+        say_json(job)
+    elif args.no_wait:
+        say(job["id"])
+    else:
+        say_job(job)
+
+
+def _stage(args: Namespace) -> Json:
+    options = dict(args.option) if args.option else None
+    return given(
+        algorithm=args.algorithm, seed=args.seed, options=options, refit=args.refit, promote=args.promote
+    )
+
+
+def _split(args: Namespace) -> Json | None:
+    def part(value: Any) -> Any:
+        return {"matrix": value} if isinstance(value, str) else value
+
+    return given(validation=part(args.validation), test=part(args.test), seed=args.split_seed) or None
+
+
+def _recipes(args: Namespace) -> Any:
+    if args.recipes:
+        with reading(args.recipes) as file:
+            try:
+                return json.load(file, parse_constant=str)
+            except ValueError as error:
+                raise Failure(f"{args.recipes} is not JSON: {error}.", "file_error") from None
+    return [_recipe(name) for name in args.recipe] if args.recipe else None
+
+
+def _recipe(name: str) -> Json:
+    trainer, plus, refiner = name.partition("+")
+    return given(name=name, algorithm=trainer, refine={"algorithm": refiner} if plus else None)

@@ -1,0 +1,74 @@
+"""Prometheus metrics. With several server processes, whichever is asked reports them all."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import version
+
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import PlainTextResponse
+from prometheus_client import CollectorRegistry, Histogram, Metric, disable_created_metrics, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.multiprocess import MultiProcessCollector
+from prometheus_client.registry import Collector
+from sqlalchemy.exc import SQLAlchemyError
+
+from app.jobs.queue import count_by_state
+from app.storage.database import Database
+
+router = APIRouter(tags=["Operations"])
+
+disable_created_metrics()
+_durations = Histogram(
+    "a2bas_http_request_duration_seconds",
+    "Time from a request's headers to the end of its answer.",
+    ["method", "route", "status"],
+    buckets=(0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10, 60),
+    registry=None,
+)
+
+
+@cache
+def request_timer(method: str, route: str, status: int) -> Histogram:
+    """`route` is a template and `method` one that it takes, so a client cannot make up new series."""
+    return _durations.labels(method, route, str(status))
+
+
+class _Service(Collector):
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def collect(self) -> Iterator[Metric]:
+        yield from _request_metrics()
+        build = GaugeMetricFamily("a2bas_build_info", "The running release.", labels=["version"])
+        build.add_metric([version("a2bas")], 1)
+        yield build
+        counts = None
+        with suppress(SQLAlchemyError), self._database.read() as connection:
+            counts = count_by_state(connection)
+        yield GaugeMetricFamily("a2bas_database_up", "1 if the database answers.", int(counts is not None))
+        if counts is not None:
+            jobs = GaugeMetricFamily("a2bas_jobs", "Jobs in the database, of all replicas.", labels=["state"])
+            for state, count in counts.items():
+                jobs.add_metric([state], count)
+            yield jobs
+
+
+def _request_metrics() -> Iterator[Metric]:
+    shared = "PROMETHEUS_MULTIPROC_DIR" in os.environ
+    # Read off the histogram, so that a request pays for one metric and not two.
+    total = CounterMetricFamily("a2bas_http_requests", "Requests answered.")
+    for family in (MultiProcessCollector(None) if shared else _durations).collect():
+        yield family
+        for sample in family.samples:
+            if sample.name == "a2bas_http_request_duration_seconds_count":
+                total.add_sample("a2bas_http_requests_total", sample.labels, sample.value)
+    yield total
+
+
+@router.get("/metrics", summary="Read metrics in Prometheus's text format", response_class=PlainTextResponse)
+def read_metrics(request: Request) -> Response:
+    registry = CollectorRegistry()
+    registry.register(_Service(request.app.state.database))
+    return Response(generate_latest(registry), media_type="text/plain; version=0.0.4; charset=utf-8")

@@ -1,0 +1,1 @@
+"""Telling a table's dialect, header and layout from its first records."""

@@ -1,0 +1,268 @@
+"""Whether a table is triples or a grid, and which field is which."""
+
+import re
+from dataclasses import dataclass
+
+from app.matrices.readers.context import Context
+from app.matrices.readers.detection.header import Head
+from app.matrices.readers.detection.names import ROLES, find_roles, names_ids, names_time
+from app.matrices.readers.refusal import Refusal, listed, shown
+from app.matrices.readers.text.cells import (
+    all_distinct,
+    column_of,
+    is_number,
+    is_text,
+    is_time,
+    is_whole,
+    mostly_text,
+    rough_number,
+    used_width,
+)
+
+# Nobody keeps triples with more unnamed numeric fields than this.
+_WIDEST_TRIPLES = 8
+
+
+@dataclass(frozen=True)
+class Triples:
+    width: int
+    fields: tuple[int, int, int]
+
+
+@dataclass(frozen=True)
+class Grid:
+    width: int
+    id_field: int | None
+    value_fields: list[int]
+
+
+class _Table:
+    def __init__(self, head: Head, context: Context) -> None:
+        self.head, self.options = head, context.options
+        self.width = len(head.names) if head.names else max(map(used_width, head.body))
+        self.names = head.names or [""] * self.width
+        self.roles = find_roles(self.names)
+        self.live = [at for at in range(self.width) if self.names[at] or any(self.column(at))]
+
+    def column(self, position: int) -> list[str]:
+        return column_of(self.head.body, position)
+
+    def label(self, position: int) -> str | int:
+        return self.names[position] or position
+
+    def position(self, option: str, wanted: str) -> int:
+        folded = [name.casefold() for name in self.names]
+        for names, name in ((self.names, wanted.strip()), (folded, wanted.strip().casefold())):
+            if self.head.names and names.count(name) == 1:
+                return names.index(name)
+        if wanted.isascii() and wanted.isdigit() and len(wanted) < 10 and int(wanted) < self.width:
+            return int(wanted)
+        raise Refusal("unknown_field", f"`{option}` is {shown(wanted)}, but {self.description()}.")
+
+    def description(self) -> str:
+        if self.head.names:
+            return f"the fields are {listed(self.names)}"
+        return f"the {self.width} fields have no names, and begin {listed(self.head.body[0][: self.width])}"
+
+    def ambiguous(self, doubt: str) -> Refusal:
+        return Refusal(
+            "ambiguous_layout",
+            f"{doubt}: {self.description()}. For triples set `row_field`, `column_field` and `value_field`. "
+            "For a grid set `layout=grid`, with `id_field` and `ignore_fields` if need be.",
+        )
+
+    def could_be_ids(self, position: int) -> bool:
+        column = self.column(position)
+        return mostly_text(column) or all(cell and (is_whole(cell) or not is_number(cell)) for cell in column)
+
+    def holds_times(self, position: int) -> bool:
+        column = [cell for cell in self.column(position) if cell]
+        return names_time(self.names[position]) or sum(map(is_time, column)) > 0.9 * len(column)
+
+
+def choose_layout(head: Head, context: Context) -> Triples | Grid:
+    table, options = _Table(head, context), context.options
+    asks_triples = any(getattr(options, f"{role}_field") is not None for role in ROLES)
+    asks_grid = options.id_field is not None or bool(options.ignore_fields)
+    if (asks_triples or options.layout == "triples") and (asks_grid or options.layout == "grid"):
+        raise Refusal(
+            "conflicting_options",
+            "`row_field`, `column_field` and `value_field` are for triples, and `id_field` and "
+            "`ignore_fields` for a grid. Give one kind, and a `layout` that agrees.",
+        )
+    layout: Triples | Grid
+    if asks_grid or options.layout == "grid":
+        layout = _grid(table)
+    elif len(table.live) < 3 and (table.width < 4 or head.names):
+        count = "two fields" if len(table.live) == 2 else "one field"
+        raise Refusal(
+            "too_few_fields",
+            f"The file has only {count} with anything in it: {table.description()}. An entry needs three: "
+            "row, column and value. If that is wrong, set `delimiter`, or `layout=grid` for a narrow grid.",
+        )
+    elif asks_triples or options.layout == "triples" or _is_triples(table):
+        layout = _triples(table)
+    else:
+        layout = _grid(table)
+    context.read_as["header"] = head.names is not None
+    if isinstance(layout, Triples):
+        context.read_as["layout"] = "triples"
+        context.read_as |= {f"{r}_field": table.label(at) for r, at in zip(ROLES, layout.fields, strict=True)}
+    else:
+        context.read_as["layout"] = "grid"
+        context.read_as["id_field"] = None if layout.id_field is None else table.label(layout.id_field)
+        if layout.id_field is None and head.names is None:
+            context.read_as["index_base"] = 0
+    return layout
+
+
+def _is_triples(table: _Table) -> bool:
+    if len(table.roles) == 3 or {"row", "column"} <= set(table.roles):
+        return True
+    if not table.head.body:
+        return len(table.live) == 3  # every line is the wrong width, and is refused as such
+    if len(table.live) < 3:
+        return False
+    first, second, *rest = table.live
+    side = table.column(first)
+    repeats = len(side) - len(set(side))
+    if table.head.indexed or (table.head.names and not table.names[first]):
+        if len(rest) == 1 and repeats:
+            return True
+        counts = side[:1] in (["0"], ["1"]) and side == [str(int(side[0]) + n) for n in range(len(side))]
+        full = all(all(table.column(at)) for at in table.live[:4])
+        if len(rest) == 2 and counts and full and table.could_be_ids(second) and table.could_be_ids(rest[0]):
+            raise table.ambiguous("This could be numbered triples or a grid")
+        if len(rest) > 1 or not mostly_text(table.column(second)):
+            return False
+    if len(rest) == 1:
+        gaps = not table.head.names and table.live[-1] - first > 2
+        fractions = any(is_number(cell) and not is_whole(cell) for cell in table.column(second))
+        measured = fractions and not any(map(is_text, table.column(second)))
+        # As in `user,m1,m2`: two names of one series, which the first is not part of.
+        stems = [re.sub(r"\d+", "0", table.names[at]) for at in table.live]
+        series = stems[0] != stems[1] == stems[2] and not repeats and not mostly_text(table.column(second))
+        if gaps or series or (measured and (not repeats or not table.could_be_ids(first))):
+            raise table.ambiguous("The second field looks more like values than ids, so this could be a grid")
+        return True
+    timed = len(rest) == 2 and table.holds_times(rest[1]) and not table.holds_times(rest[0])
+    if timed and (table.could_be_ids(second) or repeats):
+        return True
+    if not (table.could_be_ids(first) and table.could_be_ids(second)):
+        return False
+    labelled = mostly_text(side) or (table.head.names is not None and names_ids(table.names[first]))
+    narrow = len(table.live) <= _WIDEST_TRIPLES
+    blanks = any(not is_number(cell) and not is_text(cell) for at in rest for cell in table.column(at))
+    if labelled:
+        unnamed = table.head.names is None
+        doubtful = repeats * 10 > len(side) or (unnamed and mostly_text(table.column(second)))
+        doubtful |= narrow and not blanks and ("value" in table.roles or (unnamed and len(rest) < 4))
+    else:
+        doubtful = narrow and not (blanks and table.head.names and not repeats)
+    if doubtful:
+        raise table.ambiguous(
+            "There is no telling which fields are row, column and value, or if this is a grid"
+        )
+    return False
+
+
+def _triples(table: _Table) -> Triples:
+    chosen = {
+        role: table.position(f"{role}_field", wanted)
+        for role in ROLES
+        if (wanted := getattr(table.options, f"{role}_field")) is not None
+    }
+    if len(set(chosen.values())) < len(chosen):
+        raise Refusal("conflicting_options", "`row_field`, `column_field` and `value_field` must differ.")
+    named = {role: [at for at in ats if at not in chosen.values()] for role, ats in table.roles.items()}
+    named = {role: ats for role, ats in named.items() if ats and role not in chosen}
+    if any(len(ats) > 1 for ats in named.values()) and len(table.live) > 3:
+        raise table.ambiguous("Several fields have names for the same thing")
+    named = {role: ats for role, ats in named.items() if len(ats) == 1}
+    if chosen or {"row", "column"} <= set(named):
+        chosen |= {role: ats[0] for role, ats in named.items()}
+    elif "value" in named:
+        # One known name does not reorder the fields, but it may show that they are in another order.
+        if named["value"] != table.live[2:3] and not table.options.layout:
+            raise table.ambiguous("The values are not in the third field, and the others' names are unknown")
+        chosen["value"] = named["value"][0]
+    open_roles = [role for role in ROLES if role not in chosen]
+    free = [at for at in table.live if at not in chosen.values()]
+    if len(free) > len(open_roles) and table.head.names:
+        free = [at for at in free if table.names[at]]
+    if len(free) > len(open_roles) > 0 and table.holds_times(free[-1]):
+        free.pop()
+    if len(free) > len(open_roles) and open_roles == ["value"]:
+        free = [at for at in free if not mostly_text(table.column(at))]
+    in_order = table.options.layout == "triples" and not chosen
+    if open_roles and (len(free) < len(open_roles) or (len(free) > len(open_roles) and not in_order)):
+        raise table.ambiguous(f"There is no telling which field is the {open_roles[0]}")
+    chosen |= zip(open_roles, free, strict=False)
+    if "value" in open_roles and names_time(table.names[chosen["value"]]):
+        raise table.ambiguous("The only field left for the values holds times")
+    return Triples(table.width, (chosen["row"], chosen["column"], chosen["value"]))
+
+
+def _grid(table: _Table) -> Grid:
+    ignored = {table.position("ignore_fields", wanted) for wanted in table.options.ignore_fields}
+    kept = [at for at in table.live if at not in ignored]
+    wanted = table.options.id_field
+    if wanted is None:
+        id_field = _named_id_field(table, kept)
+        if id_field is None and kept and _labels_rows(table, kept):
+            id_field = kept[0]
+    elif wanted == "none" and wanted not in table.names:
+        id_field = None
+    else:
+        id_field = table.position("id_field", wanted)
+    # With no header, a last field that is blank in the sample may yet hold values further down.
+    width = table.width if table.head.names else min(map(len, table.head.body))
+    margin = id_field if id_field is not None and id_field == table.live[0] else 0
+    fields = [at for at in range(margin, width) if at != id_field and at not in ignored]
+    if not fields:
+        raise Refusal("too_few_fields", f"No field is left for the grid's values: {table.description()}.")
+    for at in fields[:1000]:
+        column = table.column(at)
+        texts = [cell for cell in column if is_text(cell) and cell not in table.options.missing]
+        if texts and not any(map(is_number, column)):
+            raise Refusal(
+                "text_field",
+                f"The grid's field {table.label(at)!r} holds text, such as {shown(texts[0])}. Leave it out "
+                "with `ignore_fields`, or name it as `id_field` if it holds the row ids. For triples, set "
+                "`row_field`, `column_field` and `value_field`.",
+            )
+    return Grid(width, id_field, fields)
+
+
+def _named_id_field(table: _Table, fields: list[int]) -> int | None:
+    """Row ids that are not in the first field: the only text there is, under a name such as `user`."""
+    named = [at for at in fields[:1000] if table.names[at] and names_ids(table.names[at])]
+    if len(named) != 1 or not table.names[fields[0]] or mostly_text(table.column(fields[0])):
+        return None
+    side = table.column(named[0])
+    return named[0] if mostly_text(side) and all_distinct(side) else None
+
+
+def _labels_rows(table: _Table, fields: list[int]) -> bool:
+    side = table.column(fields[0])
+    if table.head.indexed or (table.head.names and names_ids(table.names[fields[0]])):
+        return True
+    if mostly_text([cell for cell in side if cell not in table.options.missing]):
+        return True
+    if (
+        table.names[:2] == ["0", "1"]
+        or len(side) < 2
+        or not all_distinct(side)
+        or not all(map(is_whole, side))
+    ):
+        return False
+    numbers = [rough_number(cell) or 0.0 for cell in side]
+    values = [n for cells in table.head.body[:50] for n in map(rough_number, cells[fields[0] + 1 : 200]) if n]
+    beyond = bool(values) and not any(min(values) <= number <= max(values) for number in numbers)
+    if beyond or len(side) >= 8 or (len(side) > 2 and numbers == sorted(numbers)):
+        raise Refusal(
+            "ambiguous_id_field",
+            f"The grid's first field, which begins {listed(side[:3])}, could be row ids or values. "
+            f"Set `id_field={fields[0]}` or `id_field=none`.",
+        )
+    return False

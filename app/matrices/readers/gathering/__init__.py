@@ -1,0 +1,1 @@
+"""Gathering entries from batches of cells, whatever format they came in."""

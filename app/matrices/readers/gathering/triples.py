@@ -1,0 +1,99 @@
+"""Gathering entries from batches of row ids, column ids and values, whatever format they came in."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from app.matrices.readers.context import Context, Fault, Locate
+from app.matrices.readers.gathering.growing import Growing
+from app.matrices.readers.gathering.id_codes import IdCodes
+from app.matrices.readers.refusal import shown
+from app.matrices.readers.result import Reading
+from app.matrices.readers.text.cells import COMMENT_MARKS
+from app.matrices.readers.text.numbers import WHITESPACE, Numbers, describe_bad_value, flags, text_bytes
+
+
+def per_record(cells: pa.Array, pattern: str) -> np.ndarray:
+    """Which cells of a string or dictionary array match."""
+    if pa.types.is_dictionary(cells.type):
+        return per_record(cells.dictionary, pattern)[cells.indices.to_numpy()]
+    return flags(pc.match_substring_regex(cells, pattern))
+
+
+def starts_as_comment(cells: pa.Array) -> np.ndarray | None:
+    if pa.types.is_primitive(cells.type):
+        return None
+    data = text_bytes(cells.dictionary if pa.types.is_dictionary(cells.type) else cells)
+    if not any(mark.encode() in data for mark in COMMENT_MARKS):
+        return None
+    return per_record(cells, r"^\s*[#%]")
+
+
+class TripleCollector:
+    def __init__(self, context: Context, escaped: bool = False, expected: int = 0) -> None:
+        self.numbers = Numbers(context)
+        self._context = context
+        self._rows, self._columns = (IdCodes(side, context, escaped, expected) for side in ("row", "column"))
+        self._values = Growing(np.float32, expected)
+
+    def add(
+        self,
+        cells: Sequence[pa.Array],
+        locate: Locate,
+        first_cells: pa.Array | None = None,
+        misshapen: Sequence[Fault] = (),
+        ordered: bool = True,
+    ) -> None:
+        """Take a batch's row, column and value cells.
+
+        `first_cells` is the first field, in formats that have comments. `misshapen` names the records
+        of the wrong width, whose cells are given as empty.
+        """
+        rows, columns = self._rows.clean(cells[0]), self._columns.clean(cells[1])
+        values = self.numbers.parse(cells[2])
+        bad_rows, bad_columns = rows.unusable(), columns.unusable()
+        marked = None if first_cells is None else starts_as_comment(first_cells)
+        keep: np.ndarray | None = None
+        finite = np.isfinite(values)
+        if not finite.all() or any(each is not None for each in (bad_rows, bad_columns, marked)):
+            bad, unknown = np.isinf(values), np.isnan(values)
+            for bad_ids in (bad_rows, bad_columns):
+                if bad_ids is not None:
+                    bad |= bad_ids
+            keep = finite & ~bad
+            blank = unknown & rows.empty() & columns.empty()
+            if marked is not None:
+                blank |= self._comments(marked, keep, first_cells)
+            bad &= ~blank
+            bad[[fault.position for fault in misshapen]] = True
+            if bad.any():
+                at = int(bad.argmax())
+                fault = next((each for each in misshapen if each.position == at), None)
+                for ids, bad_ids in ((rows, bad_rows), (columns, bad_columns)):
+                    fault = fault or (ids.fault(at) if bad_ids is not None and bad_ids[at] else None)
+                fault = fault or Fault(at, "bad_value", describe_bad_value(str(cells[2][at].as_py())))
+                if fault.code == "empty_id" and not rows.empty()[at]:
+                    fault = replace(fault, cause=f"{fault.cause} If this is a grid, set `layout=grid`.")
+                self._context.reject(fault, locate, int(bad.sum()))
+            self._context.tally("missing_values", int((unknown & ~blank & ~bad).sum()))
+            values = values[keep]
+        self._context.check_entries(len(self._values) + len(values))
+        self._rows.add(rows, keep, ordered)
+        self._columns.add(columns, keep, ordered)
+        self._values.extend(values)
+
+    def _comments(self, marked: np.ndarray, entries: np.ndarray, first_cells: pa.Array) -> np.ndarray:
+        comments = marked & ~entries
+        for code, which in (("comment_lines", comments), ("comment_like_entries", marked & entries)):
+            if which.any():
+                first = first_cells[int(which.argmax())].as_py().strip(WHITESPACE)
+                self._context.tally(code, int(which.sum()), shown(first))
+        return comments
+
+    def finish(self) -> Reading:
+        self.numbers.settle()
+        (row_ids, rows), (column_ids, columns) = self._rows.finish(), self._columns.finish()
+        return Reading(row_ids, column_ids, rows, columns, self._values.array)

@@ -1,0 +1,1 @@
+"""How a revision is stored, changed and read back."""

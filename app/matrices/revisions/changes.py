@@ -1,0 +1,176 @@
+"""The changes that make a revision: upload, append, replace and remove. They run in a child process."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from app.errors import Problem
+from app.http.receive import Received
+from app.matrices.readers.options import ReadOptions
+from app.matrices.readers.result import VALUE_WARNINGS, check_index_base, counted, warning
+from app.matrices.revisions.incoming import Incoming, read_incoming
+from app.matrices.revisions.layers import Labels, Layers, Segment, UnstoredSegment
+from app.matrices.revisions.publisher import Plan, Publisher
+from app.matrices.revisions.segments import write_blocks, write_labels
+from app.matrices.revisions.stored import StoredMatrix
+from app.matrices.revisions.summary import Survey, survey
+from app.matrices.store import Draft, Revision
+from app.settings import Settings
+from app.storage.chunks import staging
+from app.storage.database import Database
+from app.storage.idempotency import Idempotency
+from core.entries import Entries
+from core.ids import Ids
+from core.matrix import Matrix
+
+MOST_SEGMENTS = 8
+
+
+def store_file(
+    database: Database,
+    settings: Settings,
+    change: str,
+    name: str,
+    file: Received,
+    options: ReadOptions,
+    idempotency: Idempotency,
+) -> Revision:
+    incoming = read_incoming(file.path, options, settings)
+    publisher = Publisher(database, settings, idempotency, file.digest)
+    if change == "append":
+        return publisher.publish_plan(name, lambda old: _append(old, incoming))
+    segment = incoming.segment
+    with staging(database, settings.staging_lease_seconds) as staged, ThreadPoolExecutor(1) as pool:
+        # Writing mostly waits for the disk, so the survey comes free beside it.
+        surveyed = pool.submit(survey, segment, incoming.value_range)
+        write_blocks(staged, segment)
+        found = surveyed.result()
+        rows = replace(segment.rows, counts=found.row_counts)
+        write_labels(staged, rows, replace(segment.columns, counts=found.column_counts))
+        origin = {"corner": incoming.corner, "read_as": incoming.read_as, "index_base": incoming.index_base}
+        draft, receipt = _draft(change, found, origin, {"warnings": incoming.warnings}), staged.seal()
+        if change == "upload":
+            return publisher.publish(name, None, draft, [], receipt)
+        return publisher.on_newest(name, lambda base: publisher.publish(name, base, draft, [], receipt))
+
+
+def remove(
+    database: Database,
+    settings: Settings,
+    name: str,
+    whole: tuple[list[str], list[str]],
+    pairs: tuple[list[str], list[str]],
+) -> Revision:
+    """`whole` and `pairs` each hold row ids, then column ids."""
+    return Publisher(database, settings).publish_plan(name, lambda old: _remove(old, whole, pairs))
+
+
+def _append(old: StoredMatrix, incoming: Incoming) -> Plan:
+    summary = old.revision.summary
+    check_index_base(summary["index_base"], incoming.index_base)
+    low, high = incoming.value_range
+    layers = Layers([*old.segments, incoming.segment])
+    found = survey(layers, (min(low, summary["values"]["min"]), max(high, summary["values"]["max"])))
+    added = found.entries - old.entry_count
+    report = {
+        "read_as": incoming.read_as,
+        "warnings": [each for each in incoming.warnings if each["code"] not in VALUE_WARNINGS],
+        "added": added,
+        "overwritten": incoming.entries - added,
+    }
+    return _extend(
+        old, _with_gains(incoming.segment, layers, found), _draft("append", found, summary, report)
+    )
+
+
+def _remove(
+    old: StoredMatrix, whole: tuple[list[str], list[str]], pairs: tuple[list[str], list[str]]
+) -> Plan:
+    rows, columns = _without(old.all_rows, whole[0]), _without(old.all_columns, whole[1])
+    removals = _removals(old, *pairs)
+    layers = Layers([*old.segments, *removals], rows, columns)
+    summary = old.revision.summary
+    found = survey(layers, (summary["values"]["min"], summary["values"]["max"]))
+    if not found.entries:
+        raise Problem(422, "nothing_left", "That would remove every entry. Delete the matrix instead.")
+    draft = _draft("remove", found, summary, {})
+    gone = {
+        side: getattr(old.revision, side) - getattr(draft, side) for side in ("rows", "columns", "entries")
+    }
+    draft = replace(draft, report={"removed": gone, "warnings": _unknown_warnings(old, whole, pairs)})
+    rows, columns = _not_emptied(rows, found.row_counts), _not_emptied(columns, found.column_counts)
+    if len(rows.ids) < len(old.all_rows.ids) or len(columns.ids) < len(old.all_columns.ids):
+        # An id that goes is erased: the matrix is written afresh, and shares no segment that held it.
+        return Plan(draft, Layers(layers.segments, rows, columns))
+    if not gone["entries"]:
+        return Plan(draft, None, old.segments)
+    return _extend(old, _with_gains(removals[0], layers, found), draft)
+
+
+def _extend(old: StoredMatrix, segment: Segment, draft: Draft) -> Plan:
+    """Add a segment. A long chain has its small, late segments merged, which keeps the large ones shared."""
+    kept = list(old.segments)
+    if len(kept) < MOST_SEGMENTS:
+        return Plan(draft, segment, kept)
+    merged = [kept.pop()]
+    # Sizes at least double towards the oldest, so an entry is rewritten a logarithmic number of times.
+    while kept and kept[-1].size <= 2 * sum(each.size for each in merged):
+        merged.insert(0, kept.pop())
+    if len(merged) == 1 and len(kept) < 4 * MOST_SEGMENTS:
+        return Plan(draft, segment, old.segments)
+    return Plan(draft, Layers([*merged, segment], keep_removals=bool(kept)), kept)
+
+
+def _draft(change: str, found: Survey, inherited: dict[str, Any], report: dict[str, Any]) -> Draft:
+    rows, columns = int(np.count_nonzero(found.row_counts)), int(np.count_nonzero(found.column_counts))
+    return Draft(change, rows, columns, found.entries, inherited | found.summary, report)
+
+
+def _with_gains(segment: Segment, layers: Layers, found: Survey) -> Segment:
+    """`segment`, with the entries that each of its ids gained by it. `layers` still has the old counts."""
+
+    def gains(own: Labels, before: Labels, after: np.ndarray) -> Labels:
+        return replace(own, counts=(after - before.counts)[before.ids.find_hashes(own.ids.hashes)])
+
+    rows = gains(segment.rows, layers.rows, found.row_counts)
+    return UnstoredSegment(rows, gains(segment.columns, layers.columns, found.column_counts), segment.block)
+
+
+def _without(labels: Labels, texts: list[str]) -> Labels:
+    return (
+        labels.take(np.setdiff1d(np.arange(len(labels.ids)), labels.ids.lookup(texts))) if texts else labels
+    )
+
+
+def _not_emptied(labels: Labels, counts: np.ndarray) -> Labels:
+    """Ids that lost their last entry go. A grid's blank lines never had one, and stay."""
+    return replace(labels, counts=counts).take(np.flatnonzero((counts > 0) | (labels.counts == 0)))
+
+
+def _removals(old: StoredMatrix, rows: list[str], columns: list[str]) -> list[Segment]:
+    known = np.flatnonzero((old.rows.lookup(rows) >= 0) & (old.columns.lookup(columns) >= 0))
+    if not len(known):
+        return []
+    matrix = Matrix.from_triples([rows[k] for k in known], [columns[k] for k in known], np.zeros(len(known)))
+
+    def block(i: int, j: int) -> Entries:
+        entries = matrix.block(i, j)
+        return Entries(entries.rows, entries.columns, np.full(len(entries.values), np.nan, np.float32))
+
+    return [UnstoredSegment(_unordered(matrix.rows), _unordered(matrix.columns), block)]
+
+
+def _unordered(ids: Ids) -> Labels:
+    return Labels(ids, np.zeros(len(ids), np.int64), np.zeros(len(ids), np.int64))
+
+
+def _unknown_warnings(
+    old: StoredMatrix, whole: tuple[list[str], list[str]], pairs: tuple[list[str], list[str]]
+) -> list[Any]:
+    """Unknown ids are counted and not named, since a warning is stored."""
+    sides = zip((old.all_rows, old.all_columns), whole, pairs, strict=True)
+    unknown = sum(int((side.ids.lookup(list({*some, *more})) < 0).sum()) for side, some, more in sides)
+    detail = f"Ignored {counted(unknown, 'id')} that the matrix does not have."
+    return [warning("unknown_ids", detail, unknown)] if unknown else []

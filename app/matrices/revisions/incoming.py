@@ -1,0 +1,80 @@
+"""An uploaded file as a segment that is not stored yet."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from app.matrices.readers.options import ReadLimits, ReadOptions
+from app.matrices.readers.read import read_file
+from app.matrices.readers.result import ReadWarning, duplicates_warning
+from app.matrices.revisions.layers import Labels, Layers, UnstoredSegment
+from app.processes.memory import memory_limit
+from app.settings import Settings
+from core.ids import Ids
+from core.matrix import Matrix
+
+# The most that reading, sorting and storing a file take for each entry.
+BYTES_PER_ENTRY = 60
+
+
+@dataclass(frozen=True)
+class Incoming:
+    segment: Layers
+    entries: int
+    value_range: tuple[float, float]
+    read_as: dict[str, Any]
+    warnings: list[ReadWarning]
+    corner: str | None
+    index_base: int | None
+
+
+def read_incoming(path: Path, options: ReadOptions, settings: Settings) -> Incoming:
+    limits = ReadLimits(
+        unpacked_bytes=settings.max_unpacked_bytes,
+        line_bytes=settings.max_line_bytes,
+        id_bytes=settings.max_id_bytes,
+        entries=memory_limit(settings) // BYTES_PER_ENTRY,
+    )
+    reading = read_file(path, options, limits, scratch=path.parent)
+    value_range = float(reading.values.min()), float(reading.values.max())
+    matrix = Matrix.from_codes(
+        reading.row_ids,
+        reading.column_ids,
+        reading.rows,
+        reading.columns,
+        reading.values,
+        options.duplicates,
+        settings.threads,
+    )
+    warnings = list(reading.warnings)
+    if matrix.duplicates:
+        warnings.append(duplicates_warning(matrix.duplicates, options.duplicates))
+    rows, columns = _labels(matrix.rows, reading.row_ids), _labels(matrix.columns, reading.column_ids)
+    segment = Layers(
+        [UnstoredSegment(rows, columns, matrix.block)],
+        _with_blanks(rows, reading.blank_rows, reading.row_ids),
+        _with_blanks(columns, reading.blank_columns, reading.column_ids),
+    )
+    return Incoming(
+        segment,
+        matrix.entry_count,
+        value_range,
+        reading.read_as,
+        warnings,
+        reading.corner,
+        reading.index_base,
+    )
+
+
+def _labels(ids: Ids, uploaded: list[str]) -> Labels:
+    """The counts stay 0 until the segment has been laid over the revision that it extends."""
+    positions = ids.lookup(uploaded)
+    order = np.zeros(len(ids), np.int64)
+    order[positions[positions >= 0]] = np.flatnonzero(positions >= 0)
+    return Labels(ids, order, np.zeros(len(ids), np.int64))
+
+
+def _with_blanks(labels: Labels, blanks: list[str], uploaded: list[str]) -> Labels:
+    return _labels(labels.ids.union(Ids.of(blanks)[0]), uploaded) if blanks else labels

@@ -1,0 +1,124 @@
+"""A revision as segments laid over one another, the later winning.
+
+Each segment has its own ids, so it never changes when a later one brings more. An id's stripe follows
+from its hash alone, so block (i, j) of a revision needs only block (i, j) of each segment.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Protocol
+
+import numpy as np
+
+from app.matrices.revisions.blocks import overlay, select
+from core.entries import Entries
+from core.ids import Ids
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The row ids or the column ids of a segment."""
+
+    ids: Ids
+    # Sorting by this gives the order in which the ids were uploaded.
+    order: np.ndarray
+    # The entries that each id gained here. They add up over segments; a total of 0 is a grid's blank line.
+    counts: np.ndarray
+
+    def take(self, positions: np.ndarray) -> "Labels":
+        return Labels(self.ids.take(positions), self.order[positions], self.counts[positions])
+
+    def filled(self) -> "Labels":
+        return self if self.counts.all() else self.take(np.flatnonzero(self.counts))
+
+    def upload_order(self) -> np.ndarray:
+        return np.argsort(self.order, kind="stable")
+
+
+def combine(sides: Sequence[Labels]) -> Labels:
+    """Every id of some segments, ordered by first appearance, with its counts summed."""
+    if len(sides) == 1:
+        return sides[0]
+    ids = reduce(Ids.union, [side.ids for side in reversed(sides)])
+    order = np.full(len(ids), -1, np.int64)
+    counts = np.zeros(len(ids), np.int64)
+    placed = 0
+    for side in sides:
+        positions = ids.find_hashes(side.ids.hashes)
+        counts[positions] += side.counts
+        fresh = positions[side.upload_order()]
+        fresh = fresh[order[fresh] < 0]
+        order[fresh] = np.arange(placed, placed + len(fresh))
+        placed += len(fresh)
+    return Labels(ids, order, counts)
+
+
+class Segment(Protocol):
+    """New values and removals. A removal is an entry whose value is NaN, which no upload can hold."""
+
+    @property
+    def rows(self) -> Labels: ...
+
+    @property
+    def columns(self) -> Labels: ...
+
+    def block(self, i: int, j: int) -> Entries: ...
+
+
+@dataclass(frozen=True)
+class UnstoredSegment:
+    rows: Labels
+    columns: Labels
+    read: Callable[[int, int], Entries]
+
+    def block(self, i: int, j: int) -> Entries:
+        return self.read(i, j)
+
+
+class Layers:
+    """Segments read as one. Entries of an id that is not among `rows` or `columns` are left out."""
+
+    def __init__(
+        self,
+        segments: Sequence[Segment],
+        rows: Labels | None = None,
+        columns: Labels | None = None,
+        keep_removals: bool = False,
+    ) -> None:
+        self.segments = list(segments)
+        self.rows = rows or combine([segment.rows for segment in segments])
+        self.columns = columns or combine([segment.columns for segment in segments])
+        self._keep_removals = keep_removals
+        self._places = [
+            (_places(segment.rows.ids, self.rows.ids), _places(segment.columns.ids, self.columns.ids))
+            for segment in segments
+        ]
+
+    def block(self, i: int, j: int) -> Entries:
+        placed = zip(self.segments, self._places, strict=True)
+        merged = overlay([_moved(segment.block(i, j), *places) for segment, places in placed])
+        if len(self.segments) > 1 and not self._keep_removals:
+            removed = np.isnan(merged.values)
+            if removed.any():
+                return select(merged, ~removed)
+        return merged
+
+
+def _places(own: Ids, wanted: Ids) -> np.ndarray | None:
+    if own is wanted or np.array_equal(own.hashes, wanted.hashes):
+        return None
+    return wanted.find_hashes(own.hashes).astype(np.int32)
+
+
+def _moved(entries: Entries, rows: np.ndarray | None, columns: np.ndarray | None) -> Entries:
+    """Both sets of ids are in hash order, so moving from one to the other keeps a block sorted."""
+    if not len(entries.values) or (rows is None and columns is None):
+        return entries
+    moved = Entries(
+        entries.rows if rows is None else rows.take(entries.rows),
+        entries.columns if columns is None else columns.take(entries.columns),
+        entries.values,
+    )
+    kept = (moved.rows | moved.columns) >= 0
+    return moved if kept.all() else select(moved, kept)

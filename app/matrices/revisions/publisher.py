@@ -1,0 +1,82 @@
+"""Publishing a change by compare-and-swap on the newest revision, and at most once for an Idempotency-Key."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from app.errors import Problem
+from app.matrices import store
+from app.matrices.revisions.layers import Segment
+from app.matrices.revisions.segments import StoredSegment, write_blocks, write_labels
+from app.matrices.revisions.stored import StoredMatrix
+from app.matrices.store import Draft, Revision
+from app.settings import Settings
+from app.storage.chunks import BundleGone, Receipt, discard, publish, staging
+from app.storage.database import Database
+from app.storage.idempotency import Idempotency
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A revision that is not stored yet: a segment to write, and the stored ones that go before it."""
+
+    draft: Draft
+    segment: Segment | None
+    kept: Sequence[StoredSegment] = ()
+
+
+@dataclass(frozen=True)
+class Publisher:
+    database: Database
+    settings: Settings
+    idempotency: Idempotency = field(default_factory=Idempotency)
+    content: str = ""
+
+    def publish(
+        self, name: str, base: Revision | None, draft: Draft, kept: list[int], receipt: Receipt | None
+    ) -> Revision:
+        """The one small transaction that makes a written segment reachable. With no `base`, a new matrix."""
+        with self.database.write() as connection:
+            earlier = store.recall(connection, self.idempotency, self.content)
+            if earlier is None:
+                bundle_ids = kept + ([publish(connection, receipt)] if receipt else [])
+                if base is None:
+                    revision = store.create_matrix(connection, name, draft, *bundle_ids)
+                else:
+                    revision = store.add_revision(connection, base, draft, bundle_ids)
+                store.remember(connection, self.idempotency, self.content, revision)
+                return revision
+        if receipt:
+            discard(self.database, receipt.bundle_id)
+        return earlier
+
+    def publish_plan(self, name: str, make_plan: Callable[[StoredMatrix], Plan]) -> Revision:
+        def attempt(base: Revision) -> Revision:
+            plan = make_plan(StoredMatrix.open(self.database, base.id))
+            kept = [segment.bundle_id for segment in plan.kept]
+            if plan.segment is None:
+                return self.publish(name, base, plan.draft, kept, None)
+            with staging(self.database, self.settings.staging_lease_seconds) as staged:
+                write_blocks(staged, plan.segment)
+                write_labels(staged, plan.segment.rows, plan.segment.columns)
+                return self.publish(name, base, plan.draft, kept, staged.seal())
+
+        return self.on_newest(name, attempt)
+
+    def on_newest(self, name: str, attempt: Callable[[Revision], Revision]) -> Revision:
+        """Every retry follows another change's success, so all of several changes at once land."""
+        base = self._newest(name)
+        while True:
+            try:
+                with suppress(store.Overtaken):
+                    return attempt(base)
+            except Problem as problem:
+                # A base that was overtaken may also have been pruned while it was being read.
+                pruned = isinstance(problem, BundleGone) or problem.code == "data_deleted"
+                if not pruned or self._newest(name).id == base.id:
+                    raise
+            base = self._newest(name)
+
+    def _newest(self, name: str) -> Revision:
+        with self.database.read() as connection:
+            return store.find_revision(connection, name)

@@ -1,0 +1,1 @@
+"""The database: connections, migrations, checksummed chunks and backups."""

@@ -1,0 +1,1 @@
+"""Entries on their way to the learners: hashed, laid out and split."""

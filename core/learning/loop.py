@@ -1,0 +1,127 @@
+"""The one loop that drives every algorithm: progress, cancelling, keeping the best, and stopping."""
+
+import math
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from core.data.layout import Factors
+from core.data.problem import Problem, Score
+from core.run import Progress, Run
+
+
+@dataclass(frozen=True)
+class Step:
+    score: Score
+    details: dict[str, Any] = field(default_factory=dict)
+    # The curve may be flat, but the algorithm has not begun its real work: do not count this as a stall.
+    warming: bool = False
+    last: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """What an algorithm found. Each pair is for rows, then columns."""
+
+    factors: Factors
+    # As `core.model.Side.prior`.
+    priors: tuple[np.ndarray, np.ndarray]
+    # Enough, as JSON, to run the stage again with no search.
+    trace: dict[str, Any]
+    # Each id's noise and posterior variance, where the algorithm knows them.
+    noise: tuple[np.ndarray, np.ndarray] | None = None
+    variance: tuple[np.ndarray, np.ndarray] | None = None
+
+
+class Learner:
+    """An algorithm at work on a problem. It owns its state."""
+
+    # A gain is real when it lowers the loss by this share.
+    tolerance = 1e-4
+    # Steps in a usual run, for the estimate of progress and the length of an update.
+    usual_steps = 6
+    patience: int
+
+    def step(self) -> Step:
+        raise NotImplementedError
+
+    def keep(self) -> None:
+        """The state after the last step is the best so far."""
+        raise NotImplementedError
+
+    def reject(self) -> None:
+        """The last step did not improve on the best."""
+
+    def settle(self) -> bool:
+        """Gains have stopped. True asks for more steps, the final one of which is marked `last`."""
+        return False
+
+    def snapshot(self) -> Fitted:
+        """The state last kept."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A named part of a job, and the stretch of the job's progress that it covers."""
+
+    run: Run
+    name: str
+    start: float
+    end: float
+
+    def report(self, step: int, done: float, score: Score | None = None, **details: Any) -> None:
+        self.run.check()
+        usable = score is not None and math.isfinite(score.rmse)
+        validation = {"rmse": score.rmse, "mae": score.mae} if score and usable else None
+        self.run.report(
+            Progress(self.name, step, self.start + (self.end - self.start) * done, validation, details)
+        )
+
+
+@dataclass(frozen=True)
+class Ending:
+    steps: int
+    # Whether any step was kept.
+    improved: bool
+    loss: float
+
+
+def drive(
+    learner: Learner,
+    problem: Problem,
+    stage: Stage,
+    most: int,
+    metric: str = "rmse",
+    to_beat: float = math.inf,
+) -> Ending:
+    """Step until gains stop. With nothing to validate on, every finite step is kept."""
+    best, mark, stalled, settling, improved, steps = to_beat, math.inf, 0, False, False, 0
+    began = time.perf_counter()
+    while steps < most:
+        stage.run.check()
+        step = learner.step()
+        steps += 1
+        loss = step.score.loss(metric)
+        accepted = loss < best or (not problem.steered and math.isfinite(loss))
+        if accepted:
+            best, improved = loss, True
+            learner.keep()
+        else:
+            learner.reject()
+        done = max(steps / most, 1 - math.exp(-2 * steps / learner.usual_steps))
+        details = step.details | {"accepted": accepted, "seconds": round(time.perf_counter() - began, 4)}
+        stage.report(steps, done, step.score if problem.steered else None, **details)
+        if loss < mark * (1 - learner.tolerance) or step.warming or not problem.steered:
+            mark, stalled = loss if math.isfinite(loss) else math.inf, 0
+        else:
+            stalled += 1
+        if step.last:
+            break
+        if stalled >= learner.patience and not settling:
+            settling = learner.settle()
+            if not settling:
+                break
+    return Ending(steps, improved, best)

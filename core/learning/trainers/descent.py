@@ -1,0 +1,130 @@
+"""What all trainers share: the start, the record of rates, and recovery from divergence."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from core.data.hashing import mix, stream_key
+from core.data.layout import FIRST, Factors
+from core.data.problem import Problem, Score
+from core.errors import Diverged
+from core.executor.protocol import Tables
+from core.kernels.descent import sgd_epoch
+from core.kernels.random import fill_normal
+from core.learning.baseline import Baseline
+from core.learning.loop import Fitted, Learner, Step
+
+# Each divergence divides the rates by this.
+BACK_OFF = 4
+# Factors are still emerging from a tiny start while their mean square is below this and grows this fast.
+EMERGED, GROWTH = 1e-4, 1.02
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    factors: Factors
+    regularization: float
+    bias_penalties: tuple[float, float]
+    seed: int
+
+
+def small_start(problem: Problem, baseline: Baseline, size: int, spread: float, seed: int) -> Factors:
+    """The baseline's biases, and random factors keyed by each id."""
+    vectors = [np.empty((len(ids), size), np.float32) for ids in problem.ids]
+    for side, ids in enumerate(problem.ids):
+        fill_normal(vectors[side], 0, size, mix(ids.hashes ^ stream_key(seed, side)), spread)
+    return Factors((vectors[0], vectors[1]), baseline.factors.biases)
+
+
+class Trainer(Learner):
+    """A subclass chooses each epoch's rate, and may replace the SGD epoch."""
+
+    usual_steps = 80
+    # The rate, if the user fixed it, and the option that did: divergence then fails instead of lowering it.
+    fixed_rate: float | None = None
+    fixing_option = "learning_rate"
+
+    def __init__(self, problem: Problem, start: Start, options: Any) -> None:
+        self.problem, self.start, self.options = problem, start, options
+        self.patience = options.patience
+        self.size = start.factors.size
+        self.tables = self.hold(start.factors)
+        self.best = self.tables.copy()
+        # The rate of each epoch that led to the current state, and to the best.
+        self.rates: list[float] = []
+        self.best_rates: list[float] = []
+        self.damping = 1.0
+        # No standardised training value is beyond √n, so no useful factor or bias is far beyond it.
+        self.ceiling = (
+            10 + 2 * math.sqrt(problem.training_entries) + 10 * float(np.abs(self.tables.columns).max())
+        )
+        self.energy = self._energy()
+
+    def next_rate(self) -> float:
+        raise NotImplementedError
+
+    def observe(self, score: Score, warming: bool) -> dict[str, Any]:
+        """Hear how the epoch went; returns details for the history."""
+        return {}
+
+    def finished(self) -> bool:
+        return False
+
+    def hold(self, factors: Factors) -> Tables:
+        return self.problem.hold(factors)
+
+    def run_epoch(self, rate: float, order: int) -> None:
+        keep = tuple(math.exp(-rate * penalty) for penalty in self.start.bias_penalties)
+        args = (float(rate), float(self.start.regularization), keep)
+        self.problem.executor.epoch(sgd_epoch, self.tables, *args, part="training", order=order)
+
+    def step(self) -> Step:
+        while True:
+            rate = self.next_rate() * self.damping
+            self.advance(rate)
+            score = self.problem.judge(self.tables, self.size)
+            if math.isfinite(score.rmse) and self.sound():
+                break
+            self._recover(rate)
+        before, self.energy = self.energy, self._energy()
+        warming = GROWTH * before < self.energy < EMERGED
+        return Step(score, {"learning_rate": rate} | self.observe(score, warming), warming, self.finished())
+
+    def advance(self, rate: float) -> None:
+        self.run_epoch(rate, int(stream_key(self.start.seed, len(self.rates))) % 2**16)
+        self.rates.append(rate)
+
+    def sound(self) -> bool:
+        """A row that blows up takes its columns with it, so the columns alone tell."""
+        return bool(np.abs(self.tables.columns[:, : FIRST + self.size]).max() < self.ceiling)
+
+    def keep(self) -> None:
+        self.best.assign(self.tables)
+        self.best_rates = list(self.rates)
+
+    def restore(self) -> None:
+        self.tables.assign(self.best)
+        self.rates = list(self.best_rates)
+
+    def snapshot(self) -> Fitted:
+        priors = np.zeros((2, 3, self.size + 1), np.float32)
+        priors[:, 2, :-1] = self.start.regularization
+        priors[:, 1, -1] = self.start.bias_penalties
+        trace = {"rates": self.best_rates, "bias_penalties": list(self.start.bias_penalties)}
+        return Fitted(Factors.of(self.best.arrays(), self.size), (priors[0], priors[1]), trace)
+
+    def _recover(self, rate: float) -> None:
+        if self.fixed_rate is not None:
+            raise Diverged(
+                f"Training diverged with {self.fixing_option} {self.fixed_rate:g}; lower it, or leave it out."
+            )
+        if rate < 1e-12:
+            raise Diverged("Training diverged at every learning rate; check the values for extreme outliers.")
+        self.damping /= BACK_OFF
+        self.restore()
+
+    def _energy(self) -> float:
+        factors = self.tables.columns[:, FIRST : FIRST + self.size]
+        return float(np.einsum("ij,ij->", factors, factors)) / factors.size
