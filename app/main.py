@@ -2,27 +2,33 @@
 
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import cache
 from importlib.metadata import version
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
+from starlette.routing import BaseRoute
 
 from app.dashboard import routes as dashboard
-from app.http import api_docs, health, metrics
+from app.http import api_docs
 from app.http.gateway import Gateway
+from app.http.routing import GuardedRoute, refuse_unrouted
 from app.inference_protocol import routes as inference_protocol
+from app.jobs import deletion_routes
 from app.jobs import routes as jobs
 from app.matrices import routes as matrices
+from app.models import predict_routes
 from app.models import routes as models
 from app.models.queries import routes as queries
+from app.monitoring import health, metrics
 from app.security.keys import Keyring
 from app.settings import Settings
 from app.storage.database import open_database
 from app.upkeep import KeyWatch, repeating
 
 # Each has a `router`, and may have a `lifespan(app)`.
-FEATURES = [matrices, jobs, models, queries, inference_protocol, dashboard]
+FEATURES = [matrices, jobs, predict_routes, models, deletion_routes, queries, inference_protocol, dashboard]
 
 
 def create_app(settings: Settings, loopback: bool = False) -> Gateway:
@@ -30,11 +36,9 @@ def create_app(settings: Settings, loopback: bool = False) -> Gateway:
     api = FastAPI(
         title="a2bas",
         version=version("a2bas"),
-        description=api_docs.DESCRIPTION,
-        docs_url=None,
-        redoc_url=None,
+        openapi_url=None,
+        redirect_slashes=False,
         lifespan=_lifespan,
-        generate_unique_id_function=lambda route: route.name,
         exception_handlers=dict.fromkeys(
             (HTTPException, RequestValidationError, Exception), _leave_to_gateway
         ),
@@ -43,11 +47,21 @@ def create_app(settings: Settings, loopback: bool = False) -> Gateway:
     api.state.database = open_database(settings.database_url)
     api.state.keyring = Keyring(api.state.database, settings, loopback)
     api.state.key_watch = KeyWatch(api.state.keyring)
-    for module in (*FEATURES, health, metrics, api_docs):
-        api.include_router(module.router)
-    gateway = Gateway(api)
-    api_docs.document_errors_and_keys(api, gateway.routes)
-    return gateway
+    api.state.uploads = set()
+    routes = [
+        _guarded(route) for each in (*FEATURES, health, metrics, api_docs) for route in each.router.routes
+    ]
+    # Routes are tried in order, and those of an included router match more slowly than the app's own.
+    api.routes.extend(sorted(routes, key=lambda route: route.path != predict_routes.PATH))
+    api.router.default = refuse_unrouted
+    api.openapi = cache(lambda: api_docs.describe_api(api, routes))  # type: ignore[method-assign]
+    return Gateway(api)
+
+
+def _guarded(route: BaseRoute) -> GuardedRoute:
+    if not isinstance(route, GuardedRoute):
+        raise TypeError(f"{route} would answer without a key. Make it on a `guarded_router`.")
+    return route
 
 
 @asynccontextmanager

@@ -2,9 +2,11 @@
 
 import sys
 
-from fastapi import APIRouter, FastAPI
+from fastapi import FastAPI
 
-router = APIRouter()
+from app.http.routing import guarded_router
+
+router = guarded_router()
 # For uvicorn to serve with nothing of a2bas at all.
 bare = FastAPI()
 
@@ -19,6 +21,6 @@ if __name__ == "__main__":
     from app import main as service
     from app.cli.main import main
 
-    # FastAPI tries routes in order, so it goes first.
+    # FastAPI tries routes in order, so it goes before all but the predict routes.
     service.FEATURES.insert(0, sys.modules[__name__])
     main()

@@ -6,15 +6,34 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+# From low to high. A module is in the most specific layer that names it, and imports from none above that.
+LAYERS = [
+    "core",
+    "app.errors",
+    "app.settings",
+    "app.logs",
+    "app.storage",
+    "app.security",
+    "app.upkeep",
+    "app.processes",
+    "app.http",
+    "app.matrices",
+    "app.models",
+    "app.cluster",
+    "app.jobs",
+    "app.inference_protocol",
+    "app.dashboard",
+    "app.monitoring",
+    "app.main",
+    "app.cli",
+    "app.__main__",
+]
 WEB = ["fastapi", "starlette", "uvicorn", "httpx", "pydantic"]
 DATABASE = ["sqlalchemy", "alembic", "psycopg", "sqlite3"]
-FORBIDDEN = {
+BANNED = {
     "core": ["app", "migrations", "dask", "distributed", *WEB, *DATABASE],
-    "app/storage/chunks.py": ["app.matrices", "app.models", "app.jobs", *WEB],
-    "app/matrices": ["app.models", "app.jobs", "app.main"],
-    "app/models": ["app.jobs", "app.main"],
-    "app/jobs": ["app.main"],
-    "migrations/versions": ["app", "core"],
+    "app.storage.chunks": WEB,
+    "migrations.versions": ["app", "core"],
 }
 
 
@@ -27,15 +46,45 @@ def imports_of(file):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", FORBIDDEN)
-def test_a_layer_imports_nothing_from_above_it(layer):
-    files = [ROOT / layer] if layer.endswith(".py") else sorted((ROOT / layer).rglob("*.py"))
-    assert files
+IMPORTS = {
+    ".".join(file.relative_to(ROOT).with_suffix("").parts): list(imports_of(file))
+    for package in ("core", "app", "migrations/versions")
+    for file in sorted((ROOT / package).rglob("*.py"))
+    if file.stat().st_size
+}
+
+
+def is_in(name, package):
+    return f"{name}.".startswith(f"{package}.")
+
+
+def layer_of(name):
+    return max((layer for layer in LAYERS if is_in(name, layer)), key=len, default=None)
+
+
+def test_every_module_has_a_layer_and_every_layer_a_module():
+    modules = [module for module in IMPORTS if not is_in(module, "migrations")]
+    assert [module for module in modules if layer_of(module) is None] == []
+    assert set(map(layer_of, modules)) == set(LAYERS)
+
+
+def test_no_module_imports_from_a_layer_above_its_own():
     assert [
-        f"{file.relative_to(ROOT)} imports {imported}"
-        for file in files
-        # Routes stand above every store.
-        if file.name != "routes.py"
-        for imported in imports_of(file)
-        if any(f"{imported}.".startswith(f"{forbidden}.") for forbidden in FORBIDDEN[layer])
+        f"{module} imports {imported}"
+        for module, imports in IMPORTS.items()
+        if layer_of(module)
+        for imported in imports
+        if layer_of(imported) in LAYERS[LAYERS.index(layer_of(module)) + 1 :]
+    ] == []
+
+
+@pytest.mark.parametrize("package", BANNED)
+def test_a_package_imports_nothing_that_is_banned_from_it(package):
+    modules = [module for module in IMPORTS if is_in(module, package)]
+    assert modules
+    assert [
+        f"{module} imports {imported}"
+        for module in modules
+        for imported in IMPORTS[module]
+        if any(is_in(imported, banned) for banned in BANNED[package])
     ] == []

@@ -4,7 +4,9 @@ import hashlib
 from functools import cache
 from pathlib import Path
 
-from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi import HTTPException, Request, Response
+
+from app.http.routing import access, guarded_router
 
 STATIC = Path(__file__).with_name("static")
 # Not left to `mimetypes`, which follows the host's tables: browsers refuse a module of the wrong type.
@@ -29,7 +31,7 @@ HEADERS = {
     "Cache-Control": "no-cache",
 }
 
-router = APIRouter(include_in_schema=False)
+router = guarded_router()
 
 
 @cache
@@ -40,11 +42,13 @@ def _files() -> dict[str, bytes]:
 
 
 @router.get("/")
+@access("open")
 def page(request: Request) -> Response:
     return static_file("index.html", request)
 
 
 @router.get("/static/{path:path}")
+@access("open")
 def static_file(path: str, request: Request) -> Response:
     content = _files().get(path)
     if content is None:

@@ -1,1 +1,1 @@
-"""What every route shares: the gateway, errors on the wire, bodies, paging, docs and probes."""
+"""What every route shares: keys and limits, errors on the wire, bodies, paging and the docs."""

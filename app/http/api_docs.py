@@ -1,14 +1,16 @@
 """The OpenAPI document, and Swagger UI at /docs with every file served from here."""
 
+from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any, Literal
 
-from fastapi import APIRouter, FastAPI
+from fastapi import FastAPI, Request
 from fastapi.openapi.docs import get_swagger_ui_html
-from fastapi.responses import FileResponse, HTMLResponse
+from fastapi.openapi.utils import get_openapi
+from fastapi.responses import FileResponse, HTMLResponse, JSONResponse
 
 from app.http.problems import MEANINGS, MEDIA_TYPE, ProblemBody
-from app.http.route_table import Endpoint, RouteTable
+from app.http.routing import GuardedRoute, access, guarded_router
 
 DESCRIPTION = """
 Upload the known entries of a large sparse matrix, train a model, and ask it for the rest.
@@ -19,10 +21,17 @@ RFC 9457 problems with a stable `code`. If this server needs a key, give it unde
 """
 PROTOCOL_ERROR = {"type": "object", "required": ["error"], "properties": {"error": {"type": "string"}}}
 
-router = APIRouter(include_in_schema=False)
+router = guarded_router()
+
+
+@router.get("/openapi.json")
+@access("open")
+async def send_openapi(request: Request) -> JSONResponse:
+    return JSONResponse(request.app.openapi())
 
 
 @router.get("/docs")
+@access("open")
 async def show_docs() -> HTMLResponse:
     return get_swagger_ui_html(
         openapi_url="openapi.json",
@@ -42,53 +51,43 @@ async def show_docs() -> HTMLResponse:
 
 
 @router.get("/docs/{file}")
+@access("open")
 async def send_docs_file(
     file: Literal["swagger-ui-bundle.js", "swagger-ui.css", "favicon-32x32.png"],
 ) -> FileResponse:
     return FileResponse(str(files("fastapi_swagger.resources") / file))
 
 
-def document_errors_and_keys(api: FastAPI, routes: RouteTable) -> None:
-    """Add to the document what the gateway does for every route, so that no route has to repeat it."""
-    generate = api.openapi
-    finished: dict[str, Any] = {}
-
-    def openapi() -> dict[str, Any]:
-        if not finished:
-            finished.update(_complete(generate(), routes))
-        return finished
-
-    api.openapi = openapi  # type: ignore[method-assign]
-
-
-def _complete(document: dict[str, Any], routes: RouteTable) -> dict[str, Any]:
+def describe_api(api: FastAPI, routes: Sequence[GuardedRoute]) -> dict[str, Any]:
+    """FastAPI's document, with the key and the errors that follow from each route's declaration."""
+    document = get_openapi(title=api.title, version=api.version, description=DESCRIPTION, routes=routes)
     components = document.setdefault("components", {})
     components["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
     schemas = components.setdefault("schemas", {})
     schemas.pop("HTTPValidationError", None)
     schemas.pop("ValidationError", None)
     schemas["Problem"] = ProblemBody.model_json_schema()
-    for endpoint in routes.endpoints:
-        if operation := document["paths"].get(endpoint.route, {}).get(endpoint.method.lower()):
-            _complete_operation(operation, endpoint)
+    for route in routes:
+        if route.include_in_schema:
+            _complete_operation(document["paths"][route.path_format][route.method.lower()], route)
     return document
 
 
-def _complete_operation(operation: dict[str, Any], endpoint: Endpoint) -> None:
+def _complete_operation(operation: dict[str, Any], route: GuardedRoute) -> None:
     statuses = {403}
-    if endpoint.need != "open":
+    if route.access != "open":
         operation["security"] = [{"key": []}]
-        operation["description"] = f"{operation.get('description', '')}\n\nKey: {endpoint.need}.".strip()
+        operation["description"] = f"{operation.get('description', '')}\n\nKey: {route.access}.".strip()
         statuses |= {401, 422, 500, 503}
-    if "{" in endpoint.route:
+    if "{" in route.path:
         statuses.add(404)
-    if endpoint.method != "GET":
+    if route.method != "GET":
         statuses |= {408, 413}
-    if endpoint.need == "write":
+    if route.access == "write":
         statuses.add(507)
-    if endpoint.is_upload:
+    if route.is_upload:
         statuses.add(429)
-    if endpoint.route.startswith("/v2"):
+    if route.path.startswith("/v2"):
         content: dict[str, Any] = {"application/json": {"schema": PROTOCOL_ERROR}}
     else:
         content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}

@@ -1,11 +1,11 @@
-"""Request bodies: their size, their silences, and how deep their JSON goes."""
+"""Bodies: a request's size and silences, and JSON in and out."""
 
 import asyncio
 from typing import Any
 
 import numpy as np
 import orjson
-from starlette.requests import Request
+from fastapi import Request, Response
 from starlette.types import Message, Receive, Scope
 
 from app.errors import Problem
@@ -70,6 +70,11 @@ def parse_json(body: bytes, settings: Settings) -> Any:
     except orjson.JSONDecodeError as error:
         detail = f"The body is not valid JSON: {error.msg}, at line {error.lineno}, column {error.colno}."
         raise Problem(422, "invalid_json", detail, error.lineno) from None
+
+
+def json_response(answer: dict[str, Any]) -> Response:
+    """For answers that hold arrays, or are too frequent to be checked against their schema."""
+    return Response(orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY), media_type="application/json")
 
 
 def _nests_deeper(body: bytes, limit: int) -> bool:

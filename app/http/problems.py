@@ -2,12 +2,12 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import orjson
 from fastapi import Response
 from fastapi.exceptions import RequestValidationError
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
@@ -32,6 +32,7 @@ MEANINGS = {
 }
 
 logger = logging.getLogger(__name__)
+Schema = TypeVar("Schema", bound=BaseModel)
 
 
 class ProblemBody(BaseModel):
@@ -69,7 +70,15 @@ def problem_response(error: BaseException, path: str) -> Response:
     return Response(orjson.dumps(body), problem.status, headers, MEDIA_TYPE)
 
 
-def invalid_request(faults: Sequence[Mapping[str, Any]]) -> Problem:
+def validated(schema: type[Schema], given: Any) -> Schema:
+    """For a route that reads its own input. It is refused as FastAPI would refuse it."""
+    try:
+        return schema.model_validate(given)
+    except ValidationError as error:
+        raise _invalid_request(error.errors(include_input=False)) from None
+
+
+def _invalid_request(faults: Sequence[Mapping[str, Any]]) -> Problem:
     """A 422 from pydantic's errors. It never echoes the input, which may be huge, secret or not JSON."""
     sentences = [_describe(fault) for fault in faults[:FAULTS_SHOWN]]
     if len(faults) > FAULTS_SHOWN:
@@ -89,12 +98,10 @@ def _describe(fault: Mapping[str, Any]) -> str:
 
 def _explain(error: BaseException) -> Problem:
     if isinstance(error, RequestValidationError):
-        return invalid_request(error.errors())
+        return _invalid_request(error.errors())
     if isinstance(error, ClientDisconnect):
         return Problem(400, "client_disconnected", "The client went away before its body had arrived.")
     if isinstance(error, HTTPException):
-        if isinstance(error.__cause__, Problem):  # FastAPI wraps whatever is raised while it reads a body.
-            return error.__cause__
         if error.status_code == 404:
             return Problem(404, "route_not_found", "There is no such route. /docs lists them all.")
         if error.status_code == 405:

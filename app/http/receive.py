@@ -1,4 +1,4 @@
-"""Streaming a request's file to disk, whether it is the whole body or the `file` part of a form."""
+"""Streaming a request's file to disk, as the whole body or a form's `file` part, and files in the docs."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 WRITE_BYTES = 2 * 1024**2
 MOST_HEADER_BYTES = 16 * 1024
+_BINARY = {"type": "string", "format": "binary"}
 
 
 @dataclass(frozen=True)
@@ -30,17 +31,21 @@ class Received:
 
 def file_body(description: str, example: Any = None) -> dict[str, Any]:
     """A route's `openapi_extra`. FastAPI would read a declared body into memory, so it is declared here."""
-    binary = {"type": "string", "format": "binary"}
     content: dict[str, Any] = {}
     if example is not None:
         content["application/json"] = {"schema": {"type": "object"}, "example": example}
-    form = {"type": "object", "properties": {"file": binary}, "required": ["file"]}
-    content |= {"multipart/form-data": {"schema": form}, "application/octet-stream": {"schema": binary}}
+    form = {"type": "object", "properties": {"file": _BINARY}, "required": ["file"]}
+    content |= {"multipart/form-data": {"schema": form}, "application/octet-stream": {"schema": _BINARY}}
     return {"requestBody": {"required": True, "description": description, "content": content}}
 
 
+def binary_responses(description: str, *media_types: str) -> dict[int | str, dict[str, Any]]:
+    content = {media_type: {"schema": _BINARY} for media_type in media_types}
+    return {200: {"description": description, "content": content}}
+
+
 async def receive_file(request: "Request", folder: Path) -> Received:
-    """The size, silence and concurrency limits are raised by `request.stream()` itself."""
+    """The size and silence limits are raised by `request.stream()` itself."""
     path, digest = folder / "upload", xxhash.xxh3_128()
     with path.open("wb") as file:
 

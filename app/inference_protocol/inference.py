@@ -5,11 +5,10 @@ import uuid
 from typing import Any
 
 import orjson
-from pydantic import ValidationError
 
 from app.http.bodies import parse_json
 from app.http.conventions import clean_ids
-from app.http.problems import invalid_request
+from app.http.problems import validated
 from app.inference_protocol.schemas import InferenceParameters, InferenceRequest, RequestedOutput
 from app.inference_protocol.tensors import bad_tensor, read_inputs, write_output
 from app.models.cache import Served
@@ -24,10 +23,7 @@ def infer(
     json_length = len(body) if json_length is None else json_length
     if json_length > len(body):
         raise bad_tensor("Inference-Header-Content-Length is longer than the body.")
-    try:
-        request = InferenceRequest.model_validate(parse_json(body[:json_length], settings))
-    except ValidationError as error:
-        raise invalid_request(error.errors()) from None
+    request = validated(InferenceRequest, parse_json(body[:json_length], settings))
     if request.model_version and request.model_version != str(served.number):
         raise bad_tensor(f"model_version is not {served.number}, the version that this path names.")
     shape = _shape(request, settings)

@@ -3,13 +3,14 @@
 from importlib.metadata import version as package_version
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Header, Request, Response
+from fastapi import Header, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from sqlalchemy import select
 
 from app.errors import Problem
 from app.http.conventions import NamePath, NumberPath
 from app.http.problems import problems
+from app.http.routing import access, guarded_router
 from app.inference_protocol.inference import infer
 from app.inference_protocol.schemas import (
     InferenceResponse,
@@ -24,7 +25,7 @@ from app.models.catalog import find_version
 from app.models.parameters import VersionQuery
 from app.models.tables import versions
 
-router = APIRouter(tags=["Open Inference Protocol"])
+router = guarded_router("Open Inference Protocol")
 
 LENGTH_HEADER = "Inference-Header-Content-Length"
 JsonLength = Annotated[
@@ -49,21 +50,25 @@ _INFER: dict[str, Any] = {
 
 
 @router.get("/v2", summary="Describe the server")
+@access("read")
 def describe_server() -> ServerMetadata:
     return ServerMetadata(name="a2bas", version=package_version("a2bas"), extensions=["binary_tensor_data"])
 
 
 @router.get("/v2/health/live", summary="Check that the server is live")
+@access("open")
 async def check_server_live() -> Live:
     return Live(live=True)
 
 
 @router.get("/v2/health/ready", summary="Check that the server is ready")
+@access("open")
 async def check_server_ready() -> Ready:
     return Ready(ready=True)
 
 
 @router.get("/v2/models/{name}", summary="Describe a model's tensors")
+@access("read")
 def describe_tensors(name: NamePath, request: Request, version: VersionQuery = None) -> ModelMetadata:
     with request.app.state.database.read() as connection:
         own = versions.c.model_id == find_version(connection, name, version).model_id
@@ -78,11 +83,13 @@ def describe_tensors(name: NamePath, request: Request, version: VersionQuery = N
 
 
 @router.get("/v2/models/{name}/versions/{n}", summary="Describe a version's tensors")
+@access("read")
 def describe_version_tensors(name: NamePath, n: NumberPath, request: Request) -> ModelMetadata:
     return describe_tensors(name, request, n)
 
 
 @router.get("/v2/models/{name}/ready", summary="Check that a model can answer")
+@access("read")
 async def check_model_ready(name: NamePath, request: Request, version: VersionQuery = None) -> ModelReady:
     """This loads the version, so the first inference need not wait for it."""
     await request.app.state.cache.fetch(name, version)
@@ -90,11 +97,13 @@ async def check_model_ready(name: NamePath, request: Request, version: VersionQu
 
 
 @router.get("/v2/models/{name}/versions/{n}/ready", summary="Check that a version can answer")
+@access("read")
 async def check_version_ready(name: NamePath, n: NumberPath, request: Request) -> ModelReady:
     return await check_model_ready(name, request, n)
 
 
 @router.post("/v2/models/{name}/infer", summary="Predict with a model", **_INFER)
+@access("read")
 async def infer_with_model(
     name: NamePath, request: Request, version: VersionQuery = None, json_length: JsonLength = None
 ) -> Response:
@@ -110,6 +119,7 @@ async def infer_with_model(
 
 
 @router.post("/v2/models/{name}/versions/{n}/infer", summary="Predict with a version", **_INFER)
+@access("read")
 async def infer_with_version(
     name: NamePath, n: NumberPath, request: Request, json_length: JsonLength = None
 ) -> Response:

@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 from typing import Annotated, Any
 
 from anyio import to_thread
-from fastapi import APIRouter, Body, Depends, FastAPI, Path, Query, Request, Response
+from fastapi import Body, Depends, FastAPI, Path, Query, Request, Response
 from pydantic import TypeAdapter
 from sqlalchemy import Row, select
 
@@ -13,6 +13,7 @@ from app.http.conventions import INT32_MAX, NAME_PATTERN, NamePath
 from app.http.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
 from app.http.paging import Page, PagingDep
 from app.http.problems import problems
+from app.http.routing import access, guarded_router
 from app.jobs import queue
 from app.jobs.requests import CompareBody, EvaluateBody, RefineBody, TrainBody, UpdateBody, paper_recipes
 from app.jobs.schemas import HistoryPoint, Job, State
@@ -25,7 +26,7 @@ from app.storage.database import Database
 
 MOST_WAIT_SECONDS = 60
 
-router = APIRouter(tags=["jobs"])
+router = guarded_router("jobs")
 JobId = Annotated[
     str, Path(pattern=r"^[A-Za-z0-9_-]{1,64}$", description="As the route that started it gave it.")
 ]
@@ -138,6 +139,7 @@ def compare(name: NamePath, start: Start, body: CompareRequest = None) -> Job:
 
 
 @router.get("/v1/jobs", summary="List jobs")
+@access("read")
 def list_jobs(
     request: Request,
     database: DatabaseDep,
@@ -157,6 +159,7 @@ def list_jobs(
 
 
 @router.get("/v1/jobs/{id}", summary="Poll a job", responses=problems(404, 429))
+@access("read")
 async def poll_job(
     id: JobId,
     request: Request,
@@ -176,6 +179,7 @@ async def poll_job(
 
 
 @router.get("/v1/jobs/{id}/history", summary="Read a job's learning curve so far", responses=problems(404))
+@access("read")
 def read_history(
     id: JobId,
     database: DatabaseDep,

@@ -2,9 +2,9 @@
 
 import logging
 import secrets
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from sqlalchemy.exc import SQLAlchemyError
 
@@ -13,7 +13,8 @@ from app.http.conventions import INT32_MAX, NamePath, NumberPath, clean_ids
 from app.http.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
 from app.http.paging import Page, PagingDep
 from app.http.problems import problems
-from app.http.receive import file_body, receive_file
+from app.http.receive import binary_responses, file_body, receive_file
+from app.http.routing import access, guarded_router
 from app.matrices import retention, store
 from app.matrices.children import ChildrenDep, run_children
 from app.matrices.readers.options import ReadOptions
@@ -30,7 +31,7 @@ from app.settings import Settings
 from app.storage.database import Database
 from app.storage.idempotency import Idempotency
 
-router = APIRouter(tags=["Matrices"])
+router = guarded_router("Matrices")
 lifespan = run_children
 logger = logging.getLogger(__name__)
 
@@ -52,11 +53,6 @@ EXAMPLE = {
 }
 
 
-def binary_responses(description: str, *media_types: str) -> dict[int | str, dict[str, Any]]:
-    content = {media_type: {"schema": {"type": "string", "format": "binary"}} for media_type in media_types}
-    return {200: {"description": description, "content": content}}
-
-
 @router.post(
     "/v1/matrices",
     summary="Upload a matrix",
@@ -64,6 +60,7 @@ def binary_responses(description: str, *media_types: str) -> dict[int | str, dic
     responses=problems(400, 408, 409, 429),
     openapi_extra=file_body(FILE, EXAMPLE),
 )
+@access("write", upload=True)
 async def upload_matrix(
     options: Annotated[UploadOptions, Query()],
     request: Request,
@@ -78,6 +75,7 @@ async def upload_matrix(
 
 
 @router.get("/v1/matrices", summary="List matrices")
+@access("read")
 def list_matrices(database: DatabaseDep, paging: PagingDep) -> Page[MatrixOut]:
     with database.read() as connection:
         found, cursor = store.list_matrices(connection, paging)
@@ -85,6 +83,7 @@ def list_matrices(database: DatabaseDep, paging: PagingDep) -> Page[MatrixOut]:
 
 
 @router.get("/v1/matrices/{name}", summary="Describe a matrix", responses=problems(404))
+@access("read")
 def describe_matrix(name: NamePath, database: DatabaseDep, revision: RevisionQuery = None) -> MatrixOut:
     return describe(_find(database, name, revision))
 
@@ -103,6 +102,7 @@ def delete_matrix(name: NamePath, database: DatabaseDep) -> None:
     responses=problems(400, 404, 408, 409, 429),
     openapi_extra=file_body(FILE, {"entries": [["alice", "m3", 2], ["erin", "m1", 4]]}),
 )
+@access("write", upload=True)
 async def add_entries(
     name: NamePath, options: Annotated[AppendOptions, Query()], request: Request, idempotency: IdempotencyDep
 ) -> MatrixOut:
@@ -150,6 +150,7 @@ async def remove_entries(
 
 
 @router.get("/v1/matrices/{name}/revisions", summary="List a matrix's revisions", responses=problems(404))
+@access("read")
 def list_revisions(name: NamePath, database: DatabaseDep, paging: PagingDep) -> Page[MatrixOut]:
     with database.read() as connection:
         found, cursor = store.list_revisions(connection, name, paging)

@@ -1,16 +1,17 @@
 """Models, versions and predictions on the wire."""
 
 from datetime import datetime
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from sqlalchemy import Row
 
-from app.http.conventions import Body, Number, RawIds
-from app.models.parameters import CLIP_HELP, INTERVAL_HELP, UNKNOWN_HELP, VERSION_HELP, Level, Unknown
+from app.http.conventions import Body, Number, RawIds, clean_id
+from app.models.parameters import ValueOptions
 from app.storage.database import to_datetime
 
 Basis = Literal["factors", "row_bias", "column_bias", "global_mean"]
+QueryId = Annotated[str, AfterValidator(clean_id), Field(examples=["1"], json_schema_extra={"minLength": 1})]
 
 
 class Errors(BaseModel):
@@ -33,16 +34,9 @@ class ModelOut(BaseModel):
     updated_at: datetime
 
     @classmethod
-    def of(cls, row: Row[Any]) -> "ModelOut":
+    def of(cls, row: Row[Any]) -> Self:
         times = {name: to_datetime(getattr(row, name)) for name in ("created_at", "updated_at")}
-        return cls(
-            name=row.name,
-            live_version=row.live_version,
-            version=row.live_version,
-            pinned=row.pinned,
-            versions=row.versions,
-            **times,
-        )
+        return cls.model_validate(row._asdict() | times | {"version": row.live_version})
 
 
 class VersionOut(BaseModel):
@@ -71,7 +65,7 @@ class VersionOut(BaseModel):
     created_at: datetime
 
     @classmethod
-    def of(cls, row: Row[Any]) -> "VersionOut":
+    def of(cls, row: Row[Any]) -> Self:
         manifest, live = row.manifest, row.number == row.live_version
         refinements = manifest["refinements"]
         recipe = manifest["training"] | {
@@ -119,15 +113,20 @@ class LiveBody(Body):
     )
 
 
-class PredictBody(Body):
+class Pair(BaseModel):
+    row: QueryId = Field(description="The row's id.")
+    column: QueryId = Field(description="The column's id.")
+
+
+class PairQuery(ValueOptions, Pair):
+    """Pydantic lists the last base's fields first, and the docs should begin with the ids."""
+
+
+class PredictBody(Body, ValueOptions):
     model_config = ConfigDict(json_schema_extra={"examples": [{"rows": ["1", "2"], "columns": ["1", "3"]}]})
 
     rows: RawIds
     columns: RawIds = Field(description="As many as `rows`.")
-    version: Number | None = Field(None, description=VERSION_HELP)
-    clip: bool | None = Field(None, description=CLIP_HELP)
-    unknown: Unknown | None = Field(None, description=UNKNOWN_HELP)
-    interval: Level | None = Field(None, description=INTERVAL_HELP)
 
 
 class Prediction(BaseModel):

@@ -1,4 +1,4 @@
-"""Who may call what. A route that is not listed here needs a write key."""
+"""Whether a request may call a route: by its key, or on a server with no keys, by where it comes from."""
 
 import ipaddress
 import re
@@ -8,32 +8,12 @@ from typing import Literal
 from app.errors import Problem
 from app.security.keys import Keyring
 
-Need = Literal["open", "read", "write"]
+Access = Literal["open", "read", "write"]
 
-# Each is matched against "METHOD /route", with every path parameter written as {}.
-_OPEN = re.compile(r"GET (/|/favicon\.ico|/static/.*|/docs(/.*)?|/openapi\.json|(/v2)?/health/(live|ready))")
-_READ = re.compile(
-    r"GET /metrics"
-    r"|GET /v1/matrices(/{}(/revisions)?)?"
-    r"|GET /v1/jobs(/{}(/history)?)?"
-    r"|GET /v1/models(/{}(/predict|/versions(/{})?)?)?"
-    r"|POST /v1/models/{}/(predict|recommend|similar|fold-in)"
-    r"|GET /v2(/models/{}(/versions/{})?(/ready)?)?"
-    r"|POST /v2/models/{}(/versions/{})?/infer"
-)
 _FORWARDING_HEADERS = frozenset(
     [b"forwarded", b"via", b"x-real-ip", b"x-forwarded-for", b"x-forwarded-host", b"x-forwarded-proto"]
 )
 _HOST = re.compile(rb"(?:\[([0-9a-fA-F:.]+)\]|([^:\[\]]+))(?::[0-9]+)?")
-
-
-def signature(method: str, route: str) -> str:
-    return f"{'GET' if method == 'HEAD' else method} {re.sub(r'{[^}]*}', '{}', route)}"
-
-
-def need_of(method: str, route: str) -> Need:
-    called = signature(method, route)
-    return "open" if _OPEN.fullmatch(called) else "read" if _READ.fullmatch(called) else "write"
 
 
 def is_loopback(host: str) -> bool:
@@ -43,11 +23,11 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
-def authorize(keyring: Keyring, need: Need, headers: dict[bytes, bytes]) -> None:
+def authorize(keyring: Keyring, access: Access, headers: dict[bytes, bytes]) -> None:
     if not keyring.required:
         _refuse_foreign(headers)
         return
-    if need == "open":
+    if access == "open":
         return
     scheme, _, key = headers.get(b"authorization", b"").partition(b" ")
     if scheme.lower() != b"bearer":
@@ -55,7 +35,7 @@ def authorize(keyring: Keyring, need: Need, headers: dict[bytes, bytes]) -> None
     role = keyring.role_of(key.strip())
     if role is None:
         raise Problem(401, "key_invalid", "The key is unknown or revoked. `a2bas keys create` makes one.")
-    if need == "write" and role != "write":
+    if access == "write" and role != "write":
         raise Problem(403, "write_key_required", "This route needs a write key, and that is a read key.")
 
 

@@ -61,15 +61,14 @@ def guarded(tmp_path_factory):
 def test_every_route_asks_for_the_right_key(guarded):
     wrong_key = guarded.read_key[:-1] + "x"
     found = {}
-    for endpoint in create_app(Settings(database_url=guarded.database_url)).routes.endpoints:
-        route = re.sub(r"{\w+}", "{}", endpoint.route)
+    for declared in create_app(Settings(database_url=guarded.database_url)).api.routes:
+        route = re.sub(r"{\w+}", "{}", declared.path_format)
         answers = [
-            guarded.client.request(endpoint.method, route.replace("{}", "1"), headers=bearer(key)).status_code
+            guarded.client.request(declared.method, route.replace("{}", "1"), headers=bearer(key)).status_code
             for key in (None, wrong_key, guarded.read_key, "the-write-key")
         ]
         assert max(answers) < 500, route
-        refusals = [status if status in (401, 403) else None for status in answers]
-        assert found.setdefault((endpoint.method.replace("HEAD", "GET"), route), refusals) == refusals
+        found[declared.method, route] = [status if status in (401, 403) else None for status in answers]
     assert found == EXPECTED
     assert guarded.read_key not in guarded.log() and "the-write-key" not in guarded.log()
 

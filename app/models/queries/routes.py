@@ -3,37 +3,40 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import orjson
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from sqlalchemy import Row
 
+from app.http.bodies import json_response
 from app.http.conventions import NamePath
 from app.http.dependencies import DatabaseDep, SettingsDep
 from app.http.problems import problems
-from app.http.receive import file_body, receive_file
+from app.http.receive import binary_responses, file_body, receive_file
+from app.http.routing import access, guarded_router
 from app.matrices.children import ChildrenDep
-from app.matrices.routes import binary_responses
 from app.models.catalog import find_version
-from app.models.parameters import VersionQuery, agree
+from app.models.parameters import (
+    CLIP_HELP,
+    LookupOptions,
+    LookupQuery,
+    ValueQuery,
+    VersionQuery,
+    given_options,
+)
 from app.models.queries import answers
 from app.models.queries.schemas import (
-    ClipQuery,
     FoldedValues,
     FoldInRequest,
-    IntervalQuery,
     Neighbours,
-    Question,
     Recommendations,
     RecommendRequest,
     SimilarRequest,
-    UnknownQuery,
 )
 from app.models.schemas import VersionOut
 from app.processes.scratch import scratch_folder, send_file
 from app.storage.database import Database
 
-router = APIRouter(tags=["Queries"])
+router = guarded_router("Queries")
 
 TABLE_TYPES = {"csv": "text/csv", "xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"}
 EXPORT_TYPE = "application/octet-stream"
@@ -43,64 +46,41 @@ EXPORT_TYPE = "application/octet-stream"
     "/v1/models/{name}/recommend",
     summary="Recommend columns for a row, or rows for a column",
     response_model=Recommendations,
-    responses=problems(404, 409),
+    responses=problems(409),
 )
+@access("read")
 def recommend(
-    name: NamePath,
-    body: RecommendRequest,
-    request: Request,
-    database: DatabaseDep,
-    version: VersionQuery = None,
-    unknown: UnknownQuery = None,
-    clip: ClipQuery = None,
-    interval: IntervalQuery = None,
+    name: NamePath, query: ValueQuery, body: RecommendRequest, request: Request, database: DatabaseDep
 ) -> Response:
     """Ranked by the unclipped value. An unknown row gets the columns that are best for anyone."""
-    inquiry = _inquiry(request, name, body, version, unknown, clip, interval)
-    return _json(answers.recommend(inquiry, database, body))
+    return json_response(answers.recommend(_inquiry(request, name, query, body), database, body))
 
 
 @router.post(
-    "/v1/models/{name}/similar",
-    summary="Find the rows or columns nearest to one",
-    response_model=Neighbours,
-    responses=problems(404),
+    "/v1/models/{name}/similar", summary="Find the rows or columns nearest to one", response_model=Neighbours
 )
-def similar(
-    name: NamePath,
-    body: SimilarRequest,
-    request: Request,
-    version: VersionQuery = None,
-    unknown: UnknownQuery = None,
-) -> Response:
+@access("read")
+def similar(name: NamePath, query: LookupQuery, body: SimilarRequest, request: Request) -> Response:
     """Nearest by the cosine of their factors. An id that the model does not know is a 404."""
-    return _json(answers.similar(_inquiry(request, name, body, version, unknown), body))
+    return json_response(answers.similar(_inquiry(request, name, query, body), body))
 
 
 @router.post(
     "/v1/models/{name}/fold-in",
     summary="Predict for a row or column that the model never saw",
     response_model=FoldedValues,
-    responses=problems(404),
 )
-def fold_in(
-    name: NamePath,
-    body: FoldInRequest,
-    request: Request,
-    version: VersionQuery = None,
-    unknown: UnknownQuery = None,
-    clip: ClipQuery = None,
-    interval: IntervalQuery = None,
-) -> Response:
+@access("read")
+def fold_in(name: NamePath, query: ValueQuery, body: FoldInRequest, request: Request) -> Response:
     """One exact solve fits a vector to `known`. Nothing is stored."""
-    return _json(answers.fold(_inquiry(request, name, body, version, unknown, clip, interval), body))
+    return json_response(answers.fold(_inquiry(request, name, query, body), body))
 
 
 @router.get(
     "/v1/models/{name}/completed",
     summary="Download the whole table with its blanks filled",
     response_class=Response,
-    responses=binary_responses("The table.", *TABLE_TYPES.values()) | problems(404, 409),
+    responses=binary_responses("The table.", *TABLE_TYPES.values()) | problems(409),
 )
 async def download_completed(
     name: NamePath,
@@ -110,7 +90,7 @@ async def download_completed(
     children: ChildrenDep,
     format: Literal["csv", "xlsx"] = "csv",
     version: VersionQuery = None,
-    clip: ClipQuery = None,
+    clip: Annotated[bool | None, Query(description=CLIP_HELP)] = None,
 ) -> Response:
     """It is in upload order, with its known entries kept. `X-Model-Version` names the version."""
     found = await run_in_threadpool(_find, database, name, version)
@@ -124,7 +104,7 @@ async def download_completed(
     "/v1/models/{name}/export",
     summary="Export a version as an .npz file",
     response_class=Response,
-    responses=binary_responses("The file.", EXPORT_TYPE) | problems(404, 409),
+    responses=binary_responses("The file.", EXPORT_TYPE) | problems(409),
 )
 async def export_version(
     name: NamePath,
@@ -152,6 +132,7 @@ async def export_version(
     responses=problems(400, 408, 429),
     openapi_extra=file_body("A file from the export route."),
 )
+@access("write", upload=True)
 async def import_version(
     name: NamePath,
     request: Request,
@@ -171,26 +152,10 @@ async def import_version(
     return imported
 
 
-def _inquiry(
-    request: Request,
-    name: str,
-    body: Question,
-    version: int | None,
-    unknown: str | None,
-    clip: bool | None = None,
-    interval: float | None = None,
-) -> answers.Inquiry:
-    return answers.Inquiry(
-        request.app.state.cache.get(name, agree("version", version, body.version, None)),
-        request.app.state.settings,
-        strict=agree("unknown", unknown, body.unknown, None) == "error",
-        clip=agree("clip", clip, getattr(body, "clip", None), None) is not False,
-        interval=agree("interval", interval, getattr(body, "interval", None), None),
-    )
-
-
-def _json(answer: dict[str, Any]) -> Response:
-    return Response(orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY), media_type="application/json")
+def _inquiry(request: Request, name: str, query: LookupOptions, body: LookupOptions) -> answers.Inquiry:
+    state, options = request.app.state, given_options(query, body)
+    served = state.cache.get(name, options.pop("version", None))
+    return answers.Inquiry(served, state.settings, strict=options.pop("unknown", None) == "error", **options)
 
 
 def _find(database: Database, name: str, number: int | None) -> Row[Any]:

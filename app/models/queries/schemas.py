@@ -1,31 +1,16 @@
 """The requests and answers of recommend, similar and fold-in."""
 
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
-from fastapi import Query
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from app.http.conventions import INT32_MAX, Body, Id, Number, RawIds, Value
-from app.models.parameters import CLIP_HELP, INTERVAL_HELP, UNKNOWN_HELP, VERSION_HELP, Unknown
+from app.http.conventions import INT32_MAX, Body, Id, RawIds, Value
+from app.models.parameters import LookupOptions, ValueOptions
 
 Basis = Literal["factors", "row_bias", "column_bias", "global_mean", "fold_in"]
 
-ClipQuery = Annotated[bool | None, Query(description=CLIP_HELP)]
-UnknownQuery = Annotated[Unknown | None, Query(description=UNKNOWN_HELP)]
-IntervalQuery = Annotated[float | None, Query(gt=0, lt=1, description=INTERVAL_HELP)]
 
-
-class Question(Body):
-    version: Number | None = Field(None, description=VERSION_HELP)
-    unknown: Unknown | None = Field(None, description=UNKNOWN_HELP)
-
-
-class ValueQuestion(Question):
-    clip: bool | None = Field(None, description=CLIP_HELP)
-    interval: float | None = Field(None, gt=0, lt=1, description=INTERVAL_HELP)
-
-
-class RankingQuestion(Question):
+class RankingQuestion(Body, LookupOptions):
     row: Id | None = None
     column: Id | None = None
     n: int = Field(10, ge=1, description="The most items to return.")
@@ -34,7 +19,7 @@ class RankingQuestion(Question):
     min_entries: int = Field(0, ge=0, le=INT32_MAX, description="Leave out ids trained on fewer entries.")
 
 
-class RecommendRequest(RankingQuestion, ValueQuestion):
+class RecommendRequest(RankingQuestion, ValueOptions):
     model_config = ConfigDict(json_schema_extra={"examples": [{"row": "alice", "n": 10}]})
 
     known: dict[str, Value] | None = Field(
@@ -64,7 +49,7 @@ class SimilarRequest(RankingQuestion):
         return self
 
 
-class FoldInRequest(ValueQuestion):
+class FoldInRequest(Body, ValueOptions):
     model_config = ConfigDict(
         json_schema_extra={"examples": [{"known": {"m1": 5, "m4": 1}, "columns": ["m2", "m3"]}]}
     )

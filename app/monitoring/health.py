@@ -2,10 +2,12 @@
 
 from typing import Literal
 
-from fastapi import APIRouter, Request
+from fastapi import Request
 from pydantic import BaseModel, Field
 
-router = APIRouter(tags=["Operations"])
+from app.http.routing import access, guarded_router
+
+router = guarded_router("Operations")
 
 
 class Liveness(BaseModel):
@@ -21,11 +23,13 @@ class Readiness(BaseModel):
 
 
 @router.get("/health/live", summary="Check that the process is running")
+@access("open")
 async def check_live() -> Liveness:
     return Liveness(status="ok")
 
 
 @router.get("/health/ready", summary="Check that the server can answer")
+@access("open")
 async def check_ready(request: Request) -> Readiness:
     """Still 200 with the database down: taking every replica out would stop the predictions that work."""
     up = request.app.state.key_watch.database_up

@@ -3,36 +3,22 @@
 import os
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
 from importlib.metadata import version
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
 from fastapi.responses import PlainTextResponse
-from prometheus_client import CollectorRegistry, Histogram, Metric, disable_created_metrics, generate_latest
+from prometheus_client import CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
 from sqlalchemy.exc import SQLAlchemyError
 
+from app.http.gateway import request_durations
+from app.http.routing import access, guarded_router
 from app.jobs.queue import count_by_state
 from app.storage.database import Database
 
-router = APIRouter(tags=["Operations"])
-
-disable_created_metrics()
-_durations = Histogram(
-    "a2bas_http_request_duration_seconds",
-    "Time from a request's headers to the end of its answer.",
-    ["method", "route", "status"],
-    buckets=(0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10, 60),
-    registry=None,
-)
-
-
-@cache
-def request_timer(method: str, route: str, status: int) -> Histogram:
-    """`route` is a template and `method` one that it takes, so a client cannot make up new series."""
-    return _durations.labels(method, route, str(status))
+router = guarded_router("Operations")
 
 
 class _Service(Collector):
@@ -59,7 +45,7 @@ def _request_metrics() -> Iterator[Metric]:
     shared = "PROMETHEUS_MULTIPROC_DIR" in os.environ
     # Read off the histogram, so that a request pays for one metric and not two.
     total = CounterMetricFamily("a2bas_http_requests", "Requests answered.")
-    for family in (MultiProcessCollector(None) if shared else _durations).collect():
+    for family in (MultiProcessCollector(None) if shared else request_durations).collect():
         yield family
         for sample in family.samples:
             if sample.name == "a2bas_http_request_duration_seconds_count":
@@ -68,6 +54,7 @@ def _request_metrics() -> Iterator[Metric]:
 
 
 @router.get("/metrics", summary="Read metrics in Prometheus's text format", response_class=PlainTextResponse)
+@access("read")
 def read_metrics(request: Request) -> Response:
     registry = CollectorRegistry()
     registry.register(_Service(request.app.state.database))
