@@ -12,10 +12,10 @@ import pandas as pd
 
 from app.matrices.readers.options import ReadLimits, ReadOptions
 from app.matrices.readers.read import read_file
-from core.data.problem import prepare
 from core.entries import Entries, concatenate
 from core.executor.local import LocalExecutor
 from core.executor.protocol import Part
+from core.learning.prepared import prepare
 from core.matrix import Matrix
 from core.recipe import Split, TrainRecipe
 from core.split import Data
@@ -65,16 +65,16 @@ def subset(matrix: Matrix, chosen: np.ndarray) -> Matrix:
 
 def divide(matrix: Matrix, split: Split) -> Parts:
     """The very parts that a2bas uses for this split."""
-    problem = prepare(LocalExecutor(1), Data(matrix), TrainRecipe(split=split))
+    prepared = prepare(LocalExecutor(1), Data(matrix), TrainRecipe(split=split))
 
     def part(name: Part) -> Entries:
-        rows, columns, scaled = problem.executor.sample(name, 1)
+        rows, columns, scaled = prepared.executor.sample(name, 1)
         order = np.random.default_rng(0).permutation(len(rows))
         return Entries(
-            rows[order], columns[order], problem.scale.restore(scaled, columns)[order].astype(np.float32)
+            rows[order], columns[order], prepared.scale.restore(scaled, columns)[order].astype(np.float32)
         )
 
-    bounds = (problem.scale.low.item(), problem.scale.high.item())
+    bounds = (prepared.scale.low.item(), prepared.scale.high.item())
     return Parts(
         (len(matrix.rows), len(matrix.columns)), bounds, part("training"), part("validation"), part("test")
     )

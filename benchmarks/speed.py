@@ -16,10 +16,10 @@ from benchmarks.datasets import PAPER_REGULARIZATION, PAPER_SPLIT, Parts, as_csv
 from benchmarks.report import in_turn, ratio, seconds, spread, table
 from benchmarks.service import service
 from benchmarks.tuning import tuned_peers
-from core.data.problem import prepare
 from core.errors import Cancelled
 from core.executor.local import LocalExecutor
 from core.learning.baseline import fit_baseline
+from core.learning.prepared import prepare
 from core.learning.trainers.descent import Start, small_start
 from core.learning.trainers.sgd import Sgd
 from core.matrix import Matrix
@@ -50,12 +50,12 @@ def run(arguments: Namespace) -> None:
 
 def epoch_timer(matrix: Matrix, factors: int, threads: int) -> Callable[[], float]:
     """Gives the median seconds of a few epochs."""
-    problem = prepare(LocalExecutor(threads), Data(matrix), PLFA)
-    baseline = fit_baseline(problem)
+    prepared = prepare(LocalExecutor(threads), Data(matrix), PLFA)
+    baseline = fit_baseline(prepared)
     start = Start(
-        small_start(problem, baseline, factors, 0.1, 0), PAPER_REGULARIZATION, baseline.penalties, 0
+        small_start(prepared, baseline, factors, 0.1, 0), PAPER_REGULARIZATION, baseline.penalties, 0
     )
-    trainer = Sgd(problem, start, SgdOptions())
+    trainer = Sgd(prepared, start, SgdOptions())
     return lambda: median(seconds(lambda: trainer.advance(0.01)) for _ in range(9))
 
 

@@ -16,6 +16,8 @@ class Algorithm:
     options: type
     summary: str
     max_rounds: int = 0
+    # Copies of the factors at a job's peak: the start, the current and best, any state, the finished models.
+    copies: int = 9
 
     def load(self) -> Any:
         module, name = self.location.split(":")
@@ -30,52 +32,33 @@ class Algorithm:
         return self.options(**given)
 
 
+def _trainer(location: str, options: type, summary: str, copies: int) -> Algorithm:
+    return Algorithm(f"core.learning.trainers.{location}", options, summary, copies=copies)
+
+
+def _refiner(location: str, options: type, summary: str, rounds: int = 10, copies: int = 9) -> Algorithm:
+    return Algorithm(f"core.learning.refiners.{location}", options, summary, rounds, copies)
+
+
 TRAINERS = {
-    "plfa": Algorithm(
-        "core.learning.trainers.plfa:Plfa", options.PlfaOptions, "SGD whose rate a particle swarm sets."
-    ),
-    "sgd": Algorithm(
-        "core.learning.trainers.sgd:Sgd", options.SgdOptions, "SGD on a fixed schedule of rates."
-    ),
-    "adam": Algorithm("core.learning.trainers.adaptive:Adam", options.AdamOptions, "Adam, entry by entry."),
-    "adagrad": Algorithm(
-        "core.learning.trainers.adaptive:Adagrad", options.AdagradOptions, "AdaGrad, entry by entry."
-    ),
-    "adadelta": Algorithm(
-        "core.learning.trainers.adaptive:Adadelta", options.AdadeltaOptions, "AdaDelta, entry by entry."
+    "plfa": _trainer("plfa:Plfa", options.PlfaOptions, "SGD whose rate a particle swarm sets.", copies=7),
+    "sgd": _trainer("sgd:Sgd", options.SgdOptions, "SGD on a fixed schedule of rates.", copies=7),
+    "adam": _trainer("adam:Adam", options.AdamOptions, "Adam, entry by entry.", copies=13),
+    "adagrad": _trainer("adagrad:Adagrad", options.AdagradOptions, "AdaGrad, entry by entry.", copies=13),
+    "adadelta": _trainer(
+        "adadelta:Adadelta", options.AdadeltaOptions, "AdaDelta, entry by entry.", copies=13
     ),
 }
 
 REFINERS = {
-    "a2bas": Algorithm(
-        "core.learning.refiners.searches:A2bas",
-        options.A2basOptions,
-        "One beetle a vector; Adam sets its antennae.",
-        10,
-    ),
-    "bas": Algorithm(
-        "core.learning.refiners.searches:Bas", options.BasOptions, "Plain beetle antennae search.", 10
-    ),
-    "bas_adam": Algorithm(
-        "core.learning.refiners.searches:BasAdam",
-        options.BasAdamOptions,
-        "Adam on a gradient felt by antennae.",
-        10,
-    ),
-    "beetle_swarm": Algorithm(
-        "core.learning.refiners.searches:BeetleSwarm",
-        options.BeetleSwarmOptions,
-        "A swarm of beetles a vector.",
-        10,
-    ),
-    "hpl": Algorithm(
-        "core.learning.refiners.searches:Hpl", options.HplOptions, "A particle swarm a vector.", 10
-    ),
-    "als": Algorithm(
-        "core.learning.refiners.searches:Als", options.AlsOptions, "The exact minimum for each vector.", 20
-    ),
-    "bayes": Algorithm(
-        "core.learning.refiners.bayes:Bayes", options.BayesOptions, "Gibbs sampling: the most accurate.", 40
+    "a2bas": _refiner("a2bas:A2bas", options.A2basOptions, "One beetle a vector; Adam sets its antennae."),
+    "bas": _refiner("bas:Bas", options.BasOptions, "Plain beetle antennae search."),
+    "bas_adam": _refiner("bas_adam:BasAdam", options.BasAdamOptions, "Adam on a gradient felt by antennae."),
+    "beetle_swarm": _refiner("swarms:Swarm", options.BeetleSwarmOptions, "A swarm of beetles a vector."),
+    "hpl": _refiner("swarms:Swarm", options.HplOptions, "A particle swarm a vector."),
+    "als": _refiner("als:Als", options.AlsOptions, "The exact minimum for each vector.", rounds=20),
+    "bayes": _refiner(
+        "bayes:Bayes", options.BayesOptions, "Gibbs sampling: the most accurate.", 40, copies=20
     ),
 }
 

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from core.data.problem import prepare
 from core.errors import EngineError
 from core.learning.loop import Stage
+from core.learning.prepared import prepare
 from core.learning.stages import refine_stage, train_stage
+from core.objectives.metrics import METRICS
 from core.pipeline import engine
 from core.recipe import Split, TrainRecipe
 from core.run import Progress, Run
 from core.split import Data
 from core.version import Version
-
-METRICS = ("rmse", "mae")
 
 
 def compare(
@@ -34,17 +33,17 @@ def compare(
     edges = iter(np.repeat(np.linspace(0, 1, 2 * len(seeds) * len(recipes) + 1), 2)[1:].tolist())
     with engine(run) as executor:
         for seed in seeds:
-            problem, prepared_for = None, None
+            prepared, prepared_for = None, None
             trained: dict[str, Version] = {}
             for name, given in recipes.items():
                 recipe = replace(given, seed=seed, split=replace(split, seed=split.seed + seed), refine=None)
                 labelled = _labelled(run, name, seed)
                 training = Stage(labelled, recipe.algorithm, next(edges), next(edges))
                 refining = replace(training, start=next(edges), end=next(edges))
-                if problem is None or prepared_for != recipe.scale:
-                    problem, prepared_for = prepare(executor, data, recipe), recipe.scale
+                if prepared is None or prepared_for != recipe.scale:
+                    prepared, prepared_for = prepare(executor, data, recipe), recipe.scale
                 if repr(recipe) not in trained:
-                    trained[repr(recipe)] = train_stage(problem, recipe, training).version
+                    trained[repr(recipe)] = train_stage(prepared, recipe, training).version
                 version = trained[repr(recipe)]
                 if part not in version.metrics:
                     raise EngineError("nothing_held_out", f"The {part} part has no entries to compare on.")
@@ -53,7 +52,7 @@ def compare(
                     refinement = replace(given.refine, seed=seed)
                     work.append({"steps": 0, "seconds": 0.0})
                     stage = replace(refining, name=refinement.algorithm, run=_counting(labelled, work[-1]))
-                    made = refine_stage(problem, version, refinement, stage)
+                    made = refine_stage(prepared, version, refinement, stage)
                     version = made.version if made else version
                 runs[name].append(
                     {"seed": seed}
@@ -69,8 +68,10 @@ def compare(
 
 
 def summarise(runs: Mapping[str, Sequence[Mapping[str, float]]]) -> dict[str, Any]:
-    """Each seed's RMSE and its MAE are a contest between every two recipes; the lower error wins."""
-    errors = np.array([[one[metric] for one in own for metric in METRICS] for own in runs.values()])
+    """Each seed's RMSE and its MAE are a contest between every two recipes; the better wins."""
+    errors = np.array(
+        [[m.loss(one[name]) for one in own for name, m in METRICS.items()] for own in runs.values()]
+    )
     wins = (errors[:, None] < errors[None]).sum(axis=1)
     losses = (errors[:, None] > errors[None]).sum(axis=1)
     ranks = (len(runs) + 1 + losses - wins) / 2

@@ -1,6 +1,5 @@
 """Scoring finished models on a matrix, one block at a time."""
 
-import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from core.data.hashing import mix, row_keys
 from core.entries import Entries, Source, contains, pair_keys
 from core.ids import STRIPES
 from core.model import Model
+from core.objectives.metrics import METRICS, Errors
 from core.run import Progress, Run
 from core.split import Data, aligned_reader, hash_limits
 from core.version import Version
@@ -32,7 +32,7 @@ def evaluate(model: Model, source: Source, run: Run | None = None) -> dict[str, 
 
     def score(i: int, j: int) -> np.ndarray:
         errors, known = find_errors(source.block(i, j))
-        return np.array([_sums(errors), _sums(errors[known]), _sums(errors[~known])])
+        return np.array([Errors.of(errors), Errors.of(errors[known]), Errors.of(errors[~known])])
 
     sums = _over_blocks(score, run, "evaluate")
     return {name: _metrics(part) for name, part in zip(("all", "known", "cold"), sums, strict=True)}
@@ -64,10 +64,10 @@ def challenge(
         seen = known & ((pairs <= limits[1][0]) | contains(live.kept, pairs))
         if read_seen and seen.any():
             seen &= contains(np.sort(pair_keys(*read_seen(i, j)[:2])), pair_keys(*block[:2]))
-        return np.array([_sums(own[~seen]), _sums(theirs[~seen])])
+        return np.array([Errors.of(own[~seen]), Errors.of(theirs[~seen])])
 
     own, theirs = _over_blocks(score, run or Run(), None)
-    return Challenge(_metrics(own)[new.metric], _metrics(theirs)[new.metric], int(own[2]))
+    return Challenge(_metrics(own)[new.metric], _metrics(theirs)[new.metric], int(Errors(*own).entries))
 
 
 def _error_finder(model: Model, source: Source) -> Callable[[Entries], tuple[np.ndarray, np.ndarray]]:
@@ -93,14 +93,9 @@ def _over_blocks(score: Callable[[int, int], np.ndarray], run: Run, stage: str |
     return np.sum(sums, axis=0)
 
 
-def _sums(errors: np.ndarray) -> list[float]:
-    return [np.square(errors).sum(), np.abs(errors).sum(), len(errors)]
-
-
 def _metrics(sums: np.ndarray) -> dict[str, float | None]:
-    squared, absolute, n = sums.tolist()
+    errors = Errors(*sums.tolist())
     return {
-        "rmse": math.sqrt(squared / n) if n else None,
-        "mae": absolute / n if n else None,
-        "entries": int(n),
+        **(errors.figures() if errors.entries else dict.fromkeys(METRICS)),
+        "entries": int(errors.entries),
     }

@@ -9,11 +9,13 @@ from typing import Literal
 import numpy as np
 
 from core.ids import Ids
+from core.objectives.calibration import LEVELS as LEVELS
+from core.objectives.calibration import Calibration, interval
+from core.objectives.scale import Scale
+from core.objectives.scorer import Vectors, score
 
 # Pairs scored at a time, so that the gathered factors stay in the cache.
 BATCH = 4096
-# The levels at which a model stores the quantiles of its validation errors.
-LEVELS = np.concatenate([np.arange(0, 99) / 100, 1 - 0.01 * 0.5 ** np.arange(10), [1]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,41 +39,18 @@ class Side:
         arrays = (self.factors, self.biases, self.counts, self.noise, self.variance, self.prior)
         return self.ids.nbytes + sum(array.nbytes for array in arrays)
 
+    def vector(self, position: int) -> Vectors:
+        if position < 0:
+            return Vectors(np.zeros_like(self.factors[0]), 0.0)
+        return Vectors(self.factors[position], self.biases.item(position))
 
-@dataclass(frozen=True, eq=False)
-class Scale:
-    """μ, σ and the range, as float64: one element each, or one a column and a last for unknown columns."""
-
-    mean: np.ndarray
-    spread: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-    @property
-    def per_column(self) -> bool:
-        return len(self.mean) > 1
-
-    def at(self, columns: np.ndarray | int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """μ, σ, low and high, in a shape that broadcasts against `columns`."""
-        k = columns if self.per_column else 0
-        return self.mean[k], self.spread[k], self.low[k], self.high[k]
-
-    def restore(self, scores: np.ndarray, columns: np.ndarray | int, clip: bool = True) -> np.ndarray:
-        """Scores p·q + c + d as values."""
-        mean, spread, low, high = self.at(columns)
-        values = mean + spread * scores
-        return np.clip(values, low, high) if clip else values
-
-
-@dataclass(frozen=True, eq=False)
-class Calibration:
-    """A pair's error has the scale s, with s² = w₀·noise_e·noise_u + w₁·variance_e + w₂·variance_u.
-
-    `quantiles` are those of |error| / s at `LEVELS`.
-    """
-
-    weights: np.ndarray
-    quantiles: np.ndarray
+    def vectors(self, positions: np.ndarray | None = None) -> Vectors:
+        """Those of some positions, or of every id."""
+        if positions is None:
+            return Vectors(self.factors, self.biases)
+        factors, biases, unknown = self.factors.take(positions, 0), self.biases.take(positions), positions < 0
+        factors[unknown] = biases[unknown] = 0
+        return Vectors(factors, biases)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +63,10 @@ class Folded:
     variance: float
     # For a new column of a model scaled by column: the μ, σ and range of its own entries.
     scale: Scale | None = None
+
+    @property
+    def vector(self) -> Vectors:
+        return Vectors(self.factors, self.bias)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,15 +82,12 @@ class Model:
 
     def scores(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """p·q + c + d for each pair of positions."""
-        products = np.empty(len(rows), np.float32)
+        scores = np.empty(len(rows))
         for start in range(0, len(rows), BATCH):
             part = slice(start, start + BATCH)
-            p, q = self.rows.factors.take(rows[part], 0), self.columns.factors.take(columns[part], 0)
-            np.einsum("ij,ij->i", p, q, out=products[part])
-        row_known, column_known = rows >= 0, columns >= 0
-        scores = np.where(row_known & column_known, products, 0).astype(np.float64)
-        scores += np.where(row_known, self.rows.biases[rows], 0)
-        scores += np.where(column_known, self.columns.biases[columns], 0)
+            scores[part] = score(
+                self.rows.vectors(rows[part]), self.columns.vectors(columns[part]), paired=True
+            )
         return scores
 
     def predict(self, rows: np.ndarray, columns: np.ndarray, clip: bool = True) -> np.ndarray:
@@ -115,39 +95,43 @@ class Model:
         return self.scale.restore(self.scores(rows, columns), columns, clip)
 
     def predict_one(self, row: int, column: int, clip: bool = True) -> float:
-        score = 0.0
-        if row >= 0 and column >= 0:
-            score = float(self.rows.factors[row].dot(self.columns.factors[column]))
-        if row >= 0:
-            score += self.rows.biases.item(row)
-        if column >= 0:
-            score += self.columns.biases.item(column)
-        scale = self.scale
-        k = column if scale.per_column else 0
-        value = scale.mean.item(k) + scale.spread.item(k) * score
-        return min(max(value, scale.low.item(k)), scale.high.item(k)) if clip else value
+        return float(
+            self.scale.restore(score(self.rows.vector(row), self.columns.vector(column)), column, clip)
+        )
+
+    def variance_terms(
+        self, rows: np.ndarray, columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What `Calibration` weighs."""
+        noise = self.rows.noise[rows] * self.columns.noise[columns]
+        return noise, self.rows.variance[rows], self.columns.variance[columns]
 
     def half_width(self, rows: np.ndarray, columns: np.ndarray, level: float) -> np.ndarray:
         """r̂ ± this covers the true value with probability `level`. Centre it on the clipped r̂."""
-        noise = self.rows.noise[rows] * self.columns.noise[columns]
-        width = self._width(noise, self.rows.variance[rows], self.columns.variance[columns], level)
-        return self.scale.at(columns)[1] * width
+        return self.scale.at(columns)[1] * self.calibration.half_width(
+            *self.variance_terms(rows, columns), level
+        )
+
+    def bounds(
+        self, rows: np.ndarray, columns: np.ndarray, level: float, clip: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        _, _, low, high = self.scale.at(columns)
+        return interval(
+            self.predict(rows, columns, False), self.half_width(rows, columns, level), low, high, clip
+        )
 
     def fold_in(self, side: Literal["row", "column"], others: np.ndarray, values: np.ndarray) -> Folded:
         """Solve for a new row (or column) from its values at known positions of the other side."""
         own, other = (self.rows, self.columns) if side == "row" else (self.columns, self.rows)
         values = np.asarray(values, np.float64)
-        scale = None
-        if side == "column" and self.scale.per_column and len(values):
-            parts = (values.mean(), values.std() or 1.0, values.min(), values.max())
-            scale = Scale(*(np.array([part]) for part in parts))
         if not len(values):
             return Folded(np.zeros(own.factors.shape[1], np.float32), 0.0, 0, float(own.variance[-1]))
-        mean, spread, _, _ = (scale or self.scale).at(others if side == "row" else -1)
+        scale = Scale.of(values) if side == "column" and self.scale.per_column else None
+        targets = (scale or self.scale).standardise(values, others if side == "row" else -1)
         design = np.column_stack([other.factors[others], np.ones(len(values))])
         centre, constant, per_entry = own.prior.astype(np.float64)
         penalty = np.maximum(constant + per_entry * len(values), 1e-6)
-        residuals = (values - mean) / spread - other.biases[others] - design @ centre
+        residuals = targets - other.biases[others] - design @ centre
         x = centre + np.linalg.solve(design.T @ design + np.diag(penalty), design.T @ residuals)
         # As uncertain as the trained id whose count is nearest.
         variance = own.variance[np.argmin(np.abs(own.counts - len(values)))]
@@ -158,8 +142,7 @@ class Model:
     ) -> np.ndarray:
         """r̂ for a folded-in row (or column) against positions of the other side."""
         other = self.columns if side == "row" else self.rows
-        shares = other.factors[others] @ folded.factors + other.biases[others].astype(np.float64)
-        scores = np.where(others >= 0, shares, 0) + folded.bias
+        scores = score(folded.vector, other.vectors(others))
         return (folded.scale or self.scale).restore(scores, others if side == "row" else -1, clip)
 
     def half_width_folded(
@@ -168,10 +151,5 @@ class Model:
         other = self.columns if side == "row" else self.rows
         own, theirs = np.full(len(others), folded.variance), other.variance[others]
         row, column = (own, theirs) if side == "row" else (theirs, own)
-        width = self._width(other.noise[others], row, column, level)
+        width = self.calibration.half_width(other.noise[others], row, column, level)
         return (folded.scale or self.scale).at(others if side == "row" else -1)[1] * width
-
-    def _width(self, noise: np.ndarray, row: np.ndarray, column: np.ndarray, level: float) -> np.ndarray:
-        w = self.calibration.weights
-        quantile = np.interp(level, LEVELS, self.calibration.quantiles)
-        return quantile * np.sqrt(w[0] * noise + w[1] * row + w[2] * column)

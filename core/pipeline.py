@@ -8,12 +8,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from core.algorithms import REFINERS, TRAINERS, find
-from core.data.problem import MIN_VALIDATION, Problem, prepare
 from core.executor.local import LocalExecutor
 from core.executor.protocol import Executor
+from core.learning.assembly import build_model
 from core.learning.loop import Stage
-from core.learning.stages import Made, refine_stage, train_stage
-from core.objectives.calibration import build_model
+from core.learning.prepared import MIN_VALIDATION, Prepared, prepare
+from core.learning.stages import StageResult, refine_stage, train_stage
+from core.objectives.metrics import TRAINING_METRIC, find_metric
 from core.recipe import RefineRecipe, TrainRecipe
 from core.run import Progress, Run
 from core.split import Data
@@ -37,15 +38,15 @@ def train(data: Data, recipe: TrainRecipe, refit: bool = False, run: Run | None 
     find(TRAINERS, recipe.algorithm).resolve(recipe.options)
     refinements = [recipe.refine] if recipe.refine else []
     for refinement in refinements:
-        find(REFINERS, refinement.algorithm).resolve(refinement.options)
+        _check(refinement)
     stages = plan(run, [recipe.algorithm, *(refinement.algorithm for refinement in refinements)], refit)
     with engine(run) as executor:
-        problem = prepare(executor, data, recipe)
-        made = [train_stage(problem, recipe, stages[0])]
-        if recipe.refine and (refined := refine_stage(problem, made[0].version, recipe.refine, stages[1])):
+        prepared = prepare(executor, data, recipe)
+        made = [train_stage(prepared, recipe, stages[0])]
+        if recipe.refine and (refined := refine_stage(prepared, made[0].version, recipe.refine, stages[1])):
             made.append(refined)
         return finish(
-            problem, data, made, stages[-1] if refit else None, len(made) > 1 if refinements else None
+            prepared, data, made, stages[-1] if refit else None, len(made) > 1 if refinements else None
         )
 
 
@@ -54,12 +55,17 @@ def refine(
 ) -> Outcome:
     """`data` must be what the parent was trained on."""
     run = run or Run()
-    find(REFINERS, recipe.algorithm).resolve(recipe.options)
+    _check(recipe)
     stages = plan(run, [recipe.algorithm], refit)
     with engine(run) as executor:
-        problem = prepare(executor, data, parent.training, parent.kept, parent.held_out.scale)
-        made = refine_stage(problem, parent, recipe, stages[0])
-        return finish(problem, data, [made] if made else [], stages[-1] if refit else None, made is not None)
+        prepared = prepare(executor, data, parent.training, parent.kept, parent.held_out.scale)
+        made = refine_stage(prepared, parent, recipe, stages[0])
+        return finish(prepared, data, [made] if made else [], stages[-1] if refit else None, made is not None)
+
+
+def _check(recipe: RefineRecipe) -> None:
+    find(REFINERS, recipe.algorithm).resolve(recipe.options)
+    find_metric(recipe.metric)
 
 
 @contextmanager
@@ -79,7 +85,7 @@ def plan(run: Run, names: Sequence[str], refit: bool) -> list[Stage]:
 
 
 def finish(
-    problem: Problem, data: Data, made: list[Made], refit: Stage | None, improved: bool | None
+    problem: Prepared, data: Data, made: list[StageResult], refit: Stage | None, improved: bool | None
 ) -> Outcome:
     versions = [one.version for one in made]
     warnings = _warnings(problem, versions)
@@ -88,10 +94,10 @@ def finish(
     return Outcome(versions, improved, warnings)
 
 
-def _refit(problem: Problem, data: Data, made: list[Made], stage: Stage) -> list[Version]:
-    if problem.training_entries == data.source.entry_count:
+def _refit(prepared: Prepared, data: Data, made: list[StageResult], stage: Stage) -> list[Version]:
+    if prepared.training_entries == data.source.entry_count:
         return [replace(one.version, served=replace(one.version.held_out)) for one in made]
-    everything, versions, served = problem.on_all_entries(), [], None
+    everything, versions, served = prepared.on_all_entries(), [], None
     edges = np.linspace(stage.start, stage.end, len(made) + 1).tolist()
     for k, one in enumerate(made):
         fitted = one.replay(everything, served, replace(stage, start=edges[k], end=edges[k + 1]))
@@ -100,25 +106,26 @@ def _refit(problem: Problem, data: Data, made: list[Made], stage: Stage) -> list
     return versions
 
 
-def _warnings(problem: Problem, versions: list[Version]) -> list[dict[str, str]]:
+def _warnings(prepared: Prepared, versions: list[Version]) -> list[dict[str, str]]:
     warnings = {}
-    if not problem.steered:
+    if not prepared.validated:
         warnings["too_few_to_validate"] = (
-            f"Only {problem.validation_entries} entries are held out for validation, and {MIN_VALIDATION} "
+            f"Only {prepared.validation_entries} entries are held out for validation, and {MIN_VALIDATION} "
             "are needed. Nothing chose λ, stopped training early or calibrated the intervals."
         )
     elif versions:
         own, plain = (
-            metrics["validation"]["rmse"] for metrics in (versions[-1].metrics, versions[-1].baseline)
+            metrics["validation"][TRAINING_METRIC]
+            for metrics in (versions[-1].metrics, versions[-1].baseline)
         )
         if own > 1.01 * plain:
             warnings["worse_than_baseline"] = (
                 f"The validation RMSE, {own:.4g}, is above that of the mean plus biases, {plain:.4g}. "
                 "Try the default options."
             )
-    if problem.withheld_entries:
+    if prepared.withheld_entries:
         warnings["split_overlap"] = (
-            f"{problem.withheld_entries} entries are also in the validation or test matrix, "
+            f"{prepared.withheld_entries} entries are also in the validation or test matrix, "
             "and were left out of training."
         )
     return [{"code": code, "detail": detail} for code, detail in warnings.items()]

@@ -9,21 +9,29 @@ import numpy as np
 from core.algorithms import REFINERS, TRAINERS, find
 from core.data.axes import principal
 from core.data.layout import FIRST, Factors, padded_width
-from core.data.problem import Problem, prepare
-from core.kernels.beetles import als
-from core.kernels.fitness import Setting
+from core.kernels.fitness import Fitness
 from core.learning.baseline import fit_baseline
 from core.learning.loop import Fitted, Stage, drive
+from core.learning.prepared import Prepared, prepare
+from core.learning.refiners.als import NoArguments, als
 from core.learning.refiners.penalties import from_stored
-from core.learning.stages import BLIND_EPOCHS, Made, factors_of, refine_stage, replay_epochs, trained_version
+from core.learning.stages import (
+    BLIND_EPOCHS,
+    StageResult,
+    factors_of,
+    refine_stage,
+    replay_epochs,
+    trained_version,
+)
 from core.learning.trainers.descent import Start, small_start
 from core.learning.trainers.sgd import Scheduled
 from core.model import Model
+from core.objectives.metrics import TRAINING_METRIC
 from core.pipeline import Outcome, engine, finish, plan
 from core.recipe import RefineRecipe
 from core.run import Run
 from core.split import Data
-from core.version import Version
+from core.version import Version, stored_recipe
 
 # A short update's rates, as shares of the version's warm rate, and its share of a refiner's usual rounds.
 SCHEDULE = 0.7 ** np.arange(6)
@@ -36,19 +44,21 @@ GROWTH, DRIFT = 1.3, 1.1
 def update(data: Data, parent: Version, refit: bool = False, run: Run | None = None) -> Outcome:
     run = run or Run()
     # A refinement that gains nothing today makes no version, but is still due in the next update.
-    due = [RefineRecipe(**recipe) for recipe in parent.trace.get("due", [])] + list(parent.refinements)
+    due = [stored_recipe(RefineRecipe, recipe) for recipe in parent.trace.get("due", [])] + list(
+        parent.refinements
+    )
     recipes = [list(same)[-1] for _, same in groupby(due, lambda recipe: (recipe.algorithm, recipe.metric))]
     stages = plan(run, [parent.training.algorithm, *(recipe.algorithm for recipe in recipes)], refit)
     with engine(run) as executor:
-        problem = prepare(executor, data, parent.training, parent.kept)
-        trained, short = _train(problem, parent, stages[0])
+        prepared = prepare(executor, data, parent.training, parent.kept)
+        trained, short = _train(prepared, parent, stages[0])
         made, skipped = [trained], []
         for recipe, stage in zip(recipes, stages[1:], strict=False):
             algorithm = find(REFINERS, recipe.algorithm)
             rounds = recipe.max_rounds or algorithm.max_rounds
             if short:
                 rounds = max(1, round(ROUND_SHARE * min(rounds, algorithm.load().usual_steps)))
-            refined = refine_stage(problem, made[-1].version, replace(recipe, max_rounds=rounds), stage)
+            refined = refine_stage(prepared, made[-1].version, replace(recipe, max_rounds=rounds), stage)
             if refined is None:
                 skipped.append(asdict(recipe))
                 continue
@@ -57,17 +67,17 @@ def update(data: Data, parent: Version, refit: bool = False, run: Run | None = N
         if skipped:
             last = made[-1].version
             made[-1] = replace(made[-1], version=replace(last, trace=last.trace | {"due": skipped}))
-        return finish(problem, data, made, stages[-1] if refit else None, len(made) > 1 if recipes else None)
+        return finish(prepared, data, made, stages[-1] if refit else None, len(made) > 1 if recipes else None)
 
 
-def _train(problem: Problem, parent: Version, stage: Stage) -> tuple[Made, bool]:
+def _train(prepared: Prepared, parent: Version, stage: Stage) -> tuple[StageResult, bool]:
     """The training stage, and whether the change was small enough for a short one."""
     began, recipe, notes = time.perf_counter(), parent.training, parent.trace["training"]
     algorithm = find(TRAINERS, recipe.algorithm)
     options = algorithm.resolve(recipe.options)
-    baseline = fit_baseline(problem, options.bias_regularization)
+    baseline = fit_baseline(prepared, options.bias_regularization)
 
-    def start_from(own: Problem, model: Model) -> Start:
+    def start_from(own: Prepared, model: Model) -> Start:
         carried = _carry(own, model)
         if carried.size > recipe.factors:
             carried = principal(carried, own.counts, recipe.factors)
@@ -78,37 +88,39 @@ def _train(problem: Problem, parent: Version, stage: Stage) -> tuple[Made, bool]
             Factors((p, q), carried.biases), float(recipe.regularization), baseline.penalties, recipe.seed
         )
 
-    start = start_from(problem, parent.held_out)
-    before = problem.judge(problem.hold(start.factors), start.factors.size)
-    usual = parent.metrics.get("validation", {}).get("rmse", np.inf)
-    short = 1 / GROWTH < problem.training_entries / notes["entries"] < GROWTH and before.rmse <= DRIFT * usual
-    if short and recipe.algorithm in ("plfa", "sgd"):
-        trainer = Scheduled(problem, start, options, (notes["warm_rate"] * SCHEDULE).tolist())
+    start = start_from(prepared, parent.held_out)
+    before = prepared.judge(prepared.hold(start.factors), start.factors.size)
+    usual = parent.metrics.get("validation", {}).get(TRAINING_METRIC, np.inf)
+    steady = before.errors.figures()[TRAINING_METRIC] <= DRIFT * usual
+    short = steady and 1 / GROWTH < prepared.training_entries / notes["entries"] < GROWTH
+    if short and algorithm.load().runs_sgd:
+        trainer = Scheduled(prepared, start, options, (notes["warm_rate"] * SCHEDULE).tolist())
     else:
-        trainer = algorithm.load()(problem, start, options)
+        trainer = algorithm.load()(prepared, start, options)
     most = min(
-        recipe.max_epochs, len(SCHEDULE) if short else recipe.max_epochs if problem.steered else BLIND_EPOCHS
+        recipe.max_epochs,
+        len(SCHEDULE) if short else recipe.max_epochs if prepared.validated else BLIND_EPOCHS,
     )
-    ending = drive(trainer, problem, stage, most, to_beat=before.loss())
+    result = drive(trainer, prepared, stage, most, to_beat=before.loss())
     fitted = trainer.snapshot()
-    entries = notes["entries"] if short else problem.training_entries
-    notes = {"warm_rate": notes["warm_rate"], "entries": entries, "steps": ending.steps}
+    entries = notes["entries"] if short else prepared.training_entries
+    notes = {"warm_rate": notes["warm_rate"], "entries": entries, "steps": result.steps}
 
-    def replay(everything: Problem, earlier: Model | None, refit: Stage) -> Fitted:
+    def replay(everything: Prepared, earlier: Model | None, refit: Stage) -> Fitted:
         return replay_epochs(
             everything, recipe, start_from(everything, parent.served), fitted.trace["rates"], refit
         )
 
-    return Made(trained_version(problem, recipe, baseline, fitted, notes, began), replay), short
+    return StageResult(trained_version(prepared, recipe, baseline, fitted, notes, began), replay), short
 
 
-def _carry(problem: Problem, model: Model) -> Factors:
-    """The model's factors for the problem's ids, on its scale. New ids are solved for, as in fold-in."""
+def _carry(prepared: Prepared, model: Model) -> Factors:
+    """The model's factors for the prepared ids, on their scale. New ids are solved for, as in fold-in."""
     old, sides = factors_of(model), (model.rows, model.columns)
-    places = [side.ids.find_hashes(ids.hashes) for side, ids in zip(sides, problem.ids, strict=True)]
+    places = [side.ids.find_hashes(ids.hashes) for side, ids in zip(sides, prepared.ids, strict=True)]
     known = [found >= 0 for found in places]
     mean, spread, _, _ = model.scale.at(places[1])
-    new_mean, new_spread, _, _ = problem.scale.at(np.arange(len(places[1])))
+    new_mean, new_spread, _, _ = prepared.scale.at(np.arange(len(places[1])))
     ratio = np.broadcast_to(spread / new_spread, known[1].shape) * known[1]
     typical = np.median(ratio[known[1]]) if known[1].any() else 0.0
     # Both sides share the change of σ, so that they stay in balance.
@@ -117,13 +129,13 @@ def _carry(problem: Problem, model: Model) -> Factors:
     q = old.vectors[1][places[1]] * (ratio / half).astype(np.float32)[:, None]
     c = old.biases[0][places[0]] * known[0] * typical
     d = old.biases[1][places[1]] * ratio + known[1] * (mean - new_mean) / new_spread
-    tables = Factors((p, q), (c, d)).tables()
+    buffers = Factors((p, q), (c, d)).buffers()
     for side in (0, 1):
         if not known[side].all():
             prior = from_stored(side, sides[side].prior, padded_width(old.size))
-            setting = Setting(
-                tables[1 - side], prior, FIRST + old.size + old.size % 2, 1.0, 0.0, np.uint64(0)
+            fitness = Fitness(
+                buffers[1 - side], prior, FIRST + old.size + old.size % 2, 1.0, 0.0, np.uint64(0)
             )
-            own = (tables[side][:-1], problem.ids[side].hashes.copy(), np.where(known[side], -1.0, 0.0))
-            problem.executor.side(als, side, own, setting, ())
-    return Factors.of(tables, old.size)
+            own = (buffers[side][:-1], prepared.ids[side].hashes.copy(), np.where(known[side], -1.0, 0.0))
+            prepared.executor.side(als, side, own, fitness, NoArguments())
+    return Factors.of(buffers, old.size)

@@ -3,25 +3,31 @@
 Arrays are named `<set>/<side>/<array>`, `<set>/scale/<array>` and `<set>/calibration/<array>`. The set
 `served` answers requests. A refitted version also has `held_out`, which metrics, refining and updating
 use. Both share `rows/ids/<array>` and `columns/ids/<array>`.
+
+The manifest's `parts` names what a reader must understand to answer rightly. A reader refuses a part that it
+does not know, and brings an older manifest up to date before it looks at it.
 """
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from core.errors import EngineError
 from core.ids import Ids, hash_ids
 from core.model import LEVELS, Calibration, Model, Scale, Side
+from core.objectives.metrics import METRICS, TRAINING_METRIC
 from core.recipe import RefineRecipe, Split, TrainRecipe
 
 FORMAT = 1
+PARTS = ("factors",)
 SIDES = ("rows", "columns")
 ID_ARRAYS = ("hashes", "text", "offsets")
 SIDE_ARRAYS = ("factors", "biases", "counts", "noise", "variance", "prior")
 
-# For each of validation and test that has entries: rmse, mae and entries.
+Recipe = TypeVar("Recipe", TrainRecipe, RefineRecipe)
+# For each of validation and test that has entries: each metric, and `entries`.
 Metrics = dict[str, dict[str, float]]
 
 
@@ -53,12 +59,13 @@ class Version:
 
     @property
     def metric(self) -> str:
-        return self.refinements[-1].metric if self.refinements else "rmse"
+        return self.refinements[-1].metric if self.refinements else TRAINING_METRIC
 
 
 def pack(version: Version) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     manifest = {
         "format": FORMAT,
+        "parts": list(PARTS),
         "algorithm": version.algorithm,
         "refitted": version.refitted,
         "training": asdict(version.training),
@@ -80,8 +87,31 @@ def pack(version: Version) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return manifest, arrays
 
 
+def upgraded(manifest: Mapping[str, Any]) -> dict[str, Any]:
+    """The manifest as this release would write it, or a refusal that names what it cannot read."""
+    # The first release wrote no parts.
+    manifest = {"parts": ["factors"], **manifest}
+    parts = manifest["parts"] if isinstance(manifest["parts"], list) else [manifest["parts"]]
+    if unknown := [part for part in parts if part not in PARTS]:
+        detail = f"The version needs the part {str(unknown[0])[:40]!r}, which this release does not know."
+        raise EngineError("unknown_format", detail)
+    if manifest.get("format") != FORMAT:
+        detail = f"The version has format {manifest.get('format')!r}; this release reads format {FORMAT}."
+        raise EngineError("unknown_format", detail)
+    return manifest
+
+
+def stored_recipe(kind: type[Recipe], stored: Mapping[str, Any]) -> Recipe:
+    """A field that came after the recipe was stored takes its default."""
+    given = dict(stored)
+    if kind is TrainRecipe:
+        given["split"] = Split(**given["split"])
+    return kind(**given)
+
+
 def served_names(manifest: Mapping[str, Any]) -> list[str]:
     """The arrays that `served_model` needs."""
+    upgraded(manifest)
     names = [f"{side}/ids/{name}" for side in SIDES for name in ID_ARRAYS]
     names += [f"served/{side}/{name}" for side in SIDES for name in SIDE_ARRAYS]
     names += [f"served/scale/{field.name}" for field in fields(Scale)]
@@ -89,22 +119,21 @@ def served_names(manifest: Mapping[str, Any]) -> list[str]:
 
 
 def served_model(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Model:
-    _check_format(manifest)
+    upgraded(manifest)
     return _model(arrays, "served", [_ids(arrays, side) for side in SIDES])
 
 
 def unpack(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Version:
     """The version, checked in full, so that a damaged or foreign file is refused."""
     try:
-        _check_format(manifest)
+        manifest = upgraded(manifest)
         ids = [_checked(_ids(arrays, side), side) for side in SIDES]
         served = _model(arrays, "served", ids)
-        training = manifest["training"]
         return Version(
             held_out=_model(arrays, "held_out", ids) if manifest["refitted"] else served,
             served=served,
-            training=TrainRecipe(**training | {"split": Split(**training["split"])}),
-            refinements=tuple(RefineRecipe(**recipe) for recipe in manifest["refinements"]),
+            training=stored_recipe(TrainRecipe, manifest["training"]),
+            refinements=tuple(stored_recipe(RefineRecipe, recipe) for recipe in manifest["refinements"]),
             metrics=_metrics(manifest["metrics"]),
             baseline=_metrics(manifest["baseline"]),
             trace=dict(manifest["trace"]),
@@ -122,16 +151,12 @@ def _arrays_of(model: Model, prefix: str) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _check_format(manifest: Mapping[str, Any]) -> None:
-    if manifest.get("format") != FORMAT:
-        detail = f"The version has format {manifest.get('format')!r}; this release reads format {FORMAT}."
-        raise EngineError("unknown_format", detail)
-
-
 def _metrics(given: Mapping[str, Any]) -> Metrics:
+    """Every version has the first release's two metrics. One that came later may be missing."""
     return {
-        str(part): {"rmse": float(m["rmse"]), "mae": float(m["mae"]), "entries": int(m["entries"])}
-        for part, m in given.items()
+        str(part): {name: float(found[name]) for name in METRICS if name in found or name in ("rmse", "mae")}
+        | {"entries": int(found["entries"])}
+        for part, found in given.items()
     }
 
 

@@ -14,7 +14,7 @@ from core.entries import Entries, concatenate
 from core.executor.protocol import COLUMNS, ROWS, Division, Part
 from core.ids import STRIPES
 from core.kernels.compiler import Kernel
-from core.model import Scale
+from core.objectives.scale import Scale
 from core.split import Data
 
 Call = tuple[str, tuple]
@@ -22,7 +22,7 @@ Call = tuple[str, tuple]
 Send = Callable[[list[list[Call]]], list[Any]]
 
 
-class ClusterTables:
+class ClusterBuffers:
     def __init__(
         self, executor: "ClusterExecutor", lines: int, last_row: np.ndarray, columns: np.ndarray
     ) -> None:
@@ -38,12 +38,12 @@ class ClusterTables:
             rows[share] = lines
         return rows, self.columns
 
-    def copy(self) -> "ClusterTables":
-        copy = ClusterTables(self.executor, self.lines, self.last_row, self.columns.copy())
+    def copy(self) -> "ClusterBuffers":
+        copy = ClusterBuffers(self.executor, self.lines, self.last_row, self.columns.copy())
         self.executor.defer("copy", self.key, copy.key)
         return copy
 
-    def assign(self, other: "ClusterTables") -> None:
+    def assign(self, other: "ClusterBuffers") -> None:
         np.copyto(self.columns, other.columns)
         self.executor.defer("copy", other.key, self.key)
 
@@ -92,20 +92,20 @@ class ClusterExecutor:
     def train_on_all(self) -> None:
         self.defer("train_on_all")
 
-    def hold(self, rows: np.ndarray, columns: np.ndarray) -> ClusterTables:
-        tables = ClusterTables(self, len(rows), rows[-1].copy(), columns)
+    def hold(self, rows: np.ndarray, columns: np.ndarray) -> ClusterBuffers:
+        buffers = ClusterBuffers(self, len(rows), rows[-1].copy(), columns)
         for calls, share in zip(self.waiting, self.shares[ROWS], strict=True):
-            calls.append(("hold", (tables.key, len(rows), rows[share], tables.last_row)))
-        return tables
+            calls.append(("hold", (buffers.key, len(rows), rows[share], buffers.last_row)))
+        return buffers
 
-    def epoch(self, kernel: Kernel, tables: ClusterTables, *args: Any, part: Part, order: int = 0) -> None:
-        members, columns = range(len(self.threads)), tables.columns
+    def epoch(self, kernel: Kernel, buffers: ClusterBuffers, *args: Any, part: Part, order: int = 0) -> None:
+        members, columns = range(len(self.threads)), buffers.columns
         for phase in members:
             visiting = [self.shares[COLUMNS][m ^ phase ^ order % STRIPES // self.size] for m in members]
             each = [
                 (
                     kernel_name(kernel),
-                    tables.key,
+                    buffers.key,
                     (len(columns), share, columns[share]),
                     args,
                     part,
@@ -124,10 +124,13 @@ class ClusterExecutor:
             for array, lines in zip(own, changed, strict=True):
                 array[share] = lines
 
-    def score(self, tables: ClusterTables, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
-        return np.concatenate(self.call_all("score", tables.key, tables.columns, part, width, limits)).sum(
+    def score(self, buffers: ClusterBuffers, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.call_all("score", buffers.key, buffers.columns, part, width, limits)).sum(
             axis=0
         )
+
+    def count(self, part: Part) -> int:
+        return sum(self.call_all("count", part))
 
     def sample(self, part: Part, every: int) -> Entries:
         return concatenate(self.call_all("sample", part, every))

@@ -1,4 +1,4 @@
-"""What lives on each Dask worker: a shard of the entries, and its own rows of every table."""
+"""What lives on each Dask worker: a shard of the entries, and its own rows of every buffer."""
 
 import pickle
 from dataclasses import dataclass
@@ -47,16 +47,16 @@ class Member:
 
     def hold(self, key: int, lines: int, own: np.ndarray, last: np.ndarray) -> None:
         # Kernels use global positions. The pages of other workers' rows are never touched, so cost nothing.
-        self.rows[key] = table = aligned_zeros(lines, own.shape[1], own.dtype)
-        table[-1] = last
-        table[self.own] = own
+        self.rows[key] = buffer = aligned_zeros(lines, own.shape[1], own.dtype)
+        buffer[-1] = last
+        buffer[self.own] = own
 
     def copy(self, source: int, target: int) -> None:
-        table = self.rows[source]
+        buffer = self.rows[source]
         if target in self.rows:
-            self.rows[target][self.own] = table[self.own]
+            self.rows[target][self.own] = buffer[self.own]
         else:
-            self.hold(target, len(table), table[self.own], table[-1])
+            self.hold(target, len(buffer), buffer[self.own], buffer[-1])
 
     def drop(self, key: int) -> None:
         self.rows.pop(key, None)
@@ -67,12 +67,12 @@ class Member:
     def sweep(
         self, name: str, key: int, columns: tuple, args: tuple, part: Part, order: int, phase: int
     ) -> np.ndarray:
-        """`columns` is the table's length, the slice of it that this phase meets, and that slice's lines."""
+        """`columns` is the buffer's length, the slice of it that this phase meets, and that slice's lines."""
         size, visiting, lines = columns
-        table = aligned_zeros(size, lines.shape[1], lines.dtype)
-        table[visiting] = lines
-        self.shard.sweep(_kernel(name), (self.rows[key], table), _writable(args), part, order, phase)
-        return table[visiting]
+        buffer = aligned_zeros(size, lines.shape[1], lines.dtype)
+        buffer[visiting] = lines
+        self.shard.sweep(_kernel(name), (self.rows[key], buffer), _writable(args), part, order, phase)
+        return buffer[visiting]
 
     def side(self, name: str, side: int, own: tuple, args: tuple) -> tuple:
         own = _writable(own)

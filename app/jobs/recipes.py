@@ -124,7 +124,9 @@ def to_split(split: Mapping[str, Any]) -> Split:
 
 
 def to_refine_recipe(request: Mapping[str, Any]) -> RefineRecipe:
-    return RefineRecipe(**{field.name: request[field.name] for field in fields(RefineRecipe)})
+    return RefineRecipe(
+        **{field.name: request[field.name] for field in fields(RefineRecipe) if field.name in request}
+    )
 
 
 def to_train_recipe(request: Mapping[str, Any]) -> TrainRecipe:

@@ -63,7 +63,7 @@ def predict_pairs(
     values = model.predict(row_positions, column_positions, clip)
     if interval is None:
         return Predictions(values, basis)
-    return Predictions(values, basis, *_bounds(served, row_positions, column_positions, interval, clip))
+    return Predictions(values, basis, *model.bounds(row_positions, column_positions, interval, clip))
 
 
 def predict_pair(
@@ -90,7 +90,7 @@ def predict_pair(
         "basis": BASES[2 * (row_position < 0) + (column_position < 0)],
     }
     if interval is not None:
-        lower, upper = _bounds(served, np.array([row_position]), np.array([column_position]), interval, clip)
+        lower, upper = model.bounds(np.array([row_position]), np.array([column_position]), interval, clip)
         answer |= {"lower": min(lower.item(), answer["value"]), "upper": max(upper.item(), answer["value"])}
     return answer
 
@@ -120,16 +120,3 @@ def _locate(served: Served, given: Sequence[Any], field: str, settings: Settings
         clean_ids(given, field, settings)  # The same refusal, with the id's place in the whole list.
         raise
     return positions
-
-
-def _bounds(
-    served: Served, rows: np.ndarray, columns: np.ndarray, level: float, clip: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    model = served.model
-    # The widths were calibrated on clipped values. An unclipped one beyond them stretches its interval.
-    values = model.predict(rows, columns, clip=False)
-    _, _, low, high = model.scale.at(columns)
-    centres, widths = np.clip(values, low, high), model.half_width(rows, columns, level)
-    if clip:
-        return np.maximum(centres - widths, low), np.minimum(centres + widths, high)
-    return np.minimum(centres - widths, values), np.maximum(centres + widths, values)

@@ -1,7 +1,7 @@
 """Factors as the kernels want them.
 
 A row's line is [c, 1, p, 0…] and a column's [1, d, q, 0…], padded to whole vectors, so that their dot
-product is p·q + c + d. Each table ends with one more line, with no bias or factors, for unknown ids.
+product is p·q + c + d. Each buffer ends with one more line, with no bias or factors, for unknown ids.
 """
 
 from dataclasses import dataclass
@@ -26,9 +26,9 @@ def aligned_zeros(lines: int, width: int, dtype: type | np.dtype = np.float32) -
     return raw[start : start + size].view(dtype).reshape(lines, width)
 
 
-def aligned_copy(table: np.ndarray) -> np.ndarray:
-    copy = aligned_zeros(table.shape[0], table.shape[1], table.dtype)
-    copy[:] = table
+def aligned_copy(buffer: np.ndarray) -> np.ndarray:
+    copy = aligned_zeros(buffer.shape[0], buffer.shape[1], buffer.dtype)
+    copy[:] = buffer
     return copy
 
 
@@ -43,18 +43,18 @@ class Factors:
     def size(self) -> int:
         return self.vectors[0].shape[1]
 
-    def tables(self, stride: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """New tables; a `stride` beyond the padded width leaves room for an algorithm's state."""
+    def buffers(self, stride: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """New buffers; a `stride` beyond the padded width leaves room for an algorithm's state."""
         rows, columns = (aligned_zeros(len(b) + 1, stride or padded_width(self.size)) for b in self.biases)
-        for side, table in enumerate((rows, columns)):
-            table[:-1, side] = self.biases[side]
-            table[:, 1 - side] = 1
-            table[:-1, FIRST : FIRST + self.size] = self.vectors[side]
+        for side, buffer in enumerate((rows, columns)):
+            buffer[:-1, side] = self.biases[side]
+            buffer[:, 1 - side] = 1
+            buffer[:-1, FIRST : FIRST + self.size] = self.vectors[side]
         return rows, columns
 
     @staticmethod
-    def of(tables: tuple[np.ndarray, np.ndarray], size: int) -> "Factors":
-        """Views of the tables, not copies."""
-        rows, columns = tables
+    def of(buffers: tuple[np.ndarray, np.ndarray], size: int) -> "Factors":
+        """Views of the buffers, not copies."""
+        rows, columns = buffers
         lanes = slice(FIRST, FIRST + size)
         return Factors((rows[:-1, lanes], columns[:-1, lanes]), (rows[:-1, 0], columns[:-1, 1]))

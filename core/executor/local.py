@@ -1,4 +1,4 @@
-"""The executor for one machine: one shard, and tables that its threads share."""
+"""The executor for one machine: one shard, and buffers that its threads share."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,22 +11,22 @@ from core.executor.protocol import Division, Part
 from core.executor.shard import Shard
 from core.ids import STRIPES
 from core.kernels.compiler import Kernel
-from core.model import Scale
+from core.objectives.scale import Scale
 from core.split import Data
 
 
 @dataclass(frozen=True, eq=False)
-class LocalTables:
+class LocalBuffers:
     rows: np.ndarray
     columns: np.ndarray
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
         return self.rows, self.columns
 
-    def copy(self) -> "LocalTables":
-        return LocalTables(aligned_copy(self.rows), aligned_copy(self.columns))
+    def copy(self) -> "LocalBuffers":
+        return LocalBuffers(aligned_copy(self.rows), aligned_copy(self.columns))
 
-    def assign(self, other: "LocalTables") -> None:
+    def assign(self, other: "LocalBuffers") -> None:
         np.copyto(self.rows, other.rows)
         np.copyto(self.columns, other.columns)
 
@@ -51,17 +51,20 @@ class LocalExecutor:
     def train_on_all(self) -> None:
         self.shard.train_on_all()
 
-    def hold(self, rows: np.ndarray, columns: np.ndarray) -> LocalTables:
-        return LocalTables(rows, columns)
+    def hold(self, rows: np.ndarray, columns: np.ndarray) -> LocalBuffers:
+        return LocalBuffers(rows, columns)
 
-    def epoch(self, kernel: Kernel, tables: LocalTables, *args: Any, part: Part, order: int = 0) -> None:
-        self.shard.sweep(kernel, tables.arrays(), args, part, order)
+    def epoch(self, kernel: Kernel, buffers: LocalBuffers, *args: Any, part: Part, order: int = 0) -> None:
+        self.shard.sweep(kernel, buffers.arrays(), args, part, order)
 
     def side(self, kernel: Kernel, side: int, own: tuple[np.ndarray, ...], *args: Any) -> None:
         self.shard.side(kernel, side, own, args)
 
-    def score(self, tables: LocalTables, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
-        return self.shard.score(tables.arrays(), part, width, limits).sum(axis=0)
+    def score(self, buffers: LocalBuffers, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
+        return self.shard.score(buffers.arrays(), part, width, limits).sum(axis=0)
+
+    def count(self, part: Part) -> int:
+        return self.shard.count(part)
 
     def sample(self, part: Part, every: int) -> Entries:
         return self.shard.sample(part, every)

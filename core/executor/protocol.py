@@ -7,7 +7,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 
 from core.entries import Entries
-from core.model import Scale
+from core.objectives.scale import Scale
 from core.split import Data
 
 Part = Literal["training", "validation", "test", "withheld", "all"]
@@ -20,24 +20,25 @@ class Division:
 
     split_seed: int
     limits: np.ndarray
-    kept: np.ndarray
+    # Hashes of pairs that train although the split would hold them out.
+    forced: np.ndarray
     order_seed: int
 
 
-class Tables(Protocol):
-    """A table for rows and one for columns, held next to the entries."""
+class Buffers(Protocol):
+    """A buffer for rows and one for columns, held next to the entries."""
 
     @property
     def columns(self) -> np.ndarray:
-        """The columns' table, which is always at hand."""
+        """The columns' buffer, which is always at hand."""
         ...
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]: ...
 
-    def copy(self) -> "Tables": ...
+    def copy(self) -> "Buffers": ...
 
     def assign(self, other: Any) -> None:
-        """Take the values of other tables of the same shape."""
+        """Take the values of other buffers of the same shape."""
         ...
 
 
@@ -54,11 +55,13 @@ class Executor(Protocol):
         """From now on, the training part is every entry of the matrix."""
         ...
 
-    def hold(self, rows: np.ndarray, columns: np.ndarray) -> Tables:
-        """Hand over two tables; the arrays belong to the executor from then on."""
+    def hold(self, rows: np.ndarray, columns: np.ndarray) -> Buffers:
+        """Hand over two buffers; the arrays belong to the executor from then on."""
         ...
 
-    def epoch(self, kernel: Callable[..., None], tables: Any, *args: Any, part: Part, order: int = 0) -> None:
+    def epoch(
+        self, kernel: Callable[..., None], buffers: Any, *args: Any, part: Part, order: int = 0
+    ) -> None:
         """Run a pass over every block, no two at once that share a stripe. `order` varies the sequence."""
         ...
 
@@ -69,9 +72,11 @@ class Executor(Protocol):
         """
         ...
 
-    def score(self, tables: Any, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
+    def score(self, buffers: Any, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
         """The sums of `score_blocks`, added in block order."""
         ...
+
+    def count(self, part: Part) -> int: ...
 
     def sample(self, part: Part, every: int) -> Entries:
         """Every so many of a part's entries, in block order, standardised."""

@@ -13,14 +13,15 @@ from typing import Any
 import numpy as np
 
 from core.data.hashing import mix, row_keys, stream_key
-from core.entries import Entries, contains, pair_keys
-from core.executor.grid import Block, Grid
+from core.entries import Entries, concatenate, contains, pair_keys
+from core.executor.blocks import Block, Blocks
 from core.executor.protocol import COLUMNS, ROWS, Division, Part
 from core.ids import STRIPES
 from core.kernels import splitting
+from core.kernels.arguments import Grouped
 from core.kernels.compiler import Kernel
 from core.kernels.scoring import score_blocks
-from core.model import Scale
+from core.objectives.scale import Scale
 from core.split import Data, aligned_reader
 
 CUTS = {"training": (0, 1), "validation": (1, 2), "test": (2, 3), "withheld": (3, 4), "all": (0, 4)}
@@ -36,16 +37,16 @@ class Shard:
         self.pool = ThreadPoolExecutor(max(1, self.threads - 1), "a2bas-kernel")
         self.starts = (data.source.rows.stripe_starts, data.source.columns.stripe_starts)
         self.blocks = [(i, j) for i in stripes for j in range(STRIPES)]
-        self.grid = Grid(data.source.block, self.blocks, self.each)
+        self.own = Blocks(data.source.block, self.blocks, self.each)
         given = {"validation": data.validation, "test": data.test}
         self.readers = {
             part: aligned_reader(own, data.source) for part, own in given.items() if own is not None
         }
-        self.given = {part: Grid(read, self.blocks, self.each) for part, read in self.readers.items()}
+        self.given = {part: Blocks(read, self.blocks, self.each) for part, read in self.readers.items()}
         self.cuts = dict(CUTS)
-        self.grouped: dict[tuple[int, int], tuple] = {}
-        # What has been done to the grid, to do again to blocks that are read later.
-        self.history: list[Callable[[Grid, Block], None]] = []
+        self.grouped: dict[tuple[int, int], Grouped] = {}
+        # What has been done to the entries, to do again to blocks that are read later.
+        self.history: list[Callable[[Blocks, Block], None]] = []
 
     def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """The function's result for each item. The calling thread works too, so `threads` are busy."""
@@ -69,26 +70,26 @@ class Shard:
         source, readers = self.data.source, list(self.readers.values())
         keys = (row_keys(source.rows, division.split_seed), source.columns.hashes.copy())
         # Few slots are taken, so the search nearly always ends at the first and is well predicted.
-        kept = np.zeros(1 << (16 * len(division.kept)).bit_length(), np.uint64)
-        splitting.fill_table(division.kept.copy(), kept)
+        forced = np.zeros(1 << (16 * len(division.forced)).bit_length(), np.uint64)
+        splitting.fill_table(division.forced.copy(), forced)
         limits = division.limits.copy()
         order_keys = mix(stream_key(division.order_seed) + np.arange(STRIPES**2, dtype=np.uint64))
 
-        def divide_block(grid: Grid, block: Block) -> None:
-            entries = grid.view(block)
-            parts = splitting.assign_parts(entries, *keys, limits, kept)
+        def divide_block(held: Blocks, block: Block) -> None:
+            entries = held.view(block)
+            parts = splitting.assign_parts(entries, *keys, limits, forced)
             for read in readers:
                 given = np.sort(pair_keys(*read(*block)[:2]))
                 parts[contains(given, pair_keys(*entries[:2]))] = splitting.WITHHELD
-            grid.arrange(block, parts, order_keys[block[0] * STRIPES + block[1]])
+            held.arrange(block, parts, order_keys[block[0] * STRIPES + block[1]])
 
-        self._apply(divide_block, [self.grid])
+        self._apply(divide_block, [self.own])
 
     def standardise(self, scale: Scale) -> None:
         mean, spread = scale.mean.copy(), scale.spread.copy()
         self._apply(
-            lambda grid, block: splitting.standardise(grid.view(block), mean, spread),
-            [self.grid, *self.given.values()],
+            lambda held, block: splitting.standardise(held.view(block), mean, spread),
+            [self.own, *self.given.values()],
         )
 
     def train_on_all(self) -> None:
@@ -96,7 +97,7 @@ class Shard:
         self.grouped.clear()
 
     def sweep(
-        self, kernel: Kernel, tables: tuple, args: tuple, part: Part, order: int, phase: int = 0
+        self, kernel: Kernel, buffers: tuple, args: tuple, part: Part, order: int, phase: int = 0
     ) -> None:
         """This shard's blocks for one phase of an epoch, which has a phase for each shard.
 
@@ -106,18 +107,17 @@ class Shard:
         """
         size = len(self.stripes)
         run = size // self.threads if size % self.threads == 0 else 1
-        grid, first, end = self._part(part)
+        held, first, end = self._part(part)
         for start in range(phase * size, (phase + 1) * size, run):
             steps = np.repeat(np.arange(start, start + run), run)
             i = np.array(self.stripes).reshape(-1, run)[:, np.tile(np.arange(run), run)]
             j = i ^ steps ^ order % STRIPES
-            spans = np.zeros((*i.shape, 6), np.int64)
-            spans[..., 0], spans[..., 1] = grid.cuts[i, j, first], grid.cuts[i, j, end]
+            spans = held.spans(i, j, first, end)
             if start == 0:
-                rows, columns = self.starts
-                for k, edge in enumerate((rows[i], rows[i + 1], columns[j], columns[j + 1])):
-                    spans[:, :run, 2 + k] = edge[:, :run]
-            self.each(lambda own: kernel(grid.entries, own, *tables, *args), spans)
+                (rows, columns), met, i, j = self.starts, spans[:, :run], i[:, :run], j[:, :run]
+                met["first_row"], met["end_row"] = rows[i], rows[i + 1]
+                met["first_column"], met["end_column"] = columns[j], columns[j + 1]
+            self.each(lambda own: kernel(held.entries, own, *buffers, *args), spans)
 
     def side(self, kernel: Kernel, side: int, own: tuple[np.ndarray, ...], args: tuple) -> None:
         """The lines of `own` start at this shard's first row, or column."""
@@ -131,37 +131,42 @@ class Shard:
 
         self.each(run, [stripe for stripe in self.stripes if starts[stripe + 1] > starts[stripe]])
 
-    def score(self, tables: tuple, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
+    def score(self, buffers: tuple, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
         """A line of sums for each block."""
-        grid, first, end = self._part(part)
-        spans = np.ascontiguousarray(grid.cuts[self.stripes][..., [first, end]]).reshape(-1, 2)
-        shares = np.array_split(spans, self.threads)
-        return np.concatenate(
-            self.each(lambda s: score_blocks(grid.entries, s, *tables, width, limits), shares)
-        )
+        held, first, end = self._part(part)
+        i, j = np.array(self.blocks).T
+        shares = np.array_split(held.spans(i, j, first, end), self.threads)
+        sums = self.each(lambda spans: score_blocks(held.entries, spans, *buffers, width, limits), shares)
+        return np.concatenate(sums)
+
+    def count(self, part: Part) -> int:
+        held, first, end = self._part(part)
+        return int((held.cuts[..., end] - held.cuts[..., first]).sum())
 
     def sample(self, part: Part, every: int) -> Entries:
-        grid, first, end = self._part(part)
-        views = [grid.view(block, first, end) for block in self.blocks]
-        return Entries(*(np.concatenate([view[k][::every] for view in views]) for k in range(3)))
+        held, first, end = self._part(part)
+        views = [held.view(block, first, end) for block in self.blocks]
+        return concatenate([Entries(*(array[::every] for array in view)) for view in views])
 
-    def _part(self, part: Part) -> tuple[Grid, int, int]:
-        return (self.given[part], *CUTS["all"]) if part in self.given else (self.grid, *self.cuts[part])
+    def _part(self, part: Part) -> tuple[Blocks, int, int]:
+        return (self.given[part], *CUTS["all"]) if part in self.given else (self.own, *self.cuts[part])
 
-    def _apply(self, change: Callable[[Grid, Block], None], grids: list[Grid]) -> None:
+    def _apply(self, change: Callable[[Blocks, Block], None], targets: list[Blocks]) -> None:
         self.history.append(change)
-        for grid in grids:
-            self.each(partial(change, grid), self.blocks)
+        for held in targets:
+            self.each(partial(change, held), self.blocks)
 
-    def _group(self, side: int, stripe: int) -> tuple:
+    def _group(self, side: int, stripe: int) -> Grouped:
         blocks = [(stripe, k) if side == ROWS else (k, stripe) for k in range(STRIPES)]
-        grid = self.grid
+        held = self.own
         if side == COLUMNS and len(self.stripes) < STRIPES:
-            grid = Grid(self.data.source.block, blocks, lambda function, items: list(map(function, items)))
+            held = Blocks(self.data.source.block, blocks, lambda function, items: list(map(function, items)))
             for change in self.history:
                 for block in blocks:
-                    change(grid, block)
-        first, end = self.cuts["training"]
-        edges = self.starts[side][stripe : stripe + 2]
-        spans = np.array([[grid.cuts[block][first], grid.cuts[block][end], *edges] for block in blocks])
-        return splitting.group_by_owner(grid.entries[side], grid.entries[1 - side], grid.entries[2], spans)
+                    change(held, block)
+        i, j = np.array(blocks).T
+        spans, entries = held.spans(i, j, *self.cuts["training"]), held.entries
+        first, end = self.starts[side][stripe : stripe + 2]
+        return splitting.group_by_owner(
+            entries[side], entries[1 - side], entries.values, spans, first, end - first
+        )

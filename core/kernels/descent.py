@@ -1,20 +1,36 @@
-"""One epoch of stochastic gradient descent, as a pass (see `core.kernels.splitting`).
+"""One epoch of stochastic gradient descent, as a pass (see `core.kernels.arguments`).
 
 Rows are [c, 1, p, 0…] and columns [1, d, q, 0…], so one dot product is the prediction and one update moves
-factors and bias. `lanes[0]` and `lanes[1]` are 1 on the lanes that a row and a column may change.
+factors and bias.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from core.entries import Entries
+from core.kernels.arguments import AHEAD
 from core.kernels.compiler import inline, kernel
 from core.kernels.vector import LANES, fma, get, load, prefetch, put, root, splat, store, total
 
-# How many entries ahead vectors are fetched into the cache. Entry arrays have this many spare elements.
-AHEAD = 8
 ADAM, ADAGRAD, ADADELTA = range(3)
+# After an adaptive line's vector and state: Adam's 1 − β₁ᵗ and 1 − β₂ᵗ, and an entry's bias penalty.
+FIRST_CORRECTION, SECOND_CORRECTION, BIAS_PENALTY = range(3)
 
-_FREE = np.ones((3, LANES), np.float32)
-_FREE[0, 1] = _FREE[1, 0] = _FREE[2, :2] = 0
+# Of a line's first vector, the lanes that a row may change, those that a column may, and the factors.
+_ROW_LANES, _COLUMN_LANES, _FACTOR_LANES = (
+    np.array([*head, *[1] * (LANES - 2)], np.float32) for head in ((1, 0), (0, 1), (0, 0))
+)
+
+
+class Adaptation(NamedTuple):
+    """AdaDelta's ρ is both decays, and AdaGrad has none."""
+
+    method: int
+    rate: np.float32
+    beta1: np.float32
+    beta2: np.float32
+    epsilon: np.float32
 
 
 @inline
@@ -35,34 +51,35 @@ def dot(rows: np.ndarray, e: int, columns: np.ndarray, u: int, width: int) -> np
 
 
 @inline
-def fetch(table: np.ndarray, start: int, width: int) -> None:
+def fetch(buffer: np.ndarray, start: int, width: int) -> None:
     for lane in range(0, width, 16):
-        prefetch(table, start + lane)
+        prefetch(buffer, start + lane)
 
 
 @inline
-def _shrink_biases(spans: np.ndarray, span: int, rows: np.ndarray, columns: np.ndarray, keep: tuple) -> None:
+def _shrink_biases(span: Any, rows: np.ndarray, columns: np.ndarray, keep: tuple) -> None:
     """A bias is penalised once per id, not once per entry, so it decays once an epoch."""
-    for e in range(spans[span, 2], spans[span, 3]):
-        rows[e, 0] *= keep[0]
-    for u in range(spans[span, 4], spans[span, 5]):
-        columns[u, 1] *= keep[1]
+    row_keep, column_keep = keep
+    for e in range(span.first_row, span.end_row):
+        rows[e, 0] *= row_keep
+    for u in range(span.first_column, span.end_column):
+        columns[u, 1] *= column_keep
 
 
 @inline
 def _descend(
-    entries: tuple, first: int, end: int, rows: np.ndarray, columns: np.ndarray, step: tuple, width: int
+    entries: Entries, span: Any, rows: np.ndarray, columns: np.ndarray, step: tuple, width: int
 ) -> None:
     rate, decay = step
     keep = splat(1 - decay)
-    head_keep = splat(1) - splat(decay) * load(_FREE, 2 * LANES)
-    row_free, column_free = load(_FREE, 0), load(_FREE, LANES)
-    for k in range(first, end):
-        fetch(rows, get(entries[0], k + AHEAD) * width, width)
+    head_keep = splat(1) - splat(decay) * load(_FACTOR_LANES, 0)
+    row_free, column_free = load(_ROW_LANES, 0), load(_COLUMN_LANES, 0)
+    for k in range(span.first, span.end):
+        fetch(rows, get(entries.rows, k + AHEAD) * width, width)
         # A block's columns are mostly in the second cache level already.
-        prefetch(columns, get(entries[1], k + AHEAD) * width)
-        e, u = get(entries[0], k) * width, get(entries[1], k) * width
-        move = splat(rate * (get(entries[2], k) - dot(rows, e, columns, u, width)))
+        prefetch(columns, get(entries.columns, k + AHEAD) * width)
+        e, u = get(entries.rows, k) * width, get(entries.columns, k) * width
+        move = splat(rate * (get(entries.values, k) - dot(rows, e, columns, u, width)))
         p, q = load(rows, e), load(columns, u)
         store(rows, e, fma(move, q * row_free, head_keep * p))
         store(columns, u, fma(move, p * column_free, head_keep * q))
@@ -74,7 +91,7 @@ def _descend(
 
 @kernel
 def sgd_epoch(
-    entries: tuple,
+    entries: Entries,
     spans: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
@@ -88,79 +105,75 @@ def sgd_epoch(
     """
     width = rows.shape[1]
     step = (np.float32(rate), np.float32(rate * regularization))
-    for span in range(len(spans)):
-        _shrink_biases(spans, span, rows, columns, bias_keep)
+    for span in spans:
+        _shrink_biases(span, rows, columns, bias_keep)
         if width == 24:
             # A constant width lets the default of 20 factors stay in registers.
-            _descend(entries, spans[span, 0], spans[span, 1], rows, columns, step, 24)
+            _descend(entries, span, rows, columns, step, 24)
         else:
-            _descend(entries, spans[span, 0], spans[span, 1], rows, columns, step, width)
+            _descend(entries, span, rows, columns, step, width)
 
 
 @inline
-def _adapt(table: np.ndarray, at: int, width: int, slope: object, method: int, h: tuple, t: int) -> None:
+def _adapt(buffer: np.ndarray, at: int, width: int, slope: object, how: Adaptation, tail: int) -> None:
     """Move eight parameters along `slope`, the negative gradient, by the method's own step."""
-    rate, beta1, beta2, epsilon = splat(h[0]), splat(h[1]), splat(h[2]), splat(h[3])
-    one, first, second = splat(1), load(table, at + width), load(table, at + 2 * width)
-    if method == ADAM:
+    rate, beta1, beta2, epsilon = splat(how.rate), splat(how.beta1), splat(how.beta2), splat(how.epsilon)
+    one, first, second = splat(1), load(buffer, at + width), load(buffer, at + 2 * width)
+    if how.method == ADAM:
         first = fma(beta1, first - slope, slope)
         second = fma(beta2, second, (one - beta2) * slope * slope)
-        move = first / (splat(get(table, t)) * (root(second / splat(get(table, t + 1))) + epsilon))
-    elif method == ADAGRAD:
+        unbiased = second / splat(get(buffer, tail + SECOND_CORRECTION))
+        move = first / (splat(get(buffer, tail + FIRST_CORRECTION)) * (root(unbiased) + epsilon))
+    elif how.method == ADAGRAD:
         second = fma(slope, slope, second)
         move = slope / (root(second) + epsilon)
     else:
         second = fma(beta2, second, (one - beta2) * slope * slope)
         move = root((first + epsilon) / (second + epsilon)) * slope
         first = fma(beta1, first, (one - beta1) * move * move)
-    store(table, at, fma(rate, move, load(table, at)))
-    store(table, at + width, first)
-    store(table, at + 2 * width, second)
+    store(buffer, at, fma(rate, move, load(buffer, at)))
+    store(buffer, at + width, first)
+    store(buffer, at + 2 * width, second)
 
 
 @inline
-def _count_step(table: np.ndarray, t: int, h: tuple) -> None:
+def _count_step(buffer: np.ndarray, tail: int, how: Adaptation) -> None:
     """Keep Adam's corrections 1 − β₁ᵗ and 1 − β₂ᵗ for the id's own t."""
-    put(table, t, h[1] * get(table, t) + (np.float32(1) - h[1]))
-    put(table, t + 1, h[2] * get(table, t + 1) + (np.float32(1) - h[2]))
+    for at, beta in ((tail + FIRST_CORRECTION, how.beta1), (tail + SECOND_CORRECTION, how.beta2)):
+        put(buffer, at, beta * get(buffer, at) + (np.float32(1) - beta))
 
 
 @kernel
 def adaptive_epoch(
-    entries: tuple,
+    entries: Entries,
     spans: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
-    method: int,
-    h: tuple,
+    how: Adaptation,
     regularization: float,
 ) -> None:
-    """Adam, AdaGrad or AdaDelta on the loss of (1). `h` is float32 (rate, β₁ or ρ, β₂ or ρ, ε).
-
-    A line is the vector, two vectors of state, then Adam's two corrections and the bias's share of its
-    penalty for each entry.
-    """
+    """Adam, AdaGrad or AdaDelta on the loss of (1). A line is the vector, two of state, and a tail."""
     stride = rows.shape[1]
     width = (stride - LANES) // 3
-    factor_lanes = load(_FREE, 2 * LANES)
-    for span in range(len(spans)):
-        for k in range(spans[span, 0], spans[span, 1]):
-            fetch(rows, get(entries[0], k + AHEAD) * stride, stride)
-            fetch(columns, get(entries[1], k + AHEAD) * stride, stride)
-            e, u = get(entries[0], k) * stride, get(entries[1], k) * stride
+    factor_lanes = load(_FACTOR_LANES, 0)
+    for span in spans:
+        for k in range(span.first, span.end):
+            fetch(rows, get(entries.rows, k + AHEAD) * stride, stride)
+            fetch(columns, get(entries.columns, k + AHEAD) * stride, stride)
+            e, u = get(entries.rows, k) * stride, get(entries.columns, k) * stride
             row_tail, column_tail = e + 3 * width, u + 3 * width
-            error = splat(get(entries[2], k) - dot(rows, e, columns, u, width))
-            _count_step(rows, row_tail, h)
-            _count_step(columns, column_tail, h)
+            error = splat(get(entries.values, k) - dot(rows, e, columns, u, width))
+            _count_step(rows, row_tail, how)
+            _count_step(columns, column_tail, how)
             for lane in range(0, width, LANES):
                 p, q = load(rows, e + lane), load(columns, u + lane)
                 penalty = splat(regularization)
                 row_slope, column_slope = error * q - penalty * p, error * p - penalty * q
                 if lane == 0:
                     penalty, bias_lanes = penalty * factor_lanes, splat(1) - factor_lanes
-                    row_penalty = fma(splat(get(rows, row_tail + 2)), bias_lanes, penalty)
-                    column_penalty = fma(splat(get(columns, column_tail + 2)), bias_lanes, penalty)
-                    row_slope = (error * q - row_penalty * p) * load(_FREE, 0)
-                    column_slope = (error * p - column_penalty * q) * load(_FREE, LANES)
-                _adapt(rows, e + lane, width, row_slope, method, h, row_tail)
-                _adapt(columns, u + lane, width, column_slope, method, h, column_tail)
+                    row_penalty = fma(splat(get(rows, row_tail + BIAS_PENALTY)), bias_lanes, penalty)
+                    column_penalty = fma(splat(get(columns, column_tail + BIAS_PENALTY)), bias_lanes, penalty)
+                    row_slope = (error * q - row_penalty * p) * load(_ROW_LANES, 0)
+                    column_slope = (error * p - column_penalty * q) * load(_COLUMN_LANES, 0)
+                _adapt(rows, e + lane, width, row_slope, how, row_tail)
+                _adapt(columns, u + lane, width, column_slope, how, column_tail)

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from core.kernels.algebra import TILE, add_gram, mirror, multiply
+from core.kernels.arguments import AHEAD, Grouped
 from core.kernels.compiler import inline, kernel
-from core.kernels.descent import AHEAD, dot, fetch
+from core.kernels.descent import dot, fetch
 from core.kernels.vector import LANES, fma, get, load, magnitude, put, root, splat, store, total
 
 # Lines of a prior: m, λ₀, λ, and 1 on the lanes that may change.
@@ -22,8 +23,8 @@ CENTRE, CONSTANT, PER_ENTRY, FREE = range(4)
 BATCH = 64
 
 
-class Setting(NamedTuple):
-    """What all vectors of one side share in one round."""
+class Fitness(NamedTuple):
+    """What the fitness of all vectors of one side shares in one round."""
 
     other: np.ndarray
     prior: np.ndarray
@@ -83,50 +84,56 @@ def make_work(starts: np.ndarray, size: int, absolute: float) -> Work:
 
 @inline
 def _gather(
-    work: Work, grouped: tuple, first: int, count: int, table: np.ndarray, k: int, s: Setting
+    work: Work, grouped: Grouped, first: int, count: int, buffer: np.ndarray, k: int, fitness: Fitness
 ) -> np.float32:
     """Copy the other side's vectors for some entries, and their residuals into `effect`. Returns Σ Δ²."""
-    width, stride = table.shape[1], len(work.slope)
+    width, stride = buffer.shape[1], len(work.slope)
     squares = np.float32(0)
     for j in range(count):
-        fetch(s.other, get(grouped[1], first + j + AHEAD) * width, width)
-        at = get(grouped[1], first + j) * width
-        residual = get(grouped[2], first + j) - dot(table, k * width, s.other, at, width)
+        fetch(fitness.other, get(grouped.others, first + j + AHEAD) * width, width)
+        at = get(grouped.others, first + j) * width
+        residual = get(grouped.values, first + j) - dot(buffer, k * width, fitness.other, at, width)
         squares += residual * residual
         put(work.effect, j, residual)
         for lane in range(0, width, LANES):
             store(
                 work.gathered,
                 j * stride + lane,
-                load(s.other, at + lane) * load(s.prior, FREE * width + lane),
+                load(fitness.other, at + lane) * load(fitness.prior, FREE * width + lane),
             )
     return squares
 
 
 @kernel
-def begin(work: Work, grouped: tuple, table: np.ndarray, k: int, s: Setting, quadratic: bool) -> float:
+def begin(
+    work: Work, grouped: Grouped, buffer: np.ndarray, k: int, fitness: Fitness, quadratic: bool
+) -> float:
     """Set up the fitness of line k. Returns its Σ Δ²."""
-    width, stride = table.shape[1], len(work.slope)
-    first, n = grouped[0][k], grouped[0][k + 1] - grouped[0][k]
+    width, stride = buffer.shape[1], len(work.slope)
+    first, n = grouped.starts[k], grouped.starts[k + 1] - grouped.starts[k]
     for lane in range(0, width, LANES):
         penalty = fma(
-            splat(n), load(s.prior, PER_ENTRY * width + lane), load(s.prior, CONSTANT * width + lane)
+            splat(n),
+            load(fitness.prior, PER_ENTRY * width + lane),
+            load(fitness.prior, CONSTANT * width + lane),
         )
-        offset = (load(s.prior, lane) - load(table, k * width + lane)) * load(s.prior, FREE * width + lane)
+        offset = (load(fitness.prior, CENTRE * width + lane) - load(buffer, k * width + lane)) * load(
+            fitness.prior, FREE * width + lane
+        )
         store(work.penalty, lane, penalty)
         store(work.scale, lane, penalty)
         store(work.slope, lane, penalty * offset)
     if quadratic:
-        for at in range(0, s.size * stride, LANES):
+        for at in range(0, fitness.size * stride, LANES):
             store(work.gram, at, splat(0))
     elif n:
         store(work.residuals, (n - 1) & -LANES, splat(0))
-        for lane in range(s.size):
-            store(work.design, ((n - 1) & -LANES) * s.size + lane * LANES, splat(0))
+        for lane in range(fitness.size):
+            store(work.design, ((n - 1) & -LANES) * fitness.size + lane * LANES, splat(0))
     squares = 0.0
     for done in range(0, n, BATCH):
         count = min(BATCH, n - done)
-        squares += _gather(work, grouped, first + done, count, table, k, s)
+        squares += _gather(work, grouped, first + done, count, buffer, k, fitness)
         for lane in range(0, width, LANES):
             slope, curvature = splat(0), splat(0)
             for j in range(count):
@@ -136,40 +143,40 @@ def begin(work: Work, grouped: tuple, table: np.ndarray, k: int, s: Setting, qua
             if quadratic:
                 store(work.slope, lane, load(work.slope, lane) + slope)
         if quadratic:
-            add_gram(work.gram, work.gathered, count, s.size, stride)
+            add_gram(work.gram, work.gathered, count, fitness.size, stride)
             continue
         for j in range(count):
             put(work.residuals, done + j, get(work.effect, j))
-            at = ((done + j) & -LANES) * s.size + j % LANES
-            for lane in range(s.size):
+            at = ((done + j) & -LANES) * fitness.size + j % LANES
+            for lane in range(fitness.size):
                 put(work.design, at + lane * LANES, get(work.gathered, j * stride + lane))
     if quadratic:
-        mirror(work.gram, s.size, stride)
-        for lane in range(s.size):
+        mirror(work.gram, fitness.size, stride)
+        for lane in range(fitness.size):
             put(work.gram, lane * stride + lane, get(work.scale, lane))
     for lane in range(0, width, LANES):
         store(
             work.scale,
             lane,
-            load(s.prior, FREE * width + lane) * root(splat(s.noise) / load(work.scale, lane)),
+            load(fitness.prior, FREE * width + lane) * root(splat(fitness.noise) / load(work.scale, lane)),
         )
     return squares
 
 
 @inline
-def residual_count(grouped: tuple, k: int, s: Setting) -> int:
+def residual_count(grouped: Grouped, k: int, fitness: Fitness) -> int:
     """How many residuals a probe of line k goes through; -1 when the Gram matrix is cheaper."""
-    n = grouped[0][k + 1] - grouped[0][k]
-    return n if s.absolute or n < s.size else -1
+    n = grouped.starts[k + 1] - grouped.starts[k]
+    return n if fitness.absolute or n < fitness.size else -1
 
 
 @inline
-def probe(work: Work, n: int, s: Setting) -> tuple:
+def probe(work: Work, n: int, fitness: Fitness) -> tuple:
     """F(x + direction) − F(x) and F(x − direction) − F(x). `n` is from `residual_count`."""
     if n < 0:
-        multiply(work.gram, work.direction, work.bend, s.size, len(work.slope))
+        multiply(work.gram, work.direction, work.bend, fitness.size, len(work.slope))
     linear, square = splat(0), splat(0)
-    for lane in range(0, s.size, LANES):
+    for lane in range(0, fitness.size, LANES):
         d = load(work.direction, lane)
         if n >= 0:
             store(work.bend, lane, d * load(work.penalty, lane))
@@ -177,28 +184,28 @@ def probe(work: Work, n: int, s: Setting) -> tuple:
     plus, minus = splat(0), splat(0)
     for j in range(0, n, LANES):
         even, odd = splat(0), splat(0)
-        for lane in range(0, s.size, 2):
-            at = j * s.size + lane * LANES
+        for lane in range(0, fitness.size, 2):
+            at = j * fitness.size + lane * LANES
             even = fma(splat(get(work.direction, lane)), load(work.design, at), even)
             odd = fma(splat(get(work.direction, lane + 1)), load(work.design, at + LANES), odd)
         effect, residual = even + odd, load(work.residuals, j)
         store(work.effect, j, effect)
-        if s.absolute:
+        if fitness.absolute:
             plus = plus + (magnitude(residual - effect) - magnitude(residual))
             minus = minus + (magnitude(residual + effect) - magnitude(residual))
         else:
             linear, square = fma(effect, residual, linear), fma(effect, effect, square)
-    square, weight = square * splat(0.5), splat(s.absolute)
+    square, weight = square * splat(0.5), splat(fitness.absolute)
     return total(fma(weight, plus, square - linear)), total(fma(weight, minus, square + linear))
 
 
 @inline
-def move(work: Work, n: int, table: np.ndarray, k: int, times: float) -> None:
+def move(work: Work, n: int, buffer: np.ndarray, k: int, times: float) -> None:
     """Move x by `times` the direction last probed."""
-    width, forward, back = table.shape[1], splat(times), splat(-times)
+    width, forward, back = buffer.shape[1], splat(times), splat(-times)
     for lane in range(0, width, LANES):
         at = k * width + lane
-        store(table, at, fma(forward, load(work.direction, lane), load(table, at)))
+        store(buffer, at, fma(forward, load(work.direction, lane), load(buffer, at)))
         store(work.slope, lane, fma(back, load(work.bend, lane), load(work.slope, lane)))
     for j in range(0, n, LANES):
         store(work.residuals, j, fma(back, load(work.effect, j), load(work.residuals, j)))

@@ -7,8 +7,9 @@ Sampling block by block costs O(nf) a vector, where sampling it whole would cost
 import numpy as np
 
 from core.kernels.algebra import eliminate, substitute
+from core.kernels.arguments import AHEAD, Grouped
 from core.kernels.compiler import inline, kernel
-from core.kernels.descent import AHEAD, dot, fetch
+from core.kernels.descent import dot, fetch
 from core.kernels.fitness import zeros
 from core.kernels.random import mix, normal
 from core.kernels.vector import LANES, fma, get, load, put, splat, store, total
@@ -37,8 +38,8 @@ def _sum_block(design: np.ndarray, start: int, residuals: np.ndarray, n: int, gr
 
 @kernel
 def gibbs_sweep(
-    grouped: tuple,
-    table: np.ndarray,
+    grouped: Grouped,
+    buffer: np.ndarray,
     means: np.ndarray,
     ids: np.ndarray,
     weights: np.ndarray,
@@ -48,18 +49,18 @@ def gibbs_sweep(
     prior: np.ndarray,
     key: np.uint64,
 ) -> None:
-    """Resample each line of `table`, and add the means that it was drawn around to `means`.
+    """Resample each line of `buffer`, and add the means that it was drawn around to `means`.
 
     An entry's √w is its line's weight times the other side's. A line of `found` gets Σ (other weight · Δ)²
     after the move, and the posterior variance of its share of a prediction.
     """
     starts, others, values = grouped
-    width, longest = table.shape[1], 0
-    for k in range(len(table)):
+    width, longest = buffer.shape[1], 0
+    for k in range(len(buffer)):
         longest = max(longest, starts[k + 1] - starts[k])
     design, residuals = zeros((longest + 1) * width), zeros(longest)
     gram, right, floor, step = zeros(LANES * LANES), zeros(LANES), zeros(LANES), zeros(LANES)
-    for k in range(len(table)):
+    for k in range(len(buffer)):
         first, n, stream = starts[k], starts[k + 1] - starts[k], mix(ids[k] ^ key)
         # An odd distance between blocks spreads them over the cache's sets.
         pitch = n | 1
@@ -70,14 +71,14 @@ def gibbs_sweep(
             put(
                 residuals,
                 j,
-                weight * (get(values, first + j) - dot(table, k * width, other, u * width, width)),
+                weight * (get(values, first + j) - dot(buffer, k * width, other, u * width, width)),
             )
             for lane in range(0, width, LANES):
                 y = splat(weight) * load(other, u * width + lane) * load(prior, FREE * width + lane)
                 store(design, lane * pitch + j * LANES, y)
         variance = np.float32(0)
         for lane in range(0, width, LANES):
-            x, precision = load(table, k * width + lane), load(prior, PRECISION * width + lane)
+            x, precision = load(buffer, k * width + lane), load(prior, PRECISION * width + lane)
             pull = precision * (load(prior, MEAN * width + lane) - x) * load(prior, FREE * width + lane)
             store(right, 0, _sum_block(design, lane * pitch, residuals, n, gram) + pull)
             store(floor, 0, precision)
@@ -92,7 +93,7 @@ def gibbs_sweep(
                 variance += free * get(prior, EXPOSURE * width + lane + i) / pivot
             substitute(gram, right, step, LANES, LANES)
             change = load(step, 0)
-            store(table, k * width + lane, x + change)
+            store(buffer, k * width + lane, x + change)
             for j in range(n):
                 put(residuals, j, get(residuals, j) - total(change * load(design, lane * pitch + j * LANES)))
         squares = 0.0

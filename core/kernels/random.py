@@ -31,8 +31,8 @@ def normal(key: np.uint64, index: int) -> np.float32:
 
 
 @kernel
-def fill_normal(table: np.ndarray, first: int, last: int, keys: np.ndarray, spread: float) -> None:
+def fill_normal(buffer: np.ndarray, first: int, last: int, keys: np.ndarray, spread: float) -> None:
     """Fill lanes `first` to `last` of line k from the stream `keys[k]`."""
     for k in range(len(keys)):
         for lane in range(first, last):
-            table[k, lane] = spread * normal(keys[k], lane)
+            buffer[k, lane] = spread * normal(keys[k], lane)

@@ -1,71 +1,70 @@
-"""Errors of a pair of tables on entries. Only the first `width` lanes of a line are its vector."""
+"""Errors of a pair of buffers on entries. Only the first `width` lanes of a line are its vector."""
+
+from typing import Any
 
 import numpy as np
 
+from core.entries import Entries
+from core.kernels.arguments import AHEAD
 from core.kernels.compiler import inline, kernel
-from core.kernels.descent import AHEAD, dot, fetch
+from core.kernels.descent import dot, fetch
 from core.kernels.vector import get, put
+
+# A line of limits: the standardised range, and σ.
+LOW, HIGH, SPREAD = range(3)
 
 
 @inline
 def _sum_errors(
-    entries: tuple,
-    first: int,
-    end: int,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    limits: np.ndarray,
-    width: int,
+    entries: Entries, span: Any, rows: np.ndarray, columns: np.ndarray, limits: np.ndarray, width: int
 ) -> tuple:
-    stride, step = rows.shape[1], 3 * np.int64(len(limits) > 1)
+    stride, step = rows.shape[1], limits.shape[1] * np.int64(len(limits) > 1)
     squared = absolute = scaled_squared = scaled_absolute = 0.0
-    for k in range(first, end):
-        fetch(rows, get(entries[0], k + AHEAD) * stride, width)
-        fetch(columns, get(entries[1], k + AHEAD) * stride, width)
-        u = get(entries[1], k)
-        score = dot(rows, get(entries[0], k) * stride, columns, u * stride, width)
-        clipped = min(max(score, get(limits, u * step)), get(limits, u * step + 1))
+    for k in range(span.first, span.end):
+        fetch(rows, get(entries.rows, k + AHEAD) * stride, width)
+        fetch(columns, get(entries.columns, k + AHEAD) * stride, width)
+        u = get(entries.columns, k)
+        score = dot(rows, get(entries.rows, k) * stride, columns, u * stride, width)
+        clipped = min(max(score, get(limits, u * step + LOW)), get(limits, u * step + HIGH))
         # Clipping would hide a score that is not finite; score − score keeps it in sight.
-        error = np.float64(abs(get(entries[2], k) - clipped) + (score - score))
+        error = np.float64(abs(get(entries.values, k) - clipped) + (score - score))
         scaled_squared += error * error
         scaled_absolute += error
-        error *= get(limits, u * step + 2)
+        error *= get(limits, u * step + SPREAD)
         squared += error * error
         absolute += error
-    return squared, absolute, scaled_squared, scaled_absolute
+    return squared, absolute, scaled_squared, scaled_absolute, np.float64(span.end - span.first)
 
 
 @kernel
 def score_blocks(
-    entries: tuple, spans: np.ndarray, rows: np.ndarray, columns: np.ndarray, width: int, limits: np.ndarray
+    entries: Entries, spans: np.ndarray, rows: np.ndarray, columns: np.ndarray, width: int, limits: np.ndarray
 ) -> np.ndarray:
     """For each block: Σe² and Σ|e| in the values' units, the same in units of σ, and the count.
 
-    A line of `limits` is the standardised low and high, then σ: one line, or one a column.
+    `limits` has one line, or one a column.
     """
     sums = np.empty((len(spans), 5))
-    for span in range(len(spans)):
-        first, end = spans[span, 0], spans[span, 1]
+    for block, span in enumerate(spans):
         if width == 24:
-            found = _sum_errors(entries, first, end, rows, columns, limits, 24)
+            found = _sum_errors(entries, span, rows, columns, limits, 24)
         else:
-            found = _sum_errors(entries, first, end, rows, columns, limits, width)
-        for k in range(4):
-            sums[span, k] = found[k]
-        sums[span, 4] = end - first
+            found = _sum_errors(entries, span, rows, columns, limits, width)
+        for k, value in enumerate(found):
+            sums[block, k] = value
     return sums
 
 
 @kernel
 def add_squared_errors(
-    entries: tuple, spans: np.ndarray, rows: np.ndarray, columns: np.ndarray, width: int
+    entries: Entries, spans: np.ndarray, rows: np.ndarray, columns: np.ndarray, width: int
 ) -> None:
     """A pass that adds each squared error to the lane after the vector, in its row and its column."""
     stride = rows.shape[1]
-    for span in range(len(spans)):
-        for k in range(spans[span, 0], spans[span, 1]):
-            fetch(rows, get(entries[0], k + AHEAD) * stride, stride)
-            e, u = get(entries[0], k) * stride, get(entries[1], k) * stride
-            error = get(entries[2], k) - dot(rows, e, columns, u, width)
+    for span in spans:
+        for k in range(span.first, span.end):
+            fetch(rows, get(entries.rows, k + AHEAD) * stride, stride)
+            e, u = get(entries.rows, k) * stride, get(entries.columns, k) * stride
+            error = get(entries.values, k) - dot(rows, e, columns, u, width)
             put(rows, e + width, get(rows, e + width) + error * error)
             put(columns, u + width, get(columns, u + width) + error * error)

@@ -1,12 +1,9 @@
-"""Dividing entries into parts, and the passes that describe a matrix before training.
-
-A *pass* is a kernel that the executor runs over entries as `kernel(entries, spans, rows, columns, ...)`.
-Each line of `spans` is a block: its first and end entry, then the first and end row and the first and end
-column that the pass meets there for the first time. `rows` and `columns` are the tables that it may change.
-"""
+"""Dividing entries into parts, and the passes that describe a matrix before training."""
 
 import numpy as np
 
+from core.entries import Entries
+from core.kernels.arguments import AHEAD, Grouped
 from core.kernels.compiler import kernel
 from core.kernels.random import draw, mix
 from core.kernels.vector import get, put
@@ -14,14 +11,16 @@ from core.kernels.vector import get, put
 TRAINING, VALIDATION, TEST, WITHHELD = range(4)
 # Entries are shuffled within runs of this many, whose rows fit the first cache level or two.
 WINDOW = 1024
+# A column's moments. Its sums are of r − origin, its first value, which keeps their precision.
+COUNT, ORIGIN, SUM, SQUARES, LOWEST, HIGHEST = MOMENTS = range(6)
 
 
 @kernel
-def lowest_hashes(entries: tuple, spans: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
-    """Tables are [key, lowest hash of a pair]."""
-    for span in range(len(spans)):
-        for k in range(spans[span, 0], spans[span, 1]):
-            e, u = 2 * get(entries[0], k), 2 * get(entries[1], k)
+def lowest_hashes(entries: Entries, spans: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+    """Buffers are [key, lowest hash of a pair]."""
+    for span in spans:
+        for k in range(span.first, span.end):
+            e, u = 2 * get(entries.rows, k), 2 * get(entries.columns, k)
             pair = mix(get(rows, e) + get(columns, u))
             put(rows, e + 1, min(get(rows, e + 1), pair))
             put(columns, u + 1, min(get(columns, u + 1), pair))
@@ -29,35 +28,35 @@ def lowest_hashes(entries: tuple, spans: np.ndarray, rows: np.ndarray, columns: 
 
 @kernel
 def assign_parts(
-    block: tuple, row_keys: np.ndarray, column_keys: np.ndarray, limits: np.ndarray, kept: np.ndarray
+    block: Entries, row_keys: np.ndarray, column_keys: np.ndarray, limits: np.ndarray, forced: np.ndarray
 ) -> np.ndarray:
     """A pair whose hash is above `limits[0]` is for validation, and above `limits[1]` for the test.
 
-    `kept` is an open-addressed table of hashes that stay in training all the same.
+    `forced` is an open-addressed table of hashes that stay in training all the same.
     """
-    parts = np.empty(len(block[0]), np.uint8)
-    mask = np.uint64(len(kept) - 1)
+    parts = np.empty(len(block.rows), np.uint8)
+    mask = np.uint64(len(forced) - 1)
     for k in range(len(parts)):
-        pair = mix(get(row_keys, get(block[0], k)) + get(column_keys, get(block[1], k)))
+        pair = mix(get(row_keys, get(block.rows, k)) + get(column_keys, get(block.columns, k)))
         slot = pair & mask
-        while kept[slot] != 0 and kept[slot] != pair:
+        while forced[slot] != 0 and forced[slot] != pair:
             slot = (slot + np.uint64(1)) & mask
-        parts[k] = ((pair > limits[0]) + (pair > limits[1])) * (kept[slot] == 0)
+        parts[k] = ((pair > limits[0]) + (pair > limits[1])) * (forced[slot] == 0)
     return parts
 
 
 @kernel
-def fill_table(hashes: np.ndarray, table: np.ndarray) -> None:
-    mask = np.uint64(len(table) - 1)
+def fill_table(hashes: np.ndarray, slots: np.ndarray) -> None:
+    mask = np.uint64(len(slots) - 1)
     for pair in hashes:
         slot = pair & mask
-        while table[slot] != 0:
+        while slots[slot] != 0:
             slot = (slot + np.uint64(1)) & mask
-        table[slot] = pair
+        slots[slot] = pair
 
 
 @kernel
-def arrange(block: tuple, parts: np.ndarray, key: np.uint64, cuts: np.ndarray) -> None:
+def arrange(block: Entries, parts: np.ndarray, key: np.uint64, cuts: np.ndarray) -> None:
     """Group a block's entries by part, in place, shuffled within windows. Part p starts at `cuts[p]`."""
     n = len(parts)
     cursors = np.zeros(5, np.int64)
@@ -77,73 +76,75 @@ def arrange(block: tuple, parts: np.ndarray, key: np.uint64, cuts: np.ndarray) -
         swap = at - np.int64((draw(key, k) >> np.uint64(32)) * np.uint64(filled + 1) >> np.uint64(32))
         put(order, at, get(order, swap))
         put(order, swap, k)
-    rows, columns, values = block[0].copy(), block[1].copy(), block[2].copy()
+    rows, columns, values = block.rows.copy(), block.columns.copy(), block.values.copy()
     for k in range(n):
         source = get(order, k)
-        put(block[0], k, get(rows, source))
-        put(block[1], k, get(columns, source))
-        put(block[2], k, get(values, source))
+        put(block.rows, k, get(rows, source))
+        put(block.columns, k, get(columns, source))
+        put(block.values, k, get(values, source))
 
 
 @kernel
-def add_moments(entries: tuple, spans: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
-    """Rows are [count]. Columns are [count, first value, Σ(r − first), Σ(r − first)², low, high]."""
-    for span in range(len(spans)):
-        for k in range(spans[span, 0], spans[span, 1]):
-            e, u, value = get(entries[0], k), 6 * get(entries[1], k), np.float64(get(entries[2], k))
+def add_moments(entries: Entries, spans: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+    """A row's line is its count, and a column's its `MOMENTS`."""
+    stride = columns.shape[1]
+    for span in spans:
+        for k in range(span.first, span.end):
+            e, u, value = (
+                get(entries.rows, k),
+                stride * get(entries.columns, k),
+                np.float64(get(entries.values, k)),
+            )
             put(rows, e, get(rows, e) + 1)
-            if get(columns, u) == 0:
-                put(columns, u + 1, value)
-                put(columns, u + 4, value)
-                put(columns, u + 5, value)
-            offset = value - get(columns, u + 1)
-            put(columns, u, get(columns, u) + 1)
-            put(columns, u + 2, get(columns, u + 2) + offset)
-            put(columns, u + 3, get(columns, u + 3) + offset * offset)
-            put(columns, u + 4, min(get(columns, u + 4), value))
-            put(columns, u + 5, max(get(columns, u + 5), value))
+            if get(columns, u + COUNT) == 0:
+                put(columns, u + ORIGIN, value)
+                put(columns, u + LOWEST, value)
+                put(columns, u + HIGHEST, value)
+            offset = value - get(columns, u + ORIGIN)
+            put(columns, u + COUNT, get(columns, u + COUNT) + 1)
+            put(columns, u + SUM, get(columns, u + SUM) + offset)
+            put(columns, u + SQUARES, get(columns, u + SQUARES) + offset * offset)
+            put(columns, u + LOWEST, min(get(columns, u + LOWEST), value))
+            put(columns, u + HIGHEST, max(get(columns, u + HIGHEST), value))
 
 
 @kernel
-def standardise(block: tuple, mean: np.ndarray, spread: np.ndarray) -> None:
+def standardise(block: Entries, mean: np.ndarray, spread: np.ndarray) -> None:
     step = np.int64(len(mean) > 1)
-    for k in range(len(block[2])):
-        u = step * get(block[1], k)
+    for k in range(len(block.values)):
+        u = step * get(block.columns, k)
         # A held-out value far outside the training values must not overflow float32.
-        put(block[2], k, max(-1e15, min(1e15, (get(block[2], k) - get(mean, u)) / get(spread, u))))
+        put(block.values, k, max(-1e15, min(1e15, (get(block.values, k) - get(mean, u)) / get(spread, u))))
 
 
 @kernel
-def add_bias_residuals(entries: tuple, spans: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
-    """Tables are [bias, Σ(z − the other side's bias)]."""
-    for span in range(len(spans)):
-        for k in range(spans[span, 0], spans[span, 1]):
-            e, u, value = 2 * get(entries[0], k), 2 * get(entries[1], k), get(entries[2], k)
+def add_bias_residuals(entries: Entries, spans: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+    """Buffers are [bias, Σ(z − the other side's bias)]."""
+    for span in spans:
+        for k in range(span.first, span.end):
+            e, u, value = 2 * get(entries.rows, k), 2 * get(entries.columns, k), get(entries.values, k)
             put(rows, e + 1, get(rows, e + 1) + value - get(columns, u))
             put(columns, u + 1, get(columns, u + 1) + value - get(rows, e))
 
 
 @kernel
-def group_by_owner(owners: np.ndarray, others: np.ndarray, values: np.ndarray, spans: np.ndarray) -> tuple:
-    """A stripe's entries by row or by column: owner k has `starts[k]` up to `starts[k + 1]`.
-
-    Lines of `spans` are the first and end entry, then the stripe's first and end position.
-    """
-    first, size = spans[0, 2], spans[0, 3] - spans[0, 2]
+def group_by_owner(
+    owners: np.ndarray, others: np.ndarray, values: np.ndarray, spans: np.ndarray, first: int, size: int
+) -> Grouped:
+    """The entries of a stripe that has `size` ids from position `first`."""
     starts = np.zeros(size + 2, np.int64)
-    for span in range(len(spans)):
-        for k in range(spans[span, 0], spans[span, 1]):
+    for span in spans:
+        for k in range(span.first, span.end):
             slot = get(owners, k) - first + 2
             put(starts, slot, get(starts, slot) + 1)
     for k in range(size + 1):
         starts[k + 1] += starts[k]
-    # The spare elements let a kernel look ahead to prefetch.
-    out_others, out_values = np.zeros(starts[-1] + 32, np.int32), np.empty(starts[-1], np.float32)
-    for span in range(len(spans)):
-        for k in range(spans[span, 0], spans[span, 1]):
+    out_others, out_values = np.zeros(starts[-1] + AHEAD, np.int32), np.empty(starts[-1], np.float32)
+    for span in spans:
+        for k in range(span.first, span.end):
             slot = get(owners, k) - first + 1
             at = get(starts, slot)
             put(starts, slot, at + 1)
             put(out_others, at, get(others, k))
             put(out_values, at, get(values, k))
-    return starts[:-1], out_others, out_values
+    return Grouped(starts[:-1], out_others, out_values)

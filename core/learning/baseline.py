@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from core.data.layout import Factors
-from core.data.problem import Problem
 from core.executor.protocol import COLUMNS, ROWS
 from core.kernels.splitting import add_bias_residuals
+from core.learning.prepared import Prepared
 
 # Each pass serves one side; the fit has all but settled after three of each.
 PASSES = 6
@@ -20,19 +20,19 @@ class Baseline:
     penalties: tuple[float, float]
 
 
-def fit_baseline(problem: Problem, penalty: float | None = None) -> Baseline:
+def fit_baseline(prepared: Prepared, penalty: float | None = None) -> Baseline:
     """Alternate between the sides. Without a penalty, each side's is its noise over its biases' variance."""
-    biases = [np.zeros(len(ids)) for ids in problem.ids]
+    biases = [np.zeros(len(ids)) for ids in prepared.ids]
     penalties, explained = [0.0, 0.0], [0.0, 0.0]
     for side in (COLUMNS, ROWS) * (PASSES // 2):
-        tables = problem.executor.hold(*(np.column_stack([b, np.zeros_like(b)]) for b in biases))
-        problem.executor.epoch(add_bias_residuals, tables, part="training")
-        sums, counts = tables.arrays()[side][:, 1], problem.counts[side]
+        buffers = prepared.executor.hold(*(np.column_stack([b, np.zeros_like(b)]) for b in biases))
+        prepared.executor.epoch(add_bias_residuals, buffers, part="training")
+        sums, counts = buffers.arrays()[side][:, 1], prepared.counts[side]
         penalties[side] = (
             _likeliest_penalty(sums, counts, explained[1 - side]) if penalty is None else penalty
         )
         biases[side] = sums / np.maximum(counts + penalties[side], 1e-9)
-        explained[side] = float(biases[side] @ sums) / problem.training_entries
+        explained[side] = float(biases[side] @ sums) / prepared.training_entries
     p, q = (np.zeros((len(b), 0), np.float32) for b in biases)
     c, d = (b.astype(np.float32) for b in biases)
     return Baseline(Factors((p, q), (c, d)), (penalties[0], penalties[1]))

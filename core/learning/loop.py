@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from core.data.layout import Factors
-from core.data.problem import Problem, Score
+from core.learning.prepared import Prepared
+from core.objectives.metrics import TRAINING_METRIC, Score
 from core.run import Progress, Run
 
 
@@ -36,7 +37,7 @@ class Fitted:
 
 
 class Learner:
-    """An algorithm at work on a problem. It owns its state."""
+    """An algorithm at work on prepared entries. It owns its state."""
 
     # A gain is real when it lowers the loss by this share.
     tolerance = 1e-4
@@ -74,15 +75,14 @@ class Stage:
 
     def report(self, step: int, done: float, score: Score | None = None, **details: Any) -> None:
         self.run.check()
-        usable = score is not None and math.isfinite(score.rmse)
-        validation = {"rmse": score.rmse, "mae": score.mae} if score and usable else None
+        validation = score.errors.figures() if score and score.finite else None
         self.run.report(
             Progress(self.name, step, self.start + (self.end - self.start) * done, validation, details)
         )
 
 
 @dataclass(frozen=True)
-class Ending:
+class LoopResult:
     steps: int
     # Whether any step was kept.
     improved: bool
@@ -91,12 +91,12 @@ class Ending:
 
 def drive(
     learner: Learner,
-    problem: Problem,
+    prepared: Prepared,
     stage: Stage,
     most: int,
-    metric: str = "rmse",
+    metric: str = TRAINING_METRIC,
     to_beat: float = math.inf,
-) -> Ending:
+) -> LoopResult:
     """Step until gains stop. With nothing to validate on, every finite step is kept."""
     best, mark, stalled, settling, improved, steps = to_beat, math.inf, 0, False, False, 0
     began = time.perf_counter()
@@ -105,7 +105,7 @@ def drive(
         step = learner.step()
         steps += 1
         loss = step.score.loss(metric)
-        accepted = loss < best or (not problem.steered and math.isfinite(loss))
+        accepted = loss < best or (not prepared.validated and math.isfinite(loss))
         if accepted:
             best, improved = loss, True
             learner.keep()
@@ -113,8 +113,8 @@ def drive(
             learner.reject()
         done = max(steps / most, 1 - math.exp(-2 * steps / learner.usual_steps))
         details = step.details | {"accepted": accepted, "seconds": round(time.perf_counter() - began, 4)}
-        stage.report(steps, done, step.score if problem.steered else None, **details)
-        if loss < mark * (1 - learner.tolerance) or step.warming or not problem.steered:
+        stage.report(steps, done, step.score if prepared.validated else None, **details)
+        if loss < mark * (1 - learner.tolerance) or step.warming or not prepared.validated:
             mark, stalled = loss if math.isfinite(loss) else math.inf, 0
         else:
             stalled += 1
@@ -124,4 +124,4 @@ def drive(
             settling = learner.settle()
             if not settling:
                 break
-    return Ending(steps, improved, best)
+    return LoopResult(steps, improved, best)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from core.algorithms import REFINERS, TRAINERS, find
 from core.recipe import RefineRecipe, TrainRecipe
 
 # Bytes an entry: in blocks (twice while they are read), then grouped by row and by column for a refiner.
@@ -19,9 +20,7 @@ def estimate_bytes(
     on_cluster: bool = False,
 ) -> int:
     """Above an idle process. On a cluster, whose workers hold the entries, this is the coordinator's."""
-    # Copies of the factors at the peak: the start, the current and best tables, and the finished models.
-    tables = 7 if training.algorithm in ("plfa", "sgd") else 13
-    for recipe in refinements:
-        tables = max(tables, 20 if recipe.algorithm == "bayes" else 9)
+    algorithms = [find(TRAINERS, training.algorithm), *(find(REFINERS, r.algorithm) for r in refinements)]
+    copies = max(algorithm.copies for algorithm in algorithms)
     per_entry = 0 if on_cluster else REFINING if refinements else READING
-    return entries * per_entry + (rows + columns) * (PER_ID + tables * 4 * (training.factors + 8))
+    return entries * per_entry + (rows + columns) * (PER_ID + copies * 4 * (training.factors + 8))

@@ -1,6 +1,5 @@
 """The stages of a job. Each makes a version from the training part, and can be replayed on all entries."""
 
-import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -10,16 +9,16 @@ import numpy as np
 
 from core.algorithms import REFINERS, TRAINERS, find
 from core.data.layout import Factors
-from core.data.problem import Problem
 from core.errors import Diverged
 from core.executor.protocol import Part
 from core.learning import regularization
+from core.learning.assembly import build_model
 from core.learning.baseline import Baseline, fit_baseline
 from core.learning.loop import Fitted, Stage, drive
+from core.learning.prepared import Prepared
 from core.learning.regularization import Trial
 from core.learning.trainers.descent import BACK_OFF, Start, small_start
 from core.model import Model
-from core.objectives.calibration import build_model
 from core.recipe import RefineRecipe, TrainRecipe
 from core.run import Progress
 from core.version import Metrics, Version
@@ -30,33 +29,31 @@ BLIND_EPOCHS = 60
 
 
 @dataclass(frozen=True, eq=False)
-class Made:
+class StageResult:
     """A version, and how to make its served factors from all entries and those of the stage before."""
 
     version: Version
-    replay: Callable[[Problem, Model | None, Stage], Fitted]
+    replay: Callable[[Prepared, Model | None, Stage], Fitted]
 
 
 def factors_of(model: Model) -> Factors:
     return Factors((model.rows.factors, model.columns.factors), (model.rows.biases, model.columns.biases))
 
 
-def measure(problem: Problem, factors: Factors) -> Metrics:
-    tables = problem.hold(factors)
-    scores = {part: problem.score(tables, factors.size, part) for part in HELD_OUT}
-    return {
-        part: {"rmse": s.rmse, "mae": s.mae, "entries": s.entries} for part, s in scores.items() if s.entries
-    }
+def measure(prepared: Prepared, factors: Factors) -> Metrics:
+    buffers = prepared.hold(factors)
+    found = {part: prepared.score(buffers, factors.size, part).errors for part in HELD_OUT}
+    return {part: e.figures() | {"entries": int(e.entries)} for part, e in found.items() if e.entries}
 
 
-def train_stage(problem: Problem, recipe: TrainRecipe, stage: Stage) -> Made:
+def train_stage(prepared: Prepared, recipe: TrainRecipe, stage: Stage) -> StageResult:
     began = time.perf_counter()
     algorithm = find(TRAINERS, recipe.algorithm)
     options = algorithm.resolve(recipe.options)
-    baseline = fit_baseline(problem, options.bias_regularization)
-    factors = small_start(problem, baseline, recipe.factors, options.initial_spread, recipe.seed)
+    baseline = fit_baseline(prepared, options.bias_regularization)
+    factors = small_start(prepared, baseline, recipe.factors, options.initial_spread, recipe.seed)
     most = recipe.max_epochs
-    if not problem.steered and most == TrainRecipe.max_epochs:
+    if not prepared.validated and most == TrainRecipe.max_epochs:
         most = BLIND_EPOCHS
     steps = 0
 
@@ -68,15 +65,15 @@ def train_stage(problem: Problem, recipe: TrainRecipe, stage: Stage) -> Made:
             history.append(replace(progress, details=progress.details | {"regularization": value}))
             own.run.report(history[-1])
 
-        trainer = algorithm.load()(problem, Start(factors, value, baseline.penalties, recipe.seed), options)
-        ending = drive(trainer, problem, replace(own, run=replace(own.run, report=note)), most)
-        steps += ending.steps
-        discarded = ending.steps - len(trainer.best_rates)
-        return Trial(value, trainer.snapshot(), ending.loss, discarded >= options.patience / 2, history)
+        trainer = algorithm.load()(prepared, Start(factors, value, baseline.penalties, recipe.seed), options)
+        result = drive(trainer, prepared, replace(own, run=replace(own.run, report=note)), most)
+        steps += result.steps
+        discarded = result.steps - len(trainer.best_rates)
+        return Trial(value, trainer.snapshot(), result.loss, discarded >= options.patience / 2, history)
 
     if recipe.regularization != "auto":
         trial = attempt(float(recipe.regularization), stage)
-    elif not problem.steered:
+    elif not prepared.validated:
         trial = attempt(regularization.BLIND, stage)
     else:
         # How many runs it will take is not known, so each gets half of the stretch that is left.
@@ -94,68 +91,70 @@ def train_stage(problem: Problem, recipe: TrainRecipe, stage: Stage) -> Made:
     # An update warms the factors to the rate that training had when three quarters of its work was done.
     notes = {
         "warm_rate": rates[np.searchsorted(elapsed, 0.75 * elapsed[-1])],
-        "entries": problem.training_entries,
+        "entries": prepared.training_entries,
     }
-    version = trained_version(problem, resolved, baseline, trial.fitted, notes | {"steps": steps}, began)
+    version = trained_version(prepared, resolved, baseline, trial.fitted, notes | {"steps": steps}, began)
 
-    def replay(everything: Problem, before: Model | None, refit: Stage) -> Fitted:
+    def replay(everything: Prepared, before: Model | None, refit: Stage) -> Fitted:
         own = fit_baseline(everything, options.bias_regularization)
         start = small_start(everything, own, recipe.factors, options.initial_spread, recipe.seed)
         return replay_epochs(
             everything, resolved, Start(start, trial.regularization, own.penalties, recipe.seed), rates, refit
         )
 
-    return Made(version, replay)
+    return StageResult(version, replay)
 
 
 def trained_version(
-    problem: Problem,
+    prepared: Prepared,
     recipe: TrainRecipe,
     baseline: Baseline,
     fitted: Fitted,
     notes: dict[str, Any],
     began: float,
 ) -> Version:
-    model = build_model(problem, fitted)
-    metrics = measure(problem, fitted.factors), measure(problem, baseline.factors)
+    model = build_model(prepared, fitted)
+    metrics = measure(prepared, fitted.factors), measure(prepared, baseline.factors)
     trace = {"training": fitted.trace | notes | {"seconds": time.perf_counter() - began}, "refinements": []}
-    return Version(model, model, recipe, (), *metrics, trace, problem.kept, problem.training_entries)
+    return Version(model, model, recipe, (), *metrics, trace, prepared.forced, prepared.training_entries)
 
 
 def replay_epochs(
-    problem: Problem, recipe: TrainRecipe, start: Start, rates: Sequence[float], stage: Stage
+    prepared: Prepared, recipe: TrainRecipe, start: Start, rates: Sequence[float], stage: Stage
 ) -> Fitted:
     """The same epochs with no search. An outlier that was held out before may force lower rates."""
     algorithm = find(TRAINERS, recipe.algorithm)
     for attempt in range(16):
-        trainer = algorithm.load()(problem, start, algorithm.resolve(recipe.options))
+        trainer = algorithm.load()(prepared, start, algorithm.resolve(recipe.options))
         for number, rate in enumerate(rates, 1):
             trainer.advance(rate / BACK_OFF**attempt)
             if not trainer.sound():
                 break
             stage.report(number, number / len(rates))
         else:
-            if math.isfinite(problem.judge(trainer.tables, trainer.size).rmse):
+            if prepared.judge(trainer.buffers, trainer.size).finite:
                 trainer.keep()
                 return trainer.snapshot()
     raise Diverged("The refit diverged at every learning rate; check the values for extreme outliers.")
 
 
-def refine_stage(problem: Problem, parent: Version, recipe: RefineRecipe, stage: Stage) -> Made | None:
+def refine_stage(
+    prepared: Prepared, parent: Version, recipe: RefineRecipe, stage: Stage
+) -> StageResult | None:
     """None when no round improves on the parent."""
     began = time.perf_counter()
     algorithm = find(REFINERS, recipe.algorithm)
     options = algorithm.resolve(recipe.options)
     most, size = recipe.max_rounds or algorithm.max_rounds, parent.training.factors
     factors = factors_of(parent.held_out)
-    to_beat = problem.judge(problem.hold(factors), factors.size).loss(recipe.metric)
-    refiner = algorithm.load()(problem, factors, size, recipe, options)
-    ending = drive(refiner, problem, stage, most, recipe.metric, to_beat)
-    if not ending.improved:
+    to_beat = prepared.judge(prepared.hold(factors), factors.size).loss(recipe.metric)
+    refiner = algorithm.load()(prepared, factors, size, recipe, options)
+    result = drive(refiner, prepared, stage, most, recipe.metric, to_beat)
+    if not result.improved:
         return None
     fitted = refiner.snapshot()
-    model, metrics = build_model(problem, fitted), measure(problem, fitted.factors)
-    trace = fitted.trace | {"steps": ending.steps, "seconds": time.perf_counter() - began}
+    model, metrics = build_model(prepared, fitted), measure(prepared, fitted.factors)
+    trace = fitted.trace | {"steps": result.steps, "seconds": time.perf_counter() - began}
     # What validation decided is part of the recipe from here on.
     chosen = replace(options, **trace.pop("chosen", {}))
     version = replace(
@@ -165,11 +164,11 @@ def refine_stage(problem: Problem, parent: Version, recipe: RefineRecipe, stage:
         refinements=(*parent.refinements, replace(recipe, max_rounds=most, options=asdict(chosen))),
         metrics=metrics,
         trace=parent.trace | {"refinements": [*parent.trace["refinements"], trace]},
-        trained_entries=problem.training_entries,
+        trained_entries=prepared.training_entries,
     )
 
-    def replay(everything: Problem, before: Model | None, refit: Stage) -> Fitted:
+    def replay(everything: Prepared, before: Model | None, refit: Stage) -> Fitted:
         start = factors_of(before or parent.served)
         return algorithm.load()(everything, start, size, recipe, chosen).replay(trace, refit.report)
 
-    return Made(version, replay)
+    return StageResult(version, replay)

@@ -44,10 +44,10 @@ def index_known(source: Source, model: Model, axis: Axis, stripes: Sequence[int]
     rows = np.concatenate([row_places[part.rows] for part in parts])
     columns = np.concatenate([column_places[part.columns] for part in parts])
     values = np.concatenate([part.values for part in parts])
-    kept = (rows >= 0) & (columns >= 0)
-    own, others = oriented(axis, rows[kept], columns[kept])
+    usable = (rows >= 0) & (columns >= 0)
+    own, others = oriented(axis, rows[usable], columns[usable])
     starts = oriented(axis, model.rows, model.columns)[0].ids.stripe_starts
-    return _grouped(own, others, values[kept], int(starts[stripes[0]]), int(starts[stripes[-1] + 1]))
+    return _grouped(own, others, values[usable], int(starts[stripes[0]]), int(starts[stripes[-1] + 1]))
 
 
 def _grouped(own: np.ndarray, others: np.ndarray, values: np.ndarray | None, first: int, end: int) -> Known:

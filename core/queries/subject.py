@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from core.model import Folded, Model, Side
+from core.objectives.calibration import interval
+from core.objectives.scorer import score
 from core.queries.sides import Axis, opposite, oriented
 
 
@@ -34,35 +36,21 @@ class Subject:
             return self.model.predict_folded(self.axis, self.folded, others, clip)
         return self.model.predict(*self._pairs(others), clip)
 
-    def half_widths(self, others: np.ndarray, level: float) -> np.ndarray:
-        if self.folded is not None:
-            return self.model.half_width_folded(self.axis, self.folded, others, level)
-        return self.model.half_width(*self._pairs(others), level)
-
-    def value_range(self, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        scale = (self.folded and self.folded.scale) or self.model.scale
-        _, _, low, high = scale.at(others if self.axis == "row" else self.position)
-        return low, high
+    def bounds(self, others: np.ndarray, level: float, clip: bool) -> tuple[np.ndarray, np.ndarray]:
+        if self.folded is None:
+            return self.model.bounds(*self._pairs(others), level, clip)
+        _, _, low, high = (self.folded.scale or self.model.scale).at(self._pairs(others)[1])
+        half_widths = self.model.half_width_folded(self.axis, self.folded, others, level)
+        return interval(self.values(others, clip=False), half_widths, low, high, clip)
 
     def ranking_scores(self, among: np.ndarray | None = None) -> np.ndarray:
         """A new array that rises and falls with the unclipped r̂, for all of the other side or some of it."""
         own, other = oriented(self.axis, self.model.rows, self.model.columns)
-        chosen = slice(None) if among is None else among
-        if self.folded is not None:
-            vector, bias = self.folded.factors, self.folded.bias
-        elif self.position >= 0:
-            vector, bias = own.factors[self.position], float(own.biases[self.position])
-        else:
-            vector, bias = None, 0.0
-        if vector is None:
-            scores = other.biases[chosen].copy()
-        else:
-            scores = other.factors[chosen] @ vector
-            scores += other.biases[chosen]
-        scale = self.model.scale
-        # The subject's bias, μ and σ change no order, unless each column has a μ and σ of its own.
-        if self.axis == "row" and scale.per_column:
-            return scale.mean[:-1][chosen] + scale.spread[:-1][chosen] * (scores + bias)
+        vector = self.folded.vector if self.folded else own.vector(self.position)
+        scores = score(vector, other.vectors(among), dtype=np.float32)
+        # μ and σ change no order, unless each column has its own.
+        if self.axis == "row" and self.model.scale.per_column:
+            return self.model.scale.restore(scores, np.arange(len(scores)) if among is None else among, False)
         return scores
 
     def _pairs(self, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

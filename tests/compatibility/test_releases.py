@@ -2,13 +2,18 @@
 
 import copy
 import gzip
+import io
 import json
+import os
+import sys
 from importlib.metadata import version
 
+import numpy as np
 import pytest
 
 from tests.compatibility.make_fixtures import FIXTURES, MODEL
 from tests.support.api import finish
+from tests.support.processes import Server
 from tests.support.restore import restore
 
 RELEASES = pytest.mark.parametrize("release", sorted(FIXTURES.iterdir()), ids=lambda folder: folder.name)
@@ -52,6 +57,35 @@ def test_an_old_database_answers_as_it_did_and_goes_on_learning(
     job = finish(client, client.post(f"{MODEL}/update", json={"version": 1, "promote": True}))
     assert job["state"] == "succeeded", job
     assert client.get(f"{MODEL}/predict?row=new&column=c2").json()["basis"] == "factors"
+
+
+# Python runs this first in the server, and in each of its children.
+GAIN_A_FIELD = """
+from dataclasses import make_dataclass
+from core import recipe
+
+added = [("gained", int, recipe.setting(3, "A field of a later release."))]
+recipe.RefineRecipe = make_dataclass("RefineRecipe", added, bases=(recipe.RefineRecipe,), frozen=True)
+"""
+
+
+@RELEASES
+def test_an_old_refined_version_is_updated_after_the_recipe_has_gained_a_field(release, sqlite_url, tmp_path):
+    (tmp_path / "backup").write_bytes(gzip.decompress((release / "sqlite.backup.gz").read_bytes()))
+    restore(tmp_path / "backup", sqlite_url)
+    (tmp_path / "sitecustomize.py").write_text(GAIN_A_FIELD)
+    server = Server(sqlite_url)
+    server.environment["PYTHONPATH"] = os.pathsep.join([str(tmp_path), *sys.path])
+    with server:
+        client = server.client
+        client.post("/v1/matrices/synthetic/entries", json={"entries": [["new", "c1", 2]]}).raise_for_status()
+        job = finish(client, client.post(f"{MODEL}/update", json={"version": 3, "promote": True}))
+        assert job["state"] == "succeeded", job
+        manifest = json.loads(
+            np.load(io.BytesIO(client.get(f"{MODEL}/export").content))["manifest"].tobytes()
+        )
+    recipes = manifest["refinements"] + manifest["trace"].get("due", [])
+    assert {(recipe["algorithm"], recipe["gained"]) for recipe in recipes} == {("a2bas", 3), ("bayes", 3)}
 
 
 @RELEASES

@@ -10,11 +10,11 @@ import pytest
 
 from core.algorithms import REFINERS
 from core.comparison import compare, summarise
-from core.data.problem import prepare
 from core.errors import EngineError
 from core.evaluation import evaluate
 from core.executor.local import LocalExecutor
 from core.learning.baseline import fit_baseline
+from core.learning.prepared import prepare
 from core.matrix import Matrix
 from core.pipeline import refine, train
 from core.recipe import RefineRecipe, Split, TrainRecipe
@@ -123,13 +123,13 @@ def test_progress_only_grows_and_shows_the_swarms_rates():
 
 
 def test_the_baseline_is_alternating_shrunken_means():
-    problem = prepare(LocalExecutor(1), Data(planted()), TrainRecipe())
-    e, u, z = problem.executor.sample("training", 1)
+    prepared = prepare(LocalExecutor(1), Data(planted()), TrainRecipe())
+    e, u, z = prepared.executor.sample("training", 1)
     c = np.zeros(e.max() + 1)
     for _ in range(3):
         d = np.bincount(u, z - c[e]) / (np.bincount(u) + 5)
         c = np.bincount(e, z - d[u]) / (np.bincount(e) + 5)
-    found = fit_baseline(problem, 5.0).factors.biases
+    found = fit_baseline(prepared, 5.0).factors.biases
     np.testing.assert_allclose(np.concatenate(found), np.concatenate([c, d]), atol=1e-6)
 
 
@@ -202,6 +202,8 @@ def test_a_damaged_version_is_refused_by_name():
             unpack(manifest, arrays | {name: damaged})
     with pytest.raises(EngineError, match="format 2"):
         unpack(manifest | {"format": 2}, arrays)
+    with pytest.raises(EngineError, match="needs the part 'holograms'"):
+        unpack(manifest | {"format": 7, "parts": ["factors", "holograms"]}, arrays)
 
 
 @pytest.mark.parametrize("threads", [1, 2])

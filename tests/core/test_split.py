@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from core.data.hashing import fingerprint, mix, row_keys
-from core.data.problem import prepare
 from core.errors import DuplicateEntry, EngineError
 from core.executor.local import LocalExecutor
 from core.ids import Ids, hash_id
+from core.learning.prepared import prepare
 from core.matrix import Matrix
 from core.pipeline import train
 from core.recipe import Split, TrainRecipe
@@ -15,10 +15,10 @@ from tests.support.engine import all_entries, planted, rebuilt
 
 
 def divided(matrix, split=TrainRecipe.split, **given):
-    problem = prepare(LocalExecutor(1), Data(matrix, **given), TrainRecipe(split=split))
+    prepared = prepare(LocalExecutor(1), Data(matrix, **given), TrainRecipe(split=split))
     rows, columns = matrix.rows.texts(), matrix.columns.texts()
-    parts = {part: problem.executor.sample(part, 1) for part in ("training", "validation", "test")}
-    return problem, {
+    parts = {part: prepared.executor.sample(part, 1) for part in ("training", "validation", "test")}
+    return prepared, {
         part: {(rows[e], columns[u]) for e, u in zip(*entries[:2], strict=True)}
         for part, entries in parts.items()
     }
@@ -50,27 +50,27 @@ def test_appending_moves_no_entry_to_another_part():
 
 
 def test_an_ids_only_entry_stays_in_training():
-    problem, parts = divided(synthetic_matrix(400, 300, 600), Split(0.4, 0.4))
-    assert min(counts.min() for counts in problem.counts) == 1
-    assert len(problem.kept) > 100 and parts["test"]
+    prepared, parts = divided(synthetic_matrix(400, 300, 600), Split(0.4, 0.4))
+    assert min(counts.min() for counts in prepared.counts) == 1
+    assert len(prepared.forced) > 100 and parts["test"]
 
 
 @pytest.mark.parametrize("scale", ["global", "column"])
 def test_counts_mean_and_spread_come_from_training_entries_alone(scale):
     matrix = planted(40, 6, 150)
-    problem = prepare(LocalExecutor(1), Data(matrix), TrainRecipe(scale=scale, split=Split(0.2, 0.2)))
-    training, entries = problem.executor.sample("training", 1), all_entries(matrix)
+    prepared = prepare(LocalExecutor(1), Data(matrix), TrainRecipe(scale=scale, split=Split(0.2, 0.2)))
+    training, entries = prepared.executor.sample("training", 1), all_entries(matrix)
     given = dict(zip(zip(*entries[:2], strict=True), entries.values, strict=True))
     values = np.array([given[pair] for pair in zip(*training[:2], strict=True)], float)
-    np.testing.assert_array_equal(problem.counts[0], np.bincount(training.rows))
+    np.testing.assert_array_equal(prepared.counts[0], np.bincount(training.rows))
     np.testing.assert_allclose(
-        problem.scale.restore(training.values, training.columns, False), values, rtol=1e-6
+        prepared.scale.restore(training.values, training.columns, False), values, rtol=1e-6
     )
     own, everything = (values[training.columns == 2], entries.values[entries.columns == 2])
     if scale == "global":
         own, everything = values, entries.values
     np.testing.assert_allclose(
-        problem.scale.at(2), [own.mean(), own.std(), everything.min(), everything.max()]
+        prepared.scale.at(2), [own.mean(), own.std(), everything.min(), everything.max()]
     )
 
 

@@ -60,10 +60,7 @@ class Inquiry:
         values = subject.values(others, self.clip)
         if self.interval is None:
             return {"value": values}
-        centres, widths = subject.values(others), subject.half_widths(others, self.interval)
-        lower, upper = centres - widths, centres + widths
-        if self.clip:
-            lower, upper = (np.clip(bound, *subject.value_range(others)) for bound in (lower, upper))
+        lower, upper = subject.bounds(others, self.interval, self.clip)
         return {"value": values, "lower": np.minimum(lower, values), "upper": np.maximum(upper, values)}
 
     def answer(self, **fields: Any) -> dict[str, Any]:

@@ -6,8 +6,8 @@ from typing import Any
 
 from core.data.axes import centred, principal
 from core.data.layout import Factors, padded_width
-from core.data.problem import Problem
 from core.learning.loop import Fitted, Step
+from core.learning.prepared import Prepared
 from core.learning.refiners.chain import Chain
 from core.learning.refiners.penalties import LearnedPenalties, as_stored
 from core.learning.refiners.sequential import Refiner
@@ -23,19 +23,19 @@ class Bayes(Refiner):
     tolerance = 2e-5
 
     def __init__(
-        self, problem: Problem, factors: Factors, size: int, recipe: RefineRecipe, options: BayesOptions
+        self, prepared: Prepared, factors: Factors, size: int, recipe: RefineRecipe, options: BayesOptions
     ) -> None:
-        super().__init__(problem, factors, size, recipe, options)
-        start = principal(centred(factors, problem.counts), problem.counts, size)
+        super().__init__(prepared, factors, size, recipe, options)
+        start = principal(centred(factors, prepared.counts), prepared.counts, size)
         kinds = (False, True) if options.uneven_noise is None else (options.uneven_noise,)
-        self.chains = [Chain(problem, start, recipe.seed, options, uneven) for uneven in kinds]
+        self.chains = [Chain(prepared, start, recipe.seed, options, uneven) for uneven in kinds]
         self.leader = self.chains[0]
 
     def step(self) -> Step:
         scores = {}
-        for chain in self.chains if self.problem.steered else self.chains[:1]:
+        for chain in self.chains if self.prepared.validated else self.chains[:1]:
             chain.run_round()
-            scores[chain] = self.problem.judge(self.problem.hold(chain.average), chain.average.size)
+            scores[chain] = self.prepared.judge(self.prepared.hold(chain.average), chain.average.size)
         self.leader = min(scores, key=lambda chain: scores[chain].loss(self.recipe.metric))
         if self.leader.rounds >= TRIAL_ROUNDS:
             self.chains = [self.leader]
@@ -43,20 +43,20 @@ class Bayes(Refiner):
         return Step(scores[self.leader], details, warming=self.leader.rounds <= TRIAL_ROUNDS)
 
     def keep(self) -> None:
-        self.best = self.leader.average, self.leader.doubts, self.leader.rounds, self.leader.uneven
+        self.best = self.leader.average, self.leader.uncertainty, self.leader.rounds, self.leader.uneven
 
     def snapshot(self) -> Fitted:
-        average, doubts, rounds, uneven = self.best
-        counts, size = self.problem.counts, average.size
+        average, uncertainty, rounds, uneven = self.best
+        counts, size = self.prepared.counts, average.size
         # The average has a basis of its own, so the prior for fold-in is fitted to it.
-        error = self.problem.score(self.problem.hold(average), size, "training").loss() ** 2
-        priors = LearnedPenalties(counts, size, padded_width(size), error).priors(average.tables(), error)
+        error = self.prepared.score(self.prepared.hold(average), size, "training").loss() ** 2
+        priors = LearnedPenalties(counts, size, padded_width(size), error).priors(average.buffers(), error)
         return Fitted(
             average,
             (as_stored(0, size, priors[0]), as_stored(1, size, priors[1])),
             {"rounds": list(range(1, rounds + 1)), "chosen": {"uneven_noise": uneven}},
-            noise=(doubts[0][0], doubts[1][0]) if uneven else None,
-            variance=(doubts[0][1], doubts[1][1]),
+            noise=(uncertainty[0][0], uncertainty[1][0]) if uneven else None,
+            variance=(uncertainty[0][1], uncertainty[1][1]),
         )
 
     def replay(self, trace: dict[str, Any], report: Callable[[int, float], None]) -> Fitted:

@@ -11,8 +11,8 @@ import numpy as np
 from core.data.axes import centred, principal
 from core.data.hashing import stream_key
 from core.data.layout import Factors, aligned_zeros, padded_width
-from core.data.problem import Problem
 from core.kernels import gibbs
+from core.learning.prepared import Prepared
 from core.learning.refiners.penalties import SIDES, Moments, free_lanes
 from core.options import BayesOptions
 
@@ -26,54 +26,58 @@ FREEDOMS = 2.0 ** np.arange(2, 10)
 
 class Chain:
     def __init__(
-        self, problem: Problem, start: Factors, seed: int, options: BayesOptions, uneven: bool
+        self, prepared: Prepared, start: Factors, seed: int, options: BayesOptions, uneven: bool
     ) -> None:
-        self.problem, self.seed, self.options, self.uneven = problem, seed, options, uneven
+        self.prepared, self.seed, self.options, self.uneven = prepared, seed, options, uneven
         self.size, self.width = start.size, padded_width(start.size)
-        self.tables = start.tables()
-        self.precision = 1 / max(problem.score(problem.hold(start), self.size, "training").loss() ** 2, 1e-4)
+        self.buffers = start.buffers()
+        self.precision = 1 / max(
+            prepared.score(prepared.hold(start), self.size, "training").loss() ** 2, 1e-4
+        )
         # Each id's noise precision relative to the rest.
-        self.levels = [np.ones(len(n)) for n in problem.counts]
-        self.groups = [np.unique(n, return_counts=True) for n in problem.counts]
+        self.levels = [np.ones(len(n)) for n in prepared.counts]
+        self.groups = [np.unique(n, return_counts=True) for n in prepared.counts]
         self.rounds = self.sweeps = 0
         self.average = start
         # For each side, the running averages of each id's noise and posterior variance.
-        self.doubts = [np.zeros((2, len(n))) for n in problem.counts]
+        self.uncertainty = [np.zeros((2, len(n))) for n in prepared.counts]
 
     def run_round(self) -> None:
         # The mean that a line was drawn around is a quieter estimate than the draw (Rao-Blackwell).
-        sums = [aligned_zeros(*table.shape) for table in self.tables]
-        doubts = [np.zeros_like(doubt) for doubt in self.doubts]
+        sums = [aligned_zeros(*buffer.shape) for buffer in self.buffers]
+        uncertainty = [np.zeros_like(one) for one in self.uncertainty]
         for _ in range(self.options.sweeps):
             self.sweeps += 1
             for side in SIDES:
-                doubts[side] += self._sample(side, sums[side]) / self.options.sweeps
-        for table in sums:
-            table /= self.options.sweeps
+                uncertainty[side] += self._sample(side, sums[side]) / self.options.sweeps
+        for buffer in sums:
+            buffer /= self.options.sweeps
         self.rounds += 1
         # Later rounds weigh more, which forgets the start without setting a burn-in aside.
         share = 2 / (self.rounds + 1)
         self.average = self._blend(
-            centred(Factors.of((sums[0], sums[1]), self.size), self.problem.counts), share
+            centred(Factors.of((sums[0], sums[1]), self.size), self.prepared.counts), share
         )
-        self.doubts = [old + share * (new - old) for old, new in zip(self.doubts, doubts, strict=True)]
+        self.uncertainty = [
+            old + share * (new - old) for old, new in zip(self.uncertainty, uncertainty, strict=True)
+        ]
 
     def _blend(self, new: Factors, share: float) -> Factors:
         old, shares = self.average, (math.sqrt(1 - share), math.sqrt(share))
         p, q = (np.hstack([shares[0] * old.vectors[s], shares[1] * new.vectors[s]]) for s in SIDES)
         c, d = (old.biases[s] + share * (new.biases[s] - old.biases[s]) for s in SIDES)
-        return principal(Factors((p, q), (c, d)), self.problem.counts, round(self.options.width * self.size))
+        return principal(Factors((p, q), (c, d)), self.prepared.counts, round(self.options.width * self.size))
 
     def _sample(self, side: int, sums: np.ndarray) -> np.ndarray:
         """Draw one side's prior, its vectors, then the noise. Returns each id's noise and variance."""
-        problem, counts = self.problem, self.problem.counts[side]
+        prepared, counts = self.prepared, self.prepared.counts[side]
         key = stream_key(self.seed, self.sweeps, side)
         random = np.random.default_rng(key)
         found = np.zeros((len(counts), 2))
         weights = np.sqrt(self.levels[side] * self.precision).astype(np.float32)
-        own = (self.tables[side][:-1], sums[:-1], problem.ids[side].hashes.copy(), weights, found)
-        other = (self.tables[1 - side], np.sqrt(self.levels[1 - side]).astype(np.float32))
-        problem.executor.side(gibbs.gibbs_sweep, side, own, *other, self._prior(side, random), key)
+        own = (self.buffers[side][:-1], sums[:-1], prepared.ids[side].hashes.copy(), weights, found)
+        other = (self.buffers[1 - side], np.sqrt(self.levels[1 - side]).astype(np.float32))
+        prepared.executor.side(gibbs.gibbs_sweep, side, own, *other, self._prior(side, random), key)
         squares, variance = found.T
         if self.uneven:
             freedom = self._likeliest_freedom(side, self.precision * squares)
@@ -81,13 +85,13 @@ class Chain:
                 2 * random.standard_gamma((freedom + counts) / 2) / (freedom + self.precision * squares)
             )
         rate = 1e-4 + self.levels[side] @ squares / 2
-        self.precision = min(float(random.standard_gamma(1 + problem.training_entries / 2) / rate), 1e5)
+        self.precision = min(float(random.standard_gamma(1 + prepared.training_entries / 2) / rate), 1e5)
         return np.stack([1 / self.levels[side], variance])
 
     def _prior(self, side: int, random: np.random.Generator) -> np.ndarray:
         """A draw from each lane's normal-gamma posterior."""
-        own, other = (Moments.of(self.tables[s], self.problem.counts[s]) for s in (side, 1 - side))
-        n, free = len(self.problem.counts[side]), free_lanes(side, self.size, self.width)
+        own, other = (Moments.of(self.buffers[s], self.prepared.counts[s]) for s in (side, 1 - side))
+        n, free = len(self.prepared.counts[side]), free_lanes(side, self.size, self.width)
         variance = own.variance
         if self.sweeps == 1:
             # A trainer leaves the factors that it could not use near zero, where a chain would stick.
@@ -105,7 +109,7 @@ class Chain:
     def _likeliest_freedom(self, side: int, squares: np.ndarray) -> float:
         """ν of the levels' Gamma(ν/2, ν/2) prior, by marginal likelihood."""
         sizes, members = self.groups[side]
-        counts = self.problem.counts[side]
+        counts = self.prepared.counts[side]
 
         def likelihood(nu: float) -> float:
             gammas = members @ np.array([math.lgamma((nu + n) / 2) for n in sizes.tolist()])

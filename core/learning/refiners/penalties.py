@@ -22,7 +22,7 @@ def free_lanes(side: int, size: int, width: int) -> np.ndarray:
     return free
 
 
-def as_table(
+def as_buffer(
     side: int, size: int, centre: np.ndarray, constant: np.ndarray, per_entry: np.ndarray
 ) -> np.ndarray:
     """A prior as the kernels want it. Lanes that may not change get a harmless 1."""
@@ -42,20 +42,20 @@ def from_stored(side: int, stored: np.ndarray, width: int) -> np.ndarray:
     size = stored.shape[1] - 1
     lines = np.zeros((3, width))
     lines[:, [*range(FIRST, FIRST + size), side]] = stored
-    return as_table(side, size, *lines)
+    return as_buffer(side, size, *lines)
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Of each lane of a table: the mean and variance over ids, and the mean square over entries."""
+    """Of each lane of a buffer: the mean and variance over ids, and the mean square over entries."""
 
     mean: np.ndarray
     variance: np.ndarray
     exposure: np.ndarray
 
     @staticmethod
-    def of(table: np.ndarray, counts: np.ndarray) -> "Moments":
-        lines = table[:-1]
+    def of(buffer: np.ndarray, counts: np.ndarray) -> "Moments":
+        lines = buffer[:-1]
         weights = np.stack([np.full(len(counts), 1 / len(counts)), counts / counts.sum()]).astype(np.float32)
         mean = (weights[0] @ lines).astype(np.float64)
         square, exposure = (weights @ (lines * lines)).astype(np.float64)
@@ -69,25 +69,26 @@ class LearnedPenalties:
         self.groups = [np.unique(n, return_counts=True) for n in counts]
         self.free = [free_lanes(side, size, width) for side in SIDES]
         # For each side and lane: the posterior variance, averaged over ids and over entries.
-        self.doubt = np.zeros((2, width))
-        self.exposed_doubt = np.zeros((2, width))
+        self.posterior_by_id = np.zeros((2, width))
+        self.posterior_by_entry = np.zeros((2, width))
 
-    def priors(self, tables: tuple[np.ndarray, np.ndarray], error: float) -> list[np.ndarray]:
-        moments = [Moments.of(table, n) for table, n in zip(tables, self.counts, strict=True)]
-        constants = np.zeros_like(self.doubt)
+    def priors(self, buffers: tuple[np.ndarray, np.ndarray], error: float) -> list[np.ndarray]:
+        moments = [Moments.of(buffer, n) for buffer, n in zip(buffers, self.counts, strict=True)]
+        constants = np.zeros_like(self.posterior_by_id)
         for _ in range(TURNS):
             for side in SIDES:
                 sizes, members = self.groups[side]
                 # Few ids say little about their spread; one made-up id of small size keeps it from zero.
-                spread = moments[side].variance + self.doubt[side] + 0.01 / members.sum()
+                spread = moments[side].variance + self.posterior_by_id[side] + 0.01 / members.sum()
                 constants[side] = self.noise / spread
-                exposure = moments[1 - side].exposure + self.exposed_doubt[1 - side]
+                exposure = moments[1 - side].exposure + self.posterior_by_entry[1 - side]
                 variances = self.free[side] * self.noise / (constants[side] + np.outer(sizes, exposure))
-                self.doubt[side] = members @ variances / members.sum()
-                self.exposed_doubt[side] = (members * sizes) @ variances / (members @ sizes)
-            rows, columns = self.exposed_doubt
+                self.posterior_by_id[side] = members @ variances / members.sum()
+                self.posterior_by_entry[side] = (members * sizes) @ variances / (members @ sizes)
+            rows, columns = self.posterior_by_entry
             unseen = rows @ (moments[1].exposure + columns) + columns @ moments[0].exposure
             self.noise = min(max(error + float(unseen), 1e-6), max(1.0, error))
         return [
-            as_table(s, self.size, moments[s].mean, constants[s], self.exposed_doubt[1 - s]) for s in SIDES
+            as_buffer(s, self.size, moments[s].mean, constants[s], self.posterior_by_entry[1 - s])
+            for s in SIDES
         ]

@@ -1,22 +1,23 @@
-"""Adam (Kingma and Ba 2014), AdaGrad (Duchi et al. 2011) and AdaDelta (Zeiler 2012), entry by entry."""
+"""What the trainers share whose step adapts to each parameter, entry by entry."""
 
 import numpy as np
 
 from core.data.layout import Factors, padded_width
-from core.data.problem import Problem
-from core.executor.protocol import Tables
-from core.kernels.descent import ADADELTA, ADAGRAD, ADAM, adaptive_epoch
+from core.executor.protocol import Buffers
+from core.kernels.descent import BIAS_PENALTY, Adaptation, adaptive_epoch
 from core.kernels.vector import LANES
+from core.learning.prepared import Prepared
 from core.learning.trainers.descent import Start, Trainer
 from core.options import AdaptiveOptions
 
 
 class Adaptive(Trainer):
+    runs_sgd = False
     method: int
     usual_rate: float
 
-    def __init__(self, problem: Problem, start: Start, options: AdaptiveOptions) -> None:
-        super().__init__(problem, start, options)
+    def __init__(self, prepared: Prepared, start: Start, options: AdaptiveOptions) -> None:
+        super().__init__(prepared, start, options)
         self.fixed_rate = options.learning_rate
 
     def decays(self) -> tuple[float, float]:
@@ -25,34 +26,16 @@ class Adaptive(Trainer):
     def next_rate(self) -> float:
         return self.fixed_rate or self.usual_rate
 
-    def hold(self, factors: Factors) -> Tables:
+    def hold(self, factors: Factors) -> Buffers:
         state_end = 3 * padded_width(factors.size)
-        tables = factors.tables(state_end + LANES)
-        for table, counts, penalty in zip(
-            tables, self.problem.counts, self.start.bias_penalties, strict=True
+        buffers = factors.buffers(state_end + LANES)
+        for buffer, counts, penalty in zip(
+            buffers, self.prepared.counts, self.start.bias_penalties, strict=True
         ):
-            table[:-1, state_end + 2] = penalty / np.maximum(counts, 1)
-        return self.problem.executor.hold(*tables)
+            buffer[:-1, state_end + BIAS_PENALTY] = penalty / np.maximum(counts, 1)
+        return self.prepared.executor.hold(*buffers)
 
     def run_epoch(self, rate: float, order: int) -> None:
-        settings = tuple(np.float32(value) for value in (rate, *self.decays(), self.options.epsilon))
-        args = (self.method, settings, float(self.start.regularization))
-        self.problem.executor.epoch(adaptive_epoch, self.tables, *args, part="training", order=order)
-
-
-class Adam(Adaptive):
-    method, usual_rate = ADAM, 0.001
-
-    def decays(self) -> tuple[float, float]:
-        return self.options.beta1, self.options.beta2
-
-
-class Adagrad(Adaptive):
-    method, usual_rate = ADAGRAD, 0.05
-
-
-class Adadelta(Adaptive):
-    method, usual_rate = ADADELTA, 1.0
-
-    def decays(self) -> tuple[float, float]:
-        return self.options.rho, self.options.rho
+        numbers = map(np.float32, (rate, *self.decays(), self.options.epsilon))
+        args = (Adaptation(self.method, *numbers), float(self.start.regularization))
+        self.prepared.executor.epoch(adaptive_epoch, self.buffers, *args, part="training", order=order)

@@ -8,13 +8,14 @@ import numpy as np
 
 from core.data.hashing import mix, stream_key
 from core.data.layout import FIRST, Factors
-from core.data.problem import Problem, Score
 from core.errors import Diverged
-from core.executor.protocol import Tables
+from core.executor.protocol import Buffers
 from core.kernels.descent import sgd_epoch
 from core.kernels.random import fill_normal
 from core.learning.baseline import Baseline
 from core.learning.loop import Fitted, Learner, Step
+from core.learning.prepared import Prepared
+from core.objectives.metrics import Score
 
 # Each divergence divides the rates by this.
 BACK_OFF = 4
@@ -30,10 +31,10 @@ class Start:
     seed: int
 
 
-def small_start(problem: Problem, baseline: Baseline, size: int, spread: float, seed: int) -> Factors:
+def small_start(prepared: Prepared, baseline: Baseline, size: int, spread: float, seed: int) -> Factors:
     """The baseline's biases, and random factors keyed by each id."""
-    vectors = [np.empty((len(ids), size), np.float32) for ids in problem.ids]
-    for side, ids in enumerate(problem.ids):
+    vectors = [np.empty((len(ids), size), np.float32) for ids in prepared.ids]
+    for side, ids in enumerate(prepared.ids):
         fill_normal(vectors[side], 0, size, mix(ids.hashes ^ stream_key(seed, side)), spread)
     return Factors((vectors[0], vectors[1]), baseline.factors.biases)
 
@@ -42,23 +43,25 @@ class Trainer(Learner):
     """A subclass chooses each epoch's rate, and may replace the SGD epoch."""
 
     usual_steps = 80
+    # Its epoch is SGD's, so an update can go on from its rates on a fixed schedule.
+    runs_sgd = True
     # The rate, if the user fixed it, and the option that did: divergence then fails instead of lowering it.
     fixed_rate: float | None = None
     fixing_option = "learning_rate"
 
-    def __init__(self, problem: Problem, start: Start, options: Any) -> None:
-        self.problem, self.start, self.options = problem, start, options
+    def __init__(self, prepared: Prepared, start: Start, options: Any) -> None:
+        self.prepared, self.start, self.options = prepared, start, options
         self.patience = options.patience
         self.size = start.factors.size
-        self.tables = self.hold(start.factors)
-        self.best = self.tables.copy()
+        self.buffers = self.hold(start.factors)
+        self.best = self.buffers.copy()
         # The rate of each epoch that led to the current state, and to the best.
         self.rates: list[float] = []
         self.best_rates: list[float] = []
         self.damping = 1.0
         # No standardised training value is beyond √n, so no useful factor or bias is far beyond it.
         self.ceiling = (
-            10 + 2 * math.sqrt(problem.training_entries) + 10 * float(np.abs(self.tables.columns).max())
+            10 + 2 * math.sqrt(prepared.training_entries) + 10 * float(np.abs(self.buffers.columns).max())
         )
         self.energy = self._energy()
 
@@ -72,20 +75,20 @@ class Trainer(Learner):
     def finished(self) -> bool:
         return False
 
-    def hold(self, factors: Factors) -> Tables:
-        return self.problem.hold(factors)
+    def hold(self, factors: Factors) -> Buffers:
+        return self.prepared.hold(factors)
 
     def run_epoch(self, rate: float, order: int) -> None:
         keep = tuple(math.exp(-rate * penalty) for penalty in self.start.bias_penalties)
         args = (float(rate), float(self.start.regularization), keep)
-        self.problem.executor.epoch(sgd_epoch, self.tables, *args, part="training", order=order)
+        self.prepared.executor.epoch(sgd_epoch, self.buffers, *args, part="training", order=order)
 
     def step(self) -> Step:
         while True:
             rate = self.next_rate() * self.damping
             self.advance(rate)
-            score = self.problem.judge(self.tables, self.size)
-            if math.isfinite(score.rmse) and self.sound():
+            score = self.prepared.judge(self.buffers, self.size)
+            if score.finite and self.sound():
                 break
             self._recover(rate)
         before, self.energy = self.energy, self._energy()
@@ -98,14 +101,14 @@ class Trainer(Learner):
 
     def sound(self) -> bool:
         """A row that blows up takes its columns with it, so the columns alone tell."""
-        return bool(np.abs(self.tables.columns[:, : FIRST + self.size]).max() < self.ceiling)
+        return bool(np.abs(self.buffers.columns[:, : FIRST + self.size]).max() < self.ceiling)
 
     def keep(self) -> None:
-        self.best.assign(self.tables)
+        self.best.assign(self.buffers)
         self.best_rates = list(self.rates)
 
     def restore(self) -> None:
-        self.tables.assign(self.best)
+        self.buffers.assign(self.best)
         self.rates = list(self.best_rates)
 
     def snapshot(self) -> Fitted:
@@ -126,5 +129,5 @@ class Trainer(Learner):
         self.restore()
 
     def _energy(self) -> float:
-        factors = self.tables.columns[:, FIRST : FIRST + self.size]
+        factors = self.buffers.columns[:, FIRST : FIRST + self.size]
         return float(np.einsum("ij,ij->", factors, factors)) / factors.size

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from core.data.problem import Problem, Score
+from core.learning.prepared import Prepared
 from core.learning.trainers.descent import Start, Trainer
 from core.learning.trainers.sgd import FIRST_RATE
 from core.learning.trainers.swarm import RateSwarm
+from core.objectives.metrics import Score
 from core.options import PlfaOptions
 
 # When gains stop, a few epochs at quickly falling rates take the noise out of the best state.
@@ -18,12 +19,12 @@ class Plfa(Trainer):
     tolerance = 3e-4
     fixing_option = "min_learning_rate"
 
-    def __init__(self, problem: Problem, start: Start, options: PlfaOptions) -> None:
-        super().__init__(problem, start, options)
+    def __init__(self, prepared: Prepared, start: Start, options: PlfaOptions) -> None:
+        super().__init__(prepared, start, options)
         if options.min_learning_rate > PlfaOptions.min_learning_rate:
             self.fixed_rate = options.min_learning_rate
         self.swarm = RateSwarm(FIRST_RATE, options, start.seed)
-        self.loss = problem.judge(self.tables, self.size).loss()
+        self.loss = prepared.judge(self.buffers, self.size).loss()
         self.gains: list[float] = []
         self.cooling: list[float] | None = None
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from core.data.problem import Problem
+from core.learning.prepared import Prepared
 from core.learning.trainers.descent import Start, Trainer
 from core.options import SgdOptions, TrainerOptions
 
@@ -10,8 +10,8 @@ FIRST_RATE = 0.02
 
 
 class Sgd(Trainer):
-    def __init__(self, problem: Problem, start: Start, options: SgdOptions) -> None:
-        super().__init__(problem, start, options)
+    def __init__(self, prepared: Prepared, start: Start, options: SgdOptions) -> None:
+        super().__init__(prepared, start, options)
         self.fixed_rate = options.learning_rate
 
     def next_rate(self) -> float:
@@ -22,9 +22,9 @@ class Scheduled(Trainer):
     """SGD at the given rates, to their end."""
 
     def __init__(
-        self, problem: Problem, start: Start, options: TrainerOptions, rates: Sequence[float]
+        self, prepared: Prepared, start: Start, options: TrainerOptions, rates: Sequence[float]
     ) -> None:
-        super().__init__(problem, start, options)
+        super().__init__(prepared, start, options)
         self.schedule = rates
 
     def next_rate(self) -> float:

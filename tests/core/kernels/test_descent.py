@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from core.data.layout import Factors, padded_width
-from core.kernels.descent import ADADELTA, ADAGRAD, ADAM, AHEAD, adaptive_epoch, sgd_epoch
+from core.entries import Entries
+from core.kernels.arguments import AHEAD, SPAN
+from core.kernels.descent import ADADELTA, ADAGRAD, ADAM, Adaptation, adaptive_epoch, sgd_epoch
 from core.kernels.scoring import add_squared_errors, score_blocks
 
 ROWS, COLUMNS, ENTRIES = 7, 5, 60
-SPANS = np.array([[0, ENTRIES, 0, ROWS, 0, COLUMNS]])
+SPANS = np.array([(0, ENTRIES, 0, ROWS, 0, COLUMNS)], SPAN)
 
 
 def example(size):
@@ -18,23 +20,25 @@ def example(size):
         random.integers(0, COLUMNS, ENTRIES),
         random.normal(size=ENTRIES),
     )
-    padded = tuple(np.pad(a, (0, AHEAD)).astype(t) for a, t in zip(entries, ("i4", "i4", "f4"), strict=True))
+    padded = Entries._make(
+        np.pad(a, (0, AHEAD)).astype(t) for a, t in zip(entries, ("i4", "i4", "f4"), strict=True)
+    )
     vectors = tuple(random.normal(0, 0.2, (n, size)) for n in (ROWS, COLUMNS))
     return entries, padded, Factors(vectors, tuple(random.normal(0, 0.2, n) for n in (ROWS, COLUMNS)))
 
 
-def assert_same(tables, factors, tolerance):
-    found = Factors.of(tables, factors.size)
+def assert_same(buffers, factors, tolerance):
+    found = Factors.of(buffers, factors.size)
     for own, twin in zip(found.vectors + found.biases, factors.vectors + factors.biases, strict=True):
         np.testing.assert_allclose(own, twin, atol=tolerance)
-    assert (tables[0][:, 1] == 1).all() and (tables[1][:, 0] == 1).all()
+    assert (buffers[0][:, 1] == 1).all() and (buffers[1][:, 0] == 1).all()
 
 
 @pytest.mark.parametrize("size", [1, 6, 7, 20, 22, 38, 40])
 def test_an_sgd_epoch_is_equation_2(size):
     entries, padded, factors = example(size)
-    tables = factors.tables()
-    sgd_epoch(padded, SPANS, *tables, 0.05, 0.1, (0.9, 0.8))
+    buffers = factors.buffers()
+    sgd_epoch(padded, SPANS, *buffers, 0.05, 0.1, (0.9, 0.8))
     (p, q), (c, d) = factors.vectors, factors.biases
     c *= 0.9
     d *= 0.8
@@ -43,7 +47,7 @@ def test_an_sgd_epoch_is_equation_2(size):
         p[e], q[u] = p[e] + 0.05 * (error * q[u] - 0.1 * p[e]), q[u] + 0.05 * (error * p[e] - 0.1 * q[u])
         c[e] += 0.05 * error
         d[u] += 0.05 * error
-    assert_same(tables, factors, 1e-5)
+    assert_same(buffers, factors, 1e-5)
 
 
 def adaptive_step(method, state, slope, rate, beta1, beta2, epsilon):
@@ -68,10 +72,10 @@ def adaptive_step(method, state, slope, rate, beta1, beta2, epsilon):
 )
 def test_an_adaptive_epoch_follows_its_authors(method, settings, size):
     entries, padded, factors = example(size)
-    tables = factors.tables(3 * padded_width(size) + 8)
-    for table in tables:
-        table[:, -6] = 0.3
-    adaptive_epoch(padded, SPANS, *tables, method, tuple(map(np.float32, settings)), 0.1)
+    buffers = factors.buffers(3 * padded_width(size) + 8)
+    for buffer in buffers:
+        buffer[:, -6] = 0.3
+    adaptive_epoch(padded, SPANS, *buffers, Adaptation(method, *map(np.float32, settings)), 0.1)
     x, y = (np.column_stack(pair) for pair in zip(factors.vectors, factors.biases, strict=True))
     states = [[{"m": 0, "v": 0, "t": 0} for _ in side] for side in (x, y)]
     penalty = np.append(np.full(size, 0.1), 0.3)
@@ -83,7 +87,7 @@ def test_an_adaptive_epoch_follows_its_authors(method, settings, size):
         )
         x[e] += adaptive_step(method, states[0][e], slopes[0], *settings)
         y[u] += adaptive_step(method, states[1][u], slopes[1], *settings)
-    assert_same(tables, Factors((x[:, :-1], y[:, :-1]), (x[:, -1], y[:, -1])), 1e-4)
+    assert_same(buffers, Factors((x[:, :-1], y[:, :-1]), (x[:, -1], y[:, -1])), 1e-4)
 
 
 @pytest.mark.parametrize("size", [3, 20])
@@ -93,21 +97,21 @@ def test_errors_are_clipped_and_scaled_column_by_column(size):
     scores = (p[e] * q[u]).sum(axis=1) + c[e] + d[u]
     limits = np.column_stack([np.full(COLUMNS, -0.2), np.full(COLUMNS, 0.3), 1 + np.arange(COLUMNS)])
     width = padded_width(size)
-    found = score_blocks(padded, SPANS[:, :2].copy(), *factors.tables(), width, limits.astype("f4"))
+    found = score_blocks(padded, SPANS, *factors.buffers(), width, limits.astype("f4"))
     scaled = np.abs(r - np.clip(scores, -0.2, 0.3))
     own = scaled * (1 + u)
     np.testing.assert_allclose(
         found[0], [own @ own, own.sum(), scaled @ scaled, scaled.sum(), ENTRIES], rtol=1e-5
     )
 
-    tables = factors.tables(width + 8)
-    add_squared_errors(padded, SPANS, *tables, width)
-    np.testing.assert_allclose(tables[0][:-1, width], np.bincount(e, (r - scores) ** 2), rtol=1e-4)
-    np.testing.assert_allclose(tables[1][:-1, width], np.bincount(u, (r - scores) ** 2), rtol=1e-4)
+    buffers = factors.buffers(width + 8)
+    add_squared_errors(padded, SPANS, *buffers, width)
+    np.testing.assert_allclose(buffers[0][:-1, width], np.bincount(e, (r - scores) ** 2), rtol=1e-4)
+    np.testing.assert_allclose(buffers[1][:-1, width], np.bincount(u, (r - scores) ** 2), rtol=1e-4)
 
 
 def test_clipping_does_not_hide_an_infinite_score():
     _, padded, factors = example(3)
     factors.biases[0][0] = np.inf
-    found = score_blocks(padded, SPANS[:, :2].copy(), *factors.tables(), 8, np.array([[-1, 1, 1]], "f4"))
+    found = score_blocks(padded, SPANS, *factors.buffers(), 8, np.array([[-1, 1, 1]], "f4"))
     assert np.isnan(found[0, 0])

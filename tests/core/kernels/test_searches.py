@@ -5,10 +5,12 @@ import pytest
 
 from core.data.hashing import GOLDEN, mix
 from core.data.layout import Factors, aligned_zeros
-from core.kernels import beetles, gibbs, swarms
-from core.kernels.fitness import Setting
+from core.kernels import gibbs
+from core.kernels.arguments import AHEAD, Grouped
+from core.kernels.fitness import Fitness
 from core.kernels.random import NORMALS, fill_normal
-from core.learning.refiners.penalties import as_table, free_lanes
+from core.learning.refiners import a2bas, als, bas, bas_adam, swarms
+from core.learning.refiners.penalties import as_buffer, free_lanes
 
 NOISE, KEY, ID = 0.5, np.uint64(7), np.array([12345], np.uint64)
 # Few entries use residuals and many the Gram matrix; 30 factors span two tiles; a weight selects F₂.
@@ -21,15 +23,15 @@ class Vector:
     def __init__(self, size, n, absolute=0.0):
         random = np.random.default_rng(n)
         vectors = random.normal(0, 0.3, (1, size)), random.normal(0, 0.3, (n, size))
-        self.table, self.other = Factors(vectors, (np.zeros(1), random.normal(0, 0.3, n))).tables()
-        self.x, self.width, self.absolute = self.table[0].astype(float), self.table.shape[1], absolute
+        self.buffer, self.other = Factors(vectors, (np.zeros(1), random.normal(0, 0.3, n))).buffers()
+        self.x, self.width, self.absolute = self.buffer[0].astype(float), self.buffer.shape[1], absolute
         self.y, self.values = self.other[:-1].astype(float), random.normal(size=n).astype("f4")
         self.free = free_lanes(0, size, self.width)
-        prior = as_table(0, size, *random.uniform([[-0.1], [1], [0]], [[0.1], [3], [0.05]], (3, self.width)))
+        prior = as_buffer(0, size, *random.uniform([[-0.1], [1], [0]], [[0.1], [3], [0.05]], (3, self.width)))
         self.centre, self.penalty = prior[0], prior[1] + n * prior[2].astype(float)
         self.scale = self.free * np.sqrt(NOISE / ((self.y**2).sum(axis=0) + self.penalty))
-        self.grouped = (np.array([0, n]), np.pad(np.arange(n, dtype="i4"), (0, 32)), self.values)
-        self.setting = Setting(self.other, prior, 2 + size + size % 2, NOISE, absolute, KEY)
+        self.grouped = Grouped(np.array([0, n]), np.pad(np.arange(n, dtype="i4"), (0, AHEAD)), self.values)
+        self.shared = Fitness(self.other, prior, 2 + size + size % 2, NOISE, absolute, KEY)
 
     def fitness(self, x):
         errors = self.values - self.y @ x
@@ -47,10 +49,12 @@ class Vector:
     def unit(self, index):
         return self.drawn(index) / np.linalg.norm(self.drawn(index))
 
-    def check(self, kernel, settings, twin):
+    def check(self, refiner, options, twin):
         squares = np.zeros(1)
-        kernel(self.grouped, self.table[:1], ID, squares, self.setting, tuple(map(float, settings)))
-        np.testing.assert_allclose(self.table[0], twin, atol=2e-4)
+        refiner.kernel(
+            self.grouped, self.buffer[:1], ID, squares, self.shared, refiner.arguments(*map(float, options))
+        )
+        np.testing.assert_allclose(self.buffer[0], twin, atol=2e-4)
         assert squares[0] == pytest.approx(((self.values - self.y @ self.x) ** 2).sum(), rel=1e-4)
         assert self.fitness(twin) < self.fitness(self.x)
 
@@ -68,7 +72,7 @@ def test_a2bas_takes_the_better_of_two_mirrored_adam_antennae(shape):
         m, v, direction = adam(m, v, one.unit(t - 1), t)
         reach = 0.3 * 0.95 ** (t - 1) * direction * one.scale
         best = min([best, best - reach, best + reach], key=one.fitness)
-    one.check(beetles.a2bas, (30, 0.3, 0.95, 0.9, 0.999), best)
+    one.check(a2bas.A2bas, (30, 0.1, 3, 0.95, 0.9, 0.999), best)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -81,7 +85,7 @@ def test_bas_always_steps_towards_the_better_antenna_and_answers_with_its_best(s
         x = x + step * b * np.sign(one.fitness(x - antenna * b) - one.fitness(x + antenna * b))
         best = min([best, x], key=one.fitness)
         antenna, step = 0.95 * antenna + 0.001, 0.95 * step
-    one.check(beetles.bas, (25, 0.5, 0.4), best)
+    one.check(bas.Bas, (25, 0.5, 0.4), best)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -93,7 +97,7 @@ def test_bas_adam_follows_the_centroids_downhill(shape):
         drawn = np.array([one.drawn(4 * t + a) for a in order])
         m, v, direction = adam(m, v, drawn[:2].mean(axis=0) - drawn[2:].mean(axis=0), t + 1)
         x = min([x, x + 0.15 * (1 - t / 10) * direction * one.scale], key=one.fitness)
-    one.check(beetles.bas_adam, (10, 4, 0.2, 0.15, 0.9, 0.999), x)
+    one.check(bas_adam.BasAdam, (10, 4, 0.2, 0.15, 0.9, 0.999), x)
 
 
 @pytest.mark.parametrize("share", [0.0, 0.4], ids=["hpl", "beetle_swarm"])
@@ -120,7 +124,7 @@ def test_a_swarm_moves_by_its_velocities_and_antennae(shape, share):
             else:
                 strides[m] *= 0.95
     twin = one.x + min(bests, key=height) * one.scale
-    one.check(swarms.swarm_search, (6, members, 0.2, 0.7, 1.5, 1.4, share, 1), twin)
+    one.check(swarms.Swarm, (6, members, 0.2, 0.7, 1.5, 1.4, share, 1), twin)
 
 
 @pytest.mark.parametrize("shape", SHAPES[:3])
@@ -129,7 +133,7 @@ def test_als_solves_the_normal_equations(shape):
     y, penalty, exact = one.y[:, one.free], one.penalty[one.free], one.x.copy()
     right = y.T @ (one.values - one.y[:, 1]) + penalty * one.centre[one.free]
     exact[one.free] = np.linalg.solve(y.T @ y + np.diag(penalty), right)
-    one.check(beetles.als, (), exact)
+    one.check(als.Als, (), exact)
 
 
 def normals(key, count):
@@ -142,7 +146,7 @@ def test_a_gibbs_sweep_draws_each_block_from_its_conditional(shape):
     others = np.linspace(0.5, 1.5, len(one.y), dtype="f4")
     prior = np.array([one.centre, one.penalty, np.ones(one.width), one.free], "f4")
     means, found = aligned_zeros(1, one.width), np.zeros((1, 2))
-    own = (one.table[:1], means, ID, np.array([1.3], "f4"), found)
+    own = (one.buffer[:1], means, ID, np.array([1.3], "f4"), found)
     gibbs.gibbs_sweep(one.grouped, *own, one.other, others, prior, KEY)
 
     x, centres, w, draws = one.x.copy(), one.x.copy(), (1.3 * others) ** 2, normals(mix(ID ^ KEY), one.width)
@@ -153,14 +157,14 @@ def test_a_gibbs_sweep_draws_each_block_from_its_conditional(shape):
         slope = (y.T * w) @ (one.values - one.y @ x) + one.penalty[lanes] * (one.centre - x)[lanes]
         centres[lanes] = x[lanes] + np.linalg.solve(precision, slope)
         x[lanes] = centres[lanes] + np.linalg.solve(np.linalg.cholesky(precision).T, draws[lanes])
-    np.testing.assert_allclose(one.table[0], x, atol=2e-4)
+    np.testing.assert_allclose(one.buffer[0], x, atol=2e-4)
     np.testing.assert_allclose(means[0], centres, atol=2e-4)
     assert found[0, 0] == pytest.approx(((others * (one.values - one.y @ x)) ** 2).sum(), rel=1e-3)
 
 
 def test_initial_factors_are_normal_and_keyed_by_the_id():
-    keys, table = mix(np.arange(5000, dtype="u8")), np.empty((5000, 8), "f4")
-    fill_normal(table, 0, 8, keys, 0.1)
-    np.testing.assert_allclose(table[3], 0.1 * normals(keys[3:4], 8), rtol=1e-6)
-    assert table.std() == pytest.approx(0.1, rel=0.02)
-    assert np.abs(np.corrcoef(table.T) - np.eye(8)).max() < 0.06
+    keys, buffer = mix(np.arange(5000, dtype="u8")), np.empty((5000, 8), "f4")
+    fill_normal(buffer, 0, 8, keys, 0.1)
+    np.testing.assert_allclose(buffer[3], 0.1 * normals(keys[3:4], 8), rtol=1e-6)
+    assert buffer.std() == pytest.approx(0.1, rel=0.02)
+    assert np.abs(np.corrcoef(buffer.T) - np.eye(8)).max() < 0.06

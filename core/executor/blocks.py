@@ -7,7 +7,7 @@ import numpy as np
 
 from core.entries import Entries
 from core.ids import STRIPES
-from core.kernels.descent import AHEAD
+from core.kernels.arguments import AHEAD, SPAN
 from core.kernels.splitting import arrange
 
 Block = tuple[int, int]
@@ -15,7 +15,7 @@ Block = tuple[int, int]
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
 
-class Grid:
+class Blocks:
     """Part p of block (i, j) is the entries from `cuts[i, j, p]` up to `cuts[i, j, p + 1]`."""
 
     def __init__(self, read: Callable[[int, int], Entries], blocks: Sequence[Block], each: Mapper) -> None:
@@ -27,7 +27,7 @@ class Grid:
             self.cuts[block][0] = size
             size += len(loaded[block].values)
             self.cuts[block][1:] = size
-        self.entries = tuple(np.zeros(size + AHEAD, kind) for kind in (np.int32, np.int32, np.float32))
+        self.entries = Entries(*(np.zeros(size + AHEAD, kind) for kind in (np.int32, np.int32, np.float32)))
 
         def move_in(block: Block) -> None:
             for target, array in zip(self.view(block), loaded.pop(block), strict=True):
@@ -35,9 +35,15 @@ class Grid:
 
         each(move_in, blocks)
 
-    def view(self, block: Block, first: int = 0, end: int = 4) -> tuple[np.ndarray, ...]:
+    def view(self, block: Block, first: int = 0, end: int = 4) -> Entries:
         cuts = self.cuts[block]
-        return tuple(array[cuts[first] : cuts[end]] for array in self.entries)
+        return Entries(*(array[cuts[first] : cuts[end]] for array in self.entries))
+
+    def spans(self, i: np.ndarray, j: np.ndarray, first: int, end: int) -> np.ndarray:
+        """Some parts of the blocks (i, j), as a kernel takes them."""
+        spans = np.zeros(i.shape, SPAN)
+        spans["first"], spans["end"] = self.cuts[i, j, first], self.cuts[i, j, end]
+        return spans
 
     def arrange(self, block: Block, parts: np.ndarray, key: np.uint64) -> None:
         cuts = np.empty(5, np.int64)

@@ -1,0 +1,108 @@
+"""A matrix made ready to learn from: divided into parts, counted and standardised."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from core.data.hashing import MASK, row_keys
+from core.data.layout import Factors, padded_width
+from core.errors import EngineError
+from core.executor.protocol import Buffers, Division, Executor, Part
+from core.ids import Ids
+from core.kernels.splitting import COUNT, MOMENTS, add_moments, lowest_hashes
+from core.objectives.metrics import Errors, Score
+from core.objectives.scale import ColumnMoments, Scale, fit_scale
+from core.recipe import TrainRecipe
+from core.split import Data, hash_limits
+
+# With fewer validation entries than this, their errors say too little to steer by.
+MIN_VALIDATION = 20
+NO_HASHES = np.empty(0, np.uint64)
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    executor: Executor
+    ids: tuple[Ids, Ids]
+    # Training entries of each row and of each column.
+    counts: tuple[np.ndarray, np.ndarray]
+    scale: Scale
+    # As `Version.kept`.
+    forced: np.ndarray
+    validation_entries: int = 0
+    # Entries of the matrix that the user's own validation or test matrix has too.
+    withheld_entries: int = 0
+
+    @property
+    def validated(self) -> bool:
+        return self.validation_entries >= MIN_VALIDATION
+
+    @cached_property
+    def training_entries(self) -> int:
+        return int(self.counts[0].sum())
+
+    def score(self, buffers: Buffers, size: int, part: Part = "validation") -> Score:
+        *sums, entries = self.executor.score(buffers, part, padded_width(size), self.scale.limits).tolist()
+        half = len(sums) // 2
+        return Score(Errors._make([*sums[:half], entries]), Errors._make([*sums[half:], entries]))
+
+    def judge(self, buffers: Buffers, size: int) -> Score:
+        """The validation errors or, where there are too few, the training errors."""
+        return self.score(buffers, size, "validation" if self.validated else "training")
+
+    def hold(self, factors: Factors) -> Buffers:
+        return self.executor.hold(*factors.buffers())
+
+    def on_all_entries(self) -> "Prepared":
+        """The entries for a refit, on the same scale. These cannot be used afterwards."""
+        self.executor.train_on_all()
+        rows, columns = _moments(self.executor, self.ids, "all")
+        return replace(self, counts=_counts(rows, columns), validation_entries=0)
+
+
+def prepare(
+    executor: Executor,
+    data: Data,
+    recipe: TrainRecipe,
+    forced: np.ndarray = NO_HASHES,
+    scale: Scale | None = None,
+) -> Prepared:
+    """Load and divide the data. `forced` and `scale` come from the version that the work builds on."""
+    ids = (data.source.rows, data.source.columns)
+    if not data.source.entry_count:
+        raise EngineError("no_entries", "The matrix has no entries to train on.")
+    limits = hash_limits(recipe.split)
+    executor.load(data)
+    forced = np.union1d(forced, _only_entries(executor, ids, recipe.split.seed, limits[0]))
+    executor.divide(Division(recipe.split.seed, limits, forced, recipe.seed))
+    rows, columns = _moments(executor, ids, "training")
+    if not rows.any():
+        raise EngineError(
+            "no_entries", "Every entry is also in the validation or test matrix: none can train."
+        )
+    if scale is None:
+        everything = _moments(executor, ids, "all")[1]
+        scale = fit_scale(ColumnMoments(*columns.T), ColumnMoments(*everything.T), recipe.scale == "column")
+    executor.standardise(scale)
+    sizes = executor.count("validation"), executor.count("withheld")
+    return Prepared(executor, ids, _counts(rows, columns), scale, forced, *sizes)
+
+
+def _only_entries(executor: Executor, ids: tuple[Ids, Ids], seed: int, limit: np.uint64) -> np.ndarray:
+    """The lowest pair hash of each id that would have no training entry."""
+    keys = (row_keys(ids[0], seed), ids[1].hashes)
+    buffers = executor.hold(*(np.column_stack([key, np.full(len(key), MASK, np.uint64)]) for key in keys))
+    executor.epoch(lowest_hashes, buffers, part="all")
+    lowest = np.concatenate([buffer[:, 1] for buffer in buffers.arrays()])
+    return lowest[lowest > limit]
+
+
+def _moments(executor: Executor, ids: tuple[Ids, Ids], part: Part) -> tuple[np.ndarray, np.ndarray]:
+    buffers = executor.hold(np.zeros((len(ids[0]), 1)), np.zeros((len(ids[1]), len(MOMENTS))))
+    executor.epoch(add_moments, buffers, part=part)
+    return buffers.arrays()
+
+
+def _counts(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return rows[:, COUNT].astype(np.int32), columns[:, COUNT].astype(np.int32)

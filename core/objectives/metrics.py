@@ -1,0 +1,69 @@
+"""The metrics: how each follows from sums of errors, which way is better, and the loss that lowers it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from core.errors import EngineError
+
+
+class Errors(NamedTuple):
+    """Sums over entries, so those of two blocks add up. `score_blocks` finds the same, compiled."""
+
+    squared: float
+    absolute: float
+    entries: float
+
+    @staticmethod
+    def of(errors: np.ndarray) -> "Errors":
+        return Errors(np.square(errors).sum(), np.abs(errors).sum(), len(errors))
+
+    def figures(self) -> dict[str, float]:
+        """Every metric. There must be an entry."""
+        return {name: float(metric.measure(self)) for name, metric in METRICS.items()}
+
+
+@dataclass(frozen=True)
+class Metric:
+    measure: Callable[[Errors], float]
+    # A refiner's loss: from the noise's variance, the weight w of Σ|Δ| in F₂, or 0 for the squares of F₁.
+    absolute_weight: Callable[[float], float] = lambda noise: 0.0
+    higher_is_better: bool = False
+
+    def loss(self, figure: float) -> float:
+        """The figure, turned so that lower is better."""
+        return -figure if self.higher_is_better else figure
+
+
+METRICS = {
+    "rmse": Metric(lambda errors: math.sqrt(errors.squared / errors.entries)),
+    # Weighed by the noise's deviation, F₂ curves about as F₁ does, so one penalty suits both.
+    "mae": Metric(lambda errors: errors.absolute / errors.entries, absolute_weight=math.sqrt),
+}
+# What trainers lower, and what a refiner lowers unless it is told otherwise.
+TRAINING_METRIC = "rmse"
+
+
+def find_metric(name: str) -> Metric:
+    if name not in METRICS:
+        raise EngineError("unknown_metric", f"There is no metric {name!r}; use {', '.join(METRICS)}.")
+    return METRICS[name]
+
+
+@dataclass(frozen=True)
+class Score:
+    """Errors in the values' own units, and in units of σ, which weigh every column alike."""
+
+    errors: Errors
+    scaled: Errors
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.errors.squared)
+
+    def loss(self, metric: str = TRAINING_METRIC) -> float:
+        found = find_metric(metric)
+        return found.loss(found.measure(self.scaled))
