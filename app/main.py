@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 
 from fastapi import FastAPI, Request, Response
@@ -11,24 +11,37 @@ from starlette.exceptions import HTTPException
 from starlette.routing import BaseRoute
 
 from app.dashboard import routes as dashboard
+from app.deletion import matrix_routes as matrix_deletion
+from app.deletion import model_routes as model_deletion
+from app.deletion.revisions import prune
 from app.http import api_docs
 from app.http.gateway import Gateway
 from app.http.routing import GuardedRoute, refuse_unrouted
 from app.inference_protocol import routes as inference_protocol
-from app.jobs import deletion_routes
 from app.jobs import routes as jobs
 from app.matrices import routes as matrices
 from app.models import predict_routes
 from app.models import routes as models
 from app.models.queries import routes as queries
 from app.monitoring import health, metrics
+from app.repeating import repeating
 from app.security.keys import Keyring
 from app.settings import Settings
 from app.storage.database import open_database
-from app.upkeep import KeyWatch, repeating
+from app.upkeep import KeyWatch
 
 # Each has a `router`, and may have a `lifespan(app)`.
-FEATURES = [matrices, jobs, predict_routes, models, deletion_routes, queries, inference_protocol, dashboard]
+FEATURES = [
+    matrices,
+    matrix_deletion,
+    jobs,
+    predict_routes,
+    models,
+    model_deletion,
+    queries,
+    inference_protocol,
+    dashboard,
+]
 
 
 def create_app(settings: Settings, loopback: bool = False) -> Gateway:
@@ -48,6 +61,7 @@ def create_app(settings: Settings, loopback: bool = False) -> Gateway:
     api.state.keyring = Keyring(api.state.database, settings, loopback)
     api.state.key_watch = KeyWatch(api.state.keyring)
     api.state.uploads = set()
+    api.state.prune_revisions = partial(prune, api.state.database, settings.keep_revisions)
     routes = [
         _guarded(route) for each in (*FEATURES, health, metrics, api_docs) for route in each.router.routes
     ]

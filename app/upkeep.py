@@ -2,12 +2,12 @@
 
 import logging
 import math
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
-from app.errors import as_problem, is_database_down
+from app.errors import is_database_down
+from app.repeating import repeating
 from app.security.keys import Keyring
 from app.settings import Settings
 from app.storage.chunks import sweep
@@ -18,27 +18,6 @@ SWEEP_SECONDS = 30
 OVERDUE_SECONDS = 5
 
 logger = logging.getLogger(__name__)
-
-
-@contextmanager
-def repeating(name: str, seconds: float, task: Callable[[], None]) -> Iterator[None]:
-    """Run `task` on a thread every `seconds` while the block lasts, whatever it raises."""
-    stopped = threading.Event()
-
-    def repeat() -> None:
-        while not stopped.wait(seconds):
-            try:
-                task()
-            except Exception as error:
-                if not is_database_down(error):
-                    problem = as_problem(error)
-                    logger.error(f"The {name} failed. {problem or ''}", exc_info=problem is None)
-
-    threading.Thread(target=repeat, name=name, daemon=True).start()
-    try:
-        yield
-    finally:
-        stopped.set()
 
 
 @contextmanager

@@ -1,1 +1,1 @@
-"""Jobs: the queue, the workers, and one task for each kind of job."""
+"""Jobs: their routes, the queue, the workers, and one file for each kind."""

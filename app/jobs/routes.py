@@ -14,13 +14,17 @@ from app.http.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
 from app.http.paging import Page, PagingDep
 from app.http.problems import problems
 from app.http.routing import access, guarded_router
-from app.jobs import queue
-from app.jobs.requests import CompareBody, EvaluateBody, RefineBody, TrainBody, UpdateBody, paper_recipes
+from app.jobs.kinds.compare import CompareBody, paper_recipes
+from app.jobs.kinds.evaluate import EvaluateBody
+from app.jobs.kinds.refine import RefineBody
+from app.jobs.kinds.train import TrainBody
+from app.jobs.kinds.update import UpdateBody
+from app.jobs.queue import states
+from app.jobs.queue.signals import job_ended
+from app.jobs.queue.waiting import WaitingPolls
 from app.jobs.schemas import HistoryPoint, Job, State
-from app.jobs.signals import job_ended
 from app.jobs.submission import submit
 from app.jobs.tables import OPEN_STATES, job_history, jobs
-from app.jobs.waiting import WaitingPolls
 from app.models.parameters import VersionQuery, agree
 from app.storage.database import Database
 
@@ -187,7 +191,7 @@ def read_history(
     after: Annotated[int, Query(ge=0, le=INT32_MAX, description="Only points whose `index` is higher.")] = 0,
 ) -> Page[HistoryPoint]:
     with database.read() as connection:
-        job = queue.find_job(connection, id)
+        job = states.find_job(connection, id)
         query = select(job_history).where(job_history.c.job_id == job.id, job_history.c.number > after)
         rows, cursor = paging.fetch(connection, query, job_history.c.number)
     return Page(items=[HistoryPoint(index=row.number, **row.point) for row in rows], next=cursor)
@@ -197,11 +201,11 @@ def read_history(
 def cancel_job(id: JobId, request: Request, database: DatabaseDep) -> Job:
     """The answer holds the job's final state. A job that has already ended stays as it is."""
     with database.write() as connection:
-        job = queue.cancel(connection, id)
+        job = states.cancel(connection, id)
     job_ended.send()
     return _reported(request, [job])[0]
 
 
 def _read(database: Database, public_id: str) -> Row[Any]:
     with database.read() as connection:
-        return queue.find_job(connection, public_id)
+        return states.find_job(connection, public_id)

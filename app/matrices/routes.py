@@ -1,7 +1,8 @@
-"""The routes under /v1/matrices, but for those that start a job."""
+"""The routes under /v1/matrices, but for those that start a job or delete."""
 
 import logging
 import secrets
+from functools import partial
 from typing import Annotated, Literal
 
 from fastapi import Query, Request, Response
@@ -9,14 +10,13 @@ from fastapi.concurrency import run_in_threadpool
 from sqlalchemy.exc import SQLAlchemyError
 
 from app.errors import Problem
-from app.http.conventions import INT32_MAX, NamePath, NumberPath, clean_ids
+from app.http.conventions import INT32_MAX, NamePath, clean_ids
 from app.http.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
 from app.http.paging import Page, PagingDep
 from app.http.problems import problems
 from app.http.receive import binary_responses, file_body, receive_file
 from app.http.routing import access, guarded_router
-from app.matrices import retention, store
-from app.matrices.children import ChildrenDep, run_children
+from app.matrices import store
 from app.matrices.readers.options import ReadOptions
 from app.matrices.schemas import (
     AppendOptions,
@@ -26,13 +26,14 @@ from app.matrices.schemas import (
     UploadOptions,
     describe,
 )
+from app.processes.pool import ChildrenDep, run_children
 from app.processes.scratch import scratch_folder, send_file
 from app.settings import Settings
 from app.storage.database import Database
 from app.storage.idempotency import Idempotency
 
 router = guarded_router("Matrices")
-lifespan = run_children
+lifespan = partial(run_children, program="app.matrices.child")
 logger = logging.getLogger(__name__)
 
 RevisionQuery = Annotated[int | None, Query(ge=1, le=INT32_MAX, description="Default: the newest.")]
@@ -88,14 +89,6 @@ def describe_matrix(name: NamePath, database: DatabaseDep, revision: RevisionQue
     return describe(_find(database, name, revision))
 
 
-@router.delete(
-    "/v1/matrices/{name}", summary="Delete a matrix", status_code=204, responses=problems(404, 409)
-)
-def delete_matrix(name: NamePath, database: DatabaseDep) -> None:
-    """Its models go on serving. Each version keeps the entries that it was trained on until it is deleted."""
-    retention.delete_matrix(database, name)
-
-
 @router.post(
     "/v1/matrices/{name}/entries",
     summary="Add, overwrite or replace entries",
@@ -139,13 +132,18 @@ async def download_entries(
     "/v1/matrices/{name}/remove", summary="Remove rows, columns or entries", responses=problems(404, 409)
 )
 async def remove_entries(
-    name: NamePath, body: RemoveRequest, database: DatabaseDep, settings: SettingsDep, children: ChildrenDep
+    name: NamePath,
+    body: RemoveRequest,
+    request: Request,
+    database: DatabaseDep,
+    settings: SettingsDep,
+    children: ChildrenDep,
 ) -> MatrixOut:
     """Makes a new revision, which holds no trace of an id that lost its last entry."""
     whole, pairs = await run_in_threadpool(_ids_to_remove, body, settings)
     await run_in_threadpool(_find, database, name)
     revision = await children.run("app.matrices.revisions.changes:remove", name, whole, pairs)
-    await run_in_threadpool(_prune, database, settings)
+    await run_in_threadpool(_prune, request)
     return describe(revision)
 
 
@@ -157,25 +155,12 @@ def list_revisions(name: NamePath, database: DatabaseDep, paging: PagingDep) -> 
     return Page(items=[describe(revision) for revision in found], next=cursor)
 
 
-@router.delete(
-    "/v1/matrices/{name}/revisions/{n}",
-    summary="Delete an old revision",
-    status_code=204,
-    responses=problems(404, 409),
-)
-def delete_revision(name: NamePath, n: NumberPath, database: DatabaseDep) -> None:
-    """Refused for the newest revision, and for one that a version or an open job needs."""
-    retention.delete_revision(database, name, n)
-
-
 @router.post("/v1/matrices/{name}/revert", summary="Go back to an old revision", responses=problems(404))
-def revert_matrix(
-    name: NamePath, body: RevertRequest, database: DatabaseDep, settings: SettingsDep
-) -> MatrixOut:
+def revert_matrix(name: NamePath, body: RevertRequest, request: Request, database: DatabaseDep) -> MatrixOut:
     """Makes a new revision with the old one's entries, so a revert can be undone too."""
     with database.write() as connection:
         revision = store.revert(connection, name, body.revision)
-    _prune(database, settings)
+    _prune(request)
     return describe(revision)
 
 
@@ -205,7 +190,7 @@ async def _store_file(
             task = "app.matrices.revisions.changes:store_file"
             revision = await request.app.state.children.run(task, change, name, file, plain, idempotency)
     if change != "upload":
-        await run_in_threadpool(_prune, database, settings)
+        await run_in_threadpool(_prune, request)
     return describe(revision)
 
 
@@ -225,9 +210,9 @@ def _find(database: Database, name: str, number: int | None = None) -> store.Rev
         return store.find_revision(connection, name, number)
 
 
-def _prune(database: Database, settings: Settings) -> None:
+def _prune(request: Request) -> None:
     """The change is stored by now, so a failure here must not make the client send it again."""
     try:
-        retention.prune(database, settings.keep_revisions)
+        request.app.state.prune_revisions()
     except SQLAlchemyError:
         logger.warning("Old revisions were left for a later pass.")

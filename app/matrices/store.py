@@ -69,18 +69,8 @@ def find_revision(
     raise Problem(404, "revision_not_found", f"Matrix {name!r} has no revision {number}.")
 
 
-def revision_by_id(connection: Connection, revision_id: int, lock: bool = False) -> Revision:
-    return _still_there(connection, revisions.c.id == revision_id, lock)
-
-
-def newest_revision(connection: Connection, matrix_id: int, lock: bool = False) -> Revision:
-    return _still_there(connection, (matrices.c.id == matrix_id) & _NEWEST, lock)
-
-
-def _still_there(connection: Connection, condition: Any, lock: bool) -> Revision:
-    if lock:
-        lock_revisions(connection)
-    row = connection.execute(_REVISIONS.where(condition)).first()
+def revision_by_id(connection: Connection, revision_id: int) -> Revision:
+    row = connection.execute(_REVISIONS.where(revisions.c.id == revision_id)).first()
     if row is None:
         raise Problem(409, "data_deleted", "The matrix, or this revision of it, has been deleted.")
     return Revision(**row._mapping)

@@ -5,8 +5,11 @@ from pathlib import Path
 import psutil
 
 from app.errors import Problem
-from app.settings import PREFIX, Settings
+from app.settings import MIB, PREFIX, Settings
 
+LIMIT_NAME = f"{PREFIX}MAX_MEMORY_BYTES"
+# With no limit set, this share of the machine is for child processes. The rest is for serving.
+CHILDREN_SHARE = 0.85
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 OWN_CGROUPS = Path("/proc/self/cgroup")
 
@@ -17,18 +20,24 @@ def memory_limit(settings: Settings) -> int:
     return min(psutil.virtual_memory().total, *_cgroup_limits(), 2**63)
 
 
+def shared_limit(settings: Settings) -> int:
+    """For all jobs and requests at once."""
+    return int(settings.max_memory_bytes or memory_limit(settings) * CHILDREN_SHARE)
+
+
+def over_memory(detail: str, limit: int) -> Problem:
+    return Problem(413, "limit_exceeded", detail, limit=LIMIT_NAME, limit_value=limit)
+
+
 def require_memory(settings: Settings, needed_bytes: int, what: str) -> None:
     """Refuse work, described by `what`, before it starts, if its estimate does not fit."""
-    limit = memory_limit(settings)
-    if needed_bytes > limit:
-        name = f"{PREFIX}MAX_MEMORY_BYTES"
-        raise Problem(
-            413,
-            "limit_exceeded",
-            f"{what} needs about {needed_bytes / 1024**2:,.0f} MiB of memory; the limit {name} is {limit}.",
-            limit=name,
-            limit_value=limit,
-        )
+    if needed_bytes > (limit := memory_limit(settings)):
+        raise too_much_memory(what, needed_bytes, limit)
+
+
+def too_much_memory(what: str, needed_bytes: int, limit: int) -> Problem:
+    needs = f"{what} needs about {needed_bytes / MIB:,.0f} MiB of memory"
+    return over_memory(f"{needs}; the limit {LIMIT_NAME} is {limit}.", limit)
 
 
 def _cgroup_limits() -> list[int]:

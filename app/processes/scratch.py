@@ -1,7 +1,5 @@
 """A private folder for each file on its way in or out, which outlives neither the request nor a crash."""
 
-import fcntl
-import os
 import shutil
 import tempfile
 import time
@@ -12,40 +10,40 @@ from typing import BinaryIO
 
 from anyio import CancelScope, to_thread
 from fastapi.responses import StreamingResponse
+from filelock import FileLock
 
 from app.settings import Settings
 
-PREFIX = "a2bas-transfer-"
+# Not the first release's "a2bas-transfer-": it locks differently, so each would clear the other's folders.
+PREFIX = "a2bas-scratch-"
 # A folder is locked just after it is made, so a young one may be in use though it is not locked.
 GRACE_SECONDS = 2
+LOCK_FILE = "in-use.lock"
 READ_BYTES = 1024**2
 
 
 @asynccontextmanager
 async def scratch_folder(settings: Settings) -> AsyncIterator[Path]:
     folder = Path(tempfile.mkdtemp(prefix=PREFIX, dir=settings.temp_dir))
-    handle = os.open(folder, os.O_RDONLY)
+    in_use = FileLock(folder / LOCK_FILE, timeout=0)
     try:
-        with suppress(OSError):  # Some network file systems have no locks.
-            fcntl.flock(handle, fcntl.LOCK_EX)
+        with suppress(OSError, NotImplementedError):  # Some network file systems have no locks.
+            in_use.acquire()
         yield folder
     finally:
+        in_use.release()
         with CancelScope(shield=True):
             await to_thread.run_sync(shutil.rmtree, folder, True)
-        os.close(handle)
 
 
 def clear_abandoned(settings: Settings) -> None:
     """Delete the folders of servers that were killed. A process's locks end with it."""
     for folder in Path(settings.temp_dir or tempfile.gettempdir()).glob(f"{PREFIX}*"):
-        with suppress(OSError):
-            handle = os.open(folder, os.O_RDONLY | os.O_NOFOLLOW)
-            try:
-                if time.time() - os.fstat(handle).st_mtime > GRACE_SECONDS:
-                    fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    shutil.rmtree(folder)
-            finally:
-                os.close(handle)
+        with suppress(OSError, NotImplementedError):
+            if not folder.is_symlink() and time.time() - folder.stat().st_mtime > GRACE_SECONDS:
+                with FileLock(folder / LOCK_FILE, timeout=0):
+                    pass
+                shutil.rmtree(folder)
 
 
 def send_file(path: Path, media_type: str, filename: str, headers: dict[str, str]) -> StreamingResponse:

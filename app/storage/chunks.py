@@ -18,6 +18,7 @@ from sqlalchemy import Connection, Row, delete, func, insert, select, tuple_, up
 from sqlalchemy.exc import SQLAlchemyError
 
 from app.errors import Problem
+from app.repeating import repeating
 from app.storage.database import Database, now
 from app.storage.tables import bundles, chunks
 
@@ -127,22 +128,18 @@ class Staging:
 def staging(database: Database, lease_seconds: float) -> Iterator[Staging]:
     """Stage a bundle, renewing its lease while the block runs, and discarding it if the block fails."""
     staged = Staging(database, lease_seconds)
-    finished = threading.Event()
 
     def keep_lease() -> None:
-        while not finished.wait(lease_seconds / 3):
-            # If the lease is really lost, the next write or the publication says so.
-            with suppress(SQLAlchemyError, BundleGone), database.write() as connection:
-                staged.renew(connection)
+        # If the lease is really lost, the next write or the publication says so.
+        with suppress(SQLAlchemyError, BundleGone), database.write() as connection:
+            staged.renew(connection)
 
-    threading.Thread(target=keep_lease, name="staging-lease", daemon=True).start()
-    try:
-        yield staged
-    except BaseException:
-        discard(database, staged.bundle_id)
-        raise
-    finally:
-        finished.set()
+    with repeating("renewal of a staging lease", lease_seconds / 3, keep_lease):
+        try:
+            yield staged
+        except BaseException:
+            discard(database, staged.bundle_id)
+            raise
 
 
 def publish(connection: Connection, receipt: Receipt) -> int:
@@ -215,11 +212,6 @@ def _delete_some_chunks(connection: Connection, bundle_id: int) -> bool:
     return len(batch) < len(sizes)
 
 
-def array_names(database: Database, bundle_id: int) -> list[str]:
-    with database.read() as connection:
-        return _names(connection, bundle_id)
-
-
 def read_array(database: Database, bundle_id: int, name: str) -> np.ndarray:
     return read_arrays(database, bundle_id, [name])[name]
 
@@ -231,12 +223,9 @@ def read_arrays(
     with database.read() as connection:
         if connection.scalar(select(bundles.c.state).where(bundles.c.id == bundle_id)) in (None, "released"):
             raise BundleGone(409, "data_deleted", "The data was deleted while it was being read. Try again.")
-        wanted = _names(connection, bundle_id) if names is None else names
+        stored = select(chunks.c.name).where(chunks.c.bundle_id == bundle_id).distinct()
+        wanted = sorted(connection.scalars(stored)) if names is None else names
         return {name: _assemble(connection, bundle_id, name) for name in wanted}
-
-
-def _names(connection: Connection, bundle_id: int) -> list[str]:
-    return sorted(connection.scalars(select(chunks.c.name).where(chunks.c.bundle_id == bundle_id).distinct()))
 
 
 def _assemble(connection: Connection, bundle_id: int, name: str) -> np.ndarray:

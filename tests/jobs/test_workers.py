@@ -5,7 +5,7 @@ import signal
 
 import psutil
 
-from app.jobs.memory import needed_bytes
+from app.jobs.kinds.train import Train
 from app.matrices.store import find_revision
 from app.settings import MIB, Settings
 from tests.support.api import synthetic_entries, train, upload
@@ -109,7 +109,7 @@ def test_a_job_that_cannot_fit_is_refused_and_one_that_outgrows_its_share_is_sto
     factors = max(
         factors
         for factors in range(1, 512)
-        if needed_bytes(Settings(), "train", body | {"factors": factors}, revision, None) <= limit
+        if Train(body | {"factors": factors}, Settings()).needed_bytes(revision, None) <= limit
     )
     job = ended(client, start(client, "matrices/tall/train", **body | {"factors": factors}))
     assert (job["state"], job["attempt"], job["error"]["code"]) == ("failed", 1, "out_of_memory")

@@ -92,4 +92,4 @@ def bundle_count(database):
 
 
 def job_processes(process):
-    return [child for child in process.children() if "app.jobs.child" in child.cmdline()]
+    return [child for child in process.children() if "app.jobs.worker.child" in child.cmdline()]

@@ -133,9 +133,10 @@ def _running_jobs(database: Database, settings: Settings, count: int) -> Iterato
         if not count:
             yield
             return
-        from app.jobs.worker import running_workers
+        from app.deletion.retention import retaining
+        from app.jobs.worker.workers import running_workers
 
-        with running_workers(settings, count):
+        with retaining(database, settings), running_workers(settings, count):
             yield
 
 

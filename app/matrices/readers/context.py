@@ -12,7 +12,7 @@ from app.matrices.readers.result import ReadWarning, warning
 # From a record's position in its batch to its line number and text. Called only to report a fault.
 Locate = Callable[[int], tuple[int | None, str]]
 
-_TALLIES = {
+_COUNTED_WARNINGS = {
     "missing_values": "Values that were empty or marked as missing, and so skipped: {count}.",
     "bad_lines": "Bad lines skipped: {count}. The first: {first}",
     "comment_lines": "Lines skipped as comments: {count}. The first: {first}.",
@@ -48,7 +48,7 @@ class Context:
     def warn(self, code: str, detail: str, count: int = 1) -> None:
         self._warnings.append(warning(code, detail, count))
 
-    def tally(self, code: str, count: int = 1, first: str = "") -> None:
+    def note(self, code: str, count: int = 1, first: str = "") -> None:
         if count:
             self._counts[code] += count
             self._firsts.setdefault(code, first)
@@ -57,13 +57,13 @@ class Context:
         """Refuse the file for a bad line, or count it and `count - 1` more if told to skip them."""
         skip = self.options.on_bad_line == "skip" and fault.status == 422
         if skip and "bad_lines" in self._firsts:
-            self.tally("bad_lines", count)
+            self.note("bad_lines", count)
             return
         line, text = locate(fault.position)
         refusal = at_line(fault.code, f"{fault.cause} In: {shown(text)}.", line, fault.status)
         if not skip:
             raise refusal
-        self.tally("bad_lines", count, refusal.detail)
+        self.note("bad_lines", count, refusal.detail)
 
     def check_entries(self, count: int, noun: str = "entries") -> None:
         if count > self.limits.entries:
@@ -74,11 +74,11 @@ class Context:
         return Refusal("no_entries", f"The file holds no known value. {skipped}".strip())
 
     def warnings(self) -> list[ReadWarning]:
-        tallied = [
-            warning(code, _TALLIES[code].format(count=count, first=self._firsts[code]), count)
+        counted_warnings = [
+            warning(code, _COUNTED_WARNINGS[code].format(count=count, first=self._firsts[code]), count)
             for code, count in self._counts.items()
         ]
-        return self._warnings + tallied
+        return self._warnings + counted_warnings
 
 
 def wrong_width(position: int, found: int, expected: int) -> Fault:

@@ -47,8 +47,10 @@ def counted(count: int, one: str, many: str | None = None) -> str:
 
 
 def duplicates_warning(count: int, policy: str) -> ReadWarning:
-    kept = f"the {policy} value" if policy in ("last", "first") else f"the {policy} of the values"
-    detail = f"{counted(count, 'entry', 'entries')} repeated an earlier pair; kept {kept} (see `duplicates`)."
+    which = f"the {policy} value" if policy in ("last", "first") else f"the {policy} of the values"
+    detail = (
+        f"{counted(count, 'entry', 'entries')} repeated an earlier pair; kept {which} (see `duplicates`)."
+    )
     return warning("duplicates", detail, count)
 
 

@@ -12,10 +12,10 @@ from app.matrices.readers.options import ReadOptions
 from app.matrices.readers.result import VALUE_WARNINGS, check_index_base, counted, warning
 from app.matrices.revisions.incoming import Incoming, read_incoming
 from app.matrices.revisions.layers import Labels, Layers, Segment, UnstoredSegment
-from app.matrices.revisions.publisher import Plan, Publisher
+from app.matrices.revisions.publisher import PendingRevision, Publisher
 from app.matrices.revisions.segments import write_blocks, write_labels
 from app.matrices.revisions.stored import StoredMatrix
-from app.matrices.revisions.summary import Survey, survey
+from app.matrices.revisions.summary import Summary, summarize
 from app.matrices.store import Draft, Revision
 from app.settings import Settings
 from app.storage.chunks import staging
@@ -40,13 +40,13 @@ def store_file(
     incoming = read_incoming(file.path, options, settings)
     publisher = Publisher(database, settings, idempotency, file.digest)
     if change == "append":
-        return publisher.publish_plan(name, lambda old: _append(old, incoming))
+        return publisher.publish_change(name, lambda old: _append(old, incoming))
     segment = incoming.segment
     with staging(database, settings.staging_lease_seconds) as staged, ThreadPoolExecutor(1) as pool:
-        # Writing mostly waits for the disk, so the survey comes free beside it.
-        surveyed = pool.submit(survey, segment, incoming.value_range)
+        # Writing mostly waits for the disk, so the summary comes free beside it.
+        summarizing = pool.submit(summarize, segment, incoming.value_range)
         write_blocks(staged, segment)
-        found = surveyed.result()
+        found = summarizing.result()
         rows = replace(segment.rows, counts=found.row_counts)
         write_labels(staged, rows, replace(segment.columns, counts=found.column_counts))
         origin = {"corner": incoming.corner, "read_as": incoming.read_as, "index_base": incoming.index_base}
@@ -64,15 +64,15 @@ def remove(
     pairs: tuple[list[str], list[str]],
 ) -> Revision:
     """`whole` and `pairs` each hold row ids, then column ids."""
-    return Publisher(database, settings).publish_plan(name, lambda old: _remove(old, whole, pairs))
+    return Publisher(database, settings).publish_change(name, lambda old: _remove(old, whole, pairs))
 
 
-def _append(old: StoredMatrix, incoming: Incoming) -> Plan:
+def _append(old: StoredMatrix, incoming: Incoming) -> PendingRevision:
     summary = old.revision.summary
     check_index_base(summary["index_base"], incoming.index_base)
     low, high = incoming.value_range
     layers = Layers([*old.segments, incoming.segment])
-    found = survey(layers, (min(low, summary["values"]["min"]), max(high, summary["values"]["max"])))
+    found = summarize(layers, (min(low, summary["values"]["min"]), max(high, summary["values"]["max"])))
     added = found.entries - old.entry_count
     report = {
         "read_as": incoming.read_as,
@@ -87,12 +87,12 @@ def _append(old: StoredMatrix, incoming: Incoming) -> Plan:
 
 def _remove(
     old: StoredMatrix, whole: tuple[list[str], list[str]], pairs: tuple[list[str], list[str]]
-) -> Plan:
+) -> PendingRevision:
     rows, columns = _without(old.all_rows, whole[0]), _without(old.all_columns, whole[1])
     removals = _removals(old, *pairs)
     layers = Layers([*old.segments, *removals], rows, columns)
     summary = old.revision.summary
-    found = survey(layers, (summary["values"]["min"], summary["values"]["max"]))
+    found = summarize(layers, (summary["values"]["min"], summary["values"]["max"]))
     if not found.entries:
         raise Problem(422, "nothing_left", "That would remove every entry. Delete the matrix instead.")
     draft = _draft("remove", found, summary, {})
@@ -103,32 +103,32 @@ def _remove(
     rows, columns = _not_emptied(rows, found.row_counts), _not_emptied(columns, found.column_counts)
     if len(rows.ids) < len(old.all_rows.ids) or len(columns.ids) < len(old.all_columns.ids):
         # An id that goes is erased: the matrix is written afresh, and shares no segment that held it.
-        return Plan(draft, Layers(layers.segments, rows, columns))
+        return PendingRevision(draft, Layers(layers.segments, rows, columns))
     if not gone["entries"]:
-        return Plan(draft, None, old.segments)
+        return PendingRevision(draft, None, old.segments)
     return _extend(old, _with_gains(removals[0], layers, found), draft)
 
 
-def _extend(old: StoredMatrix, segment: Segment, draft: Draft) -> Plan:
+def _extend(old: StoredMatrix, segment: Segment, draft: Draft) -> PendingRevision:
     """Add a segment. A long chain has its small, late segments merged, which keeps the large ones shared."""
-    kept = list(old.segments)
-    if len(kept) < MOST_SEGMENTS:
-        return Plan(draft, segment, kept)
-    merged = [kept.pop()]
+    shared = list(old.segments)
+    if len(shared) < MOST_SEGMENTS:
+        return PendingRevision(draft, segment, shared)
+    merged = [shared.pop()]
     # Sizes at least double towards the oldest, so an entry is rewritten a logarithmic number of times.
-    while kept and kept[-1].size <= 2 * sum(each.size for each in merged):
-        merged.insert(0, kept.pop())
-    if len(merged) == 1 and len(kept) < 4 * MOST_SEGMENTS:
-        return Plan(draft, segment, old.segments)
-    return Plan(draft, Layers([*merged, segment], keep_removals=bool(kept)), kept)
+    while shared and shared[-1].size <= 2 * sum(each.size for each in merged):
+        merged.insert(0, shared.pop())
+    if len(merged) == 1 and len(shared) < 4 * MOST_SEGMENTS:
+        return PendingRevision(draft, segment, old.segments)
+    return PendingRevision(draft, Layers([*merged, segment], keep_removals=bool(shared)), shared)
 
 
-def _draft(change: str, found: Survey, inherited: dict[str, Any], report: dict[str, Any]) -> Draft:
+def _draft(change: str, found: Summary, inherited: dict[str, Any], report: dict[str, Any]) -> Draft:
     rows, columns = int(np.count_nonzero(found.row_counts)), int(np.count_nonzero(found.column_counts))
-    return Draft(change, rows, columns, found.entries, inherited | found.summary, report)
+    return Draft(change, rows, columns, found.entries, inherited | found.fields, report)
 
 
-def _with_gains(segment: Segment, layers: Layers, found: Survey) -> Segment:
+def _with_gains(segment: Segment, layers: Layers, found: Summary) -> Segment:
     """`segment`, with the entries that each of its ids gained by it. `layers` still has the old counts."""
 
     def gains(own: Labels, before: Labels, after: np.ndarray) -> Labels:

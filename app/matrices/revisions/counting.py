@@ -1,4 +1,4 @@
-"""The one compiled pass of a survey. In NumPy it would cost a fifth of a whole upload."""
+"""The one compiled pass of a summary. In NumPy it would cost a fifth of a whole upload."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from core.kernels.random import mix
 
 
 @kernel
-def tally(
+def count_entries(
     rows: np.ndarray,
     columns: np.ndarray,
     value_bits: np.ndarray,

@@ -120,5 +120,5 @@ def _moved(entries: Entries, rows: np.ndarray | None, columns: np.ndarray | None
         entries.columns if columns is None else columns.take(entries.columns),
         entries.values,
     )
-    kept = (moved.rows | moved.columns) >= 0
-    return moved if kept.all() else select(moved, kept)
+    known = (moved.rows | moved.columns) >= 0
+    return moved if known.all() else select(moved, known)

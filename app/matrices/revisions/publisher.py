@@ -17,12 +17,12 @@ from app.storage.idempotency import Idempotency
 
 
 @dataclass(frozen=True)
-class Plan:
+class PendingRevision:
     """A revision that is not stored yet: a segment to write, and the stored ones that go before it."""
 
     draft: Draft
     segment: Segment | None
-    kept: Sequence[StoredSegment] = ()
+    shared: Sequence[StoredSegment] = ()
 
 
 @dataclass(frozen=True)
@@ -33,13 +33,13 @@ class Publisher:
     content: str = ""
 
     def publish(
-        self, name: str, base: Revision | None, draft: Draft, kept: list[int], receipt: Receipt | None
+        self, name: str, base: Revision | None, draft: Draft, shared: list[int], receipt: Receipt | None
     ) -> Revision:
         """The one small transaction that makes a written segment reachable. With no `base`, a new matrix."""
         with self.database.write() as connection:
             earlier = store.recall(connection, self.idempotency, self.content)
             if earlier is None:
-                bundle_ids = kept + ([publish(connection, receipt)] if receipt else [])
+                bundle_ids = shared + ([publish(connection, receipt)] if receipt else [])
                 if base is None:
                     revision = store.create_matrix(connection, name, draft, *bundle_ids)
                 else:
@@ -50,16 +50,16 @@ class Publisher:
             discard(self.database, receipt.bundle_id)
         return earlier
 
-    def publish_plan(self, name: str, make_plan: Callable[[StoredMatrix], Plan]) -> Revision:
+    def publish_change(self, name: str, work_out: Callable[[StoredMatrix], PendingRevision]) -> Revision:
         def attempt(base: Revision) -> Revision:
-            plan = make_plan(StoredMatrix.open(self.database, base.id))
-            kept = [segment.bundle_id for segment in plan.kept]
-            if plan.segment is None:
-                return self.publish(name, base, plan.draft, kept, None)
+            pending = work_out(StoredMatrix.open(self.database, base.id))
+            shared = [segment.bundle_id for segment in pending.shared]
+            if pending.segment is None:
+                return self.publish(name, base, pending.draft, shared, None)
             with staging(self.database, self.settings.staging_lease_seconds) as staged:
-                write_blocks(staged, plan.segment)
-                write_labels(staged, plan.segment.rows, plan.segment.columns)
-                return self.publish(name, base, plan.draft, kept, staged.seal())
+                write_blocks(staged, pending.segment)
+                write_labels(staged, pending.segment.rows, pending.segment.columns)
+                return self.publish(name, base, pending.draft, shared, staged.seal())
 
         return self.on_newest(name, attempt)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from app.matrices.revisions.blocks import BLOCKS
-from app.matrices.revisions.counting import tally
+from app.matrices.revisions.counting import count_entries
 from app.matrices.revisions.layers import Layers
 from core.entries import Entries, concatenate
 
@@ -20,12 +20,12 @@ BATCH_ENTRIES = 10_000
 
 
 @dataclass(frozen=True)
-class Survey:
+class Summary:
     row_counts: np.ndarray
     column_counts: np.ndarray
     entries: int
     # The fields `values`, `fingerprint` and `distribution` of a described matrix; empty with no entries.
-    summary: dict[str, Any]
+    fields: dict[str, Any]
 
 
 class _Values:
@@ -75,7 +75,7 @@ class _Values:
         return _histogram(self.edges, self.bins) if self.expected == (self.low, self.high) else None
 
 
-def survey(layers: Layers, expected_range: tuple[float, float]) -> Survey:
+def summarize(layers: Layers, expected_range: tuple[float, float]) -> Summary:
     rows, columns = layers.rows.ids, layers.columns.ids
     row_counts, column_counts = np.zeros(len(rows), np.int64), np.zeros(len(columns), np.int64)
     values = _Values((float(np.float32(expected_range[0])), float(np.float32(expected_range[1]))))
@@ -84,13 +84,15 @@ def survey(layers: Layers, expected_range: tuple[float, float]) -> Survey:
         values.add(entries.values)
         bits = entries.values.view(np.uint32)
         total += int(
-            tally(entries.rows, entries.columns, bits, rows.hashes, columns.hashes, row_counts, column_counts)
+            count_entries(
+                entries.rows, entries.columns, bits, rows.hashes, columns.hashes, row_counts, column_counts
+            )
         )
     if not values.count:
-        return Survey(row_counts, column_counts, 0, {})
+        return Summary(row_counts, column_counts, 0, {})
     histogram = values.histogram()
     if histogram is None:
-        return survey(layers, (values.low, values.high))
+        return summarize(layers, (values.low, values.high))
     summary = {
         "values": {
             "min": _as_written(values.low),
@@ -105,7 +107,7 @@ def survey(layers: Layers, expected_range: tuple[float, float]) -> Survey:
             "column_entries": _doubling_histogram(column_counts),
         },
     }
-    return Survey(row_counts, column_counts, values.count, summary)
+    return Summary(row_counts, column_counts, values.count, summary)
 
 
 def _batches(layers: Layers) -> Iterator[Entries]:

@@ -13,7 +13,6 @@ from app.http.dependencies import DatabaseDep, SettingsDep
 from app.http.problems import problems
 from app.http.receive import binary_responses, file_body, receive_file
 from app.http.routing import access, guarded_router
-from app.matrices.children import ChildrenDep
 from app.models.catalog import find_version
 from app.models.parameters import (
     CLIP_HELP,
@@ -33,6 +32,7 @@ from app.models.queries.schemas import (
     SimilarRequest,
 )
 from app.models.schemas import VersionOut
+from app.processes.pool import ChildrenDep
 from app.processes.scratch import scratch_folder, send_file
 from app.storage.database import Database
 

@@ -58,7 +58,7 @@ def find_head(sample: list[Record], context: Context) -> Head:
     for at in filled:
         if at < start and at != header_at:
             code = "comment_lines" if is_comment(trimmed[at]) else "title_lines"
-            context.tally(code, first=shown(" ".join(trimmed[at]).strip()))
+            context.note(code, first=shown(" ".join(trimmed[at]).strip()))
     below = [trimmed[at] for at in table if at >= start]
     if names is None:
         # Lines of delimiters alone are rows of an unlabelled grid, even at its top.

@@ -24,13 +24,13 @@ _WIDEST_TRIPLES = 8
 
 
 @dataclass(frozen=True)
-class Triples:
+class TriplesLayout:
     width: int
     fields: tuple[int, int, int]
 
 
 @dataclass(frozen=True)
-class Grid:
+class GridLayout:
     width: int
     id_field: int | None
     value_fields: list[int]
@@ -64,10 +64,10 @@ class _Table:
             return f"the fields are {listed(self.names)}"
         return f"the {self.width} fields have no names, and begin {listed(self.head.body[0][: self.width])}"
 
-    def ambiguous(self, doubt: str) -> Refusal:
+    def ambiguous(self, reason: str) -> Refusal:
         return Refusal(
             "ambiguous_layout",
-            f"{doubt}: {self.description()}. For triples set `row_field`, `column_field` and `value_field`. "
+            f"{reason}: {self.description()}. For triples set `row_field`, `column_field` and `value_field`. "
             "For a grid set `layout=grid`, with `id_field` and `ignore_fields` if need be.",
         )
 
@@ -80,7 +80,7 @@ class _Table:
         return names_time(self.names[position]) or sum(map(is_time, column)) > 0.9 * len(column)
 
 
-def choose_layout(head: Head, context: Context) -> Triples | Grid:
+def choose_layout(head: Head, context: Context) -> TriplesLayout | GridLayout:
     table, options = _Table(head, context), context.options
     asks_triples = any(getattr(options, f"{role}_field") is not None for role in ROLES)
     asks_grid = options.id_field is not None or bool(options.ignore_fields)
@@ -90,7 +90,7 @@ def choose_layout(head: Head, context: Context) -> Triples | Grid:
             "`row_field`, `column_field` and `value_field` are for triples, and `id_field` and "
             "`ignore_fields` for a grid. Give one kind, and a `layout` that agrees.",
         )
-    layout: Triples | Grid
+    layout: TriplesLayout | GridLayout
     if asks_grid or options.layout == "grid":
         layout = _grid(table)
     elif len(table.live) < 3 and (table.width < 4 or head.names):
@@ -105,7 +105,7 @@ def choose_layout(head: Head, context: Context) -> Triples | Grid:
     else:
         layout = _grid(table)
     context.read_as["header"] = head.names is not None
-    if isinstance(layout, Triples):
+    if isinstance(layout, TriplesLayout):
         context.read_as["layout"] = "triples"
         context.read_as |= {f"{r}_field": table.label(at) for r, at in zip(ROLES, layout.fields, strict=True)}
     else:
@@ -166,7 +166,7 @@ def _is_triples(table: _Table) -> bool:
     return False
 
 
-def _triples(table: _Table) -> Triples:
+def _triples(table: _Table) -> TriplesLayout:
     chosen = {
         role: table.position(f"{role}_field", wanted)
         for role in ROLES
@@ -200,17 +200,17 @@ def _triples(table: _Table) -> Triples:
     chosen |= zip(open_roles, free, strict=False)
     if "value" in open_roles and names_time(table.names[chosen["value"]]):
         raise table.ambiguous("The only field left for the values holds times")
-    return Triples(table.width, (chosen["row"], chosen["column"], chosen["value"]))
+    return TriplesLayout(table.width, (chosen["row"], chosen["column"], chosen["value"]))
 
 
-def _grid(table: _Table) -> Grid:
+def _grid(table: _Table) -> GridLayout:
     ignored = {table.position("ignore_fields", wanted) for wanted in table.options.ignore_fields}
-    kept = [at for at in table.live if at not in ignored]
+    usable = [at for at in table.live if at not in ignored]
     wanted = table.options.id_field
     if wanted is None:
-        id_field = _named_id_field(table, kept)
-        if id_field is None and kept and _labels_rows(table, kept):
-            id_field = kept[0]
+        id_field = _named_id_field(table, usable)
+        if id_field is None and usable and _labels_rows(table, usable):
+            id_field = usable[0]
     elif wanted == "none" and wanted not in table.names:
         id_field = None
     else:
@@ -231,7 +231,7 @@ def _grid(table: _Table) -> Grid:
                 "with `ignore_fields`, or name it as `id_field` if it holds the row ids. For triples, set "
                 "`row_field`, `column_field` and `value_field`.",
             )
-    return Grid(width, id_field, fields)
+    return GridLayout(width, id_field, fields)
 
 
 def _named_id_field(table: _Table, fields: list[int]) -> int | None:

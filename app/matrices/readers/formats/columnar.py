@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from app.matrices.readers.context import Context, Locate
 from app.matrices.readers.detection.header import Head
-from app.matrices.readers.detection.layout import Grid, choose_layout
+from app.matrices.readers.detection.layout import GridLayout, choose_layout
 from app.matrices.readers.gathering.grid import GridCollector
 from app.matrices.readers.gathering.table import SAMPLE_RECORDS
 from app.matrices.readers.gathering.triples import TripleCollector
@@ -128,7 +128,7 @@ def _read(schema: pa.Schema, batches: Iterator[pa.RecordBatch], context: Context
     head = Head([names[at] for at in order], body, indexed=len(index) == 1)
     layout = choose_layout(head, context)
     before = 0
-    if isinstance(layout, Grid):
+    if isinstance(layout, GridLayout):
         grid = GridCollector(head, layout, context)
         for fields in chain([first], tables):
             _add_rows(grid, layout, fields, _locator(fields, before))
@@ -141,7 +141,7 @@ def _read(schema: pa.Schema, batches: Iterator[pa.RecordBatch], context: Context
     return triples.finish()
 
 
-def _add_rows(collector: GridCollector, grid: Grid, fields: list[pa.Array], locate: Locate) -> None:
+def _add_rows(collector: GridCollector, grid: GridLayout, fields: list[pa.Array], locate: Locate) -> None:
     collector.add(
         None if grid.id_field is None else fields[grid.id_field],
         np.column_stack([collector.numbers.parse(fields[at]) for at in grid.value_fields]),

@@ -12,7 +12,7 @@ from pyarrow import csv as arrow_csv
 from app.matrices.readers.context import Fault, wrong_width
 from app.matrices.readers.detection.dialect import records
 from app.matrices.readers.detection.header import Head
-from app.matrices.readers.detection.layout import Triples
+from app.matrices.readers.detection.layout import TriplesLayout
 from app.matrices.readers.gathering.triples import per_record
 from app.matrices.readers.text.cells import column_of, is_comment, used_width
 from app.matrices.readers.text.lines import Dialect, tidy
@@ -41,7 +41,7 @@ class _Irregular(Exception):
 class PieceParser:
     """Tries the quickest way first: plain lines, Arrow with numbers, Arrow with all as text, `csv`."""
 
-    def __init__(self, dialect: Dialect, head: Head, layout: Triples, counts_all: bool) -> None:
+    def __init__(self, dialect: Dialect, head: Head, layout: TriplesLayout, counts_all: bool) -> None:
         self._dialect, self._width, self._value = dialect, layout.width, layout.fields[2]
         self._fields = layout.fields
         self._counts_all = counts_all  # if not, the first misshapen line ends the read
@@ -156,14 +156,14 @@ class PieceParser:
                 parsed.cells[at] = pa.concat_arrays([cells, pa.nulls(len(extra), cells.type)]).take(order)
 
     def _record_by_record(self, parsed: Parsed) -> Parsed:
-        kept: dict[int, list[str]] = {at: [] for at in self._types if at < self._width}
+        texts: dict[int, list[str]] = {at: [] for at in self._types if at < self._width}
         for place, (_, cells) in enumerate(records(parsed.piece, parsed.line, self._dialect)):
             cells = self._fitted(cells, place, parsed)
-            for at, column in kept.items():
+            for at, column in texts.items():
                 column.append(cells[at])
             if parsed.misshapen and not self._counts_all:
                 break
-        parsed.cells = {at: pa.array(column, pa.string()) for at, column in kept.items()}
+        parsed.cells = {at: pa.array(column, pa.string()) for at, column in texts.items()}
         return parsed
 
     def _fitted(self, cells: list[str], place: int, parsed: Parsed) -> list[str]:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from app.matrices.readers.context import Context
 from app.matrices.readers.detection.dialect import declared_delimiter, records, sniff_dialect
 from app.matrices.readers.detection.header import Head, find_head
-from app.matrices.readers.detection.layout import Grid, Triples, choose_layout
+from app.matrices.readers.detection.layout import GridLayout, TriplesLayout, choose_layout
 from app.matrices.readers.formats.csv_pieces import Parsed, PieceParser
 from app.matrices.readers.gathering.table import read_body, take_sample
 from app.matrices.readers.gathering.triples import TripleCollector
@@ -39,7 +39,7 @@ def read_delimited(path: Path, context: Context) -> Reading:
     sample = take_sample(all_records())
     head = find_head(sample, context)
     layout = choose_layout(head, context)
-    if isinstance(layout, Grid):
+    if isinstance(layout, GridLayout):
         return read_body(islice(all_records(), head.start, None), head, layout, context)
     body = _from_line(pieces(path, limit, dialect), sample[head.start].line or 1)
     return _read_triples(body, dialect, head, layout, path.stat().st_size, context)
@@ -67,7 +67,7 @@ def _read_triples(
     body: Iterator[tuple[int, bytes]],
     dialect: Dialect,
     head: Head,
-    layout: Triples,
+    layout: TriplesLayout,
     size: int,
     context: Context,
 ) -> Reading:
@@ -80,7 +80,7 @@ def _read_triples(
             return line, dialect.delimiter.join(cells)
 
         if parsed.comments:
-            context.tally("comment_lines", len(parsed.comments), shown(parsed.comments[0]))
+            context.note("comment_lines", len(parsed.comments), shown(parsed.comments[0]))
         collector.add([parsed.cells[at] for at in layout.fields], locate, parsed.cells[0], parsed.misshapen)
 
     waiting: deque[Future[Parsed]] = deque()

@@ -10,7 +10,7 @@ from typing import Any, TextIO
 
 from app.matrices.readers.context import Context, Fault
 from app.matrices.readers.detection.header import Head
-from app.matrices.readers.detection.layout import Triples, choose_layout
+from app.matrices.readers.detection.layout import TriplesLayout, choose_layout
 from app.matrices.readers.gathering.id_codes import number_as_id
 from app.matrices.readers.gathering.table import SAMPLE_RECORDS, read_body, read_table, take_sample
 from app.matrices.readers.refusal import NOT_A_CELL, Refusal, at_line, line_too_long, shown
@@ -152,7 +152,7 @@ class _Scanner:
                 found = True
                 yield from self.items()
             else:
-                context.tally("ignored_keys", first=shown(key))
+                context.note("ignored_keys", first=shown(key))
                 self.value()
         if not found:
             raise Refusal("bad_json", f"The JSON object has no `entries` list. {_SHAPES}")
@@ -220,7 +220,7 @@ def _read_objects(start: list[Item], rest: Iterator[Item], context: Context) -> 
     sample = take_sample(Record(None, _cells(list(map(item.get, keys)))) for item in objects)
     head = Head(names, [[cell.strip() for cell in cells] for _, cells in sample], line=start[0][0])
     layout = choose_layout(head, context)
-    needed = {list(keys)[at] for at in layout.fields} if isinstance(layout, Triples) else set()
+    needed = {list(keys)[at] for at in layout.fields} if isinstance(layout, TriplesLayout) else set()
 
     def records() -> Iterator[Record]:
         for line, item in chain(start, rest):

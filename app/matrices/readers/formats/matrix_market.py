@@ -44,8 +44,8 @@ def read_matrix_market(path: Path, context: Context) -> Reading:
     count = 0
     for line, piece in chain([rest], parts):
         arrays = _parse(piece, header, numbers) or _parse_lines(line, piece, header, numbers, context)
-        for kept, array in zip(found, arrays, strict=True):
-            kept.extend(array)
+        for gathered, array in zip(found, arrays, strict=True):
+            gathered.extend(array)
         if (count := count + len(arrays[2])) > header.count:
             raise Refusal(
                 "bad_matrix_market", f"There are more entries than the {header.count} of the header."

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from app.matrices.readers.context import Context, Fault, Locate
 from app.matrices.readers.detection.header import Head
-from app.matrices.readers.detection.layout import Grid
+from app.matrices.readers.detection.layout import GridLayout
 from app.matrices.readers.gathering.growing import Growing
 from app.matrices.readers.gathering.id_codes import IdCodes
 from app.matrices.readers.refusal import at_line, listed
@@ -20,7 +20,7 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|avg|mean|mittel
 
 
 class GridCollector:
-    def __init__(self, head: Head, grid: Grid, context: Context) -> None:
+    def __init__(self, head: Head, grid: GridLayout, context: Context) -> None:
         self.numbers = Numbers(context)
         self._head, self._grid, self._context = head, grid, context
         self._ids = IdCodes("row", context, head.escaped)

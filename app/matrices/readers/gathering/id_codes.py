@@ -181,9 +181,9 @@ class IdCodes:
         if self._context.read_as["format"] == "delimited":
             broken = self._known.filter(pc.match_substring_regex(self._known, r"[\r\n]"))
             if len(broken):
-                self._context.tally("multiline_ids", len(broken), shown(broken[0].as_py()))
+                self._context.note("multiline_ids", len(broken), shown(broken[0].as_py()))
             if pc.all(pc.match_substring_regex(self._known, r"^\d+\.0$|^\d\.\d{18}e\+\d\d$")).as_py():
-                self._context.tally("float_ids", first=shown(self._known[0].as_py()))
+                self._context.note("float_ids", first=shown(self._known[0].as_py()))
         return self._known.to_pylist(), self._codes.array
 
 

@@ -9,7 +9,7 @@ from app.matrices.readers.result import Reading
 
 def indexed_reading(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, context: Context) -> Reading:
     """Keep the finite values; NaN is unknown. Ids are in ascending order, as the matrix has them."""
-    context.tally("missing_values", int(np.isnan(values).sum()))
+    context.note("missing_values", int(np.isnan(values).sum()))
     known = np.isfinite(values)
     if not known.all():
         rows, columns, values = rows[known], columns[known], values[known]

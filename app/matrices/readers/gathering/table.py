@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from app.matrices.readers.context import Context, Locate, wrong_width
 from app.matrices.readers.detection.header import Head, find_head
-from app.matrices.readers.detection.layout import Grid, Triples, choose_layout
+from app.matrices.readers.detection.layout import GridLayout, TriplesLayout, choose_layout
 from app.matrices.readers.gathering.grid import GridCollector
 from app.matrices.readers.gathering.triples import TripleCollector
 from app.matrices.readers.refusal import shown
@@ -42,8 +42,10 @@ def read_table(records: Iterator[Record], context: Context) -> Reading:
     )
 
 
-def read_body(records: Iterable[Record], head: Head, layout: Triples | Grid, context: Context) -> Reading:
-    if isinstance(layout, Grid):
+def read_body(
+    records: Iterable[Record], head: Head, layout: TriplesLayout | GridLayout, context: Context
+) -> Reading:
+    if isinstance(layout, GridLayout):
         return _read_grid(records, head, layout, context)
     collector = TripleCollector(context, head.escaped)
     for batch in _batches(records, head, layout, context):
@@ -57,20 +59,20 @@ def _locator(batch: list[Record], context: Context) -> Locate:
     return lambda at: (batch[at].line, delimiter.join(batch[at].cells))
 
 
-def _read_grid(records: Iterable[Record], head: Head, grid: Grid, context: Context) -> Reading:
+def _read_grid(records: Iterable[Record], head: Head, grid: GridLayout, context: Context) -> Reading:
     collector = GridCollector(head, grid, context)
     for batch in _batches(records, head, grid, context):
         _add_rows(collector, batch, grid, context)
     return collector.finish()
 
 
-def _add_rows(collector: GridCollector, batch: list[Record], grid: Grid, context: Context) -> None:
+def _add_rows(collector: GridCollector, batch: list[Record], grid: GridLayout, context: Context) -> None:
     cells = pa.array([record.cells for record in batch], pa.list_(pa.string())).flatten()
     starts = np.arange(len(batch)) * grid.width
     texts = cells.take((starts[:, None] + np.array(grid.value_fields)).ravel())
     values = collector.numbers.parse(texts)
     written = pc.binary_length(pc.ascii_trim_whitespace(texts)).to_numpy() > 0
-    context.tally("missing_values", int((np.isnan(values) & written).sum()))
+    context.note("missing_values", int((np.isnan(values) & written).sum()))
     collector.add(
         None if grid.id_field is None else cells.take(starts + grid.id_field),
         values.reshape(len(batch), -1),
@@ -80,12 +82,12 @@ def _add_rows(collector: GridCollector, batch: list[Record], grid: Grid, context
 
 
 def _batches(
-    records: Iterable[Record], head: Head, layout: Triples | Grid, context: Context
+    records: Iterable[Record], head: Head, layout: TriplesLayout | GridLayout, context: Context
 ) -> Iterator[list[Record]]:
     """Records of exactly the layout's width, less comments and blank lines."""
     width = layout.width
     least = width if head.names else max(map(used_width, head.body))
-    by_position = isinstance(layout, Grid) and layout.id_field is None
+    by_position = isinstance(layout, GridLayout) and layout.id_field is None
     has_comments = context.read_as["format"] in ("delimited", "xlsx")
     batch: list[Record] = []
     blanks, most = 0, max(1, _BATCH_CELLS // width)
@@ -102,9 +104,9 @@ def _batches(
             continue
         fits = len(cells) == width or (len(cells) >= least and used_width(cells) <= width)
         if has_comments and is_comment(cells):
-            kept = fits and _holds_values(cells, layout, context)
-            context.tally("comment_like_entries" if kept else "comment_lines", first=shown(cells[0]))
-            if not kept:
+            is_entry = fits and _holds_values(cells, layout, context)
+            context.note("comment_like_entries" if is_entry else "comment_lines", first=shown(cells[0]))
+            if not is_entry:
                 continue
         if not fits:
             # Earlier lines go first, so that the first fault in the file is the one reported.
@@ -114,7 +116,7 @@ def _batches(
             if not by_position:
                 continue
             cells = []
-        context.tally("empty_grid_rows", blanks)
+        context.note("empty_grid_rows", blanks)
         for each in chain(repeat([""] * width, blanks), [(cells + [""] * width)[:width]]):
             batch.append(Record(record.line, each))
             if len(batch) >= most:
@@ -125,9 +127,9 @@ def _batches(
         yield batch
 
 
-def _holds_values(cells: list[str], layout: Triples | Grid, context: Context) -> bool:
+def _holds_values(cells: list[str], layout: TriplesLayout | GridLayout, context: Context) -> bool:
     if cells[0] in ("#", "%") and context.read_as.get("delimiter") == " ":
         return False
-    fields = layout.value_fields if isinstance(layout, Grid) else layout.fields[2:]
+    fields = layout.value_fields if isinstance(layout, GridLayout) else layout.fields[2:]
     values = [cells[at].strip() for at in fields if at < len(cells)]
     return any(map(is_number, values)) and not any(map(is_text, values))

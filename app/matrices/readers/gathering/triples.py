@@ -78,7 +78,7 @@ class TripleCollector:
                 if fault.code == "empty_id" and not rows.empty()[at]:
                     fault = replace(fault, cause=f"{fault.cause} If this is a grid, set `layout=grid`.")
                 self._context.reject(fault, locate, int(bad.sum()))
-            self._context.tally("missing_values", int((unknown & ~blank & ~bad).sum()))
+            self._context.note("missing_values", int((unknown & ~blank & ~bad).sum()))
             values = values[keep]
         self._context.check_entries(len(self._values) + len(values))
         self._rows.add(rows, keep, ordered)
@@ -90,7 +90,7 @@ class TripleCollector:
         for code, which in (("comment_lines", comments), ("comment_like_entries", marked & entries)):
             if which.any():
                 first = first_cells[int(which.argmax())].as_py().strip(WHITESPACE)
-                self._context.tally(code, int(which.sum()), shown(first))
+                self._context.note(code, int(which.sum()), shown(first))
         return comments
 
     def finish(self) -> Reading:

@@ -138,7 +138,7 @@ def tidy(piece: bytes, dialect: Dialect) -> bytes:
     return piece
 
 
-def _kept(array: np.ndarray, keep: np.ndarray) -> bytes:
+def _bytes_where(array: np.ndarray, keep: np.ndarray) -> bytes:
     return array.compress(keep).tobytes()
 
 
@@ -155,7 +155,9 @@ def _replace_colons(piece: bytes) -> bytes:
     pairs = np.append((array[:-1] == 58) & (array[1:] == 58), False)
     if (pairs[:-1] & pairs[1:]).any():
         return piece.replace(b"::", _STAND_IN.encode())
-    return _kept(array - pairs.view(np.uint8) * np.uint8(58 - ord(_STAND_IN)), np.append(True, ~pairs[:-1]))
+    return _bytes_where(
+        array - pairs.view(np.uint8) * np.uint8(58 - ord(_STAND_IN)), np.append(True, ~pairs[:-1])
+    )
 
 
 def _squeeze(piece: bytes, dialect: Dialect) -> bytes:
@@ -171,7 +173,7 @@ def _squeeze(piece: bytes, dialect: Dialect) -> bytes:
         ends = (array == 10) | (array == 13)
         drop = blank & (np.append(True, (blank | ends)[:-1]) if leading else np.append(ends[1:], True))
         if drop.any():
-            piece = _kept(array, ~drop)
+            piece = _bytes_where(array, ~drop)
             array = np.frombuffer(piece, np.uint8)
     return piece
 
@@ -184,4 +186,4 @@ def _drop_spaces_before_quotes(piece: bytes, dialect: Dialect) -> bytes:
     leading = (starts == 0) | np.isin(array[starts - 1], [10, 13, ord(dialect.separator)])
     keep = np.ones(len(array), bool)
     keep[spaces] = np.repeat(~leading, stops - starts)
-    return _kept(array, keep)
+    return _bytes_where(array, keep)

@@ -9,8 +9,8 @@ from sqlalchemy import select
 from sqlalchemy.exc import SQLAlchemyError
 from starlette.types import Receive
 
-from app.jobs.queue import IS_OPEN
-from app.jobs.signals import job_ended
+from app.jobs.queue.signals import job_ended
+from app.jobs.queue.states import IS_OPEN
 from app.jobs.tables import jobs
 from app.settings import Settings
 from app.storage.database import Database

@@ -1,18 +1,34 @@
 """Dropping the versions, revisions and finished jobs that are past the number to keep."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
 from sqlalchemy import Connection, Select, delete, exists, func, select
 
-from app.jobs.queue import IS_OPEN
+from app.deletion.revisions import prune
+from app.jobs.queue.signals import job_ended
+from app.jobs.queue.states import IS_OPEN
 from app.jobs.tables import jobs
-from app.matrices.retention import prune
 from app.models.catalog import delete_versions, lock_model
 from app.models.tables import models, versions
+from app.repeating import repeating
 from app.settings import Settings
 from app.storage.chunks import sweep
 from app.storage.database import Database
 
+RETENTION_SECONDS = 60
 
-def apply_retention(database: Database, settings: Settings) -> None:
+
+@contextmanager
+def retaining(database: Database, settings: Settings) -> Iterator[None]:
+    """Apply the limits after each job that ends in this process, and every so often."""
+    tidy = partial(_apply_retention, database, settings)
+    with repeating("dropping of old data", RETENTION_SECONDS, tidy) as tidy_now, job_ended.calling(tidy_now):
+        yield
+
+
+def _apply_retention(database: Database, settings: Settings) -> None:
     """Versions go first, since they keep revisions alive. Any number of processes may run this at once."""
     if settings.keep_versions:
         _drop_old_versions(database, settings.keep_versions)

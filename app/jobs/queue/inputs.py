@@ -26,26 +26,29 @@ def split_inputs(connection: Connection, entries: Revision, split: Mapping[str, 
     return inputs
 
 
-def parent_inputs(connection: Connection, parent: Row[Any], kind: str) -> Inputs:
-    """Refining keeps its parent's revisions. Updating takes the newest of each matrix that still exists."""
+def parent_inputs(connection: Connection, parent: Row[Any], verb: str) -> Inputs:
+    """The revisions that a version was trained on. `verb` is what the job would do with them."""
     which = f"Version {parent.number} of {parent.model!r}"
     if parent.revision_id is None:
-        detail = f"{which} was imported, so there are no entries to {kind} it on. Train a new version."
+        detail = f"{which} was imported, so there are no entries to {verb} it on. Train a new version."
         raise Problem(409, "version_imported", detail)
     store.lock_revisions(connection)
-    kept = {
+    revision_ids = {
         "entries": parent.revision_id,
         "validation": parent.validation_revision_id,
         "test": parent.test_revision_id,
     }
-    inputs = {role: store.revision_by_id(connection, id_) for role, id_ in kept.items() if id_ is not None}
+    inputs = {
+        role: store.revision_by_id(connection, id_) for role, id_ in revision_ids.items() if id_ is not None
+    }
     if inputs["entries"].matrix_id is None:
         detail = f"{which} was trained on matrix {parent.summary['matrix']!r}, which has been deleted."
         raise Problem(409, "matrix_deleted", f"{detail} Train a new version.")
-    return newest_inputs(connection, inputs) if kind == "update" else inputs
+    return inputs
 
 
 def newest_inputs(connection: Connection, inputs: Inputs) -> Inputs:
+    """A deleted matrix has no newer revision, so its own stays."""
     return {
         role: revision if revision.name is None else store.find_revision(connection, revision.name, lock=True)
         for role, revision in inputs.items()

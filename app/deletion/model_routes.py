@@ -1,15 +1,15 @@
-"""The routes that delete a model or a version. They stand here because they must reckon with its jobs."""
+"""The routes that delete a model or a version."""
 
 from fastapi import Request
 
+from app.deletion.retention import free_storage, job_needing
 from app.errors import Problem
 from app.http.conventions import NamePath, NumberPath
 from app.http.dependencies import DatabaseDep, SettingsDep
 from app.http.problems import problems
 from app.http.routing import guarded_router
-from app.jobs.queue import cancel_model_jobs
-from app.jobs.retention import free_storage, job_needing
-from app.jobs.signals import job_ended
+from app.jobs.queue.signals import job_ended
+from app.jobs.queue.states import cancel_model_jobs
 from app.models import catalog
 
 router = guarded_router("models")

@@ -31,6 +31,7 @@ class Claim:
     model: str | None
     attempt: int
     token: str
+    request: dict[str, Any]
 
     @property
     def held(self) -> ColumnElement[bool]:
@@ -74,18 +75,11 @@ def claim_next(database: Database, lease_seconds: float, attempts: int) -> Claim
             return None
         if first.state == "queued" or first.attempt < attempts:
             break
-        detail = (
-            f"Its worker died or stalled, and its lease lapsed, on attempt {first.attempt} of {attempts}."
-        )
+        lapse = f"its lease lapsed, on attempt {first.attempt} of {attempts}"
+        error = {"code": "worker_lost", "detail": f"Its worker died or stalled, and {lapse}."}
+        spent = (jobs.c.id == first.id) & _LAPSED & (jobs.c.attempt >= attempts)
         with database.write() as connection:
-            spent = (jobs.c.id == first.id) & _LAPSED & (jobs.c.attempt >= attempts)
-            _end(
-                connection,
-                first.model,
-                spent,
-                state="failed",
-                error={"code": "worker_lost", "detail": detail},
-            )
+            _end(connection, first.model, spent, state="failed", error=error)
     with database.write() as connection:
         job_id = connection.scalar(
             candidates.where((jobs.c.state == "queued") | (jobs.c.attempt < attempts))
@@ -106,10 +100,10 @@ def claim_next(database: Database, lease_seconds: float, attempts: int) -> Claim
                 started_at=func.coalesce(jobs.c.started_at, now()),
                 progress=None,
             )
-            .returning(jobs.c.id, jobs.c.public_id, jobs.c.kind, jobs.c.model, jobs.c.attempt, jobs.c.token)
+            .returning(jobs)
         ).one()
         connection.execute(delete(job_history).where(job_history.c.job_id == job_id))
-    return Claim(*job)
+    return Claim(job.id, job.public_id, job.kind, job.model, job.attempt, job.token, job.request)
 
 
 def is_held(connection: Connection, claim: Claim) -> bool:

@@ -1,6 +1,6 @@
 """Storing a job's versions, deciding whether the last goes live, and ending the job: all in one commit."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +8,9 @@ import numpy as np
 from sqlalchemy import Connection, Row
 
 from app.errors import Problem
-from app.jobs import queue
-from app.jobs.attempt import Attempt, plain
-from app.jobs.inputs import PARTS
+from app.jobs.queue import states
+from app.jobs.queue.attempt import Attempt, NewVersions, plain
+from app.jobs.queue.inputs import PARTS
 from app.matrices.revisions.stored import StoredMatrix
 from app.models import catalog
 from app.models.store import Origin, StagedVersion, add_version, load_version, staged_version
@@ -30,35 +30,35 @@ class Verdict:
     reason: str
 
 
+def publish_report(attempt: Attempt, report: dict[str, Any]) -> None:
+    """End a job that makes no version. Its result also names what it read."""
+    entries, version = attempt.inputs["entries"], attempt.version
+    about = {"matrix": entries.name, "revision": entries.number, "seconds": attempt.seconds}
+    if version is not None:
+        about |= {"model": version.model, "version": version.number}
+    with attempt.finishing() as connection:
+        states.succeed(connection, attempt.claim, plain(report) | about, [])
+
+
 class _LiveChanged(Exception):
     """Someone promoted, rolled back or pinned while the verdict was being reached."""
 
 
-def publish(attempt: Attempt, data: Data, outcome: Outcome, parent: Version | None = None) -> None:
+def publish_versions(attempt: Attempt, new: NewVersions) -> None:
     attempt.announce("publish")
-    attempt.patiently(lambda: _publish(attempt, data, outcome, parent))
-
-
-def _publish(attempt: Attempt, data: Data, outcome: Outcome, parent: Version | None) -> None:
-    database = attempt.database
-    last = outcome.versions[-1] if outcome.versions else parent
+    database, versions = attempt.database, new.outcome.versions
+    last = versions[-1] if versions else new.parent
     assert last is not None
     with ExitStack() as stack:
-        staged = [
-            stack.enter_context(staged_version(database, attempt.settings, each)) for each in outcome.versions
-        ]
+        staged = [stack.enter_context(staged_version(database, attempt.settings, each)) for each in versions]
         while True:
             with database.read() as connection:
                 live = catalog.live_version(connection, attempt.model_id)
-            verdict = _judge(attempt, data, last, live, parent) if staged else None
-            try:
-                with attempt.finishing() as connection:
-                    if _standing(catalog.live_version(connection, attempt.model_id)) != _standing(live):
-                        raise _LiveChanged
-                    _commit(connection, attempt, staged, outcome, last, verdict)
-                return
-            except _LiveChanged:
-                continue
+            verdict = _judge(attempt, new, last, live) if staged else None
+            with suppress(_LiveChanged), attempt.finishing() as connection:
+                if _standing(catalog.live_version(connection, attempt.model_id)) != _standing(live):
+                    raise _LiveChanged
+                return _commit(connection, attempt, staged, new.outcome, last, verdict)
 
 
 def _standing(live: Row[Any] | None) -> tuple[int, bool] | None:
@@ -95,7 +95,7 @@ def _commit(
         "metrics": last.metrics,
         "baseline": last.baseline,
     }
-    queue.succeed(connection, attempt.claim, plain(result), list(outcome.warnings))
+    states.succeed(connection, attempt.claim, plain(result), list(outcome.warnings))
 
 
 def _origin(attempt: Attempt) -> Origin:
@@ -114,10 +114,8 @@ def _origin(attempt: Attempt) -> Origin:
     return Origin({role: revision.id for role, revision in inputs.items()}, summary)
 
 
-def _judge(
-    attempt: Attempt, data: Data, new: Version, live: Row[Any] | None, parent: Version | None
-) -> Verdict:
-    asked = attempt.request["promote"]
+def _judge(attempt: Attempt, new: NewVersions, last: Version, live: Row[Any] | None) -> Verdict:
+    asked, metric = attempt.claim.request["promote"], last.metric.upper()
     if asked is False:
         return Verdict(False, "The request said not to promote.")
     if live is None:
@@ -127,13 +125,11 @@ def _judge(
     if asked is True:
         return Verdict(True, "The request said to promote.")
     from_live = attempt.version is not None and attempt.version.id == live.id
-    if from_live and attempt.claim.kind == "refine":
-        return Verdict(
-            True, f"It improves on its parent, version {live.number}, in validation {new.metric.upper()}."
-        )
+    if from_live and new.beats_parent:
+        return Verdict(True, f"It improves on its parent, version {live.number}, in validation {metric}.")
     try:
-        rival = parent if from_live and parent else load_version(attempt.database, live)
-        errors = _challenge(attempt, data, new, rival, live.revision_id)
+        rival = new.parent if from_live and new.parent else load_version(attempt.database, live)
+        errors = _challenge(attempt, new.data, last, rival, live.revision_id)
     except Problem as problem:
         if problem.code != "corrupt_data" and not isinstance(problem, BundleGone):
             raise
@@ -144,7 +140,7 @@ def _judge(
             True, f"There are no validation entries that version {live.number} has not trained on."
         )
     scores = (
-        f"{new.metric.upper()} is {errors.new:.5g} against {errors.live:.5g} for version {live.number}, "
+        f"{metric} is {errors.new:.5g} against {errors.live:.5g} for version {live.number}, "
         f"on {errors.entries} validation entries that neither trained on."
     )
     if errors.live < errors.new * (1 - MARGIN):

@@ -5,22 +5,28 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from sqlalchemy import Connection, Row
 from sqlalchemy.exc import SQLAlchemyError
 
 from app.errors import Problem, as_problem
-from app.jobs import queue
-from app.jobs.inputs import PARTS, Inputs, held_inputs, hold_inputs, parent_inputs
-from app.jobs.queue import Claim, ClaimLost
+from app.jobs.queue import states
+from app.jobs.queue.inputs import PARTS, Inputs, held_inputs, hold_inputs
+from app.jobs.queue.states import Claim, ClaimLost
 from app.matrices.revisions.stored import StoredMatrix
 from app.models import catalog
+from app.repeating import repeating
 from app.settings import Settings
-from app.storage.database import open_database
+from app.storage.database import Database, open_database
 from core.run import Progress, Run
 from core.split import Data
+from core.version import Version
+
+if TYPE_CHECKING:
+    from core.pipeline import Outcome
 
 REPORT_SECONDS = 0.2
 RETRY_SECONDS = 0.25
@@ -28,6 +34,16 @@ RETRY_SECONDS = 0.25
 OUTAGE_SECONDS = 300
 
 Result = TypeVar("Result")
+InputsFor = Callable[[Connection, Row[Any], Inputs], Inputs]
+
+
+@dataclass(frozen=True)
+class NewVersions:
+    data: Data
+    outcome: "Outcome"
+    parent: Version | None = None
+    # The last is known to be better than the parent, on the same validation entries.
+    beats_parent: bool = False
 
 
 def plain(value: Any) -> Any:
@@ -42,7 +58,6 @@ def plain(value: Any) -> Any:
 
 
 class Attempt:
-    request: dict[str, Any]
     model_id: int
     inputs: Inputs
     # The version that the job starts from, or scores.
@@ -59,18 +74,22 @@ class Attempt:
         self._written = self._progress
         self._unwritten: list[dict[str, Any]] = []
         self._writing = threading.Lock()
-        self.patiently(self._begin)
 
     @property
     def seconds(self) -> float:
         return round(time.perf_counter() - self._started, 3)
 
     def data(self) -> Data:
-        sources = {role: self.source(revision.id) for role, revision in self.inputs.items()}
+        def open_all() -> dict[str, StoredMatrix]:
+            return {role: StoredMatrix.open(self.database, each.id) for role, each in self.inputs.items()}
+
+        sources = self.patiently(open_all)
         return Data(sources["entries"], *(sources.get(part) for part in PARTS))
 
-    def source(self, revision_id: int) -> StoredMatrix:
-        return self.patiently(lambda: StoredMatrix.open(self.database, revision_id))
+    def load(self, loader: Callable[[Database, Row[Any]], Result]) -> Result:
+        version = self.version
+        assert version is not None, "an open job keeps its version from being deleted"
+        return self.patiently(lambda: loader(self.database, version))
 
     def compute(self, work: Callable[[Run], Result]) -> Result:
         """Run the engine, here or on the cluster."""
@@ -111,20 +130,12 @@ class Attempt:
 
     @contextmanager
     def reporting(self) -> Iterator[None]:
-        over = threading.Event()
-
-        def keep_writing() -> None:
-            while not over.wait(REPORT_SECONDS):
-                self._write_progress()
-
-        threading.Thread(target=keep_writing, name="job-progress", daemon=True).start()
-        try:
-            yield
-        except Exception:
-            self._write_progress()  # The curve up to a failure is what explains it.
-            raise
-        finally:
-            over.set()
+        with repeating("writing of a job's progress", REPORT_SECONDS, self._write_progress):
+            try:
+                yield
+            except Exception:
+                self._write_progress()  # The curve up to a failure is what explains it.
+                raise
 
     @contextmanager
     def finishing(self) -> Iterator[Connection]:
@@ -132,52 +143,35 @@ class Attempt:
         with self._writing, self.database.write() as connection:
             if self.claim.model is not None:
                 catalog.lock_model(connection, self.claim.model)
-            queue.record_progress(connection, self.claim, self._progress | {"fraction": 1.0}, self._unwritten)
+            states.record_progress(
+                connection, self.claim, self._progress | {"fraction": 1.0}, self._unwritten
+            )
             yield connection
-
-    def succeed(self, result: dict[str, Any]) -> None:
-        """End a job that makes no version."""
-
-        def write() -> None:
-            with self.finishing() as connection:
-                queue.succeed(connection, self.claim, plain(result) | {"seconds": self.seconds}, [])
-
-        self.patiently(write)
 
     def _write_progress(self) -> None:
         with self._writing, suppress(SQLAlchemyError, ClaimLost):
             progress, points = self._progress, self._unwritten.copy()
             if points or progress is not self._written:
                 with self.database.write() as connection:
-                    queue.record_progress(connection, self.claim, progress, points)
+                    states.record_progress(connection, self.claim, progress, points)
                 del self._unwritten[: len(points)]
                 self._written = progress
 
-    def _begin(self) -> None:
+    def begin(self, inputs_for: InputsFor) -> None:
         with self.database.write() as connection:
             if self.claim.model is not None:
                 catalog.lock_model(connection, self.claim.model)
-            job = queue.amend(connection, self.claim, progress=self._progress)
-            self.request, self.model_id = job.request, job.model_id
-            self.inputs = held_inputs(connection, job.id)
+            job = states.amend(connection, self.claim, progress=self._progress)
+            self.model_id, self.inputs = job.model_id, held_inputs(connection, job.id)
             if job.version_id is not None:
                 self.version = catalog.version_by_id(connection, job.version_id)
             elif "version" in job.request:
-                self._take_live(connection, job)
+                self._take_live(connection, job, inputs_for)
 
-    def _take_live(self, connection: Connection, job: Row[Any]) -> None:
+    def _take_live(self, connection: Connection, job: Row[Any], inputs_for: InputsFor) -> None:
         """It is stored with the job, so that a later attempt starts from the same version."""
         self.version = live = catalog.find_version(connection, job.model)
-        self.request = job.request | {"version": live.number}
-        if job.kind != "evaluate":
-            needed = parent_inputs(connection, live, job.kind)
-            # An update keeps the revisions that it was queued with, unless live now has other matrices.
-            if job.kind == "refine" or _matrices(needed) != _matrices(self.inputs):
-                self.inputs = needed
-                hold_inputs(connection, job.id, needed)
-        matrix = self.inputs["entries"].name
-        queue.amend(connection, self.claim, version_id=live.id, request=self.request, matrix=matrix)
-
-
-def _matrices(inputs: Inputs) -> dict[str, int | None]:
-    return {role: revision.matrix_id for role, revision in inputs.items()}
+        self.inputs = inputs_for(connection, live, self.inputs)
+        hold_inputs(connection, job.id, self.inputs)
+        request, matrix = job.request | {"version": live.number}, self.inputs["entries"].name
+        states.amend(connection, self.claim, version_id=live.id, request=request, matrix=matrix)

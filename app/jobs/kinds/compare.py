@@ -1,0 +1,160 @@
+"""`compare`: a report on several recipes, each run on the same splits."""
+
+from dataclasses import asdict
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    WithJsonSchema,
+    create_model,
+)
+from sqlalchemy import Connection
+
+from app.errors import Problem
+from app.http.conventions import Body, Number
+from app.jobs.kinds.kind import Kind, Manifest
+from app.jobs.kinds.learning import (
+    check_recipe,
+    check_split,
+    training_bytes,
+)
+from app.jobs.kinds.sources import Sources, from_matrix
+from app.jobs.queue.attempt import Attempt
+from app.jobs.queue.inputs import PARTS
+from app.jobs.recipes import (
+    SPLIT_FIELD,
+    to_split,
+    to_train_recipe,
+    train_body,
+)
+from app.matrices.store import Revision
+from core.learning.comparison_recipes import PAPER_RECIPES
+
+MOST_RECIPES = 32
+MOST_SEEDS = 32
+
+_RecipeName = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f]+$")]
+Recipe = train_body(
+    "Recipe", {"name": (_RecipeName | None, Field(None, description="The default names its algorithms."))}
+)
+
+
+def _name_each(recipes: list[Any]) -> list[Any]:
+    for recipe in recipes:
+        recipe.name = recipe.name or recipe.algorithm + (
+            f"+{recipe.refine.algorithm}" if recipe.refine else ""
+        )
+    if len({recipe.name for recipe in recipes}) < len(recipes):
+        raise ValueError("two recipes have the same name, so give each its own")
+    return recipes
+
+
+def _count_to_seeds(seeds: Any) -> Any:
+    if type(seeds) is int and not 1 <= seeds <= MOST_SEEDS:
+        raise ValueError(f"a count of seeds must be from 1 to {MOST_SEEDS}")
+    return list(range(seeds)) if type(seeds) is int else seeds
+
+
+def _distinct(seeds: list[int]) -> list[int]:
+    if len(set(seeds)) < len(seeds):
+        raise ValueError("a seed is given twice")
+    return seeds
+
+
+_SeedList = Annotated[list[Annotated[int, Field(ge=0, lt=2**31)]], Field(min_length=1, max_length=MOST_SEEDS)]
+_SEED_COUNT = {"type": "integer", "minimum": 1, "maximum": MOST_SEEDS}
+Seeds = Annotated[
+    _SeedList,
+    BeforeValidator(_count_to_seeds),
+    AfterValidator(_distinct),
+    WithJsonSchema({"anyOf": [TypeAdapter(_SeedList).json_schema() | {"uniqueItems": True}, _SEED_COUNT]}),
+]
+Recipes = Annotated[list[Recipe], Field(max_length=MOST_RECIPES), AfterValidator(_name_each)]  # type: ignore[valid-type]
+
+CompareBody = create_model(
+    "Comparing",
+    __base__=Body,
+    recipes=(Recipes | None, Field(None, description="The default is the paper's four.")),
+    revision=(Number | None, Field(None, description="The default is the newest.")),
+    seeds=(
+        Seeds,
+        Field([0, 1, 2], description="Each recipe runs once with each. A count n means 0 to n − 1."),
+    ),
+    **SPLIT_FIELD,
+)
+
+
+def paper_recipes() -> list[dict[str, Any]]:
+    """As a request would give them, with their defaults filled in."""
+    adapter: TypeAdapter[Any] = TypeAdapter(Recipe)
+    filled = []
+    for name, recipe in PAPER_RECIPES.items():
+        given = {key: value for key, value in asdict(recipe).items() if key not in ("seed", "split")}
+        if given["refine"]:
+            given["refine"] = {key: value for key, value in given["refine"].items() if value is not None}
+        filled.append(adapter.validate_python(given | {"name": name}).model_dump())
+    return filled
+
+
+class Spread(BaseModel):
+    mean: float | None
+    std: float | None
+
+
+class RecipeReport(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
+    name: str
+    rmse: Spread
+    mae: Spread
+    iterations: Spread
+    seconds: Spread
+    wins: int = Field(description="Against each other recipe, for each seed and both errors.")
+    losses: int
+    friedman_rank: float = Field(description="The mean rank. 1 is the best.")
+    runs: list[dict[str, Any]] = Field(
+        description="`seed`, `rmse`, `mae`, `iterations` and `seconds` of each."
+    )
+
+
+class ComparisonResult(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
+    matrix: str
+    revision: int
+    seconds: float
+    seeds: list[int]
+    part: Literal["test", "validation"] = Field(description="The entries that the errors were measured on.")
+    recipes: list[RecipeReport]
+    baseline: dict[str, Spread] = Field(description="`rmse` and `mae` of the mean plus biases.")
+    friedman_p: float | None
+
+
+class Compare(Kind):
+    result = ComparisonResult
+
+    def check(self) -> None:
+        check_split(self.request["split"])
+        if not any(self.request["split"][part] for part in PARTS):
+            raise Problem(422, "invalid_request", "split: a comparison needs validation or test entries.")
+        for recipe in self.request["recipes"]:
+            check_recipe(self.settings, recipe)
+
+    def find_sources(self, connection: Connection, name: str) -> Sources:
+        return from_matrix(connection, name, self.request)
+
+    def needed_bytes(self, entries: Revision, parent: Manifest | None) -> int:
+        recipes = self.request["recipes"]
+        return max(training_bytes(self.settings, entries, recipe, [recipe["refine"]]) for recipe in recipes)
+
+    def run(self, attempt: Attempt) -> dict[str, Any]:
+        from core.comparison import compare
+
+        recipes = {recipe["name"]: to_train_recipe(recipe) for recipe in self.request["recipes"]}
+        data, split, seeds = attempt.data(), to_split(self.request["split"]), self.request["seeds"]
+        return attempt.compute(lambda run: compare(data, recipes, split, seeds, run))

@@ -1,0 +1,104 @@
+"""What the kinds that learn have in common: fields, checks, an estimate of memory, and a result."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, Field
+
+from app.errors import Problem
+from app.http.conventions import Number
+from app.jobs.queue.attempt import Attempt
+from app.jobs.queue.inputs import PARTS
+from app.jobs.recipes import Fields, to_refine_recipe, to_train_recipe
+from app.matrices.store import Revision
+from app.models.schemas import Errors
+from app.models.store import load_version
+from app.settings import Settings
+from core.algorithms import REFINERS, TRAINERS
+from core.errors import EngineError
+from core.learning.memory import estimate_bytes
+from core.version import Version
+
+
+def _check_choice(value: Any) -> Any:
+    if value is True or value is False or value == "auto":
+        return value
+    raise ValueError('must be true, false or "auto"')
+
+
+Choice = Annotated[bool | Literal["auto"], BeforeValidator(_check_choice)]
+
+VERSION_FIELD: Fields = {
+    "version": (Number | None, Field(None, description="The default is the live one, as the job starts."))
+}
+PUBLISHING_FIELDS: Fields = {
+    "refit": (
+        Choice,
+        Field(
+            "auto",
+            description="Serve factors that learned from every entry, held-out ones included. With auto, "
+            "training refits unless `split` is given, and refining and updating follow their parent.",
+        ),
+    ),
+    "promote": (
+        Choice,
+        Field(
+            "auto",
+            description="Make the new version live, unless the live one is pinned. With auto, the live one "
+            "also stays if it is more than 0.5% better on validation entries that neither has trained on.",
+        ),
+    ),
+}
+
+
+class VersionResult(BaseModel):
+    """What train, refine and update give."""
+
+    model: str
+    version: int = Field(
+        description="The last version made, or the parent if refining did not improve on it."
+    )
+    versions: list[int] = Field(description="Every version that the job made.")
+    improved_on_parent: bool | None = Field(description="Null if nothing was refined.")
+    seconds: float
+    promoted: bool
+    promotion_reason: str
+    refitted: bool
+    trained_entries: int
+    metrics: dict[str, Errors] = Field(description="For `validation` and `test`, where they have entries.")
+    baseline: dict[str, Errors] = Field(description="The same for the mean plus biases.")
+
+
+def check_split(split: Mapping[str, Any]) -> None:
+    if sum(split[part] for part in PARTS if not isinstance(split[part], dict)) >= 1:
+        raise Problem(422, "invalid_request", "split: validation and test leave no entries to train on.")
+
+
+def check_recipe(settings: Settings, recipe: Mapping[str, Any]) -> None:
+    if recipe["factors"] > settings.max_factors:
+        raise settings.over_limit("max_factors", f"factors is {recipe['factors']}")
+    check_options(recipe)
+    if recipe["refine"]:
+        check_options(recipe["refine"])
+
+
+def check_options(stage: Mapping[str, Any]) -> None:
+    try:
+        (TRAINERS | REFINERS)[stage["algorithm"]].resolve(stage["options"])
+    except EngineError as error:
+        raise Problem(422, "invalid_request", f"options: {error.detail}") from None
+
+
+def training_bytes(
+    settings: Settings, entries: Revision, training: Mapping[str, Any], refinements: Sequence[Any]
+) -> int:
+    """The recipes are as a request or a manifest holds them. A refinement may be None."""
+    recipes = to_train_recipe(training), [to_refine_recipe(each) for each in refinements if each]
+    size = entries.rows, entries.columns, entries.entries
+    return estimate_bytes(*size, *recipes, on_cluster=bool(settings.dask_scheduler))
+
+
+def load_parent(attempt: Attempt, refit: Choice) -> tuple[Version, bool]:
+    """The version to start from, and whether to refit."""
+    parent = attempt.load(load_version)
+    return parent, parent.refitted if refit == "auto" else refit

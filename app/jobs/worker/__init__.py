@@ -1,0 +1,1 @@
+"""Workers: threads that claim jobs, and the child processes that run them."""

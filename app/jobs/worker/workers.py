@@ -1,0 +1,165 @@
+"""Workers. Each is a thread that claims jobs, keeps their leases and watches the process that runs them."""
+
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from sqlalchemy.exc import SQLAlchemyError
+
+from app.errors import Problem, as_problem
+from app.jobs.memory import outgrown
+from app.jobs.queue import states
+from app.jobs.queue.signals import job_ended, job_queued
+from app.jobs.queue.states import Claim, ClaimLost
+from app.jobs.worker.lease import leased
+from app.processes.child import CANCEL
+from app.processes.memory import shared_limit
+from app.processes.supervisor import Child, Died, Displaced, TooLarge
+from app.settings import MIB, Settings
+from app.storage.database import open_database
+
+PROGRAM = "app.jobs.worker.child"
+POLL_SECONDS = 0.2
+CANCEL_GRACE_SECONDS = 5
+RESPAWN_SECONDS = 1
+STOP_SECONDS = 10
+# An idle process that still holds this much more than it started with is replaced.
+LEFTOVER_BYTES = 512 * MIB
+
+logger = logging.getLogger(__name__)
+
+
+@contextmanager
+def running_workers(settings: Settings, count: int) -> Iterator[None]:
+    """Run `count` jobs at a time while the block runs, then hand back those that have not finished."""
+    stopping = threading.Event()
+    workers = [Worker(settings, count, stopping) for _ in range(count)]
+
+    def wake_all() -> None:
+        for worker in workers:
+            worker.wake.set()
+
+    with job_ended.calling(wake_all), job_queued.calling(wake_all):
+        for worker in workers:
+            worker.start()
+        try:
+            yield
+        finally:
+            stopping.set()
+            wake_all()
+            for worker in workers:
+                worker.join(STOP_SECONDS)
+
+
+class _Stopping(Exception):
+    """The worker has been told to stop."""
+
+
+class Worker(threading.Thread):
+    """One of `count` in this process, which share its threads and its memory equally."""
+
+    def __init__(self, settings: Settings, count: int, stopping: threading.Event) -> None:
+        super().__init__(name="job-worker", daemon=True)
+        self.wake = threading.Event()
+        self._settings = settings
+        self._database = open_database(settings.database_url)
+        self._threads = max(1, settings.threads // count)
+        self._memory_share = shared_limit(settings) // count
+        self._stopping = stopping
+
+    def run(self) -> None:
+        child = None
+        while not self._stopping.is_set():
+            try:
+                if child is None or (child.ready and not child.alive()):
+                    child = Child(self._settings, PROGRAM, self._threads, self._settings.job_niceness)
+                # While kernels load, jobs are left for a worker that is ready.
+                if child.started.wait(POLL_SECONDS):
+                    self._take_turn(child)
+                    if not child.ready:
+                        logger.error(f"The job process {child.cause_of_death()} as it started.")
+                        child = None
+                        self._stopping.wait(RESPAWN_SECONDS)
+            except Exception as error:
+                if as_problem(error) is None:
+                    logger.exception("A job worker met an error, and goes on.")
+                self._stopping.wait(POLL_SECONDS)
+        if child is not None:
+            child.kill()
+
+    def _take_turn(self, child: Child) -> None:
+        # A process that could not even start takes jobs too, so that they fail with the cause.
+        settings = self._settings
+        if claim := states.claim_next(self._database, settings.job_lease_seconds, settings.job_attempts):
+            self._attempt(child, claim)
+        else:
+            if not self.wake.wait(POLL_SECONDS) and child.growth() > LEFTOVER_BYTES:
+                child.kill()
+            self.wake.clear()
+
+    def _attempt(self, child: Child, claim: Claim) -> None:
+        about = {"job": claim.public_id, "kind": claim.kind, "attempt": claim.attempt}
+        logger.info("A job started.", extra=about)
+        try:
+            problem = self._call(child, claim)
+        except _Stopping:
+            self._settle(states.requeue, claim, use_attempt=False)
+            logger.info("A job was handed back.", extra=about)
+        except Displaced as stopped:
+            self._settle(states.requeue, claim, use_attempt=False)
+            logger.warning("A job did not fit in memory beside earlier work, and will wait.", extra=about)
+            # Or this worker would take it again at once, only to stop it at the same place.
+            while not child.budget.has_room(stopped.task, stopped.used_bytes):
+                if self._stopping.wait(POLL_SECONDS):
+                    break
+        else:
+            if problem is None:
+                logger.info("A job ended.", extra=about)
+            elif problem.status == 503 and claim.attempt < self._settings.job_attempts:
+                self._settle(states.requeue, claim, use_attempt=True)
+                logger.warning(f"A job will be tried again. {problem.detail}", extra=about)
+            else:
+                last = f" That was the last of {claim.attempt} attempts." if problem.status == 503 else ""
+                self._settle(states.fail, claim, code=problem.code, detail=problem.detail + last)
+                # The detail may quote an id, and ids that have been erased must not live on in logs.
+                logger.warning("A job failed.", extra=about | {"code": problem.code})
+        job_ended.send()
+
+    def _call(self, child: Child, claim: Claim) -> Problem | None:
+        """None if the job needs nothing more."""
+        give_up_at = math.inf
+
+        def check() -> None:
+            nonlocal give_up_at
+            if self._stopping.is_set():
+                raise _Stopping
+            if lost.is_set() and give_up_at == math.inf:
+                child.send(CANCEL)
+                give_up_at = time.monotonic() + CANCEL_GRACE_SECONDS
+            if time.monotonic() > give_up_at:
+                raise ClaimLost
+
+        try:
+            with leased(self._database, claim, self._settings.job_lease_seconds) as lost:
+                return child.call((claim, self._memory_share), self._memory_share, check, count_warm=True)
+        except ClaimLost:
+            return None
+        except Died as cause:
+            return Problem(503, "worker_crashed", f"The job's process {cause}.")
+        except TooLarge as stopped:
+            return outgrown(stopped.used_bytes, self._memory_share)
+
+    def _settle(self, change: Callable[..., None], claim: Claim, **arguments: object) -> None:
+        """Outlast a short outage. After a long one the lease has lapsed, which settles the job anyway."""
+        deadline = time.monotonic() + self._settings.job_lease_seconds
+        while True:
+            try:
+                with suppress(ClaimLost), self._database.write() as connection:
+                    change(connection, claim, **arguments)
+                return
+            except SQLAlchemyError:
+                if time.monotonic() > deadline or self._stopping.wait(POLL_SECONDS):
+                    raise

@@ -1,0 +1,140 @@
+"""A child process, as its parent sees it: started, given tasks, watched and ended."""
+
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from app.processes.budget import Budget, Task, private_bytes, resident_bytes
+from app.settings import Settings
+
+WATCH_SECONDS = 0.05
+EXIT_SECONDS = 5
+# numba's and Arrow's threads are the only ones meant to be busy.
+ONE_THREAD = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+class Died(Exception):
+    """The message finishes the sentence "The process ..."."""
+
+
+class TooLarge(Exception):
+    """The task passed its own limit, so it would not fit even alone."""
+
+    def __init__(self, used_bytes: int) -> None:
+        self.used_bytes = used_bytes
+
+
+class Displaced(Exception):
+    """The task was within its own limit, but did not fit beside older ones."""
+
+    def __init__(self, task: Task, used_bytes: int) -> None:
+        self.task, self.used_bytes = task, used_bytes
+
+
+class Child:
+    """Started ahead of need, so that it has its imports and kernels loaded by the time a task arrives."""
+
+    def __init__(self, settings: Settings, program: str, threads: int, niceness: int) -> None:
+        many_threads = dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"), str(threads))
+        # Not multiprocessing: thread counts and priority must be set before anything is imported.
+        # -P keeps the working directory, which may have an `app` of its own, off the path.
+        self._process: subprocess.Popen[Any] = subprocess.Popen(
+            [sys.executable, "-P", "-m", "app.processes.child", program, str(niceness)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | dict.fromkeys(ONE_THREAD, "1") | many_threads,
+        )
+        assert self._process.stdin and self._process.stdout
+        self._stdin, self._stdout = self._process.stdin, self._process.stdout
+        self.budget = Budget(settings)
+        self.ready = False
+        # Set once it is ready, or has died on the way.
+        self.started = threading.Event()
+        self._warm_resident = self._warm_private = 0
+        self._replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self.send((settings, threads))
+        threading.Thread(target=self._listen, name="child-replies", daemon=True).start()
+
+    def call(self, message: object, limit_bytes: int, check: Callable[[], None], count_warm: bool) -> Any:
+        """Send a task and wait for its reply. `check` may raise meanwhile. Any exception ends the process.
+
+        What the process held when it became ready counts as the task's memory only with `count_warm`.
+        """
+        try:
+            while not self.started.wait(WATCH_SECONDS):
+                check()
+            self.send(message)
+            offset = (self._warm_resident if count_warm else 0) - self._warm_private
+            reply = self._watch(Task(time.time_ns(), self._process.pid, offset), limit_bytes, check)
+            if reply is Died:
+                raise Died(self.cause_of_death())
+            return reply
+        except BaseException:
+            self.kill()
+            raise
+
+    def send(self, message: object) -> None:
+        with suppress(OSError, ValueError):  # It has died or been killed, which `_listen` reports.
+            self._stdin.write(pickle.dumps(message))
+            self._stdin.flush()
+
+    def alive(self) -> bool:
+        return self._process.poll() is None
+
+    def growth(self) -> int:
+        """Allocators keep what they have had, so this stays high after a large task."""
+        return private_bytes(self._process.pid) - self._warm_private
+
+    def cause_of_death(self) -> str:
+        status = self._process.wait()
+        if status >= 0:
+            return f"exited with status {status}"
+        hint = ", as happens when the machine runs out of memory" if -status == signal.SIGKILL else ""
+        return f"was ended by signal {-status} ({signal.strsignal(-status)}){hint}"
+
+    def kill(self) -> None:
+        """Safe at any moment: all that it writes is in transactions, or staged under a lease."""
+        self._process.kill()
+        self._process.wait()
+        with suppress(OSError):
+            self._stdin.close()
+
+    def _watch(self, task: Task, limit_bytes: int, check: Callable[[], None]) -> Any:
+        try:
+            while True:
+                with suppress(queue.Empty):
+                    return self._replies.get(timeout=WATCH_SECONDS)
+                check()
+                # Each time, since a task that ends may take the folder away just as this one enters.
+                self.budget.enter(task)
+                if (used := task.used_bytes()) > limit_bytes:
+                    raise TooLarge(used)
+                if not self.budget.has_room(task, used):
+                    raise Displaced(task, used)
+        finally:
+            self.budget.leave(task)
+
+    def _listen(self) -> None:
+        try:
+            with self._stdout, suppress(EOFError, OSError, pickle.UnpicklingError):
+                pickle.load(self._stdout)
+                pid = self._process.pid
+                self._warm_resident, self._warm_private = resident_bytes(pid), private_bytes(pid)
+                self.ready = True
+                self.started.set()
+                while True:
+                    self._replies.put(pickle.load(self._stdout))
+        finally:
+            with suppress(subprocess.TimeoutExpired):  # If it is ending by itself, its status says why.
+                self._process.wait(EXIT_SECONDS)
+            self.kill()
+            self._replies.put(Died)
+            self.started.set()
