@@ -10,6 +10,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.routing import BaseRoute
 
+from app import monitoring
 from app.dashboard import routes as dashboard
 from app.deletion import matrix_routes as matrix_deletion
 from app.deletion import model_routes as model_deletion
@@ -23,7 +24,6 @@ from app.matrices import routes as matrices
 from app.models import predict_routes
 from app.models import routes as models
 from app.models.queries import routes as queries
-from app.monitoring import health, metrics
 from app.repeating import repeating
 from app.security.keys import Keyring
 from app.settings import Settings
@@ -62,9 +62,7 @@ def create_app(settings: Settings, loopback: bool = False) -> Gateway:
     api.state.key_watch = KeyWatch(api.state.keyring)
     api.state.uploads = set()
     api.state.prune_revisions = partial(prune, api.state.database, settings.keep_revisions)
-    routes = [
-        _guarded(route) for each in (*FEATURES, health, metrics, api_docs) for route in each.router.routes
-    ]
+    routes = [_guarded(route) for each in (*FEATURES, monitoring, api_docs) for route in each.router.routes]
     # Routes are tried in order, and those of an included router match more slowly than the app's own.
     api.routes.extend(sorted(routes, key=lambda route: route.path != predict_routes.PATH))
     api.router.default = refuse_unrouted

@@ -46,11 +46,11 @@ class GuardedRoute(APIRoute):
         (self.method,) = self.methods or {"GET"}
         self.access: Access = getattr(endpoint, "access", "write")
         self.is_upload: bool = getattr(endpoint, "is_upload", False)
+        # Uptime checkers probe with HEAD. The server leaves the body out.
+        self.allowed = {self.method, "HEAD"} if self.access == "open" else {self.method}
 
     async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
-        # Uptime checkers probe with HEAD. The server leaves the body out.
-        is_probe = scope["method"] == "HEAD" and self.access == "open"
-        if scope["method"] != self.method and not is_probe:
+        if scope["method"] not in self.allowed:
             return await refuse_unrouted(scope, receive, send)
         scope[ROUTE_LABELS] = self.method, self.path_format
         state, headers = scope["app"].state, dict(scope["headers"])
@@ -95,10 +95,11 @@ class GuardedRoute(APIRoute):
 async def refuse_unrouted(scope: Scope, receive: Receive, send: Send) -> None:
     """404, or 405 with the methods of every route on this path. Only a key's holder is told which."""
     authorize(scope["app"].state.keyring, "read", dict(scope["headers"]))
-    allowed = {route.method for route in scope["app"].routes if route.matches(scope)[0] is not Match.NONE}
-    if allowed:
-        raise HTTPException(405, headers={"Allow": ", ".join(sorted(allowed))})
-    raise HTTPException(404)
+    routes = [route for route in scope["app"].routes if route.matches(scope)[0] is not Match.NONE]
+    if not routes:
+        raise HTTPException(404)
+    allowed = sorted({method for route in routes for method in route.allowed})
+    raise HTTPException(405, headers={"Allow": ", ".join(allowed)})
 
 
 def _is_list(schema: dict[str, Any]) -> bool:

@@ -35,7 +35,7 @@ Address = tuple[str, int | None]
 class Served:
     """One version in memory. A request takes it once, so no answer can mix two versions."""
 
-    def __init__(self, row: Row[Any], model: Model, grown: Callable[["Served"], None]) -> None:
+    def __init__(self, row: Row[Any], model: Model, on_growth: Callable[["Served"], None]) -> None:
         self.id: int = row.id
         self.name: str = row.model
         self.number: int = row.number
@@ -46,7 +46,7 @@ class Served:
         self.model = model
         self.nbytes: int = model.nbytes
         self.last_used = 0
-        self._grown = grown
+        self._on_growth = on_growth
         self._derived: dict[Hashable, Any] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
 
@@ -57,7 +57,7 @@ class Served:
                 if key not in self._derived:
                     self._derived[key] = built = build()
                     self.nbytes += getattr(built, "nbytes", 0)
-                    self._grown(self)
+                    self._on_growth(self)
         return self._derived[key]
 
 
@@ -73,12 +73,9 @@ class ModelCache:
         self._name_locks = [threading.Lock() for _ in range(NAME_LOCKS)]
         self._clock = itertools.count(1)
 
-    def __len__(self) -> int:
-        return len(self._held())
-
     @property
     def nbytes(self) -> int:
-        return sum(served.nbytes for served in self._held())
+        return sum(served.nbytes for served in self._cached())
 
     def peek(self, name: str, number: int | None = None) -> Served | None:
         served = self._index.get((name, number))
@@ -88,8 +85,7 @@ class ModelCache:
 
     def get(self, name: str, number: int | None = None) -> Served:
         """The version, loaded if need be. This may block, so coroutines call `fetch`."""
-        served = self.peek(name, number)
-        if served is not None:
+        if served := self.peek(name, number):
             return served
         with self._lock_for(name):
             return self.peek(name, number) or self._load(name, number)
@@ -172,15 +168,15 @@ class ModelCache:
     def _read(self, name: str, number: int | None) -> Served:
         with self._database.read() as connection:
             row = find_version(connection, name, number)
-        held = self._index.get((name, row.number))
-        if held is not None and held.id == row.id:
-            return held
+        cached = self._index.get((name, row.number))
+        if cached is not None and cached.id == row.id:
+            return cached
         return Served(row, load_served(self._database, row), self._make_room)
 
     def _make_room(self, newcomer: Served) -> None:
-        held = sorted(self._held(), key=lambda served: served.last_used)
-        excess = sum(served.nbytes for served in held) - self._budget_bytes
-        for served in held:
+        oldest_first = sorted(self._cached(), key=lambda served: served.last_used)
+        excess = sum(served.nbytes for served in oldest_first) - self._budget_bytes
+        for served in oldest_first:
             if excess > 0 and served is not newcomer:
                 excess -= served.nbytes
                 with self._index_lock:
@@ -193,7 +189,7 @@ class ModelCache:
             for address in addresses:
                 self._index.pop(address, None)
 
-    def _held(self) -> set[Served]:
+    def _cached(self) -> set[Served]:
         return set(self._index.copy().values())
 
     def _lock_for(self, name: str) -> threading.Lock:

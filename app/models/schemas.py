@@ -73,29 +73,20 @@ class VersionOut(BaseModel):
             "refine": refinements[-1] if refinements else None,
             "refinements": refinements,
         }
-        copied = (
-            "algorithm",
-            "metrics",
-            "baseline",
-            "refitted",
-            "trained_entries",
-            "rows",
-            "columns",
-            "trace",
-        )
-        return cls(
-            model=row.model,
-            version=row.number,
-            live=live,
-            pinned=live and row.pinned,
-            stage="refine" if refinements else "train",
-            parent=row.parent,
-            imported=row.revision_id is None,
-            recipe=recipe,
-            created_at=to_datetime(row.created_at),
-            **{name: row.summary.get(name) for name in ("matrix", "revision", "job")},
-            **{name: manifest[name] for name in copied if name in cls.model_fields},
-        )
+        origin = {name: row.summary.get(name) for name in ("matrix", "revision", "job")}
+        stored = {
+            "model": row.model,
+            "version": row.number,
+            "live": live,
+            "pinned": live and row.pinned,
+            "stage": "refine" if refinements else "train",
+            "parent": row.parent,
+            "imported": row.revision_id is None,
+            "recipe": recipe,
+            "created_at": to_datetime(row.created_at),
+        }
+        # The other fields have the names that the manifest gives them.
+        return cls.model_validate(manifest | origin | stored)
 
 
 class TracedVersion(VersionOut):

@@ -111,7 +111,7 @@ def test_the_cache_drops_the_least_recently_used_version_when_over_its_budget(sq
         train(sqlite_server.client, name, **QUICK)
     too_small = ModelCache(sqlite_server.database, 0)
     size = too_small.get(name, 1).nbytes
-    assert too_small.get(name, 2) is too_small.peek(name, 2) and len(too_small) == 1
+    assert too_small.get(name, 2) is too_small.peek(name, 2) and too_small.nbytes == size
     cache = ModelCache(sqlite_server.database, 2 * size)
     for number in 1, 2, 1, None:
         cache.get(name, number)

@@ -1,12 +1,14 @@
 import json
 import re
 import socket
+from types import SimpleNamespace
 
 import httpx
 import pytest
+from fastapi import APIRouter
 
 from app.cli.operator.serving import _make_first_key
-from app.main import create_app
+from app.main import FEATURES, create_app
 from app.security.keys import Keyring
 from app.settings import Settings
 from tests.support.processes import Server, run_a2bas, wait_until
@@ -71,6 +73,20 @@ def test_every_route_asks_for_the_right_key(guarded):
         found[declared.method, route] = [status if status in (401, 403) else None for status in answers]
     assert found == EXPECTED
     assert guarded.read_key not in guarded.log() and "the-write-key" not in guarded.log()
+
+
+def test_a_route_that_would_skip_the_key_check_stops_the_server_from_starting(sqlite_url, monkeypatch):
+    router = APIRouter()
+    router.get("/unguarded")(lambda: None)
+    monkeypatch.setattr("app.main.FEATURES", [*FEATURES, SimpleNamespace(router=router)])
+    with pytest.raises(TypeError, match="/unguarded"):
+        create_app(Settings(database_url=sqlite_url))
+
+
+@pytest.mark.parametrize(("method", "path", "status"), [("GET", "/v1/models/", 404), ("PUT", "/docs", 405)])
+def test_only_a_keys_holder_is_told_which_routes_exist(guarded, method, path, status):
+    assert guarded.client.request(method, path).status_code == 401
+    assert guarded.client.request(method, path, headers=bearer(guarded.read_key)).status_code == status
 
 
 def test_a_missing_key_is_refused_before_the_body_is_sent(guarded):

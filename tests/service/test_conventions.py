@@ -28,6 +28,7 @@ def test_an_unknown_route_or_method_is_a_problem(sqlite_client):
     refused = sqlite_client.patch("/v1/matrices")
     assert problem_of(refused, 405)["code"] == "method_not_allowed"
     assert refused.headers["allow"] == "GET, POST"
+    assert sqlite_client.post("/health/live").headers["allow"] == "GET, HEAD"
 
 
 def test_a_probe_may_use_head_and_add_a_query(sqlite_client):

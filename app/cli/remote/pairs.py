@@ -24,7 +24,7 @@ Line = tuple[int, list[str]]
 
 
 @dataclass(frozen=True)
-class Layout:
+class IdFields:
     header: list[str] | None
     row: int
     column: int
@@ -46,15 +46,15 @@ def _fill(
     if first is None:
         raise _bad_file(f"{args.pairs} holds no pairs.")
     header = args.header if args.header is not None else _is_header(client, path, options, args, first)
-    layout = _layout(first[1] if header else None, args)
-    if layout.header is None:
+    id_fields = _id_fields(first[1] if header else None, args)
+    if id_fields.header is None:
         lines = chain([first], lines)
     added = ["values", *(["lower", "upper"] if "interval" in options else []), "basis"]
     width = len(first[1])
-    pending = [[*layout.header, "prediction", *added[1:]]] if layout.header else []
+    pending = [[*id_fields.header, "prediction", *added[1:]]] if id_fields.header else []
     total = unknown = 0
     while batch := list(islice(lines, PAIRS_PER_REQUEST)):
-        rows, columns = _ids(batch, layout, width)
+        rows, columns = _ids(batch, id_fields, width)
         answer = client.post(path, {"rows": rows, "columns": columns, **options})
         # A promotion in the middle of a long file must not mix two versions in it.
         options = options | {"version": answer["version"]}
@@ -105,7 +105,7 @@ def _is_header(client: Client, path: str, options: Json, args: Namespace, first:
     ):
         return True
     # The model can tell: a line that holds an id it knows is no header.
-    (row,), (column,) = _ids([first], _layout(None, args), len(fields))
+    (row,), (column,) = _ids([first], _id_fields(None, args), len(fields))
     if client.get(path, row=row, column=column, version=options.get("version"))["basis"] != "global_mean":
         return False
     if named:
@@ -116,7 +116,7 @@ def _is_header(client: Client, path: str, options: Json, args: Namespace, first:
     )
 
 
-def _layout(header: list[str] | None, args: Namespace) -> Layout:
+def _id_fields(header: list[str] | None, args: Namespace) -> IdFields:
     roles = {role: places[0] for role, places in find_roles(header or []).items() if len(places) == 1}
     row = _place(args.row_field, header or []) if args.row_field else roles.get("row")
     column = _place(args.column_field, header or []) if args.column_field else roles.get("column")
@@ -126,7 +126,7 @@ def _layout(header: list[str] | None, args: Namespace) -> Layout:
         row = 1 if column == 0 else 0
     if column is None:
         column = 1 if row == 0 else 0
-    return Layout(header, row, column)
+    return IdFields(header, row, column)
 
 
 def _place(choice: str, header: list[str]) -> int:
@@ -138,14 +138,14 @@ def _place(choice: str, header: list[str]) -> int:
     raise _bad_file(f"No field is named {choice!r}; the header has: {', '.join(header) or 'nothing'}.")
 
 
-def _ids(batch: list[Line], layout: Layout, width: int) -> tuple[list[str], list[str]]:
-    last = max(layout.row, layout.column)
+def _ids(batch: list[Line], id_fields: IdFields, width: int) -> tuple[list[str], list[str]]:
+    last = max(id_fields.row, id_fields.column)
     for number, fields in batch:
-        if len(fields) <= last or not (fields[layout.row].strip() and fields[layout.column].strip()):
+        if len(fields) <= last or not (fields[id_fields.row].strip() and fields[id_fields.column].strip()):
             raise _bad_file(f"Line {number} lacks a row id or a column id: {fields}.")
         if len(fields) > width:
             raise _bad_file(f"Line {number} has {len(fields)} fields, but the first line has {width}.")
-    return [fields[layout.row] for _, fields in batch], [fields[layout.column] for _, fields in batch]
+    return [fields[id_fields.row] for _, fields in batch], [fields[id_fields.column] for _, fields in batch]
 
 
 def _bad_file(detail: str) -> Failure:

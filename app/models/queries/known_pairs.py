@@ -19,7 +19,9 @@ MOST_INDEXED_AT_ONCE = 2_000_000
 
 
 @dataclass(frozen=True)
-class _Opened:
+class _Revision:
+    """A stored matrix, with the size that the cache counts it at."""
+
     matrix: StoredMatrix
 
     @property
@@ -33,7 +35,7 @@ def known_pairs(database: Database, served: Served, axis: Axis, position: int) -
     revision_id, model = served.revision_id, served.model
     if revision_id is None:
         return _imported(database, served, axis)
-    matrix = served.derived("revision", lambda: _Opened(StoredMatrix.open(database, revision_id))).matrix
+    matrix = served.derived("revision", lambda: _Revision(StoredMatrix.open(database, revision_id))).matrix
     stripes = range(STRIPES)
     if matrix.entry_count > MOST_INDEXED_AT_ONCE:
         stripe = int(oriented(axis, model.rows, model.columns)[0].ids.hashes[position]) >> STRIPE_SHIFT

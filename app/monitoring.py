@@ -1,9 +1,10 @@
-"""Prometheus metrics. With several server processes, whichever is asked reports them all."""
+"""What an operator's tools ask for: health probes, and Prometheus metrics."""
 
 import os
 from collections.abc import Iterator
 from contextlib import suppress
 from importlib.metadata import version
+from typing import Literal
 
 from fastapi import Request, Response
 from fastapi.responses import PlainTextResponse
@@ -11,6 +12,7 @@ from prometheus_client import CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
+from pydantic import BaseModel, Field
 from sqlalchemy.exc import SQLAlchemyError
 
 from app.http.gateway import request_durations
@@ -21,7 +23,40 @@ from app.storage.database import Database
 router = guarded_router("Operations")
 
 
-class _Service(Collector):
+# Neither probe waits for the database, so both answer during an outage.
+class Liveness(BaseModel):
+    status: Literal["ok"]
+
+
+class Readiness(BaseModel):
+    status: Literal["ok", "degraded"] = Field(
+        description="`degraded`: the database is down, and only cached models answer."
+    )
+    database: Literal["up", "down"]
+    key_required: bool = Field(description="Whether the API asks for `Authorization: Bearer`.")
+
+
+@router.get("/health/live", summary="Check that the process is running")
+@access("open")
+async def check_live() -> Liveness:
+    return Liveness(status="ok")
+
+
+@router.get("/health/ready", summary="Check that the server can answer")
+@access("open")
+async def check_ready(request: Request) -> Readiness:
+    """Still 200 with the database down: taking every replica out would stop the predictions that work."""
+    up = request.app.state.key_watch.database_up
+    return Readiness(
+        status="ok" if up else "degraded",
+        database="up" if up else "down",
+        key_required=request.app.state.keyring.required,
+    )
+
+
+class _Metrics(Collector):
+    """With several server processes, whichever is asked reports them all."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
 
@@ -57,5 +92,5 @@ def _request_metrics() -> Iterator[Metric]:
 @access("read")
 def read_metrics(request: Request) -> Response:
     registry = CollectorRegistry()
-    registry.register(_Service(request.app.state.database))
+    registry.register(_Metrics(request.app.state.database))
     return Response(generate_latest(registry), media_type="text/plain; version=0.0.4; charset=utf-8")

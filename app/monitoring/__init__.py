@@ -1,1 +1,0 @@
-"""What an operator's tools ask for: the health probes, and metrics."""
