@@ -5,17 +5,14 @@ for a cached version reads one dictionary, takes no lock and never touches the d
 """
 
 import itertools
-import logging
 import threading
-from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from anyio import to_thread
 from sqlalchemy import Row, select
 
-from app.errors import is_database_down
 from app.models.catalog import find_version
 from app.models.store import load_served
 from app.models.tables import models, versions
@@ -26,7 +23,6 @@ from core.model import Model
 NAME_LOCKS = 64
 RELOAD_THREADS = 4
 
-logger = logging.getLogger(__name__)
 Derived = TypeVar("Derived")
 # A model's name and a version's number, with None for the live one.
 Address = tuple[str, int | None]
@@ -72,6 +68,9 @@ class ModelCache:
         # Held from reading a name's row until acting on it, so an old reading never replaces a newer one.
         self._name_locks = [threading.Lock() for _ in range(NAME_LOCKS)]
         self._clock = itertools.count(1)
+        # Several threads, so that one large model's load does not hold back the others.
+        self._reloaders = ThreadPoolExecutor(RELOAD_THREADS, "model-reload")
+        self._reloading: dict[str, Future[None]] = {}
 
     @property
     def nbytes(self) -> int:
@@ -109,31 +108,11 @@ class ModelCache:
                 # It was deleted, or cannot be read. The next request finds out which, and says so.
                 self._forget([(name, None)])
 
-    @contextmanager
-    def following(self, interval_seconds: float) -> Iterator[None]:
-        """Follow the changes that other processes make, for as long as the block runs."""
-        stopping = threading.Event()
-        thread = threading.Thread(
-            target=self._follow, args=(stopping, interval_seconds), name="model-cache", daemon=True
-        )
-        thread.start()
-        try:
-            yield
-        finally:
-            stopping.set()
-
-    def _follow(self, stopping: threading.Event, interval_seconds: float) -> None:
-        reloading: dict[str, Any] = {}
-        # Several threads, so that one large model's load does not hold back the others.
-        with ThreadPoolExecutor(RELOAD_THREADS, "model-reload") as pool:
-            while not stopping.wait(interval_seconds):
-                reloading = {name: load for name, load in reloading.items() if not load.done()}
-                try:
-                    for name in {name for name, _ in self._stale()} - reloading.keys():
-                        reloading[name] = pool.submit(self.refresh, name)
-                except Exception as error:
-                    if not is_database_down(error):
-                        logger.exception("Cached models could not be checked against the database.")
+    def refresh_stale(self) -> None:
+        """Start catching up with the changes that other processes have made."""
+        self._reloading = {name: load for name, load in self._reloading.items() if not load.done()}
+        for name in {name for name, _ in self._stale()} - self._reloading.keys():
+            self._reloading[name] = self._reloaders.submit(self.refresh, name)
 
     def _stale(self, only: str | None = None) -> list[Address]:
         cached = {

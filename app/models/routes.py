@@ -14,6 +14,7 @@ from app.models.cache import ModelCache
 from app.models.parameters import VersionQuery
 from app.models.schemas import LiveBody, ModelOut, TracedVersion, VersionOut
 from app.models.tables import models, versions
+from app.repeating import repeating
 
 router = guarded_router("models")
 
@@ -21,7 +22,7 @@ router = guarded_router("models")
 @asynccontextmanager
 async def lifespan(app: FastAPI) -> AsyncIterator[None]:
     app.state.cache = ModelCache(app.state.database, app.state.settings.cache_bytes)
-    with app.state.cache.following(app.state.settings.refresh_seconds):
+    with repeating("model refresh", app.state.settings.refresh_seconds, app.state.cache.refresh_stale):
         yield
 
 

@@ -20,7 +20,7 @@ from starlette.types import ASGIApp
 from uvicorn.supervisors import Multiprocess
 
 from app.errors import StartupError
-from app.http.protocol import BoundedHeaders
+from app.http.header_limit import BoundedHeaders
 from app.logs import configure_logging
 from app.security.access import is_loopback
 from app.security.keys import create_key, list_keys

@@ -1,6 +1,5 @@
 """The routes that rank and fold in, and those that turn a version into a file and back."""
 
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from fastapi import Query, Request, Response
@@ -34,7 +33,6 @@ from app.models.queries.schemas import (
 from app.models.schemas import VersionOut
 from app.processes.pool import ChildrenDep
 from app.processes.scratch import scratch_folder, send_file
-from app.storage.database import Database
 
 router = guarded_router("Queries")
 
@@ -85,19 +83,13 @@ def fold_in(name: NamePath, query: ValueQuery, body: FoldInRequest, request: Req
 async def download_completed(
     name: NamePath,
     request: Request,
-    database: DatabaseDep,
-    settings: SettingsDep,
-    children: ChildrenDep,
     format: Literal["csv", "xlsx"] = "csv",
     version: VersionQuery = None,
     clip: Annotated[bool | None, Query(description=CLIP_HELP)] = None,
 ) -> Response:
     """It is in upload order, with its known entries kept. `X-Model-Version` names the version."""
-    found = await run_in_threadpool(_find, database, name, version)
-    async with scratch_folder(settings) as folder:
-        task = "app.models.queries.completed:write_completed"
-        await children.write_download(request, task, found.id, format, clip is not False, folder / "table")
-        return _send(folder / "table", TABLE_TYPES[format], found, f"-completed.{format}")
+    task = ("app.models.queries.completed:write_completed", format, clip is not False)
+    return await _download(request, name, version, task, TABLE_TYPES[format], f"-completed.{format}")
 
 
 @router.get(
@@ -109,20 +101,14 @@ async def download_completed(
 async def export_version(
     name: NamePath,
     request: Request,
-    database: DatabaseDep,
-    settings: SettingsDep,
-    children: ChildrenDep,
     version: VersionQuery = None,
     known_pairs: Annotated[
         bool, Query(description="Include which pairs are known, which `exclude_known` needs after an import.")
     ] = True,
 ) -> Response:
     """NumPy alone can predict from the file. `X-Model-Version` names the version."""
-    found = await run_in_threadpool(_find, database, name, version)
-    async with scratch_folder(settings) as folder:
-        task = "app.models.queries.transfer:write_export"
-        await children.write_download(request, task, found.id, known_pairs, folder / "export")
-        return _send(folder / "export", EXPORT_TYPE, found, ".npz")
+    task = ("app.models.queries.transfer:write_export", known_pairs)
+    return await _download(request, name, version, task, EXPORT_TYPE, ".npz")
 
 
 @router.post(
@@ -158,11 +144,18 @@ def _inquiry(request: Request, name: str, query: LookupOptions, body: LookupOpti
     return answers.Inquiry(served, state.settings, strict=options.pop("unknown", None) == "error", **options)
 
 
-def _find(database: Database, name: str, number: int | None) -> Row[Any]:
-    with database.read() as connection:
-        return find_version(connection, name, number)
+async def _download(
+    request: Request, name: str, number: int | None, task: tuple[Any, ...], media_type: str, ending: str
+) -> Response:
+    """`task` is a function's name and its options. A child process calls it with the version and a path."""
+    state, (function, *options) = request.app.state, task
 
+    def find() -> Row[Any]:
+        with state.database.read() as connection:
+            return find_version(connection, name, number)
 
-def _send(path: Path, media_type: str, version: Row[Any], ending: str) -> Response:
-    filename = f"{version.model}-v{version.number}{ending}"
-    return send_file(path, media_type, filename, {"X-Model-Version": str(version.number)})
+    version = await run_in_threadpool(find)
+    async with scratch_folder(state.settings) as folder:
+        path, filename = folder / "download", f"{name}-v{version.number}{ending}"
+        await state.children.write_download(request, function, version.id, *options, path)
+        return send_file(path, media_type, filename, {"X-Model-Version": str(version.number)})
