@@ -63,11 +63,11 @@ def create_app(settings: Settings, loopback: bool = False) -> Gateway:
     api.state.uploads = set()
     api.state.prune_revisions = partial(prune, api.state.database, settings.keep_revisions)
     routes = [_guarded(route) for each in (*FEATURES, monitoring, api_docs) for route in each.router.routes]
-    # Routes are tried in order, and those of an included router match more slowly than the app's own.
-    api.routes.extend(sorted(routes, key=lambda route: route.path != predict_routes.PATH))
+    # Not `include_router`, which would hide them from `refuse_unrouted` and match them more slowly.
+    api.routes.extend(routes)
     api.router.default = refuse_unrouted
     api.openapi = cache(lambda: api_docs.describe_api(api, routes))  # type: ignore[method-assign]
-    return Gateway(api)
+    return Gateway(api, next(route for route in routes if route.endpoint is predict_routes.predict_one))
 
 
 def _guarded(route: BaseRoute) -> GuardedRoute:

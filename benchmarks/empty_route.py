@@ -21,6 +21,6 @@ if __name__ == "__main__":
     from app import main as service
     from app.cli.main import main
 
-    # FastAPI tries routes in order, so it goes before all but the predict routes.
+    # FastAPI tries routes in order, so it goes first.
     service.FEATURES.insert(0, sys.modules[__name__])
     main()

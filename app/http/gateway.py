@@ -8,10 +8,11 @@ from time import perf_counter
 
 from fastapi import FastAPI
 from prometheus_client import Histogram, disable_created_metrics
+from starlette.routing import Match
 from starlette.types import Message, Receive, Scope, Send
 
 from app.http.problems import problem_response
-from app.http.routing import ROUTE_LABELS
+from app.http.routing import ROUTE_LABELS, GuardedRoute
 from app.logs import AccessLog, request_id
 
 _CLIENT_REQUEST_ID = re.compile(rb"[A-Za-z0-9._:-]{1,128}")
@@ -30,8 +31,11 @@ request_durations = Histogram(
 
 
 class Gateway:
-    def __init__(self, api: FastAPI) -> None:
+    """`hot_route` skips FastAPI's middleware, which would add 15 µs to a single prediction's 30."""
+
+    def __init__(self, api: FastAPI, hot_route: GuardedRoute) -> None:
         self.api = api
+        self._hot_route = hot_route
         self._log = AccessLog(api.state.settings)
         self._id_prefix = secrets.token_hex(6)
         self._id_counter = itertools.count(1)
@@ -59,7 +63,12 @@ class Gateway:
             await send(message)
 
         try:
-            await self.api(scope, receive, answer)
+            match, found = self._hot_route.matches(scope)
+            if match is Match.FULL:
+                scope.update(found, app=self.api)
+                await self._hot_route.handle(scope, receive, answer)
+            else:
+                await self.api(scope, receive, answer)
         except Exception as error:
             if status:
                 # Too late for an error answer. The server drops the connection, so no client takes

@@ -50,17 +50,10 @@ class _PredictOneRoute(GuardedRoute):
         self.app = self._answer
 
     async def _answer(self, scope: Scope, receive: Receive, send: Send) -> None:
-        pair = validated(_NamedPair, _parse_query(scope["query_string"]) | scope["path_params"])
+        query = parse_qsl(scope["query_string"].decode(errors="replace"), keep_blank_values=True)
+        pair = validated(_NamedPair, dict(query) | scope["path_params"])
         response = await predict_one(pair.name, pair, Request(scope))
         await response(scope, receive, send)
-
-
-def _parse_query(query: bytes) -> dict[str, str]:
-    """Most queries have nothing to unescape, and `parse_qsl` would add a tenth to their time."""
-    text = query.decode(errors="replace")
-    if "%" in text or "+" in text:
-        return dict(parse_qsl(text, keep_blank_values=True))
-    return {name: value for name, _, value in (pair.partition("=") for pair in text.split("&"))}
 
 
 router.add_api_route(
