@@ -6,42 +6,41 @@ import pytest
 
 from app.processes.budget import private_bytes
 from app.settings import MIB
-from tests.support.api import train, upload
-from tests.support.jobs import ENDLESS, QUICK, cancel, job_processes, poll, refused, running, start
+from tests.support.api import train
+from tests.support.jobs import ENDLESS, QUICK, cancel, poll, refused, running, start
 from tests.support.processes import Server, wait_until
 
-# Beside a job, this much is left. Reading the file takes about twice that.
-SPARE_BYTES = 50 * MIB
+# The job takes about 320 MiB, and reading the file up to 490.
+LIMIT = 600 * MIB
+
+
+def distinct_ids(count):
+    return "".join(f"row{k:040},column{k:040},{k % 5}\n" for k in range(count))
 
 
 @pytest.fixture(scope="module")
 def large_file():
-    return "".join(f"r{k % 2003},c{k % 1999},{k % 5}\n" for k in range(3_000_000))
+    return distinct_ids(400_000)
 
 
 @pytest.fixture(scope="module")
-def tight(sqlite_server, tmp_path_factory):
-    upload(sqlite_server.client, "budget")
-    train(sqlite_server.client, "budget", **QUICK)
-    limit = job_processes(sqlite_server)[0].memory_info().rss + SPARE_BYTES
-    folder = tmp_path_factory.mktemp("tight")
-    url = f"sqlite:///{folder / 'a2bas.sqlite3'}"
-    with Server(url, "--workers", 2, max_memory_bytes=limit, temp_dir=folder) as server:
-        upload(server.client, "small")
-        train(server.client, "small", **QUICK)
+def tight(tmp_path_factory):
+    url = f"sqlite:///{tmp_path_factory.mktemp('tight') / 'a2bas.sqlite3'}"
+    with Server(url, "--workers", 2, max_memory_bytes=LIMIT) as server:
+        server.client.post("/v1/matrices?name=tall", content=distinct_ids(15_000)).raise_for_status()
         yield server
 
 
 def test_an_upload_that_does_not_fit_beside_an_earlier_job_can_be_sent_again(tight, large_file, name):
     client = tight.client
-    job = running(client, start(client, "matrices/small/train", **ENDLESS))
+    job = running(client, start(client, "matrices/tall/train", **ENDLESS))
     response = client.post(f"/v1/matrices?name={name}", content=large_file)
     assert refused(response, 503, "beside earlier", "A2BAS_MAX_MEMORY_BYTES") == "out_of_memory"
     assert response.headers["Retry-After"]
     job = poll(client, job)
     assert (job["state"], job["attempt"]) == ("running", 1)
     cancel(client, job)
-    train(client, "small", **QUICK)  # By its end, the cancelled job has let go of its memory.
+    train(client, "tall", **QUICK)  # By its end, the cancelled job has let go of its memory.
     assert client.post(f"/v1/matrices?name={name}", content=large_file).status_code == 201
 
 
@@ -50,19 +49,17 @@ def test_a_job_that_does_not_fit_beside_an_earlier_upload_waits_for_it_and_uses_
 ):
     client = tight.client
     readers = [child for child in tight.children() if "app.matrices.child" in child.cmdline()]
-    # One that took the place of a retired reader may still be loading its libraries.
-    wait_until(lambda: not any([reader.cpu_percent(0.2) for reader in readers]))
-    warm = {reader: private_bytes(reader.pid) for reader in readers}
 
     def grown_readers():
-        return [reader for reader in readers if private_bytes(reader.pid) > warm[reader] + SPARE_BYTES * 1.5]
+        # About 130 MiB of it was there before the upload, and does not count.
+        return [reader for reader in readers if private_bytes(reader.pid) > 480 * MIB]
 
     with ThreadPoolExecutor() as pool:
         pending = pool.submit(client.post, f"/v1/matrices?name={name}", content=large_file)
         (reader,) = wait_until(grown_readers, pause=0.001)
         reader.suspend()
         try:
-            job = start(client, "matrices/small/train", **ENDLESS)
+            job = start(client, "matrices/tall/train", **ENDLESS)
             wait_until(lambda: "did not fit in memory" in tight.log())
             job = poll(client, job)
             assert (job["state"], job["attempt"]) == ("queued", 0)
