@@ -7,6 +7,8 @@ from typing import Any
 
 from sqlalchemy import exc
 
+from core.errors import EngineError
+
 # Postgres SQLSTATEs: lost connection, refused login, dropped database, too many clients, shutting
 # down, read-only after a failover, and a deadlock or serialisation failure that a retry will clear.
 _UNAVAILABLE_STATES = ("08", "28", "3D000", "53300", "57", "25006", "25P03", "40", "55P03")
@@ -50,17 +52,17 @@ def not_found(kind: str, name: object) -> Problem:
 
 
 def as_problem(error: BaseException) -> Problem | None:
-    """What to tell the client about a fault of the disk, memory or database. None means it is a bug."""
+    """What to tell the client of a refusal, or a fault of disk, memory or database. None is a bug."""
     if isinstance(error, Problem):
         return error
+    if isinstance(error, EngineError):
+        return Problem(422, error.code, error.detail)
     if isinstance(error, MemoryError):
-        return Problem(
-            503, "out_of_memory", "The server ran out of memory. Send less at once, or add memory."
-        )
+        detail = "The server ran out of memory. Send less at once, or add memory."
+        return Problem(503, "out_of_memory", detail)
     if _is_disk_full(error):
-        return Problem(
-            507, "disk_full", "The disk is full, so nothing was stored. Free some space and retry."
-        )
+        detail = "The disk is full, so nothing was stored. Free some space and retry."
+        return Problem(507, "disk_full", detail)
     if is_database_down(error):
         return Problem(503, "database_unavailable", "The database is not answering. Retry in a few seconds.")
     if _sqlite_code(error).startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):

@@ -12,9 +12,8 @@ from starlette.routing import BaseRoute
 
 from app import monitoring
 from app.dashboard import routes as dashboard
-from app.deletion import matrix_routes as matrix_deletion
-from app.deletion import model_routes as model_deletion
-from app.deletion.revisions import prune
+from app.deletion import routes as deletion
+from app.deletion.retention import prune
 from app.http import api_docs
 from app.http.gateway import Gateway
 from app.http.routing import GuardedRoute, refuse_unrouted
@@ -31,17 +30,7 @@ from app.storage.database import open_database
 from app.upkeep import KeyWatch
 
 # Each has a `router`, and may have a `lifespan(app)`.
-FEATURES = [
-    matrices,
-    matrix_deletion,
-    jobs,
-    predict_routes,
-    models,
-    model_deletion,
-    queries,
-    inference_protocol,
-    dashboard,
-]
+FEATURES = [matrices, jobs, predict_routes, models, deletion, queries, inference_protocol, dashboard]
 
 
 def create_app(settings: Settings, loopback: bool = False) -> Gateway:

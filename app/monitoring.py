@@ -8,7 +8,7 @@ from typing import Literal
 
 from fastapi import Request, Response
 from fastapi.responses import PlainTextResponse
-from prometheus_client import CollectorRegistry, Metric, generate_latest
+from prometheus_client import Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
@@ -91,6 +91,7 @@ def _request_metrics() -> Iterator[Metric]:
 @router.get("/metrics", summary="Read metrics in Prometheus's text format", response_class=PlainTextResponse)
 @access("read")
 def read_metrics(request: Request) -> Response:
-    registry = CollectorRegistry()
-    registry.register(_Metrics(request.app.state.database))
-    return Response(generate_latest(registry), media_type="text/plain; version=0.0.4; charset=utf-8")
+    return Response(
+        generate_latest(_Metrics(request.app.state.database)),
+        media_type="text/plain; version=0.0.4; charset=utf-8",
+    )

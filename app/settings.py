@@ -10,6 +10,7 @@ from pydantic import ByteSize, DirectoryPath, Field, SecretStr, ValidationError,
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from app.errors import Problem, StartupError
+from core.run import Run
 
 PREFIX = "A2BAS_"
 MIB = 1024**2
@@ -21,7 +22,7 @@ def _default_database_url() -> str:
 
 
 def _usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = Run().threads
     try:  # A container's CPU quota does not show in the affinity mask.
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         return max(1, min(cores, -(-int(quota) // int(period))))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any
 
 from core import options
@@ -20,8 +20,7 @@ class Algorithm:
     copies: int = 9
 
     def load(self) -> Any:
-        module, name = self.location.split(":")
-        return getattr(import_module(module), name)
+        return resolve_name(self.location)
 
     def resolve(self, given: Mapping[str, Any]) -> Any:
         """The options, with defaults filled in."""

@@ -41,6 +41,10 @@ def concatenate(parts: Sequence[Entries]) -> Entries:
     )
 
 
+def take(entries: Entries, chosen: np.ndarray | slice) -> Entries:
+    return Entries(*(array[chosen] for array in entries))
+
+
 def pair_keys(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """One integer per pair of positions, ascending wherever the pairs are."""
     return (rows.astype(np.int64) << 32) | columns.astype(np.int64)

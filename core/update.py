@@ -7,8 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from core.algorithms import REFINERS, TRAINERS, find
-from core.data.axes import principal
-from core.data.layout import FIRST, Factors, padded_width
+from core.data.layout import FIRST, Factors, padded_width, principal
 from core.kernels.fitness import Fitness
 from core.learning.baseline import fit_baseline
 from core.learning.loop import Fitted, Stage, drive

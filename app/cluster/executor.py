@@ -102,18 +102,8 @@ class ClusterExecutor:
         members, columns = range(len(self.threads)), buffers.columns
         for phase in members:
             visiting = [self.shares[COLUMNS][m ^ phase ^ order % STRIPES // self.size] for m in members]
-            each = [
-                (
-                    kernel_name(kernel),
-                    buffers.key,
-                    (len(columns), share, columns[share]),
-                    args,
-                    part,
-                    order,
-                    phase,
-                )
-                for share in visiting
-            ]
+            name, rest = kernel_name(kernel), (args, part, order, phase)
+            each = [(name, buffers.key, (len(columns), share, columns[share]), *rest) for share in visiting]
             for share, lines in zip(visiting, self.call("sweep", each), strict=True):
                 columns[share] = lines
 

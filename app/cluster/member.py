@@ -2,7 +2,7 @@
 
 import pickle
 from dataclasses import dataclass
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,6 @@ import numpy as np
 from core.data.layout import aligned_copy, aligned_zeros
 from core.executor.protocol import Part
 from core.executor.shard import Shard
-from core.kernels.compiler import Kernel
 
 
 @dataclass(frozen=True)
@@ -71,21 +70,16 @@ class Member:
         size, visiting, lines = columns
         buffer = aligned_zeros(size, lines.shape[1], lines.dtype)
         buffer[visiting] = lines
-        self.shard.sweep(_kernel(name), (self.rows[key], buffer), _writable(args), part, order, phase)
+        self.shard.sweep(resolve_name(name), (self.rows[key], buffer), _writable(args), part, order, phase)
         return buffer[visiting]
 
     def side(self, name: str, side: int, own: tuple, args: tuple) -> tuple:
         own = _writable(own)
-        self.shard.side(_kernel(name), side, own, _writable(args))
+        self.shard.side(resolve_name(name), side, own, *_writable(args))
         return own
 
     def score(self, key: int, columns: np.ndarray, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
-        return self.shard.score((self.rows[key], _writable(columns)), part, width, _writable(limits))
-
-
-def _kernel(name: str) -> Kernel:
-    module, function = name.split(":")
-    return getattr(import_module(module), function)
+        return self.shard.score_each((self.rows[key], _writable(columns)), part, width, _writable(limits))
 
 
 def _writable(value: Any) -> Any:

@@ -1,1 +1,0 @@
-"""What every route shares: keys and limits, errors on the wire, bodies, paging and the docs."""

@@ -22,6 +22,11 @@ class Body(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
+class Notice(BaseModel):
+    code: str
+    detail: str
+
+
 def clean_id(value: Any) -> str:
     """An id as it is stored: an integer's decimal text, or text trimmed and in NFC."""
     if type(value) is int:

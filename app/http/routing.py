@@ -14,7 +14,7 @@ from starlette.types import Message, Receive, Scope, Send
 
 from app.errors import Problem
 from app.http.bodies import checked_json, limit_body
-from app.security.access import Access, authorize
+from app.security.keys import Access, authorize
 
 # Where the gateway finds the method and the path template of the route that took a request.
 ROUTE_LABELS = "a2bas.route"

@@ -14,7 +14,7 @@ from app.http.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
 from app.http.paging import Page, PagingDep
 from app.http.problems import problems
 from app.http.routing import access, guarded_router
-from app.jobs.kinds.compare import CompareBody, paper_recipes
+from app.jobs.kinds.compare import PAPER_RECIPES, CompareBody
 from app.jobs.kinds.evaluate import EvaluateBody
 from app.jobs.kinds.refine import RefineBody
 from app.jobs.kinds.train import TrainBody
@@ -94,8 +94,7 @@ TrainRequest = Annotated[
     ),
 ]
 RefineRequest = Annotated[
-    RefineBody | None,
-    _examples(defaults={}, for_MAE={"metric": "mae"}, most_accurate={"algorithm": "bayes"}),
+    RefineBody | None, _examples(defaults={}, for_MAE={"metric": "mae"}, most_accurate={"algorithm": "bayes"})
 ]
 UpdateRequest = Annotated[UpdateBody | None, _examples(defaults={})]  # type: ignore[valid-type]
 EvaluateRequest = Annotated[EvaluateBody, _examples(live_version={"matrix": "ratings"})]  # type: ignore[valid-type]
@@ -139,7 +138,7 @@ def evaluate(name: NamePath, start: Start, body: EvaluateRequest, version: Versi
 def compare(name: NamePath, start: Start, body: CompareRequest = None) -> Job:
     """Makes a report, and no version."""
     request = (body or CompareBody()).model_dump()
-    return start("compare", name, request | {"recipes": request["recipes"] or paper_recipes()})
+    return start("compare", name, request | {"recipes": request["recipes"] or PAPER_RECIPES})
 
 
 @router.get("/v1/jobs", summary="List jobs")

@@ -6,20 +6,16 @@ from typing import Any, Literal, Union
 from pydantic import BaseModel, Field
 from sqlalchemy import Row
 
+from app.http.conventions import Notice
 from app.jobs.kinds.table import KINDS
-from app.storage.database import to_datetime
+from app.storage.database import times_of
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 KindName: Any = Literal[tuple(KINDS)]
 Result: Any = Union[tuple(kind.result for kind in KINDS.values())]  # noqa: UP007
 
 
-class Notice(BaseModel):
-    code: str
-    detail: str
-
-
-class Progress(BaseModel):
+class JobProgress(BaseModel):
     stage: str = Field(
         description="An algorithm's name, or `prepare`, `regularization`, `refit` or `publish`."
     )
@@ -28,7 +24,7 @@ class Progress(BaseModel):
     validation: dict[str, float | None] | None = Field(description="`rmse` and `mae`, as last measured.")
 
 
-class HistoryPoint(Progress):
+class HistoryPoint(JobProgress):
     index: int = Field(description="Rises through the job. Pass the last one seen as `after`.")
     attempt: int = Field(description="A new attempt starts the curve again.")
     details: dict[str, Any] = Field(
@@ -45,7 +41,7 @@ class Job(BaseModel):
     matrix: str | None
     attempt: int = Field(description="0 until it first starts.")
     request: dict[str, Any] = Field(description="With defaults filled in.")
-    progress: Progress | None
+    progress: JobProgress | None
     result: Result | None
     error: Notice | None
     warnings: list[Notice]
@@ -55,8 +51,4 @@ class Job(BaseModel):
 
     @classmethod
     def of(cls, row: Row[Any]) -> "Job":
-        stored = row._asdict()
-        times = {
-            name: to_datetime(at) for name, at in stored.items() if name.endswith("_at") and at is not None
-        }
-        return cls.model_validate(stored | times | {"id": row.public_id})
+        return cls.model_validate(row._asdict() | times_of(row) | {"id": row.public_id})

@@ -6,14 +6,11 @@ from typing import Any
 from sqlalchemy import Row, func, select
 
 from app.jobs.kinds.table import KINDS
-from app.jobs.memory import too_large
 from app.jobs.queue import states
-from app.jobs.queue.inputs import (
-    hold_inputs,
-)
+from app.jobs.queue.inputs import hold_inputs
 from app.jobs.queue.signals import job_queued
 from app.jobs.tables import jobs
-from app.processes.memory import shared_limit
+from app.processes.budget import job_too_large, over_memory, shared_limit
 from app.settings import Settings
 from app.storage.database import Database, lock
 from app.storage.idempotency import Idempotency
@@ -40,8 +37,10 @@ def submit(
             raise settings.over_limit("max_queued_jobs", f"{queued} jobs are queued", status=429)
         sources = work.find_sources(connection, name)
         parent = sources.version.manifest if sources.version else None
-        if (needed := work.needed_bytes(sources.inputs["entries"], parent)) > shared_limit(settings):
-            raise too_large(needed, shared_limit(settings))
+        if (needed := work.needed_bytes(sources.inputs["entries"], parent)) > (
+            limit := shared_limit(settings)
+        ):
+            raise over_memory(job_too_large("needs about", needed, limit), limit)
         job = states.add_job(
             connection,
             kind,

@@ -1,1 +1,0 @@
-"""Matrices: uploads, immutable revisions and downloads."""

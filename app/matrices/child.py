@@ -13,11 +13,10 @@ from app.matrices.readers.refusal import Refusal
 from app.matrices.revisions import changes  # noqa: F401 (the first upload must not wait for it)
 from app.matrices.revisions.incoming import read_incoming
 from app.matrices.revisions.summary import summarize
+from app.processes.budget import memory_limit
 from app.processes.child import Parent
-from app.processes.memory import memory_limit
 from app.settings import PREFIX, Settings
 from app.storage.database import open_database
-from core.errors import EngineError
 
 LIMITS = {
     "unpacked_too_large": "max_unpacked_bytes",
@@ -54,8 +53,6 @@ def _run(settings: Settings, task: str, arguments: tuple[Any, ...]) -> Any:
     except Refusal as refusal:
         limit = _limit_behind(refusal, settings)
         return Problem(refusal.status, refusal.code, refusal.detail, refusal.line, **limit)
-    except EngineError as error:
-        return Problem(422, error.code, error.detail)
     except Exception as error:
         problem = as_problem(error)
         if problem is None:

@@ -122,7 +122,9 @@ async def download_entries(
     found = await run_in_threadpool(_find, database, name, revision)
     async with scratch_folder(settings) as folder:
         path = folder / "entries"
-        await children.write_download(request, "app.matrices.download:write_entries", found.id, format, path)
+        await children.write_download(
+            request, "app.matrices.writers.entries:write_entries", found.id, format, path
+        )
         return send_file(
             path, MEDIA_TYPES[format], f"{name}.{format}", {"X-Matrix-Revision": str(found.number)}
         )

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from app.http.conventions import Body, Name, Number, RawIds
+from app.http.conventions import Body, Name, Notice, Number, RawIds
 from app.matrices.readers.options import ReadOptions
 from app.matrices.store import Revision
 from app.storage.database import to_datetime
@@ -55,9 +55,7 @@ class Distribution(BaseModel):
     column_entries: Histogram = Field(description="Columns, by how many entries they have.")
 
 
-class MatrixWarning(BaseModel):
-    code: str
-    detail: str
+class MatrixWarning(Notice):
     count: int
 
 

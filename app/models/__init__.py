@@ -1,1 +1,0 @@
-"""Models: their versions, the cache that serves them, and predictions."""

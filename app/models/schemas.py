@@ -8,14 +8,16 @@ from sqlalchemy import Row
 
 from app.http.conventions import Body, Number, RawIds, clean_id
 from app.models.parameters import ValueOptions
-from app.storage.database import to_datetime
+from app.storage.database import times_of
 
 Basis = Literal["factors", "row_bias", "column_bias", "global_mean"]
 QueryId = Annotated[str, AfterValidator(clean_id), Field(examples=["1"], json_schema_extra={"minLength": 1})]
 
 
 class Errors(BaseModel):
-    """Errors over some entries. Both are null when there are none."""
+    """Errors over some entries. Each metric is null when there are none."""
+
+    model_config = ConfigDict(extra="allow")
 
     rmse: float | None
     mae: float | None
@@ -35,8 +37,7 @@ class ModelOut(BaseModel):
 
     @classmethod
     def of(cls, row: Row[Any]) -> Self:
-        times = {name: to_datetime(getattr(row, name)) for name in ("created_at", "updated_at")}
-        return cls.model_validate(row._asdict() | times | {"version": row.live_version})
+        return cls.model_validate(row._asdict() | times_of(row) | {"version": row.live_version})
 
 
 class VersionOut(BaseModel):
@@ -83,10 +84,9 @@ class VersionOut(BaseModel):
             "parent": row.parent,
             "imported": row.revision_id is None,
             "recipe": recipe,
-            "created_at": to_datetime(row.created_at),
         }
         # The other fields have the names that the manifest gives them.
-        return cls.model_validate(manifest | origin | stored)
+        return cls.model_validate(manifest | origin | stored | times_of(row))
 
 
 class TracedVersion(VersionOut):

@@ -1,6 +1,6 @@
 """A version in the database: its manifest in a row, and its named arrays in a bundle of chunks."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -28,16 +28,6 @@ class StagedVersion:
     receipt: Receipt
 
 
-@dataclass(frozen=True)
-class Origin:
-    """Where a version came from. An imported one came from nowhere that is stored here."""
-
-    # The revision of the `entries`, and of `validation` and `test` where the user gave those as matrices.
-    revision_ids: Mapping[str, int]
-    # What the API shows of it. It holds names, since the matrices and the job may be deleted.
-    summary: Mapping[str, Any]
-
-
 @contextmanager
 def staged_version(
     database: Database,
@@ -54,9 +44,9 @@ def staged_version(
 
 
 def add_version(
-    connection: Connection, model_id: int, staged: StagedVersion, origin: Origin, parent: int | None
+    connection: Connection, model_id: int, staged: StagedVersion, parent: int | None, **origin: Any
 ) -> int:
-    """Publish a staged version, under the model's lock. Returns its number."""
+    """Publish a staged version, with the columns in `origin`, under the model's lock. Gives its number."""
     number: int = connection.execute(
         update(models)
         .where(models.c.id == model_id)
@@ -70,13 +60,10 @@ def add_version(
             parent=parent,
             ever_pinned=False,
             bundle_id=publish(connection, staged.receipt),
-            revision_id=origin.revision_ids.get("entries"),
-            validation_revision_id=origin.revision_ids.get("validation"),
-            test_revision_id=origin.revision_ids.get("test"),
             created_at=now(),
-            summary=dict(origin.summary),
             arrays=staged.arrays,
             manifest=staged.manifest,
+            **origin,
         )
     )
     return number
@@ -93,26 +80,21 @@ def import_version(
     """Store a version made elsewhere, making the model if it is new. A pinned version stays live."""
     with staged_version(database, settings, version, extra_arrays) as staged, database.write() as connection:
         model = ensure_model(connection, name)
-        number = add_version(connection, model.id, staged, Origin({}, {}), parent=None)
+        number = add_version(connection, model.id, staged, parent=None, summary={})
         if promote and not model.pinned:
             set_live(connection, model.id, number, pinned=False)
         return find_version(connection, name, number)
 
 
-def load_arrays(database: Database, row: Any, names: Iterable[str] | None = None) -> dict[str, np.ndarray]:
-    """`row` is a version's row, or a `Served`."""
-    return read_arrays(database, row.bundle_id, row.arrays if names is None else names)
-
-
 def load_served(database: Database, row: Row[Any]) -> Model:
     """Only what answers requests, which is half of a refitted version."""
     with _readable(row):
-        return served_model(row.manifest, load_arrays(database, row, served_names(row.manifest)))
+        return served_model(row.manifest, read_arrays(database, row.bundle_id, served_names(row.manifest)))
 
 
 def load_version(database: Database, row: Row[Any]) -> Version:
     with _readable(row):
-        return unpack(row.manifest, load_arrays(database, row))
+        return unpack(row.manifest, read_arrays(database, row.bundle_id, row.arrays))
 
 
 @contextmanager

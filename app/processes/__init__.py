@@ -1,1 +1,0 @@
-"""Child processes, which do all heavy work, and the memory that they share."""

@@ -13,9 +13,10 @@ from typing import Annotated, Any
 from anyio import CapacityLimiter, to_thread
 from fastapi import Depends, FastAPI, Request
 from starlette.requests import ClientDisconnect
+from starlette.types import Receive
 
 from app.errors import Problem
-from app.processes.memory import LIMIT_NAME, memory_limit, too_much_memory
+from app.processes.budget import LIMIT_NAME, memory_limit, too_much_memory
 from app.processes.scratch import clear_abandoned
 from app.processes.supervisor import Child, Died, Displaced, TooLarge
 from app.repeating import repeating
@@ -26,6 +27,11 @@ SPARE_SECONDS = 30
 RETIRE_BYTES = 128 * MIB
 # Downloads can be long, so they queue among themselves and never hold up a change.
 DOWNLOADS_AT_ONCE = 2
+
+
+async def disconnected(receive: Receive) -> None:
+    while (await receive())["type"] != "http.disconnect":
+        pass
 
 
 class Children:
@@ -47,12 +53,7 @@ class Children:
 
     async def write_download(self, request: Request, task: str, *arguments: Any) -> None:
         """Like `run`, for a task that changes nothing, and so can be ended if its client goes away."""
-
-        async def disconnect() -> None:
-            while (await request.receive())["type"] != "http.disconnect":
-                pass
-
-        gone = asyncio.create_task(disconnect())
+        gone = asyncio.create_task(disconnected(request.receive))
         try:
             await to_thread.run_sync(self._run, task, arguments, gone.done, limiter=self._download_slots)
         finally:

@@ -1,1 +1,0 @@
-"""API keys, and the roles that they give."""

@@ -1,28 +1,30 @@
-"""API keys. Only a digest is stored; a key has 256 random bits, so a fast hash is enough."""
+"""API keys, and whether a request may call a route: by its key or, with no keys, by where it comes from.
+
+Only a key's digest is stored. A key has 256 random bits, so a fast hash is enough.
+"""
 
 import hashlib
 import hmac
+import ipaddress
+import re
 import secrets
-from dataclasses import dataclass
-from datetime import datetime
-from typing import Literal
+from functools import lru_cache
+from typing import Any, Literal
 
 from sqlalchemy import Connection, func, insert, select, update
 
+from app.errors import Problem
 from app.settings import Settings
-from app.storage.database import Database, now, to_datetime
+from app.storage.database import Database, now, times_of
 from app.storage.tables import api_keys
 
 Role = Literal["read", "write"]
+Access = Literal["open", "read", "write"]
 
-
-@dataclass(frozen=True)
-class KeyRecord:
-    id: str
-    name: str
-    role: Role
-    created_at: datetime
-    revoked_at: datetime | None
+_FORWARDING_HEADERS = frozenset(
+    [b"forwarded", b"via", b"x-real-ip", b"x-forwarded-for", b"x-forwarded-host", b"x-forwarded-proto"]
+)
+_HOST = re.compile(rb"(?:\[([0-9a-fA-F:.]+)\]|([^:\[\]]+))(?::[0-9]+)?")
 
 
 def create_key(connection: Connection, role: Role, name: str) -> tuple[str, str]:
@@ -37,15 +39,9 @@ def create_key(connection: Connection, role: Role, name: str) -> tuple[str, str]
     return key_id, key
 
 
-def list_keys(connection: Connection) -> list[KeyRecord]:
+def list_keys(connection: Connection) -> list[dict[str, Any]]:
     return [
-        KeyRecord(
-            row.id,
-            row.name,
-            row.role,
-            to_datetime(row.created_at),
-            row.revoked_at and to_datetime(row.revoked_at),
-        )
+        {"id": row.id, "name": row.name, "role": row.role} | times_of(row)
         for row in connection.execute(select(api_keys).order_by(api_keys.c.created_at))
     ]
 
@@ -87,3 +83,51 @@ class Keyring:
 
 def _digest(key: bytes) -> str:
     return hashlib.sha256(key).hexdigest()
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def authorize(keyring: Keyring, access: Access, headers: dict[bytes, bytes]) -> None:
+    if not keyring.required:
+        _refuse_foreign(headers)
+        return
+    if access == "open":
+        return
+    scheme, _, key = headers.get(b"authorization", b"").partition(b" ")
+    if scheme.lower() != b"bearer":
+        raise Problem(401, "key_required", "This server needs a key: send `Authorization: Bearer KEY`.")
+    role = keyring.role_of(key.strip())
+    if role is None:
+        raise Problem(401, "key_invalid", "The key is unknown or revoked. `a2bas keys create` makes one.")
+    if access == "write" and role != "write":
+        raise Problem(403, "write_key_required", "This route needs a write key, and that is a read key.")
+
+
+def _refuse_foreign(headers: dict[bytes, bytes]) -> None:
+    """Any web page can post to localhost, and any proxy can pass the world on to it."""
+    host = headers.get(b"host", b"localhost")
+    if not _names_loopback(host):
+        cause = "names another Host"
+    elif b"origin" in headers and headers[b"origin"].lower() != b"http://" + host.lower():
+        cause = "comes from a page of another Origin"
+    elif not _FORWARDING_HEADERS.isdisjoint(headers):
+        cause = "was forwarded by a proxy"
+    else:
+        return
+    raise Problem(
+        403,
+        "foreign_request",
+        f"This server has no keys, so it answers only its own machine, and this request {cause}. "
+        "Set A2BAS_API_KEY, or run `a2bas keys create --role write`.",
+    )
+
+
+@lru_cache(maxsize=64)
+def _names_loopback(host: bytes) -> bool:
+    match = _HOST.fullmatch(host)
+    return match is not None and is_loopback((match[1] or match[2]).decode("latin-1"))

@@ -1,1 +1,0 @@
-"""The database: connections, migrations, checksummed chunks and backups."""

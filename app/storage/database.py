@@ -13,19 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import xxhash
-from sqlalchemy import (
-    BigInteger,
-    Connection,
-    Double,
-    Engine,
-    Integer,
-    MetaData,
-    create_engine,
-    event,
-    func,
-    make_url,
-    select,
-)
+from sqlalchemy import BigInteger, Connection, Double, Engine, Integer, MetaData, Row, event, func, select
+from sqlalchemy.engine import create_engine, make_url
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
 
@@ -68,6 +57,11 @@ def _postgres_now(*_: Any, **__: Any) -> str:
 
 def to_datetime(timestamp: float) -> datetime:
     return datetime.fromtimestamp(round(timestamp, 3), UTC)
+
+
+def times_of(row: Row[Any]) -> dict[str, datetime | None]:
+    """Its `*_at` columns."""
+    return {name: at and to_datetime(at) for name, at in row._asdict().items() if name.endswith("_at")}
 
 
 def lock(connection: Connection, name: str) -> None:

@@ -1,1 +1,0 @@
-"""Entries on their way to the learners: hashed, laid out and split."""

@@ -1,4 +1,4 @@
-"""Factors as the kernels want them.
+"""Factors as the kernels want them, and changes of their basis that leave predictions as they are.
 
 A row's line is [c, 1, p, 0…] and a column's [1, d, q, 0…], padded to whole vectors, so that their dot
 product is p·q + c + d. Each buffer ends with one more line, with no bias or factors, for unknown ids.
@@ -13,6 +13,8 @@ from core.kernels.vector import LANES
 # The first lane that holds a factor. A side's bias is in the lane with the side's own number.
 FIRST = 2
 CACHE_LINE = 64
+# Lines multiplied at a time, which bounds the temporary arrays.
+BATCH = 8192
 
 
 def padded_width(factors: int) -> int:
@@ -58,3 +60,34 @@ class Factors:
         rows, columns = buffers
         lanes = slice(FIRST, FIRST + size)
         return Factors((rows[:-1, lanes], columns[:-1, lanes]), (rows[:-1, 0], columns[:-1, 1]))
+
+
+def centred(factors: Factors, counts: tuple[np.ndarray, np.ndarray]) -> Factors:
+    """Move the factors' means, over entries, into the biases, and the rows' mean bias into the columns'."""
+    shares = [(n / n.sum()).astype(np.float32) for n in counts]
+    (p, q), (c, d) = factors.vectors, factors.biases
+    p_mean, q_mean = shares[0] @ p, shares[1] @ q
+    p = p - p_mean
+    c, d = c + p @ q_mean, d + q @ p_mean
+    offset = shares[0] @ c
+    return Factors((p, q - q_mean), (c - offset, d + offset))
+
+
+def principal(factors: Factors, counts: tuple[np.ndarray, np.ndarray], size: int) -> Factors:
+    """The best `size` factors for PQᵀ, weighing ids by their entries: uncorrelated, strongest first."""
+    roots = []
+    for vectors, n in zip(factors.vectors, counts, strict=True):
+        weights = np.sqrt(n / n.sum()).astype(np.float32)[:, None]
+        gram = np.zeros((factors.size, factors.size))
+        for start in range(0, len(n), BATCH):
+            weighted = vectors[start : start + BATCH] * weights[start : start + BATCH]
+            gram += weighted.T @ weighted
+        values, axes = np.linalg.eigh(gram)
+        roots.append(axes * np.sqrt(np.maximum(values, 0)))
+    left, strengths, right = np.linalg.svd(roots[0].T @ roots[1])
+    # Axes too weak for float32 to resolve would only amplify its rounding.
+    strengths = strengths[:size]
+    shrink = np.where(strengths > 1e-7 * strengths[:1], 1 / np.sqrt(np.maximum(strengths, 1e-30)), 0)
+    to_rows, to_columns = roots[1] @ right[:size].T * shrink, roots[0] @ left[:, :size] * shrink
+    p, q = factors.vectors
+    return Factors((p @ to_rows.astype(np.float32), q @ to_columns.astype(np.float32)), factors.biases)

@@ -31,7 +31,6 @@ class Buffers(Protocol):
     @property
     def columns(self) -> np.ndarray:
         """The columns' buffer, which is always at hand."""
-        ...
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]: ...
 
@@ -39,13 +38,11 @@ class Buffers(Protocol):
 
     def assign(self, other: Any) -> None:
         """Take the values of other buffers of the same shape."""
-        ...
 
 
 class Executor(Protocol):
     def load(self, data: Data) -> None:
         """Read the entries, in place of any read before. Until `divide`, all are training entries."""
-        ...
 
     def divide(self, division: Division) -> None: ...
 
@@ -53,31 +50,25 @@ class Executor(Protocol):
 
     def train_on_all(self) -> None:
         """From now on, the training part is every entry of the matrix."""
-        ...
 
     def hold(self, rows: np.ndarray, columns: np.ndarray) -> Buffers:
         """Hand over two buffers; the arrays belong to the executor from then on."""
-        ...
 
     def epoch(
         self, kernel: Callable[..., None], buffers: Any, *args: Any, part: Part, order: int = 0
     ) -> None:
         """Run a pass over every block, no two at once that share a stripe. `order` varies the sequence."""
-        ...
 
     def side(self, kernel: Callable[..., None], side: int, own: tuple[np.ndarray, ...], *args: Any) -> None:
         """Run `kernel(grouped training entries, *own, *args)` for each stripe of rows, or of columns.
 
         The arrays in `own` have a line for each id; the kernel gets its stripe's lines and may change them.
         """
-        ...
 
     def score(self, buffers: Any, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
         """The sums of `score_blocks`, added in block order."""
-        ...
 
     def count(self, part: Part) -> int: ...
 
     def sample(self, part: Part, every: int) -> Entries:
         """Every so many of a part's entries, in block order, standardised."""
-        ...

@@ -119,7 +119,7 @@ class Shard:
                 met["first_column"], met["end_column"] = columns[j], columns[j + 1]
             self.each(lambda own: kernel(held.entries, own, *buffers, *args), spans)
 
-    def side(self, kernel: Kernel, side: int, own: tuple[np.ndarray, ...], args: tuple) -> None:
+    def side(self, kernel: Kernel, side: int, own: tuple[np.ndarray, ...], *args: Any) -> None:
         """The lines of `own` start at this shard's first row, or column."""
         starts = self.starts[side] - self.starts[side][self.stripes[0]]
 
@@ -131,7 +131,7 @@ class Shard:
 
         self.each(run, [stripe for stripe in self.stripes if starts[stripe + 1] > starts[stripe]])
 
-    def score(self, buffers: tuple, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
+    def score_each(self, buffers: tuple, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
         """A line of sums for each block."""
         held, first, end = self._part(part)
         i, j = np.array(self.blocks).T

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from core.kernels.compiler import inline
+from core.kernels.compiler import Array, inline
 from core.kernels.vector import LANES, fma, get, load, put, splat, store, total
 
 # A Gram matrix is summed in tiles of 4 lines by this many lanes, which fill the registers of AVX2.
@@ -10,7 +10,7 @@ TILE = 3 * LANES
 
 
 @inline
-def add_gram(gram: np.ndarray, lines: np.ndarray, count: int, size: int, stride: int) -> None:
+def add_gram(gram: Array, lines: Array, count: int, size: int, stride: int) -> None:
     """gram += Σ yyᵀ over `count` lines, for the tiles on and above the diagonal."""
     for top in range(0, size, 4):
         for left in range(top // TILE * TILE, size, TILE):
@@ -34,14 +34,14 @@ def add_gram(gram: np.ndarray, lines: np.ndarray, count: int, size: int, stride:
 
 
 @inline
-def _add_three(array: np.ndarray, at: int, a: object, b: object, c: object) -> None:
+def _add_three(array: Array, at: int, a: object, b: object, c: object) -> None:
     store(array, at, load(array, at) + a)
     store(array, at + 8, load(array, at + 8) + b)
     store(array, at + 16, load(array, at + 16) + c)
 
 
 @inline
-def mirror(gram: np.ndarray, size: int, stride: int) -> None:
+def mirror(gram: Array, size: int, stride: int) -> None:
     """Fill in the tiles below the diagonal."""
     for i in range(TILE, size):
         for j in range(i // TILE * TILE):
@@ -49,7 +49,7 @@ def mirror(gram: np.ndarray, size: int, stride: int) -> None:
 
 
 @inline
-def multiply(matrix: np.ndarray, x: np.ndarray, out: np.ndarray, size: int, stride: int) -> None:
+def multiply(matrix: Array, x: Array, out: Array, size: int, stride: int) -> None:
     """out = matrix · x, for a symmetric matrix of even size."""
     for left in range(0, size, TILE):
         a0 = a1 = a2 = b0 = b1 = b2 = splat(0)
@@ -68,7 +68,7 @@ def multiply(matrix: np.ndarray, x: np.ndarray, out: np.ndarray, size: int, stri
 
 
 @inline
-def eliminate(matrix: np.ndarray, right: np.ndarray, floor: np.ndarray, size: int, stride: int) -> None:
+def eliminate(matrix: Array, right: Array, floor: Array, size: int, stride: int) -> None:
     """Gaussian elimination to upper-triangular form, in place, of a Gram matrix plus diag(floor).
 
     In exact arithmetic no pivot is below its floor, so holding it there only undoes rounding.
@@ -86,7 +86,7 @@ def eliminate(matrix: np.ndarray, right: np.ndarray, floor: np.ndarray, size: in
 
 
 @inline
-def substitute(matrix: np.ndarray, right: np.ndarray, x: np.ndarray, size: int, stride: int) -> None:
+def substitute(matrix: Array, right: Array, x: Array, size: int, stride: int) -> None:
     """Solve what `eliminate` left."""
     for lane in range(0, size, LANES):
         store(x, lane, splat(0))

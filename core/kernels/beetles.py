@@ -3,7 +3,7 @@ thin and well-observed vectors."""
 
 import numpy as np
 
-from core.kernels.compiler import inline
+from core.kernels.compiler import Array, inline
 from core.kernels.fitness import FREE, Fitness, Work
 from core.kernels.vector import LANES, fma, load, root, splat, store, total, uniform
 
@@ -11,7 +11,7 @@ EPSILON = 1e-8
 
 
 @inline
-def unit_direction(out: np.ndarray, at: int, key: np.uint64, index: int, fitness: Fitness) -> np.float32:
+def unit_direction(out: Array, at: int, key: np.uint64, index: int, fitness: Fitness) -> np.float32:
     """(12), drawn from [-1, 1] so that every orthant is searched. Returns what scales it to length 1."""
     width, squares = fitness.prior.shape[1], splat(0)
     for lane in range(0, width, LANES):
@@ -23,7 +23,7 @@ def unit_direction(out: np.ndarray, at: int, key: np.uint64, index: int, fitness
 
 @inline
 def adam_direction(
-    work: Work, moments: tuple, signal: np.ndarray, gain: float, decays: tuple, powers: tuple, length: float
+    work: Work, moments: tuple, signal: Array, gain: float, decays: tuple, powers: tuple, length: float
 ) -> None:
     """(13) to (16) on gain · signal, then length · m̂ / (√v̂ + ε). `powers` are β₁ᵗ and β₂ᵗ."""
     (first, second), (decay1, decay2), (power1, power2) = moments, decays, powers
@@ -42,18 +42,18 @@ def adam_direction(
 
 
 @inline
-def clear(array: np.ndarray) -> None:
+def clear(array: Array) -> None:
     for lane in range(0, len(array), LANES):
         store(array, lane, splat(0))
 
 
 @inline
-def aim(work: Work, source: np.ndarray, at: int, length: float, width: int) -> None:
+def aim(work: Work, source: Array, at: int, length: float, width: int) -> None:
     for lane in range(0, width, LANES):
         store(work.direction, lane, splat(length) * load(source, at + lane) * load(work.scale, lane))
 
 
 @inline
-def copy_line(source: np.ndarray, start: int, target: np.ndarray, at: int, width: int) -> None:
+def copy_line(source: Array, start: int, target: Array, at: int, width: int) -> None:
     for lane in range(0, width, LANES):
         store(target, at + lane, load(source, start + lane))

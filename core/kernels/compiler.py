@@ -12,9 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 import platformdirs
 
 Kernel = Callable[..., Any]
+Array = np.ndarray
 
 
 def _cache_folder() -> str | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from core.entries import Entries
 from core.kernels.arguments import AHEAD
-from core.kernels.compiler import inline, kernel
+from core.kernels.compiler import Array, inline, kernel
 from core.kernels.vector import LANES, fma, get, load, prefetch, put, root, splat, store, total
 
 ADAM, ADAGRAD, ADADELTA = range(3)
@@ -34,7 +34,7 @@ class Adaptation(NamedTuple):
 
 
 @inline
-def dot(rows: np.ndarray, e: int, columns: np.ndarray, u: int, width: int) -> np.float32:
+def dot(rows: Array, e: int, columns: Array, u: int, width: int) -> np.float32:
     products = load(rows, e) * load(columns, u)
     if width <= 4 * LANES:
         for lane in range(LANES, width, LANES):
@@ -51,13 +51,13 @@ def dot(rows: np.ndarray, e: int, columns: np.ndarray, u: int, width: int) -> np
 
 
 @inline
-def fetch(buffer: np.ndarray, start: int, width: int) -> None:
+def fetch(buffer: Array, start: int, width: int) -> None:
     for lane in range(0, width, 16):
         prefetch(buffer, start + lane)
 
 
 @inline
-def _shrink_biases(span: Any, rows: np.ndarray, columns: np.ndarray, keep: tuple) -> None:
+def _shrink_biases(span: Any, rows: Array, columns: Array, keep: tuple) -> None:
     """A bias is penalised once per id, not once per entry, so it decays once an epoch."""
     row_keep, column_keep = keep
     for e in range(span.first_row, span.end_row):
@@ -67,9 +67,7 @@ def _shrink_biases(span: Any, rows: np.ndarray, columns: np.ndarray, keep: tuple
 
 
 @inline
-def _descend(
-    entries: Entries, span: Any, rows: np.ndarray, columns: np.ndarray, step: tuple, width: int
-) -> None:
+def _descend(entries: Entries, span: Any, rows: Array, columns: Array, step: tuple, width: int) -> None:
     rate, decay = step
     keep = splat(1 - decay)
     head_keep = splat(1) - splat(decay) * load(_FACTOR_LANES, 0)
@@ -92,9 +90,9 @@ def _descend(
 @kernel
 def sgd_epoch(
     entries: Entries,
-    spans: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
+    spans: Array,
+    rows: Array,
+    columns: Array,
     rate: float,
     regularization: float,
     bias_keep: tuple,
@@ -115,7 +113,7 @@ def sgd_epoch(
 
 
 @inline
-def _adapt(buffer: np.ndarray, at: int, width: int, slope: object, how: Adaptation, tail: int) -> None:
+def _adapt(buffer: Array, at: int, width: int, slope: object, how: Adaptation, tail: int) -> None:
     """Move eight parameters along `slope`, the negative gradient, by the method's own step."""
     rate, beta1, beta2, epsilon = splat(how.rate), splat(how.beta1), splat(how.beta2), splat(how.epsilon)
     one, first, second = splat(1), load(buffer, at + width), load(buffer, at + 2 * width)
@@ -137,7 +135,7 @@ def _adapt(buffer: np.ndarray, at: int, width: int, slope: object, how: Adaptati
 
 
 @inline
-def _count_step(buffer: np.ndarray, tail: int, how: Adaptation) -> None:
+def _count_step(buffer: Array, tail: int, how: Adaptation) -> None:
     """Keep Adam's corrections 1 − β₁ᵗ and 1 − β₂ᵗ for the id's own t."""
     for at, beta in ((tail + FIRST_CORRECTION, how.beta1), (tail + SECOND_CORRECTION, how.beta2)):
         put(buffer, at, beta * get(buffer, at) + (np.float32(1) - beta))
@@ -145,12 +143,7 @@ def _count_step(buffer: np.ndarray, tail: int, how: Adaptation) -> None:
 
 @kernel
 def adaptive_epoch(
-    entries: Entries,
-    spans: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    how: Adaptation,
-    regularization: float,
+    entries: Entries, spans: Array, rows: Array, columns: Array, how: Adaptation, regularization: float
 ) -> None:
     """Adam, AdaGrad or AdaDelta on the loss of (1). A line is the vector, two of state, and a tail."""
     stride = rows.shape[1]

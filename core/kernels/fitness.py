@@ -13,7 +13,7 @@ import numpy as np
 
 from core.kernels.algebra import TILE, add_gram, mirror, multiply
 from core.kernels.arguments import AHEAD, Grouped
-from core.kernels.compiler import inline, kernel
+from core.kernels.compiler import Array, inline, kernel
 from core.kernels.descent import dot, fetch
 from core.kernels.vector import LANES, fma, get, load, magnitude, put, root, splat, store, total
 
@@ -26,8 +26,8 @@ BATCH = 64
 class Fitness(NamedTuple):
     """What the fitness of all vectors of one side shares in one round."""
 
-    other: np.ndarray
-    prior: np.ndarray
+    other: Array
+    prior: Array
     # Lanes in use, rounded up to an even number.
     size: int
     noise: float
@@ -39,29 +39,29 @@ class Fitness(NamedTuple):
 class Work(NamedTuple):
     """Scratch space. Lines are padded to whole tiles."""
 
-    direction: np.ndarray
+    direction: Array
     # Posterior deviation of each lane, from the diagonal curvature; 0 on lanes that may not change.
-    scale: np.ndarray
-    slope: np.ndarray
-    penalty: np.ndarray
+    scale: Array
+    slope: Array
+    penalty: Array
     # The curvature times the direction last probed.
-    bend: np.ndarray
-    gram: np.ndarray
-    gathered: np.ndarray
+    bend: Array
+    gram: Array
+    gathered: Array
     # In groups of eight entries: the other side's vectors lane by lane, residuals, and the probe's effect.
-    design: np.ndarray
-    residuals: np.ndarray
-    effect: np.ndarray
+    design: Array
+    residuals: Array
+    effect: Array
 
 
 @kernel
-def zeros(size: int) -> np.ndarray:
+def zeros(size: int) -> Array:
     """Aligned to a vector, as every allocation of numba's is."""
     return np.zeros(size, np.float32)
 
 
 @kernel
-def make_work(starts: np.ndarray, size: int, absolute: float) -> Work:
+def make_work(starts: Array, size: int, absolute: float) -> Work:
     longest = max(size, BATCH)
     if absolute:
         for k in range(len(starts) - 1):
@@ -84,7 +84,7 @@ def make_work(starts: np.ndarray, size: int, absolute: float) -> Work:
 
 @inline
 def _gather(
-    work: Work, grouped: Grouped, first: int, count: int, buffer: np.ndarray, k: int, fitness: Fitness
+    work: Work, grouped: Grouped, first: int, count: int, buffer: Array, k: int, fitness: Fitness
 ) -> np.float32:
     """Copy the other side's vectors for some entries, and their residuals into `effect`. Returns Σ Δ²."""
     width, stride = buffer.shape[1], len(work.slope)
@@ -105,9 +105,7 @@ def _gather(
 
 
 @kernel
-def begin(
-    work: Work, grouped: Grouped, buffer: np.ndarray, k: int, fitness: Fitness, quadratic: bool
-) -> float:
+def begin(work: Work, grouped: Grouped, buffer: Array, k: int, fitness: Fitness, quadratic: bool) -> float:
     """Set up the fitness of line k. Returns its Σ Δ²."""
     width, stride = buffer.shape[1], len(work.slope)
     first, n = grouped.starts[k], grouped.starts[k + 1] - grouped.starts[k]
@@ -200,7 +198,7 @@ def probe(work: Work, n: int, fitness: Fitness) -> tuple:
 
 
 @inline
-def move(work: Work, n: int, buffer: np.ndarray, k: int, times: float) -> None:
+def move(work: Work, n: int, buffer: Array, k: int, times: float) -> None:
     """Move x by `times` the direction last probed."""
     width, forward, back = buffer.shape[1], splat(times), splat(-times)
     for lane in range(0, width, LANES):

@@ -8,7 +8,7 @@ import numpy as np
 
 from core.kernels.algebra import eliminate, substitute
 from core.kernels.arguments import AHEAD, Grouped
-from core.kernels.compiler import inline, kernel
+from core.kernels.compiler import Array, inline, kernel
 from core.kernels.descent import dot, fetch
 from core.kernels.fitness import zeros
 from core.kernels.random import mix, normal
@@ -19,7 +19,7 @@ MEAN, PRECISION, EXPOSURE, FREE = range(4)
 
 
 @inline
-def _sum_block(design: np.ndarray, start: int, residuals: np.ndarray, n: int, gram: np.ndarray) -> object:
+def _sum_block(design: Array, start: int, residuals: Array, n: int, gram: Array) -> object:
     """Σ yyᵀ into `gram`; returns Σ Δy."""
     g0 = g1 = g2 = g3 = g4 = g5 = g6 = g7 = slope = splat(0)
     for j in range(n):
@@ -39,14 +39,14 @@ def _sum_block(design: np.ndarray, start: int, residuals: np.ndarray, n: int, gr
 @kernel
 def gibbs_sweep(
     grouped: Grouped,
-    buffer: np.ndarray,
-    means: np.ndarray,
-    ids: np.ndarray,
-    weights: np.ndarray,
-    found: np.ndarray,
-    other: np.ndarray,
-    other_weights: np.ndarray,
-    prior: np.ndarray,
+    buffer: Array,
+    means: Array,
+    ids: Array,
+    weights: Array,
+    found: Array,
+    other: Array,
+    other_weights: Array,
+    prior: Array,
     key: np.uint64,
 ) -> None:
     """Resample each line of `buffer`, and add the means that it was drawn around to `means`.

@@ -4,7 +4,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from core.kernels.compiler import inline, kernel
+from core.kernels.compiler import Array, inline, kernel
 
 # Normal draws are looked up among this many equally likely quantiles.
 NORMAL_BITS = 12
@@ -31,7 +31,7 @@ def normal(key: np.uint64, index: int) -> np.float32:
 
 
 @kernel
-def fill_normal(buffer: np.ndarray, first: int, last: int, keys: np.ndarray, spread: float) -> None:
+def fill_normal(buffer: Array, first: int, last: int, keys: Array, spread: float) -> None:
     """Fill lanes `first` to `last` of line k from the stream `keys[k]`."""
     for k in range(len(keys)):
         for lane in range(first, last):

@@ -6,7 +6,7 @@ import numpy as np
 
 from core.entries import Entries
 from core.kernels.arguments import AHEAD
-from core.kernels.compiler import inline, kernel
+from core.kernels.compiler import Array, inline, kernel
 from core.kernels.descent import dot, fetch
 from core.kernels.vector import get, put
 
@@ -15,9 +15,7 @@ LOW, HIGH, SPREAD = range(3)
 
 
 @inline
-def _sum_errors(
-    entries: Entries, span: Any, rows: np.ndarray, columns: np.ndarray, limits: np.ndarray, width: int
-) -> tuple:
+def _sum_errors(entries: Entries, span: Any, rows: Array, columns: Array, limits: Array, width: int) -> tuple:
     stride, step = rows.shape[1], limits.shape[1] * np.int64(len(limits) > 1)
     squared = absolute = scaled_squared = scaled_absolute = 0.0
     for k in range(span.first, span.end):
@@ -38,8 +36,8 @@ def _sum_errors(
 
 @kernel
 def score_blocks(
-    entries: Entries, spans: np.ndarray, rows: np.ndarray, columns: np.ndarray, width: int, limits: np.ndarray
-) -> np.ndarray:
+    entries: Entries, spans: Array, rows: Array, columns: Array, width: int, limits: Array
+) -> Array:
     """For each block: Σe² and Σ|e| in the values' units, the same in units of σ, and the count.
 
     `limits` has one line, or one a column.
@@ -56,9 +54,7 @@ def score_blocks(
 
 
 @kernel
-def add_squared_errors(
-    entries: Entries, spans: np.ndarray, rows: np.ndarray, columns: np.ndarray, width: int
-) -> None:
+def add_squared_errors(entries: Entries, spans: Array, rows: Array, columns: Array, width: int) -> None:
     """A pass that adds each squared error to the lane after the vector, in its row and its column."""
     stride = rows.shape[1]
     for span in spans:

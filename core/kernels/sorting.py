@@ -2,23 +2,19 @@
 
 import numpy as np
 
-from core.kernels.compiler import kernel
+from core.kernels.compiler import Array, kernel
 
 
 @kernel
 def count_blocks(
-    row_codes: np.ndarray,
-    column_codes: np.ndarray,
-    row_stripes: np.ndarray,
-    column_stripes: np.ndarray,
-    counts: np.ndarray,
+    row_codes: Array, column_codes: Array, row_stripes: Array, column_stripes: Array, counts: Array
 ) -> None:
     for k in range(len(row_codes)):
         counts[row_stripes[np.uint32(row_codes[k])], column_stripes[np.uint32(column_codes[k])]] += 1
 
 
 @kernel
-def mark_used(codes: np.ndarray, used: np.ndarray) -> bool:
+def mark_used(codes: Array, used: Array) -> bool:
     """False if a code is out of range."""
     for k in range(len(codes)):
         code = np.uint32(codes[k])
@@ -31,11 +27,11 @@ def mark_used(codes: np.ndarray, used: np.ndarray) -> bool:
 @kernel
 def scatter_blocks(
     given: tuple,
-    row_positions: np.ndarray,
-    column_positions: np.ndarray,
-    row_stripes: np.ndarray,
-    column_stripes: np.ndarray,
-    cursors: np.ndarray,
+    row_positions: Array,
+    column_positions: Array,
+    row_stripes: Array,
+    column_stripes: Array,
+    cursors: Array,
     out: tuple,
 ) -> None:
     """Write each entry, as positions, at its block's cursor. Entries of a block keep their order."""
@@ -52,7 +48,7 @@ def scatter_blocks(
 
 
 @kernel
-def _sort_by(keys: np.ndarray, others: np.ndarray, values: np.ndarray, out: tuple) -> None:
+def _sort_by(keys: Array, others: Array, values: Array, out: tuple) -> None:
     out_keys, out_others, out_values = out
     low, high = keys[0], keys[0]
     for key in keys:
@@ -70,7 +66,7 @@ def _sort_by(keys: np.ndarray, others: np.ndarray, values: np.ndarray, out: tupl
 
 
 @kernel
-def sort_block(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> int:
+def sort_block(rows: Array, columns: Array, values: Array) -> int:
     """Stable sort by row, then column, in place. Returns how many entries repeat the pair before them."""
     n = len(rows)
     spare_rows, spare_columns, spare_values = np.empty_like(rows), np.empty_like(rows), np.empty_like(values)

@@ -4,7 +4,7 @@ import numpy as np
 
 from core.entries import Entries
 from core.kernels.arguments import AHEAD, Grouped
-from core.kernels.compiler import kernel
+from core.kernels.compiler import Array, kernel
 from core.kernels.random import draw, mix
 from core.kernels.vector import get, put
 
@@ -16,7 +16,7 @@ COUNT, ORIGIN, SUM, SQUARES, LOWEST, HIGHEST = MOMENTS = range(6)
 
 
 @kernel
-def lowest_hashes(entries: Entries, spans: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+def lowest_hashes(entries: Entries, spans: Array, rows: Array, columns: Array) -> None:
     """Buffers are [key, lowest hash of a pair]."""
     for span in spans:
         for k in range(span.first, span.end):
@@ -27,9 +27,7 @@ def lowest_hashes(entries: Entries, spans: np.ndarray, rows: np.ndarray, columns
 
 
 @kernel
-def assign_parts(
-    block: Entries, row_keys: np.ndarray, column_keys: np.ndarray, limits: np.ndarray, forced: np.ndarray
-) -> np.ndarray:
+def assign_parts(block: Entries, row_keys: Array, column_keys: Array, limits: Array, forced: Array) -> Array:
     """A pair whose hash is above `limits[0]` is for validation, and above `limits[1]` for the test.
 
     `forced` is an open-addressed table of hashes that stay in training all the same.
@@ -46,7 +44,7 @@ def assign_parts(
 
 
 @kernel
-def fill_table(hashes: np.ndarray, slots: np.ndarray) -> None:
+def fill_table(hashes: Array, slots: Array) -> None:
     mask = np.uint64(len(slots) - 1)
     for pair in hashes:
         slot = pair & mask
@@ -56,7 +54,7 @@ def fill_table(hashes: np.ndarray, slots: np.ndarray) -> None:
 
 
 @kernel
-def arrange(block: Entries, parts: np.ndarray, key: np.uint64, cuts: np.ndarray) -> None:
+def arrange(block: Entries, parts: Array, key: np.uint64, cuts: Array) -> None:
     """Group a block's entries by part, in place, shuffled within windows. Part p starts at `cuts[p]`."""
     n = len(parts)
     cursors = np.zeros(5, np.int64)
@@ -85,7 +83,7 @@ def arrange(block: Entries, parts: np.ndarray, key: np.uint64, cuts: np.ndarray)
 
 
 @kernel
-def add_moments(entries: Entries, spans: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+def add_moments(entries: Entries, spans: Array, rows: Array, columns: Array) -> None:
     """A row's line is its count, and a column's its `MOMENTS`."""
     stride = columns.shape[1]
     for span in spans:
@@ -109,7 +107,7 @@ def add_moments(entries: Entries, spans: np.ndarray, rows: np.ndarray, columns: 
 
 
 @kernel
-def standardise(block: Entries, mean: np.ndarray, spread: np.ndarray) -> None:
+def standardise(block: Entries, mean: Array, spread: Array) -> None:
     step = np.int64(len(mean) > 1)
     for k in range(len(block.values)):
         u = step * get(block.columns, k)
@@ -118,7 +116,7 @@ def standardise(block: Entries, mean: np.ndarray, spread: np.ndarray) -> None:
 
 
 @kernel
-def add_bias_residuals(entries: Entries, spans: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+def add_bias_residuals(entries: Entries, spans: Array, rows: Array, columns: Array) -> None:
     """Buffers are [bias, Σ(z − the other side's bias)]."""
     for span in spans:
         for k in range(span.first, span.end):
@@ -129,7 +127,7 @@ def add_bias_residuals(entries: Entries, spans: np.ndarray, rows: np.ndarray, co
 
 @kernel
 def group_by_owner(
-    owners: np.ndarray, others: np.ndarray, values: np.ndarray, spans: np.ndarray, first: int, size: int
+    owners: Array, others: Array, values: Array, spans: Array, first: int, size: int
 ) -> Grouped:
     """The entries of a stripe that has `size` ids from position `first`."""
     starts = np.zeros(size + 2, np.int64)

@@ -32,9 +32,8 @@ def build_model(prepared: Prepared, fitted: Fitted, calibration: Calibration | N
     for side in SIDES:
         noise = (buffers[side][:-1, width] / error + NOISE_ENTRIES) / (counts[side] + NOISE_ENTRIES)
         # What each lane adds to a prediction's variance before any entry is seen, and after n entries.
-        shares = (moments[side].variance * moments[1 - side].exposure)[
-            free_lanes(side, factors.size, width + LANES)
-        ]
+        free = free_lanes(side, factors.size, width + LANES)
+        shares = (moments[side].variance * moments[1 - side].exposure)[free]
         shares += 0.01 / len(shares)
         sizes, groups = np.unique(counts[side], return_inverse=True)
         variance = (shares / (1 + np.outer(sizes, shares) / error)).sum(axis=1)[groups]

@@ -160,7 +160,7 @@ def test_a_lapsed_claim_can_write_nothing_and_the_third_lapse_fails_the_job(data
         assert states.claim_next(database, 60, 3) is None
         for stale in claims[:-1]:
             for write in (
-                lambda connection, claim: states.renew(connection, claim, 60),
+                lambda connection, claim: states.amend(connection, claim, lease_until=60),
                 lambda connection, claim: states.record_progress(connection, claim, {}, [{}]),
                 lambda connection, claim: states.requeue(connection, claim, use_attempt=False),
                 lambda connection, claim: states.succeed(connection, claim, {}, []),

@@ -6,16 +6,7 @@ import pytest
 
 from core.algorithms import REFINERS, TRAINERS
 from tests.support.api import finish, synthetic_entries, train, upload
-from tests.support.jobs import (
-    QUICK,
-    ended,
-    factors_digest,
-    predict,
-    refused,
-    start,
-    succeed,
-    version_numbers,
-)
+from tests.support.jobs import QUICK, ended, factors_digest, predict, refused, start, succeed, version_numbers
 
 ENTRIES = synthetic_entries(60, 40)
 # Stopped so early that any refiner can improve on it.

@@ -1,1 +1,0 @@
-"""The commands that work straight on the database."""

@@ -40,8 +40,8 @@ def show(arguments: argparse.Namespace, settings: Settings) -> None:
         return
     print(f"{'ID':14}{'ROLE':7}{'STATE':9}{'CREATED (UTC)':18}NAME")
     for key in keys:
-        state = "revoked" if key.revoked_at else "active"
-        print(f"{key.id:14}{key.role:7}{state:9}{key.created_at:%Y-%m-%d %H:%M}  {key.name}".rstrip())
+        state = "revoked" if key["revoked_at"] else "active"
+        print("{id:14}{role:7}{0:9}{created_at:%Y-%m-%d %H:%M}  {name}".format(state, **key).rstrip())
 
 
 def revoke(arguments: argparse.Namespace, settings: Settings) -> None:

@@ -5,19 +5,19 @@ import logging
 import os
 import sys
 from collections.abc import Callable
-from importlib import import_module
+from functools import partial
 from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
 
 # Training has its own threads, and a BLAS pool in each of them would overfill the cores.
 BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
-def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
-    def add(
-        group: "argparse._SubParsersAction[argparse.ArgumentParser]", name: str, summary: str, target: str
-    ) -> argparse.ArgumentParser:
+def register(commands: Any) -> None:
+    def add(group: Any, name: str, summary: str, target: str) -> argparse.ArgumentParser:
         parser = group.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-        parser.set_defaults(run=_runner(target))
+        parser.set_defaults(run=partial(_run, target))
         return parser
 
     serve = add(commands, "serve", "migrate the database, then serve the API and run jobs", "serving:serve")
@@ -65,27 +65,23 @@ def _count(least: int, most: int = 256) -> Callable[[str], int]:
     return parse
 
 
-def _runner(target: str) -> Callable[[argparse.Namespace], int]:
-    def run(arguments: argparse.Namespace) -> int:
-        for variable in BLAS_THREAD_VARIABLES:
-            os.environ[variable] = "1"
-        from app.errors import StartupError, as_problem
-        from app.logs import configure_logging
-        from app.settings import load_settings, misspelt_settings
+def _run(target: str, arguments: argparse.Namespace) -> int:
+    for variable in BLAS_THREAD_VARIABLES:
+        os.environ[variable] = "1"
+    from app.errors import StartupError, as_problem
+    from app.logs import configure_logging
+    from app.settings import load_settings, misspelt_settings
 
-        module, _, function = target.partition(":")
-        try:
-            settings = load_settings()
-            configure_logging(settings)
-            for given, meant in misspelt_settings().items():
-                logging.getLogger("app.settings").warning(f"{given} is not a setting. Did you mean {meant}?")
-            getattr(import_module(f"app.cli.operator.{module}"), function)(arguments, settings)
-        except Exception as error:
-            explained = error if isinstance(error, StartupError) else as_problem(error)
-            if explained is None:
-                raise
-            print(f"a2bas: {explained}", file=sys.stderr)
-            return 1
-        return 0
-
-    return run
+    try:
+        settings = load_settings()
+        configure_logging(settings)
+        for given, meant in misspelt_settings().items():
+            logging.getLogger("app.settings").warning(f"{given} is not a setting. Did you mean {meant}?")
+        resolve_name(f"app.cli.operator.{target}")(arguments, settings)
+    except Exception as error:
+        explained = error if isinstance(error, StartupError) else as_problem(error)
+        if explained is None:
+            raise
+        print(f"a2bas: {explained}", file=sys.stderr)
+        return 1
+    return 0

@@ -22,8 +22,7 @@ from uvicorn.supervisors import Multiprocess
 from app.errors import StartupError
 from app.http.header_limit import BoundedHeaders
 from app.logs import configure_logging
-from app.security.access import is_loopback
-from app.security.keys import create_key, list_keys
+from app.security.keys import create_key, is_loopback, list_keys
 from app.settings import Settings
 from app.storage.database import Database, lock
 from app.storage.migrating import MIGRATION_LOCK, prepare_database

@@ -1,1 +1,0 @@
-"""The commands that call a server over HTTP."""

@@ -4,7 +4,7 @@ import argparse
 import json
 import math
 import os
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,15 +34,11 @@ READING_OPTIONS = {
 READING_ACTIONS: dict[str, Any] = {"header": SWITCH, "ignore_fields": "append", "missing": "append"}
 
 
-def lazily(module: str, function: str) -> Callable[[argparse.Namespace], int]:
+def run_command(target: str, args: argparse.Namespace) -> int:
     """Keep httpx and rich out of `a2bas serve` and `a2bas --help`."""
+    from app.cli.remote.failure import dispatch
 
-    def run(args: argparse.Namespace) -> int:
-        from app.cli.remote.dispatch import dispatch
-
-        return dispatch(module, function, args)
-
-    return run
+    return dispatch(target, args)
 
 
 def finite(text: str) -> float:
@@ -78,7 +74,7 @@ def register(commands: Any) -> None:
         where = f"the service (default: $A2BAS_URL, or {DEFAULT_URL})"
         parser.add_argument("--url", default=os.environ.get("A2BAS_URL"), help=where)
         parser.add_argument("--json", action="store_true", help="print the answer as JSON")
-        parser.set_defaults(run=lazily(f"app.cli.remote.{module}", name))
+        parser.set_defaults(run=partial(run_command, f"app.cli.remote.{module}:{name}"))
         return parser
 
     summary = "take a file through upload, PLFA and A²BAS on a temporary service"
@@ -106,7 +102,7 @@ def _demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, nargs="?", help="a file of entries (default: a synthetic matrix)")
     parser.add_argument("--keep", action="store_true", help="go on serving afterwards, until Ctrl-C")
     parser.add_argument("--port", type=int, help=f"default: {DEFAULT_PORT} with --keep, otherwise a free one")
-    parser.set_defaults(run=lazily("app.cli.remote.demo", "demo"), json=False)
+    parser.set_defaults(run=partial(run_command, "app.cli.remote.demo:demo"), json=False)
     _reading(parser)
 
 

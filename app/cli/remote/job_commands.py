@@ -14,16 +14,9 @@ from app.cli.remote.reports import say_job
 
 
 def train(args: Namespace) -> None:
-    body = _stage(args) | given(
-        model=args.model,
-        revision=args.revision,
-        factors=args.factors,
-        regularization=args.regularization,
-        max_epochs=args.max_epochs,
-        scale=args.scale,
-        split=_split(args),
-        refine={"algorithm": args.refine} if args.refine else None,
-    )
+    names = ("model", "revision", "factors", "regularization", "max_epochs", "scale")
+    body = _stage(args) | given(**{name: getattr(args, name) for name in names})
+    body |= given(split=_split(args), refine={"algorithm": args.refine} if args.refine else None)
     _start(args, route("matrices", args.matrix, "train"), body)
 
 

@@ -1,6 +1,5 @@
 """`compare`: a report on several recipes, each run on the same splits."""
 
-from dataclasses import asdict
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -17,23 +16,12 @@ from sqlalchemy import Connection
 
 from app.errors import Problem
 from app.http.conventions import Body, Number
-from app.jobs.kinds.kind import Kind, Manifest
-from app.jobs.kinds.learning import (
-    check_recipe,
-    check_split,
-    training_bytes,
-)
-from app.jobs.kinds.sources import Sources, from_matrix
+from app.jobs.kinds.kind import Kind, Manifest, Sources, from_matrix
+from app.jobs.kinds.learning import check_recipe, check_split, training_bytes
 from app.jobs.queue.attempt import Attempt
 from app.jobs.queue.inputs import PARTS
-from app.jobs.recipes import (
-    SPLIT_FIELD,
-    to_split,
-    to_train_recipe,
-    train_body,
-)
+from app.jobs.recipes import SPLIT_FIELD, to_split, to_train_recipe, train_body
 from app.matrices.store import Revision
-from core.learning.comparison_recipes import PAPER_RECIPES
 
 MOST_RECIPES = 32
 MOST_SEEDS = 32
@@ -89,16 +77,16 @@ CompareBody = create_model(
 )
 
 
-def paper_recipes() -> list[dict[str, Any]]:
-    """As a request would give them, with their defaults filled in."""
-    adapter: TypeAdapter[Any] = TypeAdapter(Recipe)
-    filled = []
-    for name, recipe in PAPER_RECIPES.items():
-        given = {key: value for key, value in asdict(recipe).items() if key not in ("seed", "split")}
-        if given["refine"]:
-            given["refine"] = {key: value for key, value in given["refine"].items() if value is not None}
-        filled.append(adapter.validate_python(given | {"name": name}).model_dump())
-    return filled
+# The four models of the paper's Table II.
+PAPER_RECIPES = [
+    TypeAdapter(Recipe).validate_python(recipe).model_dump()
+    for recipe in (
+        {"name": "adam", "algorithm": "adam"},
+        {"name": "plfa"},
+        {"name": "hpl", "refine": {"algorithm": "hpl"}},
+        {"name": "a2bas", "refine": {}},
+    )
+]
 
 
 class Spread(BaseModel):

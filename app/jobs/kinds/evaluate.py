@@ -6,11 +6,8 @@ from pydantic import BaseModel, Field, create_model
 from sqlalchemy import Connection
 
 from app.http.conventions import Body, Name, Number
-from app.jobs.kinds.kind import Kind, Manifest
-from app.jobs.kinds.learning import (
-    VERSION_FIELD,
-)
-from app.jobs.kinds.sources import Sources, lock_version
+from app.jobs.kinds.kind import Kind, Manifest, Sources, lock_version
+from app.jobs.kinds.learning import VERSION_FIELD
 from app.jobs.queue.attempt import Attempt
 from app.matrices.store import Revision, find_revision
 from app.models.schemas import Errors

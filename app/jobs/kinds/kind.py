@@ -1,19 +1,70 @@
-"""What a kind of job must say: what it reads, how much memory it needs, and what it does."""
+"""What a kind of job must say (what it reads, the memory that it needs, what it does), and its sources."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from pydantic import BaseModel
-from sqlalchemy import Connection, Row
+from sqlalchemy import Connection, Row, func, select
 
-from app.jobs.kinds.sources import Sources
+from app.errors import Problem
 from app.jobs.queue.attempt import Attempt, NewVersions
-from app.jobs.queue.inputs import Inputs
+from app.jobs.queue.inputs import Inputs, held_inputs, parent_inputs, split_inputs
+from app.jobs.queue.states import IS_OPEN
+from app.jobs.tables import jobs
+from app.matrices import store
 from app.matrices.store import Revision
+from app.models import catalog
 from app.settings import Settings
 
 Manifest = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Sources:
+    # With whatever it left open, such as the newest revision, filled in.
+    request: dict[str, Any]
+    inputs: Inputs
+    model: Row[Any] | None = None
+    # Only when the request names it. Otherwise the job takes the live one when it first starts.
+    version: Row[Any] | None = None
+
+
+def from_matrix(
+    connection: Connection, name: str, request: dict[str, Any], model: Row[Any] | None = None
+) -> Sources:
+    entries = store.find_revision(connection, name, request["revision"], lock=True)
+    inputs = split_inputs(connection, entries, request["split"])
+    return Sources(request | {"revision": entries.number}, inputs, model)
+
+
+def from_parent(connection: Connection, name: str, request: dict[str, Any], verb: str) -> Sources:
+    """With the revisions that the version was trained on."""
+    model, named = lock_version(connection, name, request["version"])
+    if named is None and (training := _last_open_training(connection, model.id)) is not None:
+        # That job's version is the likeliest to be live when this one starts.
+        return Sources(request, held_inputs(connection, training), model)
+    parent = named or catalog.find_version(connection, name)
+    return Sources(request, parent_inputs(connection, parent, verb), model, named)
+
+
+def lock_version(connection: Connection, name: str, number: int | None) -> tuple[Row[Any], Row[Any] | None]:
+    """The model and the numbered version. With no number, one must be live or on its way."""
+    catalog.lock_model(connection, name)
+    model = catalog.find_model(connection, name)
+    if number is not None:
+        return model, catalog.find_version(connection, name, number)
+    if model.live_version is None and _last_open_training(connection, model.id) is None:
+        detail = f"Model {name!r} has no live version. Name one, or promote one."
+        raise Problem(409, "no_live_version", detail)
+    return model, None
+
+
+def _last_open_training(connection: Connection, model_id: int) -> int | None:
+    return connection.scalar(
+        select(func.max(jobs.c.id)).where(jobs.c.model_id == model_id, jobs.c.kind == "train", IS_OPEN)
+    )
 
 
 class Kind(ABC):

@@ -4,7 +4,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Row
 
-from app.jobs.kinds.kind import Kind, Manifest
+from app.jobs.kinds.kind import Kind, Manifest, Sources, from_parent
 from app.jobs.kinds.learning import (
     PUBLISHING_FIELDS,
     VERSION_FIELD,
@@ -13,13 +13,9 @@ from app.jobs.kinds.learning import (
     load_parent,
     training_bytes,
 )
-from app.jobs.kinds.sources import Sources, from_parent
 from app.jobs.queue.attempt import Attempt, NewVersions
 from app.jobs.queue.inputs import Inputs, parent_inputs
-from app.jobs.recipes import (
-    refine_body,
-    to_refine_recipe,
-)
+from app.jobs.recipes import refine_body, to_refine_recipe
 from app.matrices.store import Revision
 
 RefineBody = refine_body("Refining", VERSION_FIELD | PUBLISHING_FIELDS)

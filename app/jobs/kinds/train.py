@@ -4,7 +4,7 @@ from pydantic import Field
 from sqlalchemy import Connection
 
 from app.http.conventions import Name, Number
-from app.jobs.kinds.kind import Kind, Manifest
+from app.jobs.kinds.kind import Kind, Manifest, Sources, from_matrix
 from app.jobs.kinds.learning import (
     PUBLISHING_FIELDS,
     VersionResult,
@@ -12,14 +12,8 @@ from app.jobs.kinds.learning import (
     check_split,
     training_bytes,
 )
-from app.jobs.kinds.sources import Sources, from_matrix
 from app.jobs.queue.attempt import Attempt, NewVersions
-from app.jobs.recipes import (
-    SPLIT_FIELD,
-    fields_of,
-    to_train_recipe,
-    train_body,
-)
+from app.jobs.recipes import SPLIT_FIELD, fields_of, to_train_recipe, train_body
 from app.matrices.store import Revision
 from app.models.catalog import ensure_model
 from core.recipe import TrainRecipe

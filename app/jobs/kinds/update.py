@@ -7,7 +7,7 @@ from pydantic import create_model
 from sqlalchemy import Connection, Row
 
 from app.http.conventions import Body
-from app.jobs.kinds.kind import Kind, Manifest
+from app.jobs.kinds.kind import Kind, Manifest, Sources, from_parent
 from app.jobs.kinds.learning import (
     PUBLISHING_FIELDS,
     VERSION_FIELD,
@@ -15,7 +15,6 @@ from app.jobs.kinds.learning import (
     load_parent,
     training_bytes,
 )
-from app.jobs.kinds.sources import Sources, from_parent
 from app.jobs.queue.attempt import Attempt, NewVersions
 from app.jobs.queue.inputs import Inputs, newest_inputs, parent_inputs
 from app.matrices.store import Revision

@@ -1,6 +1,5 @@
 """One attempt at a job, inside the job's process: what it reads, how it reports, and how it ends."""
 
-import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -8,7 +7,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import numpy as np
+import orjson
 from sqlalchemy import Connection, Row
 from sqlalchemy.exc import SQLAlchemyError
 
@@ -48,13 +47,7 @@ class NewVersions:
 
 def plain(value: Any) -> Any:
     """As JSON can hold it: NumPy's numbers become Python's, and those that are not finite become null."""
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [plain(item) for item in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return orjson.loads(orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY))
 
 
 class Attempt:
@@ -114,15 +107,10 @@ class Attempt:
 
     def report(self, progress: Progress) -> None:
         """The engine never waits for the database: `reporting` writes these in the background."""
-        point = plain(
-            {
-                "stage": progress.stage,
-                "step": progress.step,
-                "fraction": round(min(1.0, max(progress.fraction, self._progress["fraction"])), 4),
-                "validation": progress.validation,
-            }
-        )
-        self._unwritten.append(point | {"attempt": self.claim.attempt, "details": plain(progress.details)})
+        fraction = round(min(1.0, max(progress.fraction, self._progress["fraction"])), 4)
+        point = plain(vars(progress) | {"fraction": fraction})
+        self._unwritten.append(point | {"attempt": self.claim.attempt})
+        del point["details"]
         self._progress = point | {"validation": point["validation"] or self._progress["validation"]}
 
     def announce(self, stage: str) -> None:

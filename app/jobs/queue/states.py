@@ -118,10 +118,6 @@ def amend(connection: Connection, claim: Claim, **columns: Any) -> Row[Any]:
     return job
 
 
-def renew(connection: Connection, claim: Claim, lease_seconds: float) -> Row[Any]:
-    return amend(connection, claim, lease_until=now() + lease_seconds)
-
-
 def record_progress(
     connection: Connection, claim: Claim, progress: dict[str, Any], points: Sequence[dict[str, Any]]
 ) -> None:

@@ -12,6 +12,7 @@ from starlette.types import Receive
 from app.jobs.queue.signals import job_ended
 from app.jobs.queue.states import IS_OPEN
 from app.jobs.tables import jobs
+from app.processes.pool import disconnected
 from app.settings import Settings
 from app.storage.database import Database
 
@@ -32,7 +33,8 @@ class WaitingPolls:
         ended = asyncio.Event()
         self._waiting[ended] = job_id
         self._look.set()
-        hang_up = asyncio.create_task(_set_on_disconnect(receive, ended))
+        hang_up = asyncio.create_task(disconnected(receive))
+        hang_up.add_done_callback(lambda _: ended.set())
         try:
             await _at_most(seconds, ended)
         finally:
@@ -66,12 +68,6 @@ class WaitingPolls:
     def _open_among(self, job_ids: set[int]) -> set[int]:
         with self._database.read() as connection:
             return set(connection.scalars(select(jobs.c.id).where(jobs.c.id.in_(job_ids), IS_OPEN)))
-
-
-async def _set_on_disconnect(receive: Receive, event: asyncio.Event) -> None:
-    while (await receive())["type"] != "http.disconnect":
-        pass
-    event.set()
 
 
 async def _at_most(seconds: float | None, event: asyncio.Event) -> None:

@@ -1,1 +1,0 @@
-"""Workers: threads that claim jobs, and the child processes that run them."""

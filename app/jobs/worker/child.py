@@ -15,14 +15,14 @@ import core.comparison
 import core.update  # noqa: F401
 from app.errors import Problem, as_problem
 from app.jobs.kinds.table import KINDS
-from app.jobs.memory import too_large
 from app.jobs.queue.attempt import Attempt, NewVersions
 from app.jobs.queue.states import Claim, ClaimLost
 from app.jobs.tables import jobs
 from app.jobs.worker.publication import publish_report, publish_versions
+from app.processes.budget import job_too_large
 from app.processes.child import Parent
 from app.storage.database import open_database
-from core.errors import Cancelled, EngineError
+from core.errors import Cancelled
 from core.warmup import load_kernels, other_loads
 
 # After this long with no job, the kernels of the other algorithms are compiled, or loaded from the cache.
@@ -59,7 +59,7 @@ def _run(parent: Parent, claim: Claim, memory_share: int) -> Problem | None:
         attempt.patiently(lambda: attempt.begin(work.inputs_for))
         manifest = attempt.version.manifest if attempt.version else None
         if (needed := work.needed_bytes(attempt.inputs["entries"], manifest)) > memory_share:
-            return Problem(413, "out_of_memory", too_large(needed, memory_share).detail)
+            return Problem(413, "out_of_memory", job_too_large("needs about", needed, memory_share))
         with attempt.reporting():
             if isinstance(outcome := work.run(attempt), NewVersions):
                 attempt.patiently(lambda: publish_versions(attempt, outcome))
@@ -67,8 +67,6 @@ def _run(parent: Parent, claim: Claim, memory_share: int) -> Problem | None:
                 attempt.patiently(lambda: publish_report(attempt, outcome))
     except (Cancelled, ClaimLost):
         pass
-    except EngineError as error:
-        return Problem(422, error.code, error.detail)
     except MemoryError:
         detail = "The job ran out of memory. Use fewer factors, or allow more memory."
         return Problem(413, "out_of_memory", detail)

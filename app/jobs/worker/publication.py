@@ -1,8 +1,7 @@
 """Storing a job's versions, deciding whether the last goes live, and ending the job: all in one commit."""
 
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sqlalchemy import Connection, Row
@@ -13,7 +12,7 @@ from app.jobs.queue.attempt import Attempt, NewVersions, plain
 from app.jobs.queue.inputs import PARTS
 from app.matrices.revisions.stored import StoredMatrix
 from app.models import catalog
-from app.models.store import Origin, StagedVersion, add_version, load_version, staged_version
+from app.models.store import StagedVersion, add_version, load_version, staged_version
 from app.storage.chunks import BundleGone
 from core.evaluation import Challenge, challenge
 from core.pipeline import Outcome
@@ -24,8 +23,7 @@ from core.version import Version
 MARGIN = 0.005
 
 
-@dataclass(frozen=True)
-class Verdict:
+class Verdict(NamedTuple):
     promote: bool
     reason: str
 
@@ -77,7 +75,7 @@ def _commit(
     number = attempt.version.number if attempt.version else None
     numbers = []
     for version in staged:
-        number = add_version(connection, attempt.model_id, version, origin, parent=number)
+        number = add_version(connection, attempt.model_id, version, parent=number, **origin)
         numbers.append(number)
     verdict = verdict or Verdict(False, f"No round improved on version {number}, so no version was made.")
     if verdict.promote:
@@ -98,7 +96,8 @@ def _commit(
     states.succeed(connection, attempt.claim, plain(result), list(outcome.warnings))
 
 
-def _origin(attempt: Attempt) -> Origin:
+def _origin(attempt: Attempt) -> dict[str, Any]:
+    """The summary is what the API shows. It holds names, since the matrices and the job may be deleted."""
     inputs = attempt.inputs
     split = dict(attempt.version.summary["split"]) if attempt.version else {}
     for part in PARTS:
@@ -111,7 +110,8 @@ def _origin(attempt: Attempt) -> Origin:
         "revision": entries.number,
         "split": split,
     }
-    return Origin({role: revision.id for role, revision in inputs.items()}, summary)
+    given = {f"{part}_revision_id": inputs[part].id for part in PARTS if part in inputs}
+    return {"summary": summary, "revision_id": entries.id, **given}
 
 
 def _judge(attempt: Attempt, new: NewVersions, last: Version, live: Row[Any] | None) -> Verdict:

@@ -10,16 +10,15 @@ from contextlib import contextmanager, suppress
 from sqlalchemy.exc import SQLAlchemyError
 
 from app.errors import Problem, as_problem
-from app.jobs.memory import outgrown
 from app.jobs.queue import states
 from app.jobs.queue.signals import job_ended, job_queued
 from app.jobs.queue.states import Claim, ClaimLost
-from app.jobs.worker.lease import leased
+from app.processes.budget import job_too_large, shared_limit
 from app.processes.child import CANCEL
-from app.processes.memory import shared_limit
 from app.processes.supervisor import Child, Died, Displaced, TooLarge
+from app.repeating import repeating
 from app.settings import MIB, Settings
-from app.storage.database import open_database
+from app.storage.database import Database, now, open_database
 
 PROGRAM = "app.jobs.worker.child"
 POLL_SECONDS = 0.2
@@ -30,6 +29,8 @@ STOP_SECONDS = 10
 LEFTOVER_BYTES = 512 * MIB
 
 logger = logging.getLogger(__name__)
+CANCEL_CHECK_SECONDS = 0.25
+BEATS_PER_LEASE = 4
 
 
 @contextmanager
@@ -150,7 +151,8 @@ class Worker(threading.Thread):
         except Died as cause:
             return Problem(503, "worker_crashed", f"The job's process {cause}.")
         except TooLarge as stopped:
-            return outgrown(stopped.used_bytes, self._memory_share)
+            detail = job_too_large("was stopped at", stopped.used_bytes, self._memory_share)
+            return Problem(413, "out_of_memory", detail)
 
     def _settle(self, change: Callable[..., None], claim: Claim, **arguments: object) -> None:
         """Outlast a short outage. After a long one the lease has lapsed, which settles the job anyway."""
@@ -163,3 +165,24 @@ class Worker(threading.Thread):
             except SQLAlchemyError:
                 if time.monotonic() > deadline or self._stopping.wait(POLL_SECONDS):
                     raise
+
+
+@contextmanager
+def leased(database: Database, claim: Claim, seconds: float) -> Iterator[threading.Event]:
+    """Gives an event for the claim's loss, or the job's cancelling. No database may delay the caller."""
+    lost, beat, renewed_at = threading.Event(), seconds / BEATS_PER_LEASE, time.monotonic()
+
+    def keep() -> None:
+        nonlocal renewed_at
+        # The work goes on through an outage. The token decides afterwards whose job it is.
+        with suppress(SQLAlchemyError, ClaimLost):
+            if time.monotonic() - renewed_at >= beat:
+                with database.write() as connection:
+                    states.amend(connection, claim, lease_until=now() + seconds)
+                renewed_at = time.monotonic()
+        with suppress(SQLAlchemyError), database.read() as connection:
+            if not states.is_held(connection, claim):
+                lost.set()
+
+    with repeating("renewal of a job's lease", min(beat, CANCEL_CHECK_SECONDS), keep):
+        yield lost

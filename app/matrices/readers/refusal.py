@@ -2,19 +2,17 @@
 
 from collections.abc import Sequence
 
+from app.errors import Problem
+
 # Leads the description of a cell that is neither text nor a number, such as a list. No id may hold it.
 NOT_A_CELL = "\0"
 
 
-class Refusal(Exception):
+class Refusal(Problem):
     """A stable code, the cause with what to do about it, and the line at fault where there is one."""
 
     def __init__(self, code: str, detail: str, line: int | None = None, status: int = 422) -> None:
-        super().__init__(code, detail, line, status)
-        self.code, self.detail, self.line, self.status = code, detail, line, status
-
-    def __str__(self) -> str:
-        return self.detail
+        super().__init__(status, code, detail, line)
 
 
 def at_line(code: str, cause: str, line: int | None, status: int = 422) -> Refusal:

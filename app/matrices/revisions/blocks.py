@@ -74,10 +74,6 @@ def _pack_values(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (steps - lowest).astype(np.uint8), palette.astype("<u4")
 
 
-def select(entries: Entries, chosen: np.ndarray) -> Entries:
-    return Entries(entries.rows[chosen], entries.columns[chosen], entries.values[chosen])
-
-
 def overlay(oldest_first: list[Entries]) -> Entries:
     """The entries of all the sorted blocks, still sorted. Of a repeated pair, the newest value wins."""
     parts = [part for part in oldest_first if len(part.values)]

@@ -13,8 +13,7 @@ from app.matrices.readers.result import VALUE_WARNINGS, check_index_base, counte
 from app.matrices.revisions.incoming import Incoming, read_incoming
 from app.matrices.revisions.layers import Labels, Layers, Segment, UnstoredSegment
 from app.matrices.revisions.publisher import PendingRevision, Publisher
-from app.matrices.revisions.segments import write_blocks, write_labels
-from app.matrices.revisions.stored import StoredMatrix
+from app.matrices.revisions.stored import StoredMatrix, write_blocks, write_labels
 from app.matrices.revisions.summary import Summary, summarize
 from app.matrices.store import Draft, Revision
 from app.settings import Settings

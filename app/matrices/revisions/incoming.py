@@ -10,7 +10,7 @@ from app.matrices.readers.options import ReadLimits, ReadOptions
 from app.matrices.readers.read import read_file
 from app.matrices.readers.result import ReadWarning, duplicates_warning
 from app.matrices.revisions.layers import Labels, Layers, UnstoredSegment
-from app.processes.memory import memory_limit
+from app.processes.budget import memory_limit
 from app.settings import Settings
 from core.ids import Ids
 from core.matrix import Matrix

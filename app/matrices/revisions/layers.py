@@ -11,8 +11,8 @@ from typing import Protocol
 
 import numpy as np
 
-from app.matrices.revisions.blocks import overlay, select
-from core.entries import Entries
+from app.matrices.revisions.blocks import overlay
+from core.entries import Entries, take
 from core.ids import Ids
 
 
@@ -63,17 +63,15 @@ class Segment(Protocol):
     @property
     def columns(self) -> Labels: ...
 
-    def block(self, i: int, j: int) -> Entries: ...
+    @property
+    def block(self) -> Callable[[int, int], Entries]: ...
 
 
 @dataclass(frozen=True)
 class UnstoredSegment:
     rows: Labels
     columns: Labels
-    read: Callable[[int, int], Entries]
-
-    def block(self, i: int, j: int) -> Entries:
-        return self.read(i, j)
+    block: Callable[[int, int], Entries]
 
 
 class Layers:
@@ -101,7 +99,7 @@ class Layers:
         if len(self.segments) > 1 and not self._keep_removals:
             removed = np.isnan(merged.values)
             if removed.any():
-                return select(merged, ~removed)
+                return take(merged, ~removed)
         return merged
 
 
@@ -121,4 +119,4 @@ def _moved(entries: Entries, rows: np.ndarray | None, columns: np.ndarray | None
         entries.values,
     )
     known = (moved.rows | moved.columns) >= 0
-    return moved if known.all() else select(moved, known)
+    return moved if known.all() else take(moved, known)

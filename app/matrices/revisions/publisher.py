@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 from app.errors import Problem
 from app.matrices import store
 from app.matrices.revisions.layers import Segment
-from app.matrices.revisions.segments import StoredSegment, write_blocks, write_labels
-from app.matrices.revisions.stored import StoredMatrix
+from app.matrices.revisions.stored import StoredMatrix, StoredSegment, write_blocks, write_labels
 from app.matrices.store import Draft, Revision
 from app.settings import Settings
 from app.storage.chunks import BundleGone, Receipt, discard, publish, staging

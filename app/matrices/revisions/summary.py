@@ -8,15 +8,41 @@ from typing import Any
 import numpy as np
 
 from app.matrices.revisions.blocks import BLOCKS
-from app.matrices.revisions.counting import count_entries
 from app.matrices.revisions.layers import Layers
 from core.entries import Entries, concatenate
+from core.kernels.compiler import Array, kernel
+from core.kernels.random import mix
 
 VALUE_BINS = 20
 # Up to this many evenly spaced values, as on a rating scale, each gets a bin of its own.
 MOST_STEPS = 40
 # Smaller blocks are looked at together, or calling NumPy would cost more than its work.
 BATCH_ENTRIES = 10_000
+
+
+@kernel
+def count_entries(
+    rows: Array,
+    columns: Array,
+    value_bits: Array,
+    row_hashes: Array,
+    column_hashes: Array,
+    row_counts: Array,
+    column_counts: Array,
+) -> np.uint64:
+    """Count each entry for its row and its column, and return their `hashing.fingerprint`.
+
+    In NumPy this would cost a fifth of a whole upload.
+    """
+    total = np.uint64(0)
+    for k in range(len(rows)):
+        row, column = np.uint32(rows[k]), np.uint32(columns[k])
+        row_counts[row] += 1
+        column_counts[column] += 1
+        # -0.0 is the sign bit alone, and counts as 0.0.
+        bits = np.uint64(0 if value_bits[k] == 0x80000000 else value_bits[k])
+        total += mix(mix(mix(row_hashes[row]) + column_hashes[column]) + bits)
+    return total
 
 
 @dataclass(frozen=True)

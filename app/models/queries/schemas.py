@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from app.http.conventions import INT32_MAX, Body, Id, RawIds, Value
+from app.http.conventions import INT32_MAX, Body, Id, Notice, RawIds, Value
 from app.models.parameters import LookupOptions, ValueOptions
 
 Basis = Literal["factors", "row_bias", "column_bias", "global_mean", "fold_in"]
@@ -65,15 +65,10 @@ class FoldInRequest(Body, ValueOptions):
         return self
 
 
-class QueryWarning(BaseModel):
-    code: str
-    detail: str
-
-
 class Answer(BaseModel):
     model: str
     version: int
-    warnings: list[QueryWarning] = Field([], description="Present if something was ignored or fell back.")
+    warnings: list[Notice] = Field([], description="Present if something was ignored or fell back.")
 
 
 class Item(BaseModel):

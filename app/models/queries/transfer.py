@@ -21,7 +21,7 @@ from app.models.queries.completed import stored_version
 from app.models.queries.known_pairs import KNOWN_ARRAYS
 from app.models.schemas import VersionOut
 from app.models.store import import_version
-from app.processes.memory import require_memory
+from app.processes.budget import require_memory
 from app.settings import Settings
 from app.storage.chunks import read_arrays
 from app.storage.database import Database

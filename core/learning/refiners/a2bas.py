@@ -10,7 +10,7 @@ import numpy as np
 
 from core.kernels.arguments import Grouped
 from core.kernels.beetles import adam_direction, clear, unit_direction
-from core.kernels.compiler import kernel
+from core.kernels.compiler import Array, kernel
 from core.kernels.fitness import Fitness, begin, make_work, move, probe, residual_count, zeros
 from core.kernels.random import mix
 from core.learning.refiners.sequential import Sequential
@@ -27,12 +27,7 @@ class Antennae(NamedTuple):
 
 @kernel
 def a2bas(
-    grouped: Grouped,
-    buffer: np.ndarray,
-    ids: np.ndarray,
-    squares: np.ndarray,
-    fitness: Fitness,
-    options: Antennae,
+    grouped: Grouped, buffer: Array, ids: Array, squares: Array, fitness: Fitness, options: Antennae
 ) -> None:
     beta1, beta2 = options.beta1, options.beta2
     work, width = make_work(grouped.starts, fitness.size, fitness.absolute), buffer.shape[1]

@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from core.kernels.algebra import eliminate, substitute
 from core.kernels.arguments import Grouped
-from core.kernels.compiler import kernel
+from core.kernels.compiler import Array, kernel
 from core.kernels.fitness import Fitness, begin, make_work, move
 from core.learning.refiners.sequential import Sequential
 
@@ -17,12 +15,7 @@ class NoArguments(NamedTuple):
 
 @kernel
 def als(
-    grouped: Grouped,
-    buffer: np.ndarray,
-    ids: np.ndarray,
-    squares: np.ndarray,
-    fitness: Fitness,
-    options: NoArguments,
+    grouped: Grouped, buffer: Array, ids: Array, squares: Array, fitness: Fitness, options: NoArguments
 ) -> None:
     """A line whose Σ Δ² comes in negative is left as it is."""
     work = make_work(grouped.starts, fitness.size, 0.0)

@@ -5,11 +5,9 @@ The beetle moves whether or not the step gains; the best place that it saw is th
 
 from typing import NamedTuple
 
-import numpy as np
-
 from core.kernels.arguments import Grouped
 from core.kernels.beetles import aim, copy_line, unit_direction
-from core.kernels.compiler import kernel
+from core.kernels.compiler import Array, kernel
 from core.kernels.fitness import Fitness, begin, make_work, move, probe, residual_count, zeros
 from core.kernels.random import mix
 from core.learning.refiners.sequential import Sequential
@@ -23,12 +21,7 @@ class Antennae(NamedTuple):
 
 @kernel
 def bas(
-    grouped: Grouped,
-    buffer: np.ndarray,
-    ids: np.ndarray,
-    squares: np.ndarray,
-    fitness: Fitness,
-    options: Antennae,
+    grouped: Grouped, buffer: Array, ids: Array, squares: Array, fitness: Fitness, options: Antennae
 ) -> None:
     work, width = make_work(grouped.starts, fitness.size, fitness.absolute), buffer.shape[1]
     drawn, best = zeros(width), zeros(width)

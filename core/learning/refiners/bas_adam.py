@@ -9,7 +9,7 @@ import numpy as np
 
 from core.kernels.arguments import Grouped
 from core.kernels.beetles import adam_direction, aim, clear, unit_direction
-from core.kernels.compiler import kernel
+from core.kernels.compiler import Array, kernel
 from core.kernels.fitness import Fitness, begin, make_work, move, probe, residual_count, zeros
 from core.kernels.random import mix
 from core.kernels.vector import LANES, fma, load, splat, store
@@ -27,12 +27,7 @@ class Antennae(NamedTuple):
 
 @kernel
 def bas_adam(
-    grouped: Grouped,
-    buffer: np.ndarray,
-    ids: np.ndarray,
-    squares: np.ndarray,
-    fitness: Fitness,
-    options: Antennae,
+    grouped: Grouped, buffer: Array, ids: Array, squares: Array, fitness: Fitness, options: Antennae
 ) -> None:
     steps, antennae, beta1, beta2 = int(options.steps), int(options.antennae), options.beta1, options.beta2
     work, width, half = (

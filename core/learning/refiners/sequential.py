@@ -1,14 +1,14 @@
 """The round of the paper's section III-B: refine every row, then every column, and keep it if it helps."""
 
 import copy
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from core.data.axes import centred, principal
 from core.data.hashing import stream_key
-from core.data.layout import FIRST, Factors, aligned_copy, padded_width
+from core.data.layout import FIRST, Factors, aligned_copy, centred, padded_width, principal
 from core.kernels.compiler import Kernel
 from core.kernels.fitness import Fitness
 from core.learning.loop import Fitted, Learner, Step
@@ -26,6 +26,10 @@ class Refiner(Learner):
     ) -> None:
         self.prepared, self.recipe, self.options = prepared, recipe, options
         self.patience = options.patience
+        self.start(factors, size)
+
+    @abstractmethod
+    def start(self, factors: Factors, size: int) -> None: ...
 
     def replay(self, trace: dict[str, Any], report: Callable[[int, float], None]) -> Fitted:
         """Do again what the trace records, with no validation."""
@@ -43,10 +47,8 @@ class Sequential(Refiner):
     arguments: Any
     tolerance = 1e-3
 
-    def __init__(
-        self, prepared: Prepared, factors: Factors, size: int, recipe: RefineRecipe, options: Any
-    ) -> None:
-        super().__init__(prepared, factors, size, recipe, options)
+    def start(self, factors: Factors, size: int) -> None:
+        prepared, options = self.prepared, self.options
         self.size, self.width = factors.size, padded_width(factors.size)
         self.buffers = factors.buffers()
         self.error = prepared.score(prepared.executor.hold(*self.buffers), self.size, "training").loss() ** 2
@@ -95,8 +97,8 @@ class Sequential(Refiner):
         self.priors = self.learned.priors(self.buffers, self.error) if self.learned else self._given_priors()
         noise = self.learned.noise if self.learned else max(self.error, 1e-6)
         absolute = find_metric(self.recipe.metric).absolute_weight(noise)
-        given = {name: value for name, value in vars(self.options).items() if name in self.arguments._fields}
-        arguments = self.arguments(**{name: float(value) for name, value in given.items()})
+        given = vars(self.options).items()
+        arguments = self.arguments(**{name: float(x) for name, x in given if name in self.arguments._fields})
         lanes = FIRST + self.size + self.size % 2
         for side in SIDES:
             key = stream_key(self.recipe.seed, number, side)

@@ -12,7 +12,7 @@ import numpy as np
 
 from core.kernels.arguments import Grouped
 from core.kernels.beetles import aim, copy_line
-from core.kernels.compiler import inline, kernel
+from core.kernels.compiler import Array, inline, kernel
 from core.kernels.fitness import FREE, Fitness, Work, begin, make_work, move, probe, residual_count, zeros
 from core.kernels.random import mix
 from core.kernels.vector import LANES, fma, load, splat, store, uniform
@@ -31,7 +31,7 @@ class Flight(NamedTuple):
 
 
 @inline
-def _height(work: Work, n: int, fitness: Fitness, positions: np.ndarray, at: int) -> np.float32:
+def _height(work: Work, n: int, fitness: Fitness, positions: Array, at: int) -> np.float32:
     aim(work, positions, at, 1.0, fitness.prior.shape[1])
     return probe(work, n, fitness)[0]
 
@@ -51,21 +51,14 @@ def _accelerate(
 
 
 @inline
-def _add(
-    target: np.ndarray, to: int, a: np.ndarray, b: np.ndarray, at: int, times: float, width: int
-) -> None:
+def _add(target: Array, to: int, a: Array, b: Array, at: int, times: float, width: int) -> None:
     for lane in range(0, width, LANES):
         store(target, to + lane, fma(splat(times), load(b, at + lane), load(a, at + lane)))
 
 
 @kernel
 def swarm_search(
-    grouped: Grouped,
-    buffer: np.ndarray,
-    ids: np.ndarray,
-    squares: np.ndarray,
-    fitness: Fitness,
-    options: Flight,
+    grouped: Grouped, buffer: Array, ids: Array, squares: Array, fitness: Fitness, options: Flight
 ) -> None:
     steps, members, share = int(options.steps), int(options.particles), options.antenna_share
     work, width = make_work(grouped.starts, fitness.size, fitness.absolute), buffer.shape[1]

@@ -7,9 +7,7 @@ import pytest
 import scipy.io
 
 from app.matrices.readers.refusal import Refusal
-from app.matrices.writers.delimited import entries_csv
-from app.matrices.writers.matrix_market import entries_mtx
-from app.matrices.writers.parquet import entries_parquet
+from app.matrices.writers.entries import entries_csv, entries_mtx, entries_parquet
 from app.matrices.writers.table import table_csv, table_xlsx
 from tests.matrices.readers.files import entries, read
 

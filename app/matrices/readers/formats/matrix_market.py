@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from app.matrices.readers.context import Context, Fault, wrong_width
-from app.matrices.readers.gathering.growing import Growing
+from app.matrices.readers.gathering.id_codes import Growing
 from app.matrices.readers.gathering.indexed import indexed_reading
 from app.matrices.readers.refusal import Refusal, at_line, shown
 from app.matrices.readers.result import Reading

@@ -9,8 +9,7 @@ import pyarrow as pa
 from app.matrices.readers.context import Context, Fault, Locate
 from app.matrices.readers.detection.header import Head
 from app.matrices.readers.detection.layout import GridLayout
-from app.matrices.readers.gathering.growing import Growing
-from app.matrices.readers.gathering.id_codes import IdCodes
+from app.matrices.readers.gathering.id_codes import Growing, IdCodes
 from app.matrices.readers.refusal import at_line, listed
 from app.matrices.readers.result import Reading
 from app.matrices.readers.text.id_text import unescape_id

@@ -8,12 +8,39 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.matrices.readers.context import Context, Fault
-from app.matrices.readers.gathering.growing import Growing
 from app.matrices.readers.refusal import NOT_A_CELL, shown
 from app.matrices.readers.text.id_text import unescape_id
 from app.matrices.readers.text.numbers import WHITESPACE, flags, text_bytes
 
 _TABLE_SIZE = 1 << 24
+
+
+class Growing:
+    """An array that is filled batch by batch, with no second copy at the end."""
+
+    def __init__(self, dtype: type, expected: int = 0) -> None:
+        # Pages that are never written take no memory, so a generous guess costs nothing.
+        self._room: np.ndarray = np.empty(expected, dtype)
+        self._length = 0
+
+    def __len__(self) -> int:
+        return self._length
+
+    @property
+    def array(self) -> np.ndarray:
+        return self._room[: self._length]
+
+    def claim(self, count: int) -> np.ndarray:
+        """The next `count` places, for the caller to fill."""
+        if self._length + count > len(self._room):
+            room = np.empty(2 * self._length + count, self._room.dtype)
+            room[: self._length] = self.array
+            self._room = room
+        self._length += count
+        return self._room[self._length - count : self._length]
+
+    def extend(self, part: np.ndarray) -> None:
+        self.claim(len(part))[:] = part
 
 
 def number_as_id(number: float) -> str:

@@ -8,8 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.matrices.readers.context import Context, Fault, Locate
-from app.matrices.readers.gathering.growing import Growing
-from app.matrices.readers.gathering.id_codes import IdCodes
+from app.matrices.readers.gathering.id_codes import Growing, IdCodes
 from app.matrices.readers.refusal import shown
 from app.matrices.readers.result import Reading
 from app.matrices.readers.text.cells import COMMENT_MARKS

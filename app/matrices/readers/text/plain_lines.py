@@ -6,7 +6,7 @@ Arrow takes three times as long over these, which was most of an upload. Anythin
 import numpy as np
 import pyarrow as pa
 
-from core.kernels.compiler import inline, kernel
+from core.kernels.compiler import Array, inline, kernel
 from core.kernels.vector import get, put
 
 # Up to 15 digits and their power of ten are exact as float64, so one division rounds correctly.
@@ -28,22 +28,22 @@ def parse_plain(
 
 
 @inline
-def _is_digit(data: np.ndarray, at: int) -> np.bool_:
+def _is_digit(data: Array, at: int) -> np.bool_:
     return np.uint8(get(data, at) - _ZERO) <= 9
 
 
 @kernel
 def _parse(
-    data: np.ndarray,
+    data: Array,
     separator: int,
     mark: int,
     width: int,
     row_field: int,
     column_field: int,
     value_field: int,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
+    rows: Array,
+    columns: Array,
+    values: Array,
 ) -> int:
     """The data ends with a line feed, which stops every scan."""
     at = count = 0

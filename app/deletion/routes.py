@@ -1,20 +1,25 @@
-"""The routes that delete a matrix or a revision."""
+"""The routes that delete a matrix, a revision, a model or a version."""
 
 from typing import Any
 
+from fastapi import Request
 from sqlalchemy import delete, exists, select, update
 
+from app.deletion.retention import free_storage, job_needing
 from app.deletion.revisions import IS_NEEDED, drop, erase, users_of
 from app.errors import Problem
 from app.http.conventions import NamePath, NumberPath
-from app.http.dependencies import DatabaseDep
+from app.http.dependencies import DatabaseDep, SettingsDep
 from app.http.problems import problems
 from app.http.routing import guarded_router
+from app.jobs.queue.signals import job_ended
+from app.jobs.queue.states import cancel_model_jobs
 from app.jobs.tables import job_inputs
 from app.matrices.store import find_revision
 from app.matrices.tables import matrices, revisions
+from app.models import catalog
 
-router = guarded_router("Matrices")
+router = guarded_router("Deleting")
 _DELETES: dict[str, Any] = {"status_code": 204, "responses": problems(404, 409)}
 
 
@@ -47,3 +52,35 @@ def delete_revision(name: NamePath, n: NumberPath, database: DatabaseDep) -> Non
             raise Problem(409, "revision_in_use", detail)
         drop(connection, [revision.id])
     erase(database)
+
+
+@router.delete("/v1/models/{name}", summary="Delete a model", status_code=204)
+def delete_model(name: NamePath, request: Request, database: DatabaseDep, settings: SettingsDep) -> None:
+    """Deletes every version, and cancels the model's unfinished jobs."""
+    with database.write() as connection:
+        catalog.lock_model(connection, name)
+        model = catalog.find_model(connection, name)
+        cancel_model_jobs(connection, model)
+        catalog.delete_model(connection, model.id)
+    job_ended.send()
+    request.app.state.cache.refresh(name)
+    free_storage(database, settings)
+
+
+@router.delete("/v1/models/{name}/versions/{n}", summary="Delete a version", **_DELETES)
+def delete_version(
+    name: NamePath, n: NumberPath, request: Request, database: DatabaseDep, settings: SettingsDep
+) -> None:
+    """Its number is never used again. The live version, and one that a job needs, cannot be deleted."""
+    with database.write() as connection:
+        catalog.lock_model(connection, name)
+        version = catalog.find_version(connection, name, n)
+        if version.live_version == n:
+            detail = f"Version {n} of {name!r} is live. Promote another first, or delete the model."
+            raise Problem(409, "version_is_live", detail)
+        if job := job_needing(connection, version.id):
+            detail = f"Job {job} needs version {n} of {name!r}. Wait for it to end, or cancel it."
+            raise Problem(409, "version_in_use", detail)
+        catalog.delete_versions(connection, [version.id])
+    request.app.state.cache.refresh(name)
+    free_storage(database, settings)
