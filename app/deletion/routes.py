@@ -5,8 +5,7 @@ from typing import Any
 from fastapi import Request
 from sqlalchemy import delete, exists, select, update
 
-from app.deletion.retention import free_storage, job_needing
-from app.deletion.revisions import IS_NEEDED, drop, erase, users_of
+from app.deletion.retention import IS_NEEDED, drop, erase, free_storage, job_needing, users_of
 from app.errors import Problem
 from app.http.conventions import NamePath, NumberPath
 from app.http.dependencies import DatabaseDep, SettingsDep
