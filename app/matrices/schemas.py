@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.http.conventions import Body, Name, Notice, Number, RawIds
-from app.matrices.readers.options import ReadOptions
+from app.matrices.readers.options import Kind, ReadOptions
 from app.matrices.store import Revision
 from app.storage.database import to_datetime
 
@@ -75,6 +75,7 @@ class MatrixOut(BaseModel):
     change: Literal["upload", "append", "replace", "remove", "revert"] = Field(
         description="What made this revision."
     )
+    kind: Kind = Field(description="With `interactions`, an entry's value is how often its pair occurs.")
     rows: int = Field(description="Rows that have an entry.")
     columns: int = Field(description="Columns that have an entry.")
     entries: int
@@ -93,5 +94,5 @@ class MatrixOut(BaseModel):
 
 def describe(revision: Revision) -> MatrixOut:
     counts = {"revision": revision.number, "density": revision.entries / (revision.rows * revision.columns)}
-    made = {"created_at": to_datetime(revision.created_at)}
+    made = {"kind": revision.kind, "created_at": to_datetime(revision.created_at)}
     return MatrixOut.model_validate(vars(revision) | revision.summary | revision.report | counts | made)

@@ -8,6 +8,7 @@ from sqlalchemy import Connection, insert, select, update
 
 from app.errors import Problem, not_found
 from app.http.paging import Paging
+from app.matrices.readers.options import Kind
 from app.matrices.tables import matrices, revision_segments, revisions
 from app.storage import database as db
 from app.storage.idempotency import Idempotency
@@ -31,6 +32,11 @@ class Revision:
     summary: dict[str, Any]
     report: dict[str, Any]
     created_at: float
+
+    @property
+    def kind(self) -> Kind:
+        """Revisions that were stored before there were kinds hold values."""
+        return self.summary.get("kind", "values")
 
 
 @dataclass(frozen=True)

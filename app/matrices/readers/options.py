@@ -6,6 +6,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 Format = Literal["delimited", "mtx", "json", "jsonl", "parquet", "arrow", "xlsx", "npz"]
+Kind = Literal["values", "interactions"]
 
 # A space stands for any run of spaces and tabs.
 DELIMITER_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
