@@ -2,18 +2,26 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from core.data.hashing import mix, row_keys
-from core.entries import Entries, Source, contains, pair_keys
+from core.entries import Entries, Source, concatenate, contains, pair_keys, take
 from core.ids import STRIPES
 from core.model import Model
 from core.objectives.metrics import METRICS, Errors
 from core.run import Progress, Run
 from core.split import Data, aligned_reader, hash_limits
 from core.version import Version
+
+# An error is wild beyond this many times the median error, and beyond the values' own spread.
+WILD = 20
+# The live version is clearly better if its lead on capped errors is this many standard errors.
+CLEAR = 2.5
+# Entries that a challenge holds in memory; of more, it takes a sample.
+MOST_ENTRIES = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -23,18 +31,22 @@ class Challenge:
     new: float | None
     live: float | None
     entries: int
+    # Given where wild values swamp both errors, and the live version is clearly the better on the rest.
+    ordinary: "Challenge | None" = None
 
 
 def evaluate(model: Model, source: Source, run: Run | None = None) -> dict[str, dict[str, float | None]]:
     """Errors on `all` entries, on those whose row and column the model knows, and on the `cold` rest."""
     run = run or Run()
-    find_errors = _error_finder(model, source)
+    places = _places(model, source)
 
     def score(i: int, j: int) -> np.ndarray:
-        errors, known = find_errors(source.block(i, j))
+        block = source.block(i, j)
+        rows, columns = places(block)
+        errors, known = model.predict(rows, columns) - block.values, (rows >= 0) & (columns >= 0)
         return np.array([Errors.of(errors), Errors.of(errors[known]), Errors.of(errors[~known])])
 
-    sums = _over_blocks(score, run, "evaluate")
+    sums = np.sum(_over_blocks(score, run, "evaluate"), axis=0)
     return {name: _metrics(part) for name, part in zip(("all", "known", "cold"), sums, strict=True)}
 
 
@@ -47,50 +59,72 @@ def challenge(
     trained on, every pair of ids that it knows and that its split would train on is taken as seen.
     """
     source = data.validation or data.source
-    finders = [_error_finder(version.held_out, source) for version in (new, live)]
-    keys = [row_keys(source.rows, version.training.split.seed) for version in (new, live)]
-    limits = [hash_limits(version.training.split) for version in (new, live)]
-    read_seen = aligned_reader(live_source, source) if live_source else None
+    fair = _fair_entries(data, new, live, live_source, run or Run())
+    if not len(fair.values):
+        return Challenge(None, None, 0)
 
-    def score(i: int, j: int) -> np.ndarray:
+    def errors_of(model: Model) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = _places(model, source)(fair)
+        return np.abs(model.predict(rows, columns) - fair.values), model.scale.at(columns)[1]
+
+    def compared(chosen: np.ndarray | slice) -> Challenge:
+        first, second = (Errors.of(errors[chosen]).figures()[new.metric] for errors in (own, theirs))
+        return Challenge(first, second, len(own[chosen]))
+
+    (own, _), (theirs, spreads) = errors_of(new.judged), errors_of(live.judged)
+    ordinary = _ordinary_if_live_leads(own / spreads, theirs / spreads)
+    return replace(compared(slice(None)), ordinary=None if ordinary is None else compared(ordinary))
+
+
+def _ordinary_if_live_leads(own: np.ndarray, theirs: np.ndarray) -> np.ndarray | None:
+    """The lead is tested entry by entry with both errors capped alike, so no few entries can decide it."""
+    cap = max(WILD * float(np.median(np.minimum(own, theirs))), 1.0)
+    leads, ordinary = np.minimum(own, cap) - np.minimum(theirs, cap), theirs <= cap
+    clear = leads.mean() * np.sqrt(len(leads)) > CLEAR * leads.std()
+    return ordinary if clear and not ordinary.all() else None
+
+
+def _fair_entries(data: Data, new: Version, live: Version, live_source: Source | None, run: Run) -> Entries:
+    source = data.validation or data.source
+    keys = [row_keys(source.rows, version.training.split.seed) for version in (new, live)]
+    (first, last), (live_first, _) = (hash_limits(version.training.split) for version in (new, live))
+    read_seen, places = live_source and aligned_reader(live_source, source), _places(live.held_out, source)
+    every = 1 + int(
+        source.entry_count * (1 if data.validation else new.training.split.validation) / MOST_ENTRIES
+    )
+
+    def choose(i: int, j: int) -> Entries:
         block = source.block(i, j)
         if data.validation is None:
             pairs = mix(keys[0][block.rows] + source.columns.hashes[block.columns])
-            chosen = np.flatnonzero((pairs > limits[0][0]) & (pairs <= limits[0][1]))
-            chosen = chosen[~contains(new.kept, pairs[chosen])]
-            block = Entries(*(array[chosen] for array in block))
-        (own, _), (theirs, known) = (find_errors(block) for find_errors in finders)
+            chosen = np.flatnonzero((pairs > first) & (pairs <= last))
+            block = take(block, chosen[~contains(new.kept, pairs[chosen])])
+        block = take(block, slice(None, None, every))
         pairs = mix(keys[1][block.rows] + source.columns.hashes[block.columns])
-        seen = known & ((pairs <= limits[1][0]) | contains(live.kept, pairs))
+        seen = (np.minimum(*places(block)) >= 0) & ((pairs <= live_first) | contains(live.kept, pairs))
         if read_seen and seen.any():
             seen &= contains(np.sort(pair_keys(*read_seen(i, j)[:2])), pair_keys(*block[:2]))
-        return np.array([Errors.of(own[~seen]), Errors.of(theirs[~seen])])
+        return take(block, ~seen)
 
-    own, theirs = _over_blocks(score, run or Run(), None)
-    return Challenge(_metrics(own)[new.metric], _metrics(theirs)[new.metric], int(Errors(*own).entries))
-
-
-def _error_finder(model: Model, source: Source) -> Callable[[Entries], tuple[np.ndarray, np.ndarray]]:
-    """Gives each entry's error, and whether the model knows both its ids."""
-    row_places = model.rows.ids.find_hashes(source.rows.hashes)
-    column_places = model.columns.ids.find_hashes(source.columns.hashes)
-
-    def find_errors(block: Entries) -> tuple[np.ndarray, np.ndarray]:
-        rows, columns = row_places[block.rows], column_places[block.columns]
-        return model.predict(rows, columns) - block.values, (rows >= 0) & (columns >= 0)
-
-    return find_errors
+    return concatenate(_over_blocks(choose, run, None))
 
 
-def _over_blocks(score: Callable[[int, int], np.ndarray], run: Run, stage: str | None) -> np.ndarray:
-    sums: list[np.ndarray] = []
+def _places(model: Model, source: Source) -> Callable[[Entries], tuple[np.ndarray, np.ndarray]]:
+    """Gives the model's positions for entries of the source."""
+    rows = model.rows.ids.find_hashes(source.rows.hashes)
+    columns = model.columns.ids.find_hashes(source.columns.hashes)
+    return lambda entries: (rows[entries.rows], columns[entries.columns])
+
+
+def _over_blocks(work: Callable[[int, int], Any], run: Run, stage: str | None) -> list[Any]:
+    results: list[Any] = []
     with ThreadPoolExecutor(run.threads) as pool:
         for i in range(STRIPES):
             run.check()
-            sums.extend(pool.map(score, [i] * STRIPES, range(STRIPES)))
+            results.extend(pool.map(work, [i] * STRIPES, range(STRIPES)))
             if stage:
                 run.report(Progress(stage, i + 1, (i + 1) / STRIPES))
-    return np.sum(sums, axis=0)
+    return results
 
 
 def _metrics(sums: np.ndarray) -> dict[str, float | None]:

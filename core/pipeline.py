@@ -28,9 +28,11 @@ PREPARING = 0.03
 class Outcome:
     # One for each stage, oldest first. A refinement that does not improve makes none.
     versions: list[Version]
-    # None when no refinement was asked for.
+    # None when no refinement was asked for, or there is no validation entry to measure it on.
     improved_on_parent: bool | None
     warnings: list[dict[str, str]]
+    # How many of the last versions come from a refinement that measured worse than its parent.
+    worse: int = 0
 
 
 def train(data: Data, recipe: TrainRecipe, refit: bool = False, run: Run | None = None) -> Outcome:
@@ -87,11 +89,13 @@ def plan(run: Run, names: Sequence[str], refit: bool) -> list[Stage]:
 def finish(
     problem: Prepared, data: Data, made: list[StageResult], refit: Stage | None, improved: bool | None
 ) -> Outcome:
+    """`improved` says whether a refinement made a version; the outcome claims no more than was measured."""
     versions = [one.version for one in made]
+    first_worse = next((k for k, one in enumerate(made) if one.improved is False), len(made))
     warnings = _warnings(problem, versions)
     if refit and made:
         versions = _refit(problem, data, made, refit)
-    return Outcome(versions, improved, warnings)
+    return Outcome(versions, improved and made[-1].improved, warnings, len(made) - first_worse)
 
 
 def _refit(prepared: Prepared, data: Data, made: list[StageResult], stage: Stage) -> list[Version]:

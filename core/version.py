@@ -9,7 +9,7 @@ does not know, and brings an older manifest up to date before it looks at it.
 """
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -47,6 +47,17 @@ class Version:
     # Sorted hashes of pairs that the split would hold out, but that these factors or an ancestor trained on.
     kept: np.ndarray
     trained_entries: int
+    # The lows and highs of the training values. Held-out entries are scored within them, since a test value
+    # could sway a choice through the matrix's range. The first release did not store them.
+    trained_range: np.ndarray | None = None
+
+    @property
+    def judged(self) -> Model:
+        """The model whose errors are the `metrics`."""
+        if self.trained_range is None:
+            return self.held_out
+        low, high = self.trained_range
+        return replace(self.held_out, scale=replace(self.held_out.scale, low=low, high=high))
 
     @property
     def refitted(self) -> bool:
@@ -79,6 +90,8 @@ def pack(version: Version) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "width": version.served.rows.factors.shape[1],
     }
     arrays = {"kept": version.kept} | _arrays_of(version.served, "served")
+    if version.trained_range is not None:
+        arrays["trained_range"] = version.trained_range
     if version.refitted:
         arrays |= _arrays_of(version.held_out, "held_out")
     for side in SIDES:
@@ -129,6 +142,7 @@ def unpack(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ver
         manifest = upgraded(manifest)
         ids = [_checked(_ids(arrays, side), side) for side in SIDES]
         served = _model(arrays, "served", ids)
+        ranges = (2, len(served.scale.mean))
         return Version(
             held_out=_model(arrays, "held_out", ids) if manifest["refitted"] else served,
             served=served,
@@ -139,6 +153,9 @@ def unpack(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ver
             trace=dict(manifest["trace"]),
             kept=_array(arrays, "kept", np.uint64, (None,)),
             trained_entries=int(manifest["trained_entries"]),
+            trained_range=_array(arrays, "trained_range", np.float64, ranges)
+            if "trained_range" in arrays
+            else None,
         )
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
         raise _damaged(f"its manifest or ids cannot be read ({error!r})") from error

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from core.data.hashing import mix, row_keys, stream_key
-from core.entries import Entries, concatenate, contains, pair_keys
+from core.entries import Entries, concatenate, contains, pair_keys, take
 from core.executor.blocks import Block, Blocks
 from core.executor.protocol import COLUMNS, ROWS, Division, Part
 from core.ids import STRIPES
@@ -146,7 +146,7 @@ class Shard:
     def sample(self, part: Part, every: int) -> Entries:
         held, first, end = self._part(part)
         views = [held.view(block, first, end) for block in self.blocks]
-        return concatenate([Entries(*(array[::every] for array in view)) for view in views])
+        return concatenate([take(view, slice(None, None, every)) for view in views])
 
     def _part(self, part: Part) -> tuple[Blocks, int, int]:
         return (self.given[part], *CUTS["all"]) if part in self.given else (self.own, *self.cuts[part])

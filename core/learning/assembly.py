@@ -56,7 +56,7 @@ def build_model(prepared: Prepared, fitted: Fitted, calibration: Calibration | N
 def _calibrate(prepared: Prepared, model: Model, error: float) -> Calibration:
     sample = prepared.executor.sample("validation", -(-prepared.validation_entries // SAMPLE))
     rows, columns = (np.where(sample[side] < len(prepared.ids[side]), sample[side], -1) for side in SIDES)
-    limits = prepared.scale.limits[columns if model.scale.per_column else 0]
+    limits = prepared.limits[columns if model.scale.per_column else 0]
     errors = np.abs(sample.values - np.clip(model.scores(rows, columns), limits[..., LOW], limits[..., HIGH]))
     terms = np.stack(model.variance_terms(rows, columns))
     return fit_calibration(errors, terms, error)

@@ -28,6 +28,8 @@ class Prepared:
     # Training entries of each row and of each column.
     counts: tuple[np.ndarray, np.ndarray]
     scale: Scale
+    # As `Version.trained_range`.
+    trained_range: np.ndarray
     # As `Version.kept`.
     forced: np.ndarray
     validation_entries: int = 0
@@ -42,8 +44,12 @@ class Prepared:
     def training_entries(self) -> int:
         return int(self.counts[0].sum())
 
+    @cached_property
+    def limits(self) -> np.ndarray:
+        return self.scale.limits(self.trained_range)
+
     def score(self, buffers: Buffers, size: int, part: Part = "validation") -> Score:
-        *sums, entries = self.executor.score(buffers, part, padded_width(size), self.scale.limits).tolist()
+        *sums, entries = self.executor.score(buffers, part, padded_width(size), self.limits).tolist()
         half = len(sums) // 2
         return Score(Errors._make([*sums[:half], entries]), Errors._make([*sums[half:], entries]))
 
@@ -58,7 +64,12 @@ class Prepared:
         """The entries for a refit, on the same scale. These cannot be used afterwards."""
         self.executor.train_on_all()
         rows, columns = _moments(self.executor, self.ids, "all")
-        return replace(self, counts=_counts(rows, columns), validation_entries=0)
+        return replace(
+            self,
+            counts=_counts(rows, columns),
+            trained_range=ColumnMoments(*columns.T).range(self.scale.per_column),
+            validation_entries=0,
+        )
 
 
 def prepare(
@@ -72,10 +83,10 @@ def prepare(
     ids = (data.source.rows, data.source.columns)
     if not data.source.entry_count:
         raise EngineError("no_entries", "The matrix has no entries to train on.")
-    limits = hash_limits(recipe.split)
+    edges = hash_limits(recipe.split)
     executor.load(data)
-    forced = np.union1d(forced, _only_entries(executor, ids, recipe.split.seed, limits[0]))
-    executor.divide(Division(recipe.split.seed, limits, forced, recipe.seed))
+    forced = np.union1d(forced, _only_entries(executor, ids, recipe.split.seed, edges[0]))
+    executor.divide(Division(recipe.split.seed, edges, forced, recipe.seed))
     rows, columns = _moments(executor, ids, "training")
     if not rows.any():
         raise EngineError(
@@ -85,8 +96,9 @@ def prepare(
         everything = _moments(executor, ids, "all")[1]
         scale = fit_scale(ColumnMoments(*columns.T), ColumnMoments(*everything.T), recipe.scale == "column")
     executor.standardise(scale)
+    trained_range = ColumnMoments(*columns.T).range(scale.per_column)
     sizes = executor.count("validation"), executor.count("withheld")
-    return Prepared(executor, ids, _counts(rows, columns), scale, forced, *sizes)
+    return Prepared(executor, ids, _counts(rows, columns), scale, trained_range, forced, *sizes)
 
 
 def _only_entries(executor: Executor, ids: tuple[Ids, Ids], seed: int, limit: np.uint64) -> np.ndarray:

@@ -34,6 +34,8 @@ class StageResult:
 
     version: Version
     replay: Callable[[Prepared, Model | None, Stage], Fitted]
+    # Whether a refinement beat its parent on validation; None where nothing was measured.
+    improved: bool | None = None
 
 
 def factors_of(model: Model) -> Factors:
@@ -116,7 +118,17 @@ def trained_version(
     model = build_model(prepared, fitted)
     metrics = measure(prepared, fitted.factors), measure(prepared, baseline.factors)
     trace = {"training": fitted.trace | notes | {"seconds": time.perf_counter() - began}, "refinements": []}
-    return Version(model, model, recipe, (), *metrics, trace, prepared.forced, prepared.training_entries)
+    return Version(
+        model,
+        model,
+        recipe,
+        (),
+        *metrics,
+        trace,
+        prepared.forced,
+        prepared.training_entries,
+        prepared.trained_range,
+    )
 
 
 def replay_epochs(
@@ -165,10 +177,17 @@ def refine_stage(
         metrics=metrics,
         trace=parent.trace | {"refinements": [*parent.trace["refinements"], trace]},
         trained_entries=prepared.training_entries,
+        trained_range=prepared.trained_range,
     )
 
     def replay(everything: Prepared, before: Model | None, refit: Stage) -> Fitted:
         start = factors_of(before or parent.served)
         return algorithm.load()(everything, start, size, recipe, chosen).replay(trace, refit.report)
 
-    return StageResult(version, replay)
+    if prepared.validated or not prepared.validation_entries:
+        return StageResult(version, replay, prepared.validated or None)
+    # Too few entries to steer by kept every round, but they can still tell how it ended.
+    before, after = (
+        prepared.score(prepared.hold(f), f.size).loss(recipe.metric) for f in (factors, fitted.factors)
+    )
+    return StageResult(version, replay, after < before)

@@ -1,7 +1,6 @@
 """The transform between values and what is learned: score = (value − μ) / σ."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -36,10 +35,9 @@ class Scale:
         mean, spread, _, _ = self.at(columns)
         return (values - mean) / spread
 
-    @cached_property
-    def limits(self) -> np.ndarray:
-        """The standardised range and σ, as the scoring kernel wants them."""
-        low, high = (np.clip((edge - self.mean) / self.spread, -1e15, 1e15) for edge in (self.low, self.high))
+    def limits(self, trained_range: np.ndarray) -> np.ndarray:
+        """A range standardised, and σ, as the scoring kernel wants them."""
+        low, high = np.clip((trained_range - self.mean) / self.spread, -1e15, 1e15)
         return np.column_stack([low, high, self.spread]).astype(np.float32)
 
     @staticmethod
@@ -58,6 +56,12 @@ class ColumnMoments(NamedTuple):
     lowest: np.ndarray
     highest: np.ndarray
 
+    def range(self, per_column: bool) -> np.ndarray:
+        """A line of lows and one of highs, shaped as a scale's. A column with no value has those of all."""
+        seen = self.counts > 0
+        whole = np.array([[self.lowest[seen].min()], [self.highest[seen].max()]])
+        return np.hstack([np.where(seen, [self.lowest, self.highest], whole), whole]) if per_column else whole
+
 
 def fit_scale(training: ColumnMoments, everything: ColumnMoments, per_column: bool) -> Scale:
     """μ and σ come from training entries alone; the range is the whole matrix's."""
@@ -66,12 +70,10 @@ def fit_scale(training: ColumnMoments, everything: ColumnMoments, per_column: bo
     means, scatter = origins + sums / n, np.maximum(squares - sums**2 / n, 0)
     mean = np.average(means, weights=counts)
     spread = np.sqrt((scatter + counts * (means - mean) ** 2).sum() / counts.sum())
-    seen = everything.counts > 0
-    low, high = everything.lowest[seen].min(), everything.highest[seen].max()
-    whole = [mean, spread if spread > 1e-9 * abs(mean) else 1.0, low, high]
+    spread = spread if spread > 1e-9 * abs(mean) else 1.0
     if not per_column:
-        return Scale(*(np.array([value]) for value in whole))
+        return Scale(np.array([mean]), np.array([spread]), *everything.range(per_column))
     # A column whose training values are all equal has no spread of its own; its size stands in for one.
     spreads = np.where(scatter > 0, np.sqrt(scatter / n), np.where(origins != 0, np.abs(origins), 1.0))
-    own = [np.where(counts > 0, means, everything.origins), spreads, everything.lowest, everything.highest]
-    return Scale(*(np.append(values, last) for values, last in zip(own, whole, strict=True)))
+    means, spreads = np.where(counts > 0, means, mean), np.where(counts > 0, spreads, spread)
+    return Scale(np.append(means, mean), np.append(spreads, spread), *everything.range(per_column))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from core.entries import Entries
+from core.entries import Entries, take
 from core.model import Model
 from core.objectives.scorer import score
 
@@ -15,8 +15,7 @@ def completed_rows(
     model: Model, rows: np.ndarray, columns: np.ndarray, known: Entries, clip: bool = True
 ) -> Iterator[np.ndarray]:
     """`rows` and `columns` give each line's position in the model, or -1. `known` is placed by line."""
-    order = np.argsort(known.rows, kind="stable")
-    known = Entries(*(array[order] for array in known))
+    known = take(known, np.argsort(known.rows, kind="stable"))
     column_vectors = model.columns.vectors(columns)
     step = max(1, CELLS_AT_A_TIME // len(columns))
     for start in range(0, len(rows), step):

@@ -3,15 +3,17 @@ import pytest
 
 from core.data.hashing import fingerprint, mix, row_keys
 from core.errors import DuplicateEntry, EngineError
+from core.evaluation import challenge
 from core.executor.local import LocalExecutor
 from core.ids import Ids, hash_id
 from core.learning.prepared import prepare
 from core.matrix import Matrix
 from core.pipeline import train
-from core.recipe import Split, TrainRecipe
-from core.split import Data
+from core.recipe import RefineRecipe, Split, TrainRecipe
+from core.split import Data, hash_limits
 from core.synthetic import synthetic_matrix
-from tests.support.engine import all_entries, planted, rebuilt
+from core.version import pack
+from tests.support.engine import all_entries, fit, planted, rebuilt
 
 
 def divided(matrix, split=TrainRecipe.split, **given):
@@ -129,3 +131,24 @@ def test_many_ids_are_found_as_one_is(size):
     ids, asked = Ids.of([str(k) for k in range(size)])[0], [str(k) for k in range(-2000, 6000)]
     assert ids.lookup(asked).tolist() == [ids.find(text) for text in asked]
     assert (ids.lookup(asked) >= 0).sum() == size
+
+
+@pytest.mark.parametrize("scale", ["global", "column"])
+def test_no_test_value_affects_any_choice(scale):
+    matrix = synthetic_matrix(150, 60, 5000)
+    e, u, values = all_entries(matrix)
+    pairs = mix(row_keys(matrix.rows, 0)[e] + matrix.columns.hashes[u])
+    recipe = {"factors": 4, "scale": scale, "refine": RefineRecipe("bayes")}
+    honest, live = fit(matrix, **recipe), fit(matrix, factors=2, scale=scale)
+    in_test = (pairs > hash_limits(Split())[1]) & ~np.isin(pairs, honest.kept)
+    changed = rebuilt(matrix, values=np.where(in_test, np.where(pairs % 2, 999, -999), values))
+    other = fit(changed, **recipe)
+
+    assert other.metrics["test"]["rmse"] > 900 and other.served.scale.high.max() == 999
+    assert (other.training, other.refinements) == (honest.training, honest.refinements)
+    assert other.metrics["validation"] == honest.metrics["validation"]
+    own, theirs = pack(honest)[1], pack(other)[1]
+    differing = {name for name in own if not np.array_equal(own[name], theirs[name])}
+    assert differing == {"served/scale/low", "served/scale/high"}
+    verdict = challenge(Data(changed), other, fit(changed, factors=2, scale=scale), changed)
+    assert verdict == challenge(Data(matrix), honest, live, matrix)
