@@ -34,6 +34,9 @@ class Challenge:
     # Given where wild values swamp both errors, and the live version is clearly the better on the rest.
     ordinary: "Challenge | None" = None
 
+    def live_leads_by(self, margin: float) -> bool:
+        return self.new is not None and self.live is not None and self.live < self.new * (1 - margin)
+
 
 def evaluate(model: Model, source: Source, run: Run | None = None) -> dict[str, dict[str, float | None]]:
     """Errors on `all` entries, on those whose row and column the model knows, and on the `cold` rest."""

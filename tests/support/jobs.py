@@ -5,7 +5,7 @@ import hashlib
 from sqlalchemy import func, select
 
 from app.models.catalog import find_version
-from app.models.store import load_arrays
+from app.storage.chunks import read_arrays
 from app.storage.tables import bundles
 from tests.support.api import finish
 from tests.support.processes import wait_until
@@ -81,7 +81,7 @@ def factors_digest(database, model, number=None):
     with database.read() as connection:
         version = find_version(connection, model, number)
     digest = hashlib.sha256()
-    for name, array in sorted(load_arrays(database, version).items()):
+    for name, array in sorted(read_arrays(database, version.bundle_id).items()):
         digest.update(name.encode() + array.tobytes())
     return digest.hexdigest()
 

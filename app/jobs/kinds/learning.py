@@ -59,7 +59,7 @@ class VersionResult(BaseModel):
         description="The last version made, or the parent if refining did not improve on it."
     )
     versions: list[int] = Field(description="Every version that the job made.")
-    improved_on_parent: bool | None = Field(description="Null if nothing was refined.")
+    improved_on_parent: bool | None = Field(description="Null if nothing was refined, or measured.")
     seconds: float
     promoted: bool
     promotion_reason: str

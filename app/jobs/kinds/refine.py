@@ -42,4 +42,4 @@ class Refine(Kind):
         data, recipe = attempt.data(), to_refine_recipe(self.request)
         parent, refit = load_parent(attempt, self.request["refit"])
         outcome = attempt.compute(lambda run: refine(data, parent, recipe, refit, run))
-        return NewVersions(data, outcome, parent, beats_parent=True)
+        return NewVersions(data, outcome, parent, beats_parent=bool(outcome.improved_on_parent))
