@@ -77,7 +77,7 @@ def test_outliers_in_validation_do_not_let_a_ruined_version_go_live(sqlite_clien
 
 
 # With so large a penalty, a round can only make things worse.
-HARMFUL = {"options": {"constant_penalty": 1e6}}
+HARMFUL = {"algorithm": "als", "options": {"constant_penalty": 1e6}}
 
 
 def test_a_refinement_that_measured_worse_on_a_few_entries_does_not_go_live(sqlite_client, name):
