@@ -52,6 +52,7 @@ class Settings(BaseSettings):
     max_unpacked_bytes: ByteSize = Field(default=ByteSize(16 * GIB), ge=1)
     max_line_bytes: ByteSize = Field(default=ByteSize(16 * MIB), ge=1)
     max_upload_silence_seconds: float = Field(default=60, gt=0)
+    min_upload_bytes_per_second: ByteSize = Field(default=ByteSize(256), ge=0)
     max_completed_cells: int = Field(default=50_000_000, ge=1)
     max_memory_bytes: ByteSize | None = Field(default=None, ge=1)
     max_body_bytes: ByteSize = Field(default=ByteSize(64 * MIB), ge=1)

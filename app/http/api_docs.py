@@ -9,6 +9,7 @@ from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi.openapi.utils import get_openapi
 from fastapi.responses import FileResponse, HTMLResponse, JSONResponse
 
+from app.http.gateway import forwarded_prefix
 from app.http.problems import MEANINGS, MEDIA_TYPE, ProblemBody
 from app.http.routing import GuardedRoute, access, guarded_router
 
@@ -26,15 +27,17 @@ router = guarded_router()
 
 @router.get("/openapi.json")
 @access("open")
-async def send_openapi(request: Request) -> JSONResponse:
-    return JSONResponse(request.app.openapi())
+async def send_openapi(request: Request, relative: bool = False) -> JSONResponse:
+    """/docs asks for a `relative` server, which holds under any prefix. Not every generator reads one."""
+    server = "." if relative else forwarded_prefix(dict(request.headers.raw)).decode()
+    return JSONResponse(request.app.openapi() | ({"servers": [{"url": server}]} if server else {}))
 
 
 @router.get("/docs")
 @access("open")
 async def show_docs() -> HTMLResponse:
     return get_swagger_ui_html(
-        openapi_url="openapi.json",
+        openapi_url="openapi.json?relative=true",
         title="a2bas API",
         swagger_js_url="docs/swagger-ui-bundle.js",
         swagger_css_url="docs/swagger-ui.css",

@@ -1,6 +1,8 @@
-"""Bodies: a request's size and silences, and JSON in and out."""
+"""Bodies: a request's size and pace, and JSON in and out."""
 
 import asyncio
+import math
+import time
 from typing import Any
 
 import numpy as np
@@ -19,25 +21,39 @@ _SCAN_BYTES = 1024**2
 
 
 def limit_body(receive: Receive, declared_bytes: int, settings: Settings, limit: str) -> Receive:
-    """`receive`, refusing a body that outgrows the setting named `limit`, or that stalls."""
+    """`receive`, refusing a body that outgrows the setting named `limit`, stalls or trickles.
+
+    Waiting for the client uses up its patience, and each byte earns some back. So a link may falter for as
+    long as it may be silent, and a fast start buys no right to trickle later.
+    """
     allowed = getattr(settings, limit)
     if declared_bytes > allowed:
         raise settings.over_limit(limit, f"The body is {declared_bytes} bytes")
     received = 0
     complete = False
+    patience = longest_silence = settings.max_upload_silence_seconds
+    least_rate = settings.min_upload_bytes_per_second
 
     async def limited() -> Message:
-        nonlocal received, complete
+        nonlocal received, complete, patience
         if complete:  # All that can still come is the disconnect, however long that takes.
             return await receive()
+        started = time.monotonic()
         try:
-            async with asyncio.timeout(settings.max_upload_silence_seconds):
+            async with asyncio.timeout(patience):
                 message = await receive()
         except TimeoutError:
+            if patience < longest_silence:
+                raise settings.over_limit(
+                    "min_upload_bytes_per_second", "The body is too slow", 408
+                ) from None
             raise settings.over_limit(
                 "max_upload_silence_seconds", "The body stopped arriving", 408
             ) from None
-        received += len(message.get("body", b""))
+        size = len(message.get("body", b""))
+        earned = size / least_rate if least_rate else math.inf
+        patience = min(longest_silence, patience - (time.monotonic() - started) + earned)
+        received += size
         complete = not message.get("more_body", False)
         if received > allowed:
             raise settings.over_limit(limit, f"The body is at least {received} bytes")

@@ -2,12 +2,23 @@
 
 import unicodedata
 from collections.abc import Sequence
+from itertools import islice
 from typing import Annotated, Any
 
 from fastapi import Path
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    GetCoreSchemaHandler,
+    WithJsonSchema,
+    model_validator,
+)
+from pydantic_core import CoreSchema
 
 from app.errors import Problem
+from app.http.problems import FAULTS_SHOWN
 from app.settings import Settings
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
@@ -17,9 +28,42 @@ ID_SCHEMA = {"anyOf": [{"type": "string"}, {"type": "integer"}]}
 
 
 class Body(BaseModel):
-    """A request body: no unknown field, no NaN, and no `true` or `"3"` where a number belongs."""
+    """A request body: no unknown field, no NaN, and no `true` or `"3"` where a number belongs.
+
+    Pydantic would describe every fault, at a kilobyte each, and a body can have millions. So a list or a
+    mapping is checked only up to its first fault, and a flood of unknown fields is one fault.
+    """
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+    @classmethod
+    def __get_pydantic_core_schema__(
+        cls, source: type[BaseModel], handler: GetCoreSchemaHandler
+    ) -> CoreSchema:
+        schema = handler(source)
+        _stop_at_first_fault(schema)
+        return schema
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_a_flood_of_fields(cls, given: Any) -> Any:
+        fields = cls.model_fields
+        flooded = isinstance(given, dict) and len(given) > len(fields) + FAULTS_SHOWN
+        if flooded and cls.model_config["extra"] == "forbid":
+            unknown = islice((name[:60] for name in given if name not in fields), FAULTS_SHOWN)
+            raise ValueError(f"unknown fields {', '.join(unknown)} and more, so check their spelling")
+        return given
+
+
+def _stop_at_first_fault(schema: Any) -> None:
+    """Pydantic's `FailFast`, on every collection at any depth."""
+    if isinstance(schema, dict):
+        if schema.get("type") in ("list", "tuple", "set", "frozenset", "dict"):
+            schema["fail_fast"] = True
+        schema = [part for key, part in schema.items() if key not in ("default", "metadata")]
+    if isinstance(schema, list | tuple):
+        for part in schema:
+            _stop_at_first_fault(part)
 
 
 class Notice(BaseModel):

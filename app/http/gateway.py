@@ -1,5 +1,6 @@
-"""The layer around the application: request ids, error answers, the access log and request timings."""
+"""The layer around the application: request ids, a proxy's prefix, errors, the access log and timings."""
 
+import asyncio
 import itertools
 import re
 import secrets
@@ -16,6 +17,8 @@ from app.http.routing import ROUTE_LABELS, GuardedRoute
 from app.logs import AccessLog, request_id
 
 _CLIENT_REQUEST_ID = re.compile(rb"[A-Za-z0-9._:-]{1,128}")
+# A path alone, so that it can never send a client to another host.
+_PREFIX = re.compile(rb"((?:/[\w.~%@:+=,-]+)+)/?")
 # As nginx logs a request that got no answer at all.
 ABANDONED = 499
 _NO_SNIFFING = (b"x-content-type-options", b"nosniff")
@@ -47,7 +50,8 @@ class Gateway:
             return
         started = perf_counter()
         method, path = scope["method"], scope["path"]
-        given = dict(scope["headers"]).get(b"x-request-id")
+        headers = dict(scope["headers"])
+        given = headers.get(b"x-request-id")
         if given and _CLIENT_REQUEST_ID.fullmatch(given):
             request = given.decode()
         else:
@@ -60,6 +64,11 @@ class Gateway:
             if not status:
                 status = message["status"]
                 message["headers"] = [*message["headers"], (b"x-request-id", request.encode()), _NO_SNIFFING]
+                if prefix := forwarded_prefix(headers):
+                    message["headers"] = [
+                        (name, prefix + value if name == b"location" else value)
+                        for name, value in message["headers"]
+                    ]
             await send(message)
 
         try:
@@ -69,7 +78,8 @@ class Gateway:
                 await self._hot_route.handle(scope, receive, answer)
             else:
                 await self.api(scope, receive, answer)
-        except Exception as error:
+        # The server cancels the requests that outlast its wait for them, when it is told to stop.
+        except (Exception, asyncio.CancelledError) as error:
             if status:
                 # Too late for an error answer. The server drops the connection, so no client takes
                 # half a download for a whole one.
@@ -82,6 +92,13 @@ class Gateway:
             _timer(*scope.get(ROUTE_LABELS, ("other", "other")), status).observe(seconds)
             if self._log.enabled:
                 self._log.add(request, method, path, status, seconds)
+
+
+def forwarded_prefix(headers: dict[bytes, bytes]) -> bytes:
+    """The start of the path that a proxy says it took off, such as `/reco`, or nothing."""
+    given = headers.get(b"x-forwarded-prefix")
+    match = given and _PREFIX.fullmatch(given)
+    return match[1] if match else b""
 
 
 @cache

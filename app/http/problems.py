@@ -1,5 +1,6 @@
 """Errors on the wire: RFC 9457 everywhere, but for the Open Inference Protocol's own shape under /v2."""
 
+import asyncio
 import logging
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
@@ -20,14 +21,14 @@ MEANINGS = {
     401: "A key is needed, and none that is valid was sent.",
     403: "The key may not do this, or the request is foreign to a server that has no keys.",
     404: "There is nothing by that name.",
-    408: "The body stopped arriving.",
+    408: "The body stopped arriving, or came too slowly.",
     409: "The request conflicts with what is stored.",
     413: "Over a limit. `limit` names its setting.",
     415: "The content is in a format that is not read.",
     422: "The content is wrong. `detail` says how.",
     429: "Too many at once. Wait for `Retry-After` seconds.",
     500: "Stored data is damaged, or the server is at fault.",
-    503: "The database is not answering.",
+    503: "The database is not answering, memory is short, or the server is stopping. Retry.",
     507: "The disk is full.",
 }
 
@@ -99,6 +100,8 @@ def _describe(fault: Mapping[str, Any]) -> str:
 def _explain(error: BaseException) -> Problem:
     if isinstance(error, RequestValidationError):
         return _invalid_request(error.errors())
+    if isinstance(error, asyncio.CancelledError):
+        return Problem(503, "shutting_down", "The server stopped before it could finish. Send this again.")
     if isinstance(error, ClientDisconnect):
         return Problem(400, "client_disconnected", "The client went away before its body had arrived.")
     if isinstance(error, HTTPException):

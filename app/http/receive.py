@@ -40,7 +40,8 @@ def file_body(description: str, example: Any = None) -> dict[str, Any]:
 
 
 def binary_responses(description: str, *media_types: str) -> dict[int | str, dict[str, Any]]:
-    content = {media_type: {"schema": _BINARY} for media_type in media_types}
+    """Plain bytes come first: a generated client reads every answer as the first type that it knows."""
+    content = {media_type: {"schema": _BINARY} for media_type in ("application/octet-stream", *media_types)}
     return {200: {"description": description, "content": content}}
 
 

@@ -39,6 +39,9 @@ class InferenceParameters(Body):
     # Triton's clients send these scheduling hints, and there is no queue here to apply them to.
     priority: int | None = None
     timeout: int | None = None
+    # MLServer's codecs say what the tensors were made from, and its requests have room for headers.
+    content_type: str | None = None
+    headers: dict[str, Any] | None = None
 
 
 class InferenceRequest(Body):

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from anyio import to_thread
 from sqlalchemy import Row, select
 
+from app.errors import as_problem
 from app.models.catalog import find_version
 from app.models.store import load_served
 from app.models.tables import models, versions
@@ -95,7 +96,8 @@ class ModelCache:
     def refresh(self, name: str) -> None:
         """Catch up with a change to this model. Call it before telling a client of that change.
 
-        A new live version is loaded while the old one goes on answering.
+        A new live version is loaded while the old one goes on answering. If the database or the memory
+        fails meanwhile, the old one stays, and `refresh_stale` tries again.
         """
         with self._lock_for(name):
             stale = self._stale(name)
@@ -104,9 +106,11 @@ class ModelCache:
                 return
             try:
                 self._load(name, None)
-            except Exception:
-                # It was deleted, or cannot be read. The next request finds out which, and says so.
-                self._forget([(name, None)])
+            except Exception as error:
+                problem = as_problem(error)
+                if problem is None or problem.status != 503:
+                    # It was deleted, or is damaged. The next request finds out which, and says so.
+                    self._forget([(name, None)])
 
     def refresh_stale(self) -> None:
         """Start catching up with the changes that other processes have made."""

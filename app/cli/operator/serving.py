@@ -20,7 +20,7 @@ from starlette.types import ASGIApp
 from uvicorn.supervisors import Multiprocess
 
 from app.errors import StartupError
-from app.http.header_limit import BoundedHeaders
+from app.http.connections import BoundedConnection
 from app.logs import configure_logging
 from app.security.keys import create_key, is_loopback, list_keys
 from app.settings import Settings
@@ -49,7 +49,7 @@ def serve(arguments: argparse.Namespace, settings: Settings) -> None:
         factory=True,
         workers=arguments.workers,
         lifespan="on",
-        http=BoundedHeaders,
+        http=partial(BoundedConnection, settings.max_upload_silence_seconds),  # type: ignore[arg-type]
         ws="none",
         log_config=None,
         access_log=False,
@@ -167,4 +167,5 @@ def _build_app(settings: Settings, loopback: bool) -> ASGIApp:
 def _end_with(parent: multiprocessing.process.BaseProcess) -> None:
     parent.join()
     shutil.rmtree(os.environ[METRICS_FOLDER], ignore_errors=True)
-    os.kill(os.getpid(), signal.SIGTERM)
+    # Not `os.kill`, which on Windows ends a process without running its handler.
+    signal.raise_signal(signal.SIGTERM)
