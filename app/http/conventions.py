@@ -27,6 +27,17 @@ INT32_MAX = 2**31 - 1
 ID_SCHEMA = {"anyOf": [{"type": "string"}, {"type": "integer"}]}
 
 
+def _stop_at_first_fault(schema: Any) -> None:
+    """Pydantic's `FailFast`, on every collection at any depth."""
+    if isinstance(schema, dict):
+        if schema.get("type") in ("list", "tuple", "set", "frozenset", "dict"):
+            schema["fail_fast"] = True
+        schema = [part for key, part in schema.items() if key not in ("default", "metadata")]
+    if isinstance(schema, list | tuple):
+        for part in schema:
+            _stop_at_first_fault(part)
+
+
 class Body(BaseModel):
     """A request body: no unknown field, no NaN, and no `true` or `"3"` where a number belongs.
 
@@ -53,17 +64,6 @@ class Body(BaseModel):
             unknown = islice((name[:60] for name in given if name not in fields), FAULTS_SHOWN)
             raise ValueError(f"unknown fields {', '.join(unknown)} and more, so check their spelling")
         return given
-
-
-def _stop_at_first_fault(schema: Any) -> None:
-    """Pydantic's `FailFast`, on every collection at any depth."""
-    if isinstance(schema, dict):
-        if schema.get("type") in ("list", "tuple", "set", "frozenset", "dict"):
-            schema["fail_fast"] = True
-        schema = [part for key, part in schema.items() if key not in ("default", "metadata")]
-    if isinstance(schema, list | tuple):
-        for part in schema:
-            _stop_at_first_fault(part)
 
 
 class Notice(BaseModel):
