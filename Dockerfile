@@ -1,5 +1,6 @@
 # Any Debian-like image with Python 3.11 or newer, and its venv module, will do as the base.
-ARG BASE_IMAGE=docker.io/library/python:3.12-slim
+# Debian 12 has pg_dump 15, as compose.yaml has Postgres 15: a newer one's dumps would not restore there.
+ARG BASE_IMAGE=docker.io/library/python:3.12-slim-bookworm
 
 FROM ${BASE_IMAGE} AS build
 # "[cluster]" adds Dask.
@@ -12,6 +13,10 @@ COPY migrations migrations
 RUN python3 -m venv /opt/a2bas && /opt/a2bas/bin/pip install --no-cache-dir ".${EXTRAS}"
 
 FROM ${BASE_IMAGE}
+# For `a2bas backup`.
+RUN apt-get update \
+    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends postgresql-client \
+    && rm -rf /var/lib/apt/lists/*
 RUN useradd --uid 10001 --user-group --no-create-home --home-dir /data a2bas \
     && install -d -o a2bas -g a2bas /data
 COPY --from=build /opt/a2bas /opt/a2bas

@@ -33,6 +33,7 @@ services:
       disable: true
 
   postgres:
+    # The same major version as pg_dump in the Dockerfile.
     image: docker.io/library/postgres:15
     restart: unless-stopped
     environment:

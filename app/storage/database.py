@@ -14,14 +14,20 @@ from typing import Any
 
 import xxhash
 from sqlalchemy import BigInteger, Connection, Double, Engine, Integer, MetaData, Row, event, func, select
-from sqlalchemy.engine import create_engine, make_url
+from sqlalchemy.engine import create_engine
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
+
+from app.storage.postgres_url import connection_parameters, describe
 
 SQLITE_BUSY_SECONDS = 30
 SPARE_BYTES = 2 * 1024**2
 POOL_SIZE = 5
 POOL_OVERFLOW = 15
+# pg_dump empties its session's search path, and a pooler hands that session on as it is.
+_RESTORE_SEARCH_PATH = (
+    "SELECT set_config('search_path', NULL, false) WHERE current_setting('search_path') = ''"
+)
 
 metadata = MetaData(
     naming_convention={
@@ -83,8 +89,9 @@ class Database:
 
     def __repr__(self) -> str:
         """Where the database is, with no password: one may also hide in the URL's query."""
-        url = self.engine.url
-        return url.set(drivername=url.get_backend_name(), query={}).render_as_string(hide_password=True)
+        if self.is_postgres:
+            return describe(connection_parameters(self.url))
+        return self.engine.url.set(query={}).render_as_string()
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
@@ -93,8 +100,7 @@ class Database:
             if self.is_postgres:
                 connection.execution_options(isolation_level="REPEATABLE READ")
             with connection.begin():
-                if not self.is_postgres:
-                    connection.exec_driver_sql("BEGIN")
+                connection.exec_driver_sql(_RESTORE_SEARCH_PATH if self.is_postgres else "BEGIN")
                 yield connection
 
     @contextmanager
@@ -103,7 +109,9 @@ class Database:
         with self.engine.begin() as connection:
             if self.is_postgres:
                 # A process frozen in mid-transaction would otherwise hold its row locks for ever.
-                connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '15s'")
+                connection.exec_driver_sql(
+                    f"SET LOCAL idle_in_transaction_session_timeout = '15s'; {_RESTORE_SEARCH_PATH}"
+                )
             else:
                 # A deferred transaction that later writes fails at once if it lost the race.
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
@@ -148,9 +156,12 @@ def _postgres_engine(url: str) -> Engine:
         "application_name": "a2bas",
         "client_encoding": "utf8",
     }
-    parsed = make_url(url)
     engine = create_engine(
-        parsed.set(query={**defaults, **parsed.query}),
+        "postgresql+psycopg://",
+        # No prepared statements: behind a pooler, the next transaction may be in another session.
+        connect_args=defaults | connection_parameters(url) | {"prepare_threshold": None},
+        # Whatever the database's default: a writer that waited for a lock must see what its holder wrote.
+        isolation_level="READ COMMITTED",
         pool_size=POOL_SIZE,
         max_overflow=POOL_OVERFLOW,
         pool_timeout=10,

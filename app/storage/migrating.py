@@ -16,7 +16,14 @@ MIGRATIONS = Path(__file__).resolve().parents[2] / "migrations"
 MIGRATION_LOCK = "a2bas:migration"
 VERSION_TABLE = "a2bas_schema"
 # A refused login looks like any other failed connection to the driver, and waiting will not cure it.
-_HOPELESS = ("authentication failed", "does not exist", "no password supplied", "pg_hba.conf")
+_HOPELESS = (
+    "authentication failed",
+    "does not exist",
+    "no password supplied",
+    "pg_hba.conf",
+    "no such database",
+    "unsupported startup parameter",
+)
 
 logger = logging.getLogger(__name__)
 
@@ -55,10 +62,7 @@ def migrate(database: Database) -> bool:
 
 def prepare_database(settings: Settings) -> Database:
     """The migrated database. A Postgres that is still starting is waited for."""
-    try:
-        database = open_database(settings.database_url)
-    except ValueError:
-        raise StartupError("A2BAS_DATABASE_URL is not a valid URL; percent-encode its password.") from None
+    database = open_database(settings.database_url)
     deadline = time.monotonic() + settings.database_wait_seconds
     warned = False
     while True:
@@ -78,11 +82,16 @@ def prepare_database(settings: Settings) -> Database:
         time.sleep(0.25)
 
 
-def _is_current(connection: Connection, database: Database) -> bool:
+def readable_revision(connection: Connection, database: Database) -> str | None:
+    """The stored revision, if there is one. One that this release does not know is refused."""
     stored, known = stored_revision(connection), known_revisions()
     if stored is not None and stored not in known:
         raise StartupError(
             f"The database at {database!r} has schema {stored}, which is newer than this release's "
             f"{known[-1]}. Upgrade a2bas, or restore a backup made before the upgrade."
         )
-    return stored == known[-1]
+    return stored
+
+
+def _is_current(connection: Connection, database: Database) -> bool:
+    return readable_revision(connection, database) == known_revisions()[-1]

@@ -1,4 +1,4 @@
-"""Postgres for tests: throwaway databases on the shared server, or a private server to stop and start."""
+"""Postgres for tests: throwaway databases on the shared server, a private server, and PgBouncer."""
 
 import os
 import shutil
@@ -12,6 +12,16 @@ from pathlib import Path
 import psycopg
 import pytest
 from sqlalchemy import make_url
+
+from tests.support.processes import wait_until
+
+# Postgres and PgBouncer refuse to run as root.
+UNPRIVILEGED_USER = "nobody" if os.geteuid() == 0 else None
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
 
 
 def postgres_program(name):
@@ -39,18 +49,16 @@ def temporary_database():
 
 
 class Postgres:
-    """A private server, running from `start()` or `with`. Its files are in a temporary folder."""
+    """A private server, running from `start()` or `with`. Its files and its socket are in `folder`."""
 
     def __init__(self):
         self._pg_ctl = postgres_program("pg_ctl")
         initdb = postgres_program("initdb")
-        self._folder = Path(tempfile.mkdtemp(prefix="a2bas-postgres-"))
-        # Postgres refuses to run as root.
-        self.user = "nobody" if os.geteuid() == 0 else None
+        self.folder = Path(tempfile.mkdtemp(prefix="a2bas-postgres-"))
+        self.user = UNPRIVILEGED_USER
         if self.user:
-            shutil.chown(self._folder, self.user)
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            self.port = probe.getsockname()[1]
+            shutil.chown(self.folder, self.user)
+        self.port = free_port()
         self.url = f"postgresql://postgres@127.0.0.1:{self.port}/postgres"
         self._run(
             initdb, "--username=postgres", "--auth=trust", "--encoding=UTF8", "--no-locale", "--no-sync"
@@ -63,8 +71,8 @@ class Postgres:
         self.close()
 
     def start(self):
-        options = f"-p {self.port} -c listen_addresses=127.0.0.1 -c unix_socket_directories='' -c fsync=off"
-        self._run(self._pg_ctl, "start", "--wait", "--log", self._folder / "log", "-o", options)
+        options = f"-p {self.port} -c listen_addresses=127.0.0.1 -k {self.folder} -c fsync=off"
+        self._run(self._pg_ctl, "start", "--wait", "--log", self.folder / "log", "-o", options)
         return self
 
     def stop(self, mode="immediate"):
@@ -72,16 +80,53 @@ class Postgres:
         self._run(self._pg_ctl, "stop", "--wait", "--mode", mode)
 
     def close(self):
-        if (self._folder / "data/postmaster.pid").exists():
+        if (self.folder / "data/postmaster.pid").exists():
             self.stop()
-        shutil.rmtree(self._folder)
+        shutil.rmtree(self.folder)
 
     def _run(self, *command):
         done = subprocess.run(
-            [*command, "-D", self._folder / "data"],
+            [*command, "-D", self.folder / "data"],
             user=self.user,
-            cwd=self._folder,
+            cwd=self.folder,
             capture_output=True,
             text=True,
         )
         assert done.returncode == 0, done.stdout + done.stderr
+
+
+@contextmanager
+def pgbouncer(database_url):
+    """The URL of that database through a private PgBouncer in transaction mode."""
+    program = shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin")
+    if program is None:
+        pytest.skip("PgBouncer is not installed")
+    url, port = make_url(database_url), free_port()
+    target = url.translate_connect_args(username="user", database="dbname")
+    settings = f"""
+[databases]
+{url.database} = {" ".join(f"{name}={value}" for name, value in target.items())}
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = {port}
+unix_socket_dir =
+auth_type = any
+pool_mode = transaction
+; Each transaction gets another session than the last, as it may under load.
+server_round_robin = 1
+"""
+    with tempfile.NamedTemporaryFile("w", suffix=".ini") as file:
+        print(settings, file=file, flush=True)
+        if UNPRIVILEGED_USER:
+            shutil.chown(file.name, UNPRIVILEGED_USER)
+        with subprocess.Popen([program, "--quiet", file.name], user=UNPRIVILEGED_USER) as process:
+            try:
+                wait_until(lambda: process.poll() is not None or _listens(port))
+                yield url.set(host="127.0.0.1", port=port).render_as_string(hide_password=False)
+            finally:
+                process.kill()
+
+
+def _listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0

@@ -7,6 +7,10 @@ from pathlib import Path
 
 import orjson
 
+# A backup of Postgres holds the tables that have been declared.
+import app.jobs.tables
+import app.matrices.tables
+import app.models.tables  # noqa: F401
 from app.errors import StartupError
 from app.security.keys import create_key, list_keys, revoke_key
 from app.settings import Settings
