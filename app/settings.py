@@ -62,6 +62,8 @@ class Settings(BaseSettings):
     max_n: int = Field(default=10_000, ge=1)
     max_factors: int = Field(default=512, ge=1)
     max_queued_jobs: int = Field(default=1_000, ge=1)
+    max_job_seconds: float | None = Field(default=None, gt=0)
+    max_job_silence_seconds: float = Field(default=3_600, gt=0)
     max_concurrent_uploads: int = Field(default=4, ge=1)
     max_waiting_polls: int = Field(default=256, ge=1)
 

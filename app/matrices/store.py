@@ -130,6 +130,12 @@ def add_revision(connection: Connection, base: Revision, draft: Draft, bundle_id
     return _insert(connection, base.matrix_id, base.number + 1, draft, bundle_ids)
 
 
+def add_unlisted(connection: Connection, number: int, draft: Draft, bundle_id: int) -> Revision:
+    """A revision of no matrix, like those of a deleted one. Something must need it by the commit."""
+    lock_revisions(connection)
+    return _insert(connection, None, number, draft, [bundle_id])
+
+
 def revert(connection: Connection, name: str, number: int) -> Revision:
     """A new revision with an old one's segments, so that numbers only ever grow."""
     old = find_revision(connection, name, number, lock=True)
@@ -138,7 +144,7 @@ def revert(connection: Connection, name: str, number: int) -> Revision:
 
 
 def _insert(
-    connection: Connection, matrix_id: int, number: int, draft: Draft, bundle_ids: Sequence[int]
+    connection: Connection, matrix_id: int | None, number: int, draft: Draft, bundle_ids: Sequence[int]
 ) -> Revision:
     values = vars(draft) | {"matrix_id": matrix_id, "number": number, "created_at": db.now()}
     revision_id = connection.execute(insert(revisions).values(values).returning(revisions.c.id)).scalar_one()

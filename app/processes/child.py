@@ -10,12 +10,16 @@ import queue
 import signal
 import sys
 import threading
+import traceback
+from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
 import psutil
 
 CANCEL = "cancel"
+# No task returns this, and it is the same object after pickling.
+PROGRESS = ...
 
 
 class Parent:
@@ -24,21 +28,36 @@ class Parent:
     def __init__(self) -> None:
         self.tasks: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self.cancelled = threading.Event()
-        self._replies = os.fdopen(os.dup(1), "wb")
+        self.has_replied = False
+        self._messages, self._replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
         os.dup2(2, 1)  # So that a library's print cannot land among the replies.
-        threading.Thread(target=self._listen, daemon=True).start()
-        self.settings, self.threads = self.tasks.get()
+        # On Windows a library that looks at stdin as it loads would hang while a thread is reading that pipe.
+        with open(os.devnull) as nothing:
+            os.dup2(nothing.fileno(), 0)
+        # The supervisor may have started only a launcher, as a virtual environment's python is on Windows.
+        self._send(os.getpid())
+
+    def listen(self) -> None:
+        self.settings, self.threads = pickle.load(self._messages)
+        threading.Thread(target=self._take_messages, daemon=True).start()
 
     def reply(self, message: object = None) -> None:
         """Once to say that this process is ready, and then once for each task."""
-        pickle.dump(message, self._replies)
-        self._replies.flush()
+        self.has_replied = True
+        self._send(message)
 
-    def _listen(self) -> None:
+    def note_progress(self) -> None:
+        self._send(PROGRESS)
+
+    def _send(self, message: object) -> None:
+        with suppress(BrokenPipeError):  # The parent has gone, so this process is about to end.
+            self._replies.write(pickle.dumps(message))
+            self._replies.flush()
+
+    def _take_messages(self) -> None:
         try:
-            messages = os.fdopen(os.dup(0), "rb")
             while True:
-                if (message := pickle.load(messages)) == CANCEL:
+                if (message := pickle.load(self._messages)) == CANCEL:
                     self.cancelled.set()
                 else:
                     self.cancelled.clear()
@@ -52,14 +71,22 @@ def main(program: str, niceness: str) -> None:
     # Ctrl-C and systemd signal the whole group. The parent winds its work up, and then ends this process.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    if int(niceness):
-        own = psutil.Process()
-        own.nice(psutil.BELOW_NORMAL_PRIORITY_CLASS if psutil.WINDOWS else own.nice() + int(niceness))
     parent = Parent()
-    from app.logs import configure_logging
+    try:
+        if int(niceness):
+            own = psutil.Process()
+            own.nice(psutil.BELOW_NORMAL_PRIORITY_CLASS if psutil.WINDOWS else own.nice() + int(niceness))
+        parent.listen()
+        from app.logs import configure_logging
 
-    configure_logging(parent.settings)
-    import_module(program).serve(parent)
+        configure_logging(parent.settings)
+        import_module(program).serve(parent)
+    except Exception as error:
+        if parent.has_replied:
+            raise
+        # Not printed: the parent will try again and again, and knows whether it has logged this before.
+        parent.reply((repr(error), traceback.format_exc()))
+        os._exit(1)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ One is always kept warm, with the parsers imported and the kernels loaded.
 """
 
 import asyncio
+import logging
 import threading
 import time
 from collections.abc import AsyncIterator, Callable
@@ -27,6 +28,8 @@ SPARE_SECONDS = 30
 RETIRE_BYTES = 128 * MIB
 # Downloads can be long, so they queue among themselves and never hold up a change.
 DOWNLOADS_AT_ONCE = 2
+
+logger = logging.getLogger(__name__)
 
 
 async def disconnected(receive: Receive) -> None:
@@ -78,7 +81,8 @@ class Children:
                 f"jobs and requests; their limit {LIMIT_NAME} is {child.budget.limit_bytes}. Try again."
             )
             raise Problem(503, "out_of_memory", detail) from None
-        except Died:
+        except Died as cause:
+            logger.error(f"A request's process {cause}.", extra=cause.log_fields)
             detail = "The process working on this request was killed, perhaps for lack of memory. Try again."
             raise Problem(503, "process_died", detail) from None
         finally:

@@ -12,17 +12,26 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import psutil
+
 from app.processes.budget import Budget, Task, private_bytes, resident_bytes
+from app.processes.child import PROGRESS
 from app.settings import Settings
 
 WATCH_SECONDS = 0.05
 EXIT_SECONDS = 5
+# Windows has no signal.SIGKILL.
+SIGKILL = 9
 # numba's and Arrow's threads are the only ones meant to be busy.
 ONE_THREAD = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 class Died(Exception):
     """The message finishes the sentence "The process ..."."""
+
+    def __init__(self, cause: str, traceback: str | None = None) -> None:
+        super().__init__(cause)
+        self.log_fields = {"exception": traceback} if traceback else {}
 
 
 class TooLarge(Exception):
@@ -55,13 +64,29 @@ class Child:
         assert self._process.stdin and self._process.stdout
         self._stdin, self._stdout = self._process.stdin, self._process.stdout
         self.budget = Budget(settings)
-        self.ready = False
+        # How often it has said that its work is moving on.
+        self.progress_count = 0
+        # Under a launcher, this is not the process that was started.
+        self._interpreter: psutil.Process | None = None
+        self._pid = self._process.pid
         # Set once it is ready, or has died on the way.
-        self.started = threading.Event()
+        self._started = threading.Event()
+        self._start_failure: Died | None = None
         self._warm_resident = self._warm_private = 0
         self._replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self.send((settings, threads))
         threading.Thread(target=self._listen, name="child-replies", daemon=True).start()
+
+    def wait_until_ready(self, check: Callable[[], None]) -> None:
+        """Raises `Died` if it never will be. `check` may raise meanwhile, which ends the process."""
+        try:
+            while not self._started.wait(WATCH_SECONDS):
+                check()
+        except BaseException:
+            self.kill()
+            raise
+        if self._start_failure:
+            raise self._start_failure
 
     def call(self, message: object, limit_bytes: int, check: Callable[[], None], count_warm: bool) -> Any:
         """Send a task and wait for its reply. `check` may raise meanwhile. Any exception ends the process.
@@ -69,13 +94,12 @@ class Child:
         What the process held when it became ready counts as the task's memory only with `count_warm`.
         """
         try:
-            while not self.started.wait(WATCH_SECONDS):
-                check()
+            self.wait_until_ready(check)
             self.send(message)
             offset = (self._warm_resident if count_warm else 0) - self._warm_private
-            reply = self._watch(Task(time.time_ns(), self._process.pid, offset), limit_bytes, check)
+            reply = self._watch(Task(time.time_ns(), self._pid, offset), limit_bytes, check)
             if reply is Died:
-                raise Died(self.cause_of_death())
+                raise Died(self._cause_of_death())
             return reply
         except BaseException:
             self.kill()
@@ -91,17 +115,20 @@ class Child:
 
     def growth(self) -> int:
         """Allocators keep what they have had, so this stays high after a large task."""
-        return private_bytes(self._process.pid) - self._warm_private
+        return private_bytes(self._pid) - self._warm_private
 
-    def cause_of_death(self) -> str:
+    def _cause_of_death(self) -> str:
         status = self._process.wait()
         if status >= 0:
             return f"exited with status {status}"
-        hint = ", as happens when the machine runs out of memory" if -status == signal.SIGKILL else ""
+        hint = ", as happens when the machine runs out of memory" if -status == SIGKILL else ""
         return f"was ended by signal {-status} ({signal.strsignal(-status)}){hint}"
 
     def kill(self) -> None:
         """Safe at any moment: all that it writes is in transactions, or staged under a lease."""
+        if self._interpreter:
+            with suppress(psutil.Error):
+                self._interpreter.kill()
         self._process.kill()
         self._process.wait()
         with suppress(OSError):
@@ -124,17 +151,25 @@ class Child:
 
     def _listen(self) -> None:
         try:
-            with self._stdout, suppress(EOFError, OSError, pickle.UnpicklingError):
-                pickle.load(self._stdout)
-                pid = self._process.pid
-                self._warm_resident, self._warm_private = resident_bytes(pid), private_bytes(pid)
-                self.ready = True
-                self.started.set()
+            with self._stdout, suppress(EOFError, OSError, pickle.UnpicklingError, psutil.Error):
+                self._pid = pickle.load(self._stdout)
+                self._interpreter = psutil.Process(self._pid)
+                if failure := pickle.load(self._stdout):
+                    error, traceback = failure
+                    self._start_failure = Died(f"met {error} as it started", traceback)
+                    return
+                self._warm_resident, self._warm_private = resident_bytes(self._pid), private_bytes(self._pid)
+                self._started.set()
                 while True:
-                    self._replies.put(pickle.load(self._stdout))
+                    if (reply := pickle.load(self._stdout)) is PROGRESS:
+                        self.progress_count += 1
+                    else:
+                        self._replies.put(reply)
         finally:
             with suppress(subprocess.TimeoutExpired):  # If it is ending by itself, its status says why.
                 self._process.wait(EXIT_SECONDS)
             self.kill()
+            if not self._started.is_set() and not self._start_failure:
+                self._start_failure = Died(f"{self._cause_of_death()} as it started")
             self._replies.put(Died)
-            self.started.set()
+            self._started.set()

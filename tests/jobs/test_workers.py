@@ -17,6 +17,7 @@ from tests.support.jobs import (
     ended,
     epochs,
     factors_digest,
+    is_gone,
     job_processes,
     poll,
     predict,
@@ -28,13 +29,6 @@ from tests.support.jobs import (
 from tests.support.processes import wait_until
 
 LONG = epochs(1000) | {"factors": 64, "refit": False}
-
-
-def is_gone(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def test_after_kill_9_and_a_restart_predictions_are_the_same_and_the_job_finishes_once(

@@ -8,6 +8,7 @@ from sqlalchemy import MetaData, select
 
 from core.ids import hash_id
 from tests.support.api import finish, synthetic_entries, train, upload
+from tests.support.jobs import QUICK, succeed
 from tests.support.processes import wait_until
 
 
@@ -28,6 +29,19 @@ def traces(server, text):
     return [place for place, content in contents.items() if any(needle in content for needle in needles)]
 
 
+def erase(client, name, side, person):
+    """The steps of docs/week.md. Gives the update's result."""
+    matrix, model = f"/v1/matrices/{name}", f"/v1/models/{name}"
+    newest = client.post(f"{matrix}/remove", json={f"whole_{side}s": [person]}).json()["revision"]
+    result = succeed(client, f"models/{name}/update", promote=True)
+    for version in client.get(f"{model}/versions").json()["items"]:
+        if version["revision"] < newest:
+            assert client.delete(f"{model}/versions/{version['version']}").status_code == 204
+    for revision in client.get(f"{matrix}/revisions").json()["items"][:-1]:
+        assert client.delete(f"{matrix}/revisions/{revision['revision']}").status_code == 204
+    return result
+
+
 @pytest.mark.parametrize("side", ["row", "column"])
 def test_a_person_can_be_erased(server, client, name, side):
     person = f"person-{uuid.uuid4().hex}"
@@ -38,15 +52,7 @@ def test_a_person_can_be_erased(server, client, name, side):
     client.post(f"{matrix}/entries", json={"entries": theirs[10:]}, headers={"Idempotency-Key": name})
     finish(client, client.post(f"{model}/update"))
     assert "chunks" in traces(server, person)
-
-    newest = client.post(f"{matrix}/remove", json={f"whole_{side}s": [person]}).json()["revision"]
-    result = finish(client, client.post(f"{model}/update", json={"promote": True}))["result"]
-    for version in client.get(f"{model}/versions").json()["items"]:
-        if version["revision"] < newest:
-            assert client.delete(f"{model}/versions/{version['version']}").status_code == 204
-    for revision in client.get(f"{matrix}/revisions").json()["items"][:-1]:
-        assert client.delete(f"{matrix}/revisions/{revision['revision']}").status_code == 204
-
+    result = erase(client, name, side, person)
     # A reader can put off the emptying of SQLite's log until the next periodic sweep.
     wait_until(lambda: not traces(server, person), pause=1)
     assert person not in server.log()
@@ -64,3 +70,27 @@ def test_a_deleted_matrix_stays_only_as_long_as_a_version_needs_it(server, clien
     assert {item["id"] for item in items} == {f"c{k}" for k in range(20)} - {"c1"}
     assert client.delete(f"/v1/models/{name}").status_code == 204
     wait_until(lambda: not traces(server, person), pause=1)
+
+
+@pytest.mark.parametrize("side, also_trained_on", [("row", True), ("column", False)])
+def test_a_person_is_erased_from_held_out_matrices_that_have_been_deleted(
+    server, client, name, side, also_trained_on
+):
+    person = f"person-{uuid.uuid4().hex}"
+    theirs = [[person, f"c{k}", 2] if side == "row" else [f"r{k}", person, 2] for k in range(9)]
+    others = synthetic_entries()
+    held_out = others[::7]
+    upload(client, name, [each for each in others if each not in held_out] + theirs[:3] * also_trained_on)
+    upload(client, f"{name}-validation", held_out + theirs[3:6])
+    upload(client, f"{name}-test", theirs[6:])
+    split = {part: {"matrix": f"{name}-{part}"} for part in ("validation", "test")}
+    train(client, name, **QUICK, split=split)
+    for part in split:
+        assert client.delete(f"/v1/matrices/{name}-{part}").status_code == 204
+
+    erased = erase(client, name, side, person)
+    wait_until(lambda: not traces(server, person), pause=1)
+    for result in erased, succeed(client, f"models/{name}/update"):
+        assert {part: errors["entries"] for part, errors in result["metrics"].items()} == {
+            "validation": len(held_out)
+        }

@@ -2,6 +2,7 @@
 
 import hashlib
 
+import psutil
 from sqlalchemy import func, select
 
 from app.models.catalog import find_version
@@ -89,6 +90,13 @@ def factors_digest(database, model, number=None):
 def bundle_count(database):
     with database.read() as connection:
         return connection.scalar(select(func.count()).select_from(bundles))
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def job_processes(process):

@@ -31,7 +31,9 @@ def route(collection: str, name: str, action: str = "") -> str:
 
 
 class Client:
-    def __init__(self, url: str, key: str | None = None) -> None:
+    def __init__(self, url: str, key: str | None = None, one_worker: bool = False) -> None:
+        # The service is our own, so no other worker will come for a job that its one cannot run.
+        self.one_worker = one_worker
         try:
             address = httpx.URL(url if "://" in url else f"http://{url}")
         except httpx.InvalidURL as error:

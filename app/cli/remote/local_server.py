@@ -7,9 +7,11 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+import psutil
 
 from app.cli.remote.client import Client
 from app.cli.remote.failure import ExitCode, Failure
@@ -17,6 +19,7 @@ from app.cli.remote.failure import ExitCode, Failure
 HOST = "127.0.0.1"
 SECONDS_TO_START = 120
 SECONDS_TO_STOP = 20
+SECONDS_FOR_CHILDREN = 2
 # The user's own database, key and cluster have no part in a throwaway service.
 NOT_INHERITED = ("A2BAS_DATABASE_URL", "A2BAS_API_KEY", "A2BAS_DASK_SCHEDULER")
 COMPILING_NOTICE = (
@@ -39,7 +42,10 @@ class LocalServer:
 @contextmanager
 def local_server(port: int = 0) -> Iterator[LocalServer]:
     port = _free_port(port)
-    with tempfile.TemporaryDirectory(prefix="a2bas-") as folder, Client(f"{HOST}:{port}") as client:
+    with (
+        tempfile.TemporaryDirectory(prefix="a2bas-", ignore_cleanup_errors=True) as folder,
+        Client(f"{HOST}:{port}", one_worker=True) as client,
+    ):
         environment = {name: value for name, value in os.environ.items() if name not in NOT_INHERITED}
         environment["A2BAS_DATABASE_URL"] = f"sqlite:///{Path(folder, 'a2bas.sqlite3')}"
         # Someone is waiting for the job, and there are no other requests to yield to.
@@ -56,12 +62,23 @@ def local_server(port: int = 0) -> Iterator[LocalServer]:
             _wait_until_ready(server)
             yield server
         finally:
-            process.terminate()
-            try:
-                process.wait(SECONDS_TO_STOP)
-            except subprocess.TimeoutExpired:
-                process.kill()
-                process.wait()
+            _stop(process)
+
+
+def _stop(process: subprocess.Popen[bytes]) -> None:
+    """On Windows `terminate` gives it no time to end its children, and a file that they hold cannot go."""
+    children: list[psutil.Process] = []
+    with suppress(psutil.Error):
+        children = psutil.Process(process.pid).children(recursive=True) if process.poll() is None else []
+    process.terminate()
+    with suppress(subprocess.TimeoutExpired):
+        process.wait(SECONDS_TO_STOP)
+    process.kill()
+    process.wait()
+    for child in children:
+        with suppress(psutil.Error):
+            child.kill()
+    psutil.wait_procs(children, SECONDS_FOR_CHILDREN)
 
 
 def _free_port(port: int) -> int:

@@ -88,6 +88,9 @@ def follow(client: Client, job: Json, cancel_on_interrupt: bool = True) -> Json:
     try:
         with meter() as show:
             while job["state"] in OPEN_STATES:
+                for warning in job["warnings"]:
+                    if warning["code"] == "worker_cannot_start" and client.one_worker:
+                        raise Failure(warning["detail"], warning["code"], ExitCode.JOB_FAILED)
                 show(*_describe(job))
                 job = _poll(client, job["id"])
     except KeyboardInterrupt:
@@ -124,7 +127,8 @@ def _poll(client: Client, job_id: str) -> Json:
 def _describe(job: Json) -> tuple[str, float | None, str]:
     progress = job["progress"]
     if not progress:
-        return "waiting for a worker" if job["state"] == "queued" else "starting", None, ""
+        remark = harmless(" ".join(warning["detail"] for warning in job["warnings"]))
+        return "waiting for a worker" if job["state"] == "queued" else "starting", None, remark
     remark = f"step {progress['step']}" if progress["step"] else ""
     if errors := progress.get("validation"):
         remark += f"  validation RMSE {number(errors.get('rmse'))}  MAE {number(errors.get('mae'))}"

@@ -40,8 +40,10 @@ class Update(Kind):
         )
 
     def run(self, attempt: Attempt) -> NewVersions:
+        from app.jobs.queue.held_out import narrow_deleted_parts
         from core.update import update
 
+        narrow_deleted_parts(attempt)
         data = attempt.data()
         parent, refit = load_parent(attempt, self.request["refit"])
         return NewVersions(data, attempt.compute(lambda run: update(data, parent, refit, run)), parent)

@@ -17,6 +17,7 @@ from app.jobs.queue.inputs import PARTS, Inputs, held_inputs, hold_inputs
 from app.jobs.queue.states import Claim, ClaimLost
 from app.matrices.revisions.stored import StoredMatrix
 from app.models import catalog
+from app.processes.child import Parent
 from app.repeating import repeating
 from app.settings import Settings
 from app.storage.database import Database, open_database
@@ -56,12 +57,12 @@ class Attempt:
     # The version that the job starts from, or scores.
     version: Row[Any] | None = None
 
-    def __init__(self, settings: Settings, threads: int, claim: Claim, cancelled: threading.Event) -> None:
-        self.settings = settings
-        self.database = open_database(settings.database_url)
+    def __init__(self, parent: Parent, claim: Claim) -> None:
+        self.settings: Settings = parent.settings
+        self.database = open_database(self.settings.database_url)
         self.claim = claim
-        self.run = Run(threads, self.report, cancelled.is_set)
-        self._cancelled = cancelled
+        self.run = Run(parent.threads, self.report, parent.cancelled.is_set)
+        self._parent = parent
         self._started = time.perf_counter()
         self._progress: dict[str, Any] = {"stage": "prepare", "step": 0, "fraction": 0.0, "validation": None}
         self._written = self._progress
@@ -102,11 +103,13 @@ class Attempt:
                 problem = as_problem(error)
                 if problem is None or problem.status != 503 or time.monotonic() > deadline:
                     raise
-            if self._cancelled.wait(RETRY_SECONDS):
+            self._parent.note_progress()  # Waiting for the database is not being stuck.
+            if self._parent.cancelled.wait(RETRY_SECONDS):
                 raise ClaimLost
 
     def report(self, progress: Progress) -> None:
         """The engine never waits for the database: `reporting` writes these in the background."""
+        self._parent.note_progress()
         fraction = round(min(1.0, max(progress.fraction, self._progress["fraction"])), 4)
         point = plain(vars(progress) | {"fraction": fraction})
         self._unwritten.append(point | {"attempt": self.claim.attempt})
@@ -114,6 +117,7 @@ class Attempt:
         self._progress = point | {"validation": point["validation"] or self._progress["validation"]}
 
     def announce(self, stage: str) -> None:
+        self._parent.note_progress()
         self._progress = self._progress | {"stage": stage, "step": 0}
 
     @contextmanager
@@ -135,6 +139,16 @@ class Attempt:
                 connection, self.claim, self._progress | {"fraction": 1.0}, self._unwritten
             )
             yield connection
+
+    @contextmanager
+    def changing_inputs(self) -> Iterator[tuple[Connection, Inputs]]:
+        """A transaction, and the inputs to change in it. This attempt and any later one then read those."""
+        inputs = self.inputs.copy()
+        with self.database.write() as connection:
+            states.amend(connection, self.claim, progress=self._progress)
+            yield connection, inputs
+            hold_inputs(connection, self.claim.job_id, inputs)
+        self.inputs = inputs
 
     def _write_progress(self) -> None:
         with self._writing, suppress(SQLAlchemyError, ClaimLost):

@@ -5,7 +5,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Row, delete, exists, func, insert, select, update
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Row,
+    String,
+    cast,
+    delete,
+    exists,
+    func,
+    insert,
+    select,
+    update,
+)
 
 from app.errors import not_found
 from app.jobs.tables import FINAL_STATES, OPEN_STATES, job_history, job_inputs, jobs
@@ -99,11 +111,23 @@ def claim_next(database: Database, lease_seconds: float, attempts: int) -> Claim
                 lease_until=now() + lease_seconds,
                 started_at=func.coalesce(jobs.c.started_at, now()),
                 progress=None,
+                warnings=[],
             )
             .returning(jobs)
         ).one()
         connection.execute(delete(job_history).where(job_history.c.job_id == job_id))
     return Claim(job.id, job.public_id, job.kind, job.model, job.attempt, job.token, job.request)
+
+
+def warn_queued(database: Database, code: str, detail: str) -> None:
+    """Tell the jobs that wait, and have no warning yet, why they may wait long. Claiming one clears it."""
+    unwarned = select(jobs.c.id).where(jobs.c.state == "queued", cast(jobs.c.warnings, String) == "[]")
+    with database.read() as connection:
+        if connection.scalar(unwarned.limit(1)) is None:
+            return
+    with database.write() as connection:
+        which = jobs.c.id.in_(unwarned.with_for_update(skip_locked=True))
+        connection.execute(update(jobs).where(which).values(warnings=[{"code": code, "detail": detail}]))
 
 
 def is_held(connection: Connection, claim: Claim) -> bool:

@@ -55,7 +55,7 @@ def _run(parent: Parent, claim: Claim, memory_share: int) -> Problem | None:
     """None if the job needs nothing more: it succeeded, or is no longer ours. A 503 is tried again."""
     try:
         work = KINDS[claim.kind](claim.request, parent.settings)
-        attempt = Attempt(parent.settings, parent.threads, claim, parent.cancelled)
+        attempt = Attempt(parent, claim)
         attempt.patiently(lambda: attempt.begin(work.inputs_for))
         manifest = attempt.version.manifest if attempt.version else None
         if (needed := work.needed_bytes(attempt.inputs["entries"], manifest)) > memory_share:

@@ -1,7 +1,6 @@
 """Workers. Each is a thread that claims jobs, keeps their leases and watches the process that runs them."""
 
 import logging
-import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -13,24 +12,22 @@ from app.errors import Problem, as_problem
 from app.jobs.queue import states
 from app.jobs.queue.signals import job_ended, job_queued
 from app.jobs.queue.states import Claim, ClaimLost
+from app.jobs.worker.watch import Watch
 from app.processes.budget import job_too_large, shared_limit
-from app.processes.child import CANCEL
 from app.processes.supervisor import Child, Died, Displaced, TooLarge
-from app.repeating import repeating
 from app.settings import MIB, Settings
-from app.storage.database import Database, now, open_database
+from app.storage.database import open_database
 
 PROGRAM = "app.jobs.worker.child"
 POLL_SECONDS = 0.2
-CANCEL_GRACE_SECONDS = 5
-RESPAWN_SECONDS = 1
+# Far longer than compiling the kernels takes, even at low priority.
+START_SECONDS = 900
+LONGEST_RESPAWN_SECONDS = 30
 STOP_SECONDS = 10
 # An idle process that still holds this much more than it started with is replaced.
 LEFTOVER_BYTES = 512 * MIB
 
 logger = logging.getLogger(__name__)
-CANCEL_CHECK_SECONDS = 0.25
-BEATS_PER_LEASE = 4
 
 
 @contextmanager
@@ -72,27 +69,60 @@ class Worker(threading.Thread):
         self._stopping = stopping
 
     def run(self) -> None:
-        child = None
-        while not self._stopping.is_set():
+        with suppress(_Stopping):
+            while True:
+                self._wait(0)
+                child = self._ready_child()
+                while child.alive() and not self._stopping.is_set():
+                    try:
+                        self._take_turn(child)
+                    except Exception as error:
+                        if as_problem(error) is None:
+                            logger.exception("A job worker met an error, and goes on.")
+                        self._stopping.wait(POLL_SECONDS)
+                child.kill()
+
+    def _wait(self, seconds: float) -> None:
+        if self._stopping.wait(seconds):
+            raise _Stopping
+
+    def _ready_child(self) -> Child:
+        """Until there is one, jobs are left for other workers. Each cause of failure is logged once."""
+        pause, logged = 1, set[str]()
+        while True:
             try:
-                if child is None or (child.ready and not child.alive()):
-                    child = Child(self._settings, PROGRAM, self._threads, self._settings.job_niceness)
-                # While kernels load, jobs are left for a worker that is ready.
-                if child.started.wait(POLL_SECONDS):
-                    self._take_turn(child)
-                    if not child.ready:
-                        logger.error(f"The job process {child.cause_of_death()} as it started.")
-                        child = None
-                        self._stopping.wait(RESPAWN_SECONDS)
-            except Exception as error:
-                if as_problem(error) is None:
-                    logger.exception("A job worker met an error, and goes on.")
-                self._stopping.wait(POLL_SECONDS)
-        if child is not None:
-            child.kill()
+                child = self._start_child()
+            except Died as cause:
+                detail = f"A worker takes no jobs for now, since its process {cause}."
+                if detail not in logged:
+                    logged.add(detail)
+                    logger.error(detail, extra=cause.log_fields)
+            else:
+                if logged:
+                    logger.info("The worker's process has started, so it takes jobs again.")
+                return child
+            for _ in range(pause):
+                with suppress(SQLAlchemyError):
+                    states.warn_queued(self._database, "worker_cannot_start", detail)
+                self._wait(1)
+            pause = min(2 * pause, LONGEST_RESPAWN_SECONDS)
+
+    def _start_child(self) -> Child:
+        deadline = time.monotonic() + START_SECONDS
+
+        def check() -> None:
+            self._wait(0)
+            if time.monotonic() > deadline:
+                raise Died(f"was not ready after {START_SECONDS} seconds")
+
+        try:
+            child = Child(self._settings, PROGRAM, self._threads, self._settings.job_niceness)
+        except (OSError, RuntimeError, MemoryError) as error:  # The system gave no process, or no thread.
+            raise Died(f"could not be made: {error!r}") from None
+        child.wait_until_ready(check)
+        return child
 
     def _take_turn(self, child: Child) -> None:
-        # A process that could not even start takes jobs too, so that they fail with the cause.
         settings = self._settings
         if claim := states.claim_next(self._database, settings.job_lease_seconds, settings.job_attempts):
             self._attempt(child, claim)
@@ -131,23 +161,19 @@ class Worker(threading.Thread):
 
     def _call(self, child: Child, claim: Claim) -> Problem | None:
         """None if the job needs nothing more."""
-        give_up_at = math.inf
+        watch = Watch(self._database, self._settings, claim, child)
 
         def check() -> None:
-            nonlocal give_up_at
-            if self._stopping.is_set():
-                raise _Stopping
-            if lost.is_set() and give_up_at == math.inf:
-                child.send(CANCEL)
-                give_up_at = time.monotonic() + CANCEL_GRACE_SECONDS
-            if time.monotonic() > give_up_at:
-                raise ClaimLost
+            self._wait(0)
+            watch.check()
 
         try:
-            with leased(self._database, claim, self._settings.job_lease_seconds) as lost:
+            with watch.running():
                 return child.call((claim, self._memory_share), self._memory_share, check, count_warm=True)
         except ClaimLost:
             return None
+        except Problem as overdue:
+            return overdue
         except Died as cause:
             return Problem(503, "worker_crashed", f"The job's process {cause}.")
         except TooLarge as stopped:
@@ -165,24 +191,3 @@ class Worker(threading.Thread):
             except SQLAlchemyError:
                 if time.monotonic() > deadline or self._stopping.wait(POLL_SECONDS):
                     raise
-
-
-@contextmanager
-def leased(database: Database, claim: Claim, seconds: float) -> Iterator[threading.Event]:
-    """Gives an event for the claim's loss, or the job's cancelling. No database may delay the caller."""
-    lost, beat, renewed_at = threading.Event(), seconds / BEATS_PER_LEASE, time.monotonic()
-
-    def keep() -> None:
-        nonlocal renewed_at
-        # The work goes on through an outage. The token decides afterwards whose job it is.
-        with suppress(SQLAlchemyError, ClaimLost):
-            if time.monotonic() - renewed_at >= beat:
-                with database.write() as connection:
-                    states.amend(connection, claim, lease_until=now() + seconds)
-                renewed_at = time.monotonic()
-        with suppress(SQLAlchemyError), database.read() as connection:
-            if not states.is_held(connection, claim):
-                lost.set()
-
-    with repeating("renewal of a job's lease", min(beat, CANCEL_CHECK_SECONDS), keep):
-        yield lost
