@@ -19,7 +19,9 @@ class UploadOptions(ReadOptions):
 
 class AppendOptions(ReadOptions):
     mode: Literal["append", "replace"] = Field(
-        "append", description="`append` adds and overwrites entries. `replace` swaps them all."
+        "append",
+        description="`append` adds and overwrites entries, or adds to the counts of interactions. "
+        "`replace` swaps them all.",
     )
 
 
@@ -86,7 +88,9 @@ class MatrixOut(BaseModel):
     read_as: dict[str, Any] = Field(description="How the file was read.")
     warnings: list[MatrixWarning] = []
     added: int | None = Field(None, description="After an append: entries for pairs that had none.")
-    overwritten: int | None = Field(None, description="After an append: entries that took another's place.")
+    overwritten: int | None = Field(
+        None, description="After an append: entries that took another's place, or added to its count."
+    )
     removed: Removed | None = Field(None, description="After a removal: what went.")
     reverted_to: int | None = Field(None, description="After a revert: the revision that was brought back.")
     created_at: datetime

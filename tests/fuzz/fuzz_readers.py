@@ -30,10 +30,16 @@ OPTIONS = [
     {"encoding": "utf-16"},
     {"format": "jsonl"},
     {"format": "mtx"},
+    {"value_field": "none"},
+    {"layout": "lists"},
 ]
 TEXTS = [
     "userId,movieId,rating,timestamp\n1,10,4.5,964982703\n2,11,3,964982704\n",
     'sep=;\nA title;;\r\nUser-ID;ISBN;Book-Rating\r\n"a;b";007;4,5\r\n;;\r\n# note\r\nc;7;1.234,5\r\n',
+    "user,item\n1,10\n1,10\n# note, more\n#tag,11\n",
+    "ann,up,view,2024-01-02\nbob,heat,buy,2024-01-03\n",
+    "1 10 11 12\n2 10\n3 11 12\n4\n",
+    "%%MatrixMarket matrix coordinate pattern symmetric\n3 3 2\n2 1\n3 3\n",
     "1::10::5\n2::10::NA\n#3::4::1\n",
     '  1   2\t3\n% note\n "a b"  4  -1e2 \n',
     ",a,b,c\nx,1,,3\ny,,2,\nz,,,\n",

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from app.matrices.readers.options import ReadLimits, ReadOptions
+from app.matrices.readers.options import Kind, ReadLimits, ReadOptions
 from app.matrices.readers.refusal import Refusal, at_line, shown, too_many_entries
 from app.matrices.readers.result import ReadWarning, warning
 
@@ -20,10 +20,12 @@ _COUNTED_WARNINGS = {
     "The first: {first}. Remove them if they are meant as comments.",
     "title_lines": "Lines above the table, skipped as a title: {count}. The first: {first}.",
     "empty_grid_rows": "Lines of delimiters alone, each counted as a row with no entries: {count}.",
+    "empty_lists": "Lines with a row id and no column, and so skipped: {count}. The first: {first}.",
     "multiline_ids": "Some ids hold a line break, such as {first}. Check for a stray quote.",
     "float_ids": "Ids are written as floats, such as {first}. They are text, and are found only so spelt.",
     "ignored_keys": "Keys beside `entries` that were ignored: {count}. The first: {first}.",
 }
+_LISTS = " If each line is a row id and then its column ids, set `layout=lists`."
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Context:
     options: ReadOptions
     limits: ReadLimits
     read_as: dict[str, Any] = field(default_factory=dict)
+    kind: Kind = "values"
     _warnings: list[ReadWarning] = field(default_factory=list)
     _counts: Counter[str] = field(default_factory=Counter)
     _firsts: dict[str, str] = field(default_factory=dict)
@@ -83,6 +86,8 @@ class Context:
 
 def wrong_width(position: int, found: int, expected: int) -> Fault:
     cause = f"expected {expected} fields and found {found}."
+    # One field more or fewer is far more often a slip.
+    advice = _LISTS if abs(found - expected) > 1 else ""
     if found < expected:
-        return Fault(position, "short_line", cause)
-    return Fault(position, "long_line", f"{cause} Quote a field that holds the delimiter.")
+        return Fault(position, "short_line", cause + advice)
+    return Fault(position, "long_line", f"{cause} Quote a field that holds the delimiter.{advice}")

@@ -20,8 +20,10 @@ class ReadOptions(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     format: Format | None = Field(None, description="The file's format. Default: told by its content.")
-    layout: Literal["triples", "grid"] | None = Field(
-        None, description="`triples`: an entry a line. `grid`: a row a line, with empty cells unknown."
+    layout: Literal["triples", "grid", "lists"] | None = Field(
+        None,
+        description="`triples`: an entry a line. `grid`: a row a line, with empty cells unknown. "
+        "`lists`: a row id, then the column ids that it has interactions with.",
     )
     delimiter: str | None = Field(
         None, description="One character, `::`, or `comma`, `semicolon`, `tab`, `pipe`, `space`."
@@ -33,7 +35,9 @@ class ReadOptions(BaseModel):
     header: bool | None = Field(None, description="Whether the first line names the fields.")
     row_field: str | None = Field(None, description=f"The field of row ids. {_FIELD}")
     column_field: str | None = Field(None, description=f"The field of column ids. {_FIELD}")
-    value_field: str | None = Field(None, description=f"The field of values. {_FIELD}")
+    value_field: str | None = Field(
+        None, description=f"The field of values. {_FIELD} `none`: count each line as an interaction."
+    )
     id_field: str | None = Field(
         None, description=f"A grid's field of row ids. {_FIELD} `none`: it has no such field."
     )
@@ -47,6 +51,19 @@ class ReadOptions(BaseModel):
     )
     member: str | None = Field(None, description="The file to read in a zip archive.")
     sheet: str | None = Field(None, description="The xlsx sheet to read: a name or a 0-based position.")
+
+    @property
+    def asks_interactions(self) -> bool:
+        return self.value_field == "none" or self.layout == "lists"
+
+    @property
+    def asks_triples(self) -> bool:
+        fields = (self.row_field, self.column_field, self.value_field)
+        return self.layout == "triples" or any(field is not None for field in fields)
+
+    @property
+    def asks_grid(self) -> bool:
+        return self.layout == "grid" or self.id_field is not None or bool(self.ignore_fields)
 
     @field_validator("format", mode="before")
     @classmethod

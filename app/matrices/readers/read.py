@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import pyarrow as pa
 
 from app.matrices.readers.context import Context
@@ -16,7 +17,7 @@ from app.matrices.readers.formats.npz import read_npz
 from app.matrices.readers.formats.xlsx import read_xlsx
 from app.matrices.readers.options import ReadLimits, ReadOptions
 from app.matrices.readers.refusal import Refusal
-from app.matrices.readers.result import Reading
+from app.matrices.readers.result import COUNTS_MARK, Reading
 from app.matrices.readers.text.encoding import as_utf8
 from app.matrices.readers.text.numbers import OtherDecimal
 from app.matrices.readers.unwrap import head_of, unwrap
@@ -61,9 +62,22 @@ def read_file(path: Path, options: ReadOptions, limits: ReadLimits, scratch: Pat
         pa.default_memory_pool().release_unused()
     if not len(reading.values):
         raise context.nothing_read()
-    check_values(reading, context)
+    reading.kind = context.kind
+    if reading.kind == "values":
+        check_values(reading, context)
+    else:
+        _check_counts(reading.values)
     reading.read_as, reading.warnings = context.read_as, context.warnings()
     return reading
+
+
+def _check_counts(counts: np.ndarray) -> None:
+    if (bad := (counts < 1) | (counts != np.floor(counts))).any():
+        raise Refusal(
+            "bad_value",
+            f"The file is marked {COUNTS_MARK}, so its values are counts, and {counts[bad.argmax()]:g} is "
+            "not a whole number from 1 up. Remove the mark to upload them as values.",
+        )
 
 
 def _read(path: Path, scratch: Path, context: Context) -> Reading:

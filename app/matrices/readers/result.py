@@ -5,10 +5,13 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from app.matrices.readers.options import Kind
 from app.matrices.readers.refusal import Refusal
 
 # Warnings that judge a file's values as a whole, and so say little about a few appended entries.
 VALUE_WARNINGS = frozenset({"all_values_equal", "column_ranges_differ"})
+# A download of interactions carries this, so that its values upload again as counts.
+COUNTS_MARK = "a2bas:interactions"
 
 
 class ReadWarning(TypedDict):
@@ -28,6 +31,7 @@ class Reading:
     values: np.ndarray
     read_as: dict[str, Any] = field(default_factory=dict)
     warnings: list[ReadWarning] = field(default_factory=list)
+    kind: Kind = "values"
     corner: str | None = None
     blank_rows: list[str] = field(default_factory=list)
     blank_columns: list[str] = field(default_factory=list)

@@ -15,7 +15,10 @@ def check_values(reading: Reading, context: Context) -> None:
     low, high = float(values.min()), float(values.max())
     if low == high:
         context.warn(
-            "all_values_equal", f"Every value is {low:g}, so there is nothing to learn.", len(values)
+            "all_values_equal",
+            f"Every value is {low:g}, so there is nothing to learn from them. If the entries are clicks or "
+            "purchases, upload them with `value_field=none`.",
+            len(values),
         )
         return
     for extreme in (low, high):

@@ -11,6 +11,7 @@ from app.http.receive import Received
 from app.matrices.readers.options import ReadOptions
 from app.matrices.readers.result import VALUE_WARNINGS, check_index_base, counted, warning
 from app.matrices.revisions.incoming import Incoming, read_incoming
+from app.matrices.revisions.kinds import check_append, check_replacement, with_totals
 from app.matrices.revisions.layers import Labels, Layers, Segment, UnstoredSegment
 from app.matrices.revisions.publisher import PendingRevision, Publisher
 from app.matrices.revisions.stored import StoredMatrix, write_blocks, write_labels
@@ -48,11 +49,21 @@ def store_file(
         found = summarizing.result()
         rows = replace(segment.rows, counts=found.row_counts)
         write_labels(staged, rows, replace(segment.columns, counts=found.column_counts))
-        origin = {"corner": incoming.corner, "read_as": incoming.read_as, "index_base": incoming.index_base}
+        origin = {
+            "kind": incoming.kind,
+            "corner": incoming.corner,
+            "read_as": incoming.read_as,
+            "index_base": incoming.index_base,
+        }
         draft, receipt = _draft(change, found, origin, {"warnings": incoming.warnings}), staged.seal()
         if change == "upload":
             return publisher.publish(name, None, draft, [], receipt)
-        return publisher.on_newest(name, lambda base: publisher.publish(name, base, draft, [], receipt))
+
+        def replace_entries(base: Revision) -> Revision:
+            check_replacement(base.kind, incoming.kind, options)
+            return publisher.publish(name, base, draft, [], receipt)
+
+        return publisher.on_newest(name, replace_entries)
 
 
 def remove(
@@ -69,6 +80,9 @@ def remove(
 def _append(old: StoredMatrix, incoming: Incoming) -> PendingRevision:
     summary = old.revision.summary
     check_index_base(summary["index_base"], incoming.index_base)
+    check_append(old.revision.kind, incoming.kind)
+    if incoming.kind == "interactions":
+        incoming = with_totals(incoming, old)
     low, high = incoming.value_range
     layers = Layers([*old.segments, incoming.segment])
     found = summarize(layers, (min(low, summary["values"]["min"]), max(high, summary["values"]["max"])))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from app.matrices.readers.options import ReadLimits, ReadOptions
+from app.matrices.readers.options import Kind, ReadLimits, ReadOptions
 from app.matrices.readers.read import read_file
 from app.matrices.readers.result import ReadWarning, duplicates_warning
 from app.matrices.revisions.layers import Labels, Layers, UnstoredSegment
@@ -22,6 +22,7 @@ BYTES_PER_ENTRY = 60
 @dataclass(frozen=True)
 class Incoming:
     segment: Layers
+    kind: Kind
     entries: int
     value_range: tuple[float, float]
     read_as: dict[str, Any]
@@ -38,18 +39,20 @@ def read_incoming(path: Path, options: ReadOptions, settings: Settings) -> Incom
         entries=memory_limit(settings) // BYTES_PER_ENTRY,
     )
     reading = read_file(path, options, limits, scratch=path.parent)
-    value_range = float(reading.values.min()), float(reading.values.max())
+    counts = reading.kind == "interactions"
     matrix = Matrix.from_codes(
         reading.row_ids,
         reading.column_ids,
         reading.rows,
         reading.columns,
         reading.values,
-        options.duplicates,
+        "sum" if counts and options.duplicates != "error" else options.duplicates,
         settings.threads,
     )
+    filled = [block.values for block in matrix.blocks if len(block.values)]
+    value_range = min(float(each.min()) for each in filled), max(float(each.max()) for each in filled)
     warnings = list(reading.warnings)
-    if matrix.duplicates:
+    if matrix.duplicates and not counts:
         warnings.append(duplicates_warning(matrix.duplicates, options.duplicates))
     rows, columns = _labels(matrix.rows, reading.row_ids), _labels(matrix.columns, reading.column_ids)
     segment = Layers(
@@ -59,6 +62,7 @@ def read_incoming(path: Path, options: ReadOptions, settings: Settings) -> Incom
     )
     return Incoming(
         segment,
+        reading.kind,
         matrix.entry_count,
         value_range,
         reading.read_as,

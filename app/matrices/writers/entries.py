@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
+from app.matrices.readers.result import COUNTS_MARK
 from app.matrices.readers.text.id_text import ESCAPE_MARK, looks_like_formula
 from app.matrices.revisions.blocks import BLOCKS
 from app.matrices.revisions.stored import StoredMatrix
@@ -31,10 +32,11 @@ def write_entries(database: Database, settings: Settings, revision_id: int, form
     row_order, column_order = matrix.layers.rows.upload_order(), matrix.layers.columns.upload_order()
     ids = matrix.rows.texts(row_order), matrix.columns.texts(column_order)
     batches = _batches(matrix, np.argsort(row_order), np.argsort(column_order))
+    counts = matrix.revision.kind == "interactions"
     if format == "mtx":
-        pieces = entries_mtx(*ids, batches, matrix.entry_count)
+        pieces = entries_mtx(*ids, batches, matrix.entry_count, counts)
     else:
-        pieces = (entries_csv if format == "csv" else entries_parquet)(*ids, batches)
+        pieces = (entries_csv if format == "csv" else entries_parquet)(*ids, batches, counts)
     with path.open("wb") as file:
         file.writelines(pieces)
 
@@ -50,21 +52,31 @@ def _batches(matrix: StoredMatrix, row_ranks: np.ndarray, column_ranks: np.ndarr
             yield Entries(rows[batch], columns[batch], entries.values[batch])
 
 
-def entries_csv(row_ids: list[str], column_ids: list[str], batches: Iterable[Entries]) -> Iterator[bytes]:
+def entries_csv(
+    row_ids: list[str], column_ids: list[str], batches: Iterable[Entries], counts: bool = False
+) -> Iterator[bytes]:
     escaped = any(map(looks_like_formula, chain(row_ids, column_ids)))
     row_fields, column_fields = id_fields(row_ids, escaped), id_fields(column_ids, escaped)
-    end = ",\n" if escaped else "\n"
-    yield (f"row,column,value,{ESCAPE_MARK}\n" if escaped else "row,column,value\n").encode()
+    # Each mark heads an empty field.
+    marks = [COUNTS_MARK] * counts + [ESCAPE_MARK] * escaped
+    end = "," * len(marks) + "\n"
+    yield (",".join(["row", "column", "value", *marks]) + "\n").encode()
     for rows, columns, values in batches:
         fields = (row_fields[rows].tolist(), column_fields[columns].tolist(), value_fields(values).tolist())
         yield (end.join(map(",".join, zip(*fields, strict=True))) + end).encode()
 
 
 def entries_mtx(
-    row_ids: list[str], column_ids: list[str], batches: Iterable[Entries], entry_count: int
+    row_ids: list[str],
+    column_ids: list[str],
+    batches: Iterable[Entries],
+    entry_count: int,
+    counts: bool = False,
 ) -> Iterator[bytes]:
     """Ids that are all positive integers are their own indices. Others are listed in comments."""
     yield b"%%MatrixMarket matrix coordinate real general\n"
+    if counts:
+        yield f"% {COUNTS_MARK}\n".encode()
     indices = []
     for side, ids in (("row", row_ids), ("column", column_ids)):
         if all(map(_INDEX.fullmatch, ids)):
@@ -81,14 +93,17 @@ def entries_mtx(
         yield ("\n".join(map(" ".join, zip(*fields, strict=True))) + "\n").encode()
 
 
-def entries_parquet(row_ids: list[str], column_ids: list[str], batches: Iterable[Entries]) -> Iterator[bytes]:
+def entries_parquet(
+    row_ids: list[str], column_ids: list[str], batches: Iterable[Entries], counts: bool = False
+) -> Iterator[bytes]:
     row_texts, column_texts = pa.array(row_ids, pa.string()), pa.array(column_ids, pa.string())
     # The writer counts its own position, so the buffer can be emptied under it.
     sink = io.BytesIO()
-    with parquet.ParquetWriter(sink, _SCHEMA, compression="zstd") as writer:
+    schema = _SCHEMA.with_metadata({COUNTS_MARK: "true"}) if counts else _SCHEMA
+    with parquet.ParquetWriter(sink, schema, compression="zstd") as writer:
         for rows, columns, values in batches:
             fields = [row_texts.take(rows), column_texts.take(columns), pa.array(values, pa.float32())]
-            writer.write_batch(pa.record_batch(fields, schema=_SCHEMA))
+            writer.write_batch(pa.record_batch(fields, schema=schema))
             yield sink.getvalue()
             sink.seek(0)
             sink.truncate()

@@ -64,7 +64,7 @@ def test_no_id_can_mislead_the_sniffing_of_our_own_csv(text):
 def test_in_csv_no_id_starts_like_a_formula():
     content, _ = download(entries_csv, FORMULAS, FORMULAS)
     cells = [cell for row in csv.reader(io.StringIO(content.decode())) for cell in row[:2]]
-    assert "'=1+1" in cells and not any(cell[0] in "=+-@" for cell in cells)
+    assert "'=1+1" in cells and not any(cell.startswith(tuple("=+-@")) for cell in cells)
 
 
 def test_only_a_file_marked_as_ours_is_unescaped():

@@ -213,7 +213,7 @@ def test_matrix_market_samples_read_as_scipy_reads_them_or_are_refused_with_the_
     paths = sorted(SAMPLES.rglob("*.mtx*"))
     assert len(paths) > 40
     for path in paths:
-        reason = next((word for word in ("complex", "pattern") if word in path.name), None)
+        reason = "complex" if "complex" in path.name else None
         if reason or path.parent.name == "invalid":
             refusal = refused(path.read_bytes())
             assert refusal.status == 422 and (reason or "") in refusal.detail, path.name

@@ -149,7 +149,7 @@ def test_options_choose_fields_by_name_or_position():
     ]
     assert refused(text, row_field="e").code == "unknown_field"
     assert refused(text, row_field="a", layout="grid").code == "conflicting_options"
-    assert refused("user,item,timestamp\n1,2,964982703\n").code == "ambiguous_layout"
+    assert read("user,item,timestamp\n1,2,964982703\n").kind == "interactions"
 
 
 def test_ids_are_distinct_text_trimmed_and_normalised():
@@ -253,8 +253,7 @@ def test_equal_values_are_kept_with_a_warning():
 @pytest.mark.parametrize(
     ("content", "code", "words"),
     [
-        ("a,x\nb,y\n", "too_few_fields", "two fields"),
-        ("user,item\n1,2\n", "too_few_fields", "two fields"),
+        ("a,4.5\nb,3\n", "too_few_fields", "two fields"),
         ("title,rating\nToy Story 2,4\nDie Hard 3,5\n", "too_few_fields", "two fields"),
         ("", "empty_file", "empty"),
         ("\ufeff \n\n", "empty_file", "empty"),

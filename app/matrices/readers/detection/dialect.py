@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from app.matrices.readers.detection.names import find_roles
-from app.matrices.readers.options import is_delimiter
+from app.matrices.readers.options import ReadOptions, is_delimiter
 from app.matrices.readers.text.cells import Record, is_comment, is_number
 from app.matrices.readers.text.lines import MOST_FIELDS, Dialect, can_split, check_fields, tidy
 
@@ -50,9 +50,9 @@ def declared_delimiter(start: bytes) -> str | None:
     return match[1].decode() if match and is_delimiter(match[1].decode("latin-1")) else None
 
 
-def sniff_dialect(start: bytes, delimiter: str | None) -> Dialect:
+def sniff_dialect(start: bytes, options: ReadOptions) -> Dialect:
     sample = _sample(start)
-    delimiter = delimiter or declared_delimiter(start) or _best_delimiter(sample)
+    delimiter = options.delimiter or declared_delimiter(start) or _best_delimiter(sample, options)
     return _dialect(sample, delimiter, start)
 
 
@@ -112,13 +112,19 @@ def _is_leftover(cell: str, delimiter: str) -> bool:
     return halves or _OTHER_DELIMITER.search(cell.replace(delimiter, "")) is not None
 
 
-def _best_delimiter(sample: bytes) -> str:
+def _best_delimiter(sample: bytes, options: ReadOptions) -> str:
     candidates = [each for each in _CANDIDATES if each.encode() in sample and can_split(sample, each)]
     top = sample[: sample.find(b"\n")].decode(errors="replace")
     for each in candidates:
         # A header that names all three fields settles it, whatever the ids below may hold.
         if each != " " and len(find_roles(top.split(each, 20))) == 3:
             return each
+    if options.asks_interactions:
+        # With no values to look for, it is the rarest mark that most lines have.
+        lines = sample.splitlines()
+        for each in candidates:
+            if 2 * sum(each.encode() in line for line in lines) > len(lines):
+                return each
     trials = [_try(sample, each) for each in candidates]
     most = max((trial.entry_lines for trial in trials), default=0)
     marks = [trial for trial in trials if trial.delimiter != " "]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from app.matrices.readers.context import Context
 from app.matrices.readers.detection.names import find_roles, names_ids
 from app.matrices.readers.detection.numbered_header import is_numbered, warn_of_guess
+from app.matrices.readers.detection.pairs_header import heads_pairs, lacks_values
 from app.matrices.readers.refusal import Refusal, listed, shown
 from app.matrices.readers.text.cells import (
     Record,
@@ -137,6 +138,13 @@ def _find_header(
             len(rows[at]) >= used - 1 and _has_known_names(rows[at], context)
         ):
             return found(at)
+    # A third name above two filled fields heads values that are blank so far.
+    named_blanks = used == 2 and any(2 < used_width(rows[at]) <= len(rows[table[-1]]) for at in top)
+    if lacks_values([rows[at] for at in table], used, context) and not named_blanks:
+        for at in [at for at in table if _fits(rows[at], used) and sum(map(bool, rows[at])) > 1][:1]:
+            if heads_pairs(found(at)[1], body_below(at), context):
+                return found(at)
+        return _header_in_comment(rows, filled, table, used, context)
     # Programs write JSON, so there a first triple that is not plainly a header is an entry.
     if (
         context.read_as["format"] in _JSON
@@ -169,7 +177,14 @@ def _find_header(
             return found(at)
     if context.options.header and table:
         return found(table[0])
-    # NumPy and others write their header as a comment.
+    return _header_in_comment(rows, filled, table, used, context)
+
+
+def _header_in_comment(
+    rows: Rows, filled: list[int], table: list[int], used: int, context: Context
+) -> tuple[int | None, list[str] | None]:
+    """NumPy and others write their header as a comment."""
+    spaced = context.read_as.get("delimiter") == " "
     remarks = [at for at in filled if not table or at < table[0]]
     if remarks:
         cells = rows[remarks[-1]]
@@ -184,6 +199,9 @@ def _find_header(
 def _has_known_names(cells: list[str], context: Context) -> bool:
     options = context.options
     asked = {options.row_field, options.column_field, options.value_field, options.id_field}
+    # `none` is a word of ours, unless it stands among other names.
+    if options.value_field == "none" and not find_roles(cells):
+        asked.discard("none")
     if {name for name in asked if name and not name.isdigit()} & set(cells):
         return True
     # In a sentence such as "rating of each item by user", the known words are lost among others.

@@ -1,22 +1,28 @@
-"""Whether a table is triples or a grid, and which field is which."""
+"""Whether a table is triples, pairs or a grid, and which field is which."""
 
 import re
 from dataclasses import dataclass
 
 from app.matrices.readers.context import Context
+from app.matrices.readers.detection.fields import Fields
 from app.matrices.readers.detection.header import Head
-from app.matrices.readers.detection.names import ROLES, find_roles, names_ids, names_time
+from app.matrices.readers.detection.names import ROLES, names_ids, names_time
+from app.matrices.readers.detection.pairs import (
+    asks_no_values,
+    logged_pair,
+    pair_fields,
+    require_pairs,
+    warn_of_log,
+)
 from app.matrices.readers.refusal import Refusal, listed, shown
+from app.matrices.readers.result import COUNTS_MARK
 from app.matrices.readers.text.cells import (
     all_distinct,
-    column_of,
     is_number,
     is_text,
-    is_time,
     is_whole,
     mostly_text,
     rough_number,
-    used_width,
 )
 
 # Nobody keeps triples with more unnamed numeric fields than this.
@@ -25,8 +31,14 @@ _WIDEST_TRIPLES = 8
 
 @dataclass(frozen=True)
 class TriplesLayout:
+    """An entry a line. `fields` are the row's, the column's and, unless the lines are pairs, the value's."""
+
     width: int
-    fields: tuple[int, int, int]
+    fields: tuple[int, ...]
+
+    @property
+    def has_values(self) -> bool:
+        return len(self.fields) == 3
 
 
 @dataclass(frozen=True)
@@ -36,78 +48,37 @@ class GridLayout:
     value_fields: list[int]
 
 
-class _Table:
-    def __init__(self, head: Head, context: Context) -> None:
-        self.head, self.options = head, context.options
-        self.width = len(head.names) if head.names else max(map(used_width, head.body))
-        self.names = head.names or [""] * self.width
-        self.roles = find_roles(self.names)
-        self.live = [at for at in range(self.width) if self.names[at] or any(self.column(at))]
-
-    def column(self, position: int) -> list[str]:
-        return column_of(self.head.body, position)
-
-    def label(self, position: int) -> str | int:
-        return self.names[position] or position
-
-    def position(self, option: str, wanted: str) -> int:
-        folded = [name.casefold() for name in self.names]
-        for names, name in ((self.names, wanted.strip()), (folded, wanted.strip().casefold())):
-            if self.head.names and names.count(name) == 1:
-                return names.index(name)
-        if wanted.isascii() and wanted.isdigit() and len(wanted) < 10 and int(wanted) < self.width:
-            return int(wanted)
-        raise Refusal("unknown_field", f"`{option}` is {shown(wanted)}, but {self.description()}.")
-
-    def description(self) -> str:
-        if self.head.names:
-            return f"the fields are {listed(self.names)}"
-        return f"the {self.width} fields have no names, and begin {listed(self.head.body[0][: self.width])}"
-
-    def ambiguous(self, reason: str) -> Refusal:
-        return Refusal(
-            "ambiguous_layout",
-            f"{reason}: {self.description()}. For triples set `row_field`, `column_field` and `value_field`. "
-            "For a grid set `layout=grid`, with `id_field` and `ignore_fields` if need be.",
-        )
-
-    def could_be_ids(self, position: int) -> bool:
-        column = self.column(position)
-        return mostly_text(column) or all(cell and (is_whole(cell) or not is_number(cell)) for cell in column)
-
-    def holds_times(self, position: int) -> bool:
-        column = [cell for cell in self.column(position) if cell]
-        return names_time(self.names[position]) or sum(map(is_time, column)) > 0.9 * len(column)
-
-
 def choose_layout(head: Head, context: Context) -> TriplesLayout | GridLayout:
-    table, options = _Table(head, context), context.options
-    asks_triples = any(getattr(options, f"{role}_field") is not None for role in ROLES)
-    asks_grid = options.id_field is not None or bool(options.ignore_fields)
-    if (asks_triples or options.layout == "triples") and (asks_grid or options.layout == "grid"):
+    table, options = Fields(head, context), context.options
+    if options.layout == "lists":
+        raise Refusal("conflicting_options", "`layout=lists` is for delimited text, xlsx and JSON lists.")
+    if options.asks_triples and options.asks_grid:
         raise Refusal(
             "conflicting_options",
             "`row_field`, `column_field` and `value_field` are for triples, and `id_field` and "
             "`ignore_fields` for a grid. Give one kind, and a `layout` that agrees.",
         )
     layout: TriplesLayout | GridLayout
-    if asks_grid or options.layout == "grid":
+    if options.asks_grid:
         layout = _grid(table)
     elif len(table.live) < 3 and (table.width < 4 or head.names):
-        count = "two fields" if len(table.live) == 2 else "one field"
-        raise Refusal(
-            "too_few_fields",
-            f"The file has only {count} with anything in it: {table.description()}. An entry needs three: "
-            "row, column and value. If that is wrong, set `delimiter`, or `layout=grid` for a narrow grid.",
-        )
-    elif asks_triples or options.layout == "triples" or _is_triples(table):
+        require_pairs(table)
+        layout = TriplesLayout(table.width, pair_fields(table))
+    elif asks_no_values(table):
+        layout = TriplesLayout(table.width, pair_fields(table))
+    elif options.asks_triples or _is_triples(table):
         layout = _triples(table)
+        warn_of_log(table, layout.fields, context)
     else:
         layout = _grid(table)
     context.read_as["header"] = head.names is not None
     if isinstance(layout, TriplesLayout):
-        context.read_as["layout"] = "triples"
-        context.read_as |= {f"{r}_field": table.label(at) for r, at in zip(ROLES, layout.fields, strict=True)}
+        if not layout.has_values or COUNTS_MARK in table.names:
+            context.kind = "interactions"
+        context.read_as["layout"] = "triples" if layout.has_values else "pairs"
+        context.read_as |= {
+            f"{r}_field": table.label(at) for r, at in zip(ROLES, layout.fields, strict=False)
+        }
     else:
         context.read_as["layout"] = "grid"
         context.read_as["id_field"] = None if layout.id_field is None else table.label(layout.id_field)
@@ -116,7 +87,7 @@ def choose_layout(head: Head, context: Context) -> TriplesLayout | GridLayout:
     return layout
 
 
-def _is_triples(table: _Table) -> bool:
+def _is_triples(table: Fields) -> bool:
     if len(table.roles) == 3 or {"row", "column"} <= set(table.roles):
         return True
     if not table.head.body:
@@ -166,26 +137,16 @@ def _is_triples(table: _Table) -> bool:
     return False
 
 
-def _triples(table: _Table) -> TriplesLayout:
-    chosen = {
-        role: table.position(f"{role}_field", wanted)
-        for role in ROLES
-        if (wanted := getattr(table.options, f"{role}_field")) is not None
-    }
-    if len(set(chosen.values())) < len(chosen):
-        raise Refusal("conflicting_options", "`row_field`, `column_field` and `value_field` must differ.")
-    named = {role: [at for at in ats if at not in chosen.values()] for role, ats in table.roles.items()}
-    named = {role: ats for role, ats in named.items() if ats and role not in chosen}
-    if any(len(ats) > 1 for ats in named.values()) and len(table.live) > 3:
-        raise table.ambiguous("Several fields have names for the same thing")
-    named = {role: ats for role, ats in named.items() if len(ats) == 1}
+def _triples(table: Fields) -> TriplesLayout:
+    chosen = table.given_roles(ROLES)
+    named = table.named_roles(ROLES, chosen)
     if chosen or {"row", "column"} <= set(named):
-        chosen |= {role: ats[0] for role, ats in named.items()}
+        chosen |= named
     elif "value" in named:
         # One known name does not reorder the fields, but it may show that they are in another order.
-        if named["value"] != table.live[2:3] and not table.options.layout:
+        if [named["value"]] != table.live[2:3] and not table.options.layout:
             raise table.ambiguous("The values are not in the third field, and the others' names are unknown")
-        chosen["value"] = named["value"][0]
+        chosen["value"] = named["value"]
     open_roles = [role for role in ROLES if role not in chosen]
     free = [at for at in table.live if at not in chosen.values()]
     if len(free) > len(open_roles) and table.head.names:
@@ -194,6 +155,8 @@ def _triples(table: _Table) -> TriplesLayout:
         free.pop()
     if len(free) > len(open_roles) and open_roles == ["value"]:
         free = [at for at in free if not mostly_text(table.column(at))]
+    if "value" in open_roles and (pair := logged_pair(table, chosen, free)):
+        return TriplesLayout(table.width, pair)
     in_order = table.options.layout == "triples" and not chosen
     if open_roles and (len(free) < len(open_roles) or (len(free) > len(open_roles) and not in_order)):
         raise table.ambiguous(f"There is no telling which field is the {open_roles[0]}")
@@ -203,7 +166,7 @@ def _triples(table: _Table) -> TriplesLayout:
     return TriplesLayout(table.width, (chosen["row"], chosen["column"], chosen["value"]))
 
 
-def _grid(table: _Table) -> GridLayout:
+def _grid(table: Fields) -> GridLayout:
     ignored = {table.position("ignore_fields", wanted) for wanted in table.options.ignore_fields}
     usable = [at for at in table.live if at not in ignored]
     wanted = table.options.id_field
@@ -234,7 +197,7 @@ def _grid(table: _Table) -> GridLayout:
     return GridLayout(width, id_field, fields)
 
 
-def _named_id_field(table: _Table, fields: list[int]) -> int | None:
+def _named_id_field(table: Fields, fields: list[int]) -> int | None:
     """Row ids that are not in the first field: the only text there is, under a name such as `user`."""
     named = [at for at in fields[:1000] if table.names[at] and names_ids(table.names[at])]
     if len(named) != 1 or not table.names[fields[0]] or mostly_text(table.column(fields[0])):
@@ -243,7 +206,7 @@ def _named_id_field(table: _Table, fields: list[int]) -> int | None:
     return named[0] if mostly_text(side) and all_distinct(side) else None
 
 
-def _labels_rows(table: _Table, fields: list[int]) -> bool:
+def _labels_rows(table: Fields, fields: list[int]) -> bool:
     side = table.column(fields[0])
     if table.head.indexed or (table.head.names and names_ids(table.names[fields[0]])):
         return True

@@ -34,6 +34,7 @@ _RANKS = {
 }
 _LABELS = frozenset(("id", "ids", "name", "index", "idx", "key", "label", "sample", "no", "nr", "unnamed0"))
 _TIMES = frozenset(("timestamp", "ts", "date", "datetime", "unixtime", "createdat", "ratedat"))
+_EVENTS = re.compile(r"(event|action|activity|behaviou?r|interaction)(type|name|kind|code|id)?|type|session")
 ROLES = tuple(_ROLES)
 
 
@@ -59,6 +60,11 @@ def names_ids(name: str) -> bool:
     plain = _plain(name)
     known = plain in _LABELS or plain in _RANKS["row"] or plain.removesuffix("s") in _RANKS["row"]
     return not plain or known or re.search(r"[\W_](id|ID|Id)$|[a-z]I[dD]$|\\", name) is not None
+
+
+def names_event(name: str) -> bool:
+    """Whether a log's field, so named, says what happened."""
+    return _EVENTS.fullmatch(_plain(name)) is not None
 
 
 def names_time(name: str) -> bool:

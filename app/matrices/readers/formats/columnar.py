@@ -15,7 +15,7 @@ from app.matrices.readers.gathering.grid import GridCollector
 from app.matrices.readers.gathering.table import SAMPLE_RECORDS
 from app.matrices.readers.gathering.triples import TripleCollector
 from app.matrices.readers.refusal import NOT_A_CELL, Refusal, damaged, unpacked_too_large
-from app.matrices.readers.result import Reading
+from app.matrices.readers.result import COUNTS_MARK, Reading
 from app.matrices.readers.unwrap import head_of
 
 _BATCH_CELLS = 1 << 20
@@ -127,6 +127,8 @@ def _read(schema: pa.Schema, batches: Iterator[pa.RecordBatch], context: Context
     body = [list(cells) for cells in zip(*(_texts(field.slice(0, rows)) for field in first), strict=True)]
     head = Head([names[at] for at in order], body, indexed=len(index) == 1)
     layout = choose_layout(head, context)
+    if COUNTS_MARK.encode() in (schema.metadata or {}):
+        context.kind = "interactions"
     before = 0
     if isinstance(layout, GridLayout):
         grid = GridCollector(head, layout, context)

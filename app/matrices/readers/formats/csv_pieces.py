@@ -42,15 +42,15 @@ class PieceParser:
     """Tries the quickest way first: plain lines, Arrow with numbers, Arrow with all as text, `csv`."""
 
     def __init__(self, dialect: Dialect, head: Head, layout: TriplesLayout, counts_all: bool) -> None:
-        self._dialect, self._width, self._value = dialect, layout.width, layout.fields[2]
-        self._fields = layout.fields
+        self._dialect, self._width, self._fields = dialect, layout.width, layout.fields
+        self._value = layout.fields[2] if layout.has_values else None
         self._counts_all = counts_all  # if not, the first misshapen line ends the read
         widths = sorted(map(len, head.body)) or [layout.width]
         # Trailing delimiters make fields that must stay empty.
         self._spare = range(layout.width, widths[len(widths) // 2])
         self._types = {0: pa.string()} | dict.fromkeys(self._spare, pa.string())
         self._types |= dict.fromkeys(layout.fields, _CODED)
-        if len(set(column_of(head.body, self._value))) > 200:
+        if self._value is not None and len(set(column_of(head.body, self._value))) > 200:
             self._types[self._value] = pa.string()
         self._integers = [
             at for at in layout.fields[:2] if all(map(_is_small_integer, column_of(head.body, at)))
@@ -69,7 +69,7 @@ class PieceParser:
         fraction = None if decimal == self._dialect.delimiter else decimal
         if self._integers and _integers_are_plain(data, self._dialect.separator, fraction):
             quick |= dict.fromkeys(self._integers, pa.int32())
-        if decimal or b"." not in data:
+        if self._value is not None and (decimal or b"." not in data):
             quick[self._value] = pa.float64()
         for types in [quick, self._types] if quick != self._types else [quick]:
             with suppress(_Irregular, pa.ArrowInvalid):

@@ -14,6 +14,7 @@ from app.matrices.readers.detection.dialect import declared_delimiter, records, 
 from app.matrices.readers.detection.header import Head, find_head
 from app.matrices.readers.detection.layout import GridLayout, TriplesLayout, choose_layout
 from app.matrices.readers.formats.csv_pieces import Parsed, PieceParser
+from app.matrices.readers.gathering.lists import holds_lists, read_lists
 from app.matrices.readers.gathering.table import read_body, take_sample
 from app.matrices.readers.gathering.triples import TripleCollector
 from app.matrices.readers.refusal import shown
@@ -28,7 +29,7 @@ _AHEAD = 4
 def read_delimited(path: Path, context: Context) -> Reading:
     limit = context.limits.line_bytes
     start = _start_of(path, limit)
-    dialect = sniff_dialect(start, context.options.delimiter)
+    dialect = sniff_dialect(start, context.options)
     context.read_as["delimiter"] = dialect.delimiter
     skipped = int(declared_delimiter(start) is not None)
 
@@ -37,6 +38,8 @@ def read_delimited(path: Path, context: Context) -> Reading:
         return islice(chain.from_iterable(each), skipped, None)
 
     sample = take_sample(all_records())
+    if holds_lists(sample, context):
+        return read_lists(sample, all_records(), context)
     head = find_head(sample, context)
     layout = choose_layout(head, context)
     if isinstance(layout, GridLayout):

@@ -11,6 +11,7 @@ from typing import Any, TextIO
 from app.matrices.readers.context import Context, Fault
 from app.matrices.readers.detection.header import Head
 from app.matrices.readers.detection.layout import TriplesLayout, choose_layout
+from app.matrices.readers.detection.names import find_roles
 from app.matrices.readers.gathering.id_codes import number_as_id
 from app.matrices.readers.gathering.table import SAMPLE_RECORDS, read_body, read_table, take_sample
 from app.matrices.readers.refusal import NOT_A_CELL, Refusal, at_line, line_too_long, shown
@@ -221,6 +222,8 @@ def _read_objects(start: list[Item], rest: Iterator[Item], context: Context) -> 
     head = Head(names, [[cell.strip() for cell in cells] for _, cells in sample], line=start[0][0])
     layout = choose_layout(head, context)
     needed = {list(keys)[at] for at in layout.fields} if isinstance(layout, TriplesLayout) else set()
+    # Pairs were told by the first objects alone, and values may begin further down.
+    guessed_pairs = len(needed) == 2 and not context.options.asks_interactions
 
     def records() -> Iterator[Record]:
         for line, item in chain(start, rest):
@@ -234,6 +237,11 @@ def _read_objects(start: list[Item], rest: Iterator[Item], context: Context) -> 
                     f"the key {shown(min(needed - item.keys()))} is absent.",
                     context,
                 )
+            elif guessed_pairs and not item.keys() <= keys.keys() and "value" in find_roles(list(item)):
+                cause = (
+                    "this entry has a value, and the first have none. To ignore it, set `value_field=none`."
+                )
+                _reject(line, item, "long_line", cause, context)
             elif not needed and not item.keys() <= keys.keys():
                 cause = f"a grid's first {SAMPLE_RECORDS} rows must name all its columns."
                 _reject(line, item, "long_line", cause, context)

@@ -15,7 +15,7 @@ from app.matrices.readers.context import Context, Fault, wrong_width
 from app.matrices.readers.gathering.id_codes import Growing
 from app.matrices.readers.gathering.indexed import indexed_reading
 from app.matrices.readers.refusal import Refusal, at_line, shown
-from app.matrices.readers.result import Reading
+from app.matrices.readers.result import COUNTS_MARK, Reading
 from app.matrices.readers.text.lines import Dialect, count_lines, pieces, tidy
 from app.matrices.readers.text.numbers import Numbers, describe_bad_value
 
@@ -32,12 +32,16 @@ class _Header:
     count: int  # of the lines of entries
     coordinate: bool
     symmetry: str
+    pattern: bool  # whether the lines are positions with no values
 
 
 def read_matrix_market(path: Path, context: Context) -> Reading:
     parts = pieces(path, context.limits.line_bytes)
     header, rest = _read_header(parts, context)
-    context.read_as |= {"layout": "triples", "symmetry": header.symmetry, "index_base": 1}
+    if header.pattern:
+        context.kind = "interactions"
+    layout = "pairs" if header.pattern else "triples"
+    context.read_as |= {"layout": layout, "symmetry": header.symmetry, "index_base": 1}
     numbers = Numbers(context)
     index = np.int32 if max(header.height, header.width) < 2**31 else np.int64
     found = [Growing(index), Growing(index), Growing(np.float32)]
@@ -70,6 +74,8 @@ def _read_header(parts: Iterator[Part], context: Context) -> tuple[_Header, Part
         for match in _FILLED_LINE.finditer(piece):
             if not banner:
                 banner = match[0]
+            elif match[0].strip() == f"% {COUNTS_MARK}".encode():
+                context.kind = "interactions"
             elif not match[0].startswith(b"%"):
                 line += count_lines(piece[: match.end()])
                 return _parse_header(banner, match[0], line, context), (line, piece[match.end() :])
@@ -82,13 +88,12 @@ def _parse_header(banner: bytes, sizes: bytes, line: int, context: Context) -> _
     words = banner.lower().split()
     for word, reason in (
         (b"complex", "values must be real"),
-        (b"pattern", "it has positions and no values"),
         (b"vector", "send a matrix"),
     ):
         if word in words:
             raise at_line("unsupported_format", f"this is a Matrix Market {word.decode()} file: {reason}.", 1)
     try:
-        height, width, count, layout, _, symmetry = mminfo(
+        height, width, count, layout, field, symmetry = mminfo(
             io.BytesIO(b"%s\n%s\n" % (banner[:999], sizes[:999]))
         )
     except (ValueError, OverflowError) as error:
@@ -96,6 +101,9 @@ def _parse_header(banner: bytes, sizes: bytes, line: int, context: Context) -> _
         cause = shown(re.sub(r"^Line \d+: ", "", str(error)))
         raise at_line("bad_matrix_market", f"the Matrix Market header is invalid: {cause}.", at) from error
     coordinate = layout == "coordinate"
+    pattern = field == "pattern"
+    if pattern and (not coordinate or symmetry == "skew-symmetric"):
+        raise at_line("bad_matrix_market", "a pattern cannot be an array, or skew-symmetric.", 1)
     if len(sizes.split()) != 2 + coordinate or not all(map(bytes.isdigit, sizes.split())):
         cause = f"expected {2 + coordinate} sizes, and found {shown(sizes.decode())}."
         raise at_line("bad_matrix_market", cause, line)
@@ -107,13 +115,14 @@ def _parse_header(banner: bytes, sizes: bytes, line: int, context: Context) -> _
         count = {"general": height * width, "skew-symmetric": below}.get(symmetry, below + height)
     if not count:
         raise Refusal("header_only", "The Matrix Market file has a header and no entries.")
-    return _Header(height, width, count, coordinate, symmetry)
+    return _Header(height, width, count, coordinate, symmetry, pattern)
 
 
 def _parse(piece: bytes, header: _Header, numbers: Numbers) -> list[np.ndarray] | None:
     """Rows, columns and values; None if any line needs a closer look."""
     types = {"row": pa.int64(), "column": pa.int64()} if header.coordinate else {}
-    types["value"] = pa.float64()
+    if not header.pattern:
+        types["value"] = pa.float64()
     if b"x" in piece or b"X" in piece or not piece.strip():  # Arrow would take 0x10 for an index
         return None
     try:
@@ -125,7 +134,9 @@ def _parse(piece: bytes, header: _Header, numbers: Numbers) -> list[np.ndarray] 
         )
     except pa.ArrowInvalid:
         return None
-    values = numbers.finished(table["value"].to_numpy())
+    values = (
+        np.ones(len(table), np.float32) if header.pattern else numbers.finished(table["value"].to_numpy())
+    )
     indices = [table[name].to_numpy() for name in types if name != "value"]
     sides = zip(indices, (header.height, header.width), strict=False)
     if np.isinf(values).any() or any(((each < 1) | (each > side)).any() for each, side in sides):
@@ -136,11 +147,14 @@ def _parse(piece: bytes, header: _Header, numbers: Numbers) -> list[np.ndarray] 
 def _parse_lines(
     line: int, piece: bytes, header: _Header, numbers: Numbers, context: Context
 ) -> list[np.ndarray]:
-    width = 3 if header.coordinate else 1
+    width = 2 * header.coordinate + (not header.pattern)
     lines = [(at, text.decode()) for at, text in enumerate(piece.splitlines(), line) if text.strip()]
     lines = [(at, text) for at, text in lines if not text.lstrip().startswith("%")]
     rows = [text.split(maxsplit=9) or [text] for _, text in lines]
-    values = numbers.parse(pa.array([cells[-1].replace("D", "e") for cells in rows], pa.string()))
+    if header.pattern:
+        values = np.ones(len(rows), np.float32)
+    else:
+        values = numbers.parse(pa.array([cells[-1].replace("D", "e") for cells in rows], pa.string()))
     indices = np.ones((2, len(rows) if header.coordinate else 0), np.int64)
     for at, cells in enumerate(rows):
         fault = None

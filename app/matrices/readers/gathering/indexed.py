@@ -13,6 +13,10 @@ def indexed_reading(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, c
     known = np.isfinite(values)
     if not known.all():
         rows, columns, values = rows[known], columns[known], values[known]
+    if context.options.value_field == "none":
+        # A stored zero says that nothing happened.
+        rows, columns = rows[values != 0], columns[values != 0]
+        context.kind, values = "interactions", np.ones(len(rows), np.float32)
     (row_ids, row_codes), (column_ids, column_codes) = _coded(rows), _coded(columns)
     return Reading(row_ids, column_ids, row_codes, column_codes, values)
 

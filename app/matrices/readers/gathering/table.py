@@ -11,6 +11,7 @@ from app.matrices.readers.context import Context, Locate, wrong_width
 from app.matrices.readers.detection.header import Head, find_head
 from app.matrices.readers.detection.layout import GridLayout, TriplesLayout, choose_layout
 from app.matrices.readers.gathering.grid import GridCollector
+from app.matrices.readers.gathering.lists import holds_lists, read_lists
 from app.matrices.readers.gathering.triples import TripleCollector
 from app.matrices.readers.refusal import shown
 from app.matrices.readers.result import Reading
@@ -36,6 +37,8 @@ def take_sample(records: Iterator[Record]) -> list[Record]:
 
 def read_table(records: Iterator[Record], context: Context) -> Reading:
     sample = take_sample(records)
+    if holds_lists(sample, context):
+        return read_lists(sample, chain(sample, records), context)
     head = find_head(sample, context)
     return read_body(
         islice(chain(sample, records), head.start, None), head, choose_layout(head, context), context
@@ -130,6 +133,8 @@ def _batches(
 def _holds_values(cells: list[str], layout: TriplesLayout | GridLayout, context: Context) -> bool:
     if cells[0] in ("#", "%") and context.read_as.get("delimiter") == " ":
         return False
+    if isinstance(layout, TriplesLayout) and not layout.has_values:
+        return bool(cells[0].strip().lstrip("#%")[:1].strip())
     fields = layout.value_fields if isinstance(layout, GridLayout) else layout.fields[2:]
     values = [cells[at].strip() for at in fields if at < len(cells)]
     return any(map(is_number, values)) and not any(map(is_text, values))

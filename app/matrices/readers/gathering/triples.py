@@ -11,7 +11,7 @@ from app.matrices.readers.context import Context, Fault, Locate
 from app.matrices.readers.gathering.id_codes import Growing, IdCodes
 from app.matrices.readers.refusal import shown
 from app.matrices.readers.result import Reading
-from app.matrices.readers.text.cells import COMMENT_MARKS
+from app.matrices.readers.text.cells import COMMENT_MARKS, is_number
 from app.matrices.readers.text.numbers import WHITESPACE, Numbers, describe_bad_value, flags, text_bytes
 
 
@@ -31,12 +31,20 @@ def starts_as_comment(cells: pa.Array) -> np.ndarray | None:
     return per_record(cells, r"^\s*[#%]")
 
 
+def _bad_value(position: int, text: str) -> Fault:
+    advice = "" if is_number(text.strip()) else " If the file has no values, set `value_field=none`."
+    return Fault(position, "bad_value", describe_bad_value(text) + advice)
+
+
 class TripleCollector:
     def __init__(self, context: Context, escaped: bool = False, expected: int = 0) -> None:
         self.numbers = Numbers(context)
         self._context = context
         self._rows, self._columns = (IdCodes(side, context, escaped, expected) for side in ("row", "column"))
         self._values = Growing(np.float32, expected)
+
+    def __len__(self) -> int:
+        return len(self._values)
 
     def add(
         self,
@@ -46,13 +54,14 @@ class TripleCollector:
         misshapen: Sequence[Fault] = (),
         ordered: bool = True,
     ) -> None:
-        """Take a batch's row, column and value cells.
+        """Take a batch's row and column cells, and its value cells unless each line counts as 1.
 
         `first_cells` is the first field, in formats that have comments. `misshapen` names the records
         of the wrong width, whose cells are given as empty.
         """
         rows, columns = self._rows.clean(cells[0]), self._columns.clean(cells[1])
-        values = self.numbers.parse(cells[2])
+        has_values = len(cells) == 3
+        values = self.numbers.parse(cells[2]) if has_values else np.ones(len(cells[0]), np.float32)
         bad_rows, bad_columns = rows.unusable(), columns.unusable()
         marked = None if first_cells is None else starts_as_comment(first_cells)
         keep: np.ndarray | None = None
@@ -63,8 +72,11 @@ class TripleCollector:
                 if bad_ids is not None:
                     bad |= bad_ids
             keep = finite & ~bad
-            blank = unknown & rows.empty() & columns.empty()
+            blank = (unknown | (not has_values)) & rows.empty() & columns.empty()
             if marked is not None:
+                if not has_values:
+                    # No value tells a pair from a comment, so the space does: `#tag` is an id.
+                    keep &= ~per_record(first_cells, r"^\s*[#%]+(\s|$)")
                 blank |= self._comments(marked, keep, first_cells)
             bad &= ~blank
             bad[[fault.position for fault in misshapen]] = True
@@ -73,8 +85,8 @@ class TripleCollector:
                 fault = next((each for each in misshapen if each.position == at), None)
                 for ids, bad_ids in ((rows, bad_rows), (columns, bad_columns)):
                     fault = fault or (ids.fault(at) if bad_ids is not None and bad_ids[at] else None)
-                fault = fault or Fault(at, "bad_value", describe_bad_value(str(cells[2][at].as_py())))
-                if fault.code == "empty_id" and not rows.empty()[at]:
+                fault = fault or _bad_value(at, str(cells[2][at].as_py()))
+                if fault.code == "empty_id" and has_values and not rows.empty()[at]:
                     fault = replace(fault, cause=f"{fault.cause} If this is a grid, set `layout=grid`.")
                 self._context.reject(fault, locate, int(bad.sum()))
             self._context.note("missing_values", int((unknown & ~blank & ~bad).sum()))

@@ -37,11 +37,15 @@ def is_whole(cell: str) -> bool:
     return (number := rough_number(cell)) is not None and number.is_integer()
 
 
+def is_date(cell: str) -> bool:
+    return _DATE.match(cell) is not None
+
+
 def is_time(cell: str) -> bool:
     """A date, or Unix time since 1973 in seconds or a finer unit."""
     number = rough_number(cell)
     if number is None:
-        return _DATE.match(cell) is not None
+        return is_date(cell)
     return any(1e8 <= number / unit < 5e9 for unit in (1, 1e3, 1e6, 1e9))
 
 

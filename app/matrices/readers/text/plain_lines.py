@@ -17,14 +17,15 @@ _ZERO, _MINUS, _FEED, _RETURN = b"0-\n\r"
 def parse_plain(
     data: bytes, separator: str, decimal: str | None, width: int, fields: tuple[int, ...]
 ) -> list[pa.Array] | None:
-    """The row, column and value `fields` of every line, or None if any line is not plain."""
+    """The row, column and, if given, value `fields` of every line, or None if any line is not plain."""
     if not data.endswith(b"\n") or not separator.isascii() or separator in "-0123456789":
         return None
     most = len(data) // (2 * width) + 1
     out = np.empty(most, np.int32), np.empty(most, np.int32), np.empty(most)
     mark = ord(decimal) if decimal and decimal != separator else -1
-    count = _parse(np.frombuffer(data, np.uint8), ord(separator), mark, width, *fields, *out)
-    return [pa.array(array[:count]) for array in out] if count >= 0 else None
+    # With no value field, -1 matches none.
+    count = _parse(np.frombuffer(data, np.uint8), ord(separator), mark, width, *(*fields, -1)[:3], *out)
+    return [pa.array(array[:count]) for array in out[: len(fields)]] if count >= 0 else None
 
 
 @inline
