@@ -1,5 +1,6 @@
 """The web application, put together from the feature packages."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import cache, partial
@@ -29,6 +30,7 @@ from app.settings import Settings
 from app.storage.database import open_database
 from app.upkeep import KeyWatch
 
+LAST_ANSWER_SECONDS = 2
 # Each has a `router`, and may have a `lifespan(app)`.
 FEATURES = [matrices, jobs, predict_routes, models, deletion, queries, inference_protocol, dashboard]
 
@@ -76,6 +78,9 @@ async def _lifespan(api: FastAPI) -> AsyncIterator[None]:
             if hasattr(feature, "lifespan"):
                 await stack.enter_async_context(feature.lifespan(api))
         yield
+        # The process may end as soon as this returns, and requests that were cut off have yet to say so.
+        if cut_off := [task for task in asyncio.all_tasks() if task.cancelling()]:
+            await asyncio.wait(cut_off, timeout=LAST_ANSWER_SECONDS)
 
 
 async def _leave_to_gateway(_: Request, error: Exception) -> Response:

@@ -18,6 +18,10 @@ _DEPTH_STEP = np.zeros(256, np.int8)
 _DEPTH_STEP[list(b"[{")] = 1
 _DEPTH_STEP[list(b"]}")] = -1
 _SCAN_BYTES = 1024**2
+# Parsed, a small list or object takes 30 times its text, so no more are let in than a full batch can need.
+# Two tensors of shape [n, 1, 1] have four lists for each pair.
+_LISTS_PER_PAIR = 4
+_SPARE_CONTAINERS = 10_000
 
 
 def limit_body(receive: Receive, declared_bytes: int, settings: Settings, limit: str) -> Receive:
@@ -78,9 +82,8 @@ async def checked_json(scope: Scope, receive: Receive, settings: Settings) -> Re
 
 
 def parse_json(body: bytes, settings: Settings) -> Any:
-    """Strict JSON, so no NaN, infinity or lone surrogate, and no deeper than the limit."""
-    if _nests_deeper(body, settings.max_json_depth):
-        raise settings.over_limit("max_json_depth", "The JSON is nested too deeply")
+    """Strict JSON, so no NaN, infinity or lone surrogate, and within the limits."""
+    _check_structure(body, settings)
     try:
         return orjson.loads(body)
     except orjson.JSONDecodeError as error:
@@ -93,20 +96,24 @@ def json_response(answer: dict[str, Any]) -> Response:
     return Response(orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY), media_type="application/json")
 
 
-def _nests_deeper(body: bytes, limit: int) -> bool:
+def _check_structure(body: bytes, settings: Settings) -> None:
     """Decided from the brackets outside strings, so that nothing is built for a body that is refused."""
     if b"\\" in body:
         body = body.replace(b"\\\\", b"").replace(b'\\"', b"")
     structure = body.translate(None, _NOT_STRUCTURE)
-    if len(structure) - structure.count(b'"') <= limit:
-        return False
+    if len(structure) - structure.count(b'"') <= settings.max_json_depth:
+        return
     marks = np.frombuffer(structure, np.uint8)
-    depth, quoted = 0, False
+    depth, quoted, lists, objects = 0, False, 0, 0
     for start in range(0, len(marks), _SCAN_BYTES):
         block = marks[start : start + _SCAN_BYTES]
         in_string = np.logical_xor.accumulate(block == ord('"')) ^ quoted
-        depths = depth + np.cumsum(np.where(in_string, 0, _DEPTH_STEP[block]))
-        if depths.max() > limit:
-            return True
+        brackets = np.where(in_string, 0, block)
+        depths = depth + np.cumsum(_DEPTH_STEP[brackets])
+        if depths.max() > settings.max_json_depth:
+            raise settings.over_limit("max_json_depth", "The JSON is nested too deeply")
         depth, quoted = depths[-1], in_string[-1]
-    return False
+        lists += int(np.count_nonzero(brackets == ord("[")))
+        objects += int(np.count_nonzero(brackets == ord("{")))
+    if max(objects, lists // _LISTS_PER_PAIR) > settings.max_batch_pairs + _SPARE_CONTAINERS:
+        raise settings.over_limit("max_batch_pairs", f"The JSON has {lists} lists and {objects} objects")

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import re
 import secrets
+import traceback
 from functools import cache
 from time import perf_counter
 
@@ -85,7 +86,10 @@ class Gateway:
                 # half a download for a whole one.
                 status = 500
                 raise
-            await problem_response(error, path)(scope, receive, answer)
+            response = problem_response(error, path)
+            # The error and its frames hold each other, and so the parsed body until a full collection.
+            traceback.clear_frames(error.__traceback__)
+            await response(scope, receive, answer)
         finally:
             seconds = perf_counter() - started
             status = status or ABANDONED

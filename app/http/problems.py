@@ -81,6 +81,10 @@ def validated(schema: type[Schema], given: Any) -> Schema:
 
 def _invalid_request(faults: Sequence[Mapping[str, Any]]) -> Problem:
     """A 422 from pydantic's errors. It never echoes the input, which may be huge, secret or not JSON."""
+    for fault in faults:
+        # A validator's error leads back to the frames that hold it, and they hold the parsed body.
+        if isinstance(cause := fault.get("ctx", {}).get("error"), Exception):
+            cause.__traceback__ = None
     sentences = [_describe(fault) for fault in faults[:FAULTS_SHOWN]]
     if len(faults) > FAULTS_SHOWN:
         sentences.append(f"and {len(faults) - FAULTS_SHOWN} more")

@@ -118,3 +118,13 @@ def test_a_malformed_tensor_is_refused_in_the_protocols_error_shape(sqlite_clien
     response = sqlite_client.post(f"/v2/models/{NAME}/infer", content=head + raw, headers=headers)
     assert response.status_code in (400, 422)
     assert list(response.json()) == ["error"] and cause in response.json()["error"]
+
+
+def test_a_request_from_mlservers_pandas_codec_is_answered(sqlite_client, expected):
+    tensors = [
+        tensor(name, shape=[4, 1], data=ids, parameters={"content_type": "str"})
+        for name, ids in (("row", ROWS), ("column", COLUMNS))
+    ]
+    request = {"parameters": {"content_type": "pd", "headers": None}, "inputs": tensors}
+    answer = sqlite_client.post(f"/v2/models/{NAME}/infer", json=request).raise_for_status().json()
+    assert answer["outputs"][0]["data"] == pytest.approx(expected["values"])

@@ -44,6 +44,12 @@ def test_every_route_has_a_summary_an_id_of_its_own_typed_answers_and_its_errors
                 assert status == "204" or (schemas and all(schemas)), f"{path} {status}"
 
 
+def test_a_download_is_first_described_as_bytes_which_is_how_generated_clients_read_it(sqlite_client):
+    paths = sqlite_client.get("/openapi.json").json()["paths"]
+    for path in "/v1/matrices/{name}/entries", "/v1/models/{name}/completed", "/v1/models/{name}/export":
+        assert next(iter(paths[path]["get"]["responses"]["200"]["content"])) == "application/octet-stream"
+
+
 # The search is slow, so it runs once, on the database that refuses more: NUL in text, and wide integers.
 @pytest.mark.parametrize("database_url", ["postgres" if ON_POSTGRES else "sqlite"], indirect=True)
 def test_generated_requests_get_no_500_and_only_documented_answers(database_url, tmp_path, start_server):

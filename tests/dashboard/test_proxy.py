@@ -1,0 +1,103 @@
+"""The API, /docs and the dashboard under /reco/, behind a real nginx."""
+
+import os
+import shutil
+import socket
+import subprocess
+from contextlib import suppress
+from types import SimpleNamespace
+
+import httpx
+import pytest
+from playwright.sync_api import expect
+
+from tests.support.api import finish, synthetic_entries, upload
+from tests.support.processes import Server, wait_until
+
+KEY = "proxied"
+CONFIGURATION = """
+daemon off; master_process off; pid pid; error_log stderr;
+events {{}}
+http {{
+    access_log off;
+    client_body_temp_path body; proxy_temp_path proxy;
+    fastcgi_temp_path fastcgi; uwsgi_temp_path uwsgi; scgi_temp_path scgi;
+    server {{
+        listen 127.0.0.1:{port};
+        location /reco/ {{ proxy_pass {upstream}/; }}
+        location /told/ {{ proxy_pass {upstream}/; proxy_set_header X-Forwarded-Prefix /told; }}
+    }}
+}}
+"""
+
+
+@pytest.fixture(scope="module")
+def proxy(tmp_path_factory):
+    nginx = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
+    if nginx is None:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("there is no nginx")
+    folder = tmp_path_factory.mktemp("proxy")
+    with Server(f"sqlite:///{folder / 'db'}", api_key=KEY) as server:
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            port = free.getsockname()[1]
+        (folder / "nginx.conf").write_text(CONFIGURATION.format(port=port, upstream=server.url))
+        url = f"http://127.0.0.1:{port}"
+        with (
+            subprocess.Popen([nginx, "-p", folder, "-c", "nginx.conf", "-e", "stderr"]) as process,
+            httpx.Client(base_url=f"{url}/told", headers=server.client.headers, trust_env=False) as client,
+        ):
+
+            def answers():
+                with suppress(httpx.ConnectError):
+                    return client.get("/health/live")
+
+            try:
+                wait_until(answers, 20)
+                client.timeout = server.client.timeout
+                yield SimpleNamespace(url=url, client=client, direct=server.client)
+            finally:
+                process.terminate()
+
+
+def test_every_location_keeps_the_prefix_that_the_proxy_names(proxy, name):
+    client = proxy.client
+    uploaded = client.post("/v1/matrices", params={"name": name}, json={"entries": synthetic_entries()})
+    started = client.post(f"/v1/matrices/{name}/train", json={"regularization": 0.05, "max_epochs": 2})
+    finish(client, started)
+    imported = client.post("/v1/models/copy/import", content=client.get(f"/v1/models/{name}/export").content)
+    for response in uploaded, started, imported:
+        assert response.headers["location"].startswith("/told/v1/")
+        assert client.get(response.url.join(response.headers["location"])).status_code == 200
+    assert client.get("/openapi.json").json()["servers"] == [{"url": "/told"}]
+    assert "servers" not in proxy.direct.get("/openapi.json").json()
+
+
+@pytest.mark.parametrize("prefix", ["", "/", "//other.example", "/\\other.example", "http://other.example"])
+def test_a_prefix_that_is_no_plain_path_is_ignored(proxy, name, prefix):
+    headers = {"X-Forwarded-Prefix": prefix}
+    response = proxy.direct.post("/v1/matrices", params={"name": name}, content="a,b,1\n", headers=headers)
+    assert response.headers["location"] == f"/v1/matrices/{name}"
+
+
+def test_the_api_docs_try_a_route_through_a_plain_proxy(proxy, visit):
+    page = visit("/reco/docs", server=proxy)
+    route = page.locator(".opblock-get", has=page.locator('[data-path="/health/live"]'))
+    route.locator(".opblock-summary-control").click()
+    route.locator("button.execute").click()
+    expect(route.locator(".request-url pre")).to_have_text(f"{proxy.url}/reco/health/live")
+    expect(route.locator(".live-responses-table tbody .response-col_status")).to_have_text("200")
+
+
+def test_the_dashboard_trains_and_downloads_through_a_plain_proxy(proxy, visit, job_ends, name):
+    upload(proxy.client, name)
+    page = visit(f"/reco/#/matrices/{name}", server=proxy, refusals=[401])
+    page.locator("input[type=password]").fill(KEY)
+    page.keyboard.press("Enter")
+    page.get_by_role("button", name="Train", exact=True).click()
+    job_ends(page)
+    page.get_by_role("link", name="Try the model").click()
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Completed table (.csv)").click()
+    assert "r1" in download.value.path().read_text()
+    page.get_by_role("link", name="API", exact=True).click()
+    expect(page).to_have_url(f"{proxy.url}/reco/docs")
