@@ -62,9 +62,16 @@ class Deployment(ExitStack):
         worker.start()
 
     def kill_job_process(self, draw):
-        with suppress(psutil.NoSuchProcess):
-            for child in job_processes(self._busy_worker(draw)):
-                child.kill()
+        worker = self._busy_worker(draw)
+
+        def killed():
+            with suppress(psutil.NoSuchProcess):
+                for child in job_processes(worker):
+                    child.kill()
+                    return True
+
+        # Finding none fails the run, or this fault could come to do nothing unnoticed.
+        wait_until(killed)
 
     def pause_worker(self, draw):
         """Its job's process works on, under a lease that nobody renews."""
