@@ -15,6 +15,7 @@ from app.storage.idempotency import Idempotency
 
 _REVISIONS = select(revisions, matrices.c.name).select_from(revisions.outerjoin(matrices))
 _NEWEST = revisions.c.number == matrices.c.revision
+VALUE_WARNINGS = ("all_values_equal", "possible_missing_marker", "column_ranges_differ", "outlying_values")
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,11 @@ class Revision:
     def kind(self) -> Kind:
         """Revisions that were stored before there were kinds hold values."""
         return self.summary.get("kind", "values")
+
+    @property
+    def value_warnings(self) -> list[dict[str, Any]]:
+        """The warnings that hold of the entries, and not just of the file or request that brought them."""
+        return [each for each in self.report.get("warnings", []) if each["code"] in VALUE_WARNINGS]
 
 
 @dataclass(frozen=True)
@@ -139,7 +145,8 @@ def add_unlisted(connection: Connection, number: int, draft: Draft, bundle_id: i
 def revert(connection: Connection, name: str, number: int) -> Revision:
     """A new revision with an old one's segments, so that numbers only ever grow."""
     old = find_revision(connection, name, number, lock=True)
-    draft = Draft("revert", old.rows, old.columns, old.entries, old.summary, {"reverted_to": number})
+    report = {"reverted_to": number, "warnings": old.value_warnings}
+    draft = Draft("revert", old.rows, old.columns, old.entries, old.summary, report)
     return add_revision(connection, find_revision(connection, name), draft, segment_ids(connection, old.id))
 
 

@@ -21,7 +21,6 @@ from app.matrices.readers.result import COUNTS_MARK, Reading
 from app.matrices.readers.text.encoding import as_utf8
 from app.matrices.readers.text.numbers import OtherDecimal
 from app.matrices.readers.unwrap import head_of, unwrap
-from app.matrices.readers.value_checks import check_values
 
 _READERS: dict[str, Callable[[Path, Context], Reading]] = {
     "delimited": read_delimited,
@@ -63,9 +62,7 @@ def read_file(path: Path, options: ReadOptions, limits: ReadLimits, scratch: Pat
     if not len(reading.values):
         raise context.nothing_read()
     reading.kind = context.kind
-    if reading.kind == "values":
-        check_values(reading, context)
-    else:
+    if reading.kind == "interactions":
         _check_counts(reading.values)
     reading.read_as, reading.warnings = context.read_as, context.warnings()
     return reading

@@ -8,8 +8,6 @@ import numpy as np
 from app.matrices.readers.options import Kind
 from app.matrices.readers.refusal import Refusal
 
-# Warnings that judge a file's values as a whole, and so say little about a few appended entries.
-VALUE_WARNINGS = frozenset({"all_values_equal", "column_ranges_differ"})
 # A download of interactions carries this, so that its values upload again as counts.
 COUNTS_MARK = "a2bas:interactions"
 

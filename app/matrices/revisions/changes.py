@@ -9,13 +9,15 @@ import numpy as np
 from app.errors import Problem
 from app.http.receive import Received
 from app.matrices.readers.options import ReadOptions
-from app.matrices.readers.result import VALUE_WARNINGS, check_index_base, counted, warning
+from app.matrices.readers.result import check_index_base, counted, warning
 from app.matrices.revisions.incoming import Incoming, read_incoming
 from app.matrices.revisions.kinds import check_append, check_replacement, with_totals
 from app.matrices.revisions.layers import Labels, Layers, Segment, UnstoredSegment
+from app.matrices.revisions.outliers import Appended
 from app.matrices.revisions.publisher import PendingRevision, Publisher
 from app.matrices.revisions.stored import StoredMatrix, write_blocks, write_labels
 from app.matrices.revisions.summary import Summary, summarize
+from app.matrices.revisions.value_warnings import value_warnings
 from app.matrices.store import Draft, Revision
 from app.settings import Settings
 from app.storage.chunks import staging
@@ -55,7 +57,8 @@ def store_file(
             "read_as": incoming.read_as,
             "index_base": incoming.index_base,
         }
-        draft, receipt = _draft(change, found, origin, {"warnings": incoming.warnings}), staged.seal()
+        warnings = incoming.warnings + value_warnings(segment, found, origin)
+        draft, receipt = _draft(change, found, origin, {"warnings": warnings}), staged.seal()
         if change == "upload":
             return publisher.publish(name, None, draft, [], receipt)
 
@@ -87,9 +90,10 @@ def _append(old: StoredMatrix, incoming: Incoming) -> PendingRevision:
     layers = Layers([*old.segments, incoming.segment])
     found = summarize(layers, (min(low, summary["values"]["min"]), max(high, summary["values"]["max"])))
     added = found.entries - old.entry_count
+    appended = Appended(incoming.entries, summary["values"]["min"], summary["values"]["max"])
     report = {
         "read_as": incoming.read_as,
-        "warnings": [each for each in incoming.warnings if each["code"] not in VALUE_WARNINGS],
+        "warnings": incoming.warnings + value_warnings(layers, found, summary, appended),
         "added": added,
         "overwritten": incoming.entries - added,
     }
@@ -112,7 +116,8 @@ def _remove(
     gone = {
         side: getattr(old.revision, side) - getattr(draft, side) for side in ("rows", "columns", "entries")
     }
-    draft = replace(draft, report={"removed": gone, "warnings": _unknown_warnings(old, whole, pairs)})
+    warnings = _unknown_warnings(old, whole, pairs) + value_warnings(layers, found, summary)
+    draft = replace(draft, report={"removed": gone, "warnings": warnings})
     rows, columns = _not_emptied(rows, found.row_counts), _not_emptied(columns, found.column_counts)
     if len(rows.ids) < len(old.all_rows.ids) or len(columns.ids) < len(old.all_columns.ids):
         # An id that goes is erased: the matrix is written afresh, and shares no segment that held it.

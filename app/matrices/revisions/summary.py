@@ -52,6 +52,8 @@ class Summary:
     entries: int
     # The fields `values`, `fingerprint` and `distribution` of a described matrix; empty with no entries.
     fields: dict[str, Any]
+    # The two lowest and the two highest distinct values, ascending. The first's and last's counts are exact.
+    ends: dict[float, int]
 
 
 class _Values:
@@ -62,6 +64,7 @@ class _Values:
         self.edges = np.linspace(*expected, VALUE_BINS + 1)
         self.bins = np.zeros(VALUE_BINS, np.int64)
         self.distinct: dict[float, int] | None = {}
+        self.ends: dict[float, int] = {}
         self.count, self.mean, self.squares = 0, 0.0, 0.0
         self.low, self.high = math.inf, -math.inf
 
@@ -70,6 +73,7 @@ class _Values:
         count = len(ordered)
         self.low, self.high = min(self.low, float(ordered[0])), max(self.high, float(ordered[-1]))
         self.bins += np.diff(np.searchsorted(ordered, self.edges[1:-1]), prepend=0, append=count)
+        self._count_ends(ordered)
         if self.distinct is not None:
             self._count_distinct(ordered, self.distinct)
         # Chan's update, since a plain sum of squares cancels when the mean dwarfs the spread.
@@ -79,6 +83,17 @@ class _Values:
         self.squares += float(ordered @ ordered) + shift**2 * self.count * count / total
         self.mean += shift * count / total
         self.count = total
+
+    def _count_ends(self, ordered: np.ndarray) -> None:
+        above_lowest = int(np.searchsorted(ordered, ordered[0], "right"))
+        below_highest = int(np.searchsorted(ordered, ordered[-1])) - 1
+        for value in set(
+            ordered.take([0, above_lowest, below_highest, len(ordered) - 1], mode="clip").tolist()
+        ):
+            count = int(np.searchsorted(ordered, value, "right") - np.searchsorted(ordered, value))
+            self.ends[value] = self.ends.get(value, 0) + count
+        ends = sorted(self.ends.items())
+        self.ends = dict(ends[:2] + ends[-2:])
 
     def _count_distinct(self, ordered: np.ndarray, distinct: dict[float, int]) -> None:
         starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
@@ -106,7 +121,7 @@ def summarize(layers: Layers, expected_range: tuple[float, float]) -> Summary:
     row_counts, column_counts = np.zeros(len(rows), np.int64), np.zeros(len(columns), np.int64)
     values = _Values((float(np.float32(expected_range[0])), float(np.float32(expected_range[1]))))
     total = 0
-    for entries in _batches(layers):
+    for entries in batches(layers):
         values.add(entries.values)
         bits = entries.values.view(np.uint32)
         total += int(
@@ -115,7 +130,7 @@ def summarize(layers: Layers, expected_range: tuple[float, float]) -> Summary:
             )
         )
     if not values.count:
-        return Summary(row_counts, column_counts, 0, {})
+        return Summary(row_counts, column_counts, 0, {}, {})
     histogram = values.histogram()
     if histogram is None:
         return summarize(layers, (values.low, values.high))
@@ -133,10 +148,10 @@ def summarize(layers: Layers, expected_range: tuple[float, float]) -> Summary:
             "column_entries": _doubling_histogram(column_counts),
         },
     }
-    return Summary(row_counts, column_counts, values.count, summary)
+    return Summary(row_counts, column_counts, values.count, summary, values.ends)
 
 
-def _batches(layers: Layers) -> Iterator[Entries]:
+def batches(layers: Layers) -> Iterator[Entries]:
     pending, size = [], 0
     for block in BLOCKS:
         pending.append(layers.block(*block))

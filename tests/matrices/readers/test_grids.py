@@ -83,12 +83,6 @@ def test_a_column_of_text_is_refused_naming_it_and_ignore_fields():
     assert entries(read(text, ignore_fields=["comments"])) == RIGHT
 
 
-def test_columns_of_very_different_ranges_are_read_with_a_warning_that_names_scale():
-    reading = read("id,age,income,height\na,30,52000,1.8\nb,41,,1.6\nc,,61000,1.7\n")
-    assert len(reading.values) == 7 and "`scale`" in warned(reading)["column_ranges_differ"]["detail"]
-    assert read(CLEAN).warnings == []
-
-
 @pytest.mark.parametrize(
     ("line", "code"), [("cy,1,x,2", "bad_value"), (",1,2,3", "empty_id"), ("cy,1", "short_line")]
 )

@@ -233,23 +233,6 @@ def test_the_last_of_a_repeated_pair_wins_even_on_an_irregular_line():
     assert duplicates_warning(matrix.duplicates, "last")["count"] == 3
 
 
-@pytest.mark.parametrize("marker", ["99", "-1"])
-def test_a_value_far_outside_the_rest_is_read_with_a_warning_that_names_missing(marker):
-    text = "".join(f"u{n},x,{marker if n % 4 == 0 else n % 5 + 1}\n" for n in range(40))
-    assert len(read(text).values) == 40
-    assert f"missing={marker}" in warned(read(text))["possible_missing_marker"]["detail"]
-    assert len(read(text, missing=[marker]).values) == 30
-
-
-@pytest.mark.parametrize("scale", [(-1, 0, 1), (0, 1), (1, 2, 3, 4, 5), (0, 7, 8, 9, 10)])
-def test_an_ordinary_scale_raises_no_warning(scale):
-    assert read("".join(f"u{n},x,{value}\n" for n, value in enumerate(scale * 5))).warnings == []
-
-
-def test_equal_values_are_kept_with_a_warning():
-    assert "nothing to learn" in warned(read("a,x,1\nb,x,1\n"))["all_values_equal"]["detail"]
-
-
 @pytest.mark.parametrize(
     ("content", "code", "words"),
     [

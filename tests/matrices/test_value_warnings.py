@@ -1,0 +1,98 @@
+"""Warnings that judge a matrix's values, through every kind of change."""
+
+import numpy as np
+import pytest
+
+from tests.support.api import upload
+
+
+def as_entries(values, width=100):
+    return [[f"r{k // width}", f"c{k % width}", float(value)] for k, value in enumerate(values)]
+
+
+def ratings(count):
+    return as_entries(np.random.default_rng(0).integers(1, 6, count))
+
+
+def warned(matrix):
+    return {each["code"]: each for each in matrix["warnings"]}
+
+
+@pytest.fixture
+def change(sqlite_client, name):
+    def send(route, params=None, **body):
+        response = sqlite_client.post(f"/v1/matrices/{name}/{route}", json=body, params=params)
+        return warned(response.raise_for_status().json())
+
+    return send
+
+
+@pytest.mark.parametrize("value", [999, -50])
+def test_one_far_value_is_named(sqlite_client, name, value):
+    outliers = warned(upload(sqlite_client, name, [*ratings(2600), ["ann", "c1", value]]))["outlying_values"]
+    assert outliers["count"] == 1 and f"('ann', 'c1', {value})" in outliers["detail"]
+
+
+@pytest.mark.parametrize(
+    "values", [[9999] * 20, range(1_500_000_000, 1_700_000_000, 10_000_000), range(9000, 12000)]
+)
+def test_an_append_is_judged_against_the_matrix(sqlite_client, name, change, values):
+    assert not warned(upload(sqlite_client, name, ratings(16_000)))
+    added = [[f"new{k}", "c1", value] for k, value in enumerate(values[:20])]
+    added += [[f"new{k}", f"c{k % 100}", value] for k, value in enumerate(values[20:], 20)]
+    assert change("entries", entries=added)["outlying_values"]["count"] == len(values)
+
+
+HONEST = {
+    "response times": lambda draw: as_entries(draw.lognormal(0, 2, 2600)),
+    "play counts": lambda draw: as_entries(draw.zipf(1.8, 2600)),
+    "a scale about zero": lambda draw: as_entries([-1, 0, 1] * 50),
+    "a scale with a gap": lambda draw: as_entries([0, 7, 8, 9, 10] * 50),
+    "a column in another unit": lambda draw: as_entries(
+        (draw.uniform(1, 5, (30, 100)) * ([1] * 99 + [1e4])).ravel()
+    ),
+    "interactions": lambda draw: [entry[:2] for entry in ratings(300)] + [["r1", "c1"]] * 999,
+}
+
+
+@pytest.mark.parametrize("data", HONEST)
+def test_honest_values_raise_no_warning(sqlite_client, name, data):
+    assert not warned(upload(sqlite_client, name, HONEST[data](np.random.default_rng(1))))
+
+
+def test_a_warning_never_names_a_removed_id(sqlite_client, name, change):
+    upload(sqlite_client, name, ratings(500))
+    path, key = f"/v1/matrices/{name}", {"Idempotency-Key": name}
+    body = {"entries": [["ann", "c1", 999], ["bob", "c2", 998]]}
+    assert "ann" in sqlite_client.post(f"{path}/entries", json=body, headers=key).text
+    detail = change("remove", whole_rows=["ann"])["outlying_values"]["detail"]
+    assert "bob" in detail and "ann" not in detail
+    sqlite_client.delete(f"{path}/revisions/2").raise_for_status()
+    assert "ann" not in sqlite_client.post(f"{path}/entries", json=body, headers=key).raise_for_status().text
+
+
+@pytest.mark.parametrize("marker", [99, -1])
+def test_a_marker_is_warned_of_while_it_is_there(sqlite_client, name, change, marker):
+    entries = ratings(30) + [["ann", column, marker] for column in range(10)]
+    code = "possible_missing_marker"
+    assert f"missing={marker}" in warned(upload(sqlite_client, name, entries))[code]["detail"]
+    assert change("entries", entries=[["bob", "c1", marker]])[code]["count"] == 11
+    assert not change("remove", whole_rows=["ann", "bob"])
+    assert change("revert", revision=1)[code]["count"] == 10
+    assert code not in change("entries", {"mode": "replace", "missing": marker}, entries=entries)
+
+
+def test_equal_values_are_warned_of_until_one_differs(sqlite_client, name, change):
+    first = warned(upload(sqlite_client, name, [["a", "x", 1], ["b", "x", 1]]))
+    assert "value_field=none" in first["all_values_equal"]["detail"]
+    assert change("entries", entries=[["c", "x", 1]])["all_values_equal"]["count"] == 3
+    assert not change("entries", entries=[["d", "x", 2]])
+    assert "all_values_equal" in change("remove", whole_rows=["d"])
+
+
+def test_a_grids_units_are_warned_of_until_the_odd_columns_go(sqlite_client, name, change):
+    grid = "id,age,income,height\na,30,52000,1.8\nb,41,,1.6\nc,,61000,1.7\nd,50,70000,1.9\n"
+    first = warned(sqlite_client.post("/v1/matrices", params={"name": name}, content=grid).json())
+    assert list(first) == ["column_ranges_differ"] and "`scale`" in first["column_ranges_differ"]["detail"]
+    assert list(change("entries", entries=[["e", "age", 33]])) == ["column_ranges_differ"]
+    assert not change("remove", whole_columns=["income", "height"])
