@@ -11,6 +11,8 @@ BENCHMARKS = {
     "defaults": "no options at all, against a grid of λ and the tuned peers",
     "wide": "bayes with many factors on a 90/10 split",
     "upkeep": "intervals, fold-in, update and the top 10 of a million",
+    "ranking": "NDCG@10 against tuned implicit, irspack and EASE",
+    "ranking_speed": "a whole ranking job against implicit, and a list from a million columns",
     "speed": "epochs, time to accuracy and whole jobs, against LIBMF",
     "serving": "uploads, predictions, memory and start-up",
     "growth": "epoch time and memory at 10 and 100 million synthetic entries",
@@ -26,6 +28,7 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3, help="seeds, or timed runs")
     parser.add_argument("--factors", type=int, default=128, help="for wide")
+    parser.add_argument("--liked", type=float, default=4, help="for ranking: the least value that is kept")
     parser.add_argument("--entries", type=int, default=10_000_000, help="size of the synthetic matrix")
     parser.add_argument(
         "--tuning-seconds", type=float, default=75, help="a peer starts no fit after this long"

@@ -27,7 +27,9 @@ class Algorithm:
         known = [field.name for field in fields(self.options)]
         for name in given:
             if name not in known:
-                raise EngineError("unknown_option", f"There is no option {name!r}; use {', '.join(known)}.")
+                raise EngineError(
+                    "unknown_option", f"There is no option {name!r}; use {', '.join(known) or 'none'}."
+                )
         return self.options(**given)
 
 
@@ -37,6 +39,10 @@ def _trainer(location: str, options: type, summary: str, copies: int) -> Algorit
 
 def _refiner(location: str, options: type, summary: str, rounds: int = 10, copies: int = 9) -> Algorithm:
     return Algorithm(f"core.learning.refiners.{location}", options, summary, rounds, copies)
+
+
+def _ranker(location: str, options: type, summary: str) -> Algorithm:
+    return Algorithm(f"core.learning.rankers.{location}", options, summary)
 
 
 TRAINERS = {
@@ -59,6 +65,13 @@ REFINERS = {
     "bayes": _refiner(
         "bayes:Bayes", options.BayesOptions, "Gibbs sampling: the most accurate.", 40, copies=20
     ),
+}
+
+RANKERS = {
+    "auto": _ranker("auto:Auto", options.NoOptions, "The other three, tuned and weighed on validation."),
+    "ials": _ranker("ials:Ials", options.IalsOptions, "Factors for which every blank is a weak zero."),
+    "ease": _ranker("ease:Ease", options.EaseOptions, "A weight from each column to each other."),
+    "popular": _ranker("popular:Popular", options.NoOptions, "The same list for everyone."),
 }
 
 

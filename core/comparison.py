@@ -1,22 +1,26 @@
 """Several recipes on the same splits and seeds, with their spread, wins and Friedman ranks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
 
-from core.errors import EngineError
+from core.errors import EngineError, NeedsValues
+from core.executor.protocol import Executor
 from core.learning.loop import Stage
-from core.learning.prepared import prepare
+from core.learning.prepared import NO_HASHES, Prepared, prepare
+from core.learning.rankers.stage import rank_stage
 from core.learning.stages import refine_stage, train_stage
-from core.objectives.metrics import METRICS
+from core.objectives.metrics import LIST_METRICS, METRICS
 from core.pipeline import engine
-from core.recipe import Split, TrainRecipe
+from core.recipe import RankingRecipe, Split, TrainRecipe
 from core.run import Progress, Run
 from core.split import Data
 from core.version import Version
+
+LIST_FIGURES = (*LIST_METRICS, "coverage")
 
 
 def compare(
@@ -28,65 +32,108 @@ def compare(
     """
     run = run or Run()
     part = "test" if split.test or data.test else "validation"
-    runs: dict[str, list[dict[str, float]]] = {name: [] for name in recipes}
+    if data.interactions:
+        if any(recipe.refine for recipe in recipes.values()):
+            raise NeedsValues("Refining")
+        recipes = {
+            name: replace(one, ranking=one.ranking or RankingRecipe()) for name, one in recipes.items()
+        }
+    runs: dict[str, list[dict[str, Any]]] = {name: [] for name in recipes}
     baselines = []
-    edges = iter(np.repeat(np.linspace(0, 1, 2 * len(seeds) * len(recipes) + 1), 2)[1:].tolist())
+    edges = iter(np.repeat(np.linspace(0, 1, 3 * len(seeds) * len(recipes) + 1), 2)[1:].tolist())
     with engine(run) as executor:
         for seed in seeds:
-            prepared, prepared_for = None, None
-            trained: dict[str, Version] = {}
+            contest = _Contest(executor, data, part)
             for name, given in recipes.items():
-                recipe = replace(given, seed=seed, split=replace(split, seed=split.seed + seed), refine=None)
-                labelled = _labelled(run, name, seed)
-                training = Stage(labelled, recipe.algorithm, next(edges), next(edges))
-                refining = replace(training, start=next(edges), end=next(edges))
-                if prepared is None or prepared_for != recipe.scale:
-                    prepared, prepared_for = prepare(executor, data, recipe), recipe.scale
-                if repr(recipe) not in trained:
-                    trained[repr(recipe)] = train_stage(prepared, recipe, training).version
-                version = trained[repr(recipe)]
-                if part not in version.metrics:
-                    raise EngineError("nothing_held_out", f"The {part} part has no entries to compare on.")
-                work = [version.trace["training"]]
-                if given.refine:
-                    refinement = replace(given.refine, seed=seed)
-                    work.append({"steps": 0, "seconds": 0.0})
-                    stage = replace(refining, name=refinement.algorithm, run=_counting(labelled, work[-1]))
-                    made = refine_stage(prepared, version, refinement, stage)
-                    version = made.version if made else version
-                runs[name].append(
-                    {"seed": seed}
-                    | {metric: version.metrics[part][metric] for metric in METRICS}
-                    | {
-                        "iterations": sum(w["steps"] for w in work),
-                        "seconds": sum(w["seconds"] for w in work),
-                    }
+                recipe = replace(given, seed=seed, split=replace(split, seed=split.seed + seed))
+                stages = [Stage(_labelled(run, name, seed), "", next(edges), next(edges)) for _ in range(3)]
+                runs[name].append({"seed": seed} | contest.run(recipe, *stages))
+            baselines.append(contest.baseline)
+    return {"seeds": list(seeds), "part": part, "baseline": _spreads(baselines, METRICS)} | summarise(runs)
+
+
+class _Contest:
+    """One seed's runs, and what they share."""
+
+    def __init__(self, executor: Executor, data: Data, part: str) -> None:
+        self.executor, self.data, self.part = executor, data, part
+        self.prepared: dict[str, Prepared] = {}
+        self.versions: dict[str, Version] = {}
+        self.baseline: dict[str, float] = {}
+
+    def run(self, recipe: TrainRecipe, training: Stage, refining: Stage, ranking: Stage) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        work: list[dict[str, float]] = []
+        if not self.data.interactions:
+            version = self._values(recipe, training, refining, work)
+            found |= {metric: version.metrics[self.part][metric] for metric in METRICS}
+        if recipe.ranking:
+            if (key := repr(recipe.ranking)) not in self.versions:
+                # A ranker reads the entries afresh.
+                self.prepared.clear()
+                stage = replace(ranking, name="ranking")
+                self.versions[key] = rank_stage(
+                    self.executor, self.data, recipe, NO_HASHES, False, stage
+                ).version
+            report = self.versions[key].ranking or {}
+            if not report[self.part]:
+                raise EngineError(
+                    "nothing_held_out", f"The {self.part} part has no liked entries to compare on."
                 )
-            baselines.append(version.baseline[part])
-    baseline = {metric: _spread([one[metric] for one in baselines]) for metric in METRICS}
-    return {"seeds": list(seeds), "part": part, "baseline": baseline} | summarise(runs)
+            found |= report[self.part] | {"popular": report["popular"][self.part]}
+            work.append(self.versions[key].trace["ranking"])
+        return found | {
+            "iterations": sum(w["steps"] for w in work),
+            "seconds": sum(w["seconds"] for w in work),
+        }
+
+    def _values(
+        self, given: TrainRecipe, training: Stage, refining: Stage, work: list[dict[str, float]]
+    ) -> Version:
+        recipe = replace(given, refine=None, ranking=None)
+        if recipe.scale not in self.prepared:
+            self.prepared = {recipe.scale: prepare(self.executor, self.data, recipe)}
+        prepared = self.prepared[recipe.scale]
+        if repr(recipe) not in self.versions:
+            self.versions[repr(recipe)] = train_stage(
+                prepared, recipe, replace(training, name=recipe.algorithm)
+            ).version
+        version = self.versions[repr(recipe)]
+        if self.part not in version.metrics:
+            raise EngineError("nothing_held_out", f"The {self.part} part has no entries to compare on.")
+        self.baseline = version.baseline[self.part]
+        work.append(version.trace["training"])
+        if not given.refine:
+            return version
+        work.append({"steps": 0, "seconds": 0.0})
+        stage = replace(refining, name=given.refine.algorithm, run=_counting(refining.run, work[-1]))
+        made = refine_stage(prepared, version, replace(given.refine, seed=recipe.seed), stage)
+        return made.version if made else version
 
 
-def summarise(runs: Mapping[str, Sequence[Mapping[str, float]]]) -> dict[str, Any]:
-    """Each seed's RMSE and its MAE are a contest between every two recipes; the better wins."""
+def summarise(runs: Mapping[str, Sequence[Mapping[str, Any]]]) -> dict[str, Any]:
+    """For each seed, each metric that all recipes have is a contest between every two; the better wins."""
+    shared = {
+        name: m
+        for name, m in (METRICS | LIST_METRICS).items()
+        if all(name in own[0] for own in runs.values())
+    }
     errors = np.array(
-        [[m.loss(one[name]) for one in own for name, m in METRICS.items()] for own in runs.values()]
+        [[m.loss(one[name]) for one in own for name, m in shared.items()] for own in runs.values()]
     )
     wins = (errors[:, None] < errors[None]).sum(axis=1)
     losses = (errors[:, None] > errors[None]).sum(axis=1)
     ranks = (len(runs) + 1 + losses - wins) / 2
-    recipes = [
-        {"name": name, "runs": list(own)}
-        | {key: _spread([one[key] for one in own]) for key in (*METRICS, "iterations", "seconds")}
-        | {
-            "wins": int(wins[k].sum()),
-            "losses": int(losses[k].sum()),
-            "friedman_rank": float(ranks[k].mean()),
-        }
-        for k, (name, own) in enumerate(runs.items())
-    ]
-    # The two errors of one run are not independent, so the test uses RMSE alone.
-    return {"recipes": recipes, "friedman_p": _friedman_p(ranks[:, :: len(METRICS)])}
+    recipes = []
+    for k, (name, own) in enumerate(runs.items()):
+        report = {"name": name, "runs": list(own)} | _spreads(own, [*METRICS, "iterations", "seconds"])
+        if "popular" in own[0]:
+            popular = _spreads([one["popular"] for one in own], LIST_FIGURES)
+            report["ranking"] = _spreads(own, LIST_FIGURES) | {"popular": popular}
+        record = {"wins": int(wins[k].sum()), "losses": int(losses[k].sum())}
+        recipes.append(report | record | {"friedman_rank": float(ranks[k].mean())})
+    # The metrics of one run are not independent, so the test uses the first alone.
+    return {"recipes": recipes, "friedman_p": _friedman_p(ranks[:, :: len(shared)])}
 
 
 def _friedman_p(ranks: np.ndarray) -> float | None:
@@ -97,8 +144,13 @@ def _friedman_p(ranks: np.ndarray) -> float | None:
     return float(chdtrc(recipes - 1, (recipes - 1) * (offsets.sum(axis=1) ** 2).sum() / (offsets**2).sum()))
 
 
-def _spread(values: Sequence[float]) -> dict[str, float]:
-    return {"mean": float(np.mean(values)), "std": float(np.std(values, ddof=1)) if len(values) > 1 else 0.0}
+def _spreads(runs: Sequence[Mapping[str, Any]], names: Iterable[str]) -> dict[str, Any]:
+    """Of each figure that the runs have."""
+    columns = {name: [one[name] for one in runs] for name in names if name in runs[0]}
+    return {
+        name: {"mean": float(np.mean(own)), "std": float(np.std(own, ddof=int(len(own) > 1)))}
+        for name, own in columns.items()
+    }
 
 
 def _labelled(run: Run, name: str, seed: int) -> Run:

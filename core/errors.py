@@ -29,5 +29,14 @@ class DuplicateEntry(EngineError):
         self.column = column
 
 
+class NeedsValues(EngineError):
+    """Something that predicts values was asked of interactions."""
+
+    def __init__(self, what: str) -> None:
+        detail = f"{what} needs values, but interactions have none: they can only be ranked by relevance."
+        super().__init__("needs_values", detail)
+        self.args = (what,)
+
+
 class Cancelled(Exception):
     """The caller asked the work to stop."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,16 @@ from core.entries import Entries, Source, concatenate, contains, pair_keys, take
 from core.ids import STRIPES
 from core.model import Model
 from core.objectives.metrics import METRICS, Errors
+from core.objectives.relevance import Ranker
+from core.queries.known import KnownStripes
+from core.queries.list_quality import Case, case_limit, figures, list_for, make_cases, translated
 from core.run import Progress, Run
 from core.split import Data, aligned_reader, hash_limits
 from core.version import Version
 
 # An error is wild beyond this many times the median error, and beyond the values' own spread.
 WILD = 20
-# The live version is clearly better if its lead on capped errors is this many standard errors.
+# A lead is clear when it is this many standard errors.
 CLEAR = 2.5
 # Entries that a challenge holds in memory; of more, it takes a sample.
 MOST_ENTRIES = 2_000_000
@@ -36,6 +40,17 @@ class Challenge:
 
     def live_leads_by(self, margin: float) -> bool:
         return self.new is not None and self.live is not None and self.live < self.new * (1 - margin)
+
+
+@dataclass(frozen=True)
+class ListChallenge:
+    """Two rankers' NDCG on the same rows."""
+
+    new: float
+    live: float
+    rows: int
+    # Row by row, the live one's lead is more than chance would give.
+    live_leads_clearly: bool
 
 
 def evaluate(model: Model, source: Source, run: Run | None = None) -> dict[str, dict[str, float | None]]:
@@ -79,12 +94,87 @@ def challenge(
     return replace(compared(slice(None)), ordinary=None if ordinary is None else compared(ordinary))
 
 
+def evaluate_lists(
+    model: Model,
+    source: Source,
+    known: KnownStripes,
+    k: int,
+    run: Run | None = None,
+    interactions: bool = False,
+) -> dict[str, Any]:
+    """A ranker's figures, and the popular list's, on the liked entries of `source` that are not `known`."""
+    ranker, run, cases = model.ranker, run or Run(), list[Case]()
+    assert ranker is not None
+    places, most = _id_places(model, source), case_limit(len(model.columns.ids))
+    for stripe in range(STRIPES):
+        run.check()
+        if len(cases) == most:
+            break
+        entries, index = _stripe(source, stripe), known(stripe)
+        # Counts are on another scale than the ratings that a ranker may have learned from.
+        liked = ranker.signal.is_hit(ranker.signal.strength(entries.values)) | (
+            interactions and model.has_values
+        )
+        wanted, nothing = take(entries, liked), take(entries, slice(0))
+        for given in make_cases(wanted, nothing, nothing, most - len(cases)):
+            case = translated(given, ranker, *places)
+            if index is not None and case.row >= 0:
+                history = index.history(case.row, ranker.signal)
+                case = Case(
+                    case.row, history, history.others, case.wanted[~np.isin(case.wanted, history.others)]
+                )
+            cases += [case] if len(case.wanted) else []
+    return {"k": k, "all": figures(ranker, cases, k), "popular": {"all": figures(ranker.baseline, cases, k)}}
+
+
+def challenge_lists(
+    data: Data, new: Version, live: Version, live_source: Source | None, run: Run | None = None
+) -> ListChallenge | None:
+    """Both held-out rankers on the fair entries of `challenge`, given each row's same training entries."""
+    source, run, cases = data.source, run or Run(), list[Case]()
+    if new.ranking is None or new.held_out.ranker is None or live.held_out.ranker is None:
+        return None
+    fair, signal = _fair_entries(data, new, live, live_source, run), new.held_out.ranker.signal
+    fair = Entries(*_places(new.held_out, data.validation or source)(fair), fair.values)
+    fair = take(fair, signal.is_hit(signal.strength(fair.values)) & (np.minimum(*fair[:2]) >= 0))
+    wanted_keys, most = np.sort(pair_keys(*fair[:2])), case_limit(len(source.columns))
+    keys, limit = row_keys(source.rows, new.training.split.seed), hash_limits(new.training.split)[0]
+    for stripe, (first, end) in enumerate(pairwise(source.rows.stripe_starts)):
+        if len(cases) == most:
+            break
+        # The live version may have trained on any other entry, so none may be listed.
+        seen = _stripe(source, stripe)
+        seen = take(seen, ~contains(wanted_keys, pair_keys(*seen[:2])))
+        pairs = mix(keys[seen.rows] + source.columns.hashes[seen.columns])
+        history = take(seen, (pairs <= limit) | contains(new.kept, pairs))
+        cases += make_cases(
+            take(fair, (fair.rows >= first) & (fair.rows < end)), history, seen, most - len(cases)
+        )
+    if not cases:
+        return None
+
+    def ndcg(model: Model, ranker: Ranker, k: int) -> np.ndarray:
+        places = _id_places(model, source)
+        return list_for(ranker, [translated(case, ranker, *places) for case in cases], k)[0].ndcg(k)
+
+    own = ndcg(new.held_out, new.held_out.ranker, new.ranking["k"])
+    theirs = ndcg(live.held_out, live.held_out.ranker, new.ranking["k"])
+    return ListChallenge(float(own.mean()), float(theirs.mean()), len(cases), _is_clear(theirs - own))
+
+
+def _is_clear(leads: np.ndarray) -> bool:
+    return bool(leads.mean() * np.sqrt(len(leads) - 1) > CLEAR * leads.std())
+
+
+def _stripe(source: Source, stripe: int) -> Entries:
+    return concatenate([source.block(stripe, j) for j in range(STRIPES)])
+
+
 def _ordinary_if_live_leads(own: np.ndarray, theirs: np.ndarray) -> np.ndarray | None:
     """The lead is tested entry by entry with both errors capped alike, so no few entries can decide it."""
     cap = max(WILD * float(np.median(np.minimum(own, theirs))), 1.0)
     leads, ordinary = np.minimum(own, cap) - np.minimum(theirs, cap), theirs <= cap
-    clear = leads.mean() * np.sqrt(len(leads)) > CLEAR * leads.std()
-    return ordinary if clear and not ordinary.all() else None
+    return ordinary if _is_clear(leads) and not ordinary.all() else None
 
 
 def _fair_entries(data: Data, new: Version, live: Version, live_source: Source | None, run: Run) -> Entries:
@@ -112,10 +202,15 @@ def _fair_entries(data: Data, new: Version, live: Version, live_source: Source |
     return concatenate(_over_blocks(choose, run, None))
 
 
+def _id_places(model: Model, source: Source) -> tuple[np.ndarray, np.ndarray]:
+    return model.rows.ids.find_hashes(source.rows.hashes), model.columns.ids.find_hashes(
+        source.columns.hashes
+    )
+
+
 def _places(model: Model, source: Source) -> Callable[[Entries], tuple[np.ndarray, np.ndarray]]:
     """Gives the model's positions for entries of the source."""
-    rows = model.rows.ids.find_hashes(source.rows.hashes)
-    columns = model.columns.ids.find_hashes(source.columns.hashes)
+    rows, columns = _id_places(model, source)
     return lambda entries: (rows[entries.rows], columns[entries.columns])
 
 

@@ -3,14 +3,17 @@
 A position of -1 is an unknown id: its factors and bias count as zero.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
+from core.errors import NeedsValues
 from core.ids import Ids
 from core.objectives.calibration import LEVELS as LEVELS
-from core.objectives.calibration import Calibration, interval
+from core.objectives.calibration import Calibration, assumed_calibration, interval
+from core.objectives.relevance import Ranker
 from core.objectives.scale import Scale
 from core.objectives.scorer import Vectors, score
 
@@ -75,13 +78,33 @@ class Model:
     columns: Side
     scale: Scale
     calibration: Calibration
+    ranker: Ranker | None = None
+    # False for a model of interactions, whose sides have ids and counts and no factors.
+    has_values: bool = True
+
+    @staticmethod
+    def of_interactions(ids: Sequence[Ids], counts: Sequence[np.ndarray], ranker: Ranker) -> "Model":
+        def side(own: Ids, n: np.ndarray) -> Side:
+            zeros = np.broadcast_to(np.float32(0), len(own) + 1)
+            return Side(
+                own, np.empty((len(own), 0), np.float32), zeros[1:], n, zeros, zeros, np.zeros((3, 1))
+            )
+
+        rows, columns = map(side, ids, counts)
+        return Model(rows, columns, Scale.of(np.zeros(1)), assumed_calibration(0), ranker, has_values=False)
 
     @property
     def nbytes(self) -> int:
-        return self.rows.nbytes + self.columns.nbytes + 4 * self.scale.mean.nbytes
+        ranker = self.ranker.nbytes if self.ranker else 0
+        return self.rows.nbytes + self.columns.nbytes + 4 * self.scale.mean.nbytes + ranker
+
+    def require_values(self, what: str) -> None:
+        if not self.has_values:
+            raise NeedsValues(what)
 
     def scores(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """p·q + c + d for each pair of positions."""
+        self.require_values("A prediction")
         scores = np.empty(len(rows))
         for start in range(0, len(rows), BATCH):
             part = slice(start, start + BATCH)
@@ -95,6 +118,7 @@ class Model:
         return self.scale.restore(self.scores(rows, columns), columns, clip)
 
     def predict_one(self, row: int, column: int, clip: bool = True) -> float:
+        self.require_values("A prediction")
         return float(
             self.scale.restore(score(self.rows.vector(row), self.columns.vector(column)), column, clip)
         )
@@ -122,20 +146,35 @@ class Model:
 
     def fold_in(self, side: Literal["row", "column"], others: np.ndarray, values: np.ndarray) -> Folded:
         """Solve for a new row (or column) from its values at known positions of the other side."""
+        self.require_values("Fold-in")
         own, other = (self.rows, self.columns) if side == "row" else (self.columns, self.rows)
         values = np.asarray(values, np.float64)
         if not len(values):
             return Folded(np.zeros(own.factors.shape[1], np.float32), 0.0, 0, float(own.variance[-1]))
         scale = Scale.of(values) if side == "column" and self.scale.per_column else None
         targets = (scale or self.scale).standardise(values, others if side == "row" else -1)
-        design = np.column_stack([other.factors[others], np.ones(len(values))])
-        centre, constant, per_entry = own.prior.astype(np.float64)
-        penalty = np.maximum(constant + per_entry * len(values), 1e-6)
-        residuals = targets - other.biases[others] - design @ centre
-        x = centre + np.linalg.solve(design.T @ design + np.diag(penalty), design.T @ residuals)
+        x = own.prior[0] + self._pulls(own, other, others, targets).sum(axis=0)
         # As uncertain as the trained id whose count is nearest.
         variance = own.variance[np.argmin(np.abs(own.counts - len(values)))]
         return Folded(x[:-1].astype(np.float32), float(x[-1]), len(values), float(variance), scale)
+
+    def reasons(
+        self, side: Literal["row", "column"], others: np.ndarray, values: np.ndarray, wanted: np.ndarray
+    ) -> np.ndarray:
+        """What each entry (a line) adds to the score for each of `wanted`, were the id folded in."""
+        own, other = (self.rows, self.columns) if side == "row" else (self.columns, self.rows)
+        scale = Scale.of(values) if side == "column" and self.scale.per_column and len(values) else self.scale
+        pulls = self._pulls(own, other, others, scale.standardise(values, others if side == "row" else -1))
+        return pulls[:, :-1] @ other.factors[wanted].T + pulls[:, -1:]
+
+    @staticmethod
+    def _pulls(own: Side, other: Side, others: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """A line for each entry. Their sum leads from the prior's centre to the best [factors, bias]."""
+        design = np.column_stack([other.factors[others], np.ones(len(targets))])
+        centre, constant, per_entry = own.prior.astype(np.float64)
+        penalty = np.maximum(constant + per_entry * len(targets), 1e-6)
+        residuals = targets - other.biases[others] - design @ centre
+        return np.linalg.solve(design.T @ design + np.diag(penalty), design.T * residuals).T
 
     def predict_folded(
         self, side: Literal["row", "column"], folded: Folded, others: np.ndarray, clip: bool = True

@@ -147,3 +147,34 @@ class BayesOptions:
         None, "Learn a noise level for each row and column. When null, validation decides."
     )
     patience: int = setting(8, "Rounds without a real gain before sampling stops.", ge=1, le=10_000)
+
+
+@dataclass(frozen=True)
+class NoOptions:
+    pass
+
+
+@dataclass(frozen=True)
+class IalsOptions:
+    factors: int | None = setting(
+        None, "Factors for each id. When null it is 128, or fewer where ids are very many.", ge=1, le=1024
+    )
+    confidence: float | None = setting(
+        None, "How many blanks an entry outweighs. When null, validation chooses.", ge=0.01, le=10_000
+    )
+    regularization: float | None = setting(
+        None, "The penalty, relative to the noise's level. When null, validation chooses.", ge=1e-4, le=100
+    )
+    discount: float | None = setting(
+        None, "γ: an entry weighs its column's size to the −γ. When null, validation chooses.", ge=-1, le=1
+    )
+    sweeps: int = setting(12, "Passes over both sides.", ge=1, le=1000)
+
+
+@dataclass(frozen=True)
+class EaseOptions:
+    regularization: float | None = setting(None, "λ. When null, validation chooses.", ge=0.01, le=1e9)
+    max_columns: int = setting(
+        8192, "The commonest columns that are used. Memory is 4 bytes times its square.", ge=2, le=32_768
+    )
+    neighbours: int = setting(300, "The largest weights that are kept for each column.", ge=1, le=32_768)

@@ -7,21 +7,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from core.algorithms import REFINERS, TRAINERS, find
+from core.algorithms import RANKERS, REFINERS, TRAINERS, find
+from core.errors import NeedsValues
 from core.executor.local import LocalExecutor
 from core.executor.protocol import Executor
 from core.learning.assembly import build_model
 from core.learning.loop import Stage
-from core.learning.prepared import MIN_VALIDATION, Prepared, prepare
+from core.learning.prepared import MIN_VALIDATION, NO_HASHES, Prepared, prepare
+from core.learning.rankers.stage import Ranked, rank_stage, with_ranker
 from core.learning.stages import StageResult, refine_stage, train_stage
 from core.objectives.metrics import TRAINING_METRIC, find_metric
-from core.recipe import RefineRecipe, TrainRecipe
+from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
 from core.run import Progress, Run
 from core.split import Data
 from core.version import Version
 
 # The share of a job's progress that reading and dividing the entries stands for.
 PREPARING = 0.03
+# And that of the values, in a job that goes on to train a ranker.
+VALUES_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,21 +39,37 @@ class Outcome:
     worse: int = 0
 
 
+NO_OUTCOME = Outcome([], None, [])
+
+
 def train(data: Data, recipe: TrainRecipe, refit: bool = False, run: Run | None = None) -> Outcome:
     run = run or Run()
+    if data.interactions:
+        if recipe.refine:
+            raise NeedsValues("Refining")
+        recipe = replace(recipe, ranking=recipe.ranking or RankingRecipe())
     find(TRAINERS, recipe.algorithm).resolve(recipe.options)
-    refinements = [recipe.refine] if recipe.refine else []
-    for refinement in refinements:
-        _check(refinement)
-    stages = plan(run, [recipe.algorithm, *(refinement.algorithm for refinement in refinements)], refit)
+    if recipe.refine:
+        _check(recipe.refine)
+    if recipe.ranking:
+        find(RANKERS, recipe.ranking.algorithm).resolve(recipe.ranking.options)
+    fitting, ranking = share_run(run, data, recipe)
+    stages = plan(fitting, [recipe.algorithm, *([recipe.refine.algorithm] if recipe.refine else [])], refit)
+    outcome = NO_OUTCOME
     with engine(run) as executor:
-        prepared = prepare(executor, data, recipe)
-        made = [train_stage(prepared, recipe, stages[0])]
-        if recipe.refine and (refined := refine_stage(prepared, made[0].version, recipe.refine, stages[1])):
-            made.append(refined)
-        return finish(
-            prepared, data, made, stages[-1] if refit else None, len(made) > 1 if refinements else None
-        )
+        if not data.interactions:
+            prepared = prepare(executor, data, recipe)
+            made = [train_stage(prepared, recipe, stages[0])]
+            if recipe.refine and (
+                refined := refine_stage(prepared, made[0].version, recipe.refine, stages[1])
+            ):
+                made.append(refined)
+            outcome = finish(
+                prepared, data, made, stages[-1] if refit else None, len(made) > 1 if recipe.refine else None
+            )
+        if recipe.ranking:
+            outcome = ranked(outcome, rank_stage(executor, data, recipe, NO_HASHES, refit, ranking))
+    return outcome
 
 
 def refine(
@@ -57,12 +77,16 @@ def refine(
 ) -> Outcome:
     """`data` must be what the parent was trained on."""
     run = run or Run()
+    parent.served.require_values("Refining")
     _check(recipe)
     stages = plan(run, [recipe.algorithm], refit)
     with engine(run) as executor:
         prepared = prepare(executor, data, parent.training, parent.kept, parent.held_out.scale)
         made = refine_stage(prepared, parent, recipe, stages[0])
-        return finish(prepared, data, [made] if made else [], stages[-1] if refit else None, made is not None)
+        outcome = finish(
+            prepared, data, [made] if made else [], stages[-1] if refit else None, made is not None
+        )
+    return replace(outcome, versions=[with_ranker(version, parent) for version in outcome.versions])
 
 
 def _check(recipe: RefineRecipe) -> None:
@@ -84,6 +108,23 @@ def plan(run: Run, names: Sequence[str], refit: bool) -> list[Stage]:
     names = [*names, "refit"] if refit else names
     edges = np.linspace(PREPARING, 1, len(names) + 1).tolist()
     return [Stage(run, name, edges[k], edges[k + 1]) for k, name in enumerate(names)]
+
+
+def share_run(run: Run, data: Data, recipe: TrainRecipe) -> tuple[Run, Stage]:
+    """The run for a job's values, and the stage for its ranker, which has the rest of the job's progress."""
+    share = 1.0 if not recipe.ranking else 0.0 if data.interactions else VALUES_SHARE
+    fitting = replace(
+        run, report=lambda progress: run.report(replace(progress, fraction=share * progress.fraction))
+    )
+    return fitting, Stage(run, "ranking", max(share, PREPARING), 1)
+
+
+def ranked(outcome: Outcome, ranking: Ranked) -> Outcome:
+    """The ranker goes to the last version, and to any that may go live in its place."""
+    first = len(outcome.versions) - 1 - outcome.worse
+    versions = [with_ranker(v, ranking.version) if k >= first else v for k, v in enumerate(outcome.versions)]
+    warnings = [{"code": code, "detail": detail} for code, detail in ranking.warnings.items()]
+    return replace(outcome, versions=versions or [ranking.version], warnings=outcome.warnings + warnings)
 
 
 def finish(

@@ -33,6 +33,19 @@ class RefineRecipe:
 
 
 @dataclass(frozen=True)
+class RankingRecipe:
+    algorithm: str = setting("auto", "The ranker.")
+    liked: float | Literal["auto"] = setting(
+        "auto",
+        "The least value that counts as a hit. auto is the mean; for counts and interactions, any.",
+        ge=-3e38,
+        le=3e38,
+    )
+    k: int = setting(10, "The length of the lists that are measured.", ge=1, le=1000)
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class TrainRecipe:
     algorithm: str = setting("plfa", "The trainer.")
     factors: int = setting(20, "Latent factors for each row and column.", ge=1)
@@ -47,3 +60,4 @@ class TrainRecipe:
     )
     options: Mapping[str, Any] = field(default_factory=dict)
     refine: RefineRecipe | None = None
+    ranking: RankingRecipe | None = None

@@ -21,6 +21,8 @@ class Data:
     source: Source
     validation: Source | None = None
     test: Source | None = None
+    # The entries say how often a pair occurred, and there are no values to predict.
+    interactions: bool = False
 
 
 def hash_limits(split: Split) -> np.ndarray:

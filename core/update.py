@@ -8,10 +8,13 @@ import numpy as np
 
 from core.algorithms import REFINERS, TRAINERS, find
 from core.data.layout import FIRST, Factors, padded_width, principal
+from core.errors import NeedsValues
+from core.executor.protocol import Executor
 from core.kernels.fitness import Fitness
 from core.learning.baseline import fit_baseline
 from core.learning.loop import Fitted, Stage, drive
 from core.learning.prepared import Prepared, prepare
+from core.learning.rankers.stage import rank_stage
 from core.learning.refiners.als import NoArguments, als
 from core.learning.refiners.penalties import from_stored
 from core.learning.stages import (
@@ -26,7 +29,7 @@ from core.learning.trainers.descent import Start, small_start
 from core.learning.trainers.sgd import Scheduled
 from core.model import Model
 from core.objectives.metrics import TRAINING_METRIC
-from core.pipeline import Outcome, engine, finish, plan
+from core.pipeline import NO_OUTCOME, Outcome, engine, finish, plan, ranked, share_run
 from core.recipe import RefineRecipe
 from core.run import Run
 from core.split import Data
@@ -41,37 +44,55 @@ GROWTH, DRIFT = 1.3, 1.1
 
 
 def update(data: Data, parent: Version, refit: bool = False, run: Run | None = None) -> Outcome:
-    run = run or Run()
+    run, recipe, outcome = run or Run(), parent.training, NO_OUTCOME
+    if data.interactions and parent.served.has_values:
+        raise NeedsValues("Updating this version")
+    fitting, ranking = share_run(run, data, recipe)
+    with engine(run) as executor:
+        if parent.served.has_values:
+            outcome = _update_values(executor, data, parent, refit, fitting)
+        if recipe.ranking:
+            earlier = parent.trace["ranking"]
+            outcome = ranked(
+                outcome, rank_stage(executor, data, recipe, parent.kept, refit, ranking, earlier)
+            )
+    return outcome
+
+
+def _update_values(executor: Executor, data: Data, parent: Version, refit: bool, run: Run) -> Outcome:
     # A refinement that gains nothing today makes no version, but is still due in the next update.
     due = [stored_recipe(RefineRecipe, recipe) for recipe in parent.trace.get("due", [])] + list(
         parent.refinements
     )
     recipes = [list(same)[-1] for _, same in groupby(due, lambda recipe: (recipe.algorithm, recipe.metric))]
     stages = plan(run, [parent.training.algorithm, *(recipe.algorithm for recipe in recipes)], refit)
-    with engine(run) as executor:
-        prepared = prepare(executor, data, parent.training, parent.kept)
-        trained, short = _train(prepared, parent, stages[0])
-        made, skipped = [trained], []
-        for recipe, stage in zip(recipes, stages[1:], strict=False):
-            algorithm = find(REFINERS, recipe.algorithm)
-            rounds = recipe.max_rounds or algorithm.max_rounds
-            if short:
-                rounds = max(1, round(ROUND_SHARE * min(rounds, algorithm.load().usual_steps)))
-            refined = refine_stage(prepared, made[-1].version, replace(recipe, max_rounds=rounds), stage)
-            if refined is None:
-                skipped.append(asdict(recipe))
-                continue
-            refinements = (*refined.version.refinements[:-1], recipe)
-            made.append(replace(refined, version=replace(refined.version, refinements=refinements)))
-        if skipped:
-            last = made[-1].version
-            made[-1] = replace(made[-1], version=replace(last, trace=last.trace | {"due": skipped}))
-        return finish(prepared, data, made, stages[-1] if refit else None, len(made) > 1 if recipes else None)
+    prepared = prepare(executor, data, parent.training, parent.kept)
+    trained, short = _train(prepared, parent, stages[0])
+    made, skipped = [trained], []
+    for recipe, stage in zip(recipes, stages[1:], strict=False):
+        algorithm = find(REFINERS, recipe.algorithm)
+        rounds = recipe.max_rounds or algorithm.max_rounds
+        if short:
+            rounds = max(1, round(ROUND_SHARE * min(rounds, algorithm.load().usual_steps)))
+        refined = refine_stage(prepared, made[-1].version, replace(recipe, max_rounds=rounds), stage)
+        if refined is None:
+            skipped.append(asdict(recipe))
+            continue
+        refinements = (*refined.version.refinements[:-1], recipe)
+        made.append(replace(refined, version=replace(refined.version, refinements=refinements)))
+    if skipped:
+        last = made[-1].version
+        made[-1] = replace(made[-1], version=replace(last, trace=last.trace | {"due": skipped}))
+    return finish(prepared, data, made, stages[-1] if refit else None, len(made) > 1 if recipes else None)
 
 
 def _train(prepared: Prepared, parent: Version, stage: Stage) -> tuple[StageResult, bool]:
     """The training stage, and whether the change was small enough for a short one."""
-    began, recipe, notes = time.perf_counter(), parent.training, parent.trace["training"]
+    began, recipe, notes = (
+        time.perf_counter(),
+        replace(parent.training, ranking=None),
+        parent.trace["training"],
+    )
     algorithm = find(TRAINERS, recipe.algorithm)
     options = algorithm.resolve(recipe.options)
     baseline = fit_baseline(prepared, options.bias_regularization)

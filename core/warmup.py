@@ -5,7 +5,7 @@ from functools import partial
 
 from core.algorithms import REFINERS, TRAINERS
 from core.pipeline import train
-from core.recipe import RefineRecipe, TrainRecipe
+from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
 from core.run import Run
 from core.split import Data
 from core.synthetic import synthetic_matrix
@@ -21,10 +21,20 @@ def load_kernels(everything: bool = False) -> None:
 def other_loads() -> list[Callable[[], None]]:
     """A step for each algorithm. With a cold cache each takes seconds, so a worker takes them when idle."""
     refiners = [partial(_tiny_job, refiner=name) for name in reversed(REFINERS)]
-    return [*refiners, *(partial(_tiny_job, trainer=name) for name in TRAINERS)]
+    return [
+        partial(_tiny_job, ranking=RankingRecipe()),
+        *refiners,
+        *(partial(_tiny_job, trainer=name) for name in TRAINERS),
+    ]
 
 
-def _tiny_job(trainer: str = TrainRecipe.algorithm, refiner: str = RefineRecipe.algorithm) -> None:
+def _tiny_job(
+    trainer: str = TrainRecipe.algorithm,
+    refiner: str = RefineRecipe.algorithm,
+    ranking: RankingRecipe | None = None,
+) -> None:
     refinement = RefineRecipe(refiner, max_rounds=1)
-    recipe = TrainRecipe(trainer, factors=2, regularization=0.05, max_epochs=1, refine=refinement)
+    recipe = TrainRecipe(
+        trainer, factors=2, regularization=0.05, max_epochs=1, refine=refinement, ranking=ranking
+    )
     train(Data(synthetic_matrix(30, 20, 400)), recipe, run=Run(threads=1))

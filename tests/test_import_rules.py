@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     *(f"core.{name}" for name in ("errors", "ids", "entries", "recipe", "options", "algorithms", "kernels")),
     *(f"core.{name}" for name in ("data", "matrix", "synthetic", "split", "objectives", "model", "queries")),
-    *(f"core.{name}" for name in ("version", "executor", "run", "learning", "pipeline", "update")),
+    *(f"core.{name}" for name in ("storing", "version", "executor", "run", "learning", "pipeline", "update")),
     *(f"core.{name}" for name in ("evaluation", "comparison", "warmup")),
     "app.errors",
     "app.settings",

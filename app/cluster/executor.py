@@ -89,6 +89,9 @@ class ClusterExecutor:
     def standardise(self, scale: Scale) -> None:
         self.defer("standardise", scale)
 
+    def revalue(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.defer("revalue", function)
+
     def train_on_all(self) -> None:
         self.defer("train_on_all")
 
@@ -118,6 +121,9 @@ class ClusterExecutor:
         return np.concatenate(self.call_all("score", buffers.key, buffers.columns, part, width, limits)).sum(
             axis=0
         )
+
+    def stripe(self, part: Part, stripe: int) -> Entries:
+        return self.call_all("stripe", part, stripe)[stripe // self.size]
 
     def count(self, part: Part) -> int:
         return sum(self.call_all("count", part))

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Union, get_type_hints
 from pydantic import BeforeValidator, Field, TypeAdapter, create_model
 
 from app.http.conventions import Body, Name
-from core.algorithms import REFINERS, TRAINERS, Algorithm
-from core.recipe import RefineRecipe, Split, TrainRecipe
+from core.algorithms import RANKERS, REFINERS, TRAINERS, Algorithm
+from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
 
 # A field's name, and its type and default, as `create_model` takes them.
 Fields = dict[str, Any]
@@ -61,7 +61,7 @@ def _title(name: str) -> str:
 
 _OPTIONS = {
     name: create_model(f"{_title(name)}Options", __base__=Body, **fields_of(algorithm.options))
-    for name, algorithm in (TRAINERS | REFINERS).items()
+    for name, algorithm in (TRAINERS | REFINERS | RANKERS).items()
 }
 
 
@@ -101,18 +101,24 @@ def refine_body(title: str, extra: Fields) -> Any:
 
 
 Refinement = refine_body("Refinement", {})
+_LIKED = _either(RankingRecipe, "liked", Literal["auto"], lambda value: isinstance(value, str))
+Ranking = _one_of(
+    "Ranking", RANKERS, RankingRecipe.algorithm, lambda _: _LIKED | fields_of(RankingRecipe, "k")
+)
+_LATER_STAGES: Fields = {
+    "refine": (Refinement | None, Field(None, description="Refine the trained model in the same job.")),
+    "ranking": (
+        Ranking | None,
+        Field(None, description="Add a ranker, for lists. Interactions always get one."),
+    ),
+}
 
 
 def train_body(title: str, extra: Fields) -> Any:
     shared = (
         fields_of(TrainRecipe, "factors", "max_epochs", "scale")
         | _either(TrainRecipe, "regularization", Literal["auto"], lambda value: isinstance(value, str))
-        | {
-            "refine": (
-                Refinement | None,
-                Field(None, description="Refine the trained model in the same job."),
-            )
-        }
+        | _LATER_STAGES
     )
     return _one_of(title, TRAINERS, TrainRecipe.algorithm, lambda _: shared | extra)
 
@@ -135,4 +141,6 @@ def to_train_recipe(request: Mapping[str, Any]) -> TrainRecipe:
         given["split"] = to_split(given["split"])
     if given.get("refine"):
         given["refine"] = to_refine_recipe(given["refine"])
+    if given.get("ranking"):
+        given["ranking"] = RankingRecipe(**given["ranking"])
     return TrainRecipe(**given)

@@ -27,7 +27,7 @@ def submit(
     """`name` is the matrix or the model in the path. `request` is the body, with its defaults."""
     work = KINDS[kind](request, settings)
     work.check()
-    content = json.dumps(request, sort_keys=True)
+    content = json.dumps(_as_first_released(request), sort_keys=True)
     with database.write() as connection:
         if (earlier := idempotency.replay(connection, content)) is not None:
             return states.find_job(connection, earlier["job"])
@@ -54,3 +54,12 @@ def submit(
         idempotency.record(connection, content, {"job": job.public_id})
     job_queued.send()
     return job
+
+
+def _as_first_released(value: Any) -> Any:
+    """Without later fields that were not given, so that an Idempotency-Key holds across an upgrade."""
+    if isinstance(value, dict):
+        return {
+            name: _as_first_released(own) for name, own in value.items() if (name, own) != ("ranking", None)
+        }
+    return list(map(_as_first_released, value)) if isinstance(value, list) else value

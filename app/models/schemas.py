@@ -24,6 +24,27 @@ class Errors(BaseModel):
     entries: int
 
 
+class ListFigures(BaseModel):
+    """Over the first k places of some rows' lists. They are null if the part has no liked entry."""
+
+    ndcg: float | None = None
+    recall: float | None = Field(None, description="The share of a row's liked entries that its list holds.")
+    coverage: float | None = Field(None, description="The share of columns that are in any of the lists.")
+    rows: int = 0
+
+
+class PartFigures(BaseModel):
+    validation: ListFigures
+    test: ListFigures
+
+
+class RankingReport(PartFigures):
+    k: int = Field(ge=1, le=1000)
+    algorithm: str
+    liked: float = Field(description="The least value that counted as a hit.")
+    popular: PartFigures = Field(description="The same for a list of the most popular columns.")
+
+
 class ModelOut(BaseModel):
     model_config = ConfigDict(title="Model")
 
@@ -59,6 +80,7 @@ class VersionOut(BaseModel):
     )
     metrics: dict[str, Errors] = Field(description="For `validation` and `test`, where they have entries.")
     baseline: dict[str, Errors] = Field(description="The same for the mean plus biases.")
+    ranking: RankingReport | None = Field(None, description="Where the version has a ranker.")
     refitted: bool
     trained_entries: int
     rows: int

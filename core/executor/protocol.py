@@ -48,6 +48,10 @@ class Executor(Protocol):
 
     def standardise(self, scale: Scale) -> None: ...
 
+    def revalue(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Replace every value by a function of it, which must be one that can be pickled."""
+        ...
+
     def train_on_all(self) -> None:
         """From now on, the training part is every entry of the matrix."""
 
@@ -67,6 +71,10 @@ class Executor(Protocol):
 
     def score(self, buffers: Any, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
         """The sums of `score_blocks`, added in block order."""
+
+    def stripe(self, part: Part, stripe: int) -> Entries:
+        """A part's entries in one stripe of rows, in block order."""
+        ...
 
     def count(self, part: Part) -> int: ...
 

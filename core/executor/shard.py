@@ -92,6 +92,13 @@ class Shard:
             [self.own, *self.given.values()],
         )
 
+    def revalue(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
+        def revalue_block(held: Blocks, block: Block) -> None:
+            values = held.view(block).values
+            values[:] = function(values)
+
+        self._apply(revalue_block, [self.own, *self.given.values()])
+
     def train_on_all(self) -> None:
         self.cuts["training"] = CUTS["all"]
         self.grouped.clear()
@@ -138,6 +145,11 @@ class Shard:
         shares = np.array_split(held.spans(i, j, first, end), self.threads)
         sums = self.each(lambda spans: score_blocks(held.entries, spans, *buffers, width, limits), shares)
         return np.concatenate(sums)
+
+    def stripe(self, part: Part, stripe: int) -> Entries:
+        """Empty if the stripe is another shard's."""
+        held, first, end = self._part(part)
+        return concatenate([held.view((stripe, j), first, end) for j in range(STRIPES)])
 
     def count(self, part: Part) -> int:
         held, first, end = self._part(part)

@@ -3,12 +3,36 @@
 from collections.abc import Sequence
 
 from core.algorithms import REFINERS, TRAINERS, find
-from core.recipe import RefineRecipe, TrainRecipe
+from core.options import EaseOptions
+from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
 
 # Bytes an entry: in blocks (twice while they are read), then grouped by row and by column for a refiner.
 READING, REFINING = 24, 30
 # Bytes an id, apart from its factors.
 PER_ID = 200
+# Floats in a ranker's factors at most: the columns', which every list reads through, and both sides'.
+LIST_FLOATS, RANKER_FLOATS = 26_000_000, 128_000_000
+# Bytes for the scores and the cases that a ranker is judged on.
+JUDGING = 100_000_000
+
+
+def ranker_factors(rows: int, columns: int) -> int:
+    most = min(128, LIST_FLOATS // columns, RANKER_FLOATS // (rows + columns), min(rows, columns) + 7)
+    return max(8, most // 8 * 8)
+
+
+def _ranker_bytes(rows: int, columns: int, entries: int, recipe: RankingRecipe) -> int:
+    """Held-out and served factors and a copy, EASE's square and its pruned weights, and one stripe."""
+    factors = recipe.options.get("factors") or ranker_factors(max(rows, 1), max(columns, 1))
+    side = min(columns, recipe.options.get("max_columns", EaseOptions.max_columns))
+    kept = min(side, recipe.options.get("neighbours", EaseOptions.neighbours))
+    return (
+        12 * factors * (rows + columns)
+        + 4 * side**2
+        + 24 * side * kept
+        + 6 * entries
+        + min(JUDGING, 20 * rows * columns)
+    )
 
 
 def estimate_bytes(
@@ -18,9 +42,11 @@ def estimate_bytes(
     training: TrainRecipe,
     refinements: Sequence[RefineRecipe] = (),
     on_cluster: bool = False,
+    interactions: bool = False,
 ) -> int:
     """Above an idle process. On a cluster, whose workers hold the entries, this is the coordinator's."""
     algorithms = [find(TRAINERS, training.algorithm), *(find(REFINERS, r.algorithm) for r in refinements)]
-    copies = max(algorithm.copies for algorithm in algorithms)
-    per_entry = 0 if on_cluster else REFINING if refinements else READING
-    return entries * per_entry + (rows + columns) * (PER_ID + copies * 4 * (training.factors + 8))
+    copies = 0 if interactions else max(algorithm.copies for algorithm in algorithms)
+    per_entry = 0 if on_cluster else REFINING if refinements or training.ranking else READING
+    ranker = _ranker_bytes(rows, columns, entries, training.ranking) if training.ranking else 0
+    return ranker + entries * per_entry + (rows + columns) * (PER_ID + copies * 4 * (training.factors + 8))

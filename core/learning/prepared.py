@@ -81,6 +81,21 @@ def prepare(
 ) -> Prepared:
     """Load and divide the data. `forced` and `scale` come from the version that the work builds on."""
     ids = (data.source.rows, data.source.columns)
+    forced, rows, columns = divide(executor, data, recipe, forced)
+    if scale is None:
+        everything = _moments(executor, ids, "all")[1]
+        scale = fit_scale(ColumnMoments(*columns.T), ColumnMoments(*everything.T), recipe.scale == "column")
+    executor.standardise(scale)
+    trained_range = ColumnMoments(*columns.T).range(scale.per_column)
+    sizes = executor.count("validation"), executor.count("withheld")
+    return Prepared(executor, ids, _counts(rows, columns), scale, trained_range, forced, *sizes)
+
+
+def divide(
+    executor: Executor, data: Data, recipe: TrainRecipe, forced: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Load the entries into their parts. Gives the pairs forced to train, and the training moments."""
+    ids = (data.source.rows, data.source.columns)
     if not data.source.entry_count:
         raise EngineError("no_entries", "The matrix has no entries to train on.")
     edges = hash_limits(recipe.split)
@@ -92,13 +107,7 @@ def prepare(
         raise EngineError(
             "no_entries", "Every entry is also in the validation or test matrix: none can train."
         )
-    if scale is None:
-        everything = _moments(executor, ids, "all")[1]
-        scale = fit_scale(ColumnMoments(*columns.T), ColumnMoments(*everything.T), recipe.scale == "column")
-    executor.standardise(scale)
-    trained_range = ColumnMoments(*columns.T).range(scale.per_column)
-    sizes = executor.count("validation"), executor.count("withheld")
-    return Prepared(executor, ids, _counts(rows, columns), scale, trained_range, forced, *sizes)
+    return forced, rows, columns
 
 
 def _only_entries(executor: Executor, ids: tuple[Ids, Ids], seed: int, limit: np.uint64) -> np.ndarray:

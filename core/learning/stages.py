@@ -87,7 +87,9 @@ def train_stage(prepared: Prepared, recipe: TrainRecipe, stage: Stage) -> StageR
         )
         for progress in trial.history:
             stage.run.report(replace(progress, stage=stage.name, fraction=stage.end))
-    resolved = replace(recipe, regularization=trial.regularization, options=asdict(options), refine=None)
+    resolved = replace(
+        recipe, regularization=trial.regularization, options=asdict(options), refine=None, ranking=None
+    )
     rates = trial.fitted.trace["rates"]
     elapsed = np.cumsum(rates)
     # An update warms the factors to the rate that training had when three quarters of its work was done.

@@ -1,9 +1,9 @@
-"""The metrics: how each follows from sums of errors, which way is better, and the loss that lowers it."""
+"""The metrics: how each follows from errors or hits, which way is better, and the loss that lowers it."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,9 +26,22 @@ class Errors(NamedTuple):
         return {name: float(metric.measure(self)) for name, metric in METRICS.items()}
 
 
+class Lists(NamedTuple):
+    """For each row: which places of its list are hits, and how many columns it wants."""
+
+    hits: np.ndarray
+    wanted: np.ndarray
+
+    def ndcg(self, k: int) -> np.ndarray:
+        gains = 1 / np.log2(np.arange(k) + 2)
+        hits = self.hits[:, :k]
+        return hits @ gains[: hits.shape[1]] / np.cumsum(gains)[np.minimum(self.wanted, k) - 1]
+
+
 @dataclass(frozen=True)
 class Metric:
-    measure: Callable[[Errors], float]
+    # From `Errors` or, for lists, from `Lists`.
+    measure: Callable[[Any], float]
     # A refiner's loss: from the noise's variance, the weight w of Σ|Δ| in F₂, or 0 for the squares of F₁.
     absolute_weight: Callable[[float], float] = lambda noise: 0.0
     higher_is_better: bool = False
@@ -42,6 +55,10 @@ METRICS = {
     "rmse": Metric(lambda errors: math.sqrt(errors.squared / errors.entries)),
     # Weighed by the noise's deviation, F₂ curves about as F₁ does, so one penalty suits both.
     "mae": Metric(lambda errors: errors.absolute / errors.entries, absolute_weight=math.sqrt),
+}
+LIST_METRICS = {
+    "ndcg": Metric(lambda lists: lists.ndcg(lists.hits.shape[1]).mean(), higher_is_better=True),
+    "recall": Metric(lambda lists: (lists.hits.sum(axis=1) / lists.wanted).mean(), higher_is_better=True),
 }
 # What trainers lower, and what a refiner lowers unless it is told otherwise.
 TRAINING_METRIC = "rmse"

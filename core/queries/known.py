@@ -1,13 +1,15 @@
 """The entries that a matrix has for each row, or for each column, in a model's positions."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from core.entries import Source
 from core.ids import STRIPES
 from core.model import Model
+from core.objectives.relevance import History
+from core.objectives.signal import Signal
 from core.queries.sides import Axis, oriented
 
 
@@ -20,19 +22,33 @@ class Known:
     others: np.ndarray
     # None where only the pairs are kept, as in an export.
     values: np.ndarray | None
+    # What an export with a ranker has in their place.
+    strengths: np.ndarray | None = None
 
     @property
     def nbytes(self) -> int:
-        return self.starts.nbytes + self.others.nbytes + (0 if self.values is None else self.values.nbytes)
+        return sum(getattr(part, "nbytes", 0) for part in vars(self).values())
 
     def of(self, position: int) -> tuple[np.ndarray, np.ndarray | None]:
         span = slice(*self.starts[position - self.first : position - self.first + 2])
         return self.others[span], None if self.values is None else self.values[span]
 
+    def history(self, position: int, signal: Signal) -> History:
+        others, values = self.of(position)
+        if values is not None:
+            return History(others, signal.strength(values))
+        assert self.strengths is not None, "an import with a ranker is checked for them"
+        return History(others, self.strengths[self.starts[position - self.first] :][: len(others)])
+
     def transposed(self, other_count: int) -> "Known":
         """The same pairs, by the other side."""
         own = np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32) + self.first, np.diff(self.starts))
-        return _grouped(self.others, own, None, 0, other_count)
+        grouped = _grouped(self.others, own, self.strengths, 0, other_count)
+        return replace(grouped, values=None, strengths=grouped.values)
+
+
+# Gives the entries of a stripe of rows, or None where they are not to be had.
+KnownStripes = Callable[[int], Known | None]
 
 
 def index_known(source: Source, model: Model, axis: Axis, stripes: Sequence[int]) -> Known:

@@ -1,10 +1,12 @@
 """Recommendations and nearest neighbours. Each takes memory in proportion to one row."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from core.model import Side
+from core.objectives.relevance import History, Ranker
+from core.queries.chooser import Chooser
 from core.queries.subject import Subject
 from core.queries.top import top_positions
 
@@ -17,6 +19,8 @@ class Selection:
     excluded: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     candidates: np.ndarray | None = None
     min_entries: int = 0
+    # The best so many are skipped.
+    offset: int = 0
 
     def among(self) -> np.ndarray | None:
         return None if self.candidates is None else np.unique(self.candidates[self.candidates >= 0])
@@ -30,7 +34,7 @@ class Selection:
         if self.min_entries:
             counts = side.counts if among is None else side.counts[among]
             np.copyto(scores, -np.inf, where=counts < self.min_entries)
-        return top_positions(scores, self.n)
+        return top_positions(scores, self.offset + self.n)[self.offset :]
 
 
 def recommend(subject: Subject, selection: Selection, lowest: bool = False) -> np.ndarray:
@@ -43,20 +47,37 @@ def recommend(subject: Subject, selection: Selection, lowest: bool = False) -> n
     return best if among is None else among[best]
 
 
-def inverse_norms(side: Side) -> np.ndarray:
+def most_relevant(chooser: Chooser, selection: Selection) -> tuple[np.ndarray, np.ndarray]:
+    """Positions on the other side, best first, and their scores."""
+    among = selection.among()
+    scores = chooser.ranking_scores(among)
+    best = selection.best(scores, among, chooser.other)
+    return best if among is None else among[best], scores[best]
+
+
+def inverse_norms(factors: np.ndarray) -> np.ndarray:
     """1 / ‖factors‖ for each id, and 0 for a zero vector, which is then similar to nothing."""
-    norms = np.sqrt(np.einsum("ij,ij->i", side.factors, side.factors))
+    norms = np.sqrt(np.einsum("ij,ij->i", factors, factors))
     return np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
 
 
 def similar(
-    side: Side, inverse: np.ndarray, position: int, selection: Selection
+    side: Side, factors: np.ndarray, inverse: np.ndarray, position: int, selection: Selection
 ) -> tuple[np.ndarray, np.ndarray]:
     """The other ids nearest to one by the cosine of their factors, and those cosines."""
     among = selection.among()
     chosen = slice(None) if among is None else among
-    cosines = side.factors[chosen] @ (side.factors[position] * inverse[position])
+    cosines = factors[chosen] @ (factors[position] * inverse[position])
     cosines *= inverse[chosen]
     cosines[position if among is None else among == position] = -np.inf
     best = selection.best(cosines, among, side)
     return best if among is None else among[best], np.clip(cosines[best], -1, 1)
+
+
+def drawn_in(
+    side: Side, ranker: Ranker, position: int, selection: Selection
+) -> tuple[np.ndarray, np.ndarray]:
+    """For a ranker without factors: the best other columns for a row that has just this one."""
+    history = History(np.array([position]), np.ones(1, np.float32))
+    chooser = Chooser(ranker, 0, side, -1, history, True, lambda _: history)
+    return most_relevant(chooser, replace(selection, excluded=np.append(selection.excluded, position)))

@@ -42,3 +42,15 @@ def assert_identical(first, second):
     for name in own:
         np.testing.assert_array_equal(own[name], other[name], err_msg=name)
     assert first.metrics == second.metrics
+
+
+def tastes(rows=240, groups=4, size=15, seed=0):
+    """Synthetic [row, column, rating]. Row k mostly picks from group k mod `groups`, and hates the rest."""
+    random = np.random.default_rng(seed)
+    return [
+        [f"r{row}", f"g{group}-{item}", int(random.integers(4, 6) if group == row % groups else 1)]
+        for row in range(rows)
+        for group in range(groups)
+        for item in range(size)
+        if random.random() < (0.5 if group == row % groups else 0.04) * (1.3 - item / size)
+    ]

@@ -1,5 +1,6 @@
 """`compare`: a report on several recipes, each run on the same splits."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -17,11 +18,12 @@ from sqlalchemy import Connection
 from app.errors import Problem
 from app.http.conventions import Body, Number
 from app.jobs.kinds.kind import Kind, Manifest, Sources, from_matrix
-from app.jobs.kinds.learning import check_recipe, check_split, training_bytes
+from app.jobs.kinds.learning import check_recipe, check_split, fitted_to, training_bytes
 from app.jobs.queue.attempt import Attempt
 from app.jobs.queue.inputs import PARTS
 from app.jobs.recipes import SPLIT_FIELD, to_split, to_train_recipe, train_body
 from app.matrices.store import Revision
+from core.algorithms import RANKERS
 
 MOST_RECIPES = 32
 MOST_SEEDS = 32
@@ -34,9 +36,8 @@ Recipe = train_body(
 
 def _name_each(recipes: list[Any]) -> list[Any]:
     for recipe in recipes:
-        recipe.name = recipe.name or recipe.algorithm + (
-            f"+{recipe.refine.algorithm}" if recipe.refine else ""
-        )
+        later = [stage.algorithm for stage in (recipe.refine, recipe.ranking) if stage]
+        recipe.name = recipe.name or "+".join([recipe.algorithm, *later])
     if len({recipe.name for recipe in recipes}) < len(recipes):
         raise ValueError("two recipes have the same name, so give each its own")
     return recipes
@@ -67,7 +68,10 @@ Recipes = Annotated[list[Recipe], Field(max_length=MOST_RECIPES), AfterValidator
 CompareBody = create_model(
     "Comparing",
     __base__=Body,
-    recipes=(Recipes | None, Field(None, description="The default is the paper's four.")),
+    recipes=(
+        Recipes | None,
+        Field(None, description="The default is the paper's four; for interactions, every ranker."),
+    ),
     revision=(Number | None, Field(None, description="The default is the newest.")),
     seeds=(
         Seeds,
@@ -77,16 +81,18 @@ CompareBody = create_model(
 )
 
 
+def _filled(*recipes: dict[str, Any]) -> list[dict[str, Any]]:
+    return [TypeAdapter(Recipe).validate_python(recipe).model_dump() for recipe in recipes]
+
+
 # The four models of the paper's Table II.
-PAPER_RECIPES = [
-    TypeAdapter(Recipe).validate_python(recipe).model_dump()
-    for recipe in (
-        {"name": "adam", "algorithm": "adam"},
-        {"name": "plfa"},
-        {"name": "hpl", "refine": {"algorithm": "hpl"}},
-        {"name": "a2bas", "refine": {}},
-    )
-]
+PAPER_RECIPES = _filled(
+    {"name": "adam", "algorithm": "adam"},
+    {"name": "plfa"},
+    {"name": "hpl", "refine": {"algorithm": "hpl"}},
+    {"name": "a2bas", "refine": {}},
+)
+RANKER_RECIPES = _filled(*({"name": name, "ranking": {"algorithm": name}} for name in RANKERS))
 
 
 class Spread(BaseModel):
@@ -98,11 +104,14 @@ class RecipeReport(BaseModel):
     model_config = ConfigDict(extra="allow")
 
     name: str
-    rmse: Spread
-    mae: Spread
+    rmse: Spread | None = Field(None, description="Null for interactions, as is `mae`.")
+    mae: Spread | None = None
+    ranking: dict[str, Any] | None = Field(
+        None, description="With a ranker: `ndcg`, `recall` and `coverage`, and the same under `popular`."
+    )
     iterations: Spread
     seconds: Spread
-    wins: int = Field(description="Against each other recipe, for each seed and both errors.")
+    wins: int = Field(description="Against each other recipe, for each seed and each metric.")
     losses: int
     friedman_rank: float = Field(description="The mean rank. 1 is the best.")
     runs: list[dict[str, Any]] = Field(
@@ -134,7 +143,12 @@ class Compare(Kind):
             check_recipe(self.settings, recipe)
 
     def find_sources(self, connection: Connection, name: str) -> Sources:
-        return from_matrix(connection, name, self.request)
+        sources = from_matrix(connection, name, self.request)
+        entries, recipes = sources.inputs["entries"], self.request["recipes"]
+        if entries.kind == "interactions" and recipes == PAPER_RECIPES:
+            recipes = RANKER_RECIPES
+        self.request = sources.request | {"recipes": [fitted_to(entries, recipe) for recipe in recipes]}
+        return replace(sources, request=self.request)
 
     def needed_bytes(self, entries: Revision, parent: Manifest | None) -> int:
         recipes = self.request["recipes"]

@@ -10,8 +10,10 @@ from app.jobs.kinds.kind import Kind, Manifest, Sources, lock_version
 from app.jobs.kinds.learning import VERSION_FIELD
 from app.jobs.queue.attempt import Attempt
 from app.matrices.store import Revision, find_revision
+from app.models.queries.known_pairs import known_stripes
 from app.models.schemas import Errors
 from app.models.store import load_served
+from core.errors import NeedsValues
 
 EvaluateBody = create_model(
     "Evaluating",
@@ -34,7 +36,11 @@ class EvaluationResult(BaseModel):
     matrix: str
     revision: int
     seconds: float
-    metrics: EvaluationMetrics
+    metrics: EvaluationMetrics | None = Field(description="Null if the version or the matrix has no values.")
+    ranking: dict[str, Any] | None = Field(
+        None,
+        description="With a ranker: `k`, `algorithm`, the figures of `all` rows, and `popular`'s.",
+    )
 
 
 class Evaluate(Kind):
@@ -49,7 +55,18 @@ class Evaluate(Kind):
         return 0  # It holds one block of entries at a time, and a model that is small enough to serve.
 
     def run(self, attempt: Attempt) -> dict[str, Any]:
-        from core.evaluation import evaluate
+        from core.evaluation import evaluate, evaluate_lists
 
-        # A block at a time, so it needs no cluster.
-        return {"metrics": evaluate(attempt.load(load_served), attempt.data().source, attempt.run)}
+        # A block or a stripe at a time, so it needs no cluster.
+        model, data = attempt.load(load_served), attempt.data()
+        if data.interactions and model.ranker is None:
+            raise NeedsValues("Evaluating a version with no ranker")
+        has_values = model.has_values and not data.interactions
+        report: dict[str, Any] = {
+            "metrics": evaluate(model, data.source, attempt.run) if has_values else None
+        }
+        if attempt.version and (ranking := attempt.version.manifest.get("ranking")):
+            known = attempt.load(lambda database, version: known_stripes(database, version, model))
+            figures = evaluate_lists(model, data.source, known, ranking["k"], attempt.run, data.interactions)
+            report["ranking"] = {"algorithm": ranking["algorithm"]} | figures
+        return report

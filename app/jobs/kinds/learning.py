@@ -3,19 +3,19 @@
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, Field
+from pydantic import BaseModel, BeforeValidator, Field, TypeAdapter
 
 from app.errors import Problem
 from app.http.conventions import Number
 from app.jobs.queue.attempt import Attempt
 from app.jobs.queue.inputs import PARTS
-from app.jobs.recipes import Fields, to_refine_recipe, to_train_recipe
+from app.jobs.recipes import Fields, Ranking, to_refine_recipe, to_train_recipe
 from app.matrices.store import Revision
-from app.models.schemas import Errors
+from app.models.schemas import Errors, RankingReport
 from app.models.store import load_version
 from app.settings import Settings
 from core.algorithms import REFINERS, TRAINERS
-from core.errors import EngineError
+from core.errors import EngineError, NeedsValues
 from core.learning.memory import estimate_bytes
 from core.version import Version
 
@@ -67,6 +67,7 @@ class VersionResult(BaseModel):
     trained_entries: int
     metrics: dict[str, Errors] = Field(description="For `validation` and `test`, where they have entries.")
     baseline: dict[str, Errors] = Field(description="The same for the mean plus biases.")
+    ranking: RankingReport | None = Field(None, description="Where the version has a ranker.")
 
 
 def check_split(split: Mapping[str, Any]) -> None:
@@ -80,6 +81,19 @@ def check_recipe(settings: Settings, recipe: Mapping[str, Any]) -> None:
     check_options(recipe)
     if recipe["refine"]:
         check_options(recipe["refine"])
+    if (
+        factors := recipe["ranking"] and recipe["ranking"]["options"].get("factors")
+    ) and factors > settings.max_factors:
+        raise settings.over_limit("max_factors", f"ranking.options.factors is {factors}")
+
+
+def fitted_to(entries: Revision, recipe: Mapping[str, Any]) -> dict[str, Any]:
+    """Interactions always get a ranker, and have nothing to refine."""
+    if entries.kind != "interactions":
+        return dict(recipe)
+    if recipe["refine"]:
+        raise NeedsValues("Refining")
+    return {**recipe, "ranking": recipe["ranking"] or TypeAdapter(Ranking).validate_python({}).model_dump()}
 
 
 def check_options(stage: Mapping[str, Any]) -> None:
@@ -95,7 +109,7 @@ def training_bytes(
     """The recipes are as a request or a manifest holds them. A refinement may be None."""
     recipes = to_train_recipe(training), [to_refine_recipe(each) for each in refinements if each]
     size = entries.rows, entries.columns, entries.entries
-    return estimate_bytes(*size, *recipes, on_cluster=bool(settings.dask_scheduler))
+    return estimate_bytes(*size, *recipes, bool(settings.dask_scheduler), entries.kind == "interactions")
 
 
 def load_parent(attempt: Attempt, refit: Choice) -> tuple[Version, bool]:

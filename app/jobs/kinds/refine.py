@@ -17,6 +17,7 @@ from app.jobs.queue.attempt import Attempt, NewVersions
 from app.jobs.queue.inputs import Inputs, parent_inputs
 from app.jobs.recipes import refine_body, to_refine_recipe
 from app.matrices.store import Revision
+from core.errors import NeedsValues
 
 RefineBody = refine_body("Refining", VERSION_FIELD | PUBLISHING_FIELDS)
 
@@ -28,7 +29,10 @@ class Refine(Kind):
         check_options(self.request)
 
     def find_sources(self, connection: Connection, name: str) -> Sources:
-        return from_parent(connection, name, self.request, "refine")
+        sources = from_parent(connection, name, self.request, "refine")
+        if sources.inputs["entries"].kind == "interactions":
+            raise NeedsValues("Refining")
+        return sources
 
     def inputs_for(self, connection: Connection, live: Row[Any], queued: Inputs) -> Inputs:
         return parent_inputs(connection, live, "refine")

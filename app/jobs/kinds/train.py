@@ -1,5 +1,7 @@
 """`train`: a new version from a matrix, and a second if the recipe also refines."""
 
+from dataclasses import replace
+
 from pydantic import Field
 from sqlalchemy import Connection
 
@@ -10,6 +12,7 @@ from app.jobs.kinds.learning import (
     VersionResult,
     check_recipe,
     check_split,
+    fitted_to,
     training_bytes,
 )
 from app.jobs.queue.attempt import Attempt, NewVersions
@@ -39,7 +42,9 @@ class Train(Kind):
 
     def find_sources(self, connection: Connection, name: str) -> Sources:
         model = ensure_model(connection, self.request["model"] or name)
-        return from_matrix(connection, name, self.request | {"model": model.name}, model)
+        sources = from_matrix(connection, name, self.request | {"model": model.name}, model)
+        self.request = fitted_to(sources.inputs["entries"], sources.request)
+        return replace(sources, request=self.request)
 
     def needed_bytes(self, entries: Revision, parent: Manifest | None) -> int:
         return training_bytes(self.settings, entries, self.request, [self.request.get("refine")])

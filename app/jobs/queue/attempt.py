@@ -13,7 +13,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from app.errors import Problem, as_problem
 from app.jobs.queue import states
-from app.jobs.queue.inputs import PARTS, Inputs, held_inputs, hold_inputs
+from app.jobs.queue.inputs import Inputs, held_inputs, hold_inputs
 from app.jobs.queue.states import Claim, ClaimLost
 from app.matrices.revisions.stored import StoredMatrix
 from app.models import catalog
@@ -78,7 +78,8 @@ class Attempt:
             return {role: StoredMatrix.open(self.database, each.id) for role, each in self.inputs.items()}
 
         sources = self.patiently(open_all)
-        return Data(sources["entries"], *(sources.get(part) for part in PARTS))
+        interactions = self.inputs["entries"].kind == "interactions"
+        return Data(sources["entries"], sources.get("validation"), sources.get("test"), interactions)
 
     def load(self, loader: Callable[[Database, Row[Any]], Result]) -> Result:
         version = self.version

@@ -10,13 +10,15 @@ from app.jobs.queue.attempt import Attempt, NewVersions
 from app.matrices.revisions.stored import StoredMatrix
 from app.models.store import load_version
 from app.storage.chunks import BundleGone
-from core.evaluation import Challenge, challenge
+from core.evaluation import Challenge, challenge, challenge_lists
 from core.version import Version
 
 # The live version stays only if it is better by more than this, since newer data is worth something too.
 MARGIN = 0.005
 # Leaving out what the live version misses wildly favours it, so its lead on the rest must be this large.
 ORDINARY_MARGIN = 0.1
+# NDCG is noisier than an error: two equally good rankers differ by about this much.
+LIST_MARGIN = 0.02
 # Two versions are unrelated if each side has less than this share of its ids in common.
 RELATED = 0.05
 
@@ -61,16 +63,33 @@ def _against_live(attempt: Attempt, new: NewVersions, version: Version, live: Ro
         elif parent and new.beats_parent:
             verdict = Verdict(True, f"It improves on its parent: {_beside(version, parent, live.number)}")
         else:
-            source = (
-                None if live.revision_id is None else StoredMatrix.open(attempt.database, live.revision_id)
-            )
-            verdict = _weigh(challenge(new.data, version, rival, source, attempt.run), version, live.number)
+            verdict = _contest(attempt, new, version, rival, live)
     except Problem as problem:
         if problem.code != "corrupt_data" and not isinstance(problem, BundleGone):
             raise
         # Training again is how a damaged version is replaced, so it must not fail for that damage.
         return Verdict(True, f"Version {live.number} could not be read for a comparison.")
     return replace(verdict, warnings=_losses(version, rival, live.number)) if verdict.promote else verdict
+
+
+def _contest(attempt: Attempt, new: NewVersions, version: Version, rival: Version, live: Row[Any]) -> Verdict:
+    """The live version stays if it wins on errors, or on lists."""
+    source = None if live.revision_id is None else StoredMatrix.open(attempt.database, live.revision_id)
+    verdicts = []
+    if version.served.has_values and rival.served.has_values:
+        verdicts.append(
+            _weigh(challenge(new.data, version, rival, source, attempt.run), version, live.number)
+        )
+    if lists := challenge_lists(new.data, version, rival, source, attempt.run):
+        scores = f"NDCG is {lists.new:.4f} against {lists.live:.4f} for version {live.number}"
+        scores += f", on {lists.rows} rows."
+        lost = lists.live_leads_clearly and lists.new < lists.live * (1 - LIST_MARGIN)
+        verdicts.append(
+            Verdict(not lost, f"The live version's lists are better: {scores}" if lost else scores)
+        )
+    reasons = [each.reason for each in verdicts if not each.promote] or [each.reason for each in verdicts]
+    nothing = f"There is nothing to compare it with version {live.number} on."
+    return Verdict(all(each.promote for each in verdicts), " ".join(reasons) or nothing)
 
 
 def _weigh(errors: Challenge, version: Version, live: int) -> Verdict:
@@ -112,4 +131,11 @@ def _losses(version: Version, live: Version, number: int) -> list[dict[str, str]
             f"The new live version shares almost no ids with version {number}, which it replaced. If that "
             "was not meant, roll back, and train under another `model` name."
         )
+    if live.ranking and not version.ranking:
+        warnings["ranker_dropped"] = (
+            f"Version {number} had a ranker and this one has none, so lists are now by value. To keep them "
+            'by relevance, train with "ranking": {}.'
+        )
+    if live.served.has_values and not version.served.has_values:
+        warnings["values_dropped"] = f"Version {number} predicted values, and this one can only rank."
     return [{"code": code, "detail": detail} for code, detail in warnings.items()]

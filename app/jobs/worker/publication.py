@@ -73,6 +73,7 @@ def _commit(
         "trained_entries": last.trained_entries,
         "metrics": last.metrics,
         "baseline": last.baseline,
+        "ranking": last.ranking,
     }
     states.succeed(connection, attempt.claim, plain(result), outcome.warnings + verdict.warnings)
 

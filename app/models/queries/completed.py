@@ -17,13 +17,17 @@ from app.models.store import load_served
 from app.settings import Settings
 from app.storage.database import Database
 from core.entries import Entries, concatenate
+from core.errors import NeedsValues
 from core.queries.completed import completed_rows
+from core.version import upgraded
 
 
 def write_completed(
     database: Database, settings: Settings, version_id: int, format: str, clip: bool, path: Path
 ) -> None:
     version = stored_version(database, version_id)
+    if "factors" not in upgraded(version.manifest)["parts"]:
+        raise NeedsValues("A completed table")
     if version.revision_id is None:
         detail = f"Version {version.number} was imported, so the entries of its table are not here."
         raise Problem(409, "version_imported", detail)

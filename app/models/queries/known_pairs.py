@@ -1,19 +1,24 @@
 """What a version's revision already holds for a row or a column, cached beside the version."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from sqlalchemy import Row
 
 from app.matrices.revisions.stored import StoredMatrix
 from app.models.cache import Served
 from app.storage.chunks import read_arrays
 from app.storage.database import Database
 from core.ids import STRIPE_SHIFT, STRIPES
-from core.queries.known import Known, index_known
+from core.model import Model
+from core.queries.known import Known, KnownStripes, index_known
 from core.queries.sides import Axis, oriented
 
 # An imported version has no revision, so it keeps the pairs that came with it under these names.
 KNOWN_ARRAYS = ("known/starts", "known/columns")
+# With a ranker, it also keeps how strongly each draws in its like.
+STRENGTHS_ARRAY = "known/strengths"
 # A larger revision is indexed a stripe at a time, as its ids are asked for.
 MOST_INDEXED_AT_ONCE = 2_000_000
 
@@ -43,6 +48,15 @@ def known_pairs(database: Database, served: Served, axis: Axis, position: int) -
     return served.derived(("known", axis, stripes), lambda: index_known(matrix, model, axis, stripes))
 
 
+def known_stripes(database: Database, version: Row[Any], model: Model) -> KnownStripes:
+    """For one pass over all rows. Nothing is cached."""
+    if version.revision_id is None:
+        imported = _read_imported(database, version)
+        return lambda stripe: imported
+    matrix = StoredMatrix.open(database, version.revision_id)
+    return lambda stripe: index_known(matrix, model, "row", [stripe])
+
+
 def known_entries(known: Known, served: Served, axis: Axis, position: int) -> tuple[np.ndarray, np.ndarray]:
     """Positions and values. An import has no values, so the model's own r̂ stands in for them."""
     others, values = known.of(position)
@@ -52,14 +66,14 @@ def known_entries(known: Known, served: Served, axis: Axis, position: int) -> tu
 
 
 def _imported(database: Database, served: Served, axis: Axis) -> Known | None:
-    if KNOWN_ARRAYS[0] not in served.arrays:
-        return None
-
-    def read() -> Known:
-        starts, columns = read_arrays(database, served.bundle_id, KNOWN_ARRAYS).values()
-        return Known(0, starts, columns, None)
-
-    by_row = served.derived(("known", "row"), read)
-    if axis == "row":
+    by_row = served.derived(("known", "row"), lambda: _read_imported(database, served))
+    if by_row is None or axis == "row":
         return by_row
     return served.derived(("known", "column"), lambda: by_row.transposed(len(served.model.columns.ids)))
+
+
+def _read_imported(database: Database, version: Row[Any] | Served) -> Known | None:
+    if not (names := [name for name in (*KNOWN_ARRAYS, STRENGTHS_ARRAY) if name in version.arrays]):
+        return None
+    starts, columns, *strengths = read_arrays(database, version.bundle_id, names).values()
+    return Known(0, starts, columns, None, *strengths)

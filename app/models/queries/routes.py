@@ -21,8 +21,11 @@ from app.models.parameters import (
     VersionQuery,
     given_options,
 )
-from app.models.queries import answers
+from app.models.queries import lists
+from app.models.queries.inquiry import Inquiry, fold
 from app.models.queries.schemas import (
+    BY_HELP,
+    By,
     FoldedValues,
     FoldInRequest,
     Neighbours,
@@ -37,6 +40,7 @@ from app.processes.scratch import scratch_folder, send_file
 router = guarded_router("Queries")
 
 TABLE_TYPES = {"csv": "text/csv", "xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"}
+LIST_TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
 EXPORT_TYPE = "application/octet-stream"
 
 
@@ -50,8 +54,11 @@ EXPORT_TYPE = "application/octet-stream"
 def recommend(
     name: NamePath, query: ValueQuery, body: RecommendRequest, request: Request, database: DatabaseDep
 ) -> Response:
-    """Ranked by the unclipped value. An unknown row gets the columns that are best for anyone."""
-    return json_response(answers.recommend(_inquiry(request, name, query, body), database, body))
+    """By relevance where the version has a ranker, or else by the unclipped value.
+
+    An unknown row gets the columns that are best for anyone.
+    """
+    return json_response(lists.recommend(_inquiry(request, name, query, body), database, body))
 
 
 @router.post(
@@ -60,7 +67,7 @@ def recommend(
 @access("read")
 def similar(name: NamePath, query: LookupQuery, body: SimilarRequest, request: Request) -> Response:
     """Nearest by the cosine of their factors. An id that the model does not know is a 404."""
-    return json_response(answers.similar(_inquiry(request, name, query, body), body))
+    return json_response(lists.similar(_inquiry(request, name, query, body), body))
 
 
 @router.post(
@@ -71,7 +78,7 @@ def similar(name: NamePath, query: LookupQuery, body: SimilarRequest, request: R
 @access("read")
 def fold_in(name: NamePath, query: ValueQuery, body: FoldInRequest, request: Request) -> Response:
     """One exact solve fits a vector to `known`. Nothing is stored."""
-    return json_response(answers.fold(_inquiry(request, name, query, body), body))
+    return json_response(fold(_inquiry(request, name, query, body), body))
 
 
 @router.get(
@@ -90,6 +97,28 @@ async def download_completed(
     """It is in upload order, with its known entries kept. `X-Model-Version` names the version."""
     task = ("app.models.queries.completed:write_completed", format, clip is not False)
     return await _download(request, name, version, task, TABLE_TYPES[format], f"-completed.{format}")
+
+
+@router.get(
+    "/v1/models/{name}/recommendations",
+    summary="Download every row's list",
+    response_class=Response,
+    responses=binary_responses("The lists.", *LIST_TYPES.values()) | problems(409, 413),
+)
+async def download_recommendations(
+    name: NamePath,
+    request: Request,
+    settings: SettingsDep,
+    n: Annotated[int, Query(ge=1, description="The most items for each row.")] = 10,
+    format: Literal["csv", "parquet"] = "csv",
+    by: Annotated[By | None, Query(description=BY_HELP)] = None,
+    version: VersionQuery = None,
+) -> Response:
+    """As `row, rank, column, score`, without what a row has already. `X-Model-Version` names the version."""
+    if n > settings.max_n:
+        raise settings.over_limit("max_n", f"n is {n}")
+    task = ("app.models.queries.everyone:write_lists", n, format, by)
+    return await _download(request, name, version, task, LIST_TYPES[format], f"-recommendations.{format}")
 
 
 @router.get(
@@ -138,10 +167,10 @@ async def import_version(
     return imported
 
 
-def _inquiry(request: Request, name: str, query: LookupOptions, body: LookupOptions) -> answers.Inquiry:
+def _inquiry(request: Request, name: str, query: LookupOptions, body: LookupOptions) -> Inquiry:
     state, options = request.app.state, given_options(query, body)
     served = state.cache.get(name, options.pop("version", None))
-    return answers.Inquiry(served, state.settings, strict=options.pop("unknown", None) == "error", **options)
+    return Inquiry(served, state.settings, strict=options.pop("unknown", None) == "error", **options)
 
 
 async def _download(

@@ -1,22 +1,41 @@
 """The requests and answers of recommend, similar and fold-in."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from app.http.conventions import INT32_MAX, Body, Id, Notice, RawIds, Value
 from app.models.parameters import LookupOptions, ValueOptions
+from core.queries.sides import Axis
 
-Basis = Literal["factors", "row_bias", "column_bias", "global_mean", "fold_in"]
+Basis = Literal["factors", "row_bias", "column_bias", "global_mean", "fold_in", "ranker", "popular"]
+By = Literal["relevance", "value"]
+BY_HELP = "`relevance`, the default where there is a ranker: what would be chosen. `value`: what scores best."
 
 
 class RankingQuestion(Body, LookupOptions):
     row: Id | None = None
     column: Id | None = None
+    rows: RawIds | None = Field(None, description="In place of `row`: a list for each, under `lists`.")
+    columns: RawIds | None = Field(None, description="The same in place of `column`.")
+    by: By | None = Field(None, description=BY_HELP)
     n: int = Field(10, ge=1, description="The most items to return.")
+    offset: int = Field(0, ge=0, description="Skip so many items first.")
     exclude: RawIds = Field([], description="Ids to leave out.")
     candidates: RawIds | None = Field(None, description="Rank only these ids. Default: all.")
     min_entries: int = Field(0, ge=0, le=INT32_MAX, description="Leave out ids trained on fewer entries.")
+
+    @property
+    def axis(self) -> Axis:
+        return "row" if self.column is None and self.columns is None else "column"
+
+    @property
+    def many(self) -> list[Any] | None:
+        return self.columns if self.rows is None else self.rows
+
+    @property
+    def subjects(self) -> int:
+        return sum(given is not None for given in (self.row, self.column, self.rows, self.columns))
 
 
 class RecommendRequest(RankingQuestion, ValueOptions):
@@ -29,13 +48,18 @@ class RecommendRequest(RankingQuestion, ValueOptions):
     exclude_known: bool = Field(
         True, description="Leave out what is in the version's revision, or in `known`."
     )
+    explain: bool = Field(False, description="Add `because` to each item.")
 
     @model_validator(mode="after")
     def _has_one_subject(self) -> Self:
-        if self.row is not None and self.column is not None:
-            raise ValueError("give row or column, not both")
-        if self.row is None and self.column is None and self.known is None:
+        if self.subjects > 1:
+            raise ValueError("give row or column, not both; rows and columns take their place")
+        if not self.subjects and self.known is None:
             raise ValueError("give row, column or known")
+        if self.many is not None and self.known is not None:
+            raise ValueError("known is one row's or column's entries, so it cannot go with rows or columns")
+        if self.order == "lowest" and self.by == "relevance":
+            raise ValueError('order "lowest" is for lists by value')
         return self
 
 
@@ -44,8 +68,8 @@ class SimilarRequest(RankingQuestion):
 
     @model_validator(mode="after")
     def _has_one_subject(self) -> Self:
-        if (self.row is None) == (self.column is None):
-            raise ValueError("give either row or column")
+        if self.subjects != 1:
+            raise ValueError("give either row or column, or for many, rows or columns")
         return self
 
 
@@ -71,25 +95,49 @@ class Answer(BaseModel):
     warnings: list[Notice] = Field([], description="Present if something was ignored or fell back.")
 
 
+class Reason(BaseModel):
+    id: str
+    weight: float = Field(description="What this entry adds to the item's score.")
+
+
 class Item(BaseModel):
     id: str
-    value: float
+    score: float | None = Field(None, description="Present by relevance. Higher is likelier to be chosen.")
+    value: float | None = Field(None, description="Present unless the model is of interactions.")
     lower: float | None = Field(None, description="Present with `interval`.")
     upper: float | None = Field(None, description="Present with `interval`.")
-
-
-class Recommendations(Answer):
-    basis: Basis
-    items: list[Item] = Field(description="Best first.")
+    because: list[Reason] | None = Field(None, description="With `explain`: the own entries that weigh most.")
 
 
 class Neighbour(BaseModel):
     id: str
     value: float = Field(description="The cosine, from -1 to 1.")
+    score: float | None = Field(None, description="Present by relevance, and the same as `value`.")
+
+
+class Owner(BaseModel):
+    row: str | None = Field(None, description="Present with `rows`.")
+    column: str | None = Field(None, description="Present with `columns`.")
+
+
+class OneList(Owner):
+    basis: Basis
+    items: list[Item]
+
+
+class OneNeighbourhood(Owner):
+    items: list[Neighbour]
+
+
+class Recommendations(Answer):
+    basis: Basis | None = None
+    items: list[Item] | None = Field(None, description="Best first.")
+    lists: list[OneList] | None = Field(None, description="For many, in place of `basis` and `items`.")
 
 
 class Neighbours(Answer):
-    items: list[Neighbour] = Field(description="Nearest first.")
+    items: list[Neighbour] | None = Field(None, description="Nearest first.")
+    lists: list[OneNeighbourhood] | None = Field(None, description="For many, in place of `items`.")
 
 
 class FoldedValues(Answer):

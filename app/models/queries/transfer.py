@@ -9,17 +9,18 @@ import zipfile
 import zlib
 from pathlib import Path
 from tokenize import TokenError
+from typing import Any
 
 import numpy as np
 import orjson
 from numpy.lib import format as npy
-from pydantic import TypeAdapter, ValidationError
+from pydantic import InstanceOf, TypeAdapter, ValidationError
 
 from app.errors import Problem
 from app.matrices.revisions.stored import StoredMatrix
 from app.models.queries.completed import stored_version
-from app.models.queries.known_pairs import KNOWN_ARRAYS
-from app.models.schemas import VersionOut
+from app.models.queries.known_pairs import KNOWN_ARRAYS, STRENGTHS_ARRAY
+from app.models.schemas import RankingReport, VersionOut
 from app.models.store import import_version
 from app.processes.budget import require_memory
 from app.settings import Settings
@@ -28,7 +29,8 @@ from app.storage.database import Database
 from core.ids import STRIPES
 from core.model import Model
 from core.queries.known import index_known
-from core.recipe import RefineRecipe, TrainRecipe
+from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
+from core.storing.ranker import LARGEST
 from core.version import served_model, unpack
 
 KIND = "a2bas-version"
@@ -36,6 +38,7 @@ MOST_ARRAYS = 1000
 # Products of larger factors would overflow float32. Training ends as diverged long before this.
 LARGEST_FACTOR = 1e15
 _RECIPES = TypeAdapter(tuple[TrainRecipe, list[RefineRecipe]])
+_RANKING = TypeAdapter(tuple[InstanceOf[RankingRecipe], RankingReport, dict[str, Any]])
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
 _HEADER_FAULTS = (ValueError, TypeError, OverflowError, SyntaxError, TokenError)
 
@@ -44,11 +47,15 @@ def write_export(
     database: Database, settings: Settings, version_id: int, known_pairs: bool, path: Path
 ) -> None:
     version = stored_version(database, version_id)
-    names = [name for name in version.arrays if known_pairs or name not in KNOWN_ARRAYS]
+    names = [name for name in version.arrays if known_pairs or not name.startswith("known/")]
     arrays = read_arrays(database, version.bundle_id, names)
     if known_pairs and version.revision_id is not None:
         matrix = StoredMatrix.open(database, version.revision_id)
-        require_memory(settings, 4 * matrix.entry_count, "Without known_pairs=false, this export")
+        require_memory(
+            settings,
+            (8 if "ranking" in version.manifest else 4) * matrix.entry_count,
+            "Without known_pairs=false, this export",
+        )
         arrays |= _known_arrays(matrix, served_model(version.manifest, arrays))
     manifest = version.manifest | {"kind": KIND, "model": version.model, "version": version.number}
     arrays["manifest"] = np.frombuffer(orjson.dumps(manifest), np.uint8)
@@ -68,8 +75,12 @@ def store_import(database: Database, settings: Settings, name: str, promote: boo
         raise _refused("not_an_export", "it has no a2bas manifest")
     version = unpack(manifest, arrays)
     try:
-        recipes = orjson.dumps([manifest["training"], manifest["refinements"]])
+        recipes = orjson.dumps([_without_auto(manifest["training"]), manifest["refinements"]])
         _RECIPES.validate_json(recipes, strict=True)
+        if version.training.ranking or version.ranking:
+            _RANKING.validate_python(
+                (version.training.ranking, version.ranking, version.trace.get("ranking"))
+            )
     except (ValidationError, orjson.JSONEncodeError):
         raise _refused("damaged_version", "its recipe cannot be read") from None
     sides = [side for model in (version.served, version.held_out) for side in (model.rows, model.columns)]
@@ -77,34 +88,48 @@ def store_import(database: Database, settings: Settings, name: str, promote: boo
         np.abs(part).max(initial=0) > LARGEST_FACTOR for side in sides for part in (side.factors, side.biases)
     ):
         raise _refused("damaged_version", "its factors are too large to predict with")
-    known = {name: arrays[name] for name in KNOWN_ARRAYS if name in arrays}
+    known = {name: arrays[name] for name in (*KNOWN_ARRAYS, STRENGTHS_ARRAY) if name in arrays}
     if known and not _pairs_fit(known, version.served):
         raise _refused("damaged_version", "its known pairs do not fit its ids")
     return VersionOut.of(import_version(database, settings, name, version, promote, known))
 
 
+def _without_auto(recipe: Any) -> Any:
+    """A field's bounds are for numbers, and would refuse the word that is its default."""
+    if not isinstance(recipe, dict):
+        return recipe
+    return {name: _without_auto(value) for name, value in recipe.items() if value != "auto"}
+
+
 def _known_arrays(matrix: StoredMatrix, model: Model) -> dict[str, np.ndarray]:
     counts, columns = [], np.empty(matrix.entry_count, np.int32)
-    filled = 0
+    filled, strengths = 0, np.empty(matrix.entry_count if model.ranker else 0, np.float32)
     for stripe in range(STRIPES):
         known = index_known(matrix, model, "row", [stripe])
         counts.append(np.diff(known.starts))
         columns[filled : filled + len(known.others)] = known.others
+        if model.ranker and known.values is not None:
+            strengths[filled : filled + len(known.others)] = model.ranker.signal.strength(known.values)
         filled += len(known.others)
     starts = np.append(0, np.cumsum(np.concatenate(counts)))
-    return dict(zip(KNOWN_ARRAYS, (starts, columns[:filled]), strict=True))
+    pairs = dict(zip(KNOWN_ARRAYS, (starts, columns[:filled]), strict=True))
+    return pairs | ({STRENGTHS_ARRAY: strengths[:filled]} if model.ranker else {})
 
 
 def _pairs_fit(known: dict[str, np.ndarray], model: Model) -> bool:
-    if len(known) != len(KNOWN_ARRAYS):
+    if list(known) != [*KNOWN_ARRAYS, *([STRENGTHS_ARRAY] if model.ranker else [])]:
         return False
-    starts, columns = known.values()
+    starts, columns, *strengths = known.values()
     return bool(
         (starts.dtype, starts.shape, columns.dtype, columns.ndim)
         == (np.int64, (len(model.rows.ids) + 1,), np.int32, 1)
         and (starts[0], starts[-1]) == (0, len(columns))
         and (starts[1:] >= starts[:-1]).all()
         and ((columns >= 0) & (columns < len(model.columns.ids))).all()
+        and all(
+            (own.dtype, own.shape) == (np.float32, columns.shape) and ((own >= 0) & (own <= LARGEST)).all()
+            for own in strengths
+        )
     )
 
 

@@ -64,7 +64,7 @@ def test_similar_gives_the_largest_cosines_and_never_the_id_itself():
     side = random_model(50, 2).rows
     side.factors[7] = 0
     unit = side.factors / np.maximum(np.linalg.norm(side.factors, axis=1, keepdims=True), 1e-30)
-    best, cosines = similar(side, inverse_norms(side), 3, Selection(99))
+    best, cosines = similar(side, side.factors, inverse_norms(side.factors), 3, Selection(99))
     assert best.tolist() == np.argsort(-unit @ unit[3])[1:].tolist()
     assert cosines == pytest.approx(unit[best] @ unit[3], abs=1e-6)
 

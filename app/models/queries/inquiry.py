@@ -1,0 +1,98 @@
+"""One question to a version, from ids to positions and back; fold-in. Nothing here knows the transport."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from app.http.conventions import clean_ids
+from app.models.cache import Served
+from app.models.prediction import unknown_id
+from app.models.queries.schemas import FoldInRequest
+from app.settings import Settings
+from core.model import Side
+from core.queries.sides import Axis, opposite, oriented
+from core.queries.subject import Subject, fold_in
+
+
+@dataclass
+class Inquiry:
+    """One request to one version, and the warnings that it gathers."""
+
+    served: Served
+    settings: Settings
+    strict: bool
+    clip: bool = True
+    interval: float | None = None
+    warnings: list[dict[str, str]] = field(default_factory=list)
+
+    def side(self, axis: Axis) -> Side:
+        return oriented(axis, self.served.model.rows, self.served.model.columns)[0]
+
+    def texts(self, given: list[Any], field: str) -> list[str]:
+        if len(given) > self.settings.max_batch_pairs:
+            raise self.settings.over_limit("max_batch_pairs", f"There are {len(given)} ids in {field}")
+        return clean_ids(given, field, self.settings)
+
+    def positions(self, axis: Axis, given: list[Any], field: str) -> np.ndarray:
+        texts = self.texts(given, field)
+        positions = self.side(axis).ids.lookup(texts)
+        if self.strict and (positions < 0).any():
+            raise unknown_id(self.served, axis, texts[int(np.argmin(positions))])
+        return positions
+
+    def usable_positions(self, axis: Axis, given: list[Any], field: str) -> np.ndarray:
+        """For ids that are of no use if they are unknown, which the answer then says."""
+        positions = self.positions(axis, given, field)
+        if unknown := int((positions < 0).sum()):
+            self.warn(
+                "unknown_ids", f"Ignored {unknown} of the {len(given)} {axis}s in {field}: not in the model."
+            )
+        return positions
+
+    def warn(self, code: str, detail: str) -> None:
+        if (warning := {"code": code, "detail": detail}) not in self.warnings:
+            self.warnings.append(warning)
+
+    def estimates(self, subject: Subject, others: np.ndarray) -> dict[str, np.ndarray]:
+        values = subject.values(others, self.clip)
+        if self.interval is None:
+            return {"value": values}
+        lower, upper = subject.bounds(others, self.interval, self.clip)
+        return {"value": values, "lower": np.minimum(lower, values), "upper": np.maximum(upper, values)}
+
+    def answer(self, **fields: Any) -> dict[str, Any]:
+        named = {"model": self.served.name, "version": self.served.number}
+        return named | fields | ({"warnings": self.warnings} if self.warnings else {})
+
+
+def fold(inquiry: Inquiry, request: FoldInRequest) -> dict[str, Any]:
+    inquiry.served.model.require_values("Fold-in")
+    axis: Axis = "row" if request.columns is not None else "column"
+    wanted = inquiry.positions(opposite(axis), request.columns or request.rows or [], f"{opposite(axis)}s")
+    others, values = given_entries(inquiry, axis, request.known)
+    if not len(others):
+        inquiry.warn(
+            "nothing_to_fold_in", f"No entry could be used, so these are any unknown {axis}'s values."
+        )
+    subject = fold_in(inquiry.served.model, axis, others, values)
+    estimates = inquiry.estimates(subject, wanted)
+    bases = subject.basis(other_known=False), subject.basis()
+    return inquiry.answer(
+        values=estimates.pop("value"),
+        basis=[bases[known] for known in (wanted >= 0).tolist()],
+        entries_used=len(others),
+        **estimates,
+    )
+
+
+def given_entries(inquiry: Inquiry, axis: Axis, known: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:
+    others = inquiry.usable_positions(opposite(axis), list(known), "known")
+    values = np.fromiter(known.values(), np.float64, len(known))
+    return newest(others[others >= 0], values[others >= 0])
+
+
+def newest(others: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each position once, with its last value."""
+    distinct, last = np.unique(others[::-1], return_index=True)
+    return distinct, values[::-1][last]

@@ -1,0 +1,182 @@
+"""Recommend and similar, by relevance or by value, for one id or many. Nothing here knows the transport."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from app.errors import Problem
+from app.models.prediction import unknown_id
+from app.models.queries.inquiry import Inquiry, given_entries, newest
+from app.models.queries.known_pairs import known_entries, known_pairs
+from app.models.queries.schemas import By, RankingQuestion, RecommendRequest, SimilarRequest
+from app.storage.database import Database
+from core.model import Model
+from core.objectives.relevance import NO_HISTORY, History, Ranker
+from core.queries import ranking
+from core.queries.chooser import Chooser
+from core.queries.known import Known
+from core.queries.sides import Axis, opposite
+from core.queries.subject import Subject, fold_in
+
+# Entries that `because` names at most.
+REASONS = 3
+# Positions, and a number for each.
+Pairs = tuple[np.ndarray, np.ndarray]
+
+
+def chosen_ranker(model: Model, by: By | None) -> Ranker | None:
+    """None for a list by value."""
+    if by == "value":
+        model.require_values("A list by value")
+        return None
+    if by and model.ranker is None:
+        detail = 'This version has no ranker, so it can only list by value. Train with "ranking": {}.'
+        raise Problem(422, "no_ranker", detail)
+    return model.ranker
+
+
+def recommend(inquiry: Inquiry, database: Database, request: RecommendRequest) -> dict[str, Any]:
+    if inquiry.interval is not None:
+        inquiry.served.model.require_values("An interval")
+    recommender = _Recommender(inquiry, database, request)
+    return _for_each(inquiry, request, recommender.list_for)
+
+
+class _Recommender:
+    def __init__(self, inquiry: Inquiry, database: Database, request: RecommendRequest) -> None:
+        self.inquiry, self.database, self.request = inquiry, database, request
+        self.model, self.axis = inquiry.served.model, request.axis
+        self.ranker = chosen_ranker(self.model, "value" if request.order == "lowest" else request.by)
+        self.given = given_entries(inquiry, self.axis, request.known or {})
+        self.selection = _selection(inquiry, opposite(self.axis), request)
+        self.other = inquiry.side(opposite(self.axis))
+
+    def list_for(self, position: int, text: str) -> dict[str, Any]:
+        request, selection, has_new = self.request, self.selection, len(self.given[0]) > 0
+        needs_stored = request.exclude_known or has_new or request.explain or self.ranker
+        stored = self._stored(position) if position >= 0 and needs_stored else None
+        if request.exclude_known:
+            known = [selection.excluded, self.given[0], *([stored.of(position)[0]] if stored else [])]
+            selection = replace(selection, excluded=np.concatenate(known))
+        entries, subject = self.given, Subject(self.model, self.axis, position)
+        if self.model.has_values and (has_new or (request.explain and not self.ranker)):
+            if stored:
+                entries = _joined(known_entries(stored, self.inquiry.served, self.axis, position), entries)
+            subject = fold_in(self.model, self.axis, *entries, position) if has_new else subject
+
+        if self.ranker is None:
+            best, basis = ranking.recommend(subject, selection, request.order == "lowest"), subject.basis()
+            fields, sign = self.inquiry.estimates(subject, best), -1 if request.order == "lowest" else 1
+            reasons = sign * self.model.reasons(self.axis, *entries, best) if request.explain else None
+        else:
+            chooser = self._chooser(self.ranker, position)
+            (best, scores), basis, entries = (
+                ranking.most_relevant(chooser, selection),
+                chooser.basis(),
+                chooser.history,
+            )
+            fields = {"score": scores} | (
+                self.inquiry.estimates(subject, best) if self.model.has_values else {}
+            )
+            reasons = self.ranker.reasons(chooser.side, chooser.history, best) if request.explain else None
+
+        columns: dict[str, list[Any]] = {"id": self.other.ids.texts(best)}
+        columns |= {name: array.tolist() for name, array in fields.items()}
+        if reasons is not None:
+            columns["because"] = [self._because(entries[0], shares) for shares in reasons.T]
+        return {"basis": basis, "items": _items(columns)}
+
+    def _stored(self, position: int) -> Known | None:
+        stored = known_pairs(self.database, self.inquiry.served, self.axis, position)
+        if stored is None:
+            self.inquiry.warn(
+                "no_known_pairs", "This version was imported without its known pairs, so none is used."
+            )
+        return stored
+
+    def _chooser(self, ranker: Ranker, position: int) -> Chooser:
+        def history_of(own: int) -> History:
+            stored = self._stored(own) if own >= 0 else None
+            return stored.history(own, ranker.signal) if stored else NO_HISTORY
+
+        history, (others, values) = history_of(position), self.given
+        if len(others):
+            history = History(*_joined(history, (others, ranker.signal.strength(values))))
+        return Chooser(
+            ranker, int(self.axis == "column"), self.other, position, history, len(others) > 0, history_of
+        )
+
+    def _because(self, others: np.ndarray, shares: np.ndarray) -> list[dict[str, Any]]:
+        chosen = np.argsort(-shares, kind="stable")[:REASONS]
+        chosen = chosen[shares[chosen] > 0]
+        return _items({"id": self.other.ids.texts(others[chosen]), "weight": shares[chosen].tolist()})
+
+
+def similar(inquiry: Inquiry, request: SimilarRequest) -> dict[str, Any]:
+    axis, served = request.axis, inquiry.served
+    side, ranker = inquiry.side(axis), chosen_ranker(served.model, request.by)
+    selection = _selection(inquiry, axis, request)
+    factors = side.factors if ranker is None else ranker.embedding.side(int(axis == "column"))
+    nearest: Callable[[int, ranking.Selection], Pairs]
+    if ranker is None or factors.shape[1]:
+        inverse = served.derived(
+            ("inverse norms", axis, ranker is None), lambda: ranking.inverse_norms(factors)
+        )
+        nearest = partial(ranking.similar, side, factors, inverse)
+    elif axis == "column" and ranker.weights[1]:
+        nearest = partial(ranking.drawn_in, side, ranker)
+    else:
+        detail = f'This ranker cannot tell which {axis}s are alike. Train with "ranking": {{}}'
+        raise Problem(
+            422, "no_ranker", detail + (', or ask "by": "value".' if served.model.has_values else ".")
+        )
+
+    def list_for(position: int, text: str) -> dict[str, Any]:
+        if position < 0:  # It has no factors, and so nothing to fall back on.
+            if request.many is None:
+                raise unknown_id(served, axis, text)
+            inquiry.warn("unknown_ids", f"Some {axis}s are not in the model, so their lists are empty.")
+            return {"items": []}
+        best, scores = nearest(position, selection)
+        fields = dict.fromkeys(["score", "value"] if ranker else ["value"], scores.tolist())
+        return {"items": _items({"id": side.ids.texts(best)} | fields)}
+
+    return _for_each(inquiry, request, list_for)
+
+
+def _for_each(
+    inquiry: Inquiry, request: RankingQuestion, list_for: Callable[[int, str], dict[str, Any]]
+) -> dict[str, Any]:
+    axis, settings, depth = request.axis, inquiry.settings, request.n + request.offset
+    if depth > settings.max_n:
+        raise settings.over_limit("max_n", f"n plus offset is {depth}" if request.offset else f"n is {depth}")
+    if request.many is None:
+        text = request.row or request.column or ""
+        return inquiry.answer(**list_for(int(inquiry.positions(axis, [text], axis)[0]) if text else -1, text))
+    if len(request.many) > settings.max_n:
+        raise settings.over_limit("max_n", f"There are {len(request.many)} {axis}s")
+    if (items := len(request.many) * request.n) > settings.max_batch_pairs:
+        raise settings.over_limit("max_batch_pairs", f"The lists would hold {items} items")
+    texts = inquiry.texts(request.many, f"{axis}s")
+    each = zip(inquiry.positions(axis, texts, f"{axis}s").tolist(), texts, strict=True)
+    return inquiry.answer(lists=[{axis: text} | list_for(position, text) for position, text in each])
+
+
+def _selection(inquiry: Inquiry, axis: Axis, request: RankingQuestion) -> ranking.Selection:
+    excluded, candidates = (
+        inquiry.side(axis).ids.lookup(inquiry.texts(request.exclude, "exclude")),
+        request.candidates,
+    )
+    among = None if candidates is None else inquiry.usable_positions(axis, candidates, "candidates")
+    return ranking.Selection(request.n, excluded, among, request.min_entries, request.offset)
+
+
+def _joined(old: Pairs, new: Pairs) -> Pairs:
+    return newest(np.append(old[0], new[0]), np.append(old[1], new[1]))
+
+
+def _items(columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(columns, line, strict=True)) for line in zip(*columns.values(), strict=True)]

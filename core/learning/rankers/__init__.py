@@ -1,0 +1,1 @@
+"""Algorithms that learn what a row would choose, from which entries it has."""

@@ -1,0 +1,71 @@
+"""iALS and EASE, each tuned, then weighed against each other and the popular list on validation."""
+
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from core.entries import contains
+from core.learning.rankers.ease import Ease
+from core.learning.rankers.feedback import DEPTH, TUNING_ROWS, Choices, Feedback
+from core.learning.rankers.ials import Ials
+from core.objectives.metrics import Lists
+from core.objectives.relevance import Ranker
+from core.options import EaseOptions, IalsOptions
+from core.queries.list_quality import scored
+from core.queries.top import top_positions
+
+# iALS's share of the blend, and what the popular list may add to it.
+SHARES = np.linspace(0.05, 0.95, 10)
+POPULAR_SHARES = (0, 0.1, 0.3, 1, 3, 10)
+# A further share for the popular list must gain this much.
+WORTHWHILE = 1.003
+
+
+class Auto:
+    @staticmethod
+    def tune(feedback: Feedback, options: Choices) -> tuple[Ranker, Choices]:
+        ials, ials_choices = Ials.tune(feedback, asdict(IalsOptions()))
+        ease, ease_choices = Ease.tune(feedback, asdict(EaseOptions()))
+        weights = _weigh(feedback, [ials, ease, feedback.popular]) if feedback.validated else [0.5, 0.5, 0.0]
+        return _blend(ials, ease, weights), {"ials": ials_choices, "ease": ease_choices, "weights": weights}
+
+    @staticmethod
+    def fit(feedback: Feedback, choices: Choices) -> Ranker:
+        return _blend(
+            Ials.fit(feedback, choices["ials"]), Ease.fit(feedback, choices["ease"]), choices["weights"]
+        )
+
+
+def _blend(ials: Ranker, ease: Ranker, weights: list[float]) -> Ranker:
+    return replace(ials, neighbours=ease.neighbours, weights=np.array(weights))
+
+
+def _weigh(feedback: Feedback, rankers: list[Ranker]) -> list[float]:
+    """Blends are tried on the columns that any one ranker puts near the top."""
+    cases, depth = feedback.validation[:TUNING_ROWS], max(feedback.k, DEPTH)
+    scores = np.zeros((len(cases), len(rankers) * depth, len(rankers)), np.float32)
+    filled, hits = np.zeros((2, *scores.shape[:2]), bool)
+    for k, (case, *lines) in enumerate(
+        zip(cases, *(scored(ranker, cases) for ranker in rankers), strict=True)
+    ):
+        candidates = np.unique(np.concatenate([top_positions(line, depth) for line in lines]))
+        used = slice(len(candidates))
+        scores[k, used] = np.column_stack([line[candidates] for line in lines])
+        filled[k, used], hits[k, used] = True, contains(case.wanted, candidates)
+    # Each ranker's first choices get a mean score of 1, so that shares compare.
+    units = 1 / np.maximum(scores.max(axis=1).mean(axis=0, dtype=np.float64), 1e-9)
+    wanted = np.array([len(case.wanted) for case in cases])
+
+    def weights(share: float, popular: float) -> np.ndarray:
+        return units * [share, 1 - share, popular]
+
+    def merit(share: float, popular: float) -> float:
+        blended = np.where(filled, scores @ weights(share, popular).astype(np.float32), -np.inf)
+        order = np.argsort(-blended, kind="stable")[:, :depth]
+        return feedback.merit(Lists(np.take_along_axis(hits, order, 1), wanted))
+
+    # The curve is smooth and its points are noisy, so the top of a fitted one is the better guess.
+    curve = np.polynomial.Polynomial.fit(SHARES, [merit(share, 0) for share in SHARES], 2)
+    share = float(max(SHARES, key=curve))
+    merits = [merit(share, popular) / WORTHWHILE**k for k, popular in enumerate(POPULAR_SHARES)]
+    return weights(share, POPULAR_SHARES[int(np.argmax(merits))]).tolist()

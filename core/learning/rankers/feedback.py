@@ -1,0 +1,142 @@
+"""What a ranker learns from and is judged by, and the search that all rankers tune with."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from core.entries import Entries, concatenate, take
+from core.executor.protocol import Executor, Part
+from core.ids import STRIPES, Ids
+from core.learning.loop import Stage
+from core.learning.prepared import MIN_VALIDATION
+from core.objectives.metrics import Lists
+from core.objectives.relevance import Popularity, Ranker
+from core.objectives.signal import Signal
+from core.queries.list_quality import Case, case_limit, list_for, make_cases
+
+# Rows that each trial is judged on.
+TUNING_ROWS = 8000
+# Trials are judged at k and also this deep, since hits in the first ten alone are few and noisy.
+DEPTH = 50
+# Trials in a usual job, for the estimate of progress.
+USUAL_TRIALS = 12
+# What was tuned, as JSON: enough to fit again with no search.
+Choices = dict[str, Any]
+# For each option that is tuned, its value so many rungs from the first guess.
+Ladders = Mapping[str, Callable[[int], float]]
+MOST_RUNGS = 8
+
+
+@dataclass(eq=False)
+class Feedback:
+    """The executor's values are strengths."""
+
+    executor: Executor
+    ids: tuple[Ids, Ids]
+    signal: Signal
+    seed: int
+    k: int
+    stage: Stage
+    steps: int = 0
+    trials: int = 0
+    # For each side, each id's training entries, hits, and sum of strengths.
+    counts: list[np.ndarray] = field(init=False)
+    hits: list[np.ndarray] = field(init=False)
+    mass: list[np.ndarray] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.counts, self.hits, self.mass = ([np.zeros(len(ids)) for ids in self.ids] for _ in range(3))
+        for entries in self.stripes():
+            hits = self.signal.is_hit(entries.values)
+            for side, ids in enumerate(self.ids):
+                for sums, weights in ((self.counts, None), (self.hits, hits), (self.mass, entries.values)):
+                    sums[side] += np.bincount(entries[side], weights, len(ids))
+
+    def stripes(self) -> Iterator[Entries]:
+        """The training entries, a stripe of rows at a time."""
+        for stripe in range(STRIPES):
+            self.stage.run.check()
+            yield self.executor.stripe("training", stripe)
+
+    @cached_property
+    def popular(self) -> Ranker:
+        rows, columns = ((self.hits[side] / len(self.ids[1 - side])).astype(np.float32) for side in (0, 1))
+        return Ranker.popular(self.signal, Popularity(rows, columns))
+
+    def cases(self, part: Part) -> list[Case]:
+        """For the test, a row has seen its validation entries too. Validation looks at no test pair."""
+        cases: list[Case] = []
+        most, (rows, columns) = case_limit(len(self.ids[1])), map(len, self.ids)
+        for stripe in range(STRIPES):
+            if len(cases) == most:
+                break
+            held, training = self.executor.stripe(part, stripe), self.executor.stripe("training", stripe)
+            seen = (
+                concatenate([training, self.executor.stripe("validation", stripe)])
+                if part == "test"
+                else training
+            )
+            wanted = take(held, self.signal.is_hit(held.values) & (held.rows < rows))
+            cases += make_cases(wanted, training, take(seen, seen.columns < columns), most - len(cases))
+        return cases
+
+    @cached_property
+    def validation(self) -> list[Case]:
+        return self.cases("validation")
+
+    @property
+    def validated(self) -> bool:
+        return sum(len(case.wanted) for case in self.validation[:MIN_VALIDATION]) >= MIN_VALIDATION
+
+    def merit(self, lists: Lists) -> float:
+        return float(lists.ndcg(self.k).mean() + lists.ndcg(max(self.k, DEPTH)).mean())
+
+    def report(self, **details: Any) -> None:
+        self.steps += 1
+        self.stage.report(self.steps, 1 - math.exp(-self.trials / USUAL_TRIALS), **details)
+
+    def tune(
+        self,
+        name: str,
+        fit: Callable[[Choices], Ranker],
+        given: Choices,
+        ladders: Ladders,
+    ) -> Choices:
+        """Fill in what is None. Each option in turn steps along its ladder for as long as that gains."""
+        free = [option for option in ladders if given[option] is None]
+        merits: dict[tuple[int, ...], float] = {}
+
+        def choices(place: tuple[int, ...]) -> Choices:
+            return given | {option: ladders[option](n) for option, n in zip(free, place, strict=True)}
+
+        def merit(place: tuple[int, ...]) -> float:
+            if max(map(abs, place)) > MOST_RUNGS:
+                return 0.0
+            if place not in merits:
+                lists, _ = list_for(fit(choices(place)), self.validation[:TUNING_ROWS], max(self.k, DEPTH))
+                merits[place], self.trials = self.merit(lists), self.trials + 1
+                self.report(ranker=name, ndcg=float(lists.ndcg(self.k).mean()), **choices(place))
+            return merits[place]
+
+        best, before = (0,) * len(free), None
+        while self.validated and best != before:
+            before = best
+            for axis, step in ((axis, step) for axis in range(len(free)) for step in (1, -1)):
+                # A gain under a thousandth is noise, and an option that has no effect must not wander.
+                while merit(moved := (*best[:axis], best[axis] + step, *best[axis + 1 :])) > 1.001 * merit(
+                    best
+                ):
+                    best = moved
+        return choices(best)
+
+
+class RankingAlgorithm(Protocol):
+    @staticmethod
+    def tune(feedback: Feedback, options: Choices) -> tuple[Ranker, Choices]: ...
+
+    @staticmethod
+    def fit(feedback: Feedback, choices: Choices) -> Ranker: ...

@@ -1,0 +1,161 @@
+"""A trained ranker, in NumPy alone: how likely a row is to choose each column.
+
+    relevance(e, u) = w₀·p_e·q_u + w₁·Σᵢ x_ei·B_iu + w₂·(u's share of rows with a hit)
+
+The terms are iALS's, EASE's and the popular list's; x_ei is the strength of the row's entry in column i.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from core.objectives.signal import Signal
+
+# Popularity always weighs at least this, so that it orders what nothing else tells apart.
+TIE_BREAK = 1e-5
+
+
+class History(NamedTuple):
+    """An id's entries: positions on the other side, and their strengths."""
+
+    others: np.ndarray
+    strengths: np.ndarray
+
+
+NO_HISTORY = History(np.empty(0, np.int32), np.empty(0, np.float32))
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    """iALS's factors. A ranker without them has none for each id."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    # A line for each side: the confidence of an entry, then λ₀ and λ of the penalty λ₀ + λ·Σ strengths.
+    loss: np.ndarray
+    # What a row's strength in each column is multiplied by.
+    discounts: np.ndarray
+
+    def side(self, side: int) -> np.ndarray:
+        return self.columns if side else self.rows
+
+    @cached_property
+    def _grams(self) -> dict[int, np.ndarray]:
+        return {}
+
+    def pulls(self, side: int, history: History) -> np.ndarray:
+        """A line for each entry of an id. Their sum is the vector that is best for those entries."""
+        other, (confidence, constant, per_entry) = self.side(1 - side), self.loss[side]
+        if side not in self._grams:
+            self._grams[side] = (other.T @ other).astype(np.float64)
+        y = other[history.others].astype(np.float64)
+        strengths = history.strengths * (1 if side else self.discounts[history.others])
+        weighted = confidence * strengths[:, None] * y
+        penalty = (constant + per_entry * strengths.sum()) * np.eye(other.shape[1])
+        return np.linalg.solve(self._grams[side] + y.T @ weighted + penalty, weighted.T).T.astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """EASE's B, pruned: column `columns[i]` gives `weights[i, n]` to column `columns[targets[i, n]]`."""
+
+    columns: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+
+    def lines(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of the positions have a line, and those lines."""
+        lines = np.searchsorted(self.columns, positions)
+        found = np.flatnonzero(lines < len(self.columns))
+        found = found[self.columns[lines[found]] == positions[found]]
+        return found, lines[found]
+
+    def scores(self, history: History) -> np.ndarray:
+        """Σᵢ xᵢ·Bᵢ, for `columns`."""
+        found, lines = self.lines(history.others)
+        shares = self.weights[lines] * history.strengths[found, None]
+        return np.bincount(self.targets[lines].ravel(), shares.ravel(), len(self.columns))
+
+    def towards(self, column: int) -> History:
+        """The columns that give the most weight to one, as many as a line holds, and how much."""
+        _, own = self.lines(np.array([column]))
+        lines, places = np.nonzero(self.targets == own[0]) if len(own) else (own, own)
+        weights = self.weights[lines, places]
+        largest = np.argsort(-np.abs(weights), kind="stable")[: self.targets.shape[1]]
+        return History(self.columns[lines[largest]], weights[largest])
+
+
+NO_NEIGHBOURS = Neighbours(np.empty(0, np.int32), np.empty((0, 0), np.uint16), np.empty((0, 0), np.float32))
+
+
+@dataclass(frozen=True, eq=False)
+class Popularity:
+    """For each id, the share of the other side's ids with which it has a hit."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Ranker:
+    signal: Signal
+    popularity: Popularity
+    embedding: Embedding
+    neighbours: Neighbours
+    # w₀, w₁ and w₂.
+    weights: np.ndarray
+
+    @property
+    def nbytes(self) -> int:
+        parts = (self.popularity, self.embedding, self.neighbours)
+        return sum(getattr(array, "nbytes", 0) for part in parts for array in vars(part).values())
+
+    @staticmethod
+    def popular(signal: Signal, popularity: Popularity) -> "Ranker":
+        rows, columns = (
+            np.empty((len(side), 0), np.float32) for side in (popularity.rows, popularity.columns)
+        )
+        embedding = Embedding(rows, columns, np.ones((2, 3)), np.ones_like(popularity.columns))
+        return Ranker(signal, popularity, embedding, NO_NEIGHBOURS, np.array([0, 0, 1.0]))
+
+    @property
+    def baseline(self) -> "Ranker":
+        return Ranker.popular(self.signal, self.popularity)
+
+    @cached_property
+    def _popular_scores(self) -> np.ndarray:
+        return np.float32(max(self.weights[2], TIE_BREAK)) * self.popularity.columns
+
+    def vectors(self, side: int, positions: np.ndarray) -> np.ndarray:
+        """An unknown id, at -1, has zeros."""
+        return self.embedding.side(side)[positions] * (positions >= 0)[:, None]
+
+    def scores(self, vectors: np.ndarray, histories: Sequence[History]) -> np.ndarray:
+        """For some rows, a line with every column's relevance."""
+        if self.weights[0]:
+            scores = (np.float32(self.weights[0]) * vectors) @ self.embedding.columns.T
+            scores += self._popular_scores
+        else:
+            scores = np.tile(self._popular_scores, (len(vectors), 1))
+        if self.weights[1]:
+            for line, history in zip(scores, histories, strict=True):
+                line[self.neighbours.columns] += self.weights[1] * self.neighbours.scores(history)
+        return scores
+
+    def reasons(self, side: int, history: History, others: np.ndarray) -> np.ndarray:
+        """What each of an id's entries (a line) adds to its relevance for each of `others`."""
+        shares = (
+            self.weights[0] * self.embedding.pulls(side, history) @ self.embedding.side(1 - side)[others].T
+        )
+        if side == 0 and self.weights[1]:
+            neighbours, order = self.neighbours, np.argsort(others)
+            found, lines = neighbours.lines(history.others)
+            targets = neighbours.columns[neighbours.targets[lines]]
+            entry, place = np.nonzero(np.isin(targets, others))
+            wanted = order[np.searchsorted(others, targets[entry, place], sorter=order)]
+            given = history.strengths[found[entry]] * neighbours.weights[lines[entry], place]
+            shares[found[entry], wanted] += self.weights[1] * given
+        return shares

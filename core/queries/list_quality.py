@@ -1,0 +1,85 @@
+"""How good a ranker's lists are: NDCG, recall and coverage, among all the columns that a row lacks."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from core.entries import Entries, contains, pair_keys, take
+from core.objectives.metrics import LIST_METRICS, Lists
+from core.objectives.relevance import History, Ranker
+from core.queries.top import top_positions
+
+# Scores that are held at a time.
+CELLS_AT_A_TIME = 4_000_000
+# Lists are measured on at most this many rows, and on fewer where they would take more scores than this.
+MOST_ROWS, MOST_CELLS, FEWEST_ROWS = 20_000, 500_000_000, 500
+
+
+class Case(NamedTuple):
+    """A row whose list should hold the `wanted` columns, which ascend, and may not hold the `seen` ones."""
+
+    row: int
+    history: History
+    seen: np.ndarray
+    wanted: np.ndarray
+
+
+def case_limit(columns: int) -> int:
+    """Positions follow hashes, so the first rows are a random sample."""
+    return min(MOST_ROWS, max(FEWEST_ROWS, MOST_CELLS // columns))
+
+
+def make_cases(wanted: Entries, history: Entries, seen: Entries, most: int) -> list[Case]:
+    """One for each of the first rows that want something. The values of `history` are strengths."""
+    rows = np.unique(wanted.rows)[:most]
+    groups = zip(rows.tolist(), *(_by_row(entries, rows) for entries in (history, seen, wanted)), strict=True)
+    return [
+        Case(row, History(own.columns, own.values), had.columns, hits.columns)
+        for row, own, had, hits in groups
+    ]
+
+
+def translated(case: Case, ranker: Ranker, rows: np.ndarray, columns: np.ndarray) -> Case:
+    """From a matrix's positions and values to a ranker's. A wanted column that it lacks stays, as -1."""
+    others, seen = columns[case.history.others], columns[case.seen]
+    history = History(others[others >= 0], ranker.signal.strength(case.history.strengths[others >= 0]))
+    return Case(int(rows[case.row]), history, seen[seen >= 0], np.sort(columns[case.wanted]))
+
+
+def _by_row(entries: Entries, rows: np.ndarray) -> Iterator[Entries]:
+    entries = take(entries, contains(rows, entries.rows))
+    entries = take(entries, np.argsort(pair_keys(entries.rows, entries.columns)))
+    spans = zip(
+        np.searchsorted(entries.rows, rows), np.searchsorted(entries.rows, rows, "right"), strict=True
+    )
+    return (take(entries, slice(*span)) for span in spans)
+
+
+def scored(ranker: Ranker, cases: Sequence[Case]) -> Iterator[np.ndarray]:
+    """Each case's score for every column; -inf for those that it has seen."""
+    step = max(8, CELLS_AT_A_TIME // len(ranker.popularity.columns))
+    for start in range(0, len(cases), step):
+        batch = cases[start : start + step]
+        vectors = ranker.vectors(0, np.array([case.row for case in batch]))
+        for case, line in zip(batch, ranker.scores(vectors, [case.history for case in batch]), strict=True):
+            line[case.seen] = -np.inf
+            yield line
+
+
+def list_for(ranker: Ranker, cases: Sequence[Case], k: int) -> tuple[Lists, np.ndarray]:
+    """The lists, and which columns are in any of them."""
+    hits, listed = np.zeros((len(cases), k), bool), np.zeros(len(ranker.popularity.columns), bool)
+    for own, case, scores in zip(hits, cases, scored(ranker, cases), strict=True):
+        best = top_positions(scores, k)
+        own[: len(best)], listed[best] = contains(case.wanted, best), True
+    return Lists(hits, np.array([len(case.wanted) for case in cases])), listed
+
+
+def figures(ranker: Ranker, cases: Sequence[Case], k: int) -> dict[str, float]:
+    """Empty if there is no case."""
+    if not cases:
+        return {}
+    lists, listed = list_for(ranker, cases, k)
+    measured = {name: float(metric.measure(lists)) for name, metric in LIST_METRICS.items()}
+    return measured | {"coverage": float(listed.mean()), "rows": len(cases)}
