@@ -5,7 +5,7 @@ from tests.support.processes import wait_until
 
 PREDICT = "/v1/models/model/predict?row=r1&column=c1"
 END_THE_READERS = """
-SELECT pg_terminate_backend(pid) FROM pg_locks
+SELECT pid, pg_terminate_backend(pid) FROM pg_locks
 WHERE relation = 'chunks'::regclass AND mode = 'AccessShareLock' AND NOT granted
   AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
 """
@@ -21,7 +21,12 @@ def test_the_live_version_outlasts_a_database_that_fails_while_the_next_is_loade
     with psycopg.connect(postgres_url) as blocker, psycopg.connect(postgres_url, autocommit=True) as other:
         blocker.execute("LOCK TABLE chunks")
         other.execute("UPDATE models SET live_version = 2")
-        for _ in range(3):
-            wait_until(lambda: other.execute(END_THE_READERS).fetchall(), 20, pause=0.2)
+        ended = set()
+
+        def failed_twice():
+            ended.update(pid for pid, _ in other.execute(END_THE_READERS))
+            return len(ended) >= 2
+
+        wait_until(failed_twice, 20)
         assert client.get(PREDICT, timeout=20).json()["version"] == 1
     wait_until(lambda: client.get(PREDICT).json()["version"] == 2)
