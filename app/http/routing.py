@@ -22,11 +22,14 @@ ROUTE_LABELS = "a2bas.route"
 Endpoint = TypeVar("Endpoint")
 
 
-def access(level: Access, upload: bool = False) -> Callable[[Endpoint], Endpoint]:
-    """Declare the key that a route needs, and whether the upload limits hold in place of a body's."""
+def access(level: Access, upload: bool = False, queued_bytes: int = 0) -> Callable[[Endpoint], Endpoint]:
+    """Declare the key that a route needs, and whether the upload limits hold in place of a body's.
+
+    An upload that declares fewer than `queued_bytes` takes no upload slot: its route must queue it.
+    """
 
     def declare(endpoint: Endpoint) -> Endpoint:
-        vars(endpoint).update(access=level, is_upload=upload)
+        vars(endpoint).update(access=level, is_upload=upload, queued_bytes=queued_bytes)
         return endpoint
 
     return declare
@@ -46,6 +49,7 @@ class GuardedRoute(APIRoute):
         (self.method,) = self.methods or {"GET"}
         self.access: Access = getattr(endpoint, "access", "write")
         self.is_upload: bool = getattr(endpoint, "is_upload", False)
+        self.queued_bytes: int = getattr(endpoint, "queued_bytes", 0)
         # Uptime checkers probe with HEAD. The server leaves the body out.
         self.allowed = {self.method, "HEAD"} if self.access == "open" else {self.method}
 
@@ -64,7 +68,8 @@ class GuardedRoute(APIRoute):
             receive = limit_body(receive, int(headers.get(b"content-length", 0)), state.settings, limit)
         if self.body_field:
             receive = await checked_json(scope, receive, state.settings)
-        await (self._upload if self.is_upload else self.app)(scope, receive, send)
+        is_queued = 0 < int(headers.get(b"content-length", 0)) < self.queued_bytes
+        await (self._upload if self.is_upload and not is_queued else self.app)(scope, receive, send)
 
     async def _upload(self, scope: Scope, receive: Receive, send: Send) -> None:
         state, slot = scope["app"].state, object()

@@ -2,10 +2,11 @@
 
 import logging
 import secrets
-from functools import partial
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, nullcontext
 from typing import Annotated, Literal
 
-from fastapi import Query, Request, Response
+from fastapi import FastAPI, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from sqlalchemy.exc import SQLAlchemyError
 
@@ -17,6 +18,7 @@ from app.http.problems import problems
 from app.http.receive import binary_responses, file_body, receive_file
 from app.http.routing import access, guarded_router
 from app.matrices import store
+from app.matrices.queue import ChangeQueue
 from app.matrices.readers.options import ReadOptions
 from app.matrices.schemas import (
     AppendOptions,
@@ -33,11 +35,11 @@ from app.storage.database import Database
 from app.storage.idempotency import Idempotency
 
 router = guarded_router("Matrices")
-lifespan = partial(run_children, program="app.matrices.child")
 logger = logging.getLogger(__name__)
 
 RevisionQuery = Annotated[int | None, Query(ge=1, le=INT32_MAX, description="Default: the newest.")]
 MEDIA_TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet", "mtx": "text/plain"}
+SMALL_CHANGE_BYTES = 64 * 1024
 FILE = "The file itself, or a form with a `file` part. Its format is told by its content."
 EXAMPLE = {
     "entries": [
@@ -52,6 +54,13 @@ EXAMPLE = {
         if value
     ]
 }
+
+
+@asynccontextmanager
+async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+    app.state.changes = ChangeQueue()
+    async with run_children(app, "app.matrices.child"):
+        yield
 
 
 @router.post(
@@ -95,12 +104,13 @@ def describe_matrix(name: NamePath, database: DatabaseDep, revision: RevisionQue
     responses=problems(400, 404, 408, 409, 429),
     openapi_extra=file_body(FILE, {"entries": [["alice", "m3", 2], ["erin", "m1", 4]]}),
 )
-@access("write", upload=True)
+@access("write", upload=True, queued_bytes=SMALL_CHANGE_BYTES)
 async def add_entries(
     name: NamePath, options: Annotated[AppendOptions, Query()], request: Request, idempotency: IdempotencyDep
 ) -> MatrixOut:
     """Makes a new revision. Models are unchanged until they are updated."""
-    return await _store_file(request, options.mode, name, options, idempotency)
+    with request.app.state.changes.place():
+        return await _store_file(request, options.mode, name, options, idempotency)
 
 
 @router.get(
@@ -144,7 +154,8 @@ async def remove_entries(
     """Makes a new revision, which holds no trace of an id that lost its last entry."""
     whole, pairs = await run_in_threadpool(_ids_to_remove, body, settings)
     await run_in_threadpool(_find, database, name)
-    revision = await children.run("app.matrices.revisions.changes:remove", name, whole, pairs)
+    async with request.app.state.changes.turn(name):
+        revision = await children.run("app.matrices.revisions.changes:remove", name, whole, pairs)
     await run_in_threadpool(_prune, request)
     return describe(revision)
 
@@ -190,7 +201,8 @@ async def _store_file(
                 **{key: getattr(options, key) for key in ReadOptions.model_fields}
             )
             task = "app.matrices.revisions.changes:store_file"
-            revision = await request.app.state.children.run(task, change, name, file, plain, idempotency)
+            async with nullcontext() if change == "upload" else request.app.state.changes.turn(name):
+                revision = await request.app.state.children.run(task, change, name, file, plain, idempotency)
     if change != "upload":
         await run_in_threadpool(_prune, request)
     return describe(revision)

@@ -3,8 +3,10 @@
 import csv
 import pickle
 import random
+import socket
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
@@ -13,11 +15,14 @@ from sqlalchemy import func, select
 from app.matrices import store
 from app.matrices.revisions.blocks import BLOCKS
 from app.matrices.revisions.changes import MOST_SEGMENTS
+from app.matrices.revisions.publisher import Publisher
 from app.matrices.revisions.stored import StoredMatrix
+from app.settings import Settings
 from app.storage.tables import chunks
 from core.data.hashing import fingerprint
 from core.matrix import Matrix
 from tests.support.api import synthetic_entries, train, upload
+from tests.support.processes import wait_until
 
 
 def change(client, name, route, body, **params):
@@ -100,14 +105,48 @@ def test_indices_of_another_base_are_not_appended(sqlite_client, name):
     assert (response.status_code, response.json()["code"]) == (422, "index_base_mismatch")
 
 
-def test_appends_at_once_all_land(client, name):
-    upload(client, name, [["a", "x", 1]])
-    with ThreadPoolExecutor(3) as pool:
+def test_small_appends_at_once_all_land(client, name):
+    upload(client, name, [["a", "x"]])
+    with ThreadPoolExecutor(8) as pool:
         answers = list(
-            pool.map(lambda k: change(client, name, "entries", {"entries": [[k, "x", k]]}), range(9))
+            pool.map(lambda _: change(client, name, "entries", {"entries": [["a", "x"]]}), range(16))
         )
-    assert sorted(answer["revision"] for answer in answers) == list(range(2, 11))
-    assert client.get(f"/v1/matrices/{name}").json()["entries"] == 10
+    assert sorted(answer["revision"] for answer in answers) == list(range(2, 18))
+    assert client.get(f"/v1/matrices/{name}").json()["values"]["max"] == 17
+
+
+def test_a_change_that_was_overtaken_is_not_passed_again(server, client, name):
+    def attempt(base):
+        bases.append(base.number)
+        rival = pool.submit(change, client, name, "entries", {"entries": [[len(bases), "x", 1]]})
+        # The first rival overtakes. The second must still be waiting when this gives up on it.
+        wait([rival], timeout=60 if len(bases) == 1 else 1)
+        with server.database.read() as connection:
+            segments = store.segment_ids(connection, base.id)
+        draft = store.Draft("append", base.rows, base.columns, base.entries, base.summary)
+        return publisher.publish(name, base, draft, segments, None)
+
+    upload(client, name, [["a", "x", 1]])
+    bases, publisher = [], Publisher(server.database, Settings())
+    with ThreadPoolExecutor(1) as pool:
+        assert publisher.on_newest(name, attempt).number == 3
+    assert (bases, revisions_of(client, name)) == ([1, 2], [1, 2, 3, 4])
+
+
+def test_with_every_upload_slot_taken_a_small_append_lands_and_a_large_one_is_refused(
+    sqlite_server, sqlite_client, name
+):
+    def send(lines):
+        return sqlite_client.post(f"/v1/matrices/{name}/entries", content="a,x,1\n" * lines).status_code
+
+    upload(sqlite_client, name)
+    with ExitStack() as stalled:
+        for _ in range(Settings().max_concurrent_uploads):
+            connection = stalled.enter_context(socket.create_connection(("127.0.0.1", sqlite_server.port)))
+            connection.sendall(b"POST /v1/matrices HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n")
+        sqlite_client.get("/v1/matrices")  # by its answer, the server has met the stalled uploads
+        assert (send(12_000), send(1)) == (429, 200)
+    wait_until(lambda: send(12_000) == 200)
 
 
 def test_any_run_of_changes_gives_the_matrix_that_one_upload_would(server, client, name):

@@ -91,7 +91,7 @@ def _edge_of_rest(descending: np.ndarray, origin: float, few: int, old_high: flo
             continue
         if not tail[-1]:
             # The rest are nearly all equal, so their size has to stand in for their spread.
-            tail = tail + 5 * max(abs(origin), 1)
+            tail = tail + 25 * max(abs(origin), 1)
         logs = np.log(tail)
         gap = logs[0] - logs[1]
         # Hill's estimate. In a power law, the gap below the k-th value is exponential with mean 1/k of it.

@@ -1,12 +1,12 @@
 """Publishing a change by compare-and-swap on the newest revision, and at most once for an Idempotency-Key."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 from app.errors import Problem
 from app.matrices import store
 from app.matrices.revisions.layers import Segment
+from app.matrices.revisions.precedence import give_way, precedence
 from app.matrices.revisions.stored import StoredMatrix, StoredSegment, write_blocks, write_labels
 from app.matrices.store import Draft, Revision
 from app.settings import Settings
@@ -64,17 +64,26 @@ class Publisher:
 
     def on_newest(self, name: str, attempt: Callable[[Revision], Revision]) -> Revision:
         """Every retry follows another change's success, so all of several changes at once land."""
+        give_way(self.database, name)
+        revision = self._unless_overtaken(name, attempt)
+        if revision is None:
+            with precedence(self.database, name):
+                while revision is None:
+                    revision = self._unless_overtaken(name, attempt)
+        return revision
+
+    def _unless_overtaken(self, name: str, attempt: Callable[[Revision], Revision]) -> Revision | None:
         base = self._newest(name)
-        while True:
-            try:
-                with suppress(store.Overtaken):
-                    return attempt(base)
-            except Problem as problem:
-                # A base that was overtaken may also have been pruned while it was being read.
-                pruned = isinstance(problem, BundleGone) or problem.code == "data_deleted"
-                if not pruned or self._newest(name).id == base.id:
-                    raise
-            base = self._newest(name)
+        try:
+            return attempt(base)
+        except store.Overtaken:
+            return None
+        except Problem as problem:
+            # A base that was overtaken may also have been pruned while it was being read.
+            pruned = isinstance(problem, BundleGone) or problem.code == "data_deleted"
+            if not pruned or self._newest(name).id == base.id:
+                raise
+            return None
 
     def _newest(self, name: str) -> Revision:
         with self.database.read() as connection:
