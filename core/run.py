@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 class Progress:
     """One step of a stage.
 
-    `stage` is an algorithm's name, `prepare`, `regularization` (the search for λ) or `refit`. `fraction`
-    estimates how much of the whole job is done. `details` may hold `learning_rate`, `swarm` (every
-    particle's rate), `regularization`, `accepted`, `recipe`, `seed` and `seconds`.
+    `stage` is an algorithm's name, `prepare`, `regularization` (the search for λ), `refit` or `ranking`.
+    `fraction` estimates how much of the whole job is done. `details` may hold `learning_rate`, `swarm` (every
+    particle's rate), `regularization`, `accepted`, `recipe`, `seed`, `seconds`, `ranker` and `ndcg`.
     """
 
     stage: str

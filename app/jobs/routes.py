@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import Annotated, Any
 
 from anyio import to_thread
@@ -19,6 +20,7 @@ from app.jobs.kinds.evaluate import EvaluateBody
 from app.jobs.kinds.refine import RefineBody
 from app.jobs.kinds.train import TrainBody
 from app.jobs.kinds.update import UpdateBody
+from app.jobs.outliers import with_entries_named
 from app.jobs.queue import states
 from app.jobs.queue.signals import job_ended
 from app.jobs.queue.waiting import WaitingPolls
@@ -70,7 +72,8 @@ def _reported(request: Request, rows: Any) -> list[Job]:
     """Once a client has been told of a promotion, this process must answer from that version."""
     for name in {row.model for row in rows if row.result and row.result.get("promoted")}:
         request.app.state.cache.refresh(name)
-    return [Job.of(row) for row in rows]
+    named = partial(with_entries_named, request.app.state.database)
+    return [Job.of(row, list(map(named, row.warnings))) for row in rows]
 
 
 def _with_version(body: Any, version: int | None) -> dict[str, Any]:
@@ -90,6 +93,7 @@ TrainRequest = Annotated[
     _examples(
         defaults={},
         then_refine={"refine": {"algorithm": "a2bas"}},
+        with_a_ranker={"ranking": {}},
         as_in_the_paper={"regularization": 0.03, "split": {"validation": 0.1, "test": 0.2}, "refine": {}},
     ),
 ]

@@ -17,7 +17,7 @@ Result: Any = Union[tuple(kind.result for kind in KINDS.values())]  # noqa: UP00
 
 class JobProgress(BaseModel):
     stage: str = Field(
-        description="An algorithm's name, or `prepare`, `regularization`, `refit` or `publish`."
+        description="An algorithm's name, or `prepare`, `regularization`, `refit`, `ranking` or `publish`."
     )
     step: int = Field(description="The epoch or round within the stage.")
     fraction: float = Field(description="An estimate of how much of the whole job is done.")
@@ -50,5 +50,5 @@ class Job(BaseModel):
     finished_at: datetime | None
 
     @classmethod
-    def of(cls, row: Row[Any]) -> "Job":
-        return cls.model_validate(row._asdict() | times_of(row) | {"id": row.public_id})
+    def of(cls, row: Row[Any], warnings: list[dict[str, Any]]) -> "Job":
+        return cls.model_validate(row._asdict() | times_of(row) | {"id": row.public_id, "warnings": warnings})

@@ -236,3 +236,14 @@ def test_a_version_outlives_its_matrix_but_cannot_be_refined_on_a_namesake(clien
     assert predict(client, name, "r59")["basis"] == "factors"
     for kind in "refine", "update":
         assert refused(client.post(f"/v1/models/{name}/{kind}"), 409, name) == "matrix_deleted"
+
+
+def test_a_job_names_outlying_entries_for_as_long_as_their_revision_is_kept(client, name):
+    upload(client, name, [*synthetic_entries(70, 60), ["typo", "c1", 999]])
+    job = train(client, name, **QUICK)
+    assert job["warnings"][0]["code"] == "outlying_values"
+    assert "('typo', 'c1', 999)" in job["warnings"][0]["detail"]
+    for path in f"/v1/models/{name}", f"/v1/matrices/{name}":
+        client.delete(path).raise_for_status()
+    later = client.get(f"/v1/jobs/{job['id']}")
+    assert "outlying_values" in later.text and "typo" not in later.text

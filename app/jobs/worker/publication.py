@@ -5,6 +5,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Row
 
+from app.jobs.outliers import outlier_warnings
 from app.jobs.queue import states
 from app.jobs.queue.attempt import Attempt, NewVersions, plain
 from app.jobs.queue.inputs import PARTS
@@ -20,7 +21,7 @@ def publish_report(attempt: Attempt, report: dict[str, Any]) -> None:
     if version is not None:
         about |= {"model": version.model, "version": version.number}
     with attempt.finishing() as connection:
-        states.succeed(connection, attempt.claim, plain(report) | about, [])
+        states.succeed(connection, attempt.claim, plain(report) | about, outlier_warnings(attempt.inputs))
 
 
 class _LiveChanged(Exception):
@@ -75,7 +76,12 @@ def _commit(
         "baseline": last.baseline,
         "ranking": last.ranking,
     }
-    states.succeed(connection, attempt.claim, plain(result), outcome.warnings + verdict.warnings)
+    states.succeed(
+        connection,
+        attempt.claim,
+        plain(result),
+        outlier_warnings(attempt.inputs) + outcome.warnings + verdict.warnings,
+    )
 
 
 def _origin(attempt: Attempt) -> dict[str, Any]:
