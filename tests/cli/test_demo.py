@@ -7,6 +7,7 @@ import httpx
 import psutil
 import pytest
 
+from tests.support.engine import tastes
 from tests.support.processes import A2BAS, environment_for, run_a2bas
 
 MOVIETWEETINGS = Path(__file__).parents[3] / "shared/data/movietweetings/ratings-100k.dat"
@@ -15,6 +16,10 @@ MOVIETWEETINGS = Path(__file__).parents[3] / "shared/data/movietweetings/ratings
 def errors_in(output):
     found = re.findall(r"^(baseline|PLFA, then A²BAS|PLFA)\D+?(\d+\.\d+) ", output, re.MULTILINE)
     return {name: float(rmse) for name, rmse in found}
+
+
+def ndcgs_in(output):
+    return map(float, re.findall(r"^the (?:most popular|ranker's) +(\S+)", output, re.MULTILINE))
 
 
 def test_the_demo_runs_the_main_job_and_keeps_serving_until_told_to_stop(tmp_path):
@@ -46,6 +51,8 @@ def test_the_demo_runs_the_main_job_and_keeps_serving_until_told_to_stop(tmp_pat
     errors = errors_in(output)
     assert "compiles" in output
     assert errors["PLFA, then A²BAS"] <= errors["PLFA"] < 0.9 * errors["baseline"]
+    popular, own = ndcgs_in(output)
+    assert own > 1.3 * popular
     assert (answer["basis"], answer["value"]) == ("factors", pytest.approx(float(value), abs=1e-4))
     assert demo.returncode == 0
     _, alive = psutil.wait_procs(children, timeout=20)
@@ -58,6 +65,15 @@ def test_the_demo_copes_with_a_file_of_two_entries(tmp_path):
     run = run_a2bas("demo", tmp_path / "tiny.csv")
     assert run.returncode == 0, run.stderr
     assert "too few entries" in run.stdout and "best columns for row a" in run.stdout
+
+
+def test_the_demo_recommends_from_a_file_of_clicks(tmp_path):
+    clicks = "".join(f"{row},{column}\n" for row, column, value in tastes() if value > 1)
+    (tmp_path / "clicks.csv").write_text(f"user,item\n{clicks}")
+    run = run_a2bas("demo", tmp_path / "clicks.csv")
+    assert run.returncode == 0, run.stderr
+    popular, own = ndcgs_in(run.stdout)
+    assert own > 2 * popular and "best columns for row" in run.stdout and "RMSE" not in run.stdout
 
 
 @pytest.mark.skipif(

@@ -15,14 +15,14 @@ SWITCH = argparse.BooleanOptionalAction
 # The query options of an upload, each offered as a flag of the same name.
 READING_OPTIONS = {
     "format": "the file's format",
-    "layout": "triples or grid",
+    "layout": "triples, grid, or lists: a row id, then its column ids",
     "delimiter": "what separates fields",
     "decimal": "the decimal mark",
     "encoding": "the text encoding",
     "header": "whether the first line names the fields",
     "row_field": "name or 0-based position of the row ids",
     "column_field": "name or 0-based position of the column ids",
-    "value_field": "name or 0-based position of the values",
+    "value_field": "name or 0-based position of the values; none for interactions, such as clicks",
     "id_field": "a grid's field of row ids",
     "ignore_fields": "a grid's field to leave out (repeatable)",
     "missing": "a value that means unknown, such as 99 (repeatable)",
@@ -77,13 +77,13 @@ def register(commands: Any) -> None:
         parser.set_defaults(run=partial(run_command, f"app.cli.remote.{module}:{name}"))
         return parser
 
-    summary = "take a file through upload, PLFA and A²BAS on a temporary service"
+    summary = "take a file through upload, PLFA, A²BAS and a ranker on a temporary service"
     _demo(commands.add_parser("demo", help=summary, description=summary, allow_abbrev=False))
     _upload(command("upload", "matrix_commands", "store a file as a matrix"))
     _train(command("train", "job_commands", "train a model on a matrix"))
     _refine(command("refine", "job_commands", "refine a model's version into a new one"))
     _predict(command("predict", "model_commands", "predict one pair, or a CSV file of pairs"))
-    _recommend(command("recommend", "model_commands", "list the best columns for a row, or the reverse"))
+    _recommend(command("recommend", "recommending", "list the best columns for a row, or the reverse"))
     _complete(command("complete", "matrix_commands", "fill in the blanks of a table, in one step"))
     _compare(command("compare", "job_commands", "score several recipes on the same splits"))
     _jobs(command("jobs", "job_commands", "list jobs, or show, follow or cancel one"))
@@ -146,6 +146,10 @@ def _train(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--max-epochs", type=int, help="stop after this many epochs")
     parser.add_argument("--scale", help="global, or column when columns have different units")
     parser.add_argument("--refine", metavar="ALGORITHM", help="refine in the same job, e.g. with a2bas")
+    summary = "add a ranker, for recommend: auto (if none is named), ials, ease or popular"
+    parser.add_argument("--ranking", nargs="?", const="auto", metavar="ALGORITHM", help=summary)
+    summary = "the least value that the ranker counts as a hit, or auto; implies --ranking"
+    parser.add_argument("--liked", type=number_or_word, metavar="VALUE", help=summary)
     _split(parser)
     _stage(parser, "plfa, sgd, adam, adagrad or adadelta")
 
@@ -179,13 +183,21 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 
 def _recommend(parser: argparse.ArgumentParser) -> None:
     _version(parser)
-    parser.add_argument("row", nargs="?", help="rank columns for this row")
+    parser.add_argument("rows", nargs="*", metavar="row", help="rank columns for this row, or for each")
     parser.add_argument("--column", help="rank rows for this column instead")
     parser.add_argument("-n", type=int, help="how many")
+    parser.add_argument("--offset", type=int, help="skip so many first")
+    parser.add_argument("--by", help="relevance (the default if the version has a ranker) or value")
+    summary = "name the own entries that weigh most for each"
+    parser.add_argument("--explain", action="store_true", default=None, help=summary)
     parser.add_argument("--order", help="highest or lowest")
     parser.add_argument("--exclude-known", action=SWITCH, help="leave out pairs that have an entry")
     parser.add_argument("--exclude", action="append", metavar="ID", help="leave this out (repeatable)")
     parser.add_argument("--min-entries", type=int, help="leave out ids with fewer entries")
+    group = parser.add_argument_group("every row's list")
+    group.add_argument("--all", action="store_true", help="download them, as row, rank, column, score")
+    summary = "a .csv or .parquet file (default: CSV on standard output)"
+    group.add_argument("-o", "--output", type=Path, help=summary)
 
 
 def _complete(parser: argparse.ArgumentParser) -> None:
@@ -202,8 +214,8 @@ def _complete(parser: argparse.ArgumentParser) -> None:
 def _compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("matrix")
     recipes = parser.add_mutually_exclusive_group()
-    summary = "such as plfa or plfa+bayes (repeatable; default: the paper's four)"
-    recipes.add_argument("--recipe", action="append", metavar="TRAINER[+REFINER]", help=summary)
+    summary = "such as plfa+bayes, plfa+ease or ials (repeatable; default: the paper's four, or the rankers)"
+    recipes.add_argument("--recipe", action="append", metavar="TRAINER[+REFINER][+RANKER]", help=summary)
     recipes.add_argument("--recipes", type=Path, metavar="FILE", help="a JSON list of recipes in full")
     parser.add_argument("--seeds", type=int, nargs="+", metavar="SEED", help="run once with each")
     _split(parser)

@@ -1,5 +1,6 @@
 """`a2bas demo`: the main job from start to end, through real HTTP, on a throwaway service."""
 
+import random
 import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
@@ -7,16 +8,19 @@ from contextlib import contextmanager, suppress
 from typing import IO
 
 from app.cli.remote.arguments import DEFAULT_PORT
-from app.cli.remote.client import Client, Json, route
-from app.cli.remote.display import note, number, say, say_table
+from app.cli.remote.client import Client, Json, given, route
+from app.cli.remote.display import note, number, plural, say, say_table
 from app.cli.remote.files import reading
 from app.cli.remote.local_server import COMPILING_NOTICE, LocalServer, local_server
 from app.cli.remote.matrix_commands import name_from, reading_options
 from app.cli.remote.progress import follow, send
-from app.cli.remote.reports import gain, measured, say_matrix
+from app.cli.remote.reports import gain, measured, ranked, say_matrix
 
-SYNTHETIC_SHAPE = {"rows": 3000, "columns": 1000, "entries": 100_000}
-PREDICTIONS = 5
+SYNTHETIC_SHAPE = {"rows": 1500, "columns": 500, "entries": 200_000}
+# So that a ranker has something to find, each user keeps to one genre, and rates this share of the rest.
+GENRES = 5
+STRAYING = 0.1
+RECOMMENDATIONS = 5
 INTERVAL = 0.9
 # Longer than any id that someone would use, so the model answers for a stranger.
 STRANGER = "someone whom the model has never seen, for the demo"
@@ -32,25 +36,21 @@ def demo(args: Namespace) -> None:
 
         say()
         say(f"1. Upload {args.file or 'a synthetic matrix of ratings'}")
-        say_matrix(send(client, "/v1/matrices", file, {"name": name} | reading_options(args)))
-
+        matrix = send(client, "/v1/matrices", file, {"name": name} | reading_options(args))
+        say_matrix(matrix)
         say()
-        say("2. Train with PLFA")
-        trained = follow(client, client.post(route("matrices", name, "train")))["result"]
-        say(f"Made version {trained['version']} in {trained['seconds']:.1f} s.")
-
-        say()
-        say("3. Refine with A²BAS")
-        refined = follow(client, client.post(route("models", name, "refine")))["result"]
-        if refined["improved_on_parent"]:
-            say(f"Made version {refined['version']} in {refined['seconds']:.1f} s.")
+        if matrix["kind"] == "interactions":
+            trained = _train(client, name, "2. Train a ranker", {})
+            _say_ranking(3, trained)
+            _say_recommendations(4, client, name, None)
         else:
-            say(f"No round lowered the validation error, so version {trained['version']} stays.")
-
-        say()
-        _say_errors(trained, refined)
-        say()
-        _say_predictions(client, name)
+            # Zeros alone give nothing to rank by.
+            recipe: Json = {"ranking": {}} if matrix["values"]["min"] or matrix["values"]["max"] else {}
+            trained = _train(client, name, "2. Train with PLFA, and add a ranker", recipe)
+            _say_errors(trained, _refine(client, name, trained))
+            say()
+            _say_ranking(5, trained)
+            _say_recommendations(6, client, name, INTERVAL)
         if args.keep:
             _keep_serving(server, name)
 
@@ -61,11 +61,35 @@ def _synthetic_file() -> Iterator[IO[bytes]]:
 
     shape = SYNTHETIC_SHAPE
     entries = zip(*synthetic_codes(shape["rows"], shape["columns"], shape["entries"]), strict=True)
+    chance = random.Random(0).random
     with tempfile.TemporaryFile() as file:
         file.write(b"user,item,rating\n")
-        file.writelines(f"user-{row},item-{column},{value}\n".encode() for row, column, value in entries)
+        file.writelines(
+            f"user-{row},item-{column},{value}\n".encode()
+            for row, column, value in entries
+            if row % GENRES == column % GENRES or chance() < STRAYING
+        )
         file.seek(0)
         yield file
+
+
+def _train(client: Client, name: str, title: str, recipe: Json) -> Json:
+    say(title)
+    trained = follow(client, client.post(route("matrices", name, "train"), recipe))["result"]
+    say(f"Made version {trained['version']} in {trained['seconds']:.1f} s.")
+    say()
+    return trained
+
+
+def _refine(client: Client, name: str, trained: Json) -> Json:
+    say("3. Refine with A²BAS")
+    refined = follow(client, client.post(route("models", name, "refine")))["result"]
+    if refined["improved_on_parent"]:
+        say(f"Made version {refined['version']} in {refined['seconds']:.1f} s.")
+    else:
+        say(f"No round lowered the validation error, so version {trained['version']} stays.")
+    say()
+    return refined
 
 
 def _say_errors(trained: Json, refined: Json) -> None:
@@ -91,22 +115,37 @@ def _say_errors(trained: Json, refined: Json) -> None:
     say_table(("model", "RMSE", "MAE", "against baseline"), rows)
 
 
-def _say_predictions(client: Client, name: str) -> None:
-    def best(**query: object) -> list[str]:
-        return [item["id"] for item in client.post(route("models", name, "recommend"), query)["items"]]
+def _say_ranking(step: int, trained: Json) -> None:
+    part, own, popular = ranked(trained)
+    if own:
+        say(f"{step}. How well lists find the hidden {part} choices of {plural(own['rows'], 'row')}")
+        lists = (("the most popular", popular), ("the ranker's", own))
+        rows = ((name, number(figures["ndcg"]), number(figures["recall"])) for name, figures in lists)
+        k = trained["ranking"]["k"]
+        say_table(("list", f"NDCG@{k}", f"recall@{k}"), rows)
+    else:
+        say(f"{step}. No liked entry was held out, so the lists have no figures to show.")
+    say()
 
-    # The API lists no ids, but it ranks them. Half way down the list is a row of no extreme taste.
+
+def _say_recommendations(step: int, client: Client, name: str, interval: float | None) -> None:
+    def best(**query: object) -> list[Json]:
+        return client.post(route("models", name, "recommend"), given(**query))["items"]
+
+    def cells(item: Json) -> Json:
+        found = {"column": item["id"]}
+        if interval:
+            found["prediction"] = number(item["value"])
+            found[f"{interval:.0%} interval"] = f"{item['lower']:.3g} to {item['upper']:.3g}"
+        return found | {"ranker's score": number(item.get("score"))}
+
+    # The API lists no ids, but it ranks them. Half way down the list is a row that is no extreme.
     rows = best(column=STRANGER, n=1000)
-    row = rows[len(rows) // 2]
-    columns = best(row=row, n=PREDICTIONS) or best(row=row, n=PREDICTIONS, exclude_known=False)
-    body = {"rows": [row] * len(columns), "columns": columns, "interval": INTERVAL}
-    answer = client.post(route("models", name, "predict"), body)
-    say(f"5. Predictions: the best columns for row {row}")
-    lines = zip(columns, answer["values"], answer["lower"], answer["upper"], strict=True)
-    say_table(
-        ("column", "prediction", f"{INTERVAL:.0%} interval"),
-        ((column, number(value), f"{low:.3g} to {high:.3g}") for column, value, low, high in lines),
-    )
+    row = rows[len(rows) // 2]["id"]
+    query = {"row": row, "n": RECOMMENDATIONS, "interval": interval}
+    lines = [cells(item) for item in best(**query) or best(**query, exclude_known=False)]
+    say(f"{step}. Recommendations: the best columns for row {row}")
+    say_table(list(lines[0]), (list(line.values()) for line in lines))
 
 
 def _keep_serving(server: LocalServer, name: str) -> None:

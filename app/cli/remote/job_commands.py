@@ -11,12 +11,14 @@ from app.cli.remote.failure import Failure, misuse
 from app.cli.remote.files import reading
 from app.cli.remote.progress import follow
 from app.cli.remote.reports import say_job
+from core.algorithms import RANKERS
 
 
 def train(args: Namespace) -> None:
     names = ("model", "revision", "factors", "regularization", "max_epochs", "scale")
     body = _stage(args) | given(**{name: getattr(args, name) for name in names})
     body |= given(split=_split(args), refine={"algorithm": args.refine} if args.refine else None)
+    body |= given(ranking=given(algorithm=args.ranking, liked=args.liked) or None)
     _start(args, route("matrices", args.matrix, "train"), body)
 
 
@@ -91,5 +93,8 @@ def _recipes(args: Namespace) -> Any:
 
 
 def _recipe(name: str) -> Json:
-    trainer, plus, refiner = name.partition("+")
-    return given(name=name, algorithm=trainer, refine={"algorithm": refiner} if plus else None)
+    """`plfa+bayes+ease`, or only some of its stages. A ranker alone goes with the default trainer."""
+    stages = name.split("+")
+    ranking = {"algorithm": stages.pop()} if stages[-1] in RANKERS else None
+    refine = {"algorithm": "+".join(stages[1:])} if stages[1:] else None
+    return given(name=name, algorithm=stages[0] if stages else None, refine=refine, ranking=ranking)

@@ -57,6 +57,12 @@ def complete(args: Namespace) -> None:
         matrix = send(client, "/v1/matrices", file, {"name": name} | reading_options(args))
         if not args.name:
             stack.callback(_forget, client, name)
+        if matrix["kind"] == "interactions":
+            detail = (
+                "Completing a table needs values, but this file was read as interactions, which have none. "
+                "Name its --value-field, or use `a2bas upload`, `train` and `recommend`."
+            )
+            raise Failure(detail, "needs_values")
         scale = args.scale or ("column" if suggests_column_scale(matrix) else None)
         if scale and not args.scale:
             note("Giving each column its own scale.")

@@ -1,8 +1,8 @@
-"""`a2bas predict`, `recommend` and `models`."""
+"""`a2bas predict` and `models`."""
 
 from argparse import Namespace
 
-from app.cli.remote.client import Client, Json, given, route
+from app.cli.remote.client import Client, given, route
 from app.cli.remote.display import note, number, say, say_json, say_table
 from app.cli.remote.failure import misuse
 from app.cli.remote.pairs import fill_pairs
@@ -32,23 +32,9 @@ def predict(args: Namespace) -> None:
     if args.json:
         say_json(answer)
         return
-    _explain(answer)
+    if answer["basis"] in FALLBACKS:
+        note(FALLBACKS[answer["basis"]])
     say(" ".join(number(answer[field]) for field in ("value", "lower", "upper") if field in answer))
-
-
-def recommend(args: Namespace) -> None:
-    if (args.row is None) == (args.column is None):
-        raise misuse("Give either ROW or --column.")
-    fields = ("row", "column", "n", "order", "exclude_known", "exclude", "min_entries", "version")
-    body = given(**{field: getattr(args, field) for field in fields})
-    with Client.from_environment(args.url) as client:
-        answer = client.post(route("models", args.model, "recommend"), body)
-    if args.json:
-        say_json(answer)
-        return
-    _explain(answer)
-    header = ("row" if args.row is None else "column", "value")
-    say_table(header, ((item["id"], number(item["value"])) for item in answer["items"]))
 
 
 def models(args: Namespace) -> None:
@@ -68,8 +54,3 @@ def models(args: Namespace) -> None:
     else:
         fields = ("name", "live_version", "versions", "updated_at")
         say_table(fields, ([model[field] for field in fields] for model in found))
-
-
-def _explain(answer: Json) -> None:
-    if answer["basis"] in FALLBACKS:
-        note(FALLBACKS[answer["basis"]])

@@ -130,6 +130,7 @@ def _describe(job: Json) -> tuple[str, float | None, str]:
         remark = harmless(" ".join(warning["detail"] for warning in job["warnings"]))
         return "waiting for a worker" if job["state"] == "queued" else "starting", None, remark
     remark = f"step {progress['step']}" if progress["step"] else ""
-    if errors := progress.get("validation"):
+    # While a ranker trains, these are still the errors of the stage before.
+    if progress["stage"] != "ranking" and (errors := progress.get("validation")):
         remark += f"  validation RMSE {number(errors.get('rmse'))}  MAE {number(errors.get('mae'))}"
     return progress["stage"], progress["fraction"], remark

@@ -3,6 +3,8 @@
 from app.cli.remote.client import Json
 from app.cli.remote.display import ABSENT, number, plural, say, say_table
 
+LIST_FIGURES = ("ndcg", "recall", "coverage")
+
 
 def measured(result: Json) -> tuple[str, Json, Json]:
     """The part that was scored (test, or failing that validation), its errors, and the baseline's."""
@@ -20,6 +22,15 @@ def gain(errors: Json, baseline: Json) -> str:
     return f"{abs(share):.2%} {'better' if share >= 0 else 'worse'}"
 
 
+def ranked(result: Json) -> tuple[str, Json, Json]:
+    """As `measured`, for the ranker's lists and the popular one."""
+    ranking = result.get("ranking") or {}
+    for part in ("test", "validation"):
+        if ranking.get(part, {}).get("rows"):
+            return part, ranking[part], ranking["popular"][part]
+    return ABSENT, {}, {}
+
+
 def say_matrix(matrix: Json) -> None:
     values = matrix["values"]
     say(
@@ -28,9 +39,15 @@ def say_matrix(matrix: Json) -> None:
         f"{plural(matrix['rows'], 'row')} and {plural(matrix['columns'], 'column')} "
         f"({100 * matrix['density']:.3g}% known)"
     )
+    interactions = matrix.get("kind") == "interactions"
     if matrix.get("added") is not None:
-        say(f"{matrix['added']:,} added, {matrix['overwritten']:,} overwritten")
-    say(f"Values from {values['min']:g} to {values['max']:g}, mean {values['mean']:.4g}")
+        fate = "counted again" if interactions else "overwritten"
+        say(f"{matrix['added']:,} added, {matrix['overwritten']:,} {fate}")
+    if interactions:
+        often = "once" if values["max"] == 1 else f"up to {values['max']:,.0f} times"
+        say(f"Interactions, with no values; a pair occurs {often}")
+    else:
+        say(f"Values from {values['min']:g} to {values['max']:g}, mean {values['mean']:.4g}")
     read_as = (f"{name} {value!r}" for name, value in matrix["read_as"].items() if value not in (None, []))
     say(f"Read with {', '.join(read_as)}")
 
@@ -43,26 +60,58 @@ def say_job(job: Json) -> None:
     elif job["kind"] == "compare":
         _say_comparison(result)
     elif job["kind"] == "evaluate":
-        parts = ((part, errors or {}) for part, errors in result["metrics"].items())
-        rows = ((part, *_errors(errors), errors.get("entries", 0)) for part, errors in parts)
-        say_table(("pairs", "RMSE", "MAE", "entries"), rows)
+        _say_evaluation(result)
     else:
         _say_outcome(result)
 
 
 def say_versions(versions: list[Json]) -> None:
-    def row(version: Json) -> tuple[object, ...]:
-        part, errors, baseline = measured(version)
-        state = ("live, pinned" if version["pinned"] else "live") if version["live"] else None
-        facts = (version["version"], version["algorithm"], version["parent"], part)
-        return (*facts, *_errors(errors), gain(errors, baseline), state)
+    has_rankers = any(version.get("ranking") for version in versions)
+    has_errors = not has_rankers or any(version["metrics"] for version in versions)
 
-    header = ("version", "algorithm", "parent", "scored on", "RMSE", "MAE", "against baseline", "state")
-    say_table(header, map(row, versions))
+    def row(version: Json) -> list[object]:
+        part, errors, baseline = measured(version)
+        list_part, own, popular = ranked(version)
+        cells = [version["version"], version["algorithm"], version["parent"], part if errors else list_part]
+        if has_errors:
+            cells += [*_errors(errors), gain(errors, baseline)]
+        if has_rankers:
+            ranking = version["ranking"]
+            ranker = ranking and f"{ranking['algorithm']}@{ranking['k']}"
+            cells += [ranker, number(own.get("ndcg")), number(popular.get("ndcg"))]
+        return [*cells, ("live, pinned" if version["pinned"] else "live") if version["live"] else None]
+
+    header = ["version", "algorithm", "parent", "scored on"]
+    header += ["RMSE", "MAE", "against baseline"] if has_errors else []
+    header += ["ranker", "NDCG", "popular NDCG"] if has_rankers else []
+    say_table([*header, "state"], map(row, versions))
 
 
 def _errors(errors: Json) -> tuple[str, str]:
     return number(errors.get("rmse")), number(errors.get("mae"))
+
+
+def _say_lists(ranking: Json, parts: tuple[str, ...]) -> None:
+    rows = [
+        (part, name, *(number(figures[figure]) for figure in LIST_FIGURES), figures["rows"])
+        for part in parts
+        for name, figures in (("ranker", ranking[part]), ("popular", ranking["popular"][part]))
+        if figures.get("rows")
+    ]
+    if rows:
+        k = ranking["k"]
+        say_table(("part", "list", f"NDCG@{k}", f"recall@{k}", "coverage", "rows"), rows)
+    else:
+        say("There are no liked entries that the ranker has not learned from, so its lists have no figures.")
+
+
+def _say_evaluation(result: Json) -> None:
+    if result["metrics"]:
+        parts = ((part, errors or {}) for part, errors in result["metrics"].items())
+        rows = ((part, *_errors(errors), errors.get("entries", 0)) for part, errors in parts)
+        say_table(("pairs", "RMSE", "MAE", "entries"), rows)
+    if result.get("ranking"):
+        _say_lists(result["ranking"], ("all",))
 
 
 def _say_outcome(result: Json) -> None:
@@ -79,33 +128,45 @@ def _say_outcome(result: Json) -> None:
     ]
     if rows:
         say_table(("part", "RMSE", "MAE", "baseline RMSE", "baseline MAE", "entries"), rows)
+    if result.get("ranking"):
+        _say_lists(result["ranking"], ("validation", "test"))
 
 
 def _say_comparison(report: Json) -> None:
-    def spread(figure: Json) -> str:
+    recipes, baseline = report["recipes"], report["baseline"]
+    has_rankers = any(recipe.get("ranking") for recipe in recipes)
+
+    def spread(figure: Json | None) -> str:
+        if figure is None:
+            return ABSENT
         return number(figure["mean"]) + (f" ± {figure['std']:.2g}" if figure["std"] else "")
 
     def mean(figure: Json, digits: int) -> str | None:
         return None if figure["mean"] is None else f"{figure['mean']:.{digits}f}"
 
+    def figures(recipe: Json) -> list[str]:
+        cells = [recipe["rmse"], recipe["mae"]] if baseline else []
+        if has_rankers:
+            own = recipe.get("ranking") or {}
+            cells += [own.get("ndcg"), own.get("popular", {}).get("ndcg"), own.get("recall")]
+        return [spread(cell) for cell in cells]
+
     rows = [
         (
             recipe["name"],
-            spread(recipe["rmse"]),
-            spread(recipe["mae"]),
+            *figures(recipe),
             mean(recipe["iterations"], 0),
             mean(recipe["seconds"], 2),
             f"{recipe['wins']}/{recipe['losses']}",
             f"{recipe['friedman_rank']:.2f}",
         )
-        for recipe in report["recipes"]
+        for recipe in recipes
     ]
-    baseline = (
-        "baseline",
-        spread(report["baseline"]["rmse"]),
-        spread(report["baseline"]["mae"]),
-        *[None] * 4,
-    )
-    say_table(("recipe", "RMSE", "MAE", "iterations", "seconds", "wins/losses", "rank"), [*rows, baseline])
+    if baseline:
+        rows.append(("baseline", *figures(baseline), *[None] * 4))
+    header = ["recipe", "RMSE", "MAE"] if baseline else ["recipe"]
+    header += ["NDCG", "popular NDCG", "recall"] if has_rankers else []
+    say_table([*header, "iterations", "seconds", "wins/losses", "rank"], rows)
     test = "" if report["friedman_p"] is None else f"; Friedman's test gives p = {report['friedman_p']:.2g}"
-    say(f"Errors on the {report['part']} entries, over {plural(len(report['seeds']), 'seed')}{test}.")
+    what = "Figures" if has_rankers else "Errors"
+    say(f"{what} on the {report['part']} entries, over {plural(len(report['seeds']), 'seed')}{test}.")
