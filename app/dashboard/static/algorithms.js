@@ -5,7 +5,7 @@ import { algorithmName } from "./format.js";
 
 let known = null;
 
-/** `trainers` and `refiners`, each a list of [name, label] with the default first. */
+/** `trainers`, `refiners` and `rankers`, each a list of [name, label] with the default first. */
 export async function algorithms() {
   return (known ??= read(await get("openapi.json")));
 }
@@ -13,14 +13,17 @@ export async function algorithms() {
 function read({ paths, components }) {
   function members(schema) {
     if (schema.$ref) return members(components.schemas[schema.$ref.split("/").at(-1)]);
-    return schema.anyOf ? schema.anyOf.flatMap(members) : (schema.properties?.algorithm ?? []);
+    return schema.anyOf ? schema.anyOf.flatMap(members) : (schema.properties ?? []);
   }
-  function choices(action) {
+  function body(action) {
     const route = Object.keys(paths).find((path) => path.endsWith(`/${action}`));
-    const found = members(paths[route].post.requestBody.content["application/json"].schema);
-    return found
+    return paths[route].post.requestBody.content["application/json"].schema;
+  }
+  const choices = (schema) =>
+    members(schema)
+      .map((fields) => fields.algorithm)
       .toSorted((a, b) => ("default" in b) - ("default" in a))
       .map((one) => [one.const, algorithmName(one.const)]);
-  }
-  return { trainers: choices("train"), refiners: choices("refine") };
+  const rankers = choices(members(body("train"))[0].ranking);
+  return { trainers: choices(body("train")), refiners: choices(body("refine")), rankers };
 }

@@ -8,7 +8,9 @@ const NAMES = {
   als: "ALS",
   bas: "BAS",
   bas_adam: "BAS-ADAM",
+  ease: "EASE",
   hpl: "HPL",
+  ials: "iALS",
   plfa: "PLFA",
   sgd: "SGD",
 };

@@ -1,4 +1,5 @@
 // A version's errors beside those of the baseline: the mean, plus a bias for each row and column.
+// And its ranker's figures beside those of a list of the most popular columns.
 
 import { html } from "./dom.js";
 import { count, error, percent } from "./format.js";
@@ -9,6 +10,12 @@ export function measured({ metrics, baseline }) {
   if (!part) return null;
   const [ours, theirs] = [metrics[part], baseline?.[part] ?? {}];
   return { part, ours, theirs, gain: theirs.rmse ? 1 - ours.rmse / theirs.rmse : null };
+}
+
+/** As `measured`, for the ranker's lists and the popular one. */
+export function ranked({ ranking }) {
+  const part = ["test", "validation", "all"].find((name) => ranking?.[name]?.rows);
+  return part ? { part, k: ranking.k, ours: ranking[part], theirs: ranking.popular[part] } : null;
 }
 
 export function gainText(gain) {
@@ -22,6 +29,20 @@ export function gainText(gain) {
 
 /** Items for `stats`. */
 export function scoreItems(version) {
+  return [...(measured(version) || !version.ranking ? errorItems(version) : []), ...listItems(version)];
+}
+
+export function listItems(version) {
+  const scores = ranked(version);
+  if (!scores) return version.ranking ? [["Lists", "–", "no liked entries to score them on"]] : [];
+  const { k, ours, theirs } = scores;
+  return [
+    [`NDCG@${k}`, error(ours.ndcg), `popular list ${error(theirs.ndcg)}`],
+    [`Recall@${k}`, error(ours.recall), `popular list ${error(theirs.recall)}`],
+  ];
+}
+
+function errorItems(version) {
   const scores = measured(version);
   if (!scores) return [["Errors", "–", "no entries were held out"]];
   const { part, ours, theirs, gain } = scores;

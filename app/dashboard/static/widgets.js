@@ -66,8 +66,9 @@ function terms(kind, items) {
 export const stats = (items) => terms("stats", items);
 export const facts = (items) => terms("facts", items);
 
-/** Each column is [title, item => content, classes]. */
-export function table(label, columns, items) {
+/** Each column is [title, item => content, classes], or false to leave it out. */
+export function table(label, offered, items) {
+  const columns = offered.filter(Boolean);
   const head = columns.map(([title, , classes = ""]) => html(`th${classes}`, { scope: "col" }, title));
   const row = (item, index) =>
     html(

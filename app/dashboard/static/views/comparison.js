@@ -10,13 +10,14 @@ const USUAL_LEVEL = 0.05;
 
 const title = ({ name }) =>
   /^[a-z0-9_]+(\+[a-z0-9_]+)?$/.test(name) ? name.split("+").map(algorithmName).join(" + ") : name;
-const spread = ({ mean, std }) => [
+const spread = ({ mean, std } = {}) => [
   error(mean),
   std > 0 && html("span.soft.small.wide-only", ` ± ${number(std, 2)}`),
 ];
 
 export function comparison({ recipes, seeds, part, baseline, friedman_p: p }) {
   const best = Math.min(...recipes.map((recipe) => recipe.friedman_rank));
+  const [hasErrors, hasRankers] = [Boolean(baseline.rmse), recipes.some((recipe) => recipe.ranking)];
   const columns = [
     [
       "Recipe",
@@ -27,8 +28,10 @@ export function comparison({ recipes, seeds, part, baseline, friedman_p: p }) {
       ],
       ".text",
     ],
-    ["RMSE", (recipe) => spread(recipe.rmse), ".end"],
-    ["MAE", (recipe) => spread(recipe.mae), ".end"],
+    hasErrors && ["RMSE", (recipe) => spread(recipe.rmse), ".end"],
+    hasErrors && ["MAE", (recipe) => spread(recipe.mae), ".end"],
+    hasRankers && ["NDCG", (recipe) => spread(recipe.ranking?.ndcg), ".end"],
+    hasRankers && ["Popular NDCG", (recipe) => spread(recipe.ranking?.popular.ndcg), ".end.soft"],
     ["Iterations", (recipe) => number(recipe.iterations.mean, 3), ".end.wide-only"],
     ["Time", (recipe) => duration(recipe.seconds.mean), ".end"],
     ["Wins / losses", (recipe) => `${recipe.wins} / ${recipe.losses}`, ".end.wide-only"],
@@ -37,13 +40,14 @@ export function comparison({ recipes, seeds, part, baseline, friedman_p: p }) {
   const verdict =
     p != null &&
     ` Friedman's test gives p = ${number(p, 2)}: ${p < USUAL_LEVEL ? "the order is unlikely to be chance" : "the order may be chance"}.`;
-  const remark = `Errors on the ${part} entries, as mean and standard deviation over ${plural(seeds.length, "seed")}.`;
+  const remark = `On the ${part} entries, as mean and standard deviation over ${plural(seeds.length, "seed")}.`;
   const footer = html(
     "p.soft.small",
-    `The baseline has RMSE ${error(baseline.rmse.mean)} and MAE ${error(baseline.mae.mean)}.`,
+    hasErrors && `The baseline has RMSE ${error(baseline.rmse.mean)} and MAE ${error(baseline.mae.mean)}.`,
     verdict,
   );
-  const plots = ["rmse", "mae"].map((metric) =>
+  const metrics = [hasErrors && ["rmse", "mae"], hasRankers && "ndcg"].flat().filter(Boolean);
+  const plots = metrics.map((metric) =>
     card({ title: `${metric.toUpperCase()} of each run` }, runs(recipes, metric)),
   );
   return [
@@ -83,7 +87,8 @@ function runs(recipes, metric) {
       const stops = recipes
         .flatMap((recipe) => scored(recipe).map((run) => stop(recipe, run)))
         .toSorted((a, b) => a.x - b.x);
-      return { shapes: [lines, axis], area, stops, caption: "A dot for each seed; further left is better." };
+      const caption = `A dot for each seed; further ${metric === "ndcg" ? "right" : "left"} is better.`;
+      return { shapes: [lines, axis], area, stops, caption };
     },
   );
 }

@@ -65,7 +65,7 @@ function readingOptions() {
   return more(
     "Name and reading options",
     input("Name", "name", { placeholder: "From the file" }),
-    select("Layout", "layout", [AUTOMATIC, ["triples", "Triples"], ["grid", "Grid"]]),
+    select("Layout", "layout", [AUTOMATIC, ["triples", "Triples"], ["grid", "Grid"], ["lists", "Lists"]]),
     select("Header", "header", [AUTOMATIC, ["true", "Yes"], ["false", "No"]]),
     input("Format", "format", automatic),
     input("Delimiter", "delimiter", automatic),
@@ -73,7 +73,7 @@ function readingOptions() {
     input("Encoding", "encoding", automatic),
     input("Row field", "row_field", automatic),
     input("Column field", "column_field", automatic),
-    input("Value field", "value_field", automatic),
+    input("Value field", "value_field", { placeholder: "Automatic, or none" }),
     input("Id field", "id_field", automatic),
     input("Ignore fields", "ignore_fields", { placeholder: "notes; date" }),
     input("Missing", "missing", { placeholder: "99; -1" }),

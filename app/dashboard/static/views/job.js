@@ -5,7 +5,7 @@ import * as api from "../api.js";
 import { hasRate, learningCurve, SEARCH, swarmRates } from "../curves.js";
 import { fill, html } from "../dom.js";
 import { algorithmName, count, duration, error, percent, plural, when, words } from "../format.js";
-import { scoreItems } from "../scores.js";
+import { listItems, scoreItems } from "../scores.js";
 import {
   action,
   badge,
@@ -28,6 +28,7 @@ const RETRY_MS = 1500;
 const STAGES = {
   prepare: "Preparing the entries",
   [SEARCH]: "Choosing the regularization",
+  ranking: "Training the ranker",
   refit: "Refitting on every entry",
   publish: "Storing the result",
 };
@@ -126,7 +127,8 @@ export async function jobView(signal, id) {
   show();
   follow();
   const source = job.matrix ? [" on the matrix ", link(`matrices/${job.matrix}`, job.matrix)] : "";
-  const remark = [state, " ", recipeText(job), source, `, asked for ${when(job.created_at)}`];
+  const recipe = recipeText(job, await isOfInteractions(job, signal));
+  const remark = [state, " ", recipe, source, `, asked for ${when(job.created_at)}`];
   return [
     heading(`${words(job.kind)} ${job.model ?? job.matrix}`, remark, cancel, open),
     trouble,
@@ -137,12 +139,19 @@ export async function jobView(signal, id) {
   ];
 }
 
-function recipeText({ kind, request }) {
+function recipeText({ kind, request }, ofInteractions) {
   if (request.recipes) return plural(request.recipes.length, "recipe");
-  return (
-    [request.algorithm, request.refine?.algorithm].filter(Boolean).map(algorithmName).join(", then ") ||
-    words(kind)
-  );
+  const stages = ofInteractions ? [] : [request.algorithm, request.refine?.algorithm];
+  const ranker = request.ranking && `${algorithmName(request.ranking.algorithm)} ranker`;
+  const names = [...stages.filter(Boolean).map(algorithmName), ranker];
+  return names.filter(Boolean).join(", then ") || words(kind);
+}
+
+/** A request names a trainer even where there are no values for it. The matrix may have been deleted. */
+async function isOfInteractions({ request, matrix }, signal) {
+  if (!request.ranking || !matrix) return false;
+  const described = await api.get(`v1/matrices/${matrix}`, {}, signal).catch(() => null);
+  return described?.kind === "interactions";
 }
 
 function stageText({ state, progress, attempt }) {
@@ -159,7 +168,8 @@ function ending({ state, kind, result, error: cause }) {
     return notice("warning", "Cancelled", "Nothing was stored, and the live version is as it was.");
   if (!result) return null;
   if (kind === "compare") return comparison(result);
-  if (kind === "evaluate") return evaluation(result);
+  if (kind === "evaluate")
+    return [result.ranking && stats(listItems(result)), result.metrics && evaluation(result)];
   const verdict = !result.versions.length
     ? notice("info", "No new version", `No round lowered the validation error of version ${result.version}.`)
     : notice(

@@ -24,7 +24,7 @@ const DELIMITERS = { ",": "comma", ";": "semicolon", "\t": "tab", " ": "spaces",
 
 export async function matrixView(signal, name) {
   const path = `v1/matrices/${name}`;
-  const [matrix, { trainers, refiners }] = await Promise.all([api.get(path, {}, signal), algorithms()]);
+  const [matrix, offered] = await Promise.all([api.get(path, {}, signal), algorithms()]);
   const outcome = html("div.stack");
   const save = action("button", "Download CSV", outcome, () =>
     api.download(`${path}/entries`, { format: "csv" }, `${name}.csv`),
@@ -42,6 +42,7 @@ export async function matrixView(signal, name) {
     go("");
   });
   const { values, distribution } = matrix;
+  const hasValues = matrix.kind !== "interactions";
   const perSide = (side, amount) => {
     const caption = `${number(matrix.entries / amount, 3)} on average`;
     return card(
@@ -50,8 +51,9 @@ export async function matrixView(signal, name) {
     );
   };
   const spread = `Mean ${number(values.mean, 3)}, standard deviation ${number(values.std, 3)}`;
+  const kind = hasValues ? "Matrix" : "Interactions";
   return [
-    heading(name, `Matrix, revision ${matrix.revision}, stored ${when(matrix.created_at)}`, save, drop),
+    heading(name, `${kind}, revision ${matrix.revision}, stored ${when(matrix.created_at)}`, save, drop),
     outcome,
     warnings(matrix.warnings),
     stats([
@@ -59,18 +61,20 @@ export async function matrixView(signal, name) {
       ["Columns", count(matrix.columns)],
       ["Entries", count(matrix.entries)],
       ["Known", percent(matrix.density)],
-      ["Range", `${number(values.min)} to ${number(values.max)}`],
+      hasValues
+        ? ["Range", `${number(values.min)} to ${number(values.max)}`]
+        : ["Highest count of a pair", count(values.max)],
     ]),
     html(
       "div.columns",
-      card({ title: "Values" }, valueHistogram(distribution.values, spread)),
+      hasValues && card({ title: "Values" }, valueHistogram(distribution.values, spread)),
       perSide("row", matrix.rows),
       perSide("column", matrix.columns),
     ),
     html(
       "div.columns",
-      training(path, matrix, trainers, refiners),
-      html("div.stack", howRead(matrix), comparing(path)),
+      hasValues ? training(path, matrix, offered) : ranking(path, matrix, offered),
+      html("div.stack", howRead(matrix), comparing(path, hasValues)),
     ),
   ];
 }
@@ -88,7 +92,7 @@ function howRead({ read_as: readAs }) {
   return card({ title: "How it was read" }, content);
 }
 
-function training(path, matrix, trainers, refiners) {
+function training(path, matrix, { trainers, refiners, rankers }) {
   const ownScales = matrix.warnings.some(({ code }) => code === "column_ranges_differ");
   const byDefault = { type: "number", placeholder: "Default" };
   const fields = [
@@ -96,6 +100,7 @@ function training(path, matrix, trainers, refiners) {
       "div.fields",
       select("Train with", "algorithm", trainers),
       select("Then refine with", "refine", [...refiners, ["", "Nothing"]]),
+      select("Ranker, to recommend", "ranking", [["", "None"], ...rankers]),
     ),
     more(
       "More options",
@@ -120,22 +125,34 @@ function training(path, matrix, trainers, refiners) {
       ),
     ),
   ];
-  const start = async ({ refine, ...recipe }) => {
-    const job = await api.post(`${path}/train`, { ...recipe, refine: refine && { algorithm: refine } });
-    go(`jobs/${job.id}`);
-  };
   const remark =
     "The defaults suit most data. Some entries are held out, so that the errors you see are honest.";
-  return card({ title: "Train a model", remark }, form("Train", fields, start));
+  return card({ title: "Train a model", remark }, form("Train", fields, starter(path)));
 }
 
-function comparing(path) {
+function ranking(path, matrix, { rankers }) {
+  const fields = html(
+    "div.fields",
+    select("Ranker", "ranking", rankers),
+    input("Model name", "model", { placeholder: matrix.name }),
+  );
+  const remark = "Interactions have no values to predict, so the model learns what each row would choose.";
+  return card({ title: "Train a model", remark }, form("Train", fields, starter(path)));
+}
+
+function starter(path) {
+  const stage = (algorithm) => algorithm && { algorithm };
+  return async ({ refine, ranking, ...recipe }) => {
+    const body = { ...recipe, refine: stage(refine), ranking: stage(ranking) };
+    go(`jobs/${(await api.post(`${path}/train`, body)).id}`);
+  };
+}
+
+function comparing(path, hasValues) {
   const outcome = html("div.stack");
   const start = action("button", "Compare", outcome, async () =>
     go(`jobs/${(await api.post(`${path}/compare`, {})).id}`),
   );
-  return card(
-    { title: "Compare algorithms", remark: "Adam, PLFA, HPL and A²BAS, on the same splits.", tools: start },
-    outcome,
-  );
+  const remark = `${hasValues ? "Adam, PLFA, HPL and A²BAS" : "Every ranker"}, on the same splits.`;
+  return card({ title: "Compare algorithms", remark, tools: start }, outcome);
 }

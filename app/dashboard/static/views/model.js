@@ -4,7 +4,7 @@ import { algorithms } from "../algorithms.js";
 import * as api from "../api.js";
 import { fill, html } from "../dom.js";
 import { algorithmName, count, error, plural, when } from "../format.js";
-import { gainText, measured, scoreItems } from "../scores.js";
+import { gainText, measured, ranked, scoreItems } from "../scores.js";
 import {
   action,
   badge,
@@ -20,6 +20,9 @@ import {
   table,
 } from "../widgets.js";
 import { predicting, recommending, someIds } from "./queries.js";
+
+// A version of interactions is a ranker alone, and so has the ranker's name for its algorithm.
+const hasValues = ({ algorithm, ranking }) => algorithm !== ranking?.algorithm;
 
 export async function modelView(signal, name) {
   const path = `v1/models/${name}`;
@@ -70,16 +73,19 @@ export async function modelView(signal, name) {
         uses,
         html(
           "div.columns",
-          html("div.stack", predicting(path, ids), refining(path, refiners)),
-          html("div.stack", recommending(path, ids), saving(path, name)),
+          hasValues(live) && html("div.stack", predicting(path, ids), refining(path, refiners)),
+          html("div.stack", recommending(path, ids, live.ranking, hasValues(live)), saving(path, name, live)),
         ),
       );
   }
   show(versions);
 
   const source = shown.matrix ? [", from the matrix ", link(`matrices/${shown.matrix}`, shown.matrix)] : "";
-  const remark =
-    "The baseline is the mean plus a bias for each row and column. No job replaces a pinned version.";
+  const remark = [
+    versions.some(hasValues) && "The baseline is the mean plus a bias for each row and column. ",
+    versions.some(ranked) && "NDCG scores the ranker's lists; higher is better. ",
+    "No job replaces a pinned version.",
+  ];
   return [
     heading(
       name,
@@ -110,6 +116,16 @@ function versionsTable(versions, live, setLive) {
     algorithmName(algorithm),
     html("span.soft", imported ? ", imported" : parent && ` from ${parent}`),
   ];
+  const errors = [
+    ["RMSE", (version) => error(measured(version)?.ours.rmse), ".end"],
+    ["MAE", (version) => error(measured(version)?.ours.mae), ".end.wide-only"],
+    ["Baseline RMSE", (version) => error(measured(version)?.theirs.rmse), ".end.soft.wide-only"],
+    ["Against it", against],
+  ];
+  const lists = [
+    ["NDCG", (version) => error(ranked(version)?.ours.ndcg), ".end"],
+    ["Popular NDCG", (version) => error(ranked(version)?.theirs.ndcg), ".end.soft.wide-only"],
+  ];
   const columns = [
     [
       "Version",
@@ -122,10 +138,8 @@ function versionsTable(versions, live, setLive) {
         ),
     ],
     ["Made by", made, ".wide-only"],
-    ["RMSE", (version) => error(measured(version)?.ours.rmse), ".end"],
-    ["MAE", (version) => error(measured(version)?.ours.mae), ".end.wide-only"],
-    ["Baseline RMSE", (version) => error(measured(version)?.theirs.rmse), ".end.soft.wide-only"],
-    ["Against it", against],
+    ...(versions.some(hasValues) ? errors : []),
+    ...(versions.some(ranked) ? lists : []),
     [
       "Made",
       (version) =>
@@ -153,7 +167,7 @@ function refining(path, refiners) {
   );
 }
 
-function saving(path, name) {
+function saving(path, name, version) {
   const outcome = html("div.stack");
   const completed = (label, format) =>
     action("button", label, outcome, () =>
@@ -162,15 +176,15 @@ function saving(path, name) {
   const factors = action("button", "Factors (.npz)", outcome, () =>
     api.download(`${path}/export`, {}, `${name}.npz`),
   );
-  const remark = "The completed table has your entries as they were, and every blank filled.";
-  return card(
-    { title: "Download", remark },
-    html(
-      "div.row",
-      completed("Completed table (.csv)", "csv"),
-      completed("Completed table (.xlsx)", "xlsx"),
-      factors,
-    ),
-    outcome,
+  const lists = action("button", "Every row's list (.csv)", outcome, () =>
+    api.download(`${path}/recommendations`, {}, `${name}-recommendations.csv`),
   );
+  const remark =
+    hasValues(version) && "The completed table has your entries as they were, and every blank filled.";
+  const tables = hasValues(version) && [
+    completed("Completed table (.csv)", "csv"),
+    completed("Completed table (.xlsx)", "xlsx"),
+  ];
+  const buttons = html("div.row", tables, version.ranking && lists, factors);
+  return card({ title: "Download", remark }, buttons, outcome);
 }

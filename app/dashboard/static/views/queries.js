@@ -11,9 +11,11 @@ const FALLBACKS = {
   row_bias: "The model has not seen this column, so the answer rests on the row alone.",
   column_bias: "The model has not seen this row, so the answer rests on the column alone.",
   global_mean: "The model has seen neither this row nor this column, so this is the overall mean.",
+  popular: "The ranker has nothing personal to go on, so it lists the most popular.",
 };
 
-const fallback = ({ basis }) => basis in FALLBACKS && notice("warning", "Unknown id", FALLBACKS[basis]);
+const fallback = ({ basis }) =>
+  basis in FALLBACKS && notice("warning", basis === "popular" ? "Note" : "Unknown id", FALLBACKS[basis]);
 const id = (text) => html("strong", html("bdi", text));
 
 /** A row and a column to start the forms with. The API lists no ids, but it ranks them for a stranger. */
@@ -54,13 +56,14 @@ export function predicting(path, ids) {
   );
 }
 
-export function recommending(path, ids) {
+export function recommending(path, ids, hasRanker, hasValues) {
   const subject = input("For the row", "id", { required: true, value: ids.row });
   const sides = select("Rank", "side", [
     ["row", "Columns"],
     ["column", "Rows"],
   ]);
   const order = select("Best is", "order", [
+    ...(hasRanker ? [["", "Most relevant"]] : []),
     ["highest", "Highest"],
     ["lowest", "Lowest"],
   ]);
@@ -69,17 +72,22 @@ export function recommending(path, ids) {
     subject.querySelector("input").value = ids[target.value] ?? "";
   };
   async function recommend({ side, id: text, order }) {
-    const answer = await api.post(`${path}/recommend`, { [side]: text, order, n: RECOMMENDATIONS });
+    const question = { [side]: text, order, by: order && "value", n: RECOMMENDATIONS };
+    const answer = await api.post(`${path}/recommend`, question);
     const columns = [
       ["#", (_, index) => index + 1, ".soft"],
       [side === "row" ? "Column" : "Row", (item) => html("bdi", item.id), ".text"],
-      ["Estimate", (item) => number(item.value), ".end"],
+      !order && ["Score", (item) => number(item.score), ".end"],
+      hasValues && ["Estimate", (item) => number(item.value), ".end"],
     ];
     const none = empty("Nothing to recommend", `Every entry of this ${side} is already known.`);
     return [fallback(answer), answer.items.length ? table("Recommendations", columns, answer.items) : none];
   }
+  const remark = hasRanker
+    ? "The higher its score, the likelier something is to be chosen."
+    : "The best of the cells that are still blank. For what is likely to be chosen, train with a ranker.";
   return card(
-    { title: "Recommend", remark: "The best of the cells that are still blank." },
-    form("Recommend", html("div.fields", sides, subject, order), recommend),
+    { title: "Recommend", remark },
+    form("Recommend", html("div.fields", sides, subject, hasValues && order), recommend),
   );
 }
