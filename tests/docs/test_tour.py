@@ -26,4 +26,5 @@ def test_the_tour_with_curl_does_what_it_says(start_server, sqlite_url, tmp_path
     # The file's formula gives 2.27 for this pair.
     assert one["lower"] < one["value"] == pytest.approx(2.27, abs=0.4)
     assert many["values"][0] == pytest.approx(one["value"])
-    assert len(best["items"]) == 3
+    assert (best["basis"], len(best["items"])) == ("ranker", 3)
+    assert result["ranking"]["test"]["ndcg"] > result["ranking"]["popular"]["test"]["ndcg"]
