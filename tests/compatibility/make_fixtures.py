@@ -1,18 +1,21 @@
 """Record what this release stores and promises, for later releases to be tested against.
 
-    python -m tests.compatibility.make_fixtures
+    python -m tests.compatibility.make_fixtures [SET]
 
-It writes fixtures/<release>/ from a synthetic matrix, and needs Postgres's programs installed.
-Run it when making a release. Never run it for a release that is already out.
+It writes fixtures/SET/ from synthetic matrices, and needs Postgres's programs installed. SET defaults to the
+release's number. Run it when making a release or a new stored format. It never overwrites a set.
 """
 
 import gzip
 import json
+import shutil
+import sys
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
 from tests.support.api import finish, synthetic_entries, train, upload
+from tests.support.engine import tastes
 from tests.support.postgres import Postgres
 from tests.support.processes import Server, run_a2bas
 
@@ -33,6 +36,32 @@ DATABASE_QUESTIONS = [
     ("GET", "/v1/matrices/synthetic/revisions", None),
     ("GET", "/v1/jobs", None),
 ]
+LIST_QUESTIONS = [
+    ("recommend", {"row": "r2", "n": 3, "explain": True}),
+    ("recommend", {"column": "g1-2", "n": 3}),
+    ("recommend", {"known": {"g0-1": 5, "g0-4": 4}, "n": 3}),
+    ("similar", {"column": "g0-2", "n": 3}),
+]
+VALUE_QUESTIONS = [
+    ("recommend", {"row": "r2", "n": 3, "by": "value"}),
+    ("predict", {"rows": ["r0", "r1"], "columns": ["g0-0", "g0-3"]}),
+]
+# For each model with a ranker: one that has values too, and one of interactions.
+RANKER_QUESTIONS = {
+    model: [("POST", f"/v1/models/{model}/{route}", body) for route, body in questions]
+    for model, questions in {"rated": LIST_QUESTIONS + VALUE_QUESTIONS, "clicked": LIST_QUESTIONS}.items()
+}
+DATABASE_QUESTIONS += [
+    *RANKER_QUESTIONS["rated"],
+    *RANKER_QUESTIONS["clicked"],
+    ("GET", "/v1/models/rated/versions", None),
+    ("GET", "/v1/models/clicked/versions", None),
+    ("GET", "/v1/matrices/clicked/revisions", None),
+]
+EXPORTS = {
+    "export": (MODEL, MODEL_QUESTIONS),
+    **{f"export-{model}": (f"/v1/models/{model}", asked) for model, asked in RANKER_QUESTIONS.items()},
+}
 
 
 def populate(client):
@@ -43,6 +72,15 @@ def populate(client):
     for algorithm in "a2bas", "bayes":
         job = finish(client, client.post(f"{MODEL}/refine", json={"algorithm": algorithm, "promote": True}))
         assert job["state"] == "succeeded", job
+
+    ratings = tastes(rows=48, groups=2, size=10)
+    upload(client, "rated", ratings)
+    ranking = {"algorithm": "ials", "options": {"factors": 4}}
+    train(client, "rated", factors=3, regularization=0.05, max_epochs=8, ranking=ranking)
+    clicks = [[row, column] for row, column, value in ratings if value > 1]
+    upload(client, "clicked", clicks)
+    client.post("/v1/matrices/clicked/entries", json={"entries": clicks[::7]}).raise_for_status()
+    train(client, "clicked", ranking={"algorithm": "ease"})
 
 
 def record(client, questions):
@@ -59,9 +97,7 @@ def write_json(file, value, indent=None):
     file.write_text(json.dumps(value, indent=indent, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
-def main():
-    release = FIXTURES / version("a2bas")
-    release.mkdir(parents=True, exist_ok=True)
+def write_set(release):
     with tempfile.TemporaryDirectory() as folder, Postgres() as postgres:
         for kind, url in {"sqlite": f"sqlite:///{folder}/a2bas.sqlite3", "postgres": postgres.url}.items():
             with Server(url) as server:
@@ -71,17 +107,29 @@ def main():
                     release / f"{kind}-answers.json", record(client, MODEL_QUESTIONS + DATABASE_QUESTIONS)
                 )
                 if kind == "sqlite":
-                    (release / "export.npz").write_bytes(
-                        client.get(f"{MODEL}/export").raise_for_status().content
-                    )
-                    write_json(release / "export-answers.json", record(client, MODEL_QUESTIONS))
+                    for stem, (model, questions) in EXPORTS.items():
+                        export = client.get(f"{model}/export").raise_for_status().content
+                        (release / f"{stem}.npz").write_bytes(export)
+                        write_json(release / f"{stem}-answers.json", record(client, questions))
                     write_json(release / "openapi.json", client.get("/openapi.json").json())
                 backup = Path(folder, f"{kind}.backup")
                 run_a2bas("backup", backup, database_url=url).check_returncode()
                 (release / f"{kind}.backup.gz").write_bytes(gzip.compress(backup.read_bytes(), mtime=0))
+
+
+def main(name=None):
+    release = FIXTURES / (name or version("a2bas"))
+    if release.exists():
+        sys.exit(f"{release} exists, and a set is never overwritten. Name a new one.")
+    # Made elsewhere, so that a failure leaves no half of a set.
+    with tempfile.TemporaryDirectory() as draft:
+        write_set(Path(draft))
+        release.mkdir()
+        for file in Path(draft).iterdir():
+            shutil.copy(file, release)
     for file in sorted(release.iterdir()):
         print(f"{file.stat().st_size:9,}  {file.name}")
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -11,7 +11,7 @@ from importlib.metadata import version
 import numpy as np
 import pytest
 
-from tests.compatibility.make_fixtures import FIXTURES, MODEL
+from tests.compatibility.make_fixtures import EXPORTS, FIXTURES, MODEL, RANKER_QUESTIONS, main
 from tests.support.api import finish
 from tests.support.processes import Server
 from tests.support.restore import restore
@@ -41,6 +41,11 @@ def test_this_release_has_its_fixtures():
     assert (FIXTURES / version("a2bas")).is_dir()
 
 
+def test_a_set_of_fixtures_is_never_overwritten(tmp_path):
+    with pytest.raises(SystemExit, match="never overwritten"):
+        main(tmp_path)
+
+
 @RELEASES
 def test_an_old_database_answers_as_it_did_and_goes_on_learning(
     release, database_url, tmp_path, start_server
@@ -57,6 +62,16 @@ def test_an_old_database_answers_as_it_did_and_goes_on_learning(
     job = finish(client, client.post(f"{MODEL}/update", json={"version": 1, "promote": True}))
     assert job["state"] == "succeeded", job
     assert client.get(f"{MODEL}/predict?row=new&column=c2").json()["basis"] == "factors"
+
+    for model in RANKER_QUESTIONS:
+        if (release / f"export-{model}.npz").exists():
+            entry = ["new", "g0-1", 5] if model == "rated" else ["new", "g0-1"]
+            client.post(f"/v1/matrices/{model}/entries", json={"entries": [entry]}).raise_for_status()
+            job = finish(client, client.post(f"/v1/models/{model}/update", json={"promote": True}))
+            assert job["state"] == "succeeded", job
+            assert (
+                client.post(f"/v1/models/{model}/recommend", json={"row": "new"}).json()["basis"] == "ranker"
+            )
 
 
 # Python runs this first in the server, and in each of its children.
@@ -88,14 +103,15 @@ def test_an_old_refined_version_is_updated_after_the_recipe_has_gained_a_field(r
     assert {(recipe["algorithm"], recipe["gained"]) for recipe in recipes} == {("a2bas", 3), ("bayes", 3)}
 
 
-@RELEASES
-def test_an_old_export_imports_and_answers_as_it_did(release, sqlite_client, name):
-    sqlite_client.post(
-        f"/v1/models/{name}/import", content=(release / "export.npz").read_bytes()
-    ).raise_for_status()
-    for recorded in read_json(release / "export-answers.json"):
+@pytest.mark.parametrize(
+    "export", sorted(FIXTURES.glob("*/*.npz")), ids=lambda file: f"{file.parent.name}-{file.stem}"
+)
+def test_an_old_export_imports_and_answers_as_it_did(export, sqlite_client, name):
+    sqlite_client.post(f"/v1/models/{name}/import", content=export.read_bytes()).raise_for_status()
+    model, _ = EXPORTS[export.stem]
+    for recorded in read_json(export.with_name(f"{export.stem}-answers.json")):
         method, path, body = recorded["request"]
-        answer = sqlite_client.request(method, path.replace(MODEL, f"/v1/models/{name}"), json=body).json()
+        answer = sqlite_client.request(method, path.replace(model, f"/v1/models/{name}"), json=body).json()
         assert_still_holds(recorded["answer"] | {"model": name, "version": 1}, answer, path)
 
 
