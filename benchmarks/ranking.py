@@ -34,10 +34,10 @@ Scorer = Callable[[np.ndarray], np.ndarray]
 
 
 def implicit_als(pairs: Any, threads: int, factors: int, penalty: float, confidence: float) -> Scorer:
-    model = AlternatingLeastSquares(
-        factors, penalty, confidence, iterations=15, num_threads=threads, random_state=0
-    )
     with threadpool_limits(1, "blas"):
+        model = AlternatingLeastSquares(
+            factors, penalty, confidence, iterations=15, num_threads=threads, random_state=0
+        )
         model.fit(pairs, show_progress=False)
     return lambda rows: model.user_factors[rows] @ model.item_factors.T
 
