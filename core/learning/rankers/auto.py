@@ -17,8 +17,10 @@ from core.queries.top import top_positions
 # iALS's share of the blend, and what the popular list may add to it.
 SHARES = np.linspace(0.05, 0.95, 10)
 POPULAR_SHARES = (0, 0.1, 0.3, 1, 3, 10)
-# A further share for the popular list must gain this much.
-WORTHWHILE = 1.003
+# Few rows say little of the share, so it is drawn to a usual one: a distance d costs PULL·d²/rows of merit.
+USUAL_SHARE, PULL = 0.65, 100
+# A further share for the popular list must gain this part of the merit, and the worth of so many rows.
+WORTHWHILE, WORTHWHILE_ROWS = 0.003, 5
 
 
 class Auto:
@@ -66,6 +68,7 @@ def _weigh(feedback: Feedback, rankers: list[Ranker]) -> list[float]:
 
     # The curve is smooth and its points are noisy, so the top of a fitted one is the better guess.
     curve = np.polynomial.Polynomial.fit(SHARES, [merit(share, 0) for share in SHARES], 2)
-    share = float(max(SHARES, key=curve))
-    merits = [merit(share, popular) / WORTHWHILE**k for k, popular in enumerate(POPULAR_SHARES)]
+    share = SHARES[np.argmax(curve(SHARES) * (1 - PULL * (SHARES - USUAL_SHARE) ** 2 / len(cases)))]
+    hurdle = 1 + WORTHWHILE + WORTHWHILE_ROWS / len(cases)
+    merits = [merit(share, popular) / hurdle**k for k, popular in enumerate(POPULAR_SHARES)]
     return weights(share, POPULAR_SHARES[int(np.argmax(merits))]).tolist()
