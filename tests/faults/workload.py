@@ -14,7 +14,7 @@ from tests.support.jobs import epochs
 MODEL = "main"
 DATA = [synthetic_entries(100, 60, seed=seed) for seed in range(3)]
 # Training stops far short of converging, so refining always makes a version.
-TRAINING = epochs(150) | {"promote": True, "refine": {"algorithm": "als", "max_rounds": 1}}
+TRAINING = epochs(150) | {"promote": True, "ranking": {}, "refine": {"algorithm": "als", "max_rounds": 1}}
 TRAINING["options"] |= {"learning_rate": 0.0002, "initial_spread": 0.1}
 REFINING = {"max_rounds": 4, "promote": True}
 PAIRS = {"rows": [f"r{k}" for k in range(100)], "columns": [f"c{k % 60}" for k in range(100)]}
