@@ -33,7 +33,8 @@ POST /v1/matrices/{}/remove  POST /v1/matrices/{}/revert  DELETE /v1/matrices/{}
 POST /v1/matrices/{}/train  POST /v1/matrices/{}/compare  POST /v1/jobs/{}/cancel
 POST /v1/models/{}/refine  POST /v1/models/{}/update  POST /v1/models/{}/evaluate
 DELETE /v1/models/{}  DELETE /v1/models/{}/versions/{}  PUT /v1/models/{}/live
-GET /v1/models/{}/recommendations  GET /v1/models/{}/completed  GET /v1/models/{}/export  POST /v1/models/{}/import
+GET /v1/models/{}/recommendations  GET /v1/models/{}/completed  GET /v1/models/{}/export
+POST /v1/models/{}/import
 """
 # What a request with no key, a wrong key, a read key and a write key gets. None: it is let through.
 REFUSALS = {OPEN: [None] * 4, READ: [401, 401, None, None], WRITE: [401, 401, 403, None]}
