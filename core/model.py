@@ -4,11 +4,12 @@ A position of -1 is an unknown id: its factors and bias count as zero.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
+from core.attributes import Attributes, BothSides
 from core.errors import NeedsValues
 from core.ids import Ids
 from core.objectives.calibration import LEVELS as LEVELS
@@ -36,11 +37,13 @@ class Side:
     variance: np.ndarray
     # Three lines over [factors, bias]: the centre m, λ₀ and λ of the penalty (λ₀ + λn)(x − m)².
     prior: np.ndarray
+    # Each of their ids is one of `ids`, though it may have had no entries.
+    attributes: Attributes | None = None
 
     @property
     def nbytes(self) -> int:
         arrays = (self.factors, self.biases, self.counts, self.noise, self.variance, self.prior)
-        return self.ids.nbytes + sum(array.nbytes for array in arrays)
+        return sum(part.nbytes for part in (self.ids, *arrays, self.attributes) if part is not None)
 
     def vector(self, position: int) -> Vectors:
         if position < 0:
@@ -97,6 +100,16 @@ class Model:
     def nbytes(self) -> int:
         ranker = self.ranker.nbytes if self.ranker else 0
         return self.rows.nbytes + self.columns.nbytes + 4 * self.scale.mean.nbytes + ranker
+
+    @property
+    def attributes(self) -> BothSides:
+        return self.rows.attributes, self.columns.attributes
+
+    def with_attributes(self, attributes: BothSides) -> "Model":
+        rows, columns = attributes
+        return replace(
+            self, rows=replace(self.rows, attributes=rows), columns=replace(self.columns, attributes=columns)
+        )
 
     def require_values(self, what: str) -> None:
         if not self.has_values:

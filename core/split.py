@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from core.attributes import BothSides
 from core.data.hashing import MASK
 from core.entries import Entries, Source
 from core.errors import EngineError
@@ -23,6 +24,7 @@ class Data:
     test: Source | None = None
     # The entries say how often a pair occurred, and there are no values to predict.
     interactions: bool = False
+    attributes: BothSides = (None, None)
 
 
 def hash_limits(split: Split) -> np.ndarray:

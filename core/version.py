@@ -2,16 +2,16 @@
 
 An array is named `<set>/<its path within the model>`, such as `served/rows/factors`. The set
 `served` answers requests. A refitted version also has `held_out`, which metrics, refining and updating
-use. Both share `rows/ids/<array>` and `columns/ids/<array>`.
+use. Both share what is under `rows/ids/`, `rows/attributes/`, and the same for `columns`.
 
 The manifest's `parts` names what a reader must understand to answer rightly. A reader refuses a part that it
 does not know, and brings an older manifest up to date before it looks at it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import reduce
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,14 +20,26 @@ from core.ids import Ids
 from core.model import Model
 from core.objectives.metrics import METRICS, TRAINING_METRIC
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
-from core.storing import factors, ranker
+from core.storing import attributes, factors, ranker
 from core.storing.arrays import ID_ARRAYS, SIDES, checked_array, checked_ids, damaged, read_ids
 from core.storing.factors import SIDE_ARRAYS as SIDE_ARRAYS
 
+
+class Part(NamedTuple):
+    # The format that it came with.
+    format: int
+    # Its arrays in a set, by their paths within a `Model`.
+    names: list[str]
+    is_in: Callable[[Model], bool]
+
+
 # The newest format. A version is written in the oldest that has its parts, for older releases' sake.
 FORMAT = 2
-# Each part, the format that it came with, and its arrays in a set.
-PARTS = {"factors": (1, factors.NAMES), "ranker": (2, ranker.NAMES)}
+PARTS = {
+    "factors": Part(1, factors.NAMES, lambda model: model.has_values),
+    "ranker": Part(2, ranker.NAMES, lambda model: model.ranker is not None),
+    "attributes": Part(2, [], lambda model: any(model.attributes)),
+}
 
 Recipe = TypeVar("Recipe", TrainRecipe, RefineRecipe)
 # For each of validation and test that has entries: each metric, and `entries`.
@@ -81,10 +93,11 @@ class Version:
 
 
 def pack(version: Version) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    parts = ["factors"] * version.served.has_values + ["ranker"] * (version.served.ranker is not None)
+    parts = [name for name, part in PARTS.items() if part.is_in(version.served)]
+    outlines, arrays = attributes.pack_both(version.served.attributes)
     training = {name: value for name, value in asdict(version.training).items() if value or name != "ranking"}
     manifest = {
-        "format": max(PARTS[part][0] for part in parts),
+        "format": max(PARTS[part].format for part in parts),
         "parts": parts,
         "algorithm": version.algorithm,
         "refitted": version.refitted,
@@ -97,8 +110,8 @@ def pack(version: Version) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "rows": len(version.served.rows.ids),
         "columns": len(version.served.columns.ids),
         "width": version.served.rows.factors.shape[1],
-    } | ({"ranking": version.ranking} if version.ranking else {})
-    arrays = {"kept": version.kept} | _arrays_of(version.served, "served", parts)
+    } | {name: own for name, own in (("ranking", version.ranking), ("attributes", outlines)) if own}
+    arrays |= {"kept": version.kept} | _arrays_of(version.served, "served", parts)
     if version.trained_range is not None:
         arrays["trained_range"] = version.trained_range
     if version.refitted:
@@ -117,7 +130,7 @@ def upgraded(manifest: Mapping[str, Any]) -> dict[str, Any]:
     if unknown := [part for part in parts if not isinstance(part, str) or part not in PARTS]:
         detail = f"The version needs the part {str(unknown[0])[:40]!r}, which this release does not know."
         raise EngineError("unknown_format", detail)
-    if not parts or manifest.get("format") != max(PARTS[part][0] for part in parts):
+    if not parts or manifest.get("format") != max(PARTS[part].format for part in parts):
         detail = (
             f"The version has format {manifest.get('format')!r}; this release reads up to format {FORMAT}."
         )
@@ -138,11 +151,12 @@ def stored_recipe(kind: type[Recipe], stored: Mapping[str, Any]) -> Recipe:
 def served_names(manifest: Mapping[str, Any]) -> list[str]:
     """The arrays that `served_model` needs."""
     ids = [f"{side}/ids/{name}" for side in SIDES for name in ID_ARRAYS]
-    return ids + [f"served/{name}" for name in _names(upgraded(manifest)["parts"])]
+    shared = ids + attributes.names_of_both(manifest.get("attributes", {}))
+    return shared + [f"served/{name}" for name in _names(upgraded(manifest)["parts"])]
 
 
 def served_model(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Model:
-    return _model(arrays, "served", [read_ids(arrays, side) for side in SIDES], upgraded(manifest)["parts"])
+    return _model(arrays, "served", [read_ids(arrays, side) for side in SIDES], upgraded(manifest))
 
 
 def unpack(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Version:
@@ -150,10 +164,10 @@ def unpack(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ver
     try:
         manifest = upgraded(manifest)
         ids = [checked_ids(read_ids(arrays, side), side) for side in SIDES]
-        served = _model(arrays, "served", ids, manifest["parts"])
+        served = _model(arrays, "served", ids, manifest)
         ranges = (2, len(served.scale.mean))
         return Version(
-            held_out=_model(arrays, "held_out", ids, manifest["parts"]) if manifest["refitted"] else served,
+            held_out=_model(arrays, "held_out", ids, manifest) if manifest["refitted"] else served,
             served=served,
             training=stored_recipe(TrainRecipe, manifest["training"]),
             refinements=tuple(stored_recipe(RefineRecipe, recipe) for recipe in manifest["refinements"]),
@@ -172,20 +186,25 @@ def unpack(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ver
 
 
 def _names(parts: list[str]) -> list[str]:
-    return list(dict.fromkeys(name for part in parts for name in PARTS[part][1]))
+    return list(dict.fromkeys(name for part in parts for name in PARTS[part].names))
 
 
 def _arrays_of(model: Model, prefix: str, parts: list[str]) -> dict[str, Any]:
     return {f"{prefix}/{name}": reduce(getattr, name.split("/"), model) for name in _names(parts)}
 
 
-def _model(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids], parts: list[str]) -> Model:
-    if "factors" not in parts:
+def _model(
+    arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids], manifest: Mapping[str, Any]
+) -> Model:
+    parts = manifest["parts"]
+    if "factors" in parts:
+        model = factors.read(arrays, prefix, ids)
+        model = replace(model, ranker=ranker.read(arrays, prefix, ids)) if "ranker" in parts else model
+    else:
         shapes = zip(SIDES, map(len, ids), strict=True)
         counts = [checked_array(arrays, f"{prefix}/{side}/counts", np.int32, (n,)) for side, n in shapes]
-        return Model.of_interactions(ids, counts, ranker.read(arrays, prefix, ids))
-    model = factors.read(arrays, prefix, ids)
-    return replace(model, ranker=ranker.read(arrays, prefix, ids)) if "ranker" in parts else model
+        model = Model.of_interactions(ids, counts, ranker.read(arrays, prefix, ids))
+    return model.with_attributes(attributes.read_both(arrays, manifest.get("attributes", {})))
 
 
 def _metrics(given: Mapping[str, Any]) -> Metrics:

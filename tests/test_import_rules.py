@@ -8,8 +8,9 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # From low to high. A module is in the most specific layer that names it, and imports from none above that.
 LAYERS = [
-    *(f"core.{name}" for name in ("errors", "ids", "entries", "recipe", "options", "algorithms", "kernels")),
-    *(f"core.{name}" for name in ("data", "matrix", "synthetic", "split", "objectives", "model", "queries")),
+    *(f"core.{name}" for name in ("errors", "ids", "entries", "attributes", "recipe", "options")),
+    *(f"core.{name}" for name in ("algorithms", "kernels", "data", "matrix", "synthetic", "split")),
+    *(f"core.{name}" for name in ("objectives", "model", "queries")),
     *(f"core.{name}" for name in ("storing", "version", "executor", "run", "learning", "pipeline", "update")),
     *(f"core.{name}" for name in ("evaluation", "comparison", "warmup")),
     "app.errors",

@@ -1,0 +1,71 @@
+"""Attributes as named arrays, for a version and for a matrix alike."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, get_args
+
+import numpy as np
+
+from core.attributes import Attributes, BothSides, Field, Kind
+from core.storing.arrays import ID_ARRAYS, SIDES, checked_array, damaged, read_ids
+
+# Each field's `name` and `kind`, as JSON.
+Outline = Sequence[Mapping[str, Any]]
+FIELD_ARRAYS = ("numbers", "starts", "codes")
+
+
+def outline_of(attributes: Attributes) -> Outline:
+    return [{"name": field.name, "kind": field.kind} for field in attributes.fields]
+
+
+def names(prefix: str, outline: Outline) -> list[str]:
+    """The arrays that `read` needs."""
+    ids = [f"ids/{name}" for name in ID_ARRAYS]
+    fields = [f"{k}/{name}" for k in range(len(outline)) for name in (*ids, *FIELD_ARRAYS)]
+    return [f"{prefix}/{name}" for name in (*ids, *fields)]
+
+
+def arrays_of(prefix: str, attributes: Attributes) -> dict[str, np.ndarray]:
+    arrays = [getattr(attributes.ids, name) for name in ID_ARRAYS]
+    for field in attributes.fields:
+        arrays += [getattr(field.levels, name) for name in ID_ARRAYS]
+        arrays += [getattr(field, name) for name in FIELD_ARRAYS]
+    return dict(zip(names(prefix, outline_of(attributes)), arrays, strict=True))
+
+
+def read(arrays: Mapping[str, np.ndarray], prefix: str, outline: Outline) -> Attributes:
+    ids, fields = read_ids(arrays, prefix), []
+    for k, given in enumerate(outline):
+        levels, kind = read_ids(arrays, f"{prefix}/{k}"), given["kind"]
+        numbers = checked_array(
+            arrays, f"{prefix}/{k}/numbers", np.float64, (len(levels) * (kind == "number"),)
+        )
+        starts = checked_array(arrays, f"{prefix}/{k}/starts", np.int64, (len(ids) + 1,))
+        codes = checked_array(arrays, f"{prefix}/{k}/codes", np.int32, (int(starts[-1]),))
+        if (
+            kind not in get_args(Kind)
+            or starts[0]
+            or (np.diff(starts) < 0).any()
+            or ((codes < 0) | (codes >= len(levels))).any()
+        ):
+            raise damaged(f"its attribute {str(given['name'])[:40]!r} does not fit its ids")
+        fields.append(Field(str(given["name"]), kind, levels, numbers, starts, codes))
+    return Attributes(ids, tuple(fields))
+
+
+def pack_both(both: BothSides) -> tuple[dict[str, Outline], dict[str, np.ndarray]]:
+    """The outline of each side that has attributes, and their arrays."""
+    given = {side: own for side, own in zip(SIDES, both, strict=True) if own}
+    arrays = [arrays_of(f"{side}/attributes", own) for side, own in given.items()]
+    outlines = {side: outline_of(own) for side, own in given.items()}
+    return outlines, {name: array for own in arrays for name, array in own.items()}
+
+
+def names_of_both(outlines: Mapping[str, Outline]) -> list[str]:
+    return [name for side, outline in outlines.items() for name in names(f"{side}/attributes", outline)]
+
+
+def read_both(arrays: Mapping[str, np.ndarray], outlines: Mapping[str, Outline]) -> BothSides:
+    rows, columns = (
+        read(arrays, f"{side}/attributes", outlines[side]) if side in outlines else None for side in SIDES
+    )
+    return rows, columns
