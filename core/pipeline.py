@@ -16,6 +16,7 @@ from core.learning.loop import Stage
 from core.learning.prepared import MIN_VALIDATION, NO_HASHES, Prepared, prepare
 from core.learning.rankers.stage import Ranked, rank_stage, with_ranker
 from core.learning.stages import StageResult, refine_stage, train_stage
+from core.learning.widening import narrowed, widened
 from core.objectives.metrics import TRAINING_METRIC, find_metric
 from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
 from core.run import Progress, Run
@@ -69,7 +70,7 @@ def train(data: Data, recipe: TrainRecipe, refit: bool = False, run: Run | None 
             )
         if recipe.ranking:
             outcome = ranked(outcome, rank_stage(executor, data, recipe, NO_HASHES, refit, ranking))
-    return outcome
+        return with_attributes(outcome, data)
 
 
 def refine(
@@ -80,13 +81,19 @@ def refine(
     parent.served.require_values("Refining")
     _check(recipe)
     stages = plan(run, [recipe.algorithm], refit)
+    parent = narrowed(parent, (data.source.rows, data.source.columns))
     with engine(run) as executor:
         prepared = prepare(executor, data, parent.training, parent.kept, parent.held_out.scale)
         made = refine_stage(prepared, parent, recipe, stages[0])
         outcome = finish(
             prepared, data, [made] if made else [], stages[-1] if refit else None, made is not None
         )
-    return replace(outcome, versions=[with_ranker(version, parent) for version in outcome.versions])
+        versions = [with_ranker(version, parent) for version in outcome.versions]
+        return with_attributes(replace(outcome, versions=versions), data)
+
+
+def with_attributes(outcome: Outcome, data: Data) -> Outcome:
+    return replace(outcome, versions=[widened(version, data) for version in outcome.versions])
 
 
 def _check(recipe: RefineRecipe) -> None:

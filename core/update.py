@@ -27,9 +27,10 @@ from core.learning.stages import (
 )
 from core.learning.trainers.descent import Start, small_start
 from core.learning.trainers.sgd import Scheduled
+from core.learning.widening import narrowed
 from core.model import Model
 from core.objectives.metrics import TRAINING_METRIC
-from core.pipeline import NO_OUTCOME, Outcome, engine, finish, plan, ranked, share_run
+from core.pipeline import NO_OUTCOME, Outcome, engine, finish, plan, ranked, share_run, with_attributes
 from core.recipe import RefineRecipe
 from core.run import Run
 from core.split import Data
@@ -50,13 +51,13 @@ def update(data: Data, parent: Version, refit: bool = False, run: Run | None = N
     fitting, ranking = share_run(run, data, recipe)
     with engine(run) as executor:
         if parent.served.has_values:
-            outcome = _update_values(executor, data, parent, refit, fitting)
+            outcome = _update_values(executor, data, narrowed(parent), refit, fitting)
         if recipe.ranking:
             earlier = parent.trace["ranking"]
             outcome = ranked(
                 outcome, rank_stage(executor, data, recipe, parent.kept, refit, ranking, earlier)
             )
-    return outcome
+        return with_attributes(outcome, data)
 
 
 def _update_values(executor: Executor, data: Data, parent: Version, refit: bool, run: Run) -> Outcome:

@@ -68,21 +68,7 @@ class Feedback:
         return Ranker.popular(self.signal, Popularity(rows, columns))
 
     def cases(self, part: Part) -> list[Case]:
-        """For the test, a row has seen its validation entries too. Validation looks at no test pair."""
-        cases: list[Case] = []
-        most, (rows, columns) = case_limit(len(self.ids[1])), map(len, self.ids)
-        for stripe in range(STRIPES):
-            if len(cases) == most:
-                break
-            held, training = self.executor.stripe(part, stripe), self.executor.stripe("training", stripe)
-            seen = (
-                concatenate([training, self.executor.stripe("validation", stripe)])
-                if part == "test"
-                else training
-            )
-            wanted = take(held, self.signal.is_hit(held.values) & (held.rows < rows))
-            cases += make_cases(wanted, training, take(seen, seen.columns < columns), most - len(cases))
-        return cases
+        return part_cases(self.executor.stripe, part, self.ids, self.signal)
 
     @cached_property
     def validation(self) -> list[Case]:
@@ -132,6 +118,25 @@ class Feedback:
                 ):
                     best = moved
         return choices(best)
+
+
+def part_cases(
+    read: Callable[[Part, int], Entries], part: Part, ids: tuple[Ids, Ids], signal: Signal
+) -> list[Case]:
+    """For the test, a row has seen its validation entries too. Validation looks at no test pair.
+
+    `read` gives a stripe's strengths, with an unknown id one past the last.
+    """
+    cases: list[Case] = []
+    most, (rows, columns) = case_limit(len(ids[1])), map(len, ids)
+    for stripe in range(STRIPES):
+        if len(cases) == most:
+            break
+        held, training = read(part, stripe), read("training", stripe)
+        seen = concatenate([training, read("validation", stripe)]) if part == "test" else training
+        wanted = take(held, signal.is_hit(held.values) & (held.rows < rows))
+        cases += make_cases(wanted, training, take(seen, seen.columns < columns), most - len(cases))
+    return cases
 
 
 class RankingAlgorithm(Protocol):

@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 
 from core.algorithms import RANKERS, find
+from core.entries import Entries
 from core.errors import EngineError
-from core.executor.protocol import Executor
+from core.executor.protocol import Executor, Part
 from core.learning.loop import Stage
 from core.learning.prepared import divide
-from core.learning.rankers.feedback import Choices, Feedback, RankingAlgorithm
+from core.learning.rankers.feedback import Choices, Feedback, RankingAlgorithm, part_cases
+from core.learning.stages import HELD_OUT
+from core.learning.widening import stripe_reader, widened_model
 from core.model import Model
 from core.objectives.relevance import Ranker
 from core.objectives.scale import ColumnMoments, fit_scale
 from core.objectives.signal import fit_signal
-from core.queries.list_quality import figures
+from core.queries.list_quality import Case, figures
 from core.recipe import RankingRecipe, TrainRecipe
 from core.split import Data
 from core.version import Version
@@ -69,7 +72,7 @@ def rank_stage(
         )
     else:
         (ranker, choices), tuned_on = algorithm.tune(feedback, asdict(row.resolve(recipe.options))), entries
-    report = _report(feedback, ranker, recipe)
+    report = _report(feedback, ranker, recipe, data)
     warnings = _warnings(feedback, report)
     served = held_out = _model(feedback, ranker)
     if refit and entries < data.source.entry_count:
@@ -112,10 +115,14 @@ def _model(feedback: Feedback, ranker: Ranker) -> Model:
     )
 
 
-def _report(feedback: Feedback, ranker: Ranker, recipe: RankingRecipe) -> dict[str, Any]:
-    cases = {"validation": feedback.validation, "test": feedback.cases("test")}
+def _report(feedback: Feedback, ranker: Ranker, recipe: RankingRecipe, data: Data) -> dict[str, Any]:
+    if any(data.attributes):
+        wide = widened_model(_model(feedback, ranker), data)
+        ranker, cases = wide.ranker or ranker, _wide_cases(feedback, wide, data)
+    else:
+        cases = {"validation": feedback.validation, "test": feedback.cases("test")}
     own, popular = (
-        {part: figures(one, cases[part], recipe.k) for part in cases} for one in (ranker, feedback.popular)
+        {part: figures(one, cases[part], recipe.k) for part in cases} for one in (ranker, ranker.baseline)
     )
     return {
         "k": recipe.k,
@@ -124,6 +131,23 @@ def _report(feedback: Feedback, ranker: Ranker, recipe: RankingRecipe) -> dict[s
         **own,
         "popular": popular,
     }
+
+
+def _wide_cases(feedback: Feedback, wide: Model, data: Data) -> dict[str, list[Case]]:
+    """The cases for a ranker that also lists, and lists for, the ids that have only attributes."""
+    ids, given = (wide.rows.ids, wide.columns.ids), {"validation": data.validation, "test": data.test}
+    places = [own.find_hashes(narrow.hashes) for own, narrow in zip(ids, feedback.ids, strict=True)]
+    readers = {part: stripe_reader(wide, source) for part, source in given.items() if source is not None}
+
+    def read(part: Part, stripe: int) -> Entries:
+        if part not in readers:
+            rows, columns, strengths = feedback.executor.stripe(part, stripe)
+            return Entries(places[0][rows], places[1][columns], strengths)
+        rows, columns, values = readers[part](stripe)
+        rows[rows < 0], columns[columns < 0] = map(len, ids)
+        return Entries(rows, columns, feedback.signal.strength(values))
+
+    return {part: part_cases(read, part, ids, feedback.signal) for part in HELD_OUT}
 
 
 def _warnings(feedback: Feedback, report: dict[str, Any]) -> dict[str, str]:

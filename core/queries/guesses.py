@@ -1,0 +1,111 @@
+"""Vectors for ids that have attributes and no entries, regressed on those of the ids that have both."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from core.attributes import Attributes
+from core.data.features import Encoding
+from core.data.ridge import Ridge, as_matrix, fit_ridges
+from core.model import LEVELS, Model, Side
+from core.objectives.scorer import Vectors
+
+# Ids that are learned from. Positions follow hashes, so the first are a random sample.
+MOST_IDS = 200_000
+# An id weighs as its entries to one of these powers in the fit, and to the last power in the judging.
+POWERS, IMPORTANCE = np.array([0, 0.5, 1]), 1.0
+NO_IDS = np.empty(0, np.int64)
+
+
+def attribute_only(side: Side) -> np.ndarray:
+    """The ascending positions of the ids that have attributes and no training entries."""
+    if side.attributes is None:
+        return NO_IDS
+    empty = np.flatnonzero(side.counts == 0)
+    return empty[side.attributes.ids.find_hashes(side.ids.hashes[empty]) >= 0]
+
+
+def is_attribute_only(side: Side, position: int) -> bool:
+    if side.attributes is None or position < 0 or side.counts[position]:
+        return False
+    return bool(side.attributes.ids.find_hashes(side.ids.hashes[position : position + 1])[0] >= 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Guesser:
+    encoding: Encoding
+    # Gives [factors, bias], or a ranker's factors.
+    ridge: Ridge
+    # As `Side.variance`.
+    variance: float = 0.0
+
+    @property
+    def nbytes(self) -> int:
+        return self.ridge.slopes.nbytes
+
+    def lines(self, attributes: Attributes) -> np.ndarray:
+        return self.ridge.predict(as_matrix(self.encoding.features(attributes), len(attributes.ids)))
+
+
+class _Examples:
+    """The ids of a side that have both entries and attributes."""
+
+    def __init__(self, side: Side) -> None:
+        assert side.attributes is not None
+        positions = side.ids.find_hashes(side.attributes.ids.hashes)
+        lines = np.flatnonzero(side.counts[positions] > 0)[:MOST_IDS]
+        attributes, self.positions = side.attributes.take(lines), positions[lines]
+        self.encoding, self.counts = Encoding(attributes), side.counts[self.positions].astype(np.float64)
+        self.x = as_matrix(self.encoding.features(attributes), len(lines))
+
+    def fit(self, targets: list[tuple[np.ndarray, np.ndarray]], importance: float) -> list[Ridge]:
+        return fit_ridges(self.x, targets, self.counts ** POWERS[:, None], self.counts**importance)
+
+
+def value_guesser(model: Model, side: int, own_scale: bool = False) -> Guesser:
+    """With `own_scale`, it is for a column that will have a μ and σ of its own, and not an unknown one's."""
+    own, other = (model.columns, model.rows) if side else (model.rows, model.columns)
+    examples = _Examples(own)
+    factors, biases = vectors = own.vectors(examples.positions)
+    if side and model.scale.per_column and not own_scale:
+        factors, biases = _on_unknown_scale(model, examples.positions, vectors)
+    # Over the other side's entries, an id's errors in level and in taste are independent.
+    shares = (other.counts / other.counts.sum()).astype(np.float32)
+    usual = shares @ other.factors
+    targets = [
+        (factors, _root(other.factors - usual, shares)),
+        ((biases + factors @ usual)[:, None], np.eye(1)),
+    ]
+    taste, level = examples.fit(targets, IMPORTANCE)
+    slopes = np.column_stack([taste.slopes, level.slopes[:, 0] - taste.slopes @ usual])
+    intercept = np.append(taste.intercept, level.intercept - taste.intercept @ usual)
+    variance = float(own.variance[-1])
+    if error := taste.error + level.error:
+        # A calibration multiplies this term by its weight, and then by the mean square of its quantiles.
+        calibration = model.calibration
+        gain = calibration.weights[1 + side] * (np.diff(LEVELS) @ calibration.quantiles[:-1] ** 2)
+        doubt = np.average(own.variance[examples.positions], weights=examples.counts**IMPORTANCE)
+        variance = float(doubt + error / max(gain, 1e-6))
+    return Guesser(examples.encoding, Ridge(slopes, intercept, error, taste.cosine), variance)
+
+
+def relevance_guesser(model: Model, side: int) -> Guesser:
+    assert model.ranker is not None
+    own, other = (model.columns, model.rows) if side else (model.rows, model.columns)
+    examples, embedding = _Examples(own), model.ranker.embedding
+    trained = (other.counts > 0).astype(np.float32)
+    metric = _root(embedding.side(1 - side), trained / trained.sum())
+    return Guesser(examples.encoding, *examples.fit([(embedding.side(side)[examples.positions], metric)], 0))
+
+
+def _root(lines: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """M, such that ‖eM‖² is the mean of (e·line)²."""
+    strengths, axes = np.linalg.eigh(((lines.T * shares) @ lines).astype(np.float64))
+    return axes * np.sqrt(np.maximum(strengths, 0))
+
+
+def _on_unknown_scale(model: Model, columns: np.ndarray, vectors: Vectors) -> Vectors:
+    def moved(step: float) -> np.ndarray:
+        return model.scale.standardise(model.scale.restore(vectors.biases + step, columns), -1)
+
+    return Vectors(vectors.factors * (moved(0.5) - moved(-0.5))[:, None], moved(0))
