@@ -15,7 +15,7 @@ from app.matrices.readers.read import read_file
 from core.entries import Entries, concatenate
 from core.executor.local import LocalExecutor
 from core.executor.protocol import Part
-from core.learning.prepared import prepare
+from core.learning.preparing import prepare
 from core.matrix import Matrix
 from core.recipe import Split, TrainRecipe
 from core.split import Data

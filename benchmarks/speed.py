@@ -19,7 +19,7 @@ from benchmarks.tuning import tuned_peers
 from core.errors import Cancelled
 from core.executor.local import LocalExecutor
 from core.learning.baseline import fit_baseline
-from core.learning.prepared import prepare
+from core.learning.preparing import prepare
 from core.learning.trainers.descent import Start, small_start
 from core.learning.trainers.sgd import Sgd
 from core.matrix import Matrix

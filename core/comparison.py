@@ -10,7 +10,8 @@ from scipy.special import chdtrc
 from core.errors import EngineError, NeedsValues
 from core.executor.protocol import Executor
 from core.learning.loop import Stage
-from core.learning.prepared import NO_HASHES, Prepared, prepare
+from core.learning.prepared import NO_HASHES, Prepared
+from core.learning.preparing import prepare
 from core.learning.rankers.stage import rank_stage
 from core.learning.stages import refine_stage, train_stage
 from core.objectives.metrics import LIST_METRICS, METRICS
@@ -57,7 +58,7 @@ class _Contest:
 
     def __init__(self, executor: Executor, data: Data, part: str) -> None:
         self.executor, self.data, self.part = executor, data, part
-        self.prepared: dict[str, Prepared] = {}
+        self.prepared: dict[tuple, Prepared] = {}
         self.versions: dict[str, Version] = {}
         self.baseline: dict[str, float] = {}
 
@@ -66,7 +67,12 @@ class _Contest:
         work: list[dict[str, float]] = []
         if not self.data.interactions:
             version = self._values(recipe, training, refining, work)
-            found |= {metric: version.metrics[self.part][metric] for metric in METRICS}
+            self.baseline |= version.baseline[self.part]
+            found |= {
+                metric: version.metrics[self.part][metric]
+                for metric in METRICS
+                if metric in version.metrics[self.part]
+            }
         if recipe.ranking:
             if (key := repr(recipe.ranking)) not in self.versions:
                 # A ranker reads the entries afresh.
@@ -91,9 +97,9 @@ class _Contest:
         self, given: TrainRecipe, training: Stage, refining: Stage, work: list[dict[str, float]]
     ) -> Version:
         recipe = replace(given, refine=None, ranking=None)
-        if recipe.scale not in self.prepared:
-            self.prepared = {recipe.scale: prepare(self.executor, self.data, recipe)}
-        prepared = self.prepared[recipe.scale]
+        if (key := (recipe.scale, recipe.transform)) not in self.prepared:
+            self.prepared = {key: prepare(self.executor, self.data, recipe)}
+        prepared = self.prepared[key]
         if repr(recipe) not in self.versions:
             self.versions[repr(recipe)] = train_stage(
                 prepared, recipe, replace(training, name=recipe.algorithm)
@@ -101,7 +107,6 @@ class _Contest:
         version = self.versions[repr(recipe)]
         if self.part not in version.metrics:
             raise EngineError("nothing_held_out", f"The {self.part} part has no entries to compare on.")
-        self.baseline = version.baseline[self.part]
         work.append(version.trace["training"])
         if not given.refine:
             return version
@@ -116,7 +121,7 @@ def summarise(runs: Mapping[str, Sequence[Mapping[str, Any]]]) -> dict[str, Any]
     shared = {
         name: m
         for name, m in (METRICS | LIST_METRICS).items()
-        if all(name in own[0] for own in runs.values())
+        if all(name in one for own in runs.values() for one in own)
     }
     errors = np.array(
         [[m.loss(one[name]) for one in own for name, m in shared.items()] for own in runs.values()]
@@ -145,8 +150,8 @@ def _friedman_p(ranks: np.ndarray) -> float | None:
 
 
 def _spreads(runs: Sequence[Mapping[str, Any]], names: Iterable[str]) -> dict[str, Any]:
-    """Of each figure that the runs have."""
-    columns = {name: [one[name] for one in runs] for name in names if name in runs[0]}
+    """Of each figure that all the runs have."""
+    columns = {name: [one[name] for one in runs] for name in names if all(name in one for one in runs)}
     return {
         name: {"mean": float(np.mean(own)), "std": float(np.std(own, ddof=int(len(own) > 1)))}
         for name, own in columns.items()

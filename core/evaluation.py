@@ -61,8 +61,13 @@ def evaluate(model: Model, source: Source, run: Run | None = None) -> dict[str, 
     def score(i: int, j: int) -> np.ndarray:
         block = source.block(i, j)
         rows, columns = places(block)
-        errors, known = model.predict(rows, columns) - block.values, (rows >= 0) & (columns >= 0)
-        return np.array([Errors.of(errors), Errors.of(errors[known]), Errors.of(errors[~known])])
+        estimates, known = model.predict(rows, columns), (rows >= 0) & (columns >= 0)
+        return np.array(
+            [
+                Errors.between(estimates[own], block.values[own], model.scale.least(columns[own]))
+                for own in (slice(None), known, ~known)
+            ]
+        )
 
     sums = np.sum(_over_blocks(score, run, "evaluate"), axis=0)
     return {name: _metrics(part) for name, part in zip(("all", "known", "cold"), sums, strict=True)}
@@ -78,19 +83,30 @@ def challenge(
     """
     source = data.validation or data.source
     fair = _fair_entries(data, new, live, live_source, run or Run())
+    is_relative = METRICS[new.metric].positive_only
+    fair = take(fair, fair.values > 0) if is_relative else fair
     if not len(fair.values):
         return Challenge(None, None, 0)
 
-    def errors_of(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    def estimates_of(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows, columns = _places(model, source)(fair)
-        return np.abs(model.predict(rows, columns) - fair.values), model.scale.at(columns)[1]
+        least = np.broadcast_to(model.scale.least(columns), columns.shape)
+        return model.predict(rows, columns), least, model.scale.unit(columns)
 
     def compared(chosen: np.ndarray | slice) -> Challenge:
-        first, second = (Errors.of(errors[chosen]).figures()[new.metric] for errors in (own, theirs))
+        first, second = (
+            Errors.between(estimates[chosen], fair.values[chosen], least[chosen]).figures()[new.metric]
+            for estimates in (own, theirs)
+        )
         return Challenge(first, second, len(own[chosen]))
 
-    (own, _), (theirs, spreads) = errors_of(new.judged), errors_of(live.judged)
-    ordinary = _ordinary_if_live_leads(own / spreads, theirs / spreads)
+    (own, least, _), (theirs, _, spreads) = estimates_of(new.judged), estimates_of(live.judged)
+    if is_relative:
+        # No value is wild enough to swamp a mean of logarithms.
+        return compared(slice(None))
+    ordinary = _ordinary_if_live_leads(
+        np.abs(own - fair.values) / spreads, np.abs(theirs - fair.values) / spreads
+    )
     return replace(compared(slice(None)), ordinary=None if ordinary is None else compared(ordinary))
 
 
@@ -228,6 +244,10 @@ def _over_blocks(work: Callable[[int, int], Any], run: Run, stage: str | None) -
 def _metrics(sums: np.ndarray) -> dict[str, float | None]:
     errors = Errors(*sums.tolist())
     return {
-        **(errors.figures() if errors.entries else dict.fromkeys(METRICS)),
+        **(
+            errors.figures()
+            if errors.entries
+            else {name: None for name, m in METRICS.items() if not m.positive_only}
+        ),
         "entries": int(errors.entries),
     }

@@ -1,4 +1,4 @@
-"""A trained model: r̂(e, u) = μ + σ(p_e·q_u + c_e + d_u), in NumPy alone.
+"""A trained model: r̂(e, u) = μ + σ(p_e·q_u + c_e + d_u), in NumPy alone. `Scale` undoes any transform.
 
 A position of -1 is an unknown id: its factors and bias count as zero.
 """
@@ -13,7 +13,7 @@ from core.attributes import Attributes, BothSides
 from core.errors import NeedsValues
 from core.ids import Ids
 from core.objectives.calibration import LEVELS as LEVELS
-from core.objectives.calibration import Calibration, assumed_calibration, interval
+from core.objectives.calibration import Calibration, Terms, assumed_calibration
 from core.objectives.relevance import Ranker
 from core.objectives.scale import Scale
 from core.objectives.scorer import Vectors, score
@@ -144,7 +144,12 @@ class Model:
         return noise, self.rows.variance[rows], self.columns.variance[columns]
 
     def half_width(self, rows: np.ndarray, columns: np.ndarray, level: float) -> np.ndarray:
-        """r̂ ± this covers the true value with probability `level`. Centre it on the clipped r̂."""
+        """r̂ ± this covers the true value with probability `level`. Centre it on the clipped r̂.
+
+        With a transform, intervals are uneven, and this is the longer side of `bounds`.
+        """
+        if self.scale.transform:
+            return np.abs(self.bounds(rows, columns, level, False) - self.predict(rows, columns)).max(axis=0)
         return self.scale.at(columns)[1] * self.calibration.half_width(
             *self.variance_terms(rows, columns), level
         )
@@ -152,10 +157,8 @@ class Model:
     def bounds(
         self, rows: np.ndarray, columns: np.ndarray, level: float, clip: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        _, _, low, high = self.scale.at(columns)
-        return interval(
-            self.predict(rows, columns, False), self.half_width(rows, columns, level), low, high, clip
-        )
+        terms = self.variance_terms(rows, columns)
+        return self.calibration.bounds(self.scale, self.scores(rows, columns), columns, terms, level, clip)
 
     def fold_in(self, side: Literal["row", "column"], others: np.ndarray, values: np.ndarray) -> Folded:
         """Solve for a new row (or column) from its values at known positions of the other side."""
@@ -164,7 +167,7 @@ class Model:
         values = np.asarray(values, np.float64)
         if not len(values):
             return Folded(np.zeros(own.factors.shape[1], np.float32), 0.0, 0, float(own.variance[-1]))
-        scale = Scale.of(values) if side == "column" and self.scale.per_column else None
+        scale = self.scale.for_column(values) if side == "column" and self.scale.per_column else None
         targets = (scale or self.scale).standardise(values, others if side == "row" else -1)
         x = own.prior[0] + self._pulls(own, other, others, targets).sum(axis=0)
         # As uncertain as the trained id whose count is nearest.
@@ -176,7 +179,11 @@ class Model:
     ) -> np.ndarray:
         """What each entry (a line) adds to the score for each of `wanted`, were the id folded in."""
         own, other = (self.rows, self.columns) if side == "row" else (self.columns, self.rows)
-        scale = Scale.of(values) if side == "column" and self.scale.per_column and len(values) else self.scale
+        scale = (
+            self.scale.for_column(values)
+            if side == "column" and self.scale.per_column and len(values)
+            else self.scale
+        )
         pulls = self._pulls(own, other, others, scale.standardise(values, others if side == "row" else -1))
         return pulls[:, :-1] @ other.factors[wanted].T + pulls[:, -1:]
 
@@ -200,8 +207,21 @@ class Model:
     def half_width_folded(
         self, side: Literal["row", "column"], folded: Folded, others: np.ndarray, level: float
     ) -> np.ndarray:
+        scale = folded.scale or self.scale
+        if scale.transform:
+            bounds = self.bounds_folded(side, folded, others, level, False)
+            return np.abs(bounds - self.predict_folded(side, folded, others)).max(axis=0)
+        width = self.calibration.half_width(*self._folded_terms(side, folded, others), level)
+        return scale.at(others if side == "row" else -1)[1] * width
+
+    def bounds_folded(
+        self, side: Literal["row", "column"], folded: Folded, others: np.ndarray, level: float, clip: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        other, columns = (self.columns, others) if side == "row" else (self.rows, -1)
+        scores, terms = score(folded.vector, other.vectors(others)), self._folded_terms(side, folded, others)
+        return self.calibration.bounds(folded.scale or self.scale, scores, columns, terms, level, clip)
+
+    def _folded_terms(self, side: Literal["row", "column"], folded: Folded, others: np.ndarray) -> Terms:
         other = self.columns if side == "row" else self.rows
         own, theirs = np.full(len(others), folded.variance), other.variance[others]
-        row, column = (own, theirs) if side == "row" else (theirs, own)
-        width = self.calibration.half_width(other.noise[others], row, column, level)
-        return (folded.scale or self.scale).at(others if side == "row" else -1)[1] * width
+        return (other.noise[others], own, theirs) if side == "row" else (other.noise[others], theirs, own)

@@ -13,7 +13,8 @@ from core.executor.local import LocalExecutor
 from core.executor.protocol import Executor
 from core.learning.assembly import build_model
 from core.learning.loop import Stage
-from core.learning.prepared import MIN_VALIDATION, NO_HASHES, Prepared, prepare
+from core.learning.prepared import MIN_VALIDATION, NO_HASHES, Prepared
+from core.learning.preparing import prepare
 from core.learning.rankers.stage import Ranked, rank_stage, with_ranker
 from core.learning.stages import StageResult, refine_stage, train_stage
 from core.learning.widening import narrowed, widened
@@ -153,7 +154,7 @@ def _refit(prepared: Prepared, data: Data, made: list[StageResult], stage: Stage
     edges = np.linspace(stage.start, stage.end, len(made) + 1).tolist()
     for k, one in enumerate(made):
         fitted = one.replay(everything, served, replace(stage, start=edges[k], end=edges[k + 1]))
-        served = build_model(everything, fitted, one.version.held_out.calibration)
+        served = build_model(everything, fitted, one.version.held_out)
         versions.append(replace(one.version, served=served, trained_entries=everything.training_entries))
     return versions
 

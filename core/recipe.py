@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-Metric = Literal["rmse", "mae"]
+Metric = Literal["rmse", "mae", "relative"]
+TransformChoice = float | Literal["none", "log", "auto"]
 
 
 def setting(default: Any, description: str, **bounds: float) -> Any:
@@ -24,7 +25,9 @@ class Split:
 @dataclass(frozen=True)
 class RefineRecipe:
     algorithm: str = setting("a2bas", "The refiner.")
-    metric: Metric = setting("rmse", "The error to lower.")
+    metric: Metric = setting(
+        "rmse", "The error to lower. relative is the mean of |log(estimate / value)|, over positive values."
+    )
     max_rounds: int | None = setting(
         None, "Most rounds to run; each refiner has its default.", ge=1, le=10_000
     )
@@ -61,3 +64,9 @@ class TrainRecipe:
     options: Mapping[str, Any] = field(default_factory=dict)
     refine: RefineRecipe | None = None
     ranking: RankingRecipe | None = None
+    transform: TransformChoice = setting(
+        "none",
+        "Learn on the logarithm or a power of the values, for heavy tails. Answers stay in their own units.",
+        gt=0,
+        le=1,
+    )

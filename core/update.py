@@ -13,7 +13,8 @@ from core.executor.protocol import Executor
 from core.kernels.fitness import Fitness
 from core.learning.baseline import fit_baseline
 from core.learning.loop import Fitted, Stage, drive
-from core.learning.prepared import Prepared, prepare
+from core.learning.prepared import Prepared
+from core.learning.preparing import prepare
 from core.learning.rankers.stage import rank_stage
 from core.learning.refiners.als import NoArguments, als
 from core.learning.refiners.penalties import from_stored
@@ -67,7 +68,7 @@ def _update_values(executor: Executor, data: Data, parent: Version, refit: bool,
     )
     recipes = [list(same)[-1] for _, same in groupby(due, lambda recipe: (recipe.algorithm, recipe.metric))]
     stages = plan(run, [parent.training.algorithm, *(recipe.algorithm for recipe in recipes)], refit)
-    prepared = prepare(executor, data, parent.training, parent.kept)
+    prepared = prepare(executor, data, parent.training, parent.kept, like=parent.held_out)
     trained, short = _train(prepared, parent, stages[0])
     made, skipped = [trained], []
     for recipe, stage in zip(recipes, stages[1:], strict=False):

@@ -20,7 +20,7 @@ from core.ids import Ids
 from core.model import Model
 from core.objectives.metrics import METRICS, TRAINING_METRIC
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
-from core.storing import attributes, factors, ranker
+from core.storing import attributes, factors, ranker, transform
 from core.storing.arrays import ID_ARRAYS, SIDES, checked_array, checked_ids, damaged, read_ids
 from core.storing.factors import SIDE_ARRAYS as SIDE_ARRAYS
 
@@ -39,7 +39,10 @@ PARTS = {
     "factors": Part(1, factors.NAMES, lambda model: model.has_values),
     "ranker": Part(2, ranker.NAMES, lambda model: model.ranker is not None),
     "attributes": Part(2, [], lambda model: any(model.attributes)),
+    "transform": Part(2, transform.NAMES, lambda model: model.scale.transform is not None),
 }
+# Fields that came after the first release are not stored when they are not used.
+UNUSED = (("ranking", None), ("transform", "none"))
 
 Recipe = TypeVar("Recipe", TrainRecipe, RefineRecipe)
 # For each of validation and test that has entries: each metric, and `entries`.
@@ -95,7 +98,9 @@ class Version:
 def pack(version: Version) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     parts = [name for name, part in PARTS.items() if part.is_in(version.served)]
     outlines, arrays = attributes.pack_both(version.served.attributes)
-    training = {name: value for name, value in asdict(version.training).items() if value or name != "ranking"}
+    training = {
+        name: value for name, value in asdict(version.training).items() if (name, value) not in UNUSED
+    }
     manifest = {
         "format": max(PARTS[part].format for part in parts),
         "parts": parts,
@@ -166,10 +171,13 @@ def unpack(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ver
         ids = [checked_ids(read_ids(arrays, side), side) for side in SIDES]
         served = _model(arrays, "served", ids, manifest)
         ranges = (2, len(served.scale.mean))
+        training = stored_recipe(TrainRecipe, manifest["training"])
+        if served.has_values:
+            transform.check_choice(training.transform, served)
         return Version(
             held_out=_model(arrays, "held_out", ids, manifest) if manifest["refitted"] else served,
             served=served,
-            training=stored_recipe(TrainRecipe, manifest["training"]),
+            training=training,
             refinements=tuple(stored_recipe(RefineRecipe, recipe) for recipe in manifest["refinements"]),
             metrics=_metrics(manifest["metrics"]),
             baseline=_metrics(manifest["baseline"]),
@@ -199,6 +207,7 @@ def _model(
     parts = manifest["parts"]
     if "factors" in parts:
         model = factors.read(arrays, prefix, ids)
+        model = transform.read(arrays, prefix, model) if "transform" in parts else model
         model = replace(model, ranker=ranker.read(arrays, prefix, ids)) if "ranker" in parts else model
     else:
         shapes = zip(SIDES, map(len, ids), strict=True)

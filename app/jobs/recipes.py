@@ -118,6 +118,9 @@ def train_body(title: str, extra: Fields) -> Any:
     shared = (
         fields_of(TrainRecipe, "factors", "max_epochs", "scale")
         | _either(TrainRecipe, "regularization", Literal["auto"], lambda value: isinstance(value, str))
+        | _either(
+            TrainRecipe, "transform", Literal["none", "log", "auto"], lambda value: isinstance(value, str)
+        )
         | _LATER_STAGES
     )
     return _one_of(title, TRAINERS, TrainRecipe.algorithm, lambda _: shared | extra)

@@ -87,10 +87,15 @@ class Shard:
 
     def standardise(self, scale: Scale) -> None:
         mean, spread = scale.mean.copy(), scale.spread.copy()
-        self._apply(
-            lambda held, block: splitting.standardise(held.view(block), mean, spread),
-            [self.own, *self.given.values()],
-        )
+
+        def standardise_block(held: Blocks, block: Block) -> None:
+            entries = held.view(block)
+            if scale.transform:
+                entries.values[:] = np.clip(scale.standardise(entries.values, entries.columns), -1e15, 1e15)
+            else:
+                splitting.standardise(entries, mean, spread)
+
+        self._apply(standardise_block, [self.own, *self.given.values()])
 
     def revalue(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
         def revalue_block(held: Blocks, block: Block) -> None:

@@ -19,8 +19,8 @@ SAMPLE = 30_000
 NOISE_ENTRIES = 15
 
 
-def build_model(prepared: Prepared, fitted: Fitted, calibration: Calibration | None = None) -> Model:
-    """A refit passes the calibration of its held-out twin, as it has no unseen entries of its own."""
+def build_model(prepared: Prepared, fitted: Fitted, twin: Model | None = None) -> Model:
+    """A refit has no unseen entries, so it takes what is fitted to those from its held-out twin."""
     factors, counts = fitted.factors, prepared.counts
     width = padded_width(factors.size)
     held = prepared.executor.hold(*factors.buffers(width + LANES))
@@ -49,7 +49,9 @@ def build_model(prepared: Prepared, fitted: Fitted, calibration: Calibration | N
                 fitted.priors[side],
             )
         )
-    model = Model(sides[0], sides[1], prepared.scale, calibration or assumed_calibration(error))
+    if twin:
+        return Model(sides[0], sides[1], twin.scale, twin.calibration)
+    model = Model(sides[0], sides[1], prepared.scale_for(factors), assumed_calibration(error))
     return replace(model, calibration=_calibrate(prepared, model, error)) if prepared.validated else model
 
 

@@ -1,6 +1,6 @@
 """A model on other ids. Those that it lacks have no entries, and score as an unknown id does."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -60,9 +60,7 @@ def _side(side: Side, ids: Ids, places: np.ndarray) -> Side:
 def _scale(scale: Scale, places: np.ndarray) -> Scale:
     if not scale.per_column:
         return scale
-    arrays = {field.name: getattr(scale, field.name) for field in fields(scale)}
-    own = {name: array for name, array in arrays.items() if np.shape(array)[:1] == scale.mean.shape}
-    return replace(scale, **{name: _with_unknown(array, places) for name, array in own.items()})
+    return scale.take(np.append(places, -1))
 
 
 def _ranker(ranker: Ranker, places: Places) -> Ranker:

@@ -15,10 +15,12 @@ from core.objectives.metrics import Errors, Score
 from core.objectives.scale import ColumnMoments, Scale, fit_scale
 from core.recipe import TrainRecipe
 from core.split import Data, hash_limits
+from core.version import Metrics
 
 # With fewer validation entries than this, their errors say too little to steer by.
 MIN_VALIDATION = 20
 NO_HASHES = np.empty(0, np.uint64)
+HELD_OUT: tuple[Part, Part] = ("validation", "test")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,8 @@ class Prepared:
     validation_entries: int = 0
     # Entries of the matrix that the user's own validation or test matrix has too.
     withheld_entries: int = 0
+    # With a transform: the errors of the mean plus biases of the values as they are.
+    plain_baseline: Metrics | None = None
 
     @property
     def validated(self) -> bool:
@@ -49,13 +53,22 @@ class Prepared:
         return self.scale.limits(self.trained_range)
 
     def score(self, buffers: Buffers, size: int, part: Part = "validation") -> Score:
-        *sums, entries = self.executor.score(buffers, part, padded_width(size), self.limits).tolist()
-        half = len(sums) // 2
-        return Score(Errors._make([*sums[:half], entries]), Errors._make([*sums[half:], entries]))
+        sums = self.executor.score(buffers, part, padded_width(size), self.limits).tolist()
+        return Score(Errors(sums[0], sums[1], sums[-1]), Errors(*sums[2:]))
 
     def judge(self, buffers: Buffers, size: int) -> Score:
         """The validation errors or, where there are too few, the training errors."""
         return self.score(buffers, size, "validation" if self.validated else "training")
+
+    def measure(self, factors: Factors) -> Metrics:
+        """The figures of each held-out part that has entries."""
+        buffers = self.hold(factors)
+        found = {part: self.score(buffers, factors.size, part).errors for part in HELD_OUT}
+        return {part: e.figures() | {"entries": int(e.entries)} for part, e in found.items() if e.entries}
+
+    def scale_for(self, factors: Factors) -> Scale:
+        """The scale that serves these factors."""
+        return self.scale
 
     def hold(self, factors: Factors) -> Buffers:
         return self.executor.hold(*factors.buffers())
@@ -72,14 +85,14 @@ class Prepared:
         )
 
 
-def prepare(
+def standardised(
     executor: Executor,
     data: Data,
     recipe: TrainRecipe,
     forced: np.ndarray = NO_HASHES,
     scale: Scale | None = None,
 ) -> Prepared:
-    """Load and divide the data. `forced` and `scale` come from the version that the work builds on."""
+    """The entries on the given scale, or on one with no transform. Jobs start from `preparing.prepare`."""
     ids = (data.source.rows, data.source.columns)
     forced, rows, columns = divide(executor, data, recipe, forced)
     if scale is None:

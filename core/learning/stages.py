@@ -10,20 +10,19 @@ import numpy as np
 from core.algorithms import REFINERS, TRAINERS, find
 from core.data.layout import Factors
 from core.errors import Diverged
-from core.executor.protocol import Part
 from core.learning import regularization
 from core.learning.assembly import build_model
 from core.learning.baseline import Baseline, fit_baseline
 from core.learning.loop import Fitted, Stage, drive
 from core.learning.prepared import Prepared
+from core.learning.preparing import aiming_at, measuring, plain_baseline
 from core.learning.regularization import Trial
 from core.learning.trainers.descent import BACK_OFF, Start, small_start
 from core.model import Model
 from core.recipe import RefineRecipe, TrainRecipe
 from core.run import Progress
-from core.version import Metrics, Version
+from core.version import Version
 
-HELD_OUT: tuple[Part, Part] = ("validation", "test")
 # With nothing to validate on and no `max_epochs` of the user's, training stops after this many.
 BLIND_EPOCHS = 60
 
@@ -40,12 +39,6 @@ class StageResult:
 
 def factors_of(model: Model) -> Factors:
     return Factors((model.rows.factors, model.columns.factors), (model.rows.biases, model.columns.biases))
-
-
-def measure(prepared: Prepared, factors: Factors) -> Metrics:
-    buffers = prepared.hold(factors)
-    found = {part: prepared.score(buffers, factors.size, part).errors for part in HELD_OUT}
-    return {part: e.figures() | {"entries": int(e.entries)} for part, e in found.items() if e.entries}
 
 
 def train_stage(prepared: Prepared, recipe: TrainRecipe, stage: Stage) -> StageResult:
@@ -118,7 +111,7 @@ def trained_version(
     began: float,
 ) -> Version:
     model = build_model(prepared, fitted)
-    metrics = measure(prepared, fitted.factors), measure(prepared, baseline.factors)
+    metrics = prepared.measure(fitted.factors), prepared.plain_baseline or prepared.measure(baseline.factors)
     trace = {"training": fitted.trace | notes | {"seconds": time.perf_counter() - began}, "refinements": []}
     return Version(
         model,
@@ -161,13 +154,17 @@ def refine_stage(
     options = algorithm.resolve(recipe.options)
     most, size = recipe.max_rounds or algorithm.max_rounds, parent.training.factors
     factors = factors_of(parent.held_out)
-    to_beat = prepared.judge(prepared.hold(factors), factors.size).loss(recipe.metric)
+    given, prepared = prepared, aiming_at(prepared, recipe.metric)
+    # The parent is judged by the estimates that it serves.
+    aim = parent.metric if parent.held_out.scale.transform else None
+    earlier = measuring(prepared, aim) if aim or prepared.scale.transform else prepared
+    to_beat = earlier.judge(prepared.hold(factors), factors.size).loss(recipe.metric)
     refiner = algorithm.load()(prepared, factors, size, recipe, options)
     result = drive(refiner, prepared, stage, most, recipe.metric, to_beat)
     if not result.improved:
         return None
     fitted = refiner.snapshot()
-    model, metrics = build_model(prepared, fitted), measure(prepared, fitted.factors)
+    model, metrics = build_model(prepared, fitted), prepared.measure(fitted.factors)
     trace = fitted.trace | {"steps": result.steps, "seconds": time.perf_counter() - began}
     # What validation decided is part of the recipe from here on.
     chosen = replace(options, **trace.pop("chosen", {}))
@@ -177,6 +174,7 @@ def refine_stage(
         served=model,
         refinements=(*parent.refinements, replace(recipe, max_rounds=most, options=asdict(chosen))),
         metrics=metrics,
+        baseline=parent.baseline if prepared.scale is given.scale else plain_baseline(given),
         trace=parent.trace | {"refinements": [*parent.trace["refinements"], trace]},
         trained_entries=prepared.training_entries,
         trained_range=prepared.trained_range,
@@ -190,6 +188,7 @@ def refine_stage(
         return StageResult(version, replay, prepared.validated or None)
     # Too few entries to steer by kept every round, but they can still tell how it ended.
     before, after = (
-        prepared.score(prepared.hold(f), f.size).loss(recipe.metric) for f in (factors, fitted.factors)
+        own.score(own.hold(f), f.size).loss(recipe.metric)
+        for own, f in ((earlier, factors), (prepared, fitted.factors))
     )
     return StageResult(version, replay, after < before)

@@ -6,10 +6,14 @@ from statistics import NormalDist
 
 import numpy as np
 
+from core.objectives.scale import Scale
+
 # The levels at which a model stores the quantiles of its validation errors.
 LEVELS = np.concatenate([np.arange(0, 99) / 100, 1 - 0.01 * 0.5 ** np.arange(10), [1]])
 # Weights tried for each side's variance. None is 0, so fewer entries always widen an interval.
 WEIGHTS = (0.5, 1.0, 2.0, 4.0)
+# The noise of some pairs, and the variances of their rows and of their columns.
+Terms = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,27 @@ class Calibration:
         """In units of σ, from the three terms of s²."""
         w = self.weights
         return np.interp(level, LEVELS, self.quantiles) * np.sqrt(w[0] * noise + w[1] * row + w[2] * column)
+
+    def bounds(
+        self,
+        scale: Scale,
+        scores: np.ndarray,
+        columns: np.ndarray | int,
+        terms: Terms,
+        level: float,
+        clip: bool,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """In the values' own units. They always hold the estimate."""
+        _, spread, low, high = scale.at(columns)
+        widths = self.half_width(*terms, level)
+        if not scale.transform:
+            return interval(scale.restore(scores, columns, False), spread * widths, low, high, clip)
+        centres = np.clip(scores, scale.standardise(low, columns), scale.standardise(high, columns))
+        lower, upper = scale.values_of(np.stack([centres - widths, centres + widths]), columns)
+        if clip:
+            lower, upper = np.clip([lower, upper], low, high)
+        estimates = scale.restore(scores, columns, clip)
+        return np.minimum(lower, estimates), np.maximum(upper, estimates)
 
 
 def assumed_calibration(error: float) -> Calibration:

@@ -16,14 +16,25 @@ class Errors(NamedTuple):
     squared: float
     absolute: float
     entries: float
+    # Σ|log(estimate / value)| over the positive values, and their number. Both are 0 if it is not measured.
+    logs: float = 0.0
+    positive: float = 0.0
 
     @staticmethod
     def of(errors: np.ndarray) -> "Errors":
         return Errors(np.square(errors).sum(), np.abs(errors).sum(), len(errors))
 
+    @staticmethod
+    def between(estimates: np.ndarray, values: np.ndarray, least: np.ndarray) -> "Errors":
+        """For the relative error, an estimate is at least `least`. Where that is 0, it is not measured."""
+        counted = (values > 0) & (least > 0)
+        logs = np.abs(np.log(np.maximum(estimates, least)[counted] / values[counted]))
+        return Errors.of(estimates - values)._replace(logs=logs.sum(), positive=len(logs))
+
     def figures(self) -> dict[str, float]:
-        """Every metric. There must be an entry."""
-        return {name: float(metric.measure(self)) for name, metric in METRICS.items()}
+        """Every metric that is defined. There must be an entry."""
+        defined = {name: m for name, m in METRICS.items() if self.positive or not m.positive_only}
+        return {name: float(metric.measure(self)) for name, metric in defined.items()}
 
 
 class Lists(NamedTuple):
@@ -45,6 +56,9 @@ class Metric:
     # A refiner's loss: from the noise's variance, the weight w of Σ|Δ| in F₂, or 0 for the squares of F₁.
     absolute_weight: Callable[[float], float] = lambda noise: 0.0
     higher_is_better: bool = False
+    # Whether the best estimate is the median of what a value may be, and not its mean.
+    wants_median: bool = False
+    positive_only: bool = False
 
     def loss(self, figure: float) -> float:
         """The figure, turned so that lower is better."""
@@ -54,7 +68,16 @@ class Metric:
 METRICS = {
     "rmse": Metric(lambda errors: math.sqrt(errors.squared / errors.entries)),
     # Weighed by the noise's deviation, F₂ curves about as F₁ does, so one penalty suits both.
-    "mae": Metric(lambda errors: errors.absolute / errors.entries, absolute_weight=math.sqrt),
+    "mae": Metric(
+        lambda errors: errors.absolute / errors.entries, absolute_weight=math.sqrt, wants_median=True
+    ),
+    # On the logarithm, it is the absolute error.
+    "relative": Metric(
+        lambda errors: errors.logs / errors.positive if errors.positive else math.inf,
+        absolute_weight=math.sqrt,
+        wants_median=True,
+        positive_only=True,
+    ),
 }
 LIST_METRICS = {
     "ndcg": Metric(lambda lists: lists.ndcg(lists.hits.shape[1]).mean(), higher_is_better=True),

@@ -1,19 +1,25 @@
-"""The transform between values and what is learned: score = (value − μ) / σ."""
+"""Between values and what is learned: score = (g(value) − μ) / σ, where g is the transform, if any."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from core.objectives.transform import Transform, compress, expand, fit_shifts
+
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """μ, σ and the range, as float64: one element each, or one a column and a last for unknown columns."""
+    """μ, σ and the range, as float64: one element each, or one a column and a last for unknown columns.
+
+    μ and σ are those of the transformed values. The range is in the values' own units.
+    """
 
     mean: np.ndarray
     spread: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    transform: Transform | None = None
 
     @property
     def per_column(self) -> bool:
@@ -24,26 +30,62 @@ class Scale:
         k = columns if self.per_column else 0
         return self.mean[k], self.spread[k], self.low[k], self.high[k]
 
-    def restore(self, scores: np.ndarray, columns: np.ndarray | int, clip: bool = True) -> np.ndarray:
-        """Scores p·q + c + d as values."""
+    def take(self, columns: np.ndarray) -> "Scale":
         mean, spread, low, high = self.at(columns)
-        values = mean + spread * scores
-        return np.minimum(np.maximum(values, low), high) if clip else values
+        return Scale(mean, spread, low, high, self.transform and self.transform.take(columns))
+
+    def restore(self, scores: np.ndarray, columns: np.ndarray | int, clip: bool = True) -> np.ndarray:
+        """Scores p·q + c + d as estimates."""
+        k = columns if self.per_column else 0
+        values = self.values_of(self.transform.corrected(scores, k) if self.transform else scores, k)
+        return np.minimum(np.maximum(values, self.low[k]), self.high[k]) if clip else values
+
+    def values_of(self, scores: np.ndarray, columns: np.ndarray | int) -> np.ndarray:
+        """The inverse of `standardise`."""
+        k, transform = columns if self.per_column else 0, self.transform
+        images = self.mean[k] + self.spread[k] * scores
+        return expand(images, transform.power[k], transform.shift[k]) if transform else images
 
     def standardise(self, values: np.ndarray, columns: np.ndarray | int) -> np.ndarray:
-        """Values as scores. `core.kernels.splitting.standardise` does the same to a block."""
+        """Values as scores. `core.kernels.splitting.standardise` does the same with no transform."""
+        k, transform = columns if self.per_column else 0, self.transform
+        images = compress(values, transform.power[k], transform.shift[k]) if transform else values
+        return (images - self.mean[k]) / self.spread[k]
+
+    def is_positive(self, targets: np.ndarray, columns: np.ndarray | int) -> np.ndarray:
+        """Whether values were above zero before they were standardised to float32."""
         mean, spread, _, _ = self.at(columns)
-        return (values - mean) / spread
+        return targets > np.clip(-mean / spread, -1e15, 1e15).astype(np.float32)
+
+    def unit(self, columns: np.ndarray | int) -> np.ndarray:
+        """The spread in the values' own units."""
+        return (self.transform.unit if self.transform else self.spread)[columns if self.per_column else 0]
+
+    def least(self, columns: np.ndarray | int) -> np.ndarray:
+        """As `Errors.between` takes it."""
+        return self.transform.least[columns if self.per_column else 0] if self.transform else np.zeros(())
 
     def limits(self, trained_range: np.ndarray) -> np.ndarray:
         """A range standardised, and σ, as the scoring kernel wants them."""
-        low, high = np.clip((trained_range - self.mean) / self.spread, -1e15, 1e15)
+        low, high = np.clip(self.standardise(trained_range, np.arange(len(self.mean))), -1e15, 1e15)
         return np.column_stack([low, high, self.spread]).astype(np.float32)
 
     @staticmethod
     def of(values: np.ndarray) -> "Scale":
         parts = (values.mean(), values.std() or 1.0, values.min(), values.max())
-        return Scale(*(np.array([part]) for part in parts))
+        return Scale(*np.array(parts)[:, None])
+
+    def for_column(self, values: np.ndarray) -> "Scale":
+        """The scale of a new column. It takes the power that all the others have, if they agree."""
+        plain, transform = Scale.of(values), self.transform
+        if transform is None or np.ptp(transform.power[:-1]) or transform.power[0] == 1:
+            return plain
+        power = transform.power[:1]
+        shift = np.nan_to_num(fit_shifts(values, np.zeros(len(values), np.intp), 1), nan=1.0)
+        own = replace(transform, power=power, shift=shift, unit=plain.spread, least=np.zeros(1))
+        return replace(
+            Scale.of(compress(values, power, shift)), low=plain.low, high=plain.high, transform=own
+        )
 
 
 class ColumnMoments(NamedTuple):

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from core.model import Folded, Model, Side
-from core.objectives.calibration import interval
 from core.objectives.scorer import score
 from core.queries.sides import Axis, opposite, oriented
 
@@ -39,9 +38,7 @@ class Subject:
     def bounds(self, others: np.ndarray, level: float, clip: bool) -> tuple[np.ndarray, np.ndarray]:
         if self.folded is None:
             return self.model.bounds(*self._pairs(others), level, clip)
-        _, _, low, high = (self.folded.scale or self.model.scale).at(self._pairs(others)[1])
-        half_widths = self.model.half_width_folded(self.axis, self.folded, others, level)
-        return interval(self.values(others, clip=False), half_widths, low, high, clip)
+        return self.model.bounds_folded(self.axis, self.folded, others, level, clip)
 
     def ranking_scores(self, among: np.ndarray | None = None) -> np.ndarray:
         """A new array that rises and falls with the unclipped r̂, for all of the other side or some of it."""

@@ -1,7 +1,6 @@
 """The part `factors`: what predicts values."""
 
 from collections.abc import Mapping
-from dataclasses import fields
 
 import numpy as np
 
@@ -10,11 +9,13 @@ from core.model import LEVELS, Calibration, Model, Scale, Side
 from core.storing.arrays import SIDES, checked_array, damaged
 
 SIDE_ARRAYS = ("factors", "biases", "counts", "noise", "variance", "prior")
+SCALE_ARRAYS = ("mean", "spread", "low", "high")
 # Each is the path of an array within a `Model`.
 NAMES = [
     *(f"{side}/{name}" for side in SIDES for name in SIDE_ARRAYS),
-    *(f"scale/{field.name}" for field in fields(Scale)),
-    *(f"calibration/{field.name}" for field in fields(Calibration)),
+    *(f"scale/{name}" for name in SCALE_ARRAYS),
+    "calibration/weights",
+    "calibration/quantiles",
 ]
 
 
@@ -24,19 +25,20 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids]) -> Model
     for side, side_ids in zip(SIDES, ids, strict=True):
         n = len(side_ids)
         shapes = [(n, width), (n,), (n,), (n + 1,), (n + 1,), (3, width + 1)]
-        parts = [
+        factors, biases, counts, noise, variance, prior = [
             checked_array(
                 arrays, f"{prefix}/{side}/{name}", np.int32 if name == "counts" else np.float32, shape
             )
             for name, shape in zip(SIDE_ARRAYS, shapes, strict=True)
         ]
-        sides.append(Side(side_ids, *parts))
+        sides.append(Side(side_ids, factors, biases, counts, noise, variance, prior))
     size = (
         1 if len(checked_array(arrays, f"{prefix}/scale/mean", np.float64, (None,))) == 1 else len(ids[1]) + 1
     )
-    scale = Scale(
-        *(checked_array(arrays, f"{prefix}/scale/{f.name}", np.float64, (size,)) for f in fields(Scale))
+    mean, spread, low, high = (
+        checked_array(arrays, f"{prefix}/scale/{name}", np.float64, (size,)) for name in SCALE_ARRAYS
     )
+    scale = Scale(mean, spread, low, high)
     calibration = Calibration(
         checked_array(arrays, f"{prefix}/calibration/weights", np.float64, (3,)),
         checked_array(arrays, f"{prefix}/calibration/quantiles", np.float64, LEVELS.shape),

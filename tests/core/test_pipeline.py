@@ -14,7 +14,7 @@ from core.errors import EngineError
 from core.evaluation import evaluate
 from core.executor.local import LocalExecutor
 from core.learning.baseline import fit_baseline
-from core.learning.prepared import prepare
+from core.learning.preparing import prepare
 from core.matrix import Matrix
 from core.pipeline import refine, train
 from core.recipe import RefineRecipe, Split, TrainRecipe

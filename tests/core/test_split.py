@@ -6,7 +6,7 @@ from core.errors import DuplicateEntry, EngineError
 from core.evaluation import challenge
 from core.executor.local import LocalExecutor
 from core.ids import Ids, hash_id
-from core.learning.prepared import prepare
+from core.learning.preparing import prepare
 from core.matrix import Matrix
 from core.pipeline import train
 from core.recipe import RefineRecipe, Split, TrainRecipe

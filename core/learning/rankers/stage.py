@@ -11,9 +11,8 @@ from core.entries import Entries
 from core.errors import EngineError
 from core.executor.protocol import Executor, Part
 from core.learning.loop import Stage
-from core.learning.prepared import divide
+from core.learning.prepared import HELD_OUT, divide
 from core.learning.rankers.feedback import Choices, Feedback, RankingAlgorithm, part_cases
-from core.learning.stages import HELD_OUT
 from core.learning.widening import stripe_reader, widened_model
 from core.model import Model
 from core.objectives.relevance import Ranker
