@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import numpy as np
 from anyio import to_thread
 from sqlalchemy import Row, select
 
@@ -20,6 +21,8 @@ from app.models.tables import models, versions
 from app.storage.chunks import BundleGone
 from app.storage.database import Database
 from core.model import Model
+from core.queries.guesses import attribute_only
+from core.queries.sides import Axis, oriented
 
 NAME_LOCKS = 64
 RELOAD_THREADS = 4
@@ -56,6 +59,11 @@ class Served:
                     self.nbytes += getattr(built, "nbytes", 0)
                     self._on_growth(self)
         return self._derived[key]
+
+    def guessed(self, axis: Axis) -> np.ndarray:
+        """The positions of the ids that have attributes and no entries."""
+        side = oriented(axis, self.model.rows, self.model.columns)[0]
+        return self.derived(("guessed", axis), lambda: attribute_only(side))
 
 
 class ModelCache:

@@ -13,10 +13,13 @@ from app.models.cache import Served
 from app.models.id_lists import ByteIndex, IdList
 from app.models.parameters import Unknown
 from app.settings import Settings
+from core.entries import contains
 from core.ids import hash_bytes
+from core.queries.guesses import is_attribute_only
 
-# A pair's code is 1 if its column is unknown, plus 2 if its row is.
-BASES = ("factors", "row_bias", "column_bias", "global_mean")
+# A pair's code is 1 if its column is unknown, plus 2 if its row is. The last is for known ids, either of
+# which has only attributes.
+BASES = ("factors", "row_bias", "column_bias", "global_mean", "attributes")
 _BASIS_NAMES = np.array(BASES, object)
 
 
@@ -60,6 +63,11 @@ def predict_pairs(
         if row_positions[first] < 0:
             raise unknown_id(served, "row", clean_id(rows[first]))
         raise unknown_id(served, "column", clean_id(columns[first]))
+    if any(model.attributes):
+        guessed = contains(served.guessed("row"), row_positions) | contains(
+            served.guessed("column"), column_positions
+        )
+        basis[guessed & (basis == 0)] = BASES.index("attributes")
     values = model.predict(row_positions, column_positions, clip)
     if interval is None:
         return Predictions(values, basis)
@@ -89,6 +97,11 @@ def predict_pair(
         "value": model.predict_one(row_position, column_position, clip),
         "basis": BASES[2 * (row_position < 0) + (column_position < 0)],
     }
+    if (model.rows.attributes or model.columns.attributes) and min(row_position, column_position) >= 0:
+        guessed = is_attribute_only(model.rows, row_position) or is_attribute_only(
+            model.columns, column_position
+        )
+        answer["basis"] = "attributes" if guessed else "factors"
     if interval is not None:
         lower, upper = model.bounds(np.array([row_position]), np.array([column_position]), interval, clip)
         answer |= {"lower": min(lower.item(), answer["value"]), "upper": max(upper.item(), answer["value"])}

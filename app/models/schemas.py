@@ -10,7 +10,7 @@ from app.http.conventions import Body, Number, RawIds, clean_id
 from app.models.parameters import ValueOptions
 from app.storage.database import times_of
 
-Basis = Literal["factors", "row_bias", "column_bias", "global_mean"]
+Basis = Literal["factors", "row_bias", "column_bias", "global_mean", "attributes"]
 QueryId = Annotated[str, AfterValidator(clean_id), Field(examples=["1"], json_schema_extra={"minLength": 1})]
 
 
@@ -148,7 +148,10 @@ class Prediction(BaseModel):
     row: str
     column: str
     value: float
-    basis: Basis = Field(description="`row_bias` if the column is unknown, `column_bias` if the row is.")
+    basis: Basis = Field(
+        description="`row_bias` if the column is unknown, `column_bias` if the row is, and "
+        "`attributes` if either has no entries."
+    )
     lower: float | None = Field(None, description="Only with `interval`.")
     upper: float | None = Field(None, description="Only with `interval`.")
 

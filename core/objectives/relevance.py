@@ -46,11 +46,15 @@ class Embedding:
     def _grams(self) -> dict[int, np.ndarray]:
         return {}
 
-    def pulls(self, side: int, history: History) -> np.ndarray:
-        """A line for each entry of an id. Their sum is the vector that is best for those entries."""
+    def pulls(self, side: int, history: History, guessed: np.ndarray = NO_HISTORY.others) -> np.ndarray:
+        """A line for each entry of an id. Their sum is the vector that is best for those entries.
+
+        The other side's `guessed` ids were no blanks in training, and are none here. Give the same each time.
+        """
         other, (confidence, constant, per_entry) = self.side(1 - side), self.loss[side]
         if side not in self._grams:
-            self._grams[side] = (other.T @ other).astype(np.float64)
+            trained = np.delete(other, guessed, axis=0) if len(guessed) else other
+            self._grams[side] = (trained.T @ trained).astype(np.float64)
         y = other[history.others].astype(np.float64)
         strengths = history.strengths * (1 if side else self.discounts[history.others])
         weighted = confidence * strengths[:, None] * y
@@ -145,11 +149,12 @@ class Ranker:
                 line[self.neighbours.columns] += self.weights[1] * self.neighbours.scores(history)
         return scores
 
-    def reasons(self, side: int, history: History, others: np.ndarray) -> np.ndarray:
+    def reasons(
+        self, side: int, history: History, others: np.ndarray, guessed: np.ndarray = NO_HISTORY.others
+    ) -> np.ndarray:
         """What each of an id's entries (a line) adds to its relevance for each of `others`."""
-        shares = (
-            self.weights[0] * self.embedding.pulls(side, history) @ self.embedding.side(1 - side)[others].T
-        )
+        pulls = self.embedding.pulls(side, history, guessed)
+        shares = self.weights[0] * pulls @ self.embedding.side(1 - side)[others].T
         if side == 0 and self.weights[1]:
             neighbours, order = self.neighbours, np.argsort(others)
             found, lines = neighbours.lines(history.others)

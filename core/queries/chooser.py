@@ -22,15 +22,19 @@ class Chooser:
     folded: bool
     # Any id's stored entries, on the same side.
     history_of: Callable[[int], History]
+    # The other side's positions that have only attributes, and whether this id is such a one.
+    others_guessed: np.ndarray
+    guessed: bool = False
 
     def basis(self) -> str:
         if self.ranker.weights[:2].any() and (self.history.strengths.any() or self._trained.any()):
-            return "fold_in" if self.folded else "ranker"
+            return "fold_in" if self.folded else "attributes" if self.guessed else "ranker"
         return "popular"
 
     def ranking_scores(self, among: np.ndarray | None = None) -> np.ndarray:
-        ranker = self.ranker
-        vector = ranker.embedding.pulls(self.side, self.history).sum(axis=0) if self.folded else self._trained
+        ranker, vector = self.ranker, self._trained
+        if self.folded:
+            vector = ranker.embedding.pulls(self.side, self.history, self.others_guessed).sum(axis=0)
         scores = self._row_scores(vector) if self.side else ranker.scores(vector[None], [self.history])[0]
         return scores if among is None else scores[among]
 

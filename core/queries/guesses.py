@@ -12,8 +12,8 @@ from core.objectives.scorer import Vectors
 
 # Ids that are learned from. Positions follow hashes, so the first are a random sample.
 MOST_IDS = 200_000
-# An id weighs as its entries to one of these powers in the fit, and to the last power in the judging.
-POWERS, IMPORTANCE = np.array([0, 0.5, 1]), 1.0
+# An id weighs as its entries to one of these powers in the fit.
+POWERS = np.array([0, 0.5, 1])
 NO_IDS = np.empty(0, np.int64)
 
 
@@ -58,8 +58,8 @@ class _Examples:
         self.encoding, self.counts = Encoding(attributes), side.counts[self.positions].astype(np.float64)
         self.x = as_matrix(self.encoding.features(attributes), len(lines))
 
-    def fit(self, targets: list[tuple[np.ndarray, np.ndarray]], importance: float) -> list[Ridge]:
-        return fit_ridges(self.x, targets, self.counts ** POWERS[:, None], self.counts**importance)
+    def fit(self, targets: list[tuple[np.ndarray, np.ndarray]], importance: np.ndarray) -> list[Ridge]:
+        return fit_ridges(self.x, targets, self.counts ** POWERS[:, None], importance)
 
 
 def value_guesser(model: Model, side: int, own_scale: bool = False) -> Guesser:
@@ -72,11 +72,8 @@ def value_guesser(model: Model, side: int, own_scale: bool = False) -> Guesser:
     # Over the other side's entries, an id's errors in level and in taste are independent.
     shares = (other.counts / other.counts.sum()).astype(np.float32)
     usual = shares @ other.factors
-    targets = [
-        (factors, _root(other.factors - usual, shares)),
-        ((biases + factors @ usual)[:, None], np.eye(1)),
-    ]
-    taste, level = examples.fit(targets, IMPORTANCE)
+    levels, metric = biases + factors @ usual, _root(other.factors - usual, shares)
+    taste, level = examples.fit([(factors, metric), (levels[:, None], np.eye(1))], examples.counts)
     slopes = np.column_stack([taste.slopes, level.slopes[:, 0] - taste.slopes @ usual])
     intercept = np.append(taste.intercept, level.intercept - taste.intercept @ usual)
     variance = float(own.variance[-1])
@@ -84,7 +81,7 @@ def value_guesser(model: Model, side: int, own_scale: bool = False) -> Guesser:
         # A calibration multiplies this term by its weight, and then by the mean square of its quantiles.
         calibration = model.calibration
         gain = calibration.weights[1 + side] * (np.diff(LEVELS) @ calibration.quantiles[:-1] ** 2)
-        doubt = np.average(own.variance[examples.positions], weights=examples.counts**IMPORTANCE)
+        doubt = np.average(own.variance[examples.positions], weights=examples.counts)
         variance = float(doubt + error / max(gain, 1e-6))
     return Guesser(examples.encoding, Ridge(slopes, intercept, error, taste.cosine), variance)
 
@@ -95,7 +92,10 @@ def relevance_guesser(model: Model, side: int) -> Guesser:
     examples, embedding = _Examples(own), model.ranker.embedding
     trained = (other.counts > 0).astype(np.float32)
     metric = _root(embedding.side(1 - side), trained / trained.sum())
-    return Guesser(examples.encoding, *examples.fit([(embedding.side(side)[examples.positions], metric)], 0))
+    [ridge] = examples.fit(
+        [(embedding.side(side)[examples.positions], metric)], np.ones_like(examples.counts)
+    )
+    return Guesser(examples.encoding, ridge)
 
 
 def _root(lines: np.ndarray, shares: np.ndarray) -> np.ndarray:

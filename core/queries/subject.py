@@ -1,11 +1,12 @@
 """The row or column that a question is about: trained, unknown, or folded in from some entries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from core.model import Folded, Model, Side
 from core.objectives.scorer import score
+from core.queries.guesses import is_attribute_only
 from core.queries.sides import Axis, opposite, oriented
 
 
@@ -22,11 +23,16 @@ class Subject:
     def other(self) -> Side:
         return oriented(self.axis, self.model.rows, self.model.columns)[1]
 
-    def basis(self, other_known: bool = True) -> str:
+    def basis(self, other_known: bool = True, other_guessed: bool = False) -> str:
         if self.folded is None and self.position < 0:
             return f"{opposite(self.axis)}_bias" if other_known else "global_mean"
         if not other_known:
             return f"{self.axis}_bias"
+        own = oriented(self.axis, self.model.rows, self.model.columns)[0]
+        if other_guessed or (
+            self.folded.count == 0 if self.folded else is_attribute_only(own, self.position)
+        ):
+            return "attributes"
         return "factors" if self.folded is None else "fold_in"
 
     def values(self, others: np.ndarray, clip: bool = True) -> np.ndarray:
@@ -54,9 +60,28 @@ class Subject:
         return oriented(self.axis, np.full(len(others), self.position), others)
 
 
-def fold_in(model: Model, axis: Axis, others: np.ndarray, values: np.ndarray, position: int = -1) -> Subject:
-    """Fit a vector to the entries at known positions. With none, the subject stays as it was."""
-    usable = others >= 0
+def fold_in(
+    model: Model,
+    axis: Axis,
+    others: np.ndarray,
+    values: np.ndarray,
+    position: int = -1,
+    guess: Folded | None = None,
+) -> Subject:
+    """Fit a vector to the entries at known positions. With none, it is any `guess` from attributes."""
+    usable, own = others >= 0, oriented(axis, model.rows, model.columns)[0]
     if not usable.any():
-        return Subject(model, axis, position)
+        return Subject(model, axis, position, guess)
+    # A stored guess is on an unknown column's scale, which a column with entries does not keep.
+    if is_attribute_only(own, position) and not (axis == "column" and model.scale.per_column):
+        model = centred(model, axis, np.append(*own.vector(position)))
+    elif guess is not None:
+        model = centred(model, axis, np.append(*guess.vector))
     return Subject(model, axis, position, model.fold_in(axis, others[usable], values[usable]))
+
+
+def centred(model: Model, axis: Axis, centre: np.ndarray) -> Model:
+    """The model that draws a new row (or column) towards this [factors, bias]."""
+    own = oriented(axis, model.rows, model.columns)[0]
+    own = replace(own, prior=np.vstack([centre, own.prior[1:]]))
+    return replace(model, rows=own) if axis == "row" else replace(model, columns=own)

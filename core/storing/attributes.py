@@ -6,7 +6,8 @@ from typing import Any, get_args
 import numpy as np
 
 from core.attributes import Attributes, BothSides, Field, Kind
-from core.storing.arrays import ID_ARRAYS, SIDES, checked_array, damaged, read_ids
+from core.ids import Ids
+from core.storing.arrays import ID_ARRAYS, SIDES, checked_array, checked_ids, damaged, read_ids
 
 # Each field's `name` and `kind`, as JSON.
 Outline = Sequence[Mapping[str, Any]]
@@ -50,6 +51,25 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, outline: Outline) -> Att
             raise damaged(f"its attribute {str(given['name'])[:40]!r} does not fit its ids")
         fields.append(Field(str(given["name"]), kind, levels, numbers, starts, codes))
     return Attributes(ids, tuple(fields))
+
+
+def check(attributes: Attributes, ids: Ids, side: str) -> None:
+    """What `read` leaves out, as it takes a pass over the texts. `ids` are those of the version's side."""
+    if len({field.name for field in attributes.fields}) < len(attributes.fields):
+        raise damaged(f"two attributes of its {side} have one name")
+    texts = {f"attributes of {side}": attributes.ids}
+    for field in attributes.fields:
+        texts[f"attribute {field.name[:40]!r}"] = field.levels
+        if field.kind != "tags" and (np.diff(field.starts) > 1).any():
+            raise damaged(f"its attribute {field.name[:40]!r} has several values for one id")
+    for name, own in texts.items():
+        try:
+            if len(own):
+                checked_ids(own, name)
+        except UnicodeDecodeError:
+            raise damaged(f"a text of its {name} is not UTF-8") from None
+    if (ids.find_hashes(attributes.ids.hashes) < 0).any():
+        raise damaged(f"it has attributes for {side} that it lacks")
 
 
 def pack_both(both: BothSides) -> tuple[dict[str, Outline], dict[str, np.ndarray]]:

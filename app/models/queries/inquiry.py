@@ -1,4 +1,4 @@
-"""One question to a version, from ids to positions and back; fold-in. Nothing here knows the transport."""
+"""One question to a version, from ids to positions and back. Nothing here knows the transport."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,11 +8,10 @@ import numpy as np
 from app.http.conventions import clean_ids
 from app.models.cache import Served
 from app.models.prediction import unknown_id
-from app.models.queries.schemas import FoldInRequest
 from app.settings import Settings
 from core.model import Side
 from core.queries.sides import Axis, opposite, oriented
-from core.queries.subject import Subject, fold_in
+from core.queries.subject import Subject
 
 
 @dataclass
@@ -64,26 +63,6 @@ class Inquiry:
     def answer(self, **fields: Any) -> dict[str, Any]:
         named = {"model": self.served.name, "version": self.served.number}
         return named | fields | ({"warnings": self.warnings} if self.warnings else {})
-
-
-def fold(inquiry: Inquiry, request: FoldInRequest) -> dict[str, Any]:
-    inquiry.served.model.require_values("Fold-in")
-    axis: Axis = "row" if request.columns is not None else "column"
-    wanted = inquiry.positions(opposite(axis), request.columns or request.rows or [], f"{opposite(axis)}s")
-    others, values = given_entries(inquiry, axis, request.known)
-    if not len(others):
-        inquiry.warn(
-            "nothing_to_fold_in", f"No entry could be used, so these are any unknown {axis}'s values."
-        )
-    subject = fold_in(inquiry.served.model, axis, others, values)
-    estimates = inquiry.estimates(subject, wanted)
-    bases = subject.basis(other_known=False), subject.basis()
-    return inquiry.answer(
-        values=estimates.pop("value"),
-        basis=[bases[known] for known in (wanted >= 0).tolist()],
-        entries_used=len(others),
-        **estimates,
-    )
 
 
 def given_entries(inquiry: Inquiry, axis: Axis, known: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:

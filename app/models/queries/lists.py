@@ -9,6 +9,7 @@ import numpy as np
 
 from app.errors import Problem
 from app.models.prediction import unknown_id
+from app.models.queries.attributes import Describer, allowed
 from app.models.queries.inquiry import Inquiry, given_entries, newest
 from app.models.queries.known_pairs import known_entries, known_pairs
 from app.models.queries.schemas import By, RankingQuestion, RecommendRequest, SimilarRequest
@@ -17,6 +18,7 @@ from core.model import Model
 from core.objectives.relevance import NO_HISTORY, History, Ranker
 from core.queries import ranking
 from core.queries.chooser import Chooser
+from core.queries.guesses import is_attribute_only
 from core.queries.known import Known
 from core.queries.sides import Axis, opposite
 from core.queries.subject import Subject, fold_in
@@ -52,7 +54,14 @@ class _Recommender:
         self.ranker = chosen_ranker(self.model, "value" if request.order == "lowest" else request.by)
         self.given = given_entries(inquiry, self.axis, request.known or {})
         self.selection = _selection(inquiry, opposite(self.axis), request)
-        self.other = inquiry.side(opposite(self.axis))
+        self.other, self.guessed = (
+            inquiry.side(opposite(self.axis)),
+            inquiry.served.guessed(opposite(self.axis)),
+        )
+        self.describer = Describer(inquiry, opposite(self.axis), request.include)
+        # By value, a catalogue of guesses would crowd out what is known to be good.
+        if self.ranker is None and request.candidates is None:
+            self.selection = replace(self.selection, last=self.guessed)
 
     def list_for(self, position: int, text: str) -> dict[str, Any]:
         request, selection, has_new = self.request, self.selection, len(self.given[0]) > 0
@@ -70,7 +79,7 @@ class _Recommender:
         if self.ranker is None:
             best, basis = ranking.recommend(subject, selection, request.order == "lowest"), subject.basis()
             fields, sign = self.inquiry.estimates(subject, best), -1 if request.order == "lowest" else 1
-            reasons = sign * self.model.reasons(self.axis, *entries, best) if request.explain else None
+            reasons = sign * subject.model.reasons(self.axis, *entries, best) if request.explain else None
         else:
             chooser = self._chooser(self.ranker, position)
             (best, scores), basis, entries = (
@@ -81,13 +90,16 @@ class _Recommender:
             fields = {"score": scores} | (
                 self.inquiry.estimates(subject, best) if self.model.has_values else {}
             )
-            reasons = self.ranker.reasons(chooser.side, chooser.history, best) if request.explain else None
+            reasons = (
+                self.ranker.reasons(chooser.side, chooser.history, best, self.guessed)
+                if request.explain
+                else None
+            )
 
-        columns: dict[str, list[Any]] = {"id": self.other.ids.texts(best)}
-        columns |= {name: array.tolist() for name, array in fields.items()}
+        columns = {name: array.tolist() for name, array in fields.items()}
         if reasons is not None:
             columns["because"] = [self._because(entries[0], shares) for shares in reasons.T]
-        return {"basis": basis, "items": _items(columns)}
+        return {"basis": basis, "items": self.describer.listed(best, columns)}
 
     def _stored(self, position: int) -> Known | None:
         stored = known_pairs(self.database, self.inquiry.served, self.axis, position)
@@ -105,27 +117,30 @@ class _Recommender:
         history, (others, values) = history_of(position), self.given
         if len(others):
             history = History(*_joined(history, (others, ranker.signal.strength(values))))
+        side, guessed = int(self.axis == "column"), is_attribute_only(self.inquiry.side(self.axis), position)
         return Chooser(
-            ranker, int(self.axis == "column"), self.other, position, history, len(others) > 0, history_of
+            ranker, side, self.other, position, history, len(others) > 0, history_of, self.guessed, guessed
         )
 
     def _because(self, others: np.ndarray, shares: np.ndarray) -> list[dict[str, Any]]:
         chosen = np.argsort(-shares, kind="stable")[:REASONS]
         chosen = chosen[shares[chosen] > 0]
-        return _items({"id": self.other.ids.texts(others[chosen]), "weight": shares[chosen].tolist()})
+        return self.describer.items(others[chosen], {"weight": shares[chosen].tolist()})
 
 
 def similar(inquiry: Inquiry, request: SimilarRequest) -> dict[str, Any]:
     axis, served = request.axis, inquiry.served
     side, ranker = inquiry.side(axis), chosen_ranker(served.model, request.by)
-    selection = _selection(inquiry, axis, request)
-    factors = side.factors if ranker is None else ranker.embedding.side(int(axis == "column"))
+    selection, describer = _selection(inquiry, axis, request), Describer(inquiry, axis, request.include)
+    number, weights = int(axis == "column"), None
+    factors = side.factors if ranker is None else ranker.embedding.side(number)
     nearest: Callable[[int, ranking.Selection], Pairs]
     if ranker is None or factors.shape[1]:
-        inverse = served.derived(
-            ("inverse norms", axis, ranker is None), lambda: ranking.inverse_norms(factors)
+        weights = served.derived(
+            ("cosine weights", axis, ranker is None),
+            lambda: ranking.cosine_weights(served.model, number, ranker),
         )
-        nearest = partial(ranking.similar, side, factors, inverse)
+        nearest = partial(ranking.similar, side, factors, weights)
     elif axis == "column" and ranker.weights[1]:
         nearest = partial(ranking.drawn_in, side, ranker)
     else:
@@ -140,9 +155,13 @@ def similar(inquiry: Inquiry, request: SimilarRequest) -> dict[str, Any]:
                 raise unknown_id(served, axis, text)
             inquiry.warn("unknown_ids", f"Some {axis}s are not in the model, so their lists are empty.")
             return {"items": []}
+        if is_attribute_only(side, position) and (weights is None or not weights[position]):
+            detail = f"In this version, attributes do not tell what a {axis} with no entries is like."
+            inquiry.warn("attributes_say_nothing", detail)
+            return {"items": []}
         best, scores = nearest(position, selection)
         fields = dict.fromkeys(["score", "value"] if ranker else ["value"], scores.tolist())
-        return {"items": _items({"id": side.ids.texts(best)} | fields)}
+        return {"items": describer.listed(best, fields)}
 
     return _for_each(inquiry, request, list_for)
 
@@ -171,12 +190,9 @@ def _selection(inquiry: Inquiry, axis: Axis, request: RankingQuestion) -> rankin
         request.candidates,
     )
     among = None if candidates is None else inquiry.usable_positions(axis, candidates, "candidates")
-    return ranking.Selection(request.n, excluded, among, request.min_entries, request.offset)
+    kept = allowed(inquiry, axis, request.where)
+    return ranking.Selection(request.n, excluded, among, request.min_entries, request.offset, kept)
 
 
 def _joined(old: Pairs, new: Pairs) -> Pairs:
     return newest(np.append(old[0], new[0]), np.append(old[1], new[1]))
-
-
-def _items(columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
-    return [dict(zip(columns, line, strict=True)) for line in zip(*columns.values(), strict=True)]

@@ -22,7 +22,8 @@ from app.models.parameters import (
     given_options,
 )
 from app.models.queries import lists
-from app.models.queries.inquiry import Inquiry, fold
+from app.models.queries.folding import fold
+from app.models.queries.inquiry import Inquiry
 from app.models.queries.schemas import (
     BY_HELP,
     By,
@@ -77,7 +78,7 @@ def similar(name: NamePath, query: LookupQuery, body: SimilarRequest, request: R
 )
 @access("read")
 def fold_in(name: NamePath, query: ValueQuery, body: FoldInRequest, request: Request) -> Response:
-    """One exact solve fits a vector to `known`. Nothing is stored."""
+    """One exact solve fits a vector to `known`, drawn to what `attributes` suggest. Nothing is stored."""
     return json_response(fold(_inquiry(request, name, query, body), body))
 
 

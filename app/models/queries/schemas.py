@@ -8,7 +8,9 @@ from app.http.conventions import INT32_MAX, Body, Id, Notice, RawIds, Value
 from app.models.parameters import LookupOptions, ValueOptions
 from core.queries.sides import Axis
 
-Basis = Literal["factors", "row_bias", "column_bias", "global_mean", "fold_in", "ranker", "popular"]
+Basis = Literal[
+    "factors", "row_bias", "column_bias", "global_mean", "attributes", "fold_in", "ranker", "popular"
+]
 By = Literal["relevance", "value"]
 BY_HELP = "`relevance`, the default where there is a ranker: what would be chosen. `value`: what scores best."
 
@@ -24,6 +26,12 @@ class RankingQuestion(Body, LookupOptions):
     exclude: RawIds = Field([], description="Ids to leave out.")
     candidates: RawIds | None = Field(None, description="Rank only these ids. Default: all.")
     min_entries: int = Field(0, ge=0, le=INT32_MAX, description="Leave out ids trained on fewer entries.")
+    where: dict[str, Any] = Field(
+        {},
+        description="Keep ids by attribute. For each field: a value, a list of values, or an object with "
+        "any of `gte`, `gt`, `lte` and `lt`.",
+    )
+    include: list[str] = Field([], description="Attributes to return with each item.")
 
     @property
     def axis(self) -> Axis:
@@ -79,6 +87,7 @@ class FoldInRequest(Body, ValueOptions):
     )
 
     known: dict[str, Value] = Field({}, description="The new row's (or column's) entries, as id: value.")
+    attributes: dict[str, Any] = Field({}, description="Its attributes, as field: value. Tags are a list.")
     columns: RawIds | None = Field(None, description="For a new row: the columns to predict.")
     rows: RawIds | None = Field(None, description="For a new column: the rows to predict.")
 
@@ -95,13 +104,20 @@ class Answer(BaseModel):
     warnings: list[Notice] = Field([], description="Present if something was ignored or fell back.")
 
 
-class Reason(BaseModel):
+class Named(BaseModel):
     id: str
+    attributes: dict[str, float | str | list[str] | None] | None = Field(None, description="With `include`.")
+
+
+class Listed(Named):
+    basis: Literal["attributes"] | None = Field(None, description="Present if this id has no entries.")
+
+
+class Reason(Named):
     weight: float = Field(description="What this entry adds to the item's score.")
 
 
-class Item(BaseModel):
-    id: str
+class Item(Listed):
     score: float | None = Field(None, description="Present by relevance. Higher is likelier to be chosen.")
     value: float | None = Field(None, description="Present unless the model is of interactions.")
     lower: float | None = Field(None, description="Present with `interval`.")
@@ -109,8 +125,7 @@ class Item(BaseModel):
     because: list[Reason] | None = Field(None, description="With `explain`: the own entries that weigh most.")
 
 
-class Neighbour(BaseModel):
-    id: str
+class Neighbour(Listed):
     value: float = Field(description="The cosine, from -1 to 1.")
     score: float | None = Field(None, description="Present by relevance, and the same as `value`.")
 

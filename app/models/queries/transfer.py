@@ -30,11 +30,14 @@ from core.ids import STRIPES
 from core.model import Model
 from core.queries.known import index_known
 from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
+from core.storing import attributes
+from core.storing.arrays import SIDES
 from core.storing.ranker import LARGEST
-from core.version import served_model, unpack
+from core.version import served_model, unpack, upgraded
 
 KIND = "a2bas-version"
-MOST_ARRAYS = 1000
+# Each field of attributes has six.
+MOST_ARRAYS = 30_000
 # Products of larger factors would overflow float32. Training ends as diverged long before this.
 LARGEST_FACTOR = 1e15
 _RECIPES = TypeAdapter(tuple[TrainRecipe, list[RefineRecipe]])
@@ -88,10 +91,23 @@ def store_import(database: Database, settings: Settings, name: str, promote: boo
         np.abs(part).max(initial=0) > LARGEST_FACTOR for side in sides for part in (side.factors, side.biases)
     ):
         raise _refused("damaged_version", "its factors are too large to predict with")
+    if any(side.counts.min() < 0 or not side.counts.any() for side in sides):
+        raise _refused("damaged_version", "its counts of entries cannot be right")
+    _check_attributes(manifest, version.served)
     known = {name: arrays[name] for name in (*KNOWN_ARRAYS, STRENGTHS_ARRAY) if name in arrays}
     if known and not _pairs_fit(known, version.served):
         raise _refused("damaged_version", "its known pairs do not fit its ids")
     return VersionOut.of(import_version(database, settings, name, version, promote, known))
+
+
+def _check_attributes(manifest: dict[str, Any], model: Model) -> None:
+    sides = {name: side for name in SIDES if (side := getattr(model, name)).attributes}
+    named = "attributes" in upgraded(manifest)["parts"]
+    outlines = attributes.pack_both(model.attributes)[0]
+    if named != bool(sides) or manifest.get("attributes", {}) != outlines:
+        raise _refused("damaged_version", "its manifest's parts and attributes disagree")
+    for name, side in sides.items():
+        attributes.check(side.attributes, side.ids, name)
 
 
 def _without_auto(recipe: Any) -> Any:

@@ -1,0 +1,161 @@
+"""Attributes in questions and answers: `where`, `include`, and those of an id that is folded in."""
+
+import unicodedata
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import orjson
+
+from app.errors import Problem
+from app.models.queries.inquiry import Inquiry
+from core.attributes import Attributes, Field
+from core.entries import contains
+from core.queries import filters
+from core.queries.sides import Axis
+
+# Fields that a refusal lists.
+FIELDS_SHOWN = 20
+# A larger whole number may not be what its float says.
+EXACT = 2**53
+
+
+def allowed(inquiry: Inquiry, axis: Axis, where: Mapping[str, Any]) -> np.ndarray | None:
+    """Whether each id meets every condition. None if there is no condition."""
+    side, kept = inquiry.side(axis), None
+    for name, condition in where.items():
+        field = _field(inquiry, axis, name, "where")
+        levels = _levels(inquiry, axis, field, condition)
+        owners = inquiry.served.derived(("owners", axis, field.name), partial(filters.owners, side, field))
+        having = filters.having(side, field, owners, levels)
+        kept = having if kept is None else kept & having
+    return kept
+
+
+def _levels(inquiry: Inquiry, axis: Axis, field: Field, condition: Any) -> np.ndarray:
+    place = f"where.{field.name}"
+    if isinstance(condition, dict):
+        if field.kind != "number":
+            raise _invalid(place, "only numbers can be compared; give a text, or a list of them")
+        if not condition or condition.keys() - filters.COMPARISONS.keys():
+            raise _invalid(place, f"a range takes one or more of {', '.join(filters.COMPARISONS)}")
+        return filters.levels_within(
+            field, {key: _number(one, place) for key, one in condition.items()}
+        )
+    given = _listed(inquiry, condition, place)
+    if field.kind == "number":
+        levels, found = filters.levels_equal(field, [_number(one, place) for one in given])
+    else:
+        levels, found = filters.levels_named(field, [_text(one, place) for one in given])
+    if not found.all():
+        _warn_of_level(inquiry, axis, field, given[int(np.argmin(found))])
+    return levels
+
+
+class Describer:
+    """Makes the items of lists of one side, with the fields in `include`."""
+
+    def __init__(self, inquiry: Inquiry, axis: Axis, include: Sequence[str]) -> None:
+        self.side, self.guessed = inquiry.side(axis), inquiry.served.guessed(axis)
+        self.fields = [_field(inquiry, axis, name, "include") for name in dict.fromkeys(include)]
+
+    def items(self, positions: np.ndarray, columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
+        """Each has its id, and its element of each of `columns`."""
+        columns = {"id": self.side.ids.texts(positions), **columns}
+        if self.fields and self.side.attributes:
+            lines = self.side.attributes.ids.find_hashes(self.side.ids.hashes[positions])
+            columns["attributes"] = _records({field.name: _cells(field, lines) for field in self.fields})
+        return _records(columns)
+
+    def listed(self, positions: np.ndarray, columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
+        """The same, with a mark on those that have no entries."""
+        items = self.items(positions, columns)
+        for place in np.flatnonzero(contains(self.guessed, positions)):
+            items[place]["basis"] = "attributes"
+        return items
+
+
+def _records(columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(columns, line, strict=True)) for line in zip(*columns.values(), strict=True)]
+
+
+def _cells(field: Field, lines: np.ndarray) -> list[Any]:
+    starts = field.starts[lines]
+    sizes = (field.starts[lines + 1] - starts) * (lines >= 0)
+    ends = np.cumsum(sizes)
+    codes = field.codes[np.repeat(starts - ends + sizes, sizes) + np.arange(sizes.sum())]
+    values: list[Any]
+    if field.kind == "number":
+        numbers = field.numbers[codes].tolist()
+        values = [int(one) if one.is_integer() and abs(one) <= EXACT else one for one in numbers]
+    else:
+        values = field.levels.texts(codes)
+    cells = [values[end - size : end] for size, end in zip(sizes.tolist(), ends.tolist(), strict=True)]
+    return [(cell if field.kind == "tags" else cell[0]) if cell else None for cell in cells]
+
+
+def given_attributes(inquiry: Inquiry, axis: Axis, given: Mapping[str, Any]) -> Attributes | None:
+    """A table of one line, or None if all is blank."""
+    fields = []
+    for name, value in given.items():
+        field, place = _field(inquiry, axis, name, "attributes"), f"attributes.{name}"
+        if value is None or value in ("", []):
+            continue
+        if field.kind == "number":
+            fields.append(Field.of(field.name, "number", [[""]], {"": _number(value, place)}))
+            continue
+        texts = [
+            _text(one, place) for one in (_listed(inquiry, value, place) if field.kind == "tags" else [value])
+        ]
+        if field.kind != "label" and not (found := filters.levels_named(field, texts)[1]).all():
+            _warn_of_level(inquiry, axis, field, texts[int(np.argmin(found))])
+        fields.append(Field.of(field.name, field.kind, [list(dict.fromkeys(texts))]))
+    return Attributes.of([""], fields) if fields else None
+
+
+def _field(inquiry: Inquiry, axis: Axis, name: str, place: str) -> Field:
+    attributes, number = inquiry.side(axis).attributes, inquiry.served.number
+    if attributes is None:
+        cause = f"version {number} has no attributes of {axis}s. Give the matrix some, then train or update"
+        raise Problem(422, "unknown_attribute", f"{place}: {cause}.")
+    for field in attributes.fields:
+        if field.name == name:
+            return field
+    names = ", ".join(field.name for field in attributes.fields[:FIELDS_SHOWN])
+    more = " and more" if len(attributes.fields) > FIELDS_SHOWN else ""
+    detail = (
+        f"{place}: the {axis}s of version {number} have no attribute {name[:60]!r}. They have {names}{more}."
+    )
+    raise Problem(422, "unknown_attribute", detail)
+
+
+def _listed(inquiry: Inquiry, given: Any, place: str) -> list[Any]:
+    values = given if isinstance(given, list) else [given]
+    if len(values) > inquiry.settings.max_batch_pairs:
+        raise inquiry.settings.over_limit("max_batch_pairs", f"There are {len(values)} values in {place}")
+    return values
+
+
+def _text(value: Any, place: str) -> str:
+    if type(value) not in (str, int):
+        raise _invalid(place, f"this attribute holds text, and {_shown(value)} is not text")
+    return unicodedata.normalize("NFC", str(value).strip())
+
+
+def _number(value: Any, place: str) -> float:
+    if type(value) not in (int, float) or not abs(value) <= np.finfo(float).max:
+        raise _invalid(place, f"this attribute holds numbers, and {_shown(value)} is not a number")
+    return float(value)
+
+
+def _warn_of_level(inquiry: Inquiry, axis: Axis, field: Field, value: Any) -> None:
+    inquiry.warn("unknown_level", f"No {axis} has {_shown(value)} for {field.name}.")
+
+
+def _shown(value: Any) -> str:
+    return orjson.dumps(value).decode()[:60]
+
+
+def _invalid(place: str, cause: str) -> Problem:
+    return Problem(422, "invalid_request", f"{place}: {cause}.")

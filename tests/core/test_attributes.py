@@ -1,0 +1,103 @@
+"""Ids that have attributes and no entries."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from core.data.ridge import RIDGES, _Design
+from core.evaluation import evaluate
+from core.learning.widening import narrowed, widened
+from core.pipeline import refine, train
+from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
+from core.split import Data
+from core.update import update
+from core.version import pack, unpack
+from tests.support.catalogue import ROWS, films, is_old, matrix_of, people, ratings
+from tests.support.engine import assert_identical
+
+OLD, NEW = ([entry for entry in ratings() if is_old(entry) == old] for old in (True, False))
+PLAIN = Data(matrix_of(OLD), test=matrix_of(NEW))
+DATA = replace(PLAIN, attributes=(people(), films()))
+RANKING = RankingRecipe("ials", options={"regularization": 0.5, "confidence": 4, "discount": 0, "factors": 8})
+RECIPE = TrainRecipe(factors=4, regularization=0.03, ranking=RANKING)
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return train(PLAIN, RECIPE, refit=True).versions[-1]
+
+
+@pytest.fixture(scope="module")
+def wide():
+    return train(DATA, RECIPE, refit=True).versions[-1]
+
+
+def located(model, entries):
+    rows, columns, values = zip(*entries, strict=True)
+    return model.rows.ids.lookup(rows), model.columns.ids.lookup(columns), np.array(values)
+
+
+def test_leaving_one_out_agrees_with_fitting_without_it():
+    random = np.random.default_rng(0)
+    x, y, weights = random.random((12, 3)), random.random((12, 2)), random.uniform(0.5, 1.5, 12)
+    errors = next(_Design(sparse.csr_array(x), weights).left_out(y, [RIDGES[2]]))
+    rest, w = np.column_stack([x, np.ones(12)])[1:], (weights / weights.mean())[1:]
+    slopes = np.linalg.solve(rest.T * w @ rest + np.diag([RIDGES[2]] * 3 + [0]), rest.T * w @ y[1:])
+    np.testing.assert_allclose(errors[0], y[0] - np.append(x[0], 1) @ slopes)
+
+
+def test_new_ids_are_predicted_from_attributes_and_reported_as_answered(plain, wide):
+    assert wide.metrics["test"]["rmse"] < 0.6 * plain.metrics["test"]["rmse"]
+    assert wide.metrics["test"] == pytest.approx(evaluate(wide.judged, PLAIN.test)["all"])
+    rows, columns, values = located(wide.served, NEW)
+    lower, upper = wide.served.bounds(rows, columns, 0.9, True)
+    assert 0.85 < np.mean((lower <= values) & (values <= upper)) < 0.97
+    assert wide.ranking["test"]["rows"] > plain.ranking["test"]["rows"]
+    assert wide.ranking["test"]["ndcg"] > wide.ranking["popular"]["test"]["ndcg"]
+    assert wide.ranking["validation"]["ndcg"] > 0.8 * plain.ranking["validation"]["ndcg"]
+
+
+def test_what_was_learned_from_entries_is_untouched(plain, wide):
+    assert_identical(replace(narrowed(wide), metrics=plain.metrics), plain)
+    assert_identical(unpack(*pack(wide)), wide)
+
+
+def test_attributes_that_say_nothing_leave_an_id_as_an_unknown_one(plain):
+    shuffled = people(np.random.default_rng(1).permutation(ROWS))
+    model = widened(plain, replace(PLAIN, attributes=(shuffled, None))).served
+    columns = np.arange(len(model.columns.ids))
+    new, unknown = (np.full(len(columns), model.rows.ids.find(row)) for row in ("r140", "nobody"))
+    assert new[0] >= 0 and not model.ranker.embedding.rows[new].any()
+    np.testing.assert_array_equal(model.predict(new, columns), model.predict(unknown, columns))
+
+
+def test_a_refinement_takes_its_own_attributes_and_keeps_the_ranker(wide):
+    fewer = replace(DATA, attributes=(None, films(range(1, 100))))
+    child = refine(fewer, wide, RefineRecipe("als", max_rounds=3), refit=True).versions[-1].served
+    assert child.rows.ids.find("r140") == child.columns.ids.find("c100") == -1
+    new, old = (
+        model.ranker.embedding.columns[model.columns.ids.find("c5")] for model in (child, wide.served)
+    )
+    assert np.array_equal(new, old) and child.ranker.embedding.columns[child.columns.ids.find("c99")].any()
+
+
+def test_an_update_learns_from_the_first_entries_of_a_guessed_id(plain, wide):
+    grown = Data(matrix_of(OLD + [entry for entry in NEW if entry[1] == "c100"]))
+    with_them = update(replace(grown, attributes=DATA.attributes), wide).versions[-1]
+    assert with_them.served.columns.ids.find("c101") >= 0
+    assert_identical(narrowed(with_them), update(grown, plain).versions[-1])
+
+
+def test_scaled_by_column_a_new_column_has_an_unknown_ones_scale():
+    version = train(DATA, replace(RECIPE, scale="column", ranking=None)).versions[-1]
+    model = unpack(*pack(version)).served
+    assert model.scale.at(model.columns.ids.find("c100")) == model.scale.at(-1)
+    assert version.metrics["test"]["rmse"] < 0.7 * version.baseline["test"]["rmse"]
+
+
+def test_a_model_of_interactions_lists_its_genre_for_a_new_row():
+    model = train(replace(DATA, test=None, interactions=True), RECIPE).versions[-1].served
+    scores = model.ranker.embedding.columns @ model.ranker.embedding.rows[model.rows.ids.find("r140")]
+    assert {int(text[1:]) % 3 for text in model.columns.ids.texts(np.argsort(-scores)[:20])} == {140 % 3}
