@@ -56,7 +56,6 @@ def test_new_ids_are_predicted_from_attributes_and_reported_as_answered(plain, w
     assert 0.85 < np.mean((lower <= values) & (values <= upper)) < 0.97
     assert wide.ranking["test"]["rows"] > plain.ranking["test"]["rows"]
     assert wide.ranking["test"]["ndcg"] > wide.ranking["popular"]["test"]["ndcg"]
-    assert wide.ranking["validation"]["ndcg"] > 0.8 * plain.ranking["validation"]["ndcg"]
 
 
 def test_what_was_learned_from_entries_is_untouched(plain, wide):

@@ -40,9 +40,7 @@ def _levels(inquiry: Inquiry, axis: Axis, field: Field, condition: Any) -> np.nd
             raise _invalid(place, "only numbers can be compared; give a text, or a list of them")
         if not condition or condition.keys() - filters.COMPARISONS.keys():
             raise _invalid(place, f"a range takes one or more of {', '.join(filters.COMPARISONS)}")
-        return filters.levels_within(
-            field, {key: _number(one, place) for key, one in condition.items()}
-        )
+        return filters.levels_within(field, {key: _number(one, place) for key, one in condition.items()})
     given = _listed(inquiry, condition, place)
     if field.kind == "number":
         levels, found = filters.levels_equal(field, [_number(one, place) for one in given])

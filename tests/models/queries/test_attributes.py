@@ -158,9 +158,11 @@ def test_folding_in_attributes_gives_what_a_stored_id_with_them_gets(model):
     for name in ("values", "lower", "upper"):
         assert folded[name] == pytest.approx(stored[name], abs=1e-4)
     alone, both = (
-        model.ask("fold-in", question | {"known": {"r3": 2}} | more) for more in ({}, {"attributes": own})
+        model.ask("fold-in", question | {"known": {"r3": 1.2}} | more) for more in ({}, {"attributes": own})
     )
-    assert both["basis"][0] == "fold_in" and both["values"][0] > alone["values"][0] + 0.3
+    # r1 likes dramas and r2 does not, which one low rating cannot tell.
+    gaps = [answer["values"][0] - answer["values"][1] for answer in (alone, both)]
+    assert both["basis"][0] == "fold_in" and gaps[0] < 1 < gaps[1] < 2
 
 
 def test_an_export_keeps_the_attributes(model, export):
