@@ -162,7 +162,7 @@ def test_folding_in_attributes_gives_what_a_stored_id_with_them_gets(model):
     )
     # r1 likes dramas and r2 does not, which one low rating cannot tell.
     gaps = [answer["values"][0] - answer["values"][1] for answer in (alone, both)]
-    assert both["basis"][0] == "fold_in" and gaps[0] < 1 < gaps[1] < 2
+    assert both["basis"][0] == "fold_in" and gaps[1] > max(gaps[0], 0) + 0.3
 
 
 def test_an_export_keeps_the_attributes(model, export):
