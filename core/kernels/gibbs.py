@@ -36,6 +36,18 @@ def _sum_block(design: Array, start: int, residuals: Array, n: int, gram: Array)
     return slope
 
 
+@inline
+def _own_weight(residual: np.float32, freedom: int, stream: np.uint64, first: int) -> np.float32:
+    """Student's t is normal noise with a precision for each entry, which given Δ is χ²(ν + 1) / (ν + wΔ²).
+
+    This is the root of a draw. It is drawn afresh for each move, so none is stored.
+    """
+    squares = np.float32(0)
+    for index in range(first, first + freedom + 1):
+        squares += normal(stream, index) ** 2
+    return np.sqrt(squares / (np.float32(freedom) + residual * residual))
+
+
 @kernel
 def gibbs_sweep(
     grouped: Grouped,
@@ -48,9 +60,11 @@ def gibbs_sweep(
     other_weights: Array,
     prior: Array,
     key: np.uint64,
+    freedom: int,
 ) -> None:
     """Resample each line of `buffer`, and add the means that it was drawn around to `means`.
 
+    The noise is Student's t with `freedom` degrees, or normal if that is 0.
     An entry's √w is its line's weight times the other side's. A line of `found` gets Σ (other weight · Δ)²
     after the move, and the posterior variance of its share of a prediction.
     """
@@ -68,11 +82,10 @@ def gibbs_sweep(
             fetch(other, get(others, first + j + AHEAD) * width, width)
             u = get(others, first + j)
             weight = weights[k] * get(other_weights, u)
-            put(
-                residuals,
-                j,
-                weight * (get(values, first + j) - dot(buffer, k * width, other, u * width, width)),
-            )
+            residual = get(values, first + j) - dot(buffer, k * width, other, u * width, width)
+            if freedom:
+                weight *= _own_weight(weight * residual, freedom, stream, width + j * (freedom + 1))
+            put(residuals, j, weight * residual)
             for lane in range(0, width, LANES):
                 y = splat(weight) * load(other, u * width + lane) * load(prior, FREE * width + lane)
                 store(design, lane * pitch + j * LANES, y)

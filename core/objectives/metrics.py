@@ -56,6 +56,8 @@ class Metric:
     # A refiner's loss: from the noise's variance, the weight w of Σ|Δ| in F₂, or 0 for the squares of F₁.
     absolute_weight: Callable[[float], float] = lambda noise: 0.0
     higher_is_better: bool = False
+    # For `bayes`: the degrees of freedom of Student's t, which discounts wild values; 0 is normal noise.
+    noise_freedom: int = 0
     # Whether the best estimate is the median of what a value may be, and not its mean.
     wants_median: bool = False
     positive_only: bool = False
@@ -69,12 +71,16 @@ METRICS = {
     "rmse": Metric(lambda errors: math.sqrt(errors.squared / errors.entries)),
     # Weighed by the noise's deviation, F₂ curves about as F₁ does, so one penalty suits both.
     "mae": Metric(
-        lambda errors: errors.absolute / errors.entries, absolute_weight=math.sqrt, wants_median=True
+        lambda errors: errors.absolute / errors.entries,
+        absolute_weight=math.sqrt,
+        noise_freedom=4,
+        wants_median=True,
     ),
     # On the logarithm, it is the absolute error.
     "relative": Metric(
         lambda errors: errors.logs / errors.positive if errors.positive else math.inf,
         absolute_weight=math.sqrt,
+        noise_freedom=2,
         wants_median=True,
         positive_only=True,
     ),

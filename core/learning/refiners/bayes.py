@@ -18,7 +18,9 @@ from core.learning.loop import Fitted, Step
 from core.learning.prepared import Prepared
 from core.learning.refiners.penalties import SIDES, LearnedPenalties, Moments, as_stored, free_lanes
 from core.learning.refiners.sequential import Refiner
+from core.objectives.metrics import find_metric
 from core.options import BayesOptions
+from core.recipe import RefineRecipe
 
 # Each lane's precision has the prior Gamma(1, PRIOR_RATE).
 PRIOR_RATE = 1.0
@@ -32,9 +34,10 @@ TRIAL_ROUNDS = 4
 
 class Chain:
     def __init__(
-        self, prepared: Prepared, start: Factors, seed: int, options: BayesOptions, uneven: bool
+        self, prepared: Prepared, start: Factors, recipe: RefineRecipe, options: BayesOptions, uneven: bool
     ) -> None:
-        self.prepared, self.seed, self.options, self.uneven = prepared, seed, options, uneven
+        self.prepared, self.seed, self.options, self.uneven = prepared, recipe.seed, options, uneven
+        self.noise_freedom = find_metric(recipe.metric).noise_freedom
         self.size, self.width = start.size, padded_width(start.size)
         self.buffers = start.buffers()
         self.precision = 1 / max(
@@ -83,7 +86,9 @@ class Chain:
         weights = np.sqrt(self.levels[side] * self.precision).astype(np.float32)
         own = (self.buffers[side][:-1], sums[:-1], prepared.ids[side].hashes.copy(), weights, found)
         other = (self.buffers[1 - side], np.sqrt(self.levels[1 - side]).astype(np.float32))
-        prepared.executor.side(gibbs.gibbs_sweep, side, own, *other, self._prior(side, random), key)
+        prepared.executor.side(
+            gibbs.gibbs_sweep, side, own, *other, self._prior(side, random), key, self.noise_freedom
+        )
         squares, variance = found.T
         if self.uneven:
             freedom = self._likeliest_freedom(side, self.precision * squares)
@@ -133,7 +138,7 @@ class Bayes(Refiner):
         prepared, options = self.prepared, self.options
         start = principal(centred(factors, prepared.counts), prepared.counts, size)
         kinds = (False, True) if options.uneven_noise is None else (options.uneven_noise,)
-        self.chains = [Chain(prepared, start, self.recipe.seed, options, uneven) for uneven in kinds]
+        self.chains = [Chain(prepared, start, self.recipe, options, uneven) for uneven in kinds]
         self.leader = self.chains[0]
 
     def step(self) -> Step:

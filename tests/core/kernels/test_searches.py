@@ -140,16 +140,24 @@ def normals(key, count):
     return NORMALS[mix(key + np.arange(1, count + 1, dtype="u8") * np.uint64(GOLDEN)) >> np.uint64(52)]
 
 
+@pytest.mark.parametrize("freedom", [0, 4])
 @pytest.mark.parametrize("shape", SHAPES[:3])
-def test_a_gibbs_sweep_draws_each_block_from_its_conditional(shape):
+def test_a_gibbs_sweep_draws_each_block_from_its_conditional(shape, freedom):
     one = Vector(*shape)
     others = np.linspace(0.5, 1.5, len(one.y), dtype="f4")
     prior = np.array([one.centre, one.penalty, np.ones(one.width), one.free], "f4")
     means, found = aligned_zeros(1, one.width), np.zeros((1, 2))
     own = (one.buffer[:1], means, ID, np.array([1.3], "f4"), found)
-    gibbs.gibbs_sweep(one.grouped, *own, one.other, others, prior, KEY)
+    gibbs.gibbs_sweep(one.grouped, *own, one.other, others, prior, KEY, freedom)
 
     x, centres, w, draws = one.x.copy(), one.x.copy(), (1.3 * others) ** 2, normals(mix(ID ^ KEY), one.width)
+    if freedom:
+        later = normals(mix(ID ^ KEY), one.width + len(w) * (freedom + 1))[one.width :]
+        w = (
+            w
+            * (later.reshape(-1, freedom + 1) ** 2).sum(axis=1)
+            / (freedom + w * (one.values - one.y @ x) ** 2)
+        )
     for first in range(0, one.width, 8):
         lanes = first + np.flatnonzero(one.free[first : first + 8])
         y = one.y[:, lanes]
@@ -159,7 +167,7 @@ def test_a_gibbs_sweep_draws_each_block_from_its_conditional(shape):
         x[lanes] = centres[lanes] + np.linalg.solve(np.linalg.cholesky(precision).T, draws[lanes])
     np.testing.assert_allclose(one.buffer[0], x, atol=2e-4)
     np.testing.assert_allclose(means[0], centres, atol=2e-4)
-    assert found[0, 0] == pytest.approx(((others * (one.values - one.y @ x)) ** 2).sum(), rel=1e-3)
+    assert found[0, 0] == pytest.approx(w @ (one.values - one.y @ x) ** 2 / 1.3**2, rel=1e-3)
 
 
 def test_initial_factors_are_normal_and_keyed_by_the_id():
