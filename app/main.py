@@ -21,6 +21,7 @@ from app.http.routing import GuardedRoute, refuse_unrouted
 from app.inference_protocol import routes as inference_protocol
 from app.jobs import routes as jobs
 from app.matrices import routes as matrices
+from app.matrices.attributes import routes as attributes
 from app.models import predict_routes
 from app.models import routes as models
 from app.models.queries import routes as queries
@@ -32,7 +33,17 @@ from app.upkeep import KeyWatch
 
 LAST_ANSWER_SECONDS = 2
 # Each has a `router`, and may have a `lifespan(app)`.
-FEATURES = [matrices, jobs, predict_routes, models, deletion, queries, inference_protocol, dashboard]
+FEATURES = [
+    matrices,
+    attributes,
+    jobs,
+    predict_routes,
+    models,
+    deletion,
+    queries,
+    inference_protocol,
+    dashboard,
+]
 
 
 def create_app(settings: Settings, loopback: bool = False) -> Gateway:

@@ -3,6 +3,7 @@
 import pickle
 import weakref
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import count
 from typing import Any
 
@@ -78,7 +79,8 @@ class ClusterExecutor:
         ]
         stripes = [range(first, first + self.size) for first in firsts]
         # Opened inside the call, a database that a worker cannot reach is an error and not a dropped line.
-        sealed = pickle.dumps(data)
+        # The attributes stay here, since kernels are sent what they need of them.
+        sealed = pickle.dumps(replace(data, attributes=(None, None)))
         self.call(
             "load", [(sealed, own, threads) for own, threads in zip(stripes, self.threads, strict=True)]
         )

@@ -8,9 +8,9 @@ from sqlalchemy import ColumnElement, Connection, Select, delete, exists, func, 
 
 from app.jobs.queue.signals import job_ended
 from app.jobs.queue.states import IS_OPEN
-from app.jobs.tables import job_inputs, jobs
+from app.jobs.tables import job_attributes, job_inputs, jobs
 from app.matrices import store
-from app.matrices.tables import revision_segments, revisions
+from app.matrices.tables import attributes, revision_segments, revisions
 from app.models.catalog import delete_versions, lock_model
 from app.models.tables import models, versions
 from app.repeating import repeating
@@ -22,6 +22,9 @@ RETENTION_SECONDS = 60
 _VERSION_INPUTS = [column for column in versions.c if column.references(revisions.c.id)]
 IS_NEEDED = or_(
     *(exists().where(each == revisions.c.id) for each in (*_VERSION_INPUTS, job_inputs.c.revision_id))
+)
+_UNUSED_ATTRIBUTES = select(attributes.c.id, attributes.c.bundle_id).where(
+    attributes.c.matrix_id.is_(None), ~exists().where(job_attributes.c.attributes_id == attributes.c.id)
 )
 
 
@@ -92,7 +95,7 @@ def _drop_old_jobs(database: Database, keep: int) -> None:
 
 
 def prune(database: Database, keep_revisions: int) -> None:
-    """Of the revisions that nothing needs, drop a deleted matrix's, and all but a matrix's newest few."""
+    """Drop what nothing needs: old attributes, a deleted matrix's revisions, and all but the newest few."""
     age = func.row_number().over(partition_by=revisions.c.matrix_id, order_by=revisions.c.number.desc())
     aged = select(revisions.c.id, age.label("age")).subquery()
     surplus: ColumnElement[bool] = revisions.c.matrix_id.is_(None)
@@ -100,11 +103,12 @@ def prune(database: Database, keep_revisions: int) -> None:
         surplus |= revisions.c.id.in_(select(aged.c.id).where(aged.c.age > keep_revisions))
     doomed = select(revisions.c.id).where(surplus, ~IS_NEEDED)
     with database.read() as connection:
-        if connection.scalar(doomed.limit(1)) is None:
+        if all(connection.scalar(each.limit(1)) is None for each in (doomed, _UNUSED_ATTRIBUTES)):
             return
     with database.write() as connection:
         store.lock_revisions(connection)
         drop(connection, connection.scalars(doomed).all())
+        drop_unused_attributes(connection)
     sweep(database)
 
 
@@ -123,6 +127,12 @@ def drop(connection: Connection, revision_ids: Sequence[int]) -> None:
         connection.execute(delete(revisions).where(revisions.c.id == revision_id))
         shared = select(revision_segments.c.bundle_id).where(revision_segments.c.bundle_id.in_(segments))
         release(connection, segments - set(connection.scalars(shared)))
+
+
+def drop_unused_attributes(connection: Connection) -> None:
+    for unused in connection.execute(_UNUSED_ATTRIBUTES).all():
+        connection.execute(delete(attributes).where(attributes.c.id == unused.id))
+        release(connection, [unused.bundle_id])
 
 
 def erase(database: Database) -> None:

@@ -1,11 +1,19 @@
-"""The routes that delete a matrix, a revision, a model or a version."""
+"""The routes that delete a matrix, its attributes, a revision, a model or a version."""
 
 from typing import Any
 
 from fastapi import Request
 from sqlalchemy import delete, exists, select, update
 
-from app.deletion.retention import IS_NEEDED, drop, erase, free_storage, job_needing, users_of
+from app.deletion.retention import (
+    IS_NEEDED,
+    drop,
+    drop_unused_attributes,
+    erase,
+    free_storage,
+    job_needing,
+    users_of,
+)
 from app.errors import Problem
 from app.http.conventions import NamePath, NumberPath
 from app.http.dependencies import DatabaseDep, SettingsDep
@@ -14,8 +22,10 @@ from app.http.routing import guarded_router
 from app.jobs.queue.signals import job_ended
 from app.jobs.queue.states import cancel_model_jobs
 from app.jobs.tables import job_inputs
+from app.matrices.attributes import routes as attribute_routes
+from app.matrices.attributes.store import find_attributes, unlist
 from app.matrices.store import find_revision
-from app.matrices.tables import matrices, revisions
+from app.matrices.tables import attributes, matrices, revisions
 from app.models import catalog
 
 router = guarded_router("Deleting")
@@ -34,7 +44,21 @@ def delete_matrix(name: NamePath, database: DatabaseDep) -> None:
         drop(connection, connection.scalars(select(revisions.c.id).where(own, ~IS_NEEDED)).all())
         # The name is free at once. Revisions that versions need stay, unlisted, until those versions go.
         connection.execute(update(revisions).where(own).values(matrix_id=None))
+        unlist(connection, attributes.c.matrix_id == matrix_id)
+        drop_unused_attributes(connection)
         connection.execute(delete(matrices).where(matrices.c.id == matrix_id))
+    erase(database)
+
+
+@router.delete(
+    attribute_routes.PATH, summary="Delete a side's attributes", status_code=204, responses=problems(404)
+)
+def delete_attributes(name: NamePath, side: attribute_routes.SidePath, database: DatabaseDep) -> None:
+    """Each version keeps those that it was made with, and so does a job until it ends."""
+    with database.write() as connection:
+        stored = find_attributes(connection, find_revision(connection, name, lock=True), side)
+        unlist(connection, attributes.c.id == stored.id)
+        drop_unused_attributes(connection)
     erase(database)
 
 

@@ -7,6 +7,7 @@ from sqlalchemy import Row, func, select
 
 from app.jobs.kinds.table import KINDS
 from app.jobs.queue import states
+from app.jobs.queue.held_attributes import hold_attributes
 from app.jobs.queue.inputs import hold_inputs
 from app.jobs.queue.signals import job_queued
 from app.jobs.tables import jobs
@@ -36,21 +37,20 @@ def submit(
         if queued >= settings.max_queued_jobs:
             raise settings.over_limit("max_queued_jobs", f"{queued} jobs are queued", status=429)
         sources = work.find_sources(connection, name)
-        parent = sources.version.manifest if sources.version else None
-        if (needed := work.needed_bytes(sources.inputs["entries"], parent)) > (
-            limit := shared_limit(settings)
-        ):
-            raise over_memory(job_too_large("needs about", needed, limit), limit)
+        entries, parent = sources.inputs["entries"], sources.version.manifest if sources.version else None
         job = states.add_job(
             connection,
             kind,
             sources.request,
-            matrix=sources.inputs["entries"].name,
+            matrix=entries.name,
             model=sources.model.name if sources.model else None,
             model_id=sources.model.id if sources.model else None,
             version_id=sources.version.id if sources.version else None,
         )
         hold_inputs(connection, job.id, sources.inputs)
+        attributes = hold_attributes(connection, job.id, entries) if work.learns else {}
+        if (needed := work.total_bytes(entries, parent, attributes)) > (limit := shared_limit(settings)):
+            raise over_memory(job_too_large("needs about", needed, limit), limit)
         idempotency.record(connection, content, {"job": job.public_id})
     job_queued.send()
     return job

@@ -2,7 +2,7 @@
 
 from sqlalchemy import JSON, Column, ForeignKey, Index, Integer, String, Table
 
-from app.matrices.tables import matrices, revisions
+from app.matrices.tables import attributes, matrices, revisions
 from app.storage.database import InternalId, Timestamp, metadata
 
 OPEN_STATES = ("queued", "running")
@@ -44,6 +44,14 @@ job_inputs = Table(
     Column("role", String(16), primary_key=True),  # entries, validation or test
     Column("matrix_id", InternalId, ForeignKey(matrices.c.id), index=True),
     Column("revision_id", InternalId, ForeignKey(revisions.c.id), nullable=False, index=True),
+)
+
+# As above: a job keeps the attributes that it was queued with from being dropped.
+job_attributes = Table(
+    "job_attributes",
+    metadata,
+    Column("job_id", InternalId, ForeignKey(jobs.c.id), primary_key=True),
+    Column("attributes_id", InternalId, ForeignKey(attributes.c.id), primary_key=True, index=True),
 )
 
 job_history = Table(

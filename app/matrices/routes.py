@@ -156,7 +156,7 @@ async def remove_entries(
     await run_in_threadpool(_find, database, name)
     async with request.app.state.changes.turn(name):
         revision = await children.run("app.matrices.revisions.changes:remove", name, whole, pairs)
-    await run_in_threadpool(_prune, request)
+    await run_in_threadpool(prune_after_change, request)
     return describe(revision)
 
 
@@ -173,7 +173,7 @@ def revert_matrix(name: NamePath, body: RevertRequest, request: Request, databas
     """Makes a new revision with the old one's entries, so a revert can be undone too."""
     with database.write() as connection:
         revision = store.revert(connection, name, body.revision)
-    _prune(request)
+    prune_after_change(request)
     return describe(revision)
 
 
@@ -204,7 +204,7 @@ async def _store_file(
             async with nullcontext() if change == "upload" else request.app.state.changes.turn(name):
                 revision = await request.app.state.children.run(task, change, name, file, plain, idempotency)
     if change != "upload":
-        await run_in_threadpool(_prune, request)
+        await run_in_threadpool(prune_after_change, request)
     return describe(revision)
 
 
@@ -224,7 +224,7 @@ def _find(database: Database, name: str, number: int | None = None) -> store.Rev
         return store.find_revision(connection, name, number)
 
 
-def _prune(request: Request) -> None:
+def prune_after_change(request: Request) -> None:
     """The change is stored by now, so a failure here must not make the client send it again."""
     try:
         request.app.state.prune_revisions()

@@ -28,8 +28,8 @@ class AppendOptions(ReadOptions):
 class RemoveRequest(Body):
     model_config = ConfigDict(json_schema_extra={"examples": [{"pairs": [["alice", "m1"]]}]})
 
-    whole_rows: RawIds = Field([], description="Rows to remove, with all their entries.")
-    whole_columns: RawIds = Field([], description="Columns to remove, with all their entries.")
+    whole_rows: RawIds = Field([], description="Rows to remove, with their entries and attributes.")
+    whole_columns: RawIds = Field([], description="Columns to remove, with their entries and attributes.")
     pairs: list[Annotated[RawIds, Field(min_length=2, max_length=2)]] = Field(
         [], description="Single entries to remove, each as `[row, column]`."
     )

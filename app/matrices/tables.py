@@ -1,4 +1,4 @@
-"""Matrices, their revisions, and the segments that make up each revision."""
+"""Matrices, their revisions, the segments that make up each revision, and their attributes."""
 
 from sqlalchemy import JSON, BigInteger, Column, ForeignKey, Integer, String, Table, UniqueConstraint
 
@@ -41,4 +41,21 @@ revision_segments = Table(
     Column("revision_id", InternalId, ForeignKey("revisions.id"), primary_key=True),
     Column("position", Integer, primary_key=True),
     Column("bundle_id", InternalId, ForeignKey(bundles.c.id), nullable=False, index=True),
+)
+
+attributes = Table(
+    "attributes",
+    metadata,
+    Column("id", InternalId, primary_key=True),
+    # Null once these are replaced or deleted: an open job may still need them.
+    Column("matrix_id", InternalId, ForeignKey("matrices.id")),
+    Column("side", String(16), nullable=False),
+    Column("bundle_id", InternalId, ForeignKey(bundles.c.id), nullable=False, index=True),
+    # The fields, and the sizes that a job's memory is estimated from.
+    Column("summary", JSON, nullable=False),
+    # How the last file was read, its warnings and its counts.
+    Column("report", JSON, nullable=False),
+    Column("created_at", Timestamp, nullable=False),
+    UniqueConstraint("matrix_id", "side"),
+    sqlite_autoincrement=True,
 )

@@ -35,6 +35,11 @@ def _ranker_bytes(rows: int, columns: int, entries: int, recipe: RankingRecipe) 
     )
 
 
+def attribute_bytes(stored_bytes: int, cells: int) -> int:
+    """Taking some of their lines indexes every byte. A cell that is learned from is one or two features."""
+    return 12 * stored_bytes + 100 * cells
+
+
 def estimate_bytes(
     rows: int,
     columns: int,

@@ -20,7 +20,7 @@ GET /health/live  GET /health/ready  GET /v2/health/live  GET /v2/health/ready
 """
 READ = """
 GET /metrics  GET /v1/matrices  GET /v1/matrices/{}  GET /v1/matrices/{}/revisions
-GET /v1/jobs  GET /v1/jobs/{}  GET /v1/jobs/{}/history
+GET /v1/matrices/{}/attributes/{}  GET /v1/jobs  GET /v1/jobs/{}  GET /v1/jobs/{}/history
 GET /v1/models  GET /v1/models/{}  GET /v1/models/{}/versions  GET /v1/models/{}/versions/{}
 GET /v1/models/{}/predict  POST /v1/models/{}/predict
 POST /v1/models/{}/recommend  POST /v1/models/{}/similar  POST /v1/models/{}/fold-in
@@ -30,6 +30,7 @@ GET /v2/models/{}/versions/{}  GET /v2/models/{}/versions/{}/ready  POST /v2/mod
 WRITE = """
 POST /v1/matrices  DELETE /v1/matrices/{}  POST /v1/matrices/{}/entries  GET /v1/matrices/{}/entries
 POST /v1/matrices/{}/remove  POST /v1/matrices/{}/revert  DELETE /v1/matrices/{}/revisions/{}
+PUT /v1/matrices/{}/attributes/{}  POST /v1/matrices/{}/attributes/{}  DELETE /v1/matrices/{}/attributes/{}
 POST /v1/matrices/{}/train  POST /v1/matrices/{}/compare  POST /v1/jobs/{}/cancel
 POST /v1/models/{}/refine  POST /v1/models/{}/update  POST /v1/models/{}/evaluate
 DELETE /v1/models/{}  DELETE /v1/models/{}/versions/{}  PUT /v1/models/{}/live

@@ -45,6 +45,7 @@ class EvaluationResult(BaseModel):
 
 class Evaluate(Kind):
     result = EvaluationResult
+    learns = False
 
     def find_sources(self, connection: Connection, name: str) -> Sources:
         model, named = lock_version(connection, name, self.request["version"])

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from pydantic import BaseModel
@@ -10,6 +10,7 @@ from sqlalchemy import Connection, Row, func, select
 
 from app.errors import Problem
 from app.jobs.queue.attempt import Attempt, NewVersions
+from app.jobs.queue.held_attributes import HeldAttributes
 from app.jobs.queue.inputs import Inputs, held_inputs, parent_inputs, split_inputs
 from app.jobs.queue.states import IS_OPEN
 from app.jobs.tables import jobs
@@ -17,6 +18,7 @@ from app.matrices import store
 from app.matrices.store import Revision
 from app.models import catalog
 from app.settings import Settings
+from core.learning.memory import attribute_bytes
 
 Manifest = Mapping[str, Any]
 
@@ -71,6 +73,8 @@ class Kind(ABC):
     """An instance is one job's request: the route's body with its defaults, as it is stored."""
 
     result: ClassVar[type[BaseModel]]
+    # Only then does it read the attributes of its matrix.
+    learns: ClassVar[bool] = True
 
     def __init__(self, request: dict[str, Any], settings: Settings) -> None:
         self.request = request
@@ -90,6 +94,13 @@ class Kind(ABC):
     @abstractmethod
     def needed_bytes(self, entries: Revision, parent: Manifest | None) -> int:
         """Above an idle process. `parent` is the version that the job starts from, once that is known."""
+
+    def total_bytes(self, entries: Revision, parent: Manifest | None, attributes: HeldAttributes) -> int:
+        """With the attributes, and with factors for the ids that have nothing else."""
+        sizes = {side: own.summary for side, own in attributes.items()}
+        wider = {side: getattr(entries, side) + own["unmatched"] for side, own in sizes.items()}
+        extra = sum(attribute_bytes(own["bytes"], own["cells"]) for own in sizes.values())
+        return self.needed_bytes(replace(entries, **wider), parent) + extra
 
     @abstractmethod
     def run(self, attempt: Attempt) -> NewVersions | dict[str, Any]:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import orjson
@@ -13,6 +14,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from app.errors import Problem, as_problem
 from app.jobs.queue import states
+from app.jobs.queue.held_attributes import HeldAttributes, held_attributes, hold_attributes
 from app.jobs.queue.inputs import Inputs, held_inputs, hold_inputs
 from app.jobs.queue.states import Claim, ClaimLost
 from app.matrices.revisions.stored import StoredMatrix
@@ -54,6 +56,7 @@ def plain(value: Any) -> Any:
 class Attempt:
     model_id: int
     inputs: Inputs
+    attributes: HeldAttributes
     # The version that the job starts from, or scores.
     version: Row[Any] | None = None
 
@@ -78,8 +81,12 @@ class Attempt:
             return {role: StoredMatrix.open(self.database, each.id) for role, each in self.inputs.items()}
 
         sources = self.patiently(open_all)
+        loaded = {
+            side: self.patiently(partial(own.load, self.database)) for side, own in self.attributes.items()
+        }
+        both = loaded.get("rows"), loaded.get("columns")
         interactions = self.inputs["entries"].kind == "interactions"
-        return Data(sources["entries"], sources.get("validation"), sources.get("test"), interactions)
+        return Data(sources["entries"], sources.get("validation"), sources.get("test"), interactions, both)
 
     def load(self, loader: Callable[[Database, Row[Any]], Result]) -> Result:
         version = self.version
@@ -166,6 +173,7 @@ class Attempt:
                 catalog.lock_model(connection, self.claim.model)
             job = states.amend(connection, self.claim, progress=self._progress)
             self.model_id, self.inputs = job.model_id, held_inputs(connection, job.id)
+            self.attributes = held_attributes(connection, job.id)
             if job.version_id is not None:
                 self.version = catalog.version_by_id(connection, job.version_id)
             elif "version" in job.request:
@@ -174,7 +182,10 @@ class Attempt:
     def _take_live(self, connection: Connection, job: Row[Any], inputs_for: InputsFor) -> None:
         """It is stored with the job, so that a later attempt starts from the same version."""
         self.version = live = catalog.find_version(connection, job.model)
-        self.inputs = inputs_for(connection, live, self.inputs)
+        queued, self.inputs = self.inputs["entries"], inputs_for(connection, live, self.inputs)
         hold_inputs(connection, job.id, self.inputs)
+        if self.inputs["entries"].id != queued.id:
+            # They may be another matrix's, or hold an id that was erased from this revision.
+            self.attributes = hold_attributes(connection, job.id, self.inputs["entries"])
         request, matrix = job.request | {"version": live.number}, self.inputs["entries"].name
         states.amend(connection, self.claim, version_id=live.id, request=request, matrix=matrix)

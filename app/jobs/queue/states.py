@@ -20,7 +20,7 @@ from sqlalchemy import (
 )
 
 from app.errors import not_found
-from app.jobs.tables import FINAL_STATES, OPEN_STATES, job_history, job_inputs, jobs
+from app.jobs.tables import FINAL_STATES, OPEN_STATES, job_attributes, job_history, job_inputs, jobs
 from app.models.catalog import lock_model
 from app.models.tables import models
 from app.storage.database import Database, now
@@ -189,7 +189,8 @@ def _end(connection: Connection, model: str | None, which: ColumnElement[bool], 
     ending = update(jobs).where(which).values(finished_at=now(), token=None, lease_until=None, **columns)
     ended = connection.execute(ending.returning(jobs.c.id, jobs.c.model_id)).all()
     for job in ended:
-        connection.execute(delete(job_inputs).where(job_inputs.c.job_id == job.id))
+        for held in (job_inputs, job_attributes):
+            connection.execute(delete(held).where(held.c.job_id == job.id))
     if ended and model is not None:
         # A model is made when its first job is queued. If nothing came of that, it goes again.
         awaited = exists().where(jobs.c.model_id == ended[0].model_id, IS_OPEN)

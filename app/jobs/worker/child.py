@@ -58,7 +58,9 @@ def _run(parent: Parent, claim: Claim, memory_share: int) -> Problem | None:
         attempt = Attempt(parent, claim)
         attempt.patiently(lambda: attempt.begin(work.inputs_for))
         manifest = attempt.version.manifest if attempt.version else None
-        if (needed := work.needed_bytes(attempt.inputs["entries"], manifest)) > memory_share:
+        if (
+            needed := work.total_bytes(attempt.inputs["entries"], manifest, attempt.attributes)
+        ) > memory_share:
             return Problem(413, "out_of_memory", job_too_large("needs about", needed, memory_share))
         with attempt.reporting():
             if isinstance(outcome := work.run(attempt), NewVersions):

@@ -44,6 +44,8 @@ class Context:
     limits: ReadLimits
     read_as: dict[str, Any] = field(default_factory=dict)
     kind: Kind = "values"
+    # Then an archive's or a workbook's `ratings` is the one to read.
+    seeks_entries: bool = True
     _warnings: list[ReadWarning] = field(default_factory=list)
     _counts: Counter[str] = field(default_factory=Counter)
     _firsts: dict[str, str] = field(default_factory=dict)

@@ -11,20 +11,15 @@ Kind = Literal["values", "interactions"]
 # A space stands for any run of spaces and tabs.
 DELIMITER_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
 _FORMAT_NAMES = {"csv": "delimited", "tsv": "delimited", "matrix_market": "mtx", "feather": "arrow"}
-_FIELD = "A name in the header, or a 0-based position."
+FIELD_HINT = "A name in the header, or a 0-based position."
 
 
-class ReadOptions(BaseModel):
-    """Every option is optional: an ordinary file needs none."""
+class FileOptions(BaseModel):
+    """What holds of any file, whether it has entries or attributes."""
 
     model_config = ConfigDict(extra="forbid")
 
     format: Format | None = Field(None, description="The file's format. Default: told by its content.")
-    layout: Literal["triples", "grid", "lists"] | None = Field(
-        None,
-        description="`triples`: an entry a line. `grid`: a row a line, with empty cells unknown. "
-        "`lists`: a row id, then the column ids that it has interactions with.",
-    )
     delimiter: str | None = Field(
         None, description="One character, `::`, or `comma`, `semicolon`, `tab`, `pipe`, `space`."
     )
@@ -33,37 +28,12 @@ class ReadOptions(BaseModel):
     )
     encoding: str | None = Field(None, description="A text encoding, such as `utf-8` or `shift_jis`.")
     header: bool | None = Field(None, description="Whether the first line names the fields.")
-    row_field: str | None = Field(None, description=f"The field of row ids. {_FIELD}")
-    column_field: str | None = Field(None, description=f"The field of column ids. {_FIELD}")
-    value_field: str | None = Field(
-        None, description=f"The field of values. {_FIELD} `none`: count each line as an interaction."
-    )
-    id_field: str | None = Field(
-        None, description=f"A grid's field of row ids. {_FIELD} `none`: it has no such field."
-    )
-    ignore_fields: list[str] = Field([], description=f"A grid's fields to leave out; repeatable. {_FIELD}")
     missing: list[str] = Field([], description="A value that means unknown, such as `99`; repeatable.")
-    duplicates: Literal["last", "first", "mean", "sum", "error"] = Field(
-        "last", description="What to do with a pair that is given more than once."
-    )
     on_bad_line: Literal["error", "skip"] = Field(
         "error", description="Refuse the file at its first bad line, or skip and count such lines."
     )
     member: str | None = Field(None, description="The file to read in a zip archive.")
     sheet: str | None = Field(None, description="The xlsx sheet to read: a name or a 0-based position.")
-
-    @property
-    def asks_interactions(self) -> bool:
-        return self.value_field == "none" or self.layout == "lists"
-
-    @property
-    def asks_triples(self) -> bool:
-        fields = (self.row_field, self.column_field, self.value_field)
-        return self.layout == "triples" or any(field is not None for field in fields)
-
-    @property
-    def asks_grid(self) -> bool:
-        return self.layout == "grid" or self.id_field is not None or bool(self.ignore_fields)
 
     @field_validator("format", mode="before")
     @classmethod
@@ -91,6 +61,43 @@ class ReadOptions(BaseModel):
         if not usable or any(word in (name or "").lower() for word in ("idna", "puny", "escape")):
             raise ValueError("not a known text encoding; try utf-8, utf-16 or windows-1252")
         return name
+
+
+class ReadOptions(FileOptions):
+    """Every option is optional: an ordinary file needs none."""
+
+    layout: Literal["triples", "grid", "lists"] | None = Field(
+        None,
+        description="`triples`: an entry a line. `grid`: a row a line, with empty cells unknown. "
+        "`lists`: a row id, then the column ids that it has interactions with.",
+    )
+    row_field: str | None = Field(None, description=f"The field of row ids. {FIELD_HINT}")
+    column_field: str | None = Field(None, description=f"The field of column ids. {FIELD_HINT}")
+    value_field: str | None = Field(
+        None, description=f"The field of values. {FIELD_HINT} `none`: count each line as an interaction."
+    )
+    id_field: str | None = Field(
+        None, description=f"A grid's field of row ids. {FIELD_HINT} `none`: it has no such field."
+    )
+    ignore_fields: list[str] = Field(
+        [], description=f"A grid's fields to leave out; repeatable. {FIELD_HINT}"
+    )
+    duplicates: Literal["last", "first", "mean", "sum", "error"] = Field(
+        "last", description="What to do with a pair that is given more than once."
+    )
+
+    @property
+    def asks_interactions(self) -> bool:
+        return self.value_field == "none" or self.layout == "lists"
+
+    @property
+    def asks_triples(self) -> bool:
+        fields = (self.row_field, self.column_field, self.value_field)
+        return self.layout == "triples" or any(field is not None for field in fields)
+
+    @property
+    def asks_grid(self) -> bool:
+        return self.layout == "grid" or self.id_field is not None or bool(self.ignore_fields)
 
 
 def is_delimiter(text: str) -> bool:

@@ -1,7 +1,8 @@
 """From a file to its entries: unwrap it, tell its format by its content, and hand it to that reader."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -50,15 +51,10 @@ def read_file(path: Path, options: ReadOptions, limits: ReadLimits, scratch: Pat
     """Read a matrix, or raise a Refusal. Unpacked copies go under `scratch`, and are removed."""
     context = Context(options, limits, {"format": None})
     try:
-        with TemporaryDirectory(dir=scratch, prefix="a2bas-read-") as folder:
-            reading = _read(Path(path), Path(folder), context)
+        with opened(path, context, scratch) as plain:
+            reading = _READERS[context.read_as["format"]](plain, context)
     except OtherDecimal as other:
         return read_file(path, options.model_copy(update={"decimal": other.decimal}), limits, scratch)
-    except MemoryError as error:
-        detail = "Reading the file takes more memory than there is (A2BAS_MAX_MEMORY_BYTES)."
-        raise Refusal("too_many_entries", detail, status=413) from error
-    finally:
-        pa.default_memory_pool().release_unused()
     if not len(reading.values):
         raise context.nothing_read()
     reading.kind = context.kind
@@ -66,6 +62,19 @@ def read_file(path: Path, options: ReadOptions, limits: ReadLimits, scratch: Pat
         _check_counts(reading.values)
     reading.read_as, reading.warnings = context.read_as, context.warnings()
     return reading
+
+
+@contextmanager
+def opened(path: Path, context: Context, scratch: Path | None) -> Iterator[Path]:
+    """The file unpacked and, if it is text, as UTF-8. By then `read_as` has its format."""
+    try:
+        with TemporaryDirectory(dir=scratch, prefix="a2bas-read-") as folder:
+            yield _plain(Path(path), Path(folder), context)
+    except MemoryError as error:
+        detail = "Reading the file takes more memory than there is (A2BAS_MAX_MEMORY_BYTES)."
+        raise Refusal("too_many_entries", detail, status=413) from error
+    finally:
+        pa.default_memory_pool().release_unused()
 
 
 def _check_counts(counts: np.ndarray) -> None:
@@ -77,7 +86,7 @@ def _check_counts(counts: np.ndarray) -> None:
         )
 
 
-def _read(path: Path, scratch: Path, context: Context) -> Reading:
+def _plain(path: Path, scratch: Path, context: Context) -> Path:
     path, name = unwrap(path, scratch, context)
     head = head_of(path)
     if not head:
@@ -97,7 +106,7 @@ def _read(path: Path, scratch: Path, context: Context) -> Reading:
     if asked not in (None, name):
         raise Refusal("wrong_format", f"`format` is {asked}, but the file's content is {name}.")
     context.read_as["format"] = name
-    return _READERS[name](path, context)
+    return path
 
 
 def _text_format(head: bytes) -> str:

@@ -131,6 +131,7 @@ def _choose_member(names: list[str], context: Context) -> str:
             raise Refusal("unknown_member", detail)
         return matches[0]
     ratings = [name for name in names if PurePosixPath(name).name.lower().startswith("ratings.")]
-    if len(ratings or names) != 1:
+    choices = ratings if ratings and context.seeks_entries else names
+    if len(choices) != 1:
         raise Refusal("ambiguous_member", f"The archive holds {listed(names)}. Choose one with `member`.")
-    return (ratings or names)[0]
+    return choices[0]

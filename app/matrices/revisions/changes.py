@@ -8,6 +8,7 @@ import numpy as np
 
 from app.errors import Problem
 from app.http.receive import Received
+from app.matrices.attributes.erasing import erasing
 from app.matrices.readers.options import ReadOptions
 from app.matrices.readers.result import check_index_base, counted, warning
 from app.matrices.revisions.incoming import Incoming, read_incoming
@@ -28,6 +29,8 @@ from core.ids import Ids
 from core.matrix import Matrix
 
 MOST_SEGMENTS = 8
+# Row ids, then column ids.
+BothIds = tuple[list[str], list[str]]
 
 
 def store_file(
@@ -69,15 +72,15 @@ def store_file(
         return publisher.on_newest(name, replace_entries)
 
 
-def remove(
-    database: Database,
-    settings: Settings,
-    name: str,
-    whole: tuple[list[str], list[str]],
-    pairs: tuple[list[str], list[str]],
-) -> Revision:
-    """`whole` and `pairs` each hold row ids, then column ids."""
-    return Publisher(database, settings).publish_change(name, lambda old: _remove(old, whole, pairs))
+def remove(database: Database, settings: Settings, name: str, whole: BothIds, pairs: BothIds) -> Revision:
+    publisher = Publisher(database, settings)
+
+    def attempt(base: Revision) -> Revision:
+        old = StoredMatrix.open(database, base.id)
+        with erasing(database, settings, base.matrix_id, whole) as (swaps, described):
+            return publisher.publish_pending(name, base, _remove(old, whole, pairs, described), swaps)
+
+    return publisher.on_newest(name, attempt)
 
 
 def _append(old: StoredMatrix, incoming: Incoming) -> PendingRevision:
@@ -102,9 +105,8 @@ def _append(old: StoredMatrix, incoming: Incoming) -> PendingRevision:
     )
 
 
-def _remove(
-    old: StoredMatrix, whole: tuple[list[str], list[str]], pairs: tuple[list[str], list[str]]
-) -> PendingRevision:
+def _remove(old: StoredMatrix, whole: BothIds, pairs: BothIds, described: list[set[str]]) -> PendingRevision:
+    """`described` has those of each side's `whole` that have attributes."""
     rows, columns = _without(old.all_rows, whole[0]), _without(old.all_columns, whole[1])
     removals = _removals(old, *pairs)
     layers = Layers([*old.segments, *removals], rows, columns)
@@ -116,7 +118,7 @@ def _remove(
     gone = {
         side: getattr(old.revision, side) - getattr(draft, side) for side in ("rows", "columns", "entries")
     }
-    warnings = _unknown_warnings(old, whole, pairs) + value_warnings(layers, found, summary)
+    warnings = _unknown_warnings(old, whole, pairs, described) + value_warnings(layers, found, summary)
     draft = replace(draft, report={"removed": gone, "warnings": warnings})
     rows, columns = _not_emptied(rows, found.row_counts), _not_emptied(columns, found.column_counts)
     if len(rows.ids) < len(old.all_rows.ids) or len(columns.ids) < len(old.all_columns.ids):
@@ -185,10 +187,12 @@ def _unordered(ids: Ids) -> Labels:
 
 
 def _unknown_warnings(
-    old: StoredMatrix, whole: tuple[list[str], list[str]], pairs: tuple[list[str], list[str]]
+    old: StoredMatrix, whole: BothIds, pairs: BothIds, described: list[set[str]]
 ) -> list[Any]:
     """Unknown ids are counted and not named, since a warning is stored."""
-    sides = zip((old.all_rows, old.all_columns), whole, pairs, strict=True)
-    unknown = sum(int((side.ids.lookup(list({*some, *more})) < 0).sum()) for side, some, more in sides)
+    sides = zip((old.all_rows, old.all_columns), whole, pairs, described, strict=True)
+    unknown = sum(
+        int((side.ids.lookup(list({*some, *more} - had)) < 0).sum()) for side, some, more, had in sides
+    )
     detail = f"Ignored {counted(unknown, 'id')} that the matrix does not have."
     return [warning("unknown_ids", detail, unknown)] if unknown else []

@@ -31,14 +31,17 @@ class Incoming:
     index_base: int | None
 
 
-def read_incoming(path: Path, options: ReadOptions, settings: Settings) -> Incoming:
-    limits = ReadLimits(
+def read_limits(settings: Settings) -> ReadLimits:
+    return ReadLimits(
         unpacked_bytes=settings.max_unpacked_bytes,
         line_bytes=settings.max_line_bytes,
         id_bytes=settings.max_id_bytes,
         entries=memory_limit(settings) // BYTES_PER_ENTRY,
     )
-    reading = read_file(path, options, limits, scratch=path.parent)
+
+
+def read_incoming(path: Path, options: ReadOptions, settings: Settings) -> Incoming:
+    reading = read_file(path, options, read_limits(settings), scratch=path.parent)
     counts = reading.kind == "interactions"
     matrix = Matrix.from_codes(
         reading.row_ids,

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from app.errors import Problem
 from app.matrices import store
+from app.matrices.attributes.store import Swap, swap
 from app.matrices.revisions.layers import Segment
 from app.matrices.revisions.precedence import give_way, precedence
 from app.matrices.revisions.stored import StoredMatrix, StoredSegment, write_blocks, write_labels
@@ -13,6 +15,8 @@ from app.settings import Settings
 from app.storage.chunks import BundleGone, Receipt, discard, publish, staging
 from app.storage.database import Database
 from app.storage.idempotency import Idempotency
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,13 @@ class Publisher:
     content: str = ""
 
     def publish(
-        self, name: str, base: Revision | None, draft: Draft, shared: list[int], receipt: Receipt | None
+        self,
+        name: str,
+        base: Revision | None,
+        draft: Draft,
+        shared: list[int],
+        receipt: Receipt | None,
+        swaps: Sequence[Swap] = (),
     ) -> Revision:
         """The one small transaction that makes a written segment reachable. With no `base`, a new matrix."""
         with self.database.write() as connection:
@@ -43,6 +53,8 @@ class Publisher:
                     revision = store.create_matrix(connection, name, draft, *bundle_ids)
                 else:
                     revision = store.add_revision(connection, base, draft, bundle_ids)
+                for change in swaps:
+                    swap(connection, revision.matrix_id, change)
                 store.remember(connection, self.idempotency, self.content, revision)
                 return revision
         if receipt:
@@ -51,28 +63,32 @@ class Publisher:
 
     def publish_change(self, name: str, work_out: Callable[[StoredMatrix], PendingRevision]) -> Revision:
         def attempt(base: Revision) -> Revision:
-            pending = work_out(StoredMatrix.open(self.database, base.id))
-            shared = [segment.bundle_id for segment in pending.shared]
-            if pending.segment is None:
-                return self.publish(name, base, pending.draft, shared, None)
-            with staging(self.database, self.settings.staging_lease_seconds) as staged:
-                write_blocks(staged, pending.segment)
-                write_labels(staged, pending.segment.rows, pending.segment.columns)
-                return self.publish(name, base, pending.draft, shared, staged.seal())
+            return self.publish_pending(name, base, work_out(StoredMatrix.open(self.database, base.id)))
 
         return self.on_newest(name, attempt)
 
-    def on_newest(self, name: str, attempt: Callable[[Revision], Revision]) -> Revision:
+    def publish_pending(
+        self, name: str, base: Revision, pending: PendingRevision, swaps: Sequence[Swap] = ()
+    ) -> Revision:
+        shared = [segment.bundle_id for segment in pending.shared]
+        if pending.segment is None:
+            return self.publish(name, base, pending.draft, shared, None, swaps)
+        with staging(self.database, self.settings.staging_lease_seconds) as staged:
+            write_blocks(staged, pending.segment)
+            write_labels(staged, pending.segment.rows, pending.segment.columns)
+            return self.publish(name, base, pending.draft, shared, staged.seal(), swaps)
+
+    def on_newest(self, name: str, attempt: Callable[[Revision], Result]) -> Result:
         """Every retry follows another change's success, so all of several changes at once land."""
         give_way(self.database, name)
-        revision = self._unless_overtaken(name, attempt)
-        if revision is None:
+        result = self._unless_overtaken(name, attempt)
+        if result is None:
             with precedence(self.database, name):
-                while revision is None:
-                    revision = self._unless_overtaken(name, attempt)
-        return revision
+                while result is None:
+                    result = self._unless_overtaken(name, attempt)
+        return result
 
-    def _unless_overtaken(self, name: str, attempt: Callable[[Revision], Revision]) -> Revision | None:
+    def _unless_overtaken(self, name: str, attempt: Callable[[Revision], Result]) -> Result | None:
         base = self._newest(name)
         try:
             return attempt(base)

@@ -16,6 +16,8 @@ from app.matrices.readers.text.lines import MOST_FIELDS, Dialect, can_split, che
 # The rarer a mark is inside ids and numbers, the earlier it stands.
 _CANDIDATES = ("::", "\t", ";", "|", ",", " ")
 _SAMPLE_BYTES = 1 << 16
+# No text file holds this one.
+_NO_QUOTE = "\0"
 _OTHER_DELIMITER = re.compile(r"::|[\t;|,]")
 _TWO_NUMBERS = re.compile(r"\d +[-+]?\d+$")
 _SEP_LINE = re.compile(rb'"?sep=(.)"?[,;\t ]*(?:[\r\n]|$)', re.IGNORECASE)
@@ -54,6 +56,33 @@ def sniff_dialect(start: bytes, options: ReadOptions) -> Dialect:
     sample = _sample(start)
     delimiter = options.delimiter or declared_delimiter(start) or _best_delimiter(sample, options)
     return _dialect(sample, delimiter, start)
+
+
+def sniff_table_dialect(start: bytes, options: ReadOptions) -> Dialect:
+    """For a table that need have no numbers, and whose cells may be sentences or lists such as `A|B`."""
+    sample = _sample(start)
+    delimiter = options.delimiter or declared_delimiter(start) or _evenest_delimiter(sample)
+    dialect = _dialect(sample, delimiter, start)
+    if delimiter in ("::", "\t", "|") and dialect.quote == '"':
+        # Such files are often written with no quoting, and then a title may begin with a quote.
+        mark = re.escape(delimiter.encode())
+        quoted = re.compile(rb'(?:^|(?<=[\r\n])|(?<=%s))"(?:[^"]|"")*+"? *(%s|[\r\n]|\Z)?' % (mark, mark))
+        if any(match[1] is None for match in quoted.finditer(start)):
+            return Dialect(delimiter, _NO_QUOTE)
+    return dialect
+
+
+def _evenest_delimiter(sample: bytes) -> str:
+    """The mark that gives most lines one width. Of equals, the one that comes first in a line."""
+    scores = {}
+    for each in _CANDIDATES:
+        if each.encode() in sample and can_split(sample, each):
+            rows = [cells for _, cells in records(sample, 1, _dialect(sample, each, sample))]
+            split = [cells for cells in rows if len(cells) > 1]
+            even = max(Counter(map(len, split)).values(), default=0)
+            is_usual_mark = each != " " and 2 * len(split) >= len(rows)
+            scores[each] = (is_usual_mark, even, -sum(len(cells[0]) for cells in rows))
+    return max(scores, key=scores.__getitem__, default=",")
 
 
 def _sample(start: bytes) -> bytes:

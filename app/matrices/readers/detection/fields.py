@@ -9,6 +9,16 @@ from app.matrices.readers.refusal import Refusal, listed, shown
 from app.matrices.readers.text.cells import column_of, is_number, is_time, is_whole, mostly_text, used_width
 
 
+def find_field(names: list[str], width: int, wanted: str) -> int | None:
+    """The position that an option means: by a name, in any case, or else by its number."""
+    folded = [name.casefold() for name in names]
+    for each, name in ((names, wanted.strip()), (folded, wanted.strip().casefold())):
+        if each.count(name) == 1:
+            return each.index(name)
+    is_position = wanted.isascii() and wanted.isdigit() and len(wanted) < 10 and int(wanted) < width
+    return int(wanted) if is_position else None
+
+
 class Fields:
     """A table's fields, as its header and first records show them."""
 
@@ -26,12 +36,8 @@ class Fields:
         return self.names[position] or position
 
     def position(self, option: str, wanted: str) -> int:
-        folded = [name.casefold() for name in self.names]
-        for names, name in ((self.names, wanted.strip()), (folded, wanted.strip().casefold())):
-            if self.head.names and names.count(name) == 1:
-                return names.index(name)
-        if wanted.isascii() and wanted.isdigit() and len(wanted) < 10 and int(wanted) < self.width:
-            return int(wanted)
+        if (found := find_field(self.head.names or [], self.width, wanted)) is not None:
+            return found
         raise Refusal("unknown_field", f"`{option}` is {shown(wanted)}, but {self.description()}.")
 
     def description(self) -> str:

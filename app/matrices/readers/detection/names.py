@@ -38,14 +38,14 @@ _EVENTS = re.compile(r"(event|action|activity|behaviou?r|interaction)(type|name|
 ROLES = tuple(_ROLES)
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     # RecBole writes a type after each name, as in `user_id:token`.
     return re.sub(r":(token|float)$|[\W_]", "", name[:100].casefold())
 
 
 def find_roles(names: Sequence[str]) -> dict[str, list[int]]:
     """For each role that some name suits, the positions of the names that suit it best."""
-    plain = [_plain(name) for name in names]
+    plain = [plain_name(name) for name in names]
     roles = {}
     for role, ranks in _RANKS.items():
         found = {position: ranks[name] for position, name in enumerate(plain) if name in ranks}
@@ -57,15 +57,28 @@ def find_roles(names: Sequence[str]) -> dict[str, list[int]]:
 
 def names_ids(name: str) -> bool:
     """Whether a grid's first field, so named, holds row ids."""
-    plain = _plain(name)
+    plain = plain_name(name)
     known = plain in _LABELS or plain in _RANKS["row"] or plain.removesuffix("s") in _RANKS["row"]
     return not plain or known or re.search(r"[\W_](id|ID|Id)$|[a-z]I[dD]$|\\", name) is not None
 
 
+def id_name_rank(name: str, role: str) -> int | None:
+    """How surely a table's field, so named, holds the ids of this role: 0 is surest, and None not at all."""
+    plain = plain_name(name)
+    if plain in ("id", "ids", role + "id"):
+        return 0
+    group, is_name = _RANKS[role].get(plain, (2, False))
+    return None if group == 2 else 1 + group + 2 * is_name
+
+
+def names_any_ids(name: str) -> bool:
+    return any(id_name_rank(name, role) is not None for role in ("row", "column"))
+
+
 def names_event(name: str) -> bool:
     """Whether a log's field, so named, says what happened."""
-    return _EVENTS.fullmatch(_plain(name)) is not None
+    return _EVENTS.fullmatch(plain_name(name)) is not None
 
 
 def names_time(name: str) -> bool:
-    return _plain(name) in _TIMES
+    return plain_name(name) in _TIMES

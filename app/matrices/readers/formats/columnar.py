@@ -1,8 +1,9 @@
 """Parquet and Arrow, which differ only in how their record batches are opened."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -22,7 +23,19 @@ _BATCH_CELLS = 1 << 20
 _ARROW_ERRORS = (pa.ArrowException, OSError, UnicodeDecodeError)
 
 
+Result = TypeVar("Result")
+Reader = Callable[[pa.Schema, Iterator[pa.RecordBatch], Context], Result]
+
+
 def read_parquet(path: Path, context: Context) -> Reading:
+    return with_parquet(_read, path, context)
+
+
+def read_arrow(path: Path, context: Context) -> Reading:
+    return with_arrow(_read, path, context)
+
+
+def with_parquet(read: Reader[Result], path: Path, context: Context) -> Result:
     from pyarrow import parquet
 
     try:
@@ -36,14 +49,14 @@ def read_parquet(path: Path, context: Context) -> Reading:
         texts = [field.name for field in schema if _is_text(field.type)]
         with parquet.ParquetFile(path, read_dictionary=texts, pre_buffer=False) as file:
             batches = file.iter_batches(_batch_rows(schema))
-            return _read(file.schema_arrow, batches, context)
+            return read(file.schema_arrow, batches, context)
     except MemoryError:
         raise
     except _ARROW_ERRORS as error:
         raise damaged("Parquet", error) from error
 
 
-def read_arrow(path: Path, context: Context) -> Reading:
+def with_arrow(read: Reader[Result], path: Path, context: Context) -> Result:
     try:
         with pa.memory_map(str(path)) as source:
             if head_of(path, 6) == b"ARROW1":
@@ -51,7 +64,7 @@ def read_arrow(path: Path, context: Context) -> Reading:
                 batches = map(reader.get_batch, range(reader.num_record_batches))
             else:
                 reader = batches = pa.ipc.open_stream(source)
-            return _read(reader.schema, _checked(batches, context), context)
+            return read(reader.schema, _checked(batches, context), context)
     except MemoryError:
         raise
     except _ARROW_ERRORS as error:
@@ -87,6 +100,13 @@ def _index_fields(schema: pa.Schema) -> list[int]:
         return []
 
 
+def shown_fields(schema: pa.Schema) -> dict[int, str]:
+    """Each field's position and name, in the order that pandas shows them."""
+    index = _index_fields(schema)
+    names = ["" if name.startswith("__index_level_") else name.strip() for name in schema.names]
+    return {at: names[at] for at in (*index, *range(len(schema)))}
+
+
 def _usable(cells: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(cells.type):
         cells.dictionary.validate(full=True)
@@ -116,16 +136,15 @@ def _locator(fields: list[pa.Array], before: int) -> Locate:
 
 
 def _read(schema: pa.Schema, batches: Iterator[pa.RecordBatch], context: Context) -> Reading:
-    index = _index_fields(schema)
-    order = index + [at for at in range(len(schema)) if at not in index]
-    names = ["" if name.startswith("__index_level_") else name.strip() for name in schema.names]
+    names = shown_fields(schema)
+    order = list(names)
     tables = ([_usable(batch.column(at)) for at in order] for batch in batches if batch.num_rows)
     first = next(tables, None)
     if not first:
         raise Refusal("header_only", "The file has a schema and no entries.")
     rows = max(8, min(SAMPLE_RECORDS, 50_000 // len(first)))
     body = [list(cells) for cells in zip(*(_texts(field.slice(0, rows)) for field in first), strict=True)]
-    head = Head([names[at] for at in order], body, indexed=len(index) == 1)
+    head = Head(list(names.values()), body, indexed=len(_index_fields(schema)) == 1)
     layout = choose_layout(head, context)
     if COUNTS_MARK.encode() in (schema.metadata or {}):
         context.kind = "interactions"

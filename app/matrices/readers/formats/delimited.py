@@ -4,6 +4,7 @@ import re
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 
@@ -21,6 +22,7 @@ from app.matrices.readers.refusal import shown
 from app.matrices.readers.result import Reading
 from app.matrices.readers.text.cells import Record
 from app.matrices.readers.text.lines import Dialect, count_lines, pieces
+from app.matrices.readers.unwrap import head_of
 
 # Pieces being parsed or waiting to be collected. More threads than this would wait for the collector.
 _AHEAD = 4
@@ -28,15 +30,9 @@ _AHEAD = 4
 
 def read_delimited(path: Path, context: Context) -> Reading:
     limit = context.limits.line_bytes
-    start = _start_of(path, limit)
-    dialect = sniff_dialect(start, context.options)
+    dialect = sniff_dialect(start_of(path, limit), context.options)
     context.read_as["delimiter"] = dialect.delimiter
-    skipped = int(declared_delimiter(start) is not None)
-
-    def all_records() -> Iterator[Record]:
-        each = (records(piece, line, dialect) for line, piece in pieces(path, limit, dialect))
-        return islice(chain.from_iterable(each), skipped, None)
-
+    all_records = partial(file_records, path, dialect, limit)
     sample = take_sample(all_records())
     if holds_lists(sample, context):
         return read_lists(sample, all_records(), context)
@@ -48,7 +44,12 @@ def read_delimited(path: Path, context: Context) -> Reading:
     return _read_triples(body, dialect, head, layout, path.stat().st_size, context)
 
 
-def _start_of(path: Path, line_bytes: int) -> bytes:
+def file_records(path: Path, dialect: Dialect, line_bytes: int) -> Iterator[Record]:
+    each = (records(piece, line, dialect) for line, piece in pieces(path, line_bytes, dialect))
+    return islice(chain.from_iterable(each), int(declared_delimiter(head_of(path)) is not None), None)
+
+
+def start_of(path: Path, line_bytes: int) -> bytes:
     start = b""
     for _, piece in pieces(path, line_bytes):
         start += piece

@@ -37,7 +37,7 @@ def _float_text(text: str) -> str:
     return number_as_id(number) if number.is_integer() and abs(number) < 1e19 else text
 
 
-class _Scanner:
+class Scanner:
     """The standard decoder, over a window that moves along the file."""
 
     def __init__(self, file: TextIO, context: Context) -> None:
@@ -148,7 +148,7 @@ class _Scanner:
 
     def _entries_of_object(self, context: Context) -> Iterator[Item]:
         found = False
-        for key in self.keys():
+        for key in self.member_names():
             if key.lower() == "entries" and self.peek() == "[":
                 found = True
                 yield from self.items()
@@ -158,7 +158,7 @@ class _Scanner:
         if not found:
             raise Refusal("bad_json", f"The JSON object has no `entries` list. {_SHAPES}")
 
-    def keys(self) -> Iterator[str]:
+    def member_names(self) -> Iterator[str]:
         """An object's keys. The caller reads the value after each."""
         self.take("{")
         more = self.peek() != "}" or not self.take("}")
@@ -175,7 +175,7 @@ class _Scanner:
             return self.peek() in ("[", "{", "]")
         self._at -= 1
         count, nested = 0, False
-        for key in self.keys():
+        for key in self.member_names():
             if key.lower() == "entries":
                 return True
             count += 1
@@ -185,12 +185,12 @@ class _Scanner:
 
 def read_json(path: Path, context: Context) -> Reading:
     with path.open(encoding="utf-8") as file:
-        if context.options.format != "jsonl" and _Scanner(file, context).is_document():
+        if context.options.format != "jsonl" and Scanner(file, context).is_document():
             context.read_as["format"] = "json"
         else:
             context.read_as["format"] = "jsonl"
         file.seek(0)
-        scanner = _Scanner(file, context)
+        scanner = Scanner(file, context)
         items = scanner.document(context) if context.read_as["format"] == "json" else scanner.lines()
         start = list(islice(items, SAMPLE_RECORDS))
         if not start:
@@ -200,7 +200,7 @@ def read_json(path: Path, context: Context) -> Reading:
         return read_table(_list_records(chain(start, items), context), context)
 
 
-def _reject(line: int, item: Any, code: str, cause: str, context: Context) -> None:
+def reject_item(line: int, item: Any, code: str, cause: str, context: Context) -> None:
     context.reject(Fault(0, code, cause), lambda _: (line, json.dumps(item)))
 
 
@@ -209,7 +209,7 @@ def _list_records(items: Iterator[Item], context: Context) -> Iterator[Record]:
         if type(item) is list:
             yield Record(line, _cells(item))
         else:
-            _reject(line, item, "bad_json", f"expected a list for each entry. {_SHAPES}", context)
+            reject_item(line, item, "bad_json", f"expected a list for each entry. {_SHAPES}", context)
 
 
 def _read_objects(start: list[Item], rest: Iterator[Item], context: Context) -> Reading:
@@ -228,9 +228,9 @@ def _read_objects(start: list[Item], rest: Iterator[Item], context: Context) -> 
     def records() -> Iterator[Record]:
         for line, item in chain(start, rest):
             if type(item) is not dict:
-                _reject(line, item, "bad_json", f"expected an object for each entry. {_SHAPES}", context)
+                reject_item(line, item, "bad_json", f"expected an object for each entry. {_SHAPES}", context)
             elif not item.keys() >= needed:
-                _reject(
+                reject_item(
                     line,
                     item,
                     "short_line",
@@ -241,10 +241,10 @@ def _read_objects(start: list[Item], rest: Iterator[Item], context: Context) -> 
                 cause = (
                     "this entry has a value, and the first have none. To ignore it, set `value_field=none`."
                 )
-                _reject(line, item, "long_line", cause, context)
+                reject_item(line, item, "long_line", cause, context)
             elif not needed and not item.keys() <= keys.keys():
                 cause = f"a grid's first {SAMPLE_RECORDS} rows must name all its columns."
-                _reject(line, item, "long_line", cause, context)
+                reject_item(line, item, "long_line", cause, context)
             else:
                 yield Record(line, _cells(list(map(item.get, keys))))
 
@@ -255,11 +255,11 @@ def _cells(values: list[Any]) -> list[str]:
     try:
         "".join(values).encode()
     except (TypeError, UnicodeEncodeError):
-        return [_cell(each) for each in values]
+        return [cell_text(each) for each in values]
     return values
 
 
-def _cell(value: Any) -> str:
+def cell_text(value: Any) -> str:
     if value is None:
         return ""
     if isinstance(value, str):

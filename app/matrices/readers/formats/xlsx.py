@@ -23,6 +23,10 @@ _ENTRIES_A_CELL = 2
 
 
 def read_xlsx(path: Path, context: Context) -> Reading:
+    return read_table(sheet_records(path, context), context)
+
+
+def sheet_records(path: Path, context: Context) -> Iterator[Record]:
     _check_extent(path, context)
     try:
         # From a path, fastexcel would tell the format by the file's name.
@@ -39,7 +43,7 @@ def read_xlsx(path: Path, context: Context) -> Reading:
         raise damaged("xlsx", error) from error
     context.read_as["sheet"] = name
     failed = {error.offset_position: error.detail for error in (errors.errors if errors else [])}
-    return read_table(_records(texts, numbers, failed), context)
+    return _records(texts, numbers, failed)
 
 
 def _load(book: fastexcel.ExcelReader, name: str, kind: str) -> fastexcel.ExcelSheet:
@@ -87,9 +91,11 @@ def _choose_sheet(book: fastexcel.ExcelReader, context: Context) -> str:
         if sheet.visible == "visible" and sheet.width:
             filled.append(name)
             # A cover or a page of notes has next to no numbers.
-            if sheet.width > 2 and sum(len(c) - c.null_count for c in sheet.to_arrow().columns) > 1:
+            numbers = sum(len(c) - c.null_count for c in sheet.to_arrow().columns)
+            if (sheet.width > 2 and numbers > 1) if context.seeks_entries else sheet.width > 1:
                 tables.append(name)
-    choices = [name for name in tables if name.casefold() == "ratings"] or tables or filled
+    ratings = [name for name in tables if name.casefold() == "ratings" and context.seeks_entries]
+    choices = ratings or tables or filled
     if not choices:
         raise Refusal("empty_file", "The workbook is empty.")
     if len(choices) > 1:

@@ -122,14 +122,14 @@ class IdCodes:
                     integers, flags(cells.is_null()) if cells.null_count else None, self._side
                 )
         if pa.types.is_dictionary(cells.type) and cells.null_count:
-            distinct = pa.concat_arrays([_as_texts(cells.dictionary), pa.array([""])])
+            distinct = pa.concat_arrays([as_texts(cells.dictionary), pa.array([""])])
             indices = cells.indices.cast(pa.int32()).fill_null(len(distinct) - 1)
             cells = pa.DictionaryArray.from_arrays(indices, distinct)
         if pa.types.is_null(cells.type):
             cells = cells.cast(pa.string())
         if not pa.types.is_dictionary(cells.type):
             cells = cells.dictionary_encode(null_encoding="encode")
-        texts = pc.utf8_trim(_as_texts(cells.dictionary), WHITESPACE)
+        texts = pc.utf8_trim(as_texts(cells.dictionary), WHITESPACE)
         data = text_bytes(texts)
         if not data.isascii() and not unicodedata.is_normalized("NFC", data.decode()):
             texts = pa.array([unicodedata.normalize("NFC", text) for text in texts.to_pylist()])
@@ -214,7 +214,7 @@ class IdCodes:
         return self._known.to_pylist(), self._codes.array
 
 
-def _as_texts(distinct: pa.Array) -> pa.Array:
+def as_texts(distinct: pa.Array) -> pa.Array:
     if pa.types.is_floating(distinct.type):
         return pa.array(map(number_as_id, distinct.to_numpy(zero_copy_only=False)), pa.string())
     texts = distinct.cast(pa.string()).fill_null("")

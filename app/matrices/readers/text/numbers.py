@@ -75,6 +75,11 @@ class Numbers:
             return self.parse(cells.cast(pa.string()).cast(pa.float64()))
         return self.finished(self._parse_texts(cells.cast(pa.string())))
 
+    def parse_exactly(self, texts: list[str]) -> np.ndarray:
+        """As float64, which keeps every digit of a price or a time."""
+        numbers = self._parse_texts(pa.array(texts, pa.string()))
+        return np.where(np.isnan(self.finished(numbers)), np.nan, numbers)
+
     def finished(self, numbers: np.ndarray) -> np.ndarray:
         values = _narrow(numbers)
         if len(self._missing_numbers):

@@ -1,0 +1,25 @@
+"""The attributes that a job learns from: those that its matrix had when the job was queued."""
+
+from sqlalchemy import Connection, delete, insert, select
+
+from app.jobs.tables import job_attributes
+from app.matrices.attributes.options import Side
+from app.matrices.attributes.store import StoredAttributes, attributes_of, select_attributes
+from app.matrices.store import Revision, lock_revisions
+from app.matrices.tables import attributes
+
+HeldAttributes = dict[Side, StoredAttributes]
+
+
+def hold_attributes(connection: Connection, job_id: int, entries: Revision) -> HeldAttributes:
+    lock_revisions(connection)
+    connection.execute(delete(job_attributes).where(job_attributes.c.job_id == job_id))
+    held = attributes_of(connection, entries.matrix_id)
+    for own in held.values():
+        connection.execute(insert(job_attributes).values(job_id=job_id, attributes_id=own.id))
+    return held
+
+
+def held_attributes(connection: Connection, job_id: int) -> HeldAttributes:
+    held = select(job_attributes.c.attributes_id).where(job_attributes.c.job_id == job_id)
+    return select_attributes(connection, attributes.c.id.in_(held))

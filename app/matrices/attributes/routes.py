@@ -1,0 +1,141 @@
+"""The routes that store, describe and download attributes. The one that deletes them is in `app.deletion`."""
+
+from typing import Annotated, Any, Literal
+
+from fastapi import Path, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
+
+from app.http.conventions import NamePath
+from app.http.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
+from app.http.problems import problems
+from app.http.receive import binary_responses, file_body, receive_file
+from app.http.routing import access, guarded_router
+from app.matrices.attributes.answers import answer_for, recall
+from app.matrices.attributes.options import AttributeOptions, Side
+from app.matrices.attributes.schemas import AttributesOut
+from app.matrices.attributes.store import StoredAttributes, find_attributes
+from app.matrices.revisions.stored import StoredMatrix
+from app.matrices.routes import FILE, MEDIA_TYPES, SMALL_CHANGE_BYTES, prune_after_change
+from app.matrices.store import Revision, find_revision
+from app.processes.pool import ChildrenDep
+from app.processes.scratch import scratch_folder, send_file
+from app.security.keys import authorize
+from app.storage.chunks import BundleGone
+from app.storage.database import Database, to_datetime
+from app.storage.idempotency import Idempotency
+
+router = guarded_router("Attributes")
+
+PATH = "/v1/matrices/{name}/attributes/{side}"
+SidePath = Annotated[Side, Path(examples=["columns"])]
+OptionsQuery = Annotated[AttributeOptions, Query()]
+FORMATS = {"csv": MEDIA_TYPES["csv"], "parquet": MEDIA_TYPES["parquet"], "jsonl": "application/jsonl"}
+EXAMPLE = {
+    "m1": {"title": "Toy Story", "year": 1995, "genres": ["Animation", "Comedy"]},
+    "m2": {"title": "Up", "year": 2009, "genres": ["Animation", "Comedy", "Drama"]},
+    "m3": {"title": "Heat", "year": 1995, "genres": ["Crime", "Drama"]},
+    "m4": {"title": "Fargo", "year": 1996, "genres": ["Comedy", "Crime", "Drama"]},
+}
+ADDITION = {"m5": {"title": "Coco", "year": 2017, "genres": ["Animation", "Drama"]}}
+_REFUSALS = problems(400, 404, 408, 409, 429)
+
+
+@router.put(
+    PATH, summary="Replace a side's attributes", responses=_REFUSALS, openapi_extra=file_body(FILE, EXAMPLE)
+)
+@access("write", upload=True)
+async def put_attributes(
+    name: NamePath, side: SidePath, options: OptionsQuery, request: Request, idempotency: IdempotencyDep
+) -> AttributesOut:
+    """The file is a table with one line an id. A model gets them with its next version."""
+    return await _store_file(request, name, side, options, idempotency)
+
+
+@router.post(
+    PATH, summary="Add or overwrite attributes", responses=_REFUSALS, openapi_extra=file_body(FILE, ADDITION)
+)
+@access("write", upload=True, queued_bytes=SMALL_CHANGE_BYTES)
+async def add_attributes(
+    name: NamePath, side: SidePath, options: OptionsQuery, request: Request, idempotency: IdempotencyDep
+) -> AttributesOut:
+    """Each cell of the file, even a blank one, replaces the stored one. Other ids and fields stay."""
+    with request.app.state.changes.place():
+        return await _store_file(request, name, side, options, idempotency)
+
+
+@router.get(
+    PATH,
+    summary="Describe or download a side's attributes",
+    response_model=AttributesOut,
+    responses=binary_responses("The description, or the file.", *FORMATS.values()) | problems(404, 409),
+)
+@access("read")
+async def get_attributes(
+    name: NamePath,
+    side: SidePath,
+    request: Request,
+    database: DatabaseDep,
+    settings: SettingsDep,
+    children: ChildrenDep,
+    format: Annotated[
+        Literal["csv", "parquet", "jsonl"] | None, Query(description="Download them, with a write key.")
+    ] = None,
+) -> AttributesOut | Response:
+    """A download uploads again to the same attributes."""
+    if format is None:
+        return await run_in_threadpool(_describe, database, name, side)
+    authorize(request.app.state.keyring, "write", dict(request.scope["headers"]))
+    _, stored = await run_in_threadpool(_find, database, name, side)
+    async with scratch_folder(settings) as folder:
+        path = folder / "attributes"
+        task = "app.matrices.writers.attributes:write_attributes"
+        await children.write_download(request, task, stored, format, path)
+        return send_file(path, FORMATS[format], f"{name}-{side}.{format}", {})
+
+
+async def _store_file(
+    request: Request, name: str, side: Side, options: AttributeOptions, idempotency: Idempotency
+) -> AttributesOut:
+    state = request.app.state
+
+    def check(digest: str | None) -> dict[str, Any] | None:
+        with state.database.read() as connection:
+            earlier = None if digest is None else recall(connection, idempotency, digest)
+            if earlier is None:
+                find_revision(connection, name)
+            return earlier
+
+    # Refuse before the body is sent, unless this may be a repeat, which only the body can show.
+    if idempotency.key is None:
+        await run_in_threadpool(check, None)
+    async with scratch_folder(state.settings) as folder:
+        file = await receive_file(request, folder)
+        answer = await run_in_threadpool(check, file.digest) if idempotency.key else None
+        if answer is None:
+            task, adds = "app.matrices.attributes.changes:store_file", request.method == "POST"
+            async with state.changes.turn(name):
+                answer = await state.children.run(task, name, side, adds, file, options, idempotency)
+    await run_in_threadpool(prune_after_change, request)
+    return _out(answer)
+
+
+def _find(database: Database, name: str, side: Side) -> tuple[Revision, StoredAttributes]:
+    with database.read() as connection:
+        matrix = find_revision(connection, name)
+        return matrix, find_attributes(connection, matrix, side)
+
+
+def _describe(database: Database, name: str, side: Side) -> AttributesOut:
+    """The matches are counted afresh, since the matrix may have gained or lost ids."""
+    while True:
+        matrix, stored = _find(database, name, side)
+        try:
+            hashes = stored.hashes(database)
+        except BundleGone:  # They were replaced just now.
+            continue
+        ids = getattr(StoredMatrix.open(database, matrix.id), side)
+        return _out(answer_for(matrix, stored, int((ids.find_hashes(hashes) >= 0).sum())))
+
+
+def _out(answer: dict[str, Any]) -> AttributesOut:
+    return AttributesOut.model_validate(answer | {"created_at": to_datetime(answer["created_at"])})

@@ -1,0 +1,69 @@
+"""A side's attributes as CSV, Parquet or JSON lines. It runs in a child process."""
+
+import json
+from itertools import chain, pairwise
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import parquet
+
+from app.matrices.attributes.store import StoredAttributes
+from app.matrices.readers.tables.text_table import LIST_MARK
+from app.matrices.readers.text.cells import is_number
+from app.matrices.readers.text.id_text import ESCAPE_MARK, escape_id, looks_like_formula
+from app.matrices.writers.csv_text import id_fields
+from app.settings import Settings
+from app.storage.database import Database
+from core.attributes import Field
+
+
+def write_attributes(
+    database: Database, settings: Settings, stored: StoredAttributes, format: str, path: Path
+) -> None:
+    attributes = stored.load(database)
+    ids = attributes.ids.texts()
+    # Shorter ids come first, so that whole numbers are in their order.
+    order = sorted(range(len(ids)), key=lambda line: (len(ids[line]), ids[line]))
+    id_name = "id"
+    while any(field.name == id_name for field in attributes.fields):
+        id_name = f"_{id_name}"
+    columns: dict[str, list[Any]] = {id_name: [ids[line] for line in order]}
+    for field in attributes.fields:
+        # A kind that the values would not show goes in the header, as the reader takes it.
+        name = f"{field.name}:{field.kind}" if field.name in stored.summary["declared"] else field.name
+        cells = _cells(field, as_text=format == "csv")
+        columns[name] = [cells[line] for line in order]
+    if format == "parquet":
+        parquet.write_table(pa.table(columns), path, compression="zstd")
+        return
+    with path.open("w", encoding="utf-8", newline="") as file:
+        if format == "csv":
+            file.writelines(_csv_lines([[name, *cells] for name, cells in columns.items()]))
+        else:
+            records = (
+                dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)
+            )
+            file.writelines(json.dumps(record, ensure_ascii=False) + "\n" for record in records)
+
+
+def _cells(field: Field, as_text: bool) -> list[Any]:
+    levels: list[Any] = field.levels.texts()
+    if field.kind == "number" and not as_text and all(map(is_number, levels)):
+        are_whole = (field.numbers % 1 == 0).all() and (abs(field.numbers) < 2**53).all()
+        levels = (field.numbers.astype(int) if are_whole else field.numbers).tolist()
+    values = [levels[code] for code in field.codes.tolist()]
+    cells = [values[start:end] for start, end in pairwise(field.starts.tolist())]
+    if as_text:
+        return list(map(LIST_MARK.join, cells))
+    return cells if field.kind == "tags" else [cell[0] if cell else None for cell in cells]
+
+
+def _csv_lines(columns: list[list[str]]) -> list[str]:
+    """A negative number is no formula, and stays a number."""
+    escaped = any(looks_like_formula(text) and not is_number(text) for text in chain.from_iterable(columns))
+    if escaped:
+        columns = [[text if is_number(text) else escape_id(text) for text in column] for column in columns]
+        columns.append([ESCAPE_MARK] + [""] * (len(columns[0]) - 1))
+    fields = [id_fields(column, escaped=False) for column in columns]
+    return [",".join(cells) + "\n" for cells in zip(*fields, strict=True)]
