@@ -1,6 +1,6 @@
 """A trained model: r̂(e, u) = μ + σ(p_e·q_u + c_e + d_u), in NumPy alone. `Scale` undoes any transform.
 
-A position of -1 is an unknown id: its factors and bias count as zero.
+A position of -1 is an unknown id: its factors count as zero, and its bias as `Side.stranger`.
 """
 
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ from core.errors import NeedsValues
 from core.ids import Ids
 from core.objectives.calibration import LEVELS as LEVELS
 from core.objectives.calibration import Calibration, Terms, assumed_calibration
+from core.objectives.centres import Centres, count_features, kept_share
 from core.objectives.relevance import Ranker
 from core.objectives.scale import Scale
 from core.objectives.scorer import Vectors, score
@@ -39,15 +40,35 @@ class Side:
     prior: np.ndarray
     # Each of their ids is one of `ids`, though it may have had no entries.
     attributes: Attributes | None = None
+    centres: Centres | None = None
 
     @property
     def nbytes(self) -> int:
         arrays = (self.factors, self.biases, self.counts, self.noise, self.variance, self.prior)
-        return sum(part.nbytes for part in (self.ids, *arrays, self.attributes) if part is not None)
+        return sum(
+            part.nbytes for part in (self.ids, *arrays, self.attributes, self.centres) if part is not None
+        )
+
+    @property
+    def stranger(self) -> float:
+        return self.centres.stranger.item() if self.centres else 0.0
+
+    def solve(self, other: "Side", others: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A new id's best [factors, bias]: a centre, and a line that each entry adds to it."""
+        design, n = np.column_stack([other.factors[others], np.ones(len(targets))]), len(targets)
+        centre, constant, per_entry = self.prior.astype(np.float64)
+        penalty, pulls = np.maximum(constant + per_entry * n, 1e-6), np.zeros(design.shape)
+        if self.centres and n:
+            kept = kept_share(constant, per_entry * n)
+            centre = kept * (centre + count_features(np.array([n]), self.counts)[0] @ self.centres.counted)
+            pulls = penalty * kept * self.centres.pattern[others] / np.sqrt(n)
+        residuals = targets - other.biases[others] - design @ centre
+        right = design.T * residuals + pulls.T
+        return centre, np.linalg.solve(design.T @ design + np.diag(penalty), right).T
 
     def vector(self, position: int) -> Vectors:
         if position < 0:
-            return Vectors(np.zeros_like(self.factors[0]), 0.0)
+            return Vectors(np.zeros_like(self.factors[0]), self.stranger)
         return Vectors(self.factors[position], self.biases.item(position))
 
     def vectors(self, positions: np.ndarray | None = None) -> Vectors:
@@ -55,7 +76,7 @@ class Side:
         if positions is None:
             return Vectors(self.factors, self.biases)
         factors, biases, unknown = self.factors.take(positions, 0), self.biases.take(positions), positions < 0
-        factors[unknown] = biases[unknown] = 0
+        factors[unknown], biases[unknown] = 0, self.stranger
         return Vectors(factors, biases)
 
 
@@ -166,10 +187,13 @@ class Model:
         own, other = (self.rows, self.columns) if side == "row" else (self.columns, self.rows)
         values = np.asarray(values, np.float64)
         if not len(values):
-            return Folded(np.zeros(own.factors.shape[1], np.float32), 0.0, 0, float(own.variance[-1]))
+            return Folded(
+                np.zeros(own.factors.shape[1], np.float32), own.stranger, 0, float(own.variance[-1])
+            )
         scale = self.scale.for_column(values) if side == "column" and self.scale.per_column else None
         targets = (scale or self.scale).standardise(values, others if side == "row" else -1)
-        x = own.prior[0] + self._pulls(own, other, others, targets).sum(axis=0)
+        centre, pulls = own.solve(other, others, targets)
+        x = centre + pulls.sum(axis=0)
         # As uncertain as the trained id whose count is nearest.
         variance = own.variance[np.argmin(np.abs(own.counts - len(values)))]
         return Folded(x[:-1].astype(np.float32), float(x[-1]), len(values), float(variance), scale)
@@ -184,17 +208,8 @@ class Model:
             if side == "column" and self.scale.per_column and len(values)
             else self.scale
         )
-        pulls = self._pulls(own, other, others, scale.standardise(values, others if side == "row" else -1))
+        _, pulls = own.solve(other, others, scale.standardise(values, others if side == "row" else -1))
         return pulls[:, :-1] @ other.factors[wanted].T + pulls[:, -1:]
-
-    @staticmethod
-    def _pulls(own: Side, other: Side, others: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """A line for each entry. Their sum leads from the prior's centre to the best [factors, bias]."""
-        design = np.column_stack([other.factors[others], np.ones(len(targets))])
-        centre, constant, per_entry = own.prior.astype(np.float64)
-        penalty = np.maximum(constant + per_entry * len(targets), 1e-6)
-        residuals = targets - other.biases[others] - design @ centre
-        return np.linalg.solve(design.T @ design + np.diag(penalty), design.T * residuals).T
 
     def predict_folded(
         self, side: Literal["row", "column"], folded: Folded, others: np.ndarray, clip: bool = True

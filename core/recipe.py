@@ -33,6 +33,9 @@ class RefineRecipe:
     )
     seed: int = setting(0, "Keys the random streams.", ge=0, lt=2**63)
     options: Mapping[str, Any] = field(default_factory=dict)
+    prior: Literal["auto", "plain", "learned"] = setting(
+        "auto", "plain is one centre for each side, and learned one for each id. auto asks validation."
+    )
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from core.algorithms import REFINERS, TRAINERS, find
-from core.data.layout import FIRST, Factors, padded_width, principal
+from core.data.layout import FIRST, Factors, aligned_zeros, padded_width, principal
 from core.errors import NeedsValues
 from core.executor.protocol import Executor
 from core.kernels.fitness import Fitness
@@ -158,6 +158,7 @@ def _carry(prepared: Prepared, model: Model) -> Factors:
             fitness = Fitness(
                 buffers[1 - side], prior, FIRST + old.size + old.size % 2, 1.0, 0.0, np.uint64(0)
             )
-            own = (buffers[side][:-1], prepared.ids[side].hashes.copy(), np.where(known[side], -1.0, 0.0))
+            lines, hashes = buffers[side][:-1], prepared.ids[side].hashes.copy()
+            own = (lines, aligned_zeros(len(lines), 0), hashes, np.where(known[side], -1.0, 0.0))
             prepared.executor.side(als, side, own, fitness, NoArguments())
     return Factors.of(buffers, old.size)

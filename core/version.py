@@ -20,7 +20,7 @@ from core.ids import Ids
 from core.model import Model
 from core.objectives.metrics import METRICS, TRAINING_METRIC
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
-from core.storing import attributes, factors, ranker, transform
+from core.storing import attributes, centres, factors, ranker, transform
 from core.storing.arrays import ID_ARRAYS, SIDES, checked_array, checked_ids, damaged, read_ids
 from core.storing.factors import SIDE_ARRAYS as SIDE_ARRAYS
 
@@ -40,9 +40,10 @@ PARTS = {
     "ranker": Part(2, ranker.NAMES, lambda model: model.ranker is not None),
     "attributes": Part(2, [], lambda model: any(model.attributes)),
     "transform": Part(2, transform.NAMES, lambda model: model.scale.transform is not None),
+    "centres": Part(2, centres.NAMES, lambda model: model.rows.centres is not None),
 }
 # Fields that came after the first release are not stored when they are not used.
-UNUSED = (("ranking", None), ("transform", "none"))
+UNUSED = (("ranking", None), ("transform", "none"), ("prior", "plain"))
 
 Recipe = TypeVar("Recipe", TrainRecipe, RefineRecipe)
 # For each of validation and test that has entries: each metric, and `entries`.
@@ -98,16 +99,13 @@ class Version:
 def pack(version: Version) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     parts = [name for name, part in PARTS.items() if part.is_in(version.served)]
     outlines, arrays = attributes.pack_both(version.served.attributes)
-    training = {
-        name: value for name, value in asdict(version.training).items() if (name, value) not in UNUSED
-    }
     manifest = {
         "format": max(PARTS[part].format for part in parts),
         "parts": parts,
         "algorithm": version.algorithm,
         "refitted": version.refitted,
-        "training": training,
-        "refinements": [asdict(recipe) for recipe in version.refinements],
+        "training": _stored(version.training),
+        "refinements": list(map(_stored, version.refinements)),
         "metrics": version.metrics,
         "baseline": version.baseline,
         "trace": version.trace,
@@ -144,8 +142,8 @@ def upgraded(manifest: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def stored_recipe(kind: type[Recipe], stored: Mapping[str, Any]) -> Recipe:
-    """A field that came after the recipe was stored takes its default."""
-    given = dict(stored)
+    """A field that came after the recipe was stored was not used."""
+    given: dict[str, Any] = {name: value for name, value in UNUSED if hasattr(kind, name)} | dict(stored)
     if kind is TrainRecipe:
         given["split"] = Split(**given["split"])
         if given.get("ranking") is not None:
@@ -193,6 +191,10 @@ def unpack(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ver
         raise damaged(f"its manifest or ids cannot be read ({error!r})") from error
 
 
+def _stored(recipe: TrainRecipe | RefineRecipe) -> dict[str, Any]:
+    return {name: value for name, value in asdict(recipe).items() if (name, value) not in UNUSED}
+
+
 def _names(parts: list[str]) -> list[str]:
     return list(dict.fromkeys(name for part in parts for name in PARTS[part].names))
 
@@ -208,6 +210,7 @@ def _model(
     if "factors" in parts:
         model = factors.read(arrays, prefix, ids)
         model = transform.read(arrays, prefix, model) if "transform" in parts else model
+        model = centres.read(arrays, prefix, model) if "centres" in parts else model
         model = replace(model, ranker=ranker.read(arrays, prefix, ids)) if "ranker" in parts else model
     else:
         shapes = zip(SIDES, map(len, ids), strict=True)

@@ -2,7 +2,7 @@
 
 import pickle
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import count
 from typing import Any
@@ -14,6 +14,7 @@ from core.data.layout import aligned_zeros
 from core.entries import Entries, concatenate
 from core.executor.protocol import COLUMNS, ROWS, Division, Part
 from core.ids import STRIPES
+from core.kernels.arguments import Grouped
 from core.kernels.compiler import Kernel
 from core.objectives.scale import Scale
 from core.split import Data
@@ -64,8 +65,11 @@ class ClusterExecutor:
             calls.append((method, args))
 
     def call(self, method: str, each: Sequence[tuple]) -> list[Any]:
+        return self._flush([[(method, args)] for args in each])
+
+    def _flush(self, each: list[list[Call]]) -> list[Any]:
         waiting, self.waiting = self.waiting, [[] for _ in self.threads]
-        return self.send([[*calls, (method, args)] for calls, args in zip(waiting, each, strict=True)])
+        return self.send([earlier + calls for earlier, calls in zip(waiting, each, strict=True)])
 
     def call_all(self, method: str, *args: Any) -> list[Any]:
         return self.call(method, [args] * len(self.threads))
@@ -119,6 +123,9 @@ class ClusterExecutor:
             for array, lines in zip(own, changed, strict=True):
                 array[share] = lines
 
+    def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        return list(map(function, items))
+
     def score(self, buffers: ClusterBuffers, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
         return np.concatenate(self.call_all("score", buffers.key, buffers.columns, part, width, limits)).sum(
             axis=0
@@ -126,6 +133,12 @@ class ClusterExecutor:
 
     def stripe(self, part: Part, stripe: int) -> Entries:
         return self.call_all("stripe", part, stripe)[stripe // self.size]
+
+    def pattern(self, side: int, stripe: int) -> Grouped:
+        each: list[list[Call]] = [[] for _ in self.threads]
+        each[stripe // self.size].append(("pattern", (side, stripe)))
+        # Arrays arrive read-only, which numba would compile for again.
+        return Grouped(*(array.copy() for array in self._flush(each)[stripe // self.size]))
 
     def count(self, part: Part) -> int:
         return sum(self.call_all("count", part))

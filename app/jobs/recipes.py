@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, TypeAdapter, create_model
 from app.http.conventions import Body, Name
 from core.algorithms import RANKERS, REFINERS, TRAINERS, Algorithm
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
+from core.version import stored_recipe
 
 # A field's name, and its type and default, as `create_model` takes them.
 Fields = dict[str, Any]
@@ -95,7 +96,7 @@ def refine_body(title: str, extra: Fields) -> Any:
         bounds = next(dict(field.metadata) for field in fields(RefineRecipe) if field.name == "max_rounds")
         bounds["description"] = "Most rounds to run."
         rounds = Field(algorithm.max_rounds, **bounds)
-        return fields_of(RefineRecipe, "metric", "seed") | {"max_rounds": (int, rounds)} | extra
+        return fields_of(RefineRecipe, "metric", "seed", "prior") | {"max_rounds": (int, rounds)} | extra
 
     return _one_of(title, REFINERS, RefineRecipe.algorithm, shared)
 
@@ -133,9 +134,8 @@ def to_split(split: Mapping[str, Any]) -> Split:
 
 
 def to_refine_recipe(request: Mapping[str, Any]) -> RefineRecipe:
-    return RefineRecipe(
-        **{field.name: request[field.name] for field in fields(RefineRecipe) if field.name in request}
-    )
+    given = {field.name: request[field.name] for field in fields(RefineRecipe) if field.name in request}
+    return stored_recipe(RefineRecipe, given)
 
 
 def to_train_recipe(request: Mapping[str, Any]) -> TrainRecipe:

@@ -94,7 +94,11 @@ TrainRequest = Annotated[
         defaults={},
         then_refine={"refine": {"algorithm": "a2bas"}},
         with_a_ranker={"ranking": {}},
-        as_in_the_paper={"regularization": 0.03, "split": {"validation": 0.1, "test": 0.2}, "refine": {}},
+        as_in_the_paper={
+            "regularization": 0.03,
+            "split": {"validation": 0.1, "test": 0.2},
+            "refine": {"prior": "plain"},
+        },
     ),
 ]
 RefineRequest = Annotated[

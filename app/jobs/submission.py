@@ -5,6 +5,7 @@ from typing import Any
 
 from sqlalchemy import Row, func, select
 
+from app.jobs.kinds.compare import PAPER_RECIPES
 from app.jobs.kinds.table import KINDS
 from app.jobs.queue import states
 from app.jobs.queue.held_attributes import hold_attributes
@@ -15,6 +16,8 @@ from app.processes.budget import job_too_large, over_memory, shared_limit
 from app.settings import Settings
 from app.storage.database import Database, lock
 from app.storage.idempotency import Idempotency
+
+LATER_DEFAULTS = (("ranking", None), ("transform", "none"), ("prior", "auto"), ("preset", None))
 
 
 def submit(
@@ -56,10 +59,12 @@ def submit(
     return job
 
 
-def _as_first_released(value: Any) -> Any:
+def _as_first_released(value: Any, later: tuple[tuple[str, Any], ...] = LATER_DEFAULTS) -> Any:
     """Without later fields that were not given, so that an Idempotency-Key holds across an upgrade."""
     if isinstance(value, dict):
         return {
-            name: _as_first_released(own) for name, own in value.items() if (name, own) != ("ranking", None)
+            name: _as_first_released(own, later) for name, own in value.items() if (name, own) not in later
         }
-    return list(map(_as_first_released, value)) if isinstance(value, list) else value
+    if value == PAPER_RECIPES:
+        later = (*later, ("prior", "plain"))
+    return [_as_first_released(own, later) for own in value] if isinstance(value, list) else value

@@ -90,7 +90,7 @@ class VersionOut(BaseModel):
     @classmethod
     def of(cls, row: Row[Any]) -> Self:
         manifest, live = row.manifest, row.number == row.live_version
-        refinements = manifest["refinements"]
+        refinements = [{"prior": "plain"} | recipe for recipe in manifest["refinements"]]
         recipe = manifest["training"] | {
             "split": manifest["training"]["split"] | row.summary.get("split", {}),
             "refine": refinements[-1] if refinements else None,

@@ -1,7 +1,7 @@
 """Factors as the kernels want them, and changes of their basis that leave predictions as they are.
 
 A row's line is [c, 1, p, 0…] and a column's [1, d, q, 0…], padded to whole vectors, so that their dot
-product is p·q + c + d. Each buffer ends with one more line, with no bias or factors, for unknown ids.
+product is p·q + c + d. Each buffer ends with one more line, with no factors, for unknown ids.
 """
 
 from dataclasses import dataclass
@@ -40,6 +40,8 @@ class Factors:
 
     vectors: tuple[np.ndarray, np.ndarray]
     biases: tuple[np.ndarray, np.ndarray]
+    # The biases of unknown ids.
+    strangers: tuple[float, float] = (0.0, 0.0)
 
     @property
     def size(self) -> int:
@@ -49,7 +51,7 @@ class Factors:
         """New buffers; a `stride` beyond the padded width leaves room for an algorithm's state."""
         rows, columns = (aligned_zeros(len(b) + 1, stride or padded_width(self.size)) for b in self.biases)
         for side, buffer in enumerate((rows, columns)):
-            buffer[:-1, side] = self.biases[side]
+            buffer[:-1, side], buffer[-1, side] = self.biases[side], self.strangers[side]
             buffer[:, 1 - side] = 1
             buffer[:-1, FIRST : FIRST + self.size] = self.vectors[side]
         return rows, columns

@@ -1,12 +1,13 @@
 """What an executor offers. `LocalExecutor` uses threads; the service has one that uses Dask."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
 import numpy as np
 
 from core.entries import Entries
+from core.kernels.arguments import Grouped
 from core.objectives.scale import Scale
 from core.split import Data
 
@@ -69,12 +70,18 @@ class Executor(Protocol):
         The arrays in `own` have a line for each id; the kernel gets its stripe's lines and may change them.
         """
 
+    def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        """The function's result for each item, worked out in this process, perhaps on several threads."""
+
     def score(self, buffers: Any, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
         """The sums of `score_blocks`, added in block order."""
 
     def stripe(self, part: Part, stripe: int) -> Entries:
         """A part's entries in one stripe of rows, in block order."""
         ...
+
+    def pattern(self, side: int, stripe: int) -> Grouped:
+        """The training pairs of a stripe of rows, or of columns, with no values."""
 
     def count(self, part: Part) -> int: ...
 

@@ -136,10 +136,8 @@ class Shard:
         starts = self.starts[side] - self.starts[side][self.stripes[0]]
 
         def run(stripe: int) -> None:
-            if (side, stripe) not in self.grouped:
-                self.grouped[side, stripe] = self._group(side, stripe)
             lines = [array[starts[stripe] : starts[stripe + 1]] for array in own]
-            kernel(self.grouped[side, stripe], *lines, *args)
+            kernel(self._grouped(side, stripe), *lines, *args)
 
         self.each(run, [stripe for stripe in self.stripes if starts[stripe + 1] > starts[stripe]])
 
@@ -155,6 +153,9 @@ class Shard:
         """Empty if the stripe is another shard's."""
         held, first, end = self._part(part)
         return concatenate([held.view((stripe, j), first, end) for j in range(STRIPES)])
+
+    def pattern(self, side: int, stripe: int) -> Grouped:
+        return self._grouped(side, stripe)._replace(values=np.empty(0, np.float32))
 
     def count(self, part: Part) -> int:
         held, first, end = self._part(part)
@@ -172,6 +173,11 @@ class Shard:
         self.history.append(change)
         for held in targets:
             self.each(partial(change, held), self.blocks)
+
+    def _grouped(self, side: int, stripe: int) -> Grouped:
+        if (side, stripe) not in self.grouped:
+            self.grouped[side, stripe] = self._group(side, stripe)
+        return self.grouped[side, stripe]
 
     def _group(self, side: int, stripe: int) -> Grouped:
         blocks = [(stripe, k) if side == ROWS else (k, stripe) for k in range(STRIPES)]

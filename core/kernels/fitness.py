@@ -105,8 +105,10 @@ def _gather(
 
 
 @kernel
-def begin(work: Work, grouped: Grouped, buffer: Array, k: int, fitness: Fitness, quadratic: bool) -> float:
-    """Set up the fitness of line k. Returns its Σ Δ²."""
+def begin(
+    work: Work, grouped: Grouped, buffer: Array, centres: Array, k: int, fitness: Fitness, quadratic: bool
+) -> float:
+    """Set up the fitness of line k. Returns its Σ Δ². Where `centres` has no lanes, m is the prior's."""
     width, stride = buffer.shape[1], len(work.slope)
     first, n = grouped.starts[k], grouped.starts[k + 1] - grouped.starts[k]
     for lane in range(0, width, LANES):
@@ -115,9 +117,8 @@ def begin(work: Work, grouped: Grouped, buffer: Array, k: int, fitness: Fitness,
             load(fitness.prior, PER_ENTRY * width + lane),
             load(fitness.prior, CONSTANT * width + lane),
         )
-        offset = (load(fitness.prior, CENTRE * width + lane) - load(buffer, k * width + lane)) * load(
-            fitness.prior, FREE * width + lane
-        )
+        m = load(centres, k * width + lane) if centres.size else load(fitness.prior, CENTRE * width + lane)
+        offset = (m - load(buffer, k * width + lane)) * load(fitness.prior, FREE * width + lane)
         store(work.penalty, lane, penalty)
         store(work.scale, lane, penalty)
         store(work.slope, lane, penalty * offset)

@@ -52,6 +52,7 @@ def _own_weight(residual: np.float32, freedom: int, stream: np.uint64, first: in
 def gibbs_sweep(
     grouped: Grouped,
     buffer: Array,
+    centres: Array,
     means: Array,
     ids: Array,
     weights: Array,
@@ -66,7 +67,8 @@ def gibbs_sweep(
 
     The noise is Student's t with `freedom` degrees, or normal if that is 0.
     An entry's √w is its line's weight times the other side's. A line of `found` gets Σ (other weight · Δ)²
-    after the move, and the posterior variance of its share of a prediction.
+    after the move, and the posterior variance of its share of a prediction. Where `centres` has no lanes,
+    the mean is the prior's.
     """
     starts, others, values = grouped
     width, longest = buffer.shape[1], 0
@@ -92,7 +94,8 @@ def gibbs_sweep(
         variance = np.float32(0)
         for lane in range(0, width, LANES):
             x, precision = load(buffer, k * width + lane), load(prior, PRECISION * width + lane)
-            pull = precision * (load(prior, MEAN * width + lane) - x) * load(prior, FREE * width + lane)
+            centre = load(centres, k * width + lane) if centres.size else load(prior, MEAN * width + lane)
+            pull = precision * (centre - x) * load(prior, FREE * width + lane)
             store(right, 0, _sum_block(design, lane * pitch, residuals, n, gram) + pull)
             store(floor, 0, precision)
             for i in range(LANES):

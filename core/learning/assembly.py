@@ -47,6 +47,7 @@ def build_model(prepared: Prepared, fitted: Fitted, twin: Model | None = None) -
                 np.append(fitted.noise[side] if fitted.noise else noise, 1).astype(np.float32),
                 np.append(variance, max(shares.sum(), variance.max())).astype(np.float32),
                 fitted.priors[side],
+                centres=fitted.centres[side] if fitted.centres else None,
             )
         )
     if twin:

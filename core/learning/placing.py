@@ -18,8 +18,8 @@ def placed(model: Model, ids: tuple[Ids, Ids]) -> Model:
     places = model.rows.ids.find_hashes(ids[0].hashes), model.columns.ids.find_hashes(ids[1].hashes)
     return replace(
         model,
-        rows=_side(model.rows, ids[0], places[0]),
-        columns=_side(model.columns, ids[1], places[1]),
+        rows=_side(model.rows, ids[0], *places),
+        columns=_side(model.columns, ids[1], *places[::-1]),
         scale=_scale(model.scale, places[1]),
         ranker=model.ranker and _ranker(model.ranker, places),
     )
@@ -44,16 +44,18 @@ def _with_unknown(array: np.ndarray, places: np.ndarray) -> np.ndarray:
     return array[np.append(places, -1)]
 
 
-def _side(side: Side, ids: Ids, places: np.ndarray) -> Side:
+def _side(side: Side, ids: Ids, places: np.ndarray, others: np.ndarray) -> Side:
+    centres = side.centres and replace(side.centres, pattern=_lines(side.centres.pattern, others))
     return replace(
         side,
         ids=ids,
         factors=_lines(side.factors, places),
-        biases=_lines(side.biases, places),
+        biases=_lines(side.biases, places, side.stranger),
         counts=_lines(side.counts, places),
         noise=_with_unknown(side.noise, places),
         variance=_with_unknown(side.variance, places),
         attributes=None,
+        centres=centres,
     )
 
 

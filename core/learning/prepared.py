@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from core.attributes import BothSides
 from core.data.hashing import MASK, row_keys
 from core.data.layout import Factors, padded_width
 from core.errors import EngineError
@@ -37,6 +38,7 @@ class Prepared:
     validation_entries: int = 0
     # Entries of the matrix that the user's own validation or test matrix has too.
     withheld_entries: int = 0
+    attributes: BothSides = (None, None)
     # With a transform: the errors of the mean plus biases of the values as they are.
     plain_baseline: Metrics | None = None
 
@@ -101,7 +103,9 @@ def standardised(
     executor.standardise(scale)
     trained_range = ColumnMoments(*columns.T).range(scale.per_column)
     sizes = executor.count("validation"), executor.count("withheld")
-    return Prepared(executor, ids, _counts(rows, columns), scale, trained_range, forced, *sizes)
+    return Prepared(
+        executor, ids, _counts(rows, columns), scale, trained_range, forced, *sizes, data.attributes
+    )
 
 
 def divide(

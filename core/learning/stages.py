@@ -14,8 +14,10 @@ from core.learning import regularization
 from core.learning.assembly import build_model
 from core.learning.baseline import Baseline, fit_baseline
 from core.learning.loop import Fitted, Stage, drive
+from core.learning.newcomers import for_newcomers
 from core.learning.prepared import Prepared
 from core.learning.preparing import aiming_at, measuring, plain_baseline
+from core.learning.refiners.race import Race
 from core.learning.regularization import Trial
 from core.learning.trainers.descent import BACK_OFF, Start, small_start
 from core.model import Model
@@ -159,15 +161,22 @@ def refine_stage(
     aim = parent.metric if parent.held_out.scale.transform else None
     earlier = measuring(prepared, aim) if aim or prepared.scale.transform else prepared
     to_beat = earlier.judge(prepared.hold(factors), factors.size).loss(recipe.metric)
-    refiner = algorithm.load()(prepared, factors, size, recipe, options)
-    result = drive(refiner, prepared, stage, most, recipe.metric, to_beat)
+    kind = algorithm.load()
+    variants = kind.variants(recipe, options)[: None if prepared.validated else 1]
+    race = Race([kind(prepared, factors, size, *variant) for variant in variants])
+    result = drive(race, prepared, stage, most, recipe.metric, to_beat)
     if not result.improved:
         return None
-    fitted = refiner.snapshot()
+    # What validation decided is part of the recipe from here on.
+    recipe, chosen, fitted = race.winner.recipe, race.winner.options, race.snapshot()
+    del race
+
+    def finished(own: Prepared, found: Fitted) -> Fitted:
+        return for_newcomers(own, found) if recipe.prior == "learned" else found
+
+    fitted = finished(prepared, fitted)
     model, metrics = build_model(prepared, fitted), prepared.measure(fitted.factors)
     trace = fitted.trace | {"steps": result.steps, "seconds": time.perf_counter() - began}
-    # What validation decided is part of the recipe from here on.
-    chosen = replace(options, **trace.pop("chosen", {}))
     version = replace(
         parent,
         held_out=model,
@@ -182,7 +191,7 @@ def refine_stage(
 
     def replay(everything: Prepared, before: Model | None, refit: Stage) -> Fitted:
         start = factors_of(before or parent.served)
-        return algorithm.load()(everything, start, size, recipe, chosen).replay(trace, refit.report)
+        return finished(everything, kind(everything, start, size, recipe, chosen).replay(trace, refit.report))
 
     if prepared.validated or not prepared.validation_entries:
         return StageResult(version, replay, prepared.validated or None)

@@ -48,7 +48,7 @@ def narrowed(version: Version, ids: tuple[Ids, Ids] | None = None) -> Version:
     for model in (narrow.held_out, narrow.served):
         for number, side in enumerate((model.rows, model.columns)):
             empty = side.counts == 0
-            side.factors[empty] = side.biases[empty] = 0
+            side.factors[empty], side.biases[empty] = 0, side.stranger
             if model.ranker:
                 model.ranker.embedding.side(number)[empty] = 0
     return narrow

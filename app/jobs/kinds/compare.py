@@ -89,8 +89,8 @@ def _filled(*recipes: dict[str, Any]) -> list[dict[str, Any]]:
 PAPER_RECIPES = _filled(
     {"name": "adam", "algorithm": "adam"},
     {"name": "plfa"},
-    {"name": "hpl", "refine": {"algorithm": "hpl"}},
-    {"name": "a2bas", "refine": {}},
+    {"name": "hpl", "refine": {"algorithm": "hpl", "prior": "plain"}},
+    {"name": "a2bas", "refine": {"prior": "plain"}},
 )
 RANKER_RECIPES = _filled(*({"name": name, "ranking": {"algorithm": name}} for name in RANKERS))
 

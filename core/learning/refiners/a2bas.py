@@ -27,14 +27,20 @@ class Antennae(NamedTuple):
 
 @kernel
 def a2bas(
-    grouped: Grouped, buffer: Array, ids: Array, squares: Array, fitness: Fitness, options: Antennae
+    grouped: Grouped,
+    buffer: Array,
+    centres: Array,
+    ids: Array,
+    squares: Array,
+    fitness: Fitness,
+    options: Antennae,
 ) -> None:
     beta1, beta2 = options.beta1, options.beta2
     work, width = make_work(grouped.starts, fitness.size, fitness.absolute), buffer.shape[1]
     drawn, moments = zeros(width), (zeros(width), zeros(width))
     for k in range(len(buffer)):
         n, key = residual_count(grouped, k, fitness), mix(ids[k] ^ fitness.key)
-        squares[k] = begin(work, grouped, buffer, k, fitness, n < 0)
+        squares[k] = begin(work, grouped, buffer, centres, k, fitness, n < 0)
         clear(moments[0])
         clear(moments[1])
         length, power1, power2 = options.alpha * options.antenna_length, 1.0, 1.0

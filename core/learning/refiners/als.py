@@ -15,14 +15,20 @@ class NoArguments(NamedTuple):
 
 @kernel
 def als(
-    grouped: Grouped, buffer: Array, ids: Array, squares: Array, fitness: Fitness, options: NoArguments
+    grouped: Grouped,
+    buffer: Array,
+    centres: Array,
+    ids: Array,
+    squares: Array,
+    fitness: Fitness,
+    options: NoArguments,
 ) -> None:
     """A line whose Σ Δ² comes in negative is left as it is."""
     work = make_work(grouped.starts, fitness.size, 0.0)
     for k in range(len(buffer)):
         if squares[k] < 0:
             continue
-        squares[k] = begin(work, grouped, buffer, k, fitness, True)
+        squares[k] = begin(work, grouped, buffer, centres, k, fitness, True)
         eliminate(work.gram, work.slope, work.penalty, fitness.size, len(work.slope))
         substitute(work.gram, work.slope, work.direction, fitness.size, len(work.slope))
         move(work, -1, buffer, k, 1.0)

@@ -21,13 +21,19 @@ class Antennae(NamedTuple):
 
 @kernel
 def bas(
-    grouped: Grouped, buffer: Array, ids: Array, squares: Array, fitness: Fitness, options: Antennae
+    grouped: Grouped,
+    buffer: Array,
+    centres: Array,
+    ids: Array,
+    squares: Array,
+    fitness: Fitness,
+    options: Antennae,
 ) -> None:
     work, width = make_work(grouped.starts, fitness.size, fitness.absolute), buffer.shape[1]
     drawn, best = zeros(width), zeros(width)
     for k in range(len(buffer)):
         n, key = residual_count(grouped, k, fitness), mix(ids[k] ^ fitness.key)
-        squares[k] = begin(work, grouped, buffer, k, fitness, n < 0)
+        squares[k] = begin(work, grouped, buffer, centres, k, fitness, n < 0)
         copy_line(buffer, k * width, best, 0, width)
         antenna, step, height, lowest = options.antenna_length, options.step_length, 0.0, 0.0
         for t in range(int(options.steps)):

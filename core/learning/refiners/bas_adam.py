@@ -27,7 +27,13 @@ class Antennae(NamedTuple):
 
 @kernel
 def bas_adam(
-    grouped: Grouped, buffer: Array, ids: Array, squares: Array, fitness: Fitness, options: Antennae
+    grouped: Grouped,
+    buffer: Array,
+    centres: Array,
+    ids: Array,
+    squares: Array,
+    fitness: Fitness,
+    options: Antennae,
 ) -> None:
     steps, antennae, beta1, beta2 = int(options.steps), int(options.antennae), options.beta1, options.beta2
     work, width, half = (
@@ -39,7 +45,7 @@ def bas_adam(
     moments = (zeros(width), zeros(width))
     for k in range(len(buffer)):
         n, key = residual_count(grouped, k, fitness), mix(ids[k] ^ fitness.key)
-        squares[k] = begin(work, grouped, buffer, k, fitness, n < 0)
+        squares[k] = begin(work, grouped, buffer, centres, k, fitness, n < 0)
         clear(moments[0])
         clear(moments[1])
         power1, power2 = 1.0, 1.0

@@ -7,6 +7,7 @@ serves from ordinary arrays, only wider.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,10 @@ from core.data.hashing import stream_key
 from core.data.layout import Factors, aligned_zeros, centred, padded_width, principal
 from core.kernels import gibbs
 from core.learning.loop import Fitted, Step
-from core.learning.prepared import Prepared
+from core.learning.refiners.centring import Centring
 from core.learning.refiners.penalties import SIDES, LearnedPenalties, Moments, as_stored, free_lanes
 from core.learning.refiners.sequential import Refiner
 from core.objectives.metrics import find_metric
-from core.options import BayesOptions
 from core.recipe import RefineRecipe
 
 # Each lane's precision has the prior Gamma(1, PRIOR_RATE).
@@ -28,16 +28,25 @@ PRIOR_RATE = 1.0
 START_VARIANCE = 0.04
 # Degrees of freedom tried for the spread of noise levels between ids.
 FREEDOMS = 2.0 ** np.arange(2, 10)
-# Uneven noise helps with ratings and harms with heavy tails, so a chain of each kind runs this many rounds.
-TRIAL_ROUNDS = 4
+# The learned prior keeps its first variance for this many sweeps, while unused factors grow.
+HELD_SWEEPS = 2
 
 
-class Chain:
-    def __init__(
-        self, prepared: Prepared, start: Factors, recipe: RefineRecipe, options: BayesOptions, uneven: bool
-    ) -> None:
-        self.prepared, self.seed, self.options, self.uneven = prepared, recipe.seed, options, uneven
-        self.noise_freedom = find_metric(recipe.metric).noise_freedom
+class Bayes(Refiner):
+    usual_steps, trial_steps = 40, 4
+    tolerance = 2e-5
+
+    @classmethod
+    def variants(cls, recipe: RefineRecipe, options: Any) -> list[tuple[RefineRecipe, Any]]:
+        """Uneven noise helps with ratings and harms with heavy tails."""
+        kinds = (False, True) if options.uneven_noise is None else (options.uneven_noise,)
+        priors = super().variants(recipe, options)
+        return [(own, replace(options, uneven_noise=uneven)) for own, _ in priors for uneven in kinds]
+
+    def start(self, factors: Factors, size: int) -> None:
+        prepared = self.prepared
+        start = principal(centred(factors, prepared.counts), prepared.counts, size)
+        self.noise_freedom = find_metric(self.recipe.metric).noise_freedom
         self.size, self.width = start.size, padded_width(start.size)
         self.buffers = start.buffers()
         self.precision = 1 / max(
@@ -48,10 +57,43 @@ class Chain:
         self.groups = [np.unique(n, return_counts=True) for n in prepared.counts]
         self.rounds = self.sweeps = 0
         self.average = start
+        variance = START_VARIANCE * math.sqrt(20 / self.size)
+        learned = SIDES if self.recipe.prior == "learned" else ()
+        self.centrings = [Centring(prepared, side, self.size, variance) for side in learned]
         # For each side, the running averages of each id's noise and posterior variance.
         self.uncertainty = [np.zeros((2, len(n))) for n in prepared.counts]
 
-    def run_round(self) -> None:
+    def step(self) -> Step:
+        self._round()
+        score = self.prepared.judge(self.prepared.hold(self.average), self.average.size)
+        details = {"sweeps": self.sweeps, "uneven_noise": self.options.uneven_noise}
+        return Step(score, details, warming=self.rounds <= self.trial_steps)
+
+    def keep(self) -> None:
+        self.best = self.average, self.uncertainty, self.rounds
+
+    def snapshot(self) -> Fitted:
+        average, uncertainty, rounds = self.best
+        counts, size = self.prepared.counts, average.size
+        # The average has a basis of its own, so the prior for fold-in is fitted to it.
+        error = self.prepared.score(self.prepared.hold(average), size, "training").loss() ** 2
+        priors = LearnedPenalties(counts, size, padded_width(size), error).priors(average.buffers(), error)
+        return Fitted(
+            average,
+            (as_stored(0, size, priors[0]), as_stored(1, size, priors[1])),
+            {"rounds": list(range(1, rounds + 1))},
+            noise=(uncertainty[0][0], uncertainty[1][0]) if self.options.uneven_noise else None,
+            variance=(uncertainty[0][1], uncertainty[1][1]),
+        )
+
+    def replay(self, trace: dict[str, Any], report: Callable[[int, float], None]) -> Fitted:
+        for number in trace["rounds"]:
+            self._round()
+            report(number, number / len(trace["rounds"]))
+        self.keep()
+        return self.snapshot()
+
+    def _round(self) -> None:
         # The mean that a line was drawn around is a quieter estimate than the draw (Rao-Blackwell).
         sums = [aligned_zeros(*buffer.shape) for buffer in self.buffers]
         uncertainty = [np.zeros_like(one) for one in self.uncertainty]
@@ -80,17 +122,22 @@ class Chain:
     def _sample(self, side: int, sums: np.ndarray) -> np.ndarray:
         """Draw one side's prior, its vectors, then the noise. Returns each id's noise and variance."""
         prepared, counts = self.prepared, self.prepared.counts[side]
-        key = stream_key(self.seed, self.sweeps, side)
+        key = stream_key(self.recipe.seed, self.sweeps, side)
         random = np.random.default_rng(key)
         found = np.zeros((len(counts), 2))
         weights = np.sqrt(self.levels[side] * self.precision).astype(np.float32)
-        own = (self.buffers[side][:-1], sums[:-1], prepared.ids[side].hashes.copy(), weights, found)
+        prior, centres = self._prior(side, random), aligned_zeros(len(counts), 0)
+        if self.centrings:
+            centring, levels = self.centrings[side], (self.levels[0] * self.precision, self.levels[1])
+            centring.draw(
+                prepared, self.buffers, levels, self.noise_freedom, key, adapt=self.sweeps > HELD_SWEEPS
+            )
+            centres, prior[gibbs.PRECISION] = centring.centres, centring.precision
+        own = (self.buffers[side][:-1], centres, sums[:-1], prepared.ids[side].hashes.copy(), weights, found)
         other = (self.buffers[1 - side], np.sqrt(self.levels[1 - side]).astype(np.float32))
-        prepared.executor.side(
-            gibbs.gibbs_sweep, side, own, *other, self._prior(side, random), key, self.noise_freedom
-        )
+        prepared.executor.side(gibbs.gibbs_sweep, side, own, *other, prior, key, self.noise_freedom)
         squares, variance = found.T
-        if self.uneven:
+        if self.options.uneven_noise:
             freedom = self._likeliest_freedom(side, self.precision * squares)
             self.levels[side] = (
                 2 * random.standard_gamma((freedom + counts) / 2) / (freedom + self.precision * squares)
@@ -128,50 +175,3 @@ class Chain:
             return gammas + constant - (nu + counts) @ np.log(nu + squares) / 2
 
         return float(max(FREEDOMS, key=likelihood))
-
-
-class Bayes(Refiner):
-    usual_steps = 40
-    tolerance = 2e-5
-
-    def start(self, factors: Factors, size: int) -> None:
-        prepared, options = self.prepared, self.options
-        start = principal(centred(factors, prepared.counts), prepared.counts, size)
-        kinds = (False, True) if options.uneven_noise is None else (options.uneven_noise,)
-        self.chains = [Chain(prepared, start, self.recipe, options, uneven) for uneven in kinds]
-        self.leader = self.chains[0]
-
-    def step(self) -> Step:
-        scores = {}
-        for chain in self.chains if self.prepared.validated else self.chains[:1]:
-            chain.run_round()
-            scores[chain] = self.prepared.judge(self.prepared.hold(chain.average), chain.average.size)
-        self.leader = min(scores, key=lambda chain: scores[chain].loss(self.recipe.metric))
-        if self.leader.rounds >= TRIAL_ROUNDS:
-            self.chains = [self.leader]
-        details = {"sweeps": self.leader.sweeps, "uneven_noise": self.leader.uneven}
-        return Step(scores[self.leader], details, warming=self.leader.rounds <= TRIAL_ROUNDS)
-
-    def keep(self) -> None:
-        self.best = self.leader.average, self.leader.uncertainty, self.leader.rounds, self.leader.uneven
-
-    def snapshot(self) -> Fitted:
-        average, uncertainty, rounds, uneven = self.best
-        counts, size = self.prepared.counts, average.size
-        # The average has a basis of its own, so the prior for fold-in is fitted to it.
-        error = self.prepared.score(self.prepared.hold(average), size, "training").loss() ** 2
-        priors = LearnedPenalties(counts, size, padded_width(size), error).priors(average.buffers(), error)
-        return Fitted(
-            average,
-            (as_stored(0, size, priors[0]), as_stored(1, size, priors[1])),
-            {"rounds": list(range(1, rounds + 1)), "chosen": {"uneven_noise": uneven}},
-            noise=(uncertainty[0][0], uncertainty[1][0]) if uneven else None,
-            variance=(uncertainty[0][1], uncertainty[1][1]),
-        )
-
-    def replay(self, trace: dict[str, Any], report: Callable[[int, float], None]) -> Fitted:
-        for number in trace["rounds"]:
-            self.leader.run_round()
-            report(number, number / len(trace["rounds"]))
-        self.keep()
-        return self.snapshot()

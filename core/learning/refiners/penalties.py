@@ -33,15 +33,20 @@ def as_buffer(
     return prior
 
 
+def stored_lanes(side: int, size: int) -> list[int]:
+    """The lanes of [factors, bias]."""
+    return [*range(FIRST, FIRST + size), side]
+
+
 def as_stored(side: int, size: int, prior: np.ndarray) -> np.ndarray:
     """The same prior over [factors, bias], as a model keeps it."""
-    return np.ascontiguousarray(prior[:FREE, [*range(FIRST, FIRST + size), side]])
+    return np.ascontiguousarray(prior[:FREE, stored_lanes(side, size)])
 
 
 def from_stored(side: int, stored: np.ndarray, width: int) -> np.ndarray:
     size = stored.shape[1] - 1
     lines = np.zeros((3, width))
-    lines[:, [*range(FIRST, FIRST + size), side]] = stored
+    lines[:, stored_lanes(side, size)] = stored
     return as_buffer(side, size, *lines)
 
 

@@ -3,23 +3,38 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from core.data.hashing import stream_key
-from core.data.layout import FIRST, Factors, aligned_copy, centred, padded_width, principal
+from core.data.layout import FIRST, Factors, aligned_copy, aligned_zeros, centred, padded_width, principal
 from core.kernels.compiler import Kernel
-from core.kernels.fitness import Fitness
+from core.kernels.fitness import CONSTANT, Fitness
 from core.learning.loop import Fitted, Learner, Step
 from core.learning.prepared import Prepared
+from core.learning.refiners.centring import Centring
 from core.learning.refiners.penalties import SIDES, LearnedPenalties, as_buffer, as_stored
 from core.objectives.metrics import find_metric
 from core.recipe import RefineRecipe
 
+# Sweeps over the learned prior's weights in the first round. Each later round has one.
+FIRST_SWEEPS = 3
+
 
 class Refiner(Learner):
     """Starts from `factors`. `size` is the recipe's number of factors, which a parent may exceed."""
+
+    # Rounds after which the best of its variants goes on alone.
+    trial_steps = 2
+
+    @classmethod
+    def variants(cls, recipe: RefineRecipe, options: Any) -> list[tuple[RefineRecipe, Any]]:
+        """What the recipe leaves to validation. The first is for when there is none."""
+        if recipe.prior != "auto":
+            return [(recipe, options)]
+        return [(replace(recipe, prior="learned"), options), (replace(recipe, prior="plain"), options)]
 
     def __init__(
         self, prepared: Prepared, factors: Factors, size: int, recipe: RefineRecipe, options: Any
@@ -39,13 +54,19 @@ class Refiner(Learner):
 class Sequential(Refiner):
     """A subclass gives the kernel that improves the vectors of a stripe, and the named tuple of its options.
 
-    The kernel gets the stripe's grouped entries, its lines, its ids' hashes, an array for each line's Σ Δ²,
-    the `Fitness`, and those options as floats.
+    The kernel gets the stripe's grouped entries, its lines, their centres, its ids' hashes, an array for
+    each line's Σ Δ², the `Fitness`, and those options as floats.
     """
 
     kernel: Kernel
     arguments: Any
     tolerance = 1e-3
+
+    @classmethod
+    def variants(cls, recipe: RefineRecipe, options: Any) -> list[tuple[RefineRecipe, Any]]:
+        """A penalty that the user gives pulls to zero, unless they ask for the learned prior too."""
+        plain = recipe.prior == "auto" and _has_penalty(options)
+        return super().variants(replace(recipe, prior="plain") if plain else recipe, options)
 
     def start(self, factors: Factors, size: int) -> None:
         prepared, options = self.prepared, self.options
@@ -53,9 +74,10 @@ class Sequential(Refiner):
         self.buffers = factors.buffers()
         self.error = prepared.score(prepared.executor.hold(*self.buffers), self.size, "training").loss() ** 2
         self.learned = None
-        if options.constant_penalty is None and options.entry_penalty is None:
+        if not _has_penalty(options):
             self.learned = LearnedPenalties(prepared.counts, self.size, self.width, self.error)
         self.priors: list[np.ndarray] = []
+        self.centrings: dict[int, Centring] = {}
         self.rounds: list[int] = []
         self.attempts = 0
         self.keep()
@@ -66,14 +88,15 @@ class Sequential(Refiner):
         return Step(self.prepared.judge(self.prepared.executor.hold(*self.buffers), self.size))
 
     def keep(self) -> None:
-        self.best = self.buffers, self.priors, list(self.rounds), self.error, copy.deepcopy(self.learned)
+        changing = copy.deepcopy((self.rounds, self.learned, self.centrings))
+        self.best = self.buffers, self.priors, self.error, changing
 
     def reject(self) -> None:
-        self.buffers, self.priors, rounds, self.error, learned = self.best
-        self.rounds, self.learned = list(rounds), copy.deepcopy(learned)
+        self.buffers, self.priors, self.error, changing = self.best
+        self.rounds, self.learned, self.centrings = copy.deepcopy(changing)
 
     def snapshot(self) -> Fitted:
-        buffers, priors, rounds, *_ = self.best
+        buffers, priors, _, (rounds, *_) = self.best
         stored = [as_stored(side, self.size, priors[side]) for side in SIDES]
         return Fitted(Factors.of(buffers, self.size), (stored[0], stored[1]), {"rounds": rounds})
 
@@ -104,13 +127,28 @@ class Sequential(Refiner):
             key = stream_key(self.recipe.seed, number, side)
             fitness = Fitness(self.buffers[1 - side], self.priors[side], lanes, noise, absolute, key)
             squares = np.zeros(len(counts[side]))
-            own = (self.buffers[side][:-1], self.prepared.ids[side].hashes.copy(), squares)
+            centres = self._centres(side, noise, absolute)
+            own = (self.buffers[side][:-1], centres, self.prepared.ids[side].hashes.copy(), squares)
             self.prepared.executor.side(self.kernel, side, own, fitness, arguments)
         self.error = float(squares.sum()) / self.prepared.training_entries
         self.rounds.append(number)
+
+    def _centres(self, side: int, noise: float, absolute: float) -> np.ndarray:
+        if self.recipe.prior == "plain":
+            return aligned_zeros(len(self.buffers[side]) - 1, 0)
+        prior, sweeps = self.priors[side], 1 if self.rounds else FIRST_SWEEPS
+        if not self.rounds:
+            variance = np.minimum(noise / prior[CONSTANT], 1)
+            self.centrings[side] = Centring(self.prepared, side, self.size, variance)
+        adapt = self.learned is not None
+        return self.centrings[side].settle(self.prepared, self.buffers, prior, noise, absolute, sweeps, adapt)
 
     def _given_priors(self) -> list[np.ndarray]:
         lines = (0, self.options.constant_penalty or 0, self.options.entry_penalty or 0)
         return [
             as_buffer(side, self.size, *(np.full(self.width, value) for value in lines)) for side in SIDES
         ]
+
+
+def _has_penalty(options: Any) -> bool:
+    return options.constant_penalty is not None or options.entry_penalty is not None

@@ -58,7 +58,13 @@ def _add(target: Array, to: int, a: Array, b: Array, at: int, times: float, widt
 
 @kernel
 def swarm_search(
-    grouped: Grouped, buffer: Array, ids: Array, squares: Array, fitness: Fitness, options: Flight
+    grouped: Grouped,
+    buffer: Array,
+    centres: Array,
+    ids: Array,
+    squares: Array,
+    fitness: Fitness,
+    options: Flight,
 ) -> None:
     steps, members, share = int(options.steps), int(options.particles), options.antenna_share
     work, width = make_work(grouped.starts, fitness.size, fitness.absolute), buffer.shape[1]
@@ -70,7 +76,7 @@ def swarm_search(
     lowest, strides, antenna = zeros(members), zeros(members), zeros(width)
     for k in range(len(buffer)):
         n, key = residual_count(grouped, k, fitness), mix(ids[k] ^ fitness.key)
-        squares[k] = begin(work, grouped, buffer, k, fitness, n < 0)
+        squares[k] = begin(work, grouped, buffer, centres, k, fitness, n < 0)
         leader = 0
         for m in range(members):
             for lane in range(0, width, LANES):

@@ -29,6 +29,10 @@ class Vector:
         self.free = free_lanes(0, size, self.width)
         prior = as_buffer(0, size, *random.uniform([[-0.1], [1], [0]], [[0.1], [3], [0.05]], (3, self.width)))
         self.centre, self.penalty = prior[0], prior[1] + n * prior[2].astype(float)
+        # With an odd number of entries, the row has a centre of its own.
+        self.centres = aligned_zeros(1, self.width * (n % 2))
+        if n % 2:
+            self.centre = self.centres[0] = (random.uniform(-0.1, 0.1, self.width) * self.free).astype("f4")
         self.scale = self.free * np.sqrt(NOISE / ((self.y**2).sum(axis=0) + self.penalty))
         self.grouped = Grouped(np.array([0, n]), np.pad(np.arange(n, dtype="i4"), (0, AHEAD)), self.values)
         self.shared = Fitness(self.other, prior, 2 + size + size % 2, NOISE, absolute, KEY)
@@ -51,9 +55,8 @@ class Vector:
 
     def check(self, refiner, options, twin):
         squares = np.zeros(1)
-        refiner.kernel(
-            self.grouped, self.buffer[:1], ID, squares, self.shared, refiner.arguments(*map(float, options))
-        )
+        own = self.buffer[:1], self.centres, ID, squares
+        refiner.kernel(self.grouped, *own, self.shared, refiner.arguments(*map(float, options)))
         np.testing.assert_allclose(self.buffer[0], twin, atol=2e-4)
         assert squares[0] == pytest.approx(((self.values - self.y @ self.x) ** 2).sum(), rel=1e-4)
         assert self.fitness(twin) < self.fitness(self.x)
@@ -145,9 +148,9 @@ def normals(key, count):
 def test_a_gibbs_sweep_draws_each_block_from_its_conditional(shape, freedom):
     one = Vector(*shape)
     others = np.linspace(0.5, 1.5, len(one.y), dtype="f4")
-    prior = np.array([one.centre, one.penalty, np.ones(one.width), one.free], "f4")
+    prior = np.array([one.shared.prior[0], one.penalty, np.ones(one.width), one.free], "f4")
     means, found = aligned_zeros(1, one.width), np.zeros((1, 2))
-    own = (one.buffer[:1], means, ID, np.array([1.3], "f4"), found)
+    own = (one.buffer[:1], one.centres, means, ID, np.array([1.3], "f4"), found)
     gibbs.gibbs_sweep(one.grouped, *own, one.other, others, prior, KEY, freedom)
 
     x, centres, w, draws = one.x.copy(), one.x.copy(), (1.3 * others) ** 2, normals(mix(ID ^ KEY), one.width)

@@ -1,0 +1,141 @@
+"""What learns a centre for each id: the likelihood's slope and curvature, and a sweep of ridge regression.
+
+The regression works on a block of eight lanes. A line of its `state` is an id's precisions, then its
+residuals. They are in units of 1/√n, so that each entry of the pattern has the amount 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from core.kernels.arguments import AHEAD, Grouped
+from core.kernels.compiler import Array, inline, kernel
+from core.kernels.descent import dot, fetch
+from core.kernels.fitness import zeros
+from core.kernels.random import normal
+from core.kernels.vector import LANES, fma, get, load, prefetch, put, root, splat, store
+
+
+class Evidence(NamedTuple):
+    """A side's lines and centres, and what its entries say of them."""
+
+    lines: Array
+    centres: Array
+    # Of the log likelihood, for each id and lane.
+    slopes: Array
+    curvatures: Array
+    # For each lane: Λ, and 1 where it may change.
+    precision: Array
+    free: Array
+    # For each id: √n, and how much the lanes' moves add up beyond what each expects.
+    roots: Array
+    crowding: Array
+
+
+@kernel
+def sum_slopes(
+    grouped: Grouped,
+    buffer: Array,
+    slopes: Array,
+    curvatures: Array,
+    levels: Array,
+    other: Array,
+    other_levels: Array,
+    absolute: float,
+    freedom: int,
+) -> None:
+    """Add Σ wΔy and Σ wy² to each line, where w is its level times the other's.
+
+    For F₂, Δ is ±`absolute`. With Student's t, w is also multiplied by the mean of the entry's own precision.
+    """
+    starts, others, values = grouped
+    width = buffer.shape[1]
+    for k in range(len(buffer)):
+        for j in range(starts[k], starts[k + 1]):
+            fetch(other, get(others, j + AHEAD) * width, width)
+            u = get(others, j)
+            residual = get(values, j) - dot(buffer, k * width, other, u * width, width)
+            weight = get(levels, k) * get(other_levels, u)
+            level = splat(weight * (freedom + 1) / (freedom + weight * residual**2) if freedom else weight)
+            pull = splat(absolute * np.sign(residual) if absolute else residual)
+            for lane in range(0, width, LANES):
+                at, y = k * width + lane, load(other, u * width + lane)
+                store(slopes, at, fma(pull, level * y, load(slopes, at)))
+                store(curvatures, at, fma(y, level * y, load(curvatures, at)))
+
+
+@inline
+def _wish(evidence: Evidence, k: int, lane: int) -> tuple:
+    """The share of its centre's move that a line follows, and the precision and mean of that move."""
+    at, precision = k * evidence.lines.shape[1] + lane, load(evidence.precision, lane)
+    curvature = load(evidence.curvatures, at) + splat(1e-9)
+    ratio = curvature / precision
+    held = root(ratio * (ratio + splat(get(evidence.crowding, k))))
+    share = splat(1) / (splat(1) + held)
+    weight = share * share * fma(held * held, precision, curvature)
+    offset = load(evidence.lines, at) - load(evidence.centres, at)
+    return share, weight, share * fma(held * precision, offset, load(evidence.slopes, at)) / weight
+
+
+@kernel
+def open_block(evidence: Evidence, lane: int, state: Array) -> None:
+    for k in range(len(state)):
+        _, weight, wished = _wish(evidence, k, lane)
+        size = splat(get(evidence.roots, k))
+        store(state, 2 * LANES * k, weight / (size * size))
+        store(state, 2 * LANES * k + LANES, wished * size * load(evidence.free, lane))
+
+
+@kernel
+def close_block(evidence: Evidence, lane: int, state: Array, follow: bool, sums: Array) -> None:
+    """Move the centres, and with `follow` the lines. `sums` is for the ids' own parts, as in `regress`."""
+    for k in range(len(state)):
+        at = k * evidence.lines.shape[1] + lane
+        share, _, wished = _wish(evidence, k, lane)
+        left = load(state, 2 * LANES * k + LANES) / splat(get(evidence.roots, k))
+        change, line = (wished - left) * load(evidence.free, lane), load(evidence.lines, at)
+        centre, curvature = load(evidence.centres, at) + change, load(evidence.curvatures, at)
+        precision = curvature + load(evidence.precision, lane)
+        own = fma(curvature, line - centre, load(evidence.slopes, at)) / precision
+        store(sums, 0, load(sums, 0) + curvature / precision)
+        store(sums, LANES, fma(own, own, load(sums, LANES)))
+        store(evidence.centres, at, centre)
+        if follow:
+            store(evidence.lines, at, fma(share, change, line))
+
+
+@kernel
+def regress(
+    design: Grouped,
+    groups: Array,
+    weights: Array,
+    precisions: Array,
+    state: Array,
+    sums: Array,
+    key: np.uint64,
+) -> None:
+    """Move each feature's `weights` in turn to their mean given the rest or, with a key, to a draw around it.
+
+    `design` has each feature's ids and their amounts, which are 1 if there are none. A group's line of `sums`
+    gets how much of its weights the data determine, then their squared means.
+    """
+    starts, ids, amounts = design
+    drawn = zeros(LANES)
+    for j in range(len(starts) - 1):
+        slope, curvature, group = splat(0), splat(0), get(groups, j) * LANES
+        for k in range(starts[j], starts[j + 1]):
+            prefetch(state, get(ids, k + AHEAD) * 2 * LANES)
+            at, amount = get(ids, k) * 2 * LANES, splat(get(amounts, k) if len(amounts) else np.float32(1))
+            weighed = amount * load(state, at)
+            slope, curvature = fma(weighed, load(state, at + LANES), slope), fma(weighed, amount, curvature)
+        old, precision = load(weights, j * LANES), curvature + load(precisions, group)
+        mean = fma(curvature, old, slope) / precision
+        store(sums, 2 * group, load(sums, 2 * group) + curvature / precision)
+        store(sums, 2 * group + LANES, fma(mean, mean, load(sums, 2 * group + LANES)))
+        for lane in range(LANES if key else 0):
+            put(drawn, lane, normal(key, j * LANES + lane))
+        new = mean + load(drawn, 0) / root(precision)
+        store(weights, j * LANES, new)
+        for k in range(starts[j], starts[j + 1]):
+            at, amount = get(ids, k) * 2 * LANES, splat(get(amounts, k) if len(amounts) else np.float32(1))
+            store(state, at + LANES, fma(amount, old - new, load(state, at + LANES)))
