@@ -1,4 +1,8 @@
-"""A ridge regression on features, with its penalty and the weights of its lines chosen by leave-one-out."""
+"""A ridge regression on features, with its penalty and the weights of its lines chosen by leave-one-out.
+
+Each group of features then gets a share of the penalty by how much it explains (MacKay 1992), so that fields
+which say nothing do not drown the others.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,6 +20,8 @@ MOST_FEATURES = 1000
 MOST_JUDGED, FEWEST_LINES = 5000, 10
 # The features must gain this many standard errors over the intercept alone.
 CLEAR = 1.5
+# Times that the groups are weighed again, each at the cost of a fit.
+REWEIGHINGS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +47,11 @@ def as_matrix(features: Features, lines: int) -> Any:
 
 
 def fit_ridges(
-    x: Any, targets: Sequence[tuple[np.ndarray, np.ndarray]], weightings: np.ndarray, importance: np.ndarray
+    x: Any,
+    groups: np.ndarray,
+    targets: Sequence[tuple[np.ndarray, np.ndarray]],
+    weightings: np.ndarray,
+    importance: np.ndarray,
 ) -> list[Ridge]:
     """One for each (y, M), in which an error e costs ‖eM‖² times its line's importance.
 
@@ -52,7 +62,7 @@ def fit_ridges(
     used = np.argsort(-np.bincount(x.indices, minlength=x.shape[1]), kind="stable")[:MOST_FEATURES]
     designs = [_Design(x[:, used].astype(np.float64), weights) for weights in weightings]
     shares = importance[:MOST_JUDGED] / importance[:MOST_JUDGED].sum()
-    return [_best(x, used, designs, y.astype(np.float64), metric, shares) for y, metric in targets]
+    return [_best(x, used, groups[used], designs, y.astype(np.float64), metric, shares) for y, metric in targets]
 
 
 def _nothing(x: Any, y: np.ndarray, error: float = 0.0) -> Ridge:
@@ -62,8 +72,10 @@ def _nothing(x: Any, y: np.ndarray, error: float = 0.0) -> Ridge:
 class _Design:
     """The centred features along their principal axes, where every penalty is solved by a division."""
 
-    def __init__(self, x: Any, weights: np.ndarray) -> None:
-        self.weights = weights / weights.mean()
+    def __init__(self, x: Any, weights: np.ndarray, scales: np.ndarray | None = None) -> None:
+        self.x, self.weights = x, weights / weights.mean()
+        self.scales = np.ones(x.shape[1]) if scales is None else scales
+        x = x.multiply(self.scales).tocsr()
         self.weighted = x.T.multiply(self.weights).tocsr()
         self.mean = self.weighted.sum(axis=1) / len(weights)
         gram = (self.weighted @ x).toarray() - len(weights) * np.outer(self.mean, self.mean)
@@ -85,11 +97,19 @@ class _Design:
     def solve(self, y: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
         centre, products = self.moments(y)
         slopes = self.axes @ (products / (self.strengths + ridge)[:, None])
-        return slopes, centre - self.mean @ slopes
+        return slopes * self.scales[:, None], centre - self.mean @ slopes
+
+    def reweighed(self, y: np.ndarray, ridge: float, groups: np.ndarray) -> "_Design":
+        """A group is scaled by the size of its slopes for each degree of freedom that they took."""
+        sizes = np.bincount(groups, _squares(self.solve(y, ridge)[0]) / self.scales**2)
+        freedoms = np.bincount(groups, self.axes**2 @ (self.strengths / (self.strengths + ridge)))
+        # One more degree of the usual size keeps a small group from being judged on chance.
+        ratios = (sizes * freedoms.sum() / sizes.sum() + 1) / (freedoms + 1)
+        return _Design(self.x, self.weights, self.scales * np.sqrt(ratios[groups]))
 
 
 def _best(
-    x: Any, used: np.ndarray, designs: list[_Design], y: np.ndarray, metric: np.ndarray, shares: np.ndarray
+    x: Any, used: np.ndarray, groups: np.ndarray, designs: list[_Design], y: np.ndarray, metric: np.ndarray, shares: np.ndarray
 ) -> Ridge:
     measured, ridges = y @ metric, [*RIDGES, np.inf]
     losses = np.array([[_squares(e) for e in design.left_out(measured, ridges)] for design in designs])
@@ -99,12 +119,19 @@ def _best(
     gain, plain = shares @ gains, float(shares @ _squares(measured[:MOST_JUDGED]))
     if gain <= CLEAR * np.linalg.norm(shares * (gains - gain)) or means[way, rung] >= plain:
         return _nothing(x, y, plain)
+    design, ridge, error = designs[way], ridges[rung], means[way, rung]
+    for _ in range(REWEIGHINGS * bool(np.ptp(groups))):
+        trial = design.reweighed(measured, ridge, groups)
+        errors = [_squares(e) @ shares for e in trial.left_out(measured, RIDGES.tolist())]
+        if min(errors) >= error:
+            break
+        design, ridge, error = trial, RIDGES[np.argmin(errors)], min(errors)
     slopes = np.zeros((x.shape[1], y.shape[1]), np.float32)
-    slopes[used], intercept = designs[way].solve(y, ridges[rung])
+    slopes[used], intercept = design.solve(y, ridge)
     true = y[:MOST_JUDGED]
-    guessed = true - next(designs[way].left_out(y, [ridges[rung]]))
+    guessed = true - next(design.left_out(y, [ridge]))
     cosines = (true * guessed).sum(axis=1) / np.sqrt(_squares(true) * _squares(guessed) + 1e-30)
-    return Ridge(slopes, intercept.astype(np.float32), float(means[way, rung]), float(shares @ cosines))
+    return Ridge(slopes, intercept.astype(np.float32), float(error), float(shares @ cosines))
 
 
 def _squares(lines: np.ndarray) -> np.ndarray:

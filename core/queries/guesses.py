@@ -41,7 +41,7 @@ class Guesser:
 
     @property
     def nbytes(self) -> int:
-        return self.ridge.slopes.nbytes
+        return self.ridge.slopes.nbytes + sum(one.field.nbytes for one in self.encoding.encoded)
 
     def lines(self, attributes: Attributes) -> np.ndarray:
         return self.ridge.predict(as_matrix(self.encoding.features(attributes), len(attributes.ids)))
@@ -59,7 +59,7 @@ class _Examples:
         self.x = as_matrix(self.encoding.features(attributes), len(lines))
 
     def fit(self, targets: list[tuple[np.ndarray, np.ndarray]], importance: np.ndarray) -> list[Ridge]:
-        return fit_ridges(self.x, targets, self.counts ** POWERS[:, None], importance)
+        return fit_ridges(self.x, self.encoding.groups, targets, self.counts ** POWERS[:, None], importance)
 
 
 def value_guesser(model: Model, side: int, own_scale: bool = False) -> Guesser:
@@ -106,6 +106,6 @@ def _root(lines: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 def _on_unknown_scale(model: Model, columns: np.ndarray, vectors: Vectors) -> Vectors:
     def moved(step: float) -> np.ndarray:
-        return model.scale.standardise(model.scale.restore(vectors.biases + step, columns), -1)
+        return model.scale.standardise(model.scale.values_of(vectors.biases + step, columns), -1)
 
     return Vectors(vectors.factors * (moved(0.5) - moved(-0.5))[:, None], moved(0))
