@@ -11,6 +11,7 @@ BENCHMARKS = {
     "defaults": "no options at all, against a grid of λ and the tuned peers",
     "wide": "bayes with many factors on a 90/10 split",
     "upkeep": "intervals, fold-in, update and the top 10 of a million",
+    "cold_start": "ids that are held out whole, with their attributes and without",
     "ranking": "NDCG@10 against tuned implicit, irspack and EASE",
     "ranking_speed": "a whole ranking job against implicit, and a list from a million columns",
     "speed": "epochs, time to accuracy and whole jobs, against LIBMF",
@@ -25,10 +26,12 @@ def main() -> None:
     listing = "; ".join(f"{name}: {summary}" for name, summary in BENCHMARKS.items())
     parser.add_argument("benchmark", choices=BENCHMARKS, help=listing)
     parser.add_argument("file", nargs="?", type=Path, help="any file that a2bas reads (default: synthetic)")
+    for side in ("row", "column"):
+        parser.add_argument(f"--{side}-attributes", type=Path, metavar="FILE", help=f"one line a {side}")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3, help="seeds, or timed runs")
     parser.add_argument("--factors", type=int, default=128, help="for wide")
-    parser.add_argument("--liked", type=float, default=4, help="for ranking: the least value that is kept")
+    parser.add_argument("--liked", type=float, default=4, help="for lists: the least value that is a hit")
     parser.add_argument("--entries", type=int, default=10_000_000, help="size of the synthetic matrix")
     parser.add_argument(
         "--tuning-seconds", type=float, default=75, help="a peer starts no fit after this long"
@@ -37,8 +40,9 @@ def main() -> None:
         "--out", type=Path, default=Path("benchmark-results"), help="for plots and peers' results"
     )
     arguments = parser.parse_args()
-    if arguments.file and not arguments.file.is_file():
-        parser.error(f"there is no file {arguments.file}")
+    for path in (arguments.file, arguments.row_attributes, arguments.column_attributes):
+        if path and not path.is_file():
+            parser.error(f"there is no file {path}")
     arguments.out.mkdir(parents=True, exist_ok=True)
     print(describe_machine(arguments.threads), end="\n\n")
     import_module(f"benchmarks.{arguments.benchmark}").run(arguments)

@@ -14,6 +14,7 @@ from core.ids import STRIPES
 from core.model import Model
 from core.objectives.metrics import METRICS, Errors
 from core.objectives.relevance import Ranker
+from core.queries.guesses import attribute_only
 from core.queries.known import KnownStripes
 from core.queries.list_quality import Case, case_limit, figures, list_for, make_cases, translated
 from core.run import Progress, Run
@@ -54,23 +55,27 @@ class ListChallenge:
 
 
 def evaluate(model: Model, source: Source, run: Run | None = None) -> dict[str, dict[str, float | None]]:
-    """Errors on `all` entries, on those whose row and column the model knows, and on the `cold` rest."""
-    run = run or Run()
-    places = _places(model, source)
+    """Errors on `all` entries, on those whose row and column the model knows, and on the `cold` rest.
+
+    With attributes, also on the known ones where an id has nothing else.
+    """
+    run, names = run or Run(), ("all", "known", "cold", "attributes")[: 3 + any(model.attributes)]
+    places, guessed = _places(model, source), (attribute_only(model.rows), attribute_only(model.columns))
 
     def score(i: int, j: int) -> np.ndarray:
         block = source.block(i, j)
         rows, columns = places(block)
         estimates, known = model.predict(rows, columns), (rows >= 0) & (columns >= 0)
+        by_attributes = known & (contains(guessed[0], rows) | contains(guessed[1], columns))
         return np.array(
             [
                 Errors.between(estimates[own], block.values[own], model.scale.least(columns[own]))
-                for own in (slice(None), known, ~known)
+                for own in (slice(None), known, ~known, by_attributes)[: len(names)]
             ]
         )
 
     sums = np.sum(_over_blocks(score, run, "evaluate"), axis=0)
-    return {name: _metrics(part) for name, part in zip(("all", "known", "cold"), sums, strict=True)}
+    return {name: _metrics(part) for name, part in zip(names, sums, strict=True)}
 
 
 def challenge(
@@ -151,7 +156,13 @@ def challenge_lists(
     if new.ranking is None or new.held_out.ranker is None or live.held_out.ranker is None:
         return None
     fair, signal = _fair_entries(data, new, live, live_source, run), new.held_out.ranker.signal
-    fair = Entries(*_places(new.held_out, data.validation or source)(fair), fair.values)
+    # The matrix's positions, which are not the model's if that has more ids.
+    given = data.validation or source
+    rows, columns = (
+        source.rows.find_hashes(given.rows.hashes),
+        source.columns.find_hashes(given.columns.hashes),
+    )
+    fair = Entries(rows[fair.rows], columns[fair.columns], fair.values)
     fair = take(fair, signal.is_hit(signal.strength(fair.values)) & (np.minimum(*fair[:2]) >= 0))
     wanted_keys, most = np.sort(pair_keys(*fair[:2])), case_limit(len(source.columns))
     keys, limit = row_keys(source.rows, new.training.split.seed), hash_limits(new.training.split)[0]

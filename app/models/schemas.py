@@ -9,6 +9,7 @@ from sqlalchemy import Row
 from app.http.conventions import Body, Number, RawIds, clean_id
 from app.models.parameters import ValueOptions
 from app.storage.database import times_of
+from core.attributes import Kind
 
 Basis = Literal["factors", "row_bias", "column_bias", "global_mean", "attributes"]
 QueryId = Annotated[str, AfterValidator(clean_id), Field(examples=["1"], json_schema_extra={"minLength": 1})]
@@ -61,6 +62,11 @@ class ModelOut(BaseModel):
         return cls.model_validate(row._asdict() | times_of(row) | {"version": row.live_version})
 
 
+class AttributeOutline(BaseModel):
+    name: str
+    kind: Kind
+
+
 class VersionOut(BaseModel):
     model_config = ConfigDict(title="Version")
 
@@ -85,6 +91,9 @@ class VersionOut(BaseModel):
     trained_entries: int
     rows: int
     columns: int
+    attributes: dict[str, list[AttributeOutline]] = Field(
+        {}, description="For `rows` and `columns`, if they have any: the fields for `where` and `include`."
+    )
     created_at: datetime
 
     @classmethod

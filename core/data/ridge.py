@@ -62,7 +62,9 @@ def fit_ridges(
     used = np.argsort(-np.bincount(x.indices, minlength=x.shape[1]), kind="stable")[:MOST_FEATURES]
     designs = [_Design(x[:, used].astype(np.float64), weights) for weights in weightings]
     shares = importance[:MOST_JUDGED] / importance[:MOST_JUDGED].sum()
-    return [_best(x, used, groups[used], designs, y.astype(np.float64), metric, shares) for y, metric in targets]
+    return [
+        _best(x, used, groups[used], designs, y.astype(np.float64), metric, shares) for y, metric in targets
+    ]
 
 
 def _nothing(x: Any, y: np.ndarray, error: float = 0.0) -> Ridge:
@@ -109,7 +111,13 @@ class _Design:
 
 
 def _best(
-    x: Any, used: np.ndarray, groups: np.ndarray, designs: list[_Design], y: np.ndarray, metric: np.ndarray, shares: np.ndarray
+    x: Any,
+    used: np.ndarray,
+    groups: np.ndarray,
+    designs: list[_Design],
+    y: np.ndarray,
+    metric: np.ndarray,
+    shares: np.ndarray,
 ) -> Ridge:
     measured, ridges = y @ metric, [*RIDGES, np.inf]
     losses = np.array([[_squares(e) for e in design.left_out(measured, ridges)] for design in designs])

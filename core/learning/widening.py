@@ -91,6 +91,9 @@ def _guessed(model: Model, attributes: BothSides) -> Model:
 
 def _errors(model: Model, source: Source) -> dict[str, float]:
     stripes = map(stripe_reader(model, source), range(STRIPES))
-    sums = [Errors.of(model.predict(rows, columns) - values) for rows, columns, values in stripes]
+    sums = [
+        Errors.between(model.predict(rows, columns), values, model.scale.least(columns))
+        for rows, columns, values in stripes
+    ]
     errors = Errors(*np.sum(sums, axis=0).tolist())
     return errors.figures() | {"entries": int(errors.entries)}

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from tests.support.api import finish, train, upload
+from tests.support.catalogue import COLUMNS, exported, year
 from tests.support.engine import tastes
 
 CLICKS = [[row, column] for row, column, value in tastes() if value > 1]
@@ -83,3 +84,16 @@ def test_clicks_upload_but_cannot_be_completed(a2bas, name):
     assert "a pair occurs up to 2 times" in a2bas("upload", "clicks.csv", "--name", name).out
     assert "needs values" in a2bas("complete", "clicks.csv", expect=1).err
     assert not Path("clicks-completed.csv").exists()
+
+
+def test_lists_are_filtered_by_attributes_and_show_them(a2bas, name, sqlite_client):
+    assert sqlite_client.post(f"/v1/models/{name}/import", content=exported()).status_code == 201
+    flags = "--where genres=Drama|Horror --where year>1970 --where year<=1972 --include title --include year"
+    ran = a2bas("recommend", name, "r140", *flags.split())
+    assert ran.table[0] == ["column", "score", "value", "title", "year"] and "its attributes" in ran.err
+    expected = [k for k in range(2, COLUMNS) if k % 3 and 1970 < year(k) <= 1972]
+    assert sorted(line[3:] for line in ran.table[1:]) == sorted(
+        ["Film", "№", str(k), str(year(k))] for k in expected
+    )
+    for wrong in ("--where year", "--where year!=3", "--where year=1 --where year=2"):
+        assert "--where" in a2bas("recommend", name, "r1", *wrong.split(), expect=2).err

@@ -6,22 +6,16 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from core.data.ridge import RIDGES, _Design
-from core.evaluation import evaluate
+from core.data.ridge import RIDGES, _Design, fit_ridges
+from core.evaluation import challenge_lists, evaluate
 from core.learning.widening import narrowed, widened
 from core.pipeline import refine, train
-from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
+from core.recipe import RefineRecipe
 from core.split import Data
 from core.update import update
 from core.version import pack, unpack
-from tests.support.catalogue import ROWS, films, is_old, matrix_of, people, ratings
+from tests.support.catalogue import DATA, NEW, OLD, PLAIN, RECIPE, ROWS, films, matrix_of, people, trained
 from tests.support.engine import assert_identical
-
-OLD, NEW = ([entry for entry in ratings() if is_old(entry) == old] for old in (True, False))
-PLAIN = Data(matrix_of(OLD), test=matrix_of(NEW))
-DATA = replace(PLAIN, attributes=(people(), films()))
-RANKING = RankingRecipe("ials", options={"regularization": 0.5, "confidence": 4, "discount": 0, "factors": 8})
-RECIPE = TrainRecipe(factors=4, regularization=0.03, ranking=RANKING)
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +25,7 @@ def plain():
 
 @pytest.fixture(scope="module")
 def wide():
-    return train(DATA, RECIPE, refit=True).versions[-1]
+    return trained()
 
 
 def located(model, entries):
@@ -50,7 +44,9 @@ def test_leaving_one_out_agrees_with_fitting_without_it():
 
 def test_new_ids_are_predicted_from_attributes_and_reported_as_answered(plain, wide):
     assert wide.metrics["test"]["rmse"] < 0.6 * plain.metrics["test"]["rmse"]
-    assert wide.metrics["test"] == pytest.approx(evaluate(wide.judged, PLAIN.test)["all"])
+    evaluated = evaluate(wide.judged, matrix_of([*NEW, OLD[0], ["nobody", "c100", 3.0]]))
+    assert wide.metrics["test"] == pytest.approx(evaluated["attributes"])
+    assert [evaluated[part]["entries"] for part in ("known", "cold")] == [len(NEW) + 1, 1]
     rows, columns, values = located(wide.served, NEW)
     lower, upper = wide.served.bounds(rows, columns, 0.9, True)
     assert 0.85 < np.mean((lower <= values) & (values <= upper)) < 0.97
@@ -61,6 +57,23 @@ def test_new_ids_are_predicted_from_attributes_and_reported_as_answered(plain, w
 def test_what_was_learned_from_entries_is_untouched(plain, wide):
     assert_identical(replace(narrowed(wide), metrics=plain.metrics), plain)
     assert_identical(unpack(*pack(wide)), wide)
+
+
+def test_a_challenge_lists_for_the_same_rows_whichever_version_has_more_ids(plain, wide):
+    forth, back = (challenge_lists(PLAIN, *pair, PLAIN.source) for pair in ((wide, plain), (plain, wide)))
+    assert (forth.new, forth.live, forth.rows) == (back.live, back.new, back.rows)
+
+
+def test_fields_that_say_nothing_do_not_drown_one_that_does():
+    random = np.random.default_rng(0)
+    x = sparse.csr_array(np.hstack([np.eye(8)[random.integers(8, size=600)] for _ in range(30)]))
+    truth = x[:, :8] @ np.linspace(-1, 1, 8)[:, None]
+    targets, ones = [(truth + random.normal(size=(600, 1)), np.eye(1))], np.ones(600)
+    pooled, weighed = (
+        fit_ridges(x, groups, targets, ones[None], ones)[0]
+        for groups in (np.zeros(240, int), np.arange(240) // 8)
+    )
+    assert np.std(weighed.predict(x) - truth) < 0.6 * np.std(pooled.predict(x) - truth)
 
 
 def test_attributes_that_say_nothing_leave_an_id_as_an_unknown_one(plain):

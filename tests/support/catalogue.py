@@ -1,9 +1,18 @@
 """Synthetic ratings whose rows and columns have attributes, some of them with no entries."""
 
+import io
+import json
+from dataclasses import replace
+from functools import cache
+
 import numpy as np
 
 from core.attributes import Attributes, Field
 from core.matrix import Matrix
+from core.pipeline import train
+from core.recipe import RankingRecipe, TrainRecipe
+from core.split import Data
+from core.version import pack
 
 GENRES = ("Comedy", "Drama", "Horror")
 ROWS, COLUMNS = 150, 120
@@ -54,3 +63,22 @@ def films(numbers=range(1, COLUMNS)):
         Field.of("year", "number", years, {text: float(text) for cell in years for text in cell}),
     ]
     return Attributes.of([f"c{k}" for k in numbers], fields)
+
+
+OLD, NEW = ([entry for entry in ratings() if is_old(entry) == old] for old in (True, False))
+PLAIN = Data(matrix_of(OLD), test=matrix_of(NEW))
+DATA = replace(PLAIN, attributes=(people(), films()))
+RANKING = RankingRecipe("ials", options={"regularization": 0.5, "confidence": 4, "discount": 0, "factors": 8})
+RECIPE = TrainRecipe(factors=4, regularization=0.03, ranking=RANKING)
+
+
+@cache
+def trained():
+    return train(DATA, RECIPE, refit=True).versions[-1]
+
+
+def exported():
+    manifest, arrays = pack(trained())
+    text, file = json.dumps(manifest | {"kind": "a2bas-version"}).encode(), io.BytesIO()
+    np.savez(file, **arrays, manifest=np.frombuffer(text, np.uint8))
+    return file.getvalue()

@@ -194,6 +194,10 @@ def _recommend(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--exclude-known", action=SWITCH, help="leave out pairs that have an entry")
     parser.add_argument("--exclude", action="append", metavar="ID", help="leave this out (repeatable)")
     parser.add_argument("--min-entries", type=int, help="leave out ids with fewer entries")
+    summary = "keep ids by attribute: genres=Comedy, 'genres=Comedy|Drama' or 'year>=1990' (repeatable)"
+    parser.add_argument("--where", action="append", metavar="CONDITION", help=summary)
+    summary = "show this attribute of each, such as title (repeatable)"
+    parser.add_argument("--include", action="append", metavar="FIELD", help=summary)
     group = parser.add_argument_group("every row's list")
     group.add_argument("--all", action="store_true", help="download them, as row, rank, column, score")
     summary = "a .csv or .parquet file (default: CSV on standard output)"

@@ -1,6 +1,8 @@
 """`a2bas recommend`: one list, several, or everyone's."""
 
+import re
 from argparse import Namespace
+from typing import Any
 
 from app.cli.remote.client import Client, Json, given, route
 from app.cli.remote.display import note, number, say_json, say_table, warn
@@ -10,7 +12,8 @@ from app.cli.remote.model_commands import FALLBACKS
 
 # What the download of every list takes too, and what it does not.
 SHARED_FIELDS = ("n", "by", "version")
-LIST_FIELDS = ("offset", "order", "explain", "exclude_known", "exclude", "min_entries")
+LIST_FIELDS = ("offset", "order", "explain", "exclude_known", "exclude", "min_entries", "where", "include")
+COMPARISONS = {">=": "gte", ">": "gt", "<=": "lte", "<": "lt"}
 NO_RANKER = (
     "This version has no ranker, so it lists by value. "
     "For what is likely to be chosen, run `a2bas train MATRIX --ranking`."
@@ -27,6 +30,8 @@ def recommend(args: Namespace) -> None:
     if args.output:
         raise misuse("--output goes with --all.")
     body = given(**{field: getattr(args, field) for field in ("column", *SHARED_FIELDS, *LIST_FIELDS)})
+    if args.where:
+        body["where"] = _where(args.where)
     if args.rows:
         body |= {"rows": args.rows} if len(args.rows) > 1 else {"row": args.rows[0]}
     with Client.from_environment(args.url) as client:
@@ -45,20 +50,50 @@ def recommend(args: Namespace) -> None:
     _say_lists(lists, "column" if args.rows else "row")
 
 
+def _where(conditions: list[str]) -> Json:
+    """Values stay text, since only the service knows which fields hold numbers."""
+    where: Json = {}
+    for condition in conditions:
+        if not (parts := re.fullmatch(r"\s*([^<>=!]+?)\s*([<>]=?|==?)\s*(.+)", condition)):
+            raise misuse(f"--where takes FIELD=VALUE, or a comparison such as year>=1990, not {condition!r}.")
+        field, sign, value = parts.groups()
+        own = {COMPARISONS[sign]: value} if sign in COMPARISONS else value.split("|")
+        if field in where:
+            if list in (type(own), type(where[field])) or COMPARISONS[sign] in where[field]:
+                raise misuse(
+                    f"--where repeats {field!r}, as only a range may. For any of several, write A|B."
+                )
+            own = where[field] | own
+        where[field] = own
+    return where
+
+
 def _say_lists(lists: list[Json], side: str) -> None:
     lines = [
-        given(row=each.get("row")) | {side: item["id"]} | _cells(item)
+        [*given(row=each.get("row")).items(), (side, item["id"]), *_cells(item)]
         for each in lists
         for item in each["items"]
     ]
-    say_table(list(lines[0]) if lines else (side, "value"), (list(line.values()) for line in lines))
+    header = [name for name, _ in lines[0]] if lines else (side, "value")
+    say_table(header, ([cell for _, cell in line] for line in lines))
 
 
-def _cells(item: Json) -> Json:
-    cells: Json = {field: number(item[field]) for field in ("score", "value") if field in item}
+def _cells(item: Json) -> list[tuple[str, Any]]:
+    """Pairs, since an attribute may be called `score` too."""
+    cells: list[tuple[str, Any]] = [
+        (field, number(item[field])) for field in ("score", "value") if field in item
+    ]
+    for field, value in item.get("attributes", {}).items():
+        cells.append((field, "|".join(value) if isinstance(value, list) else value))
     if "because" in item:
-        cells["because"] = ", ".join(reason["id"] for reason in item["because"]) or None
+        cells.append(("because", ", ".join(map(_named, item["because"])) or None))
     return cells
+
+
+def _named(reason: Json) -> str:
+    """By the first attribute that was asked for, if that is text."""
+    first = next(iter(reason.get("attributes", {}).values()), None)
+    return f"{reason['id']} ({first})" if isinstance(first, str) else str(reason["id"])
 
 
 def _download(args: Namespace) -> None:

@@ -107,7 +107,7 @@ def _say_lists(ranking: Json, parts: tuple[str, ...]) -> None:
 
 def _say_evaluation(result: Json) -> None:
     if result["metrics"]:
-        parts = ((part, errors or {}) for part, errors in result["metrics"].items())
+        parts = ((part, errors) for part, errors in result["metrics"].items() if errors)
         rows = ((part, *_errors(errors), errors.get("entries", 0)) for part, errors in parts)
         say_table(("pairs", "RMSE", "MAE", "entries"), rows)
     if result.get("ranking"):

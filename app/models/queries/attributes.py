@@ -1,7 +1,10 @@
 """Attributes in questions and answers: `where`, `include`, and those of an id that is folded in."""
 
+import math
 import unicodedata
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from datetime import date
 from functools import partial
 from typing import Any
 
@@ -9,6 +12,7 @@ import numpy as np
 import orjson
 
 from app.errors import Problem
+from app.matrices.readers.text.dates import in_years, is_any_date
 from app.models.queries.inquiry import Inquiry
 from core.attributes import Attributes, Field
 from core.entries import contains
@@ -37,7 +41,7 @@ def _levels(inquiry: Inquiry, axis: Axis, field: Field, condition: Any) -> np.nd
     place = f"where.{field.name}"
     if isinstance(condition, dict):
         if field.kind != "number":
-            raise _invalid(place, "only numbers can be compared; give a text, or a list of them")
+            raise _invalid(place, "only numbers and dates can be compared; give a text, or a list of them")
         if not condition or condition.keys() - filters.COMPARISONS.keys():
             raise _invalid(place, f"a range takes one or more of {', '.join(filters.COMPARISONS)}")
         return filters.levels_within(field, {key: _number(one, place) for key, one in condition.items()})
@@ -83,14 +87,17 @@ def _cells(field: Field, lines: np.ndarray) -> list[Any]:
     sizes = (field.starts[lines + 1] - starts) * (lines >= 0)
     ends = np.cumsum(sizes)
     codes = field.codes[np.repeat(starts - ends + sizes, sizes) + np.arange(sizes.sum())]
-    values: list[Any]
+    values: list[Any] = field.levels.texts(codes)
     if field.kind == "number":
-        numbers = field.numbers[codes].tolist()
-        values = [int(one) if one.is_integer() and abs(one) <= EXACT else one for one in numbers]
-    else:
-        values = field.levels.texts(codes)
+        values = list(map(_number_or_date, values, field.numbers[codes].tolist()))
     cells = [values[end - size : end] for size, end in zip(sizes.tolist(), ends.tolist(), strict=True)]
     return [(cell if field.kind == "tags" else cell[0]) if cell else None for cell in cells]
+
+
+def _number_or_date(text: str, number: float) -> str | float:
+    if "-" in text and is_any_date(text):
+        return text
+    return int(number) if number.is_integer() and abs(number) <= EXACT else number
 
 
 def given_attributes(inquiry: Inquiry, axis: Axis, given: Mapping[str, Any]) -> Attributes | None:
@@ -103,9 +110,10 @@ def given_attributes(inquiry: Inquiry, axis: Axis, given: Mapping[str, Any]) -> 
         if field.kind == "number":
             fields.append(Field.of(field.name, "number", [[""]], {"": _number(value, place)}))
             continue
-        texts = [
-            _text(one, place) for one in (_listed(inquiry, value, place) if field.kind == "tags" else [value])
-        ]
+        if field.kind == "tags" and isinstance(value, str):
+            value = value.split("|")
+        values = _listed(inquiry, value, place) if field.kind == "tags" else [value]
+        texts = [_text(one, place) for one in values]
         if field.kind != "label" and not (found := filters.levels_named(field, texts)[1]).all():
             _warn_of_level(inquiry, axis, field, texts[int(np.argmin(found))])
         fields.append(Field.of(field.name, field.kind, [list(dict.fromkeys(texts))]))
@@ -136,15 +144,21 @@ def _listed(inquiry: Inquiry, given: Any, place: str) -> list[Any]:
 
 
 def _text(value: Any, place: str) -> str:
+    if type(value) is bool:
+        return _shown(value)
     if type(value) not in (str, int):
         raise _invalid(place, f"this attribute holds text, and {_shown(value)} is not text")
     return unicodedata.normalize("NFC", str(value).strip())
 
 
 def _number(value: Any, place: str) -> float:
-    if type(value) not in (int, float) or not abs(value) <= np.finfo(float).max:
-        raise _invalid(place, f"this attribute holds numbers, and {_shown(value)} is not a number")
-    return float(value)
+    if type(value) in (int, float, str):
+        with suppress(ValueError, OverflowError):
+            if math.isfinite(number := float(value)):
+                return number
+        with suppress(ValueError):
+            return in_years(date.fromisoformat(str(value)))
+    raise _invalid(place, f"{_shown(value)} is not a number, or a date such as 1995-01-31")
 
 
 def _warn_of_level(inquiry: Inquiry, axis: Axis, field: Field, value: Any) -> None:

@@ -1,24 +1,18 @@
 """Answers from a version that has attributes."""
 
 import io
-import json
 
 import numpy as np
 import pytest
 
-from core.pipeline import train
-from core.version import pack
-from tests.core.test_attributes import DATA, OLD, RECIPE
 from tests.models.queries.conftest import Trained
 from tests.models.queries.test_transfer import edited, saved, with_manifest
-from tests.support.catalogue import COLUMNS, NEW_COLUMN, year
+from tests.support.catalogue import COLUMNS, NEW_COLUMN, OLD, exported, year
 
 
 @pytest.fixture(scope="module")
 def export():
-    manifest, arrays = pack(train(DATA, RECIPE).versions[-1])
-    text = json.dumps(manifest | {"kind": "a2bas-version"}).encode()
-    return saved(arrays | {"manifest": np.frombuffer(text, np.uint8)})
+    return exported()
 
 
 @pytest.fixture(scope="module")
@@ -93,6 +87,7 @@ def test_a_new_column_is_similar_to_its_genre_and_can_be_listed(model):
             lambda k: 1970 < year(k) <= 1997 and k % 3 == 1 != k,
         ),
         ({"year": [1984, 1971.0]}, lambda k: year(k) in (1984, 1971)),
+        ({"year": {"gt": "1971-06-30", "lt": "1973"}}, lambda k: year(k) == 1972),
         ({"title": "Film № 100"}, lambda k: k == 100),
         ({"genres": []}, lambda k: False),
     ],
@@ -117,7 +112,7 @@ def test_a_level_that_nobody_has_gives_an_empty_list_and_a_warning(model):
     [
         ("recommend", {"where": {"club": "Drama"}}, "They have title, genres, year"),
         ("recommend", {"include": ["name"]}, "no attribute 'name'"),
-        ("recommend", {"where": {"year": "1990"}}, "is not a number"),
+        ("recommend", {"where": {"year": "nan"}}, "is not a number"),
         ("recommend", {"where": {"year": {"gte": True}}}, "is not a number"),
         ("recommend", {"where": {"year": {"after": 1990}}}, "gte, gt, lte, lt"),
         ("recommend", {"where": {"year": {}}}, "gte, gt, lte, lt"),
@@ -149,7 +144,7 @@ def test_include_gives_each_kind_in_its_own_type(model):
 
 def test_folding_in_attributes_gives_what_a_stored_id_with_them_gets(model):
     question = {"rows": ["r1", "r2", "nobody"], "interval": 0.9}
-    own = {"genres": ["Drama", "Short"], "year": year(100), "title": "New"}
+    own = {"genres": "Drama|Short", "year": year(100), "title": "New"}
     folded, stored = (
         model.ask("fold-in", question | {"attributes": own}),
         model.predict(**question, columns=["c100"] * 3),
@@ -165,7 +160,9 @@ def test_folding_in_attributes_gives_what_a_stored_id_with_them_gets(model):
     assert both["basis"][0] == "fold_in" and gaps[1] > max(gaps[0], 0) + 0.3
 
 
-def test_an_export_keeps_the_attributes(model, export):
+def test_a_version_lists_its_fields_and_an_export_keeps_them(model, export):
+    version = model.client.get("/v1/models/catalogue/versions/1").json()
+    assert version["attributes"]["rows"] == [{"name": "club", "kind": "category"}]
     again = np.load(io.BytesIO(model.client.get("/v1/models/catalogue/export").content))
     for name, array in np.load(io.BytesIO(export)).items():
         assert name == "manifest" or np.array_equal(array, again[name])

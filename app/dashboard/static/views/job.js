@@ -190,6 +190,7 @@ function evaluation({ metrics }) {
   const parts = [
     ["All", metrics.all],
     ["Both ids known", metrics.known],
+    ...(metrics.attributes ? [["Of those, an id with only attributes", metrics.attributes]] : []),
     ["An id unknown", metrics.cold],
   ];
   const columns = [

@@ -74,7 +74,7 @@ export async function modelView(signal, name) {
         html(
           "div.columns",
           hasValues(live) && html("div.stack", predicting(path, ids), refining(path, refiners)),
-          html("div.stack", recommending(path, ids, live.ranking, hasValues(live)), saving(path, name, live)),
+          html("div.stack", recommending(path, ids, live, hasValues(live)), saving(path, name, live)),
         ),
       );
   }

@@ -11,11 +11,12 @@ const FALLBACKS = {
   row_bias: "The model has not seen this column, so the answer rests on the row alone.",
   column_bias: "The model has not seen this row, so the answer rests on the column alone.",
   global_mean: "The model has seen neither this row nor this column, so this is the overall mean.",
+  attributes: "The model has seen no entry of this row or column, so the answer rests on its attributes.",
   popular: "The ranker has nothing personal to go on, so it lists the most popular.",
 };
 
 const fallback = ({ basis }) =>
-  basis in FALLBACKS && notice("warning", basis === "popular" ? "Note" : "Unknown id", FALLBACKS[basis]);
+  basis in FALLBACKS && notice("warning", /bias|mean/.test(basis) ? "Unknown id" : "Note", FALLBACKS[basis]);
 const id = (text) => html("strong", html("bdi", text));
 
 /** A row and a column to start the forms with. The API lists no ids, but it ranks them for a stranger. */
@@ -56,7 +57,7 @@ export function predicting(path, ids) {
   );
 }
 
-export function recommending(path, ids, hasRanker, hasValues) {
+export function recommending(path, ids, { ranking: hasRanker, attributes }, hasValues) {
   const subject = input("For the row", "id", { required: true, value: ids.row });
   const sides = select("Rank", "side", [
     ["row", "Columns"],
@@ -72,11 +73,13 @@ export function recommending(path, ids, hasRanker, hasValues) {
     subject.querySelector("input").value = ids[target.value] ?? "";
   };
   async function recommend({ side, id: text, order }) {
+    const title = attributes[side === "row" ? "columns" : "rows"]?.find(({ kind }) => kind === "label")?.name;
     const question = { [side]: text, order, by: order && "value", n: RECOMMENDATIONS };
-    const answer = await api.post(`${path}/recommend`, question);
+    const answer = await api.post(`${path}/recommend`, { ...question, include: title && [title] });
     const columns = [
       ["#", (_, index) => index + 1, ".soft"],
       [side === "row" ? "Column" : "Row", (item) => html("bdi", item.id), ".text"],
+      title && [title, (item) => html("bdi", item.attributes[title] ?? ""), ".text"],
       !order && ["Score", (item) => number(item.score), ".end"],
       hasValues && ["Estimate", (item) => number(item.value), ".end"],
     ];
