@@ -31,6 +31,9 @@ def build_model(prepared: Prepared, fitted: Fitted, twin: Model | None = None) -
     sides = []
     for side in SIDES:
         noise = (buffers[side][:-1, width] / error + NOISE_ENTRIES) / (counts[side] + NOISE_ENTRIES)
+        if fitted.noise:
+            # A chain's levels drift against its common precision, and a refit's would drift elsewhere.
+            noise = fitted.noise[side] / np.average(fitted.noise[side], weights=counts[side])
         # What each lane adds to a prediction's variance before any entry is seen, and after n entries.
         free = free_lanes(side, factors.size, width + LANES)
         shares = (moments[side].variance * moments[1 - side].exposure)[free]
@@ -44,7 +47,7 @@ def build_model(prepared: Prepared, fitted: Fitted, twin: Model | None = None) -
                 np.array(factors.vectors[side], np.float32, order="C"),
                 np.array(factors.biases[side], np.float32),
                 counts[side],
-                np.append(fitted.noise[side] if fitted.noise else noise, 1).astype(np.float32),
+                np.append(noise, 1).astype(np.float32),
                 np.append(variance, max(shares.sum(), variance.max())).astype(np.float32),
                 fitted.priors[side],
                 centres=fitted.centres[side] if fitted.centres else None,
