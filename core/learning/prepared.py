@@ -82,7 +82,8 @@ class Prepared:
         return replace(
             self,
             counts=_counts(rows, columns),
-            trained_range=ColumnMoments(*columns.T).range(self.scale.per_column),
+            # The moments are of scores by now, so they cannot give it.
+            trained_range=np.stack([self.scale.low, self.scale.high]),
             validation_entries=0,
         )
 

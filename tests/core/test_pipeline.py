@@ -99,6 +99,12 @@ def test_a_refit_learns_from_every_entry_and_keeps_the_held_out_metrics():
     )
 
 
+def test_a_refit_measures_its_noise_within_the_range_of_the_values():
+    prepared = prepare(LocalExecutor(1), Data(planted()), TrainRecipe())
+    values = all_entries(planted()).values
+    assert prepared.on_all_entries().trained_range.ravel().tolist() == [values.min(), values.max()]
+
+
 def test_refining_later_gives_what_one_job_gives():
     matrix = planted()
     parent = unpack(*pack(fit(matrix, True)))
