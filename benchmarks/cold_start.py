@@ -29,7 +29,9 @@ AXES: tuple[Axis, Axis] = ("row", "column")
 HELD_OUT, LEVEL, K = 0.1, 0.9, 10
 # Entries that a new id is folded in from, and the most that a rare one has in all.
 FIRST, RARE = 3, 20
-VALUES = ["RMSE without", "with", "gain, %", "bias without", "with", "on rare ids", "covered, %"]
+# An unknown id is taken for a rare one. With that bias removed, the gain is that of attributes alone.
+ERRORS = ["RMSE without", "without, unbiased", "with", "gain, %", "over the unbiased, %"]
+VALUES = [*ERRORS, "bias without", "with", "with, on rare ids", "covered, %"]
 FOLDED = [f"RMSE from {FIRST} entries without", "with"]
 LISTS = {"row": ["popular", "a2bas"], "column": ["at random", "by likeness", "a2bas"]}
 
@@ -55,7 +57,9 @@ def value_figures(models: list[Model], new: Matrix, side: int) -> list[float]:
     rare = np.bincount(ids)[ids] <= RARE
     biases = [without.mean(), own.mean(), own[rare].mean() if rare.any() else np.nan]
     covered = np.mean((lower <= values) & (values <= upper))
-    return [rmse(without), rmse(own), 100 * (1 - rmse(own) / rmse(without)), *biases, 100 * covered]
+    baselines = [rmse(without), rmse(without - without.mean())]
+    gains = [100 * (1 - rmse(own) / baseline) for baseline in baselines]
+    return [*baselines, rmse(own), *gains, *biases, 100 * covered]
 
 
 def folded_error(model: Model, new: Matrix, side: int) -> float:

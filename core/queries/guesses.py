@@ -72,10 +72,11 @@ def value_guesser(model: Model, side: int, own_scale: bool = False) -> Guesser:
     # Over the other side's entries, an id's errors in level and in taste are independent.
     shares = (other.counts / other.counts.sum()).astype(np.float32)
     usual = shares @ other.factors
-    levels, metric = biases + factors @ usual, _root(other.factors - usual, shares)
+    # Where attributes say nothing, an id keeps the level of an unknown one.
+    levels, metric = biases + factors @ usual - own.stranger, _root(other.factors - usual, shares)
     taste, level = examples.fit([(factors, metric), (levels[:, None], np.eye(1))], examples.counts)
     slopes = np.column_stack([taste.slopes, level.slopes[:, 0] - taste.slopes @ usual])
-    intercept = np.append(taste.intercept, level.intercept - taste.intercept @ usual)
+    intercept = np.append(taste.intercept, own.stranger + level.intercept - taste.intercept @ usual)
     variance = float(own.variance[-1])
     if error := taste.error + level.error:
         # A calibration multiplies this term by its weight, and then by the mean square of its quantiles.

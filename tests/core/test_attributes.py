@@ -77,6 +77,8 @@ def test_fields_that_say_nothing_do_not_drown_one_that_does():
 
 
 def test_attributes_that_say_nothing_leave_an_id_as_an_unknown_one(plain):
+    plain = refine(PLAIN, plain, RefineRecipe("als", prior="learned")).versions[-1]
+    assert plain.served.rows.stranger
     shuffled = people(np.random.default_rng(1).permutation(ROWS))
     model = widened(plain, replace(PLAIN, attributes=(shuffled, None))).served
     columns = np.arange(len(model.columns.ids))
