@@ -12,6 +12,7 @@ BENCHMARKS = {
     "wide": "bayes with many factors on a 90/10 split",
     "upkeep": "intervals, fold-in, update and the top 10 of a million",
     "cold_start": "ids that are held out whole, with their attributes and without",
+    "heavy_tails": "transforms and metrics on response times, from a tenth of the entries",
     "ranking": "NDCG@10 against tuned implicit, irspack and EASE",
     "ranking_speed": "a whole ranking job against implicit, and a list from a million columns",
     "speed": "epochs, time to accuracy and whole jobs, against LIBMF",

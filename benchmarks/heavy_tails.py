@@ -1,6 +1,10 @@
 """Transforms on heavy-tailed values, such as WS-DREAM's response times, from a tenth of the known cells."""
 
+import time
 from argparse import Namespace
+from collections import Counter
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -10,12 +14,13 @@ from core.entries import Entries, take
 from core.matrix import Matrix
 from core.model import Model
 from core.pipeline import train
-from core.recipe import Metric, RefineRecipe, Split, TrainRecipe, TransformChoice
+from core.recipe import Metric, RefineRecipe, Split, TrainRecipe
 from core.run import Run
 from core.split import Data
 
 DENSITY = 0.1
-TRANSFORMS: tuple[TransformChoice, ...] = ("none", 0.5, 0.25, "log")
+RECIPE = TrainRecipe(transform="auto", split=Split(test=0))
+REFINERS = ("a2bas", "bayes")
 METRICS: tuple[Metric, ...] = ("rmse", "mae", "relative")
 LEVEL, PICKS = 0.9, 5
 FIGURES = (
@@ -24,9 +29,9 @@ FIGURES = (
     "median relative error",
     "covered",
     "of the largest tenth of values",
-    "of the largest tenth of estimates",
     "median width",
     f"true median of the {PICKS} lowest",
+    "of them at the floor",
 )
 
 
@@ -48,44 +53,42 @@ def figures(model: Model, unseen: Entries) -> list[float]:
     errors, covered = np.abs(estimates - values), (lower <= values) & (values <= upper)
     order = np.lexsort((model.predict(rows, columns, clip=False), rows))
     places = np.arange(len(order)) - np.searchsorted(rows[order], rows[order])
+    picks = order[places < PICKS]
     found = [
         np.sqrt(np.mean(errors**2)),
         errors.mean(),
-        np.median(errors[values > 0] / values[values > 0]),
+        np.median(errors / values),
         covered.mean(),
-        *(covered[own >= np.quantile(own, 0.9)].mean() for own in (values, estimates)),
+        covered[values >= np.quantile(values, 0.9)].mean(),
         np.median(upper - lower),
-        np.median(values[order[places < PICKS]]),
+        np.median(values[picks]),
+        np.mean(estimates[picks] <= model.scale.low.min()),
     ]
     return list(map(float, found))
 
 
 def run(arguments: Namespace) -> None:
     matrix = load(arguments)
+    # In WS-DREAM, such a value marks a call that failed.
+    matrix = subset(matrix, entries_of(matrix).values > 0)
     splits = [divide(matrix, seed) for seed in range(arguments.repeats)]
 
-    def measure(refine: RefineRecipe) -> list[list[object]]:
-        """No transform, and the one that validation chooses for each split."""
-        plain, best, choices = [], [], []
+    def measure(recipe: TrainRecipe, refine: RefineRecipe) -> list[object]:
+        found, choices = [], []
         for given, unseen in splits:
-            recipes = [TrainRecipe(split=Split(test=0), refine=refine, transform=own) for own in TRANSFORMS]
-            versions = [train(Data(given), own, True, Run(arguments.threads)).versions[-1] for own in recipes]
-            chosen = min(versions, key=lambda own: own.metrics["validation"].get(refine.metric, np.inf))
-            plain.append(figures(versions[0].served, unseen))
-            best.append(figures(chosen.served, unseen))
-            choices.append(str(chosen.training.transform))
-        return [
-            [refine.algorithm, refine.metric, name, *np.mean(found, axis=0).tolist()]
-            for name, found in (("none", plain), (", ".join(choices), best))
-        ]
+            began = time.perf_counter()
+            version = train(
+                Data(given), replace(recipe, refine=refine), True, Run(arguments.threads)
+            ).versions[-1]
+            seconds, validation = time.perf_counter() - began, version.metrics["validation"][refine.metric]
+            found.append([validation, *figures(version.served, unseen), seconds])
+            choices.append(str(version.training.transform))
+        chosen = ", ".join(f"{name} ({count})" for name, count in Counter(choices).most_common())
+        return [refine.metric, chosen, refine.algorithm, *np.mean(found, axis=0).tolist()]
 
+    runs = list(product((replace(RECIPE, transform="none"), RECIPE), REFINERS))
     table(
         f"Trained and refitted on {DENSITY:.0%} of the entries, scored on the rest; mean of {len(splits)}",
-        ["refiner", "metric", "transform", *FIGURES],
-        (
-            line
-            for name in ("a2bas", "bayes")
-            for metric in METRICS
-            for line in measure(RefineRecipe(name, metric))
-        ),
+        ["metric", "transform", "refiner", "validation", *FIGURES, "seconds"],
+        (measure(recipe, RefineRecipe(name, metric)) for metric in METRICS for recipe, name in runs),
     )

@@ -1,5 +1,6 @@
 """Several recipes on the same splits and seeds, with their spread, wins and Friedman ranks."""
 
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,12 +10,13 @@ from scipy.special import chdtrc
 
 from core.errors import EngineError, NeedsValues
 from core.executor.protocol import Executor
+from core.learning.choosing import with_chosen_transform
 from core.learning.loop import Stage
 from core.learning.prepared import NO_HASHES, Prepared
-from core.learning.preparing import prepare
+from core.learning.preparing import measuring, prepare
 from core.learning.rankers.stage import rank_stage
-from core.learning.stages import refine_stage, train_stage
-from core.objectives.metrics import LIST_METRICS, METRICS
+from core.learning.stages import factors_of, refine_stage, train_stage
+from core.objectives.metrics import LIST_METRICS, METRICS, find_metric
 from core.pipeline import engine
 from core.recipe import RankingRecipe, Split, TrainRecipe
 from core.run import Progress, Run
@@ -41,10 +43,15 @@ def compare(
         }
     runs: dict[str, list[dict[str, Any]]] = {name: [] for name in recipes}
     baselines = []
+    # If one recipe reports the relative error, the others must too.
+    all_metrics = any(
+        one.transform != "none" or (one.refine and find_metric(one.refine.metric).positive_only)
+        for one in recipes.values()
+    )
     edges = iter(np.repeat(np.linspace(0, 1, 3 * len(seeds) * len(recipes) + 1), 2)[1:].tolist())
     with engine(run) as executor:
         for seed in seeds:
-            contest = _Contest(executor, data, part)
+            contest = _Contest(executor, data, part, all_metrics)
             for name, given in recipes.items():
                 recipe = replace(given, seed=seed, split=replace(split, seed=split.seed + seed))
                 stages = [Stage(_labelled(run, name, seed), "", next(edges), next(edges)) for _ in range(3)]
@@ -56,8 +63,9 @@ def compare(
 class _Contest:
     """One seed's runs, and what they share."""
 
-    def __init__(self, executor: Executor, data: Data, part: str) -> None:
+    def __init__(self, executor: Executor, data: Data, part: str, all_metrics: bool) -> None:
         self.executor, self.data, self.part = executor, data, part
+        self.all_metrics = all_metrics
         self.prepared: dict[tuple, Prepared] = {}
         self.versions: dict[str, Version] = {}
         self.baseline: dict[str, float] = {}
@@ -66,13 +74,7 @@ class _Contest:
         found: dict[str, Any] = {}
         work: list[dict[str, float]] = []
         if not self.data.interactions:
-            version = self._values(recipe, training, refining, work)
-            self.baseline |= version.baseline[self.part]
-            found |= {
-                metric: version.metrics[self.part][metric]
-                for metric in METRICS
-                if metric in version.metrics[self.part]
-            }
+            found |= self._values(recipe, training, refining, work)
         if recipe.ranking:
             if (key := repr(recipe.ranking)) not in self.versions:
                 # A ranker reads the entries afresh.
@@ -95,7 +97,16 @@ class _Contest:
 
     def _values(
         self, given: TrainRecipe, training: Stage, refining: Stage, work: list[dict[str, float]]
-    ) -> Version:
+    ) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        if given.transform == "auto":
+            began = time.perf_counter()
+            self.prepared.clear()
+            given = with_chosen_transform(
+                self.executor, self.data, given, replace(training, name="transform", end=training.start)
+            )
+            found["transform"] = given.transform
+            work.append({"steps": 0, "seconds": time.perf_counter() - began})
         recipe = replace(given, refine=None, ranking=None)
         if (key := (recipe.scale, recipe.transform)) not in self.prepared:
             self.prepared = {key: prepare(self.executor, self.data, recipe)}
@@ -108,12 +119,16 @@ class _Contest:
         if self.part not in version.metrics:
             raise EngineError("nothing_held_out", f"The {self.part} part has no entries to compare on.")
         work.append(version.trace["training"])
-        if not given.refine:
-            return version
-        work.append({"steps": 0, "seconds": 0.0})
-        stage = replace(refining, name=given.refine.algorithm, run=_counting(refining.run, work[-1]))
-        made = refine_stage(prepared, version, replace(given.refine, seed=recipe.seed), stage)
-        return made.version if made else version
+        if given.refine:
+            work.append({"steps": 0, "seconds": 0.0})
+            stage = replace(refining, name=given.refine.algorithm, run=_counting(refining.run, work[-1]))
+            made = refine_stage(prepared, version, replace(given.refine, seed=recipe.seed), stage)
+            version = made.version if made else version
+        errors = version.metrics[self.part]
+        if self.all_metrics and not version.held_out.scale.transform:
+            errors = measuring(prepared, None).measure(factors_of(version.held_out))[self.part] | errors
+        self.baseline |= version.baseline[self.part]
+        return found | {metric: errors[metric] for metric in METRICS if metric in errors}
 
 
 def summarise(runs: Mapping[str, Sequence[Mapping[str, Any]]]) -> dict[str, Any]:

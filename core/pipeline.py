@@ -12,6 +12,7 @@ from core.errors import NeedsValues
 from core.executor.local import LocalExecutor
 from core.executor.protocol import Executor
 from core.learning.assembly import build_model
+from core.learning.choosing import with_chosen_transform
 from core.learning.loop import Stage
 from core.learning.prepared import MIN_VALIDATION, NO_HASHES, Prepared
 from core.learning.preparing import prepare
@@ -49,17 +50,20 @@ def train(data: Data, recipe: TrainRecipe, refit: bool = False, run: Run | None 
     if data.interactions:
         if recipe.refine:
             raise NeedsValues("Refining")
-        recipe = replace(recipe, ranking=recipe.ranking or RankingRecipe())
+        recipe = replace(recipe, ranking=recipe.ranking or RankingRecipe(), transform="none")
     find(TRAINERS, recipe.algorithm).resolve(recipe.options)
     if recipe.refine:
         _check(recipe.refine)
     if recipe.ranking:
         find(RANKERS, recipe.ranking.algorithm).resolve(recipe.ranking.options)
     fitting, ranking = share_run(run, data, recipe)
-    stages = plan(fitting, [recipe.algorithm, *([recipe.refine.algorithm] if recipe.refine else [])], refit)
+    names = [recipe.algorithm, *([recipe.refine.algorithm] if recipe.refine else [])]
+    stages = plan(fitting, ["transform", *names] if recipe.transform == "auto" else names, refit)
     outcome = NO_OUTCOME
     with engine(run) as executor:
         if not data.interactions:
+            if recipe.transform == "auto":
+                recipe = with_chosen_transform(executor, data, recipe, stages.pop(0))
             prepared = prepare(executor, data, recipe)
             made = [train_stage(prepared, recipe, stages[0])]
             if recipe.refine and (
@@ -167,14 +171,14 @@ def _warnings(prepared: Prepared, versions: list[Version]) -> list[dict[str, str
             "are needed. Nothing chose λ, stopped training early or calibrated the intervals."
         )
     elif versions:
-        own, plain = (
-            metrics["validation"][TRAINING_METRIC]
-            for metrics in (versions[-1].metrics, versions[-1].baseline)
-        )
+        # A transform gives up RMSE for the version's own metric.
+        last = versions[-1]
+        metric = last.metric if last.served.scale.transform else TRAINING_METRIC
+        own, plain = (metrics["validation"][metric] for metrics in (last.metrics, last.baseline))
         if own > 1.01 * plain:
             warnings["worse_than_baseline"] = (
-                f"The validation RMSE, {own:.4g}, is above that of the mean plus biases, {plain:.4g}. "
-                "Try the default options."
+                f"The validation {find_metric(metric).label}, {own:.4g}, is above that of the mean plus "
+                f"biases, {plain:.4g}. Try the default options."
             )
     if prepared.withheld_entries:
         warnings["split_overlap"] = (

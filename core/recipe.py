@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 Metric = Literal["rmse", "mae", "relative"]
-TransformChoice = float | Literal["none", "log", "auto"]
+TransformChoice = float | Literal["none", "log", "by_skew", "auto"]
 
 
 def setting(default: Any, description: str, **bounds: float) -> Any:
@@ -26,7 +26,7 @@ class Split:
 class RefineRecipe:
     algorithm: str = setting("a2bas", "The refiner.")
     metric: Metric = setting(
-        "rmse", "The error to lower. relative is the mean of |log(estimate / value)|, over positive values."
+        "rmse", "The error to lower. relative is the mean of |log(estimate / value)|, for positive values."
     )
     max_rounds: int | None = setting(
         None, "Most rounds to run; each refiner has its default.", ge=1, le=10_000
@@ -69,7 +69,8 @@ class TrainRecipe:
     ranking: RankingRecipe | None = None
     transform: TransformChoice = setting(
         "none",
-        "Learn on the logarithm or a power of the values, for heavy tails. Answers stay in their own units.",
+        "Learn on the logarithm or a power of the values, for heavy tails. Answers stay in their own units. "
+        "With auto, validation chooses; by_skew takes the power that evens out the values, or each column's.",
         gt=0,
         le=1,
     )

@@ -120,7 +120,10 @@ def train_body(title: str, extra: Fields) -> Any:
         fields_of(TrainRecipe, "factors", "max_epochs", "scale")
         | _either(TrainRecipe, "regularization", Literal["auto"], lambda value: isinstance(value, str))
         | _either(
-            TrainRecipe, "transform", Literal["none", "log", "auto"], lambda value: isinstance(value, str)
+            TrainRecipe,
+            "transform",
+            Literal["none", "log", "by_skew", "auto"],
+            lambda value: isinstance(value, str),
         )
         | _LATER_STAGES
     )

@@ -94,6 +94,7 @@ TrainRequest = Annotated[
         defaults={},
         then_refine={"refine": {"algorithm": "a2bas"}},
         with_a_ranker={"ranking": {}},
+        heavy_tails={"transform": "auto", "refine": {"algorithm": "bayes", "metric": "relative"}},
         as_in_the_paper={
             "regularization": 0.03,
             "split": {"validation": 0.1, "test": 0.2},

@@ -17,11 +17,12 @@ Result: Any = Union[tuple(kind.result for kind in KINDS.values())]  # noqa: UP00
 
 class JobProgress(BaseModel):
     stage: str = Field(
-        description="An algorithm's name, or `prepare`, `regularization`, `refit`, `ranking` or `publish`."
+        description="An algorithm's name, or `prepare`, `transform`, `regularization`, "
+        "`refit`, `ranking` or `publish`."
     )
     step: int = Field(description="The epoch or round within the stage.")
     fraction: float = Field(description="An estimate of how much of the whole job is done.")
-    validation: dict[str, float | None] | None = Field(description="`rmse` and `mae`, as last measured.")
+    validation: dict[str, float | None] | None = Field(description="Each metric, as last measured.")
 
 
 class HistoryPoint(JobProgress):
@@ -29,7 +30,7 @@ class HistoryPoint(JobProgress):
     attempt: int = Field(description="A new attempt starts the curve again.")
     details: dict[str, Any] = Field(
         description="As they apply: `learning_rate`, `swarm` (every particle's rate), `regularization`, "
-        "`accepted`, `recipe`, `seed` and `seconds`."
+        "`accepted`, `transform` and its trial's `loss`, `recipe`, `seed` and `seconds`."
     )
 
 

@@ -15,7 +15,13 @@ from app.storage.idempotency import Idempotency
 
 _REVISIONS = select(revisions, matrices.c.name).select_from(revisions.outerjoin(matrices))
 _NEWEST = revisions.c.number == matrices.c.revision
-VALUE_WARNINGS = ("all_values_equal", "possible_missing_marker", "column_ranges_differ", "outlying_values")
+VALUE_WARNINGS = (
+    "all_values_equal",
+    "possible_missing_marker",
+    "column_ranges_differ",
+    "outlying_values",
+    "heavy_tail",
+)
 
 
 @dataclass(frozen=True)

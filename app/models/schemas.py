@@ -16,7 +16,7 @@ QueryId = Annotated[str, AfterValidator(clean_id), Field(examples=["1"], json_sc
 
 
 class Errors(BaseModel):
-    """Errors over some entries. Each metric is null when there are none."""
+    """Errors over some entries, null when there are none. A transform of positive values adds `relative`."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -101,6 +101,7 @@ class VersionOut(BaseModel):
         manifest, live = row.manifest, row.number == row.live_version
         refinements = [{"prior": "plain"} | recipe for recipe in manifest["refinements"]]
         recipe = manifest["training"] | {
+            "transform": manifest["training"].get("transform", "none"),
             "split": manifest["training"]["split"] | row.summary.get("split", {}),
             "refine": refinements[-1] if refinements else None,
             "refinements": refinements,

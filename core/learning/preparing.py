@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from core.errors import EngineError
 from core.executor.protocol import Executor
 from core.learning.baseline import fit_baseline
 from core.learning.prepared import NO_HASHES, Prepared, divide, standardised
-from core.learning.scaling import as_transformed, transformed_scale
-from core.learning.transformed import Transformed
+from core.learning.scaling import transformed_scale
+from core.learning.transformed import JUDGED, Transformed
 from core.model import Model
-from core.objectives.metrics import find_metric
+from core.objectives.metrics import check_values, find_metric
 from core.objectives.scale import ColumnMoments, Scale
 from core.recipe import TrainRecipe
 from core.split import Data
@@ -50,27 +49,20 @@ def aiming_at(prepared: Prepared, metric: str) -> Prepared:
     """The same entries, with estimates that suit the metric, which must be defined on them."""
     if not find_metric(metric).positive_only:
         return measuring(prepared, metric) if prepared.scale.transform else prepared
-    aimed = measuring(prepared, metric)
-    _, columns, targets = aimed.judged
-    if (lowest := prepared.trained_range[0].min()) < 0:
-        problem = f"the training values go down to {lowest:g}"
-    elif not aimed.scale.least(0):
-        problem = "every training value is 0"
-    elif not aimed.scale.is_positive(targets, columns).any():
-        problem = "no validation value is above 0"
-    else:
-        return aimed
-    raise EngineError(
-        "needs_positive_values", f"The metric {metric} is for positive values, but {problem}. Use mae."
-    )
+    check_values(metric, prepared.scale.low.min(), "the matrix")
+    if prepared.validation_entries:
+        _, columns, targets = prepared.executor.sample(
+            "validation", -(-prepared.validation_entries // JUDGED)
+        )
+        # A validation matrix of the user's own may have other values too, which do not count.
+        if not prepared.scale.is_positive(targets, columns).any():
+            check_values(metric, min(prepared.scale.values_of(targets, columns).min(), 0), "validation")
+    return measuring(prepared, metric)
 
 
 def measuring(prepared: Prepared, metric: str | None) -> Transformed:
-    """The same entries, able to give every metric. With no transform, they get one of power 1."""
-    scale, lowest = prepared.scale, prepared.trained_range[0].min()
-    if not scale.transform:
-        scale = as_transformed(prepared.executor, scale, len(prepared.ids[1]), lowest)
-    return Transformed.of(prepared, scale, metric)
+    """The same entries, able to give every metric. Estimates are corrected for the given one, if any."""
+    return Transformed.of(prepared, prepared.scale.as_transformed(), metric)
 
 
 def plain_baseline(prepared: Prepared) -> Metrics:

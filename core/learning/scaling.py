@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from core.entries import Entries
 from core.executor.protocol import Executor
 from core.ids import STRIPES, Ids
 from core.model import Model
@@ -24,61 +25,50 @@ def transformed_scale(
     like: Model | None,
 ) -> Scale:
     """The executor's entries must not be standardised yet. Columns that `like` has keep their transform."""
-    power, shift = _shape(executor, plain, moments, choice)
+    sample = executor.sample("training", -(-int(moments.counts.sum()) // SAMPLE))
+    power, shift = _shape(sample, choice, len(columns) * plain.per_column)
     if like and (old := like.scale.transform):
-        places = (
-            np.append(like.columns.ids.find_hashes(columns.hashes), -1) if plain.per_column else np.array([0])
-        )
-        power, shift = np.where(places >= 0, (old.power[places], old.shift[places]), (power, shift))
-    size = len(columns)
-    origins = compress(moments.origins, power[:size], shift[:size])
-    sums, squares, least = np.zeros(size), np.zeros(size), np.full(size, np.inf)
-    for stripe in range(STRIPES):
-        _, own, values = executor.stripe("training", stripe)
-        k = own if plain.per_column else 0
-        images = compress(values, power[k], shift[k]) - origins[own]
-        sums += np.bincount(own, images, size)
-        squares += np.bincount(own, images**2, size)
-        np.minimum.at(least, own[values > 0], values[values > 0].astype(np.float64))
-    fitted = fit_scale(
-        moments._replace(origins=origins, sums=sums, squares=squares), moments, plain.per_column
-    )
+        places = like.columns.ids.find_hashes(columns.hashes[: len(power) - 1])
+        kept = np.append(places >= 0, True)
+        old = old.take(np.append(places, -1))
+        power, shift = np.where(kept, (old.power, old.shift), (power, shift))
+    fitted = fit_scale(_of_images(executor, moments, power[-1:], shift[-1:]), moments, False)
     mean, spread = fitted.mean, fitted.spread
     if plain.per_column:
-        # The columns' images share no unit, so a column with no entries stays in the values' own.
-        empty = np.append(moments.counts == 0, True)
-        power, shift = np.where(empty, 1, (power, shift))
-        mean, spread = np.where(empty, (plain.mean, plain.spread), (mean, spread))
-    transform = Transform(power, shift, plain.spread, _floors(least, plain, moments.range(False)[0].item()))
-    return replace(plain, mean=mean, spread=spread, transform=transform)
+        own = fit_scale(_of_images(executor, moments, power[:-1], shift[:-1]), moments, True)
+        # The columns' images share no unit, so one with no entries has the transform of all values together.
+        seen = np.append(moments.counts > 0, False)
+        mean, spread = np.where(seen, own.mean, mean), np.where(seen, own.spread, spread)
+        power, shift = np.where(seen, power, power[-1]), np.where(seen, shift, shift[-1])
+    return replace(plain, mean=mean, spread=spread, transform=Transform(power, shift, plain.spread))
 
 
-def as_transformed(executor: Executor, plain: Scale, size: int, lowest: float) -> Scale:
-    """A scale that entries are already on, as one with power 1, which can measure the relative error."""
-    least = np.full(size, np.inf)
+def _shape(sample: Entries, choice: TransformChoice, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The powers and the shifts of `size` columns, and last those of all values together."""
+
+    def fit(groups: np.ndarray, count: int) -> np.ndarray:
+        shift = fit_shifts(sample.values, groups, count)
+        if choice == "by_skew":
+            return np.stack([fit_powers(sample.values, groups, shift), shift])
+        return np.stack([np.full(count, 0.0 if choice == "log" else float(choice)), shift])
+
+    whole = fit(np.zeros_like(sample.columns), 1)
+    if size:
+        sampled = np.bincount(sample.columns[sample.values != 0], minlength=size) > 0
+        whole = np.hstack([np.where(sampled, fit(sample.columns, size), whole), whole])
+    return whole[0], whole[1]
+
+
+def _of_images(
+    executor: Executor, moments: ColumnMoments, power: np.ndarray, shift: np.ndarray
+) -> ColumnMoments:
+    """The moments of the transformed values. There is one power and shift, or one a column."""
+    size = len(moments.counts)
+    origins, sums, squares = compress(moments.origins, power, shift), np.zeros(size), np.zeros(size)
     for stripe in range(STRIPES):
-        _, columns, targets = executor.stripe("training", stripe)
-        values = plain.values_of(targets, columns)
-        positive = plain.is_positive(targets, columns) & (values > 0)
-        np.minimum.at(least, columns[positive], values[positive])
-    ones = np.ones_like(plain.mean)
-    return replace(plain, transform=Transform(ones, ones, plain.spread, _floors(least, plain, lowest)))
-
-
-def _shape(
-    executor: Executor, plain: Scale, moments: ColumnMoments, choice: TransformChoice
-) -> tuple[np.ndarray, np.ndarray]:
-    _, columns, values = executor.sample("training", -(-int(moments.counts.sum()) // SAMPLE))
-    groups, size = columns * plain.per_column, len(plain.mean)
-    shift = np.nan_to_num(fit_shifts(values, groups, size), nan=1.0)
-    if choice == "auto":
-        return fit_powers(values, groups, shift), shift
-    return np.full(size, 0.0 if choice == "log" else float(choice)), shift
-
-
-def _floors(least: np.ndarray, plain: Scale, lowest: float) -> np.ndarray:
-    """`Transform.least`, from each column's least positive value and the lowest of all."""
-    if lowest < 0 or np.isinf(least.min()):
-        return np.zeros_like(plain.mean)
-    own = np.where(np.isinf(least), least.min(), least) if plain.per_column else least[:0]
-    return np.append(own, least.min())
+        _, columns, values = executor.stripe("training", stripe)
+        k = columns if len(power) > 1 else 0
+        images = compress(values, power[k], shift[k]) - origins[columns]
+        sums += np.bincount(columns, images, size)
+        squares += np.bincount(columns, images**2, size)
+    return moments._replace(origins=origins, sums=sums, squares=squares)

@@ -1,6 +1,7 @@
 """The stages of a job. Each makes a version from the training part, and can be replayed on all entries."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -114,6 +115,9 @@ def trained_version(
 ) -> Version:
     model = build_model(prepared, fitted)
     metrics = prepared.measure(fitted.factors), prepared.plain_baseline or prepared.measure(baseline.factors)
+    if recipe.transform == "by_skew" and (transform := model.scale.transform):
+        powers = Counter(transform.power[: len(prepared.ids[1])].tolist())
+        notes = notes | {"powers": {f"{power:g}": count for power, count in sorted(powers.items())}}
     trace = {"training": fitted.trace | notes | {"seconds": time.perf_counter() - began}, "refinements": []}
     return Version(
         model,

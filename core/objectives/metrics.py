@@ -51,6 +51,8 @@ class Lists(NamedTuple):
 
 @dataclass(frozen=True)
 class Metric:
+    # As a sentence names it.
+    label: str
     # From `Errors` or, for lists, from `Lists`.
     measure: Callable[[Any], float]
     # A refiner's loss: from the noise's variance, the weight w of Σ|Δ| in F₂, or 0 for the squares of F₁.
@@ -68,9 +70,10 @@ class Metric:
 
 
 METRICS = {
-    "rmse": Metric(lambda errors: math.sqrt(errors.squared / errors.entries)),
+    "rmse": Metric("RMSE", lambda errors: math.sqrt(errors.squared / errors.entries)),
     # Weighed by the noise's deviation, F₂ curves about as F₁ does, so one penalty suits both.
     "mae": Metric(
+        "MAE",
         lambda errors: errors.absolute / errors.entries,
         absolute_weight=math.sqrt,
         noise_freedom=4,
@@ -78,6 +81,7 @@ METRICS = {
     ),
     # On the logarithm, it is the absolute error.
     "relative": Metric(
+        "relative error",
         lambda errors: errors.logs / errors.positive if errors.positive else math.inf,
         absolute_weight=math.sqrt,
         noise_freedom=2,
@@ -86,8 +90,10 @@ METRICS = {
     ),
 }
 LIST_METRICS = {
-    "ndcg": Metric(lambda lists: lists.ndcg(lists.hits.shape[1]).mean(), higher_is_better=True),
-    "recall": Metric(lambda lists: (lists.hits.sum(axis=1) / lists.wanted).mean(), higher_is_better=True),
+    "ndcg": Metric("NDCG", lambda lists: lists.ndcg(lists.hits.shape[1]).mean(), higher_is_better=True),
+    "recall": Metric(
+        "recall", lambda lists: (lists.hits.sum(axis=1) / lists.wanted).mean(), higher_is_better=True
+    ),
 }
 # What trainers lower, and what a refiner lowers unless it is told otherwise.
 TRAINING_METRIC = "rmse"
@@ -97,6 +103,15 @@ def find_metric(name: str) -> Metric:
     if name not in METRICS:
         raise EngineError("unknown_metric", f"There is no metric {name!r}; use {', '.join(METRICS)}.")
     return METRICS[name]
+
+
+def check_values(metric: str, lowest: float, where: str) -> None:
+    if find_metric(metric).positive_only and lowest <= 0:
+        raise EngineError(
+            "needs_positive_values",
+            f"The metric {metric} needs positive values, but {where} has {lowest:g}. Use mae or, if that "
+            f"value means unknown, upload again with `missing={lowest:g}`.",
+        )
 
 
 @dataclass(frozen=True)

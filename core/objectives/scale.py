@@ -62,8 +62,13 @@ class Scale:
         return (self.transform.unit if self.transform else self.spread)[columns if self.per_column else 0]
 
     def least(self, columns: np.ndarray | int) -> np.ndarray:
-        """As `Errors.between` takes it."""
-        return self.transform.least[columns if self.per_column else 0] if self.transform else np.zeros(())
+        """As `Errors.between` takes it: the relative error needs a transform, and a positive range."""
+        return self.at(columns)[2] if self.transform and self.low.min() > 0 else np.zeros(())
+
+    def as_transformed(self) -> "Scale":
+        """The same scale, as one with a transform. Power 1 changes no value."""
+        ones = np.ones_like(self.mean)
+        return self if self.transform else replace(self, transform=Transform(ones, ones, self.spread))
 
     def limits(self, trained_range: np.ndarray) -> np.ndarray:
         """A range standardised, and σ, as the scoring kernel wants them."""
@@ -76,13 +81,12 @@ class Scale:
         return Scale(*np.array(parts)[:, None])
 
     def for_column(self, values: np.ndarray) -> "Scale":
-        """The scale of a new column. It takes the power that all the others have, if they agree."""
+        """The scale of a new column, which takes the power of an unknown one."""
         plain, transform = Scale.of(values), self.transform
-        if transform is None or np.ptp(transform.power[:-1]) or transform.power[0] == 1:
+        if transform is None or transform.power[-1] == 1:
             return plain
-        power = transform.power[:1]
-        shift = np.nan_to_num(fit_shifts(values, np.zeros(len(values), np.intp), 1), nan=1.0)
-        own = replace(transform, power=power, shift=shift, unit=plain.spread, least=np.zeros(1))
+        power, shift = transform.power[-1:], fit_shifts(values, np.zeros(len(values), np.intp), 1)
+        own = replace(transform, power=power, shift=shift, unit=plain.spread)
         return replace(
             Scale.of(compress(values, power, shift)), low=plain.low, high=plain.high, transform=own
         )

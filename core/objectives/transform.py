@@ -12,7 +12,7 @@ import numpy as np
 
 # Values are float32, so no answer is larger than this.
 LARGEST = 3e38
-# What `auto` chooses from for a column, mildest first.
+# What `by_skew` chooses from for a column, mildest first.
 POWERS = (1.0, 0.5, 0.25, 0.0)
 # A stronger power must take this much off a column's skewness, beyond what chance would.
 SKEW_GAIN = 0.25
@@ -31,20 +31,18 @@ def expand(images: np.ndarray, power: np.ndarray, shift: np.ndarray) -> np.ndarr
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """Arrays are float64. The first four have the shape of the scale's μ."""
+    """Arrays are float64. The first three have the shape of the scale's μ."""
 
     power: np.ndarray
     shift: np.ndarray
     # The spread of the training values in their own units.
     unit: np.ndarray
-    # The least positive training value; 0 throughout where the relative error is not defined.
-    least: np.ndarray
     # The correction: what is added to a score before it becomes an estimate. See `correction.py`.
     knots: np.ndarray = field(default_factory=lambda: np.zeros(1))
     offsets: np.ndarray = field(default_factory=lambda: np.zeros(1))
 
     def take(self, k: np.ndarray) -> "Transform":
-        return replace(self, power=self.power[k], shift=self.shift[k], unit=self.unit[k], least=self.least[k])
+        return replace(self, power=self.power[k], shift=self.shift[k], unit=self.unit[k])
 
     def corrects(self, k: np.ndarray | int) -> np.ndarray:
         """Columns that are learned as they are need no share in the correction that the others need."""
@@ -55,7 +53,7 @@ class Transform:
 
 
 def fit_shifts(values: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:
-    """For each group, from the sizes of its values that are not zero; NaN if it has none.
+    """For each group, from the sizes of its values that are not zero; 1 if it has none.
 
     Values of one sign get a shift too small to matter. Zeros get the first percentile, which makes the
     logarithm of counts ln(1 + r). The more that signs are mixed, the nearer the shift is to the median.
@@ -64,9 +62,10 @@ def fit_shifts(values: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:
         np.bincount(groups, own, size) for own in (values == 0, values < 0, values != 0)
     )
     mixed = np.minimum(negative, counts - negative)
-    sizes = np.append(np.abs(values)[np.lexsort((np.abs(values), groups))], np.nan).astype(np.float64)
+    sizes = np.abs(values, dtype=np.float64)[np.lexsort((np.abs(values), groups))]
     places = np.cumsum(zeros + counts) - counts + np.maximum(mixed, counts // 100)
-    return sizes[np.where(counts > 0, places, -1).astype(np.int64)] / np.where(zeros + mixed > 0, 1, 16)
+    shifts = sizes.take(places.astype(np.int64), mode="clip") / np.where(zeros + mixed > 0, 1, 16)
+    return np.where(counts > 0, shifts, 1)
 
 
 def fit_powers(values: np.ndarray, groups: np.ndarray, shifts: np.ndarray) -> np.ndarray:

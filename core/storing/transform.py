@@ -18,16 +18,14 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, model: Model) -> Model:
     def array(name: str, size: int | None) -> np.ndarray:
         return checked_array(arrays, f"{prefix}/scale/transform/{name}", np.float64, (size,))
 
-    power, shift, unit, least = (
-        array(name, len(model.scale.mean)) for name in ("power", "shift", "unit", "least")
-    )
+    power, shift, unit = (array(name, len(model.scale.mean)) for name in ("power", "shift", "unit"))
     knots = array("knots", None)
     offsets = array("offsets", len(knots))
-    if power.min() < 0 or power.max() > 1 or min(shift.min(), unit.min()) < 1e-100 or least.min() < 0:
+    if power.min() < 0 or power.max() > 1 or min(shift.min(), unit.min()) < 1e-100:
         raise damaged("a power, a shift or a spread of its transform is out of range")
     if not len(knots) or (np.diff([knots, knots + offsets]) < 0).any():
         raise damaged("the correction of its transform does not rise")
-    transform = Transform(power, shift, unit, least, knots, offsets)
+    transform = Transform(power, shift, unit, knots, offsets)
     return replace(model, scale=replace(model.scale, transform=transform))
 
 
@@ -38,6 +36,6 @@ def check_choice(choice: object, model: Model) -> None:
         agrees = own is None or bool((own.power == 1).all() and (own.shift == 1).all())
     else:
         is_power = isinstance(choice, int | float) and 0 < choice <= 1
-        agrees = own is not None and (is_power or choice in ("log", "auto"))
+        agrees = own is not None and (is_power or choice in ("log", "by_skew"))
     if not agrees:
         raise damaged("its recipe's transform does not match its arrays")

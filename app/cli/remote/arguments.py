@@ -145,7 +145,10 @@ def _train(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--regularization", type=number_or_word, help="λ, or auto")
     parser.add_argument("--max-epochs", type=int, help="stop after this many epochs")
     parser.add_argument("--scale", help="global, or column when columns have different units")
+    summary = "for heavy tails: log, a power such as 0.5, by_skew or auto"
+    parser.add_argument("--transform", type=number_or_word, help=summary)
     parser.add_argument("--refine", metavar="ALGORITHM", help="refine in the same job, e.g. with a2bas")
+    parser.add_argument("--metric", help="the error to lower: rmse, mae or relative; implies --refine")
     summary = "add a ranker, for recommend: auto (if none is named), ials, ease or popular"
     parser.add_argument("--ranking", nargs="?", const="auto", metavar="ALGORITHM", help=summary)
     summary = "the least value that the ranker counts as a hit, or auto; implies --ranking"
@@ -156,7 +159,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
 
 def _refine(parser: argparse.ArgumentParser) -> None:
     _version(parser)
-    parser.add_argument("--metric", help="rmse or mae")
+    parser.add_argument("--metric", help="rmse, mae or relative")
     parser.add_argument("--max-rounds", type=int, help="stop after this many rounds")
     _stage(parser, "a2bas, bas, bas_adam, beetle_swarm, hpl, als or bayes")
 
@@ -210,6 +213,8 @@ def _complete(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, help=summary)
     parser.add_argument("--name", help="keep the matrix and the model in the service under this name")
     parser.add_argument("--scale", help="global or column (default: column if the columns' ranges differ)")
+    summary = "none, log, a power or auto (default: auto if the values have a heavy tail)"
+    parser.add_argument("--transform", type=number_or_word, help=summary)
     parser.add_argument("--factors", type=int, help="latent factors for each row and column")
     parser.add_argument("--refine", default="bayes", metavar="ALGORITHM", help="default: %(default)s")
     _reading(parser)

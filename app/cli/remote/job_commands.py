@@ -15,9 +15,9 @@ from core.algorithms import RANKERS
 
 
 def train(args: Namespace) -> None:
-    names = ("model", "revision", "factors", "regularization", "max_epochs", "scale")
+    names = ("model", "revision", "factors", "regularization", "max_epochs", "scale", "transform")
     body = _stage(args) | given(**{name: getattr(args, name) for name in names})
-    body |= given(split=_split(args), refine={"algorithm": args.refine} if args.refine else None)
+    body |= given(split=_split(args), refine=given(algorithm=args.refine, metric=args.metric) or None)
     body |= given(ranking=given(algorithm=args.ranking, liked=args.liked) or None)
     _start(args, route("matrices", args.matrix, "train"), body)
 

@@ -31,8 +31,8 @@ def reading_options(args: Namespace) -> Json:
     return given(**{name: getattr(args, name) for name in READING_OPTIONS})
 
 
-def suggests_column_scale(matrix: Json) -> bool:
-    return any(warning["code"] == "column_ranges_differ" for warning in matrix["warnings"])
+def _has_warning(matrix: Json, code: str) -> bool:
+    return any(warning["code"] == code for warning in matrix["warnings"])
 
 
 def upload(args: Namespace) -> None:
@@ -63,10 +63,16 @@ def complete(args: Namespace) -> None:
                 "Name its --value-field, or use `a2bas upload`, `train` and `recommend`."
             )
             raise Failure(detail, "needs_values")
-        scale = args.scale or ("column" if suggests_column_scale(matrix) else None)
+        scale = args.scale or ("column" if _has_warning(matrix, "column_ranges_differ") else None)
         if scale and not args.scale:
             note("Giving each column its own scale.")
-        recipe = given(scale=scale, factors=args.factors, refine={"algorithm": args.refine})
+        transform = args.transform
+        if transform is None and _has_warning(matrix, "heavy_tail"):
+            note("Letting validation choose a transform.")
+            transform = "auto"
+        recipe = given(
+            scale=scale, transform=transform, factors=args.factors, refine={"algorithm": args.refine}
+        )
         result = follow(client, client.post(route("matrices", name, "train"), recipe))["result"]
         form = "xlsx" if output.suffix.lower() == ".xlsx" else "csv"
         client.download(route("models", name, "completed"), table, format=form, version=result["version"])

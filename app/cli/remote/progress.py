@@ -133,4 +133,5 @@ def _describe(job: Json) -> tuple[str, float | None, str]:
     # While a ranker trains, these are still the errors of the stage before.
     if progress["stage"] != "ranking" and (errors := progress.get("validation")):
         remark += f"  validation RMSE {number(errors.get('rmse'))}  MAE {number(errors.get('mae'))}"
+        remark += f"  relative {number(errors['relative'])}" if "relative" in errors else ""
     return progress["stage"], progress["fraction"], remark

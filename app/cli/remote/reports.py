@@ -1,9 +1,12 @@
 """Matrices, jobs, versions and comparisons, written out for people."""
 
+from collections.abc import Iterable
+
 from app.cli.remote.client import Json
 from app.cli.remote.display import ABSENT, number, plural, say, say_table
 
 LIST_FIGURES = ("ndcg", "recall", "coverage")
+ERRORS = {"rmse": "RMSE", "mae": "MAE", "relative": "relative"}
 
 
 def measured(result: Json) -> tuple[str, Json, Json]:
@@ -15,11 +18,12 @@ def measured(result: Json) -> tuple[str, Json, Json]:
     return ABSENT, {}, {}
 
 
-def gain(errors: Json, baseline: Json) -> str:
-    if not errors or not baseline.get("rmse"):
+def gain(errors: Json, baseline: Json, metric: str = "rmse") -> str:
+    if metric not in errors or not baseline.get(metric):
         return ABSENT
-    share = 1 - errors["rmse"] / baseline["rmse"]
-    return f"{abs(share):.2%} {'better' if share >= 0 else 'worse'}"
+    share = 1 - errors[metric] / baseline[metric]
+    named = "" if metric == "rmse" else f" ({ERRORS[metric]})"
+    return f"{abs(share):.2%} {'better' if share >= 0 else 'worse'}{named}"
 
 
 def ranked(result: Json) -> tuple[str, Json, Json]:
@@ -68,13 +72,18 @@ def say_job(job: Json) -> None:
 def say_versions(versions: list[Json]) -> None:
     has_rankers = any(version.get("ranking") for version in versions)
     has_errors = not has_rankers or any(version["metrics"] for version in versions)
+    has_transforms = any(version["recipe"].get("transform", "none") != "none" for version in versions)
+    shown = _shown(measured(version)[1] for version in versions)
 
     def row(version: Json) -> list[object]:
         part, errors, baseline = measured(version)
         list_part, own, popular = ranked(version)
         cells = [version["version"], version["algorithm"], version["parent"], part if errors else list_part]
+        if has_transforms:
+            cells.append(str(version["recipe"]["transform"]))
         if has_errors:
-            cells += [*_errors(errors), gain(errors, baseline)]
+            metric = (version["recipe"]["refine"] or {}).get("metric", "rmse")
+            cells += [*_errors(errors, shown), gain(errors, baseline, metric)]
         if has_rankers:
             ranking = version["ranking"]
             ranker = ranking and f"{ranking['algorithm']}@{ranking['k']}"
@@ -82,13 +91,20 @@ def say_versions(versions: list[Json]) -> None:
         return [*cells, ("live, pinned" if version["pinned"] else "live") if version["live"] else None]
 
     header = ["version", "algorithm", "parent", "scored on"]
-    header += ["RMSE", "MAE", "against baseline"] if has_errors else []
+    header += ["transform"] if has_transforms else []
+    header += [*shown.values(), "against baseline"] if has_errors else []
     header += ["ranker", "NDCG", "popular NDCG"] if has_rankers else []
     say_table([*header, "state"], map(row, versions))
 
 
-def _errors(errors: Json) -> tuple[str, str]:
-    return number(errors.get("rmse")), number(errors.get("mae"))
+def _shown(found: Iterable[Json | None]) -> dict[str, str]:
+    """The metrics to show, and their titles. Only some versions have a relative error."""
+    has_relative = any(errors and errors.get("relative") is not None for errors in found)
+    return {name: title for name, title in ERRORS.items() if has_relative or name != "relative"}
+
+
+def _errors(errors: Json, shown: Iterable[str]) -> list[str]:
+    return [number(errors.get(name)) for name in shown]
 
 
 def _say_lists(ranking: Json, parts: tuple[str, ...]) -> None:
@@ -108,8 +124,9 @@ def _say_lists(ranking: Json, parts: tuple[str, ...]) -> None:
 def _say_evaluation(result: Json) -> None:
     if result["metrics"]:
         parts = ((part, errors) for part, errors in result["metrics"].items() if errors)
-        rows = ((part, *_errors(errors), errors.get("entries", 0)) for part, errors in parts)
-        say_table(("pairs", "RMSE", "MAE", "entries"), rows)
+        shown = _shown(result["metrics"].values())
+        rows = ((part, *_errors(errors, shown), errors.get("entries", 0)) for part, errors in parts)
+        say_table(("pairs", *shown.values(), "entries"), rows)
     if result.get("ranking"):
         _say_lists(result["ranking"], ("all",))
 
@@ -121,13 +138,18 @@ def _say_outcome(result: Json) -> None:
         say(f"{version}, made in {result['seconds']:.1f} s, {state}.")
     else:
         say(f"No round improved on {version}, so no version was made.")
+    if result.get("transform") not in (None, "none"):
+        say(f"Transform: {result['transform']}. Errors are in the values' own units.")
+    shown = _shown(result["metrics"].values())
     rows = [
-        (part, *_errors(errors), *_errors(result["baseline"][part]), errors["entries"])
+        (part, *_errors(errors, shown), *_errors(result["baseline"][part], shown), errors["entries"])
         for part, errors in result["metrics"].items()
         if errors
     ]
     if rows:
-        say_table(("part", "RMSE", "MAE", "baseline RMSE", "baseline MAE", "entries"), rows)
+        say_table(
+            ("part", *shown.values(), *(f"baseline {title}" for title in shown.values()), "entries"), rows
+        )
     if result.get("ranking"):
         _say_lists(result["ranking"], ("validation", "test"))
 
@@ -135,6 +157,7 @@ def _say_outcome(result: Json) -> None:
 def _say_comparison(report: Json) -> None:
     recipes, baseline = report["recipes"], report["baseline"]
     has_rankers = any(recipe.get("ranking") for recipe in recipes)
+    shown = _shown(recipes) if baseline else {}
 
     def spread(figure: Json | None) -> str:
         if figure is None:
@@ -145,7 +168,7 @@ def _say_comparison(report: Json) -> None:
         return None if figure["mean"] is None else f"{figure['mean']:.{digits}f}"
 
     def figures(recipe: Json) -> list[str]:
-        cells = [recipe["rmse"], recipe["mae"]] if baseline else []
+        cells = [recipe.get(name) for name in shown]
         if has_rankers:
             own = recipe.get("ranking") or {}
             cells += [own.get("ndcg"), own.get("popular", {}).get("ndcg"), own.get("recall")]
@@ -164,7 +187,7 @@ def _say_comparison(report: Json) -> None:
     ]
     if baseline:
         rows.append(("baseline", *figures(baseline), *[None] * 4))
-    header = ["recipe", "RMSE", "MAE"] if baseline else ["recipe"]
+    header = ["recipe", *shown.values()]
     header += ["NDCG", "popular NDCG", "recall"] if has_rankers else []
     say_table([*header, "iterations", "seconds", "wins/losses", "rank"], rows)
     test = "" if report["friedman_p"] is None else f"; Friedman's test gives p = {report['friedman_p']:.2g}"

@@ -27,3 +27,9 @@ function read({ paths, components }) {
   const rankers = choices(members(body("train"))[0].ranking);
   return { trainers: choices(body("train")), refiners: choices(body("refine")), rankers };
 }
+
+export const METRICS = [
+  ["rmse", "RMSE"],
+  ["mae", "MAE"],
+  ["relative", "Relative error"],
+];

@@ -2,7 +2,7 @@
 
 import { chart, extent, frame, scale, ticks } from "./chart.js";
 import { svg } from "./dom.js";
-import { algorithmName, error, number } from "./format.js";
+import { algorithmName, error, metricName, number } from "./format.js";
 
 // The stage in which trial runs choose λ.
 export const SEARCH = "regularization";
@@ -91,8 +91,12 @@ export function learningCurve(state) {
         { x: border + 7, y: (area.top + area.bottom) / 2 },
         area.right - border > 150 ? "Refinement began" : "Refining",
       );
+    const figures = ({ validation }) =>
+      ["rmse", "mae", "relative"]
+        .filter((name) => name in validation)
+        .map((name) => `${metricName(name)} ${error(validation[name])}`);
     const text = (step) =>
-      `${stepName(step)}: RMSE ${error(step.validation.rmse)}, MAE ${error(step.validation.mae)}${step.details?.accepted === false ? ", not kept" : ""}`;
+      `${stepName(step)}: ${figures(step).join(", ")}${step.details?.accepted === false ? ", not kept" : ""}`;
     const stops = steps.map((step, i) => ({ x: places[i], text: text(step) }));
     return { shapes: [band, area.grid, labels, level, plot, began], area, stops, caption: stops.at(-1).text };
   });

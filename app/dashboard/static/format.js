@@ -23,6 +23,7 @@ export const compact = (value) => local(value, { notation: "compact", maximumSig
 export const percent = (share, digits = 2) =>
   local(share, { style: "percent", maximumSignificantDigits: digits });
 export const words = (name) => name[0].toUpperCase() + name.slice(1).replaceAll("_", " ");
+export const metricName = (name) => (name === "relative" ? "Relative error" : name.toUpperCase());
 export const algorithmName = (name) => NAMES[name] ?? words(name);
 
 export function number(value, digits = 4) {

@@ -2,14 +2,23 @@
 // And its ranker's figures beside those of a list of the most popular columns.
 
 import { html } from "./dom.js";
-import { count, error, percent } from "./format.js";
+import { count, error, metricName, percent } from "./format.js";
 
-/** Test errors where there are any, otherwise validation errors, otherwise null. */
-export function measured({ metrics, baseline }) {
+/** Test errors where there are any, otherwise validation errors, otherwise null.
+    The gain is by the metric that the version was made to lower. */
+export function measured({ metrics, baseline, recipe, metric: given }) {
+  const metric = given ?? recipe?.refine?.metric ?? "rmse";
   const part = ["test", "validation"].find((name) => metrics?.[name]?.rmse != null);
   if (!part) return null;
   const [ours, theirs] = [metrics[part], baseline?.[part] ?? {}];
-  return { part, ours, theirs, gain: theirs.rmse ? 1 - ours.rmse / theirs.rmse : null };
+  return { part, ours, theirs, metric, gain: theirs[metric] ? 1 - ours[metric] / theirs[metric] : null };
+}
+
+/** Of a version or a job's result; null if there is none. */
+export function transformName({ recipe, transform: given }) {
+  const transform = given ?? recipe?.transform ?? "none";
+  const names = { none: null, log: "Logarithm", by_skew: "Powers by skew" };
+  return transform in names ? names[transform] : `Power ${transform}`;
 }
 
 /** As `measured`, for the ranker's lists and the popular one. */
@@ -18,12 +27,13 @@ export function ranked({ ranking }) {
   return part ? { part, k: ranking.k, ours: ranking[part], theirs: ranking.popular[part] } : null;
 }
 
-export function gainText(gain) {
+export function gainText({ gain, metric } = {}) {
   if (gain == null) return "–";
   if (Math.abs(gain) < 5e-5) return "level";
   return html(
     gain > 0 ? "span.good" : "span.worse",
     `${percent(Math.abs(gain), 3)} ${gain > 0 ? "better" : "worse"}`,
+    metric !== "rmse" && ` (${metricName(metric)})`,
   );
 }
 
@@ -45,11 +55,17 @@ export function listItems(version) {
 function errorItems(version) {
   const scores = measured(version);
   if (!scores) return [["Errors", "–", "no entries were held out"]];
-  const { part, ours, theirs, gain } = scores;
+  const { part, ours, theirs } = scores;
   const title = part === "test" ? "Test" : "Validation";
   return [
     [`${title} RMSE`, error(ours.rmse), `baseline ${error(theirs.rmse)}`],
     [`${title} MAE`, error(ours.mae), `baseline ${error(theirs.mae)}`],
-    ["Against the baseline", gainText(gain), `on ${count(ours.entries)} held out`],
-  ];
+    ours.relative != null && [
+      `${title} relative error`,
+      error(ours.relative),
+      `baseline ${error(theirs.relative)}`,
+    ],
+    ["Against the baseline", gainText(scores), `on ${count(ours.entries)} held out`],
+    transformName(version) && ["Transform", transformName(version), "errors are in the values' units"],
+  ].filter(Boolean);
 }

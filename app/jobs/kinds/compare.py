@@ -106,6 +106,7 @@ class RecipeReport(BaseModel):
     name: str
     rmse: Spread | None = Field(None, description="Null for interactions, as is `mae`.")
     mae: Spread | None = None
+    relative: Spread | None = Field(None, description="For positive values, if a recipe has a transform.")
     ranking: dict[str, Any] | None = Field(
         None, description="With a ranker: `ndcg`, `recall` and `coverage`, and the same under `popular`."
     )
@@ -115,7 +116,7 @@ class RecipeReport(BaseModel):
     losses: int
     friedman_rank: float = Field(description="The mean rank. 1 is the best.")
     runs: list[dict[str, Any]] = Field(
-        description="`seed`, `rmse`, `mae`, `iterations` and `seconds` of each."
+        description="`seed`, each metric, `iterations` and `seconds`; with auto, the `transform` chosen."
     )
 
 
@@ -128,7 +129,7 @@ class ComparisonResult(BaseModel):
     seeds: list[int]
     part: Literal["test", "validation"] = Field(description="The entries that the errors were measured on.")
     recipes: list[RecipeReport]
-    baseline: dict[str, Spread] = Field(description="`rmse` and `mae` of the mean plus biases.")
+    baseline: dict[str, Spread] = Field(description="Each metric of the mean plus biases.")
     friedman_p: float | None
 
 

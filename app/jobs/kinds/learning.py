@@ -17,6 +17,7 @@ from app.settings import Settings
 from core.algorithms import REFINERS, TRAINERS
 from core.errors import EngineError, NeedsValues
 from core.learning.memory import estimate_bytes
+from core.objectives.metrics import check_values
 from core.version import Version
 
 
@@ -63,6 +64,8 @@ class VersionResult(BaseModel):
     seconds: float
     promoted: bool
     promotion_reason: str
+    transform: float | str | None = Field(None, description="What was learned on: with auto, the choice.")
+    metric: str | None = Field(None, description="The error that the version was made to lower.")
     refitted: bool
     trained_entries: int
     metrics: dict[str, Errors] = Field(description="For `validation` and `test`, where they have entries.")
@@ -90,10 +93,18 @@ def check_recipe(settings: Settings, recipe: Mapping[str, Any]) -> None:
 def fitted_to(entries: Revision, recipe: Mapping[str, Any]) -> dict[str, Any]:
     """Interactions always get a ranker, and have nothing to refine."""
     if entries.kind != "interactions":
+        check_metric(entries, recipe["refine"])
         return dict(recipe)
     if recipe["refine"]:
         raise NeedsValues("Refining")
+    if recipe["transform"] not in ("none", "auto"):
+        raise NeedsValues("A transform")
     return {**recipe, "ranking": recipe["ranking"] or TypeAdapter(Ranking).validate_python({}).model_dump()}
+
+
+def check_metric(entries: Revision, refinement: Mapping[str, Any] | None) -> None:
+    if refinement:
+        check_values(refinement["metric"], entries.summary["values"]["min"], "the matrix")
 
 
 def check_options(stage: Mapping[str, Any]) -> None:

@@ -9,6 +9,7 @@ from app.jobs.kinds.learning import (
     PUBLISHING_FIELDS,
     VERSION_FIELD,
     VersionResult,
+    check_metric,
     check_options,
     load_parent,
     training_bytes,
@@ -32,6 +33,7 @@ class Refine(Kind):
         sources = from_parent(connection, name, self.request, "refine")
         if sources.inputs["entries"].kind == "interactions":
             raise NeedsValues("Refining")
+        check_metric(sources.inputs["entries"], self.request)
         return sources
 
     def inputs_for(self, connection: Connection, live: Row[Any], queued: Inputs) -> Inputs:

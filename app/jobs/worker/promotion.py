@@ -11,6 +11,7 @@ from app.matrices.revisions.stored import StoredMatrix
 from app.models.store import load_version
 from app.storage.chunks import BundleGone
 from core.evaluation import Challenge, challenge, challenge_lists
+from core.objectives.metrics import METRICS
 from core.version import Version
 
 # The live version stays only if it is better by more than this, since newer data is worth something too.
@@ -94,7 +95,9 @@ def _contest(attempt: Attempt, new: NewVersions, version: Version, rival: Versio
 
 def _weigh(errors: Challenge, version: Version, live: int) -> Verdict:
     def scores(found: Challenge) -> str:
-        figures = f"{version.metric.upper()} is {found.new:.5g} against {found.live:.5g} for version {live}"
+        figures = (
+            f"{METRICS[version.metric].label} is {found.new:.5g} against {found.live:.5g} for version {live}"
+        )
         return f"{figures}, on {found.entries} validation entries that neither trained on."
 
     if errors.new is None:
@@ -106,14 +109,19 @@ def _weigh(errors: Challenge, version: Version, live: int) -> Verdict:
         return Verdict(
             False, f"{wild}, and without them the live version is better: {scores(errors.ordinary)}"
         )
-    return Verdict(True, scores(errors))
+    reason = scores(errors)
+    return Verdict(True, reason[0].upper() + reason[1:])
 
 
 def _beside(version: Version, parent: Version, number: int | None) -> str:
     own, theirs, metric = version.metrics["validation"], parent.metrics["validation"], version.metric
-    figures = f"{metric.upper()} is {own[metric]:.5g} against {theirs[metric]:.5g} for version {number}"
+    figures = f"{METRICS[metric].label} is {own[metric]:.5g}"
+    # A version with no transform stores no relative error.
+    figures += f" against {theirs[metric]:.5g} for version {number}" if metric in theirs else ""
     scaled = (
-        " They were compared in units of each column's spread." if version.served.scale.per_column else ""
+        " They were compared in units of each column's spread."
+        if version.served.scale.per_column and metric != "relative"
+        else ""
     )
     return f"{figures}, on {own['entries']} validation entries.{scaled}"
 

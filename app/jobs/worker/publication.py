@@ -12,6 +12,7 @@ from app.jobs.queue.inputs import PARTS
 from app.jobs.worker.promotion import Verdict, judge
 from app.models import catalog
 from app.models.store import StagedVersion, add_version, staged_version
+from core.version import Version
 
 
 def publish_report(attempt: Attempt, report: dict[str, Any]) -> None:
@@ -70,6 +71,8 @@ def _commit(
         "seconds": attempt.seconds,
         "promoted": verdict.promote,
         "promotion_reason": verdict.reason,
+        "transform": last.training.transform,
+        "metric": last.metric,
         "refitted": last.refitted,
         "trained_entries": last.trained_entries,
         "metrics": last.metrics,
@@ -80,8 +83,18 @@ def _commit(
         connection,
         attempt.claim,
         plain(result),
-        outlier_warnings(attempt.inputs) + outcome.warnings + verdict.warnings,
+        outlier_warnings(attempt.inputs) + _heavy_tail(attempt, last) + outcome.warnings + verdict.warnings,
     )
+
+
+def _heavy_tail(attempt: Attempt, made: Version) -> list[dict[str, Any]]:
+    """The matrix's own warning, for a training that did not heed it."""
+    if attempt.claim.request.get("transform") != "none" or made.training.transform != "none":
+        return []
+    found = attempt.inputs["entries"].value_warnings
+    return [
+        {"code": each["code"], "detail": each["detail"]} for each in found if each["code"] == "heavy_tail"
+    ]
 
 
 def _origin(attempt: Attempt) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from app.matrices.readers.result import ReadWarning, warning
+from app.matrices.revisions.heavy_tail import heavy_tail_warnings
 from app.matrices.revisions.layers import Layers
 from app.matrices.revisions.outliers import Appended, outlier_warnings
 from app.matrices.revisions.summary import Summary, batches
@@ -28,10 +29,12 @@ def value_warnings(
         )
         return [warning("all_values_equal", detail, found.entries)]
     is_grid = origin["read_as"].get("layout") == "grid"
+    ranges = list(_column_ranges(layers)) if is_grid else []
     return [
         *_missing_markers(found.ends),
-        *(_column_ranges(layers) if is_grid else ()),
+        *ranges,
         *outlier_warnings(layers, found, is_grid, appended),
+        *heavy_tail_warnings(layers, found, bool(ranges)),
     ]
 
 

@@ -111,10 +111,14 @@ def _check_attributes(manifest: dict[str, Any], model: Model) -> None:
 
 
 def _without_auto(recipe: Any) -> Any:
-    """A field's bounds are for numbers, and would refuse the word that is its default."""
+    """A field's bounds are for numbers, and would refuse a word. `unpack` has checked the transform."""
     if not isinstance(recipe, dict):
         return recipe
-    return {name: _without_auto(value) for name, value in recipe.items() if value != "auto"}
+    return {
+        name: _without_auto(value)
+        for name, value in recipe.items()
+        if value != "auto" and name != "transform"
+    }
 
 
 def _known_arrays(matrix: StoredMatrix, model: Model) -> dict[str, np.ndarray]:

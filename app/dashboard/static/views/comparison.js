@@ -2,7 +2,7 @@
 
 import { chart, extent, scale, ticks } from "../chart.js";
 import { html, svg } from "../dom.js";
-import { algorithmName, duration, error, number, plural } from "../format.js";
+import { algorithmName, duration, error, metricName, number, plural } from "../format.js";
 import { badge, card, table } from "../widgets.js";
 
 const ROW_HEIGHT = 44;
@@ -18,6 +18,7 @@ const spread = ({ mean, std } = {}) => [
 export function comparison({ recipes, seeds, part, baseline, friedman_p: p }) {
   const best = Math.min(...recipes.map((recipe) => recipe.friedman_rank));
   const [hasErrors, hasRankers] = [Boolean(baseline.rmse), recipes.some((recipe) => recipe.ranking)];
+  const hasRelative = recipes.every((recipe) => recipe.relative);
   const columns = [
     [
       "Recipe",
@@ -30,6 +31,7 @@ export function comparison({ recipes, seeds, part, baseline, friedman_p: p }) {
     ],
     hasErrors && ["RMSE", (recipe) => spread(recipe.rmse), ".end"],
     hasErrors && ["MAE", (recipe) => spread(recipe.mae), ".end"],
+    hasRelative && ["Relative", (recipe) => spread(recipe.relative), ".end"],
     hasRankers && ["NDCG", (recipe) => spread(recipe.ranking?.ndcg), ".end"],
     hasRankers && ["Popular NDCG", (recipe) => spread(recipe.ranking?.popular.ndcg), ".end.soft"],
     ["Iterations", (recipe) => number(recipe.iterations.mean, 3), ".end.wide-only"],
@@ -46,9 +48,11 @@ export function comparison({ recipes, seeds, part, baseline, friedman_p: p }) {
     hasErrors && `The baseline has RMSE ${error(baseline.rmse.mean)} and MAE ${error(baseline.mae.mean)}.`,
     verdict,
   );
-  const metrics = [hasErrors && ["rmse", "mae"], hasRankers && "ndcg"].flat().filter(Boolean);
+  const metrics = [hasErrors && ["rmse", "mae"], hasRelative && "relative", hasRankers && "ndcg"]
+    .flat()
+    .filter(Boolean);
   const plots = metrics.map((metric) =>
-    card({ title: `${metric.toUpperCase()} of each run` }, runs(recipes, metric)),
+    card({ title: `${metricName(metric)} of each run` }, runs(recipes, metric)),
   );
   return [
     card({ title: "Comparison", remark }, table("Comparison", columns, recipes), footer),
@@ -62,7 +66,7 @@ function runs(recipes, metric) {
   const values = recipes.flatMap(scored).map((run) => run[metric]);
   if (!values.length) return html("p.soft", "No run gave a figure.");
   return chart(
-    `${metric.toUpperCase()} of each recipe and seed`,
+    `${metricName(metric)} of each recipe and seed`,
     ROW_HEIGHT * recipes.length + 24,
     (width, height) => {
       const [low, high] = extent(values, 0.12);

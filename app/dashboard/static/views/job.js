@@ -4,7 +4,7 @@ import { algorithms } from "../algorithms.js";
 import * as api from "../api.js";
 import { hasRate, learningCurve, SEARCH, swarmRates } from "../curves.js";
 import { fill, html } from "../dom.js";
-import { algorithmName, count, duration, error, percent, plural, when, words } from "../format.js";
+import { algorithmName, count, duration, error, metricName, percent, plural, when, words } from "../format.js";
 import { listItems, scoreItems } from "../scores.js";
 import {
   action,
@@ -27,6 +27,7 @@ const RETRY_MS = 1500;
 
 const STAGES = {
   prepare: "Preparing the entries",
+  transform: "Choosing the transform",
   [SEARCH]: "Choosing the regularization",
   ranking: "Training the ranker",
   refit: "Refitting on every entry",
@@ -39,7 +40,9 @@ export async function jobView(signal, id) {
   const path = `v1/jobs/${id}`;
   let [job, { trainers, refiners }] = await Promise.all([api.get(path, {}, signal), algorithms()]);
   const isIn = (choices, stage) => choices.some(([name]) => name === stage);
-  const curve = { steps: [], metric: (job.request.refine ?? job.request).metric ?? "rmse", zoomed: false };
+  const wanted = (job.request.refine ?? job.request).metric ?? "rmse";
+  const curve = { steps: [], metric: wanted, zoomed: false };
+  const curveName = html("span");
   const [errors, rates] = [learningCurve(curve), swarmRates(curve)];
   const zoom = toggle("Zoom to the end", (zoomed) => {
     curve.zoomed = zoomed;
@@ -48,7 +51,7 @@ export async function jobView(signal, id) {
   const errorsCard = card(
     {
       title: "Learning curve",
-      remark: `${curve.metric.toUpperCase()} on the validation entries; lower is better.`,
+      remark: [curveName, " on the validation entries; lower is better."],
       tools: zoom,
     },
     errors,
@@ -99,6 +102,9 @@ export async function jobView(signal, id) {
     share.textContent = job.progress ? percent(Math.round(100 * job.progress.fraction) / 100) : "";
     if (job.progress?.fraction) bar.value = job.progress.fraction;
     else bar.removeAttribute("value");
+    // Training with no transform measures no relative error.
+    curve.metric = curve.steps.every((step) => wanted in step.validation) ? wanted : "mae";
+    curveName.textContent = metricName(curve.metric);
     curve.baseline = job.result?.baseline?.validation;
     errorsCard.hidden = !curve.steps.length;
     ratesCard.hidden = !curve.steps.some(hasRate);
@@ -197,6 +203,7 @@ function evaluation({ metrics }) {
     ["Pairs", ([name]) => name, ".text"],
     ["RMSE", ([, errors]) => error(errors?.rmse), ".end"],
     ["MAE", ([, errors]) => error(errors?.mae), ".end"],
+    metrics.all.relative != null && ["Relative", ([, errors]) => error(errors?.relative), ".end"],
     ["Entries", ([, errors]) => count(errors?.entries ?? 0), ".end"],
   ];
   return card({ title: "Errors" }, table("Errors", columns, parts));

@@ -1,6 +1,6 @@
 // One matrix: how it was read, how it is spread, and training on it.
 
-import { algorithms } from "../algorithms.js";
+import { algorithms, METRICS } from "../algorithms.js";
 import * as api from "../api.js";
 import { html } from "../dom.js";
 import { count, number, percent, when, words } from "../format.js";
@@ -93,7 +93,7 @@ function howRead({ read_as: readAs }) {
 }
 
 function training(path, matrix, { trainers, refiners, rankers }) {
-  const ownScales = matrix.warnings.some(({ code }) => code === "column_ranges_differ");
+  const warned = (wanted) => matrix.warnings.some(({ code }) => code === wanted);
   const byDefault = { type: "number", placeholder: "Default" };
   const fields = [
     html(
@@ -121,8 +121,20 @@ function training(path, matrix, { trainers, refiners, rankers }) {
           ["global", "One for all"],
           ["column", "One per column"],
         ],
-        ownScales ? "column" : "global",
+        warned("column_ranges_differ") ? "column" : "global",
       ),
+      select(
+        "Transform",
+        "transform",
+        [
+          ["none", "None"],
+          ["auto", "Automatic"],
+          ["log", "Logarithm"],
+          ["0.5", "Square root"],
+        ],
+        warned("heavy_tail") ? "auto" : "none",
+      ),
+      select("Error to lower, in refining", "metric", METRICS),
     ),
   ];
   const remark =
@@ -142,8 +154,13 @@ function ranking(path, matrix, { rankers }) {
 
 function starter(path) {
   const stage = (algorithm) => algorithm && { algorithm };
-  return async ({ refine, ranking, ...recipe }) => {
-    const body = { ...recipe, refine: stage(refine), ranking: stage(ranking) };
+  return async ({ refine, ranking, metric, transform, ...recipe }) => {
+    const body = {
+      ...recipe,
+      transform: Number(transform) || transform,
+      refine: refine && { ...stage(refine), metric },
+      ranking: stage(ranking),
+    };
     go(`jobs/${(await api.post(`${path}/train`, body)).id}`);
   };
 }

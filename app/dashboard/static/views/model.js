@@ -1,6 +1,6 @@
 // One model: its versions against the baseline, and what can be done with the live one.
 
-import { algorithms } from "../algorithms.js";
+import { algorithms, METRICS } from "../algorithms.js";
 import * as api from "../api.js";
 import { fill, html } from "../dom.js";
 import { algorithmName, count, error, plural, when } from "../format.js";
@@ -103,9 +103,9 @@ function versionsTable(versions, live, setLive) {
   const widest = Math.max(...versions.map((version) => Math.abs(measured(version)?.gain ?? 0))) || 1;
   const against = (version) => {
     const gain = measured(version)?.gain;
-    const bar = html("span");
+    const [bar, text] = [html("span"), gainText(measured(version) ?? {})];
     bar.style.width = `${(100 * Math.abs(gain ?? 0)) / widest}%`;
-    return html("div.row", html(`span.gain.wide-only.${gain < 0 ? "worse" : "good"}`, bar), gainText(gain));
+    return html("div.row", html(`span.gain.wide-only.${gain < 0 ? "worse" : "good"}`, bar), text);
   };
   const change = ({ version, pinned }) => {
     if (version === live?.version) return setLive(pinned ? "Unpin" : "Pin", version, !pinned);
@@ -119,6 +119,11 @@ function versionsTable(versions, live, setLive) {
   const errors = [
     ["RMSE", (version) => error(measured(version)?.ours.rmse), ".end"],
     ["MAE", (version) => error(measured(version)?.ours.mae), ".end.wide-only"],
+    versions.some((version) => measured(version)?.ours.relative != null) && [
+      "Relative",
+      (version) => error(measured(version)?.ours.relative),
+      ".end.wide-only",
+    ],
     ["Baseline RMSE", (version) => error(measured(version)?.theirs.rmse), ".end.soft.wide-only"],
     ["Against it", against],
   ];
@@ -155,10 +160,7 @@ function refining(path, refiners) {
   const fields = html(
     "div.fields",
     select("Refine with", "algorithm", refiners),
-    select("To lower", "metric", [
-      ["rmse", "RMSE"],
-      ["mae", "MAE"],
-    ]),
+    select("To lower", "metric", METRICS),
   );
   const start = async (recipe) => go(`jobs/${(await api.post(`${path}/refine`, recipe)).id}`);
   return card(
