@@ -44,8 +44,8 @@ def without_times(history):
 
 @pytest.mark.parametrize(
     "given",
-    [recipe(), recipe("bayes"), recipe("hpl", algorithm="adagrad", scale="column")],
-    ids=["a2bas", "bayes", "adagrad and hpl"],
+    [recipe(), recipe("bayes"), recipe("hpl", algorithm="adagrad", scale="column", transform=0.5)],
+    ids=["a2bas", "bayes", "adagrad and hpl on a transform"],
 )
 def test_a_cluster_gives_the_factors_and_progress_of_one_machine(cluster, data, given):
     here, there = [], []

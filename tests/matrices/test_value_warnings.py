@@ -44,8 +44,8 @@ def test_an_append_is_judged_against_the_matrix(sqlite_client, name, change, val
 
 
 HONEST = {
-    "response times": lambda draw: as_entries(draw.lognormal(0, 2, 2600)),
-    "play counts": lambda draw: as_entries(draw.zipf(1.8, 2600)),
+    "ratings that crowd at the bottom": lambda draw: as_entries(np.minimum(draw.zipf(2, 2600), 10)),
+    "waiting times": lambda draw: as_entries(draw.exponential(1, 2600)),
     "a scale about zero": lambda draw: as_entries([-1, 0, 1] * 50),
     "a scale with a gap": lambda draw: as_entries([0, 7, 8, 9, 10] * 50),
     "a column in another unit": lambda draw: as_entries(
@@ -58,6 +58,22 @@ HONEST = {
 @pytest.mark.parametrize("data", HONEST)
 def test_honest_values_raise_no_warning(sqlite_client, name, data):
     assert not warned(upload(sqlite_client, name, HONEST[data](np.random.default_rng(1))))
+
+
+@pytest.mark.parametrize("law", [("lognormal", 0, 2), ("zipf", 1.8)], ids=["response times", "play counts"])
+def test_a_heavy_tail_is_warned_of_and_has_no_outliers(sqlite_client, name, law):
+    values = getattr(np.random.default_rng(1), law[0])(*law[1:], 2600)
+    warnings = warned(upload(sqlite_client, name, as_entries(values)))
+    assert list(warnings) == ["heavy_tail"] and "`transform`" in warnings["heavy_tail"]["detail"]
+
+
+def test_a_grids_columns_in_many_units_are_no_heavy_tail(sqlite_client, name):
+    values = np.random.default_rng(0).uniform(1, 5, (50, 8)) * 10.0 ** np.arange(8)
+    grid = "id,a,b,c,d,e,f,g,h\n" + "".join(
+        f"r{k},{','.join(map(str, row))}\n" for k, row in enumerate(values)
+    )
+    matrix = sqlite_client.post("/v1/matrices", params={"name": name}, content=grid).json()
+    assert list(warned(matrix)) == ["column_ranges_differ"]
 
 
 def test_a_warning_never_names_a_removed_id(sqlite_client, name, change):

@@ -54,3 +54,15 @@ def tastes(rows=240, groups=4, size=15, seed=0):
         for item in range(size)
         if random.random() < (0.5 if group == row % groups else 0.04) * (1.3 - item / size)
     ]
+
+
+def latencies(rows=120, columns=60, seed=0):
+    """Synthetic [row, column, seconds]: of rank 2 in the logarithm, whose noise has deviation NOISE."""
+    random = np.random.default_rng(seed)
+    logs = 0.5 * random.normal(size=(rows, 2)) @ random.normal(size=(2, columns))
+    logs += (
+        random.normal(0, 0.5, (rows, 1)) + random.normal(0, 1, columns) + random.normal(0, NOISE, logs.shape)
+    )
+    return [
+        [f"r{r}", f"c{c}", float(np.exp(logs[r, c]))] for r, c in np.argwhere(random.random(logs.shape) < 0.6)
+    ]
