@@ -37,7 +37,7 @@ def for_newcomers(prepared: Prepared, fitted: Fitted) -> Fitted:
     priors, stored = penalties.priors(buffers, error), []
     for side, prior in enumerate(priors):
         centring = Centring(prepared, side, size, penalties.noise / prior[CONSTANT])
-        # Finished factors lie close to their centres, so a λ₀ learned from that would pin a new id to its own.
+        # Finished factors lie close to their centres, so a λ₀ learned here would pin a new id to its own.
         centring.settle(prepared, buffers, prior, penalties.noise, 0.0, SWEEPS, adapt=False)
         counted, pattern = (np.hstack(list(y)) for y in (centring.weights, centring.pattern))
         counted[0] -= prior[CENTRE]
