@@ -14,7 +14,7 @@ from core.errors import NeedsValues
 from core.ids import Ids
 from core.objectives.calibration import LEVELS as LEVELS
 from core.objectives.calibration import Calibration, Terms, assumed_calibration
-from core.objectives.centres import Centres, count_features, kept_share
+from core.objectives.centres import Centres
 from core.objectives.relevance import Ranker
 from core.objectives.scale import Scale
 from core.objectives.scorer import Vectors, score
@@ -59,9 +59,8 @@ class Side:
         centre, constant, per_entry = self.prior.astype(np.float64)
         penalty, pulls = np.maximum(constant + per_entry * n, 1e-6), np.zeros(design.shape)
         if self.centres and n:
-            kept = kept_share(constant, per_entry * n)
-            centre = kept * (centre + count_features(np.array([n]), self.counts)[0] @ self.centres.counted)
-            pulls = penalty * kept * self.centres.pattern[others] / np.sqrt(n)
+            counted, pattern = self.centres.offsets(others, self.counts)
+            centre, pulls = centre + counted, penalty * pattern
         residuals = targets - other.biases[others] - design @ centre
         right = design.T * residuals + pulls.T
         return centre, np.linalg.solve(design.T @ design + np.diag(penalty), right).T

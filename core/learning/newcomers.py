@@ -16,7 +16,7 @@ from core.learning.refiners.centring import Centring
 from core.learning.refiners.penalties import SIDES, LearnedPenalties, as_stored, stored_lanes
 from core.objectives.centres import Centres
 
-SWEEPS = 6
+SWEEPS = 3
 # In an unknown id's bias, an id weighs this much less for each entry beyond its first.
 FADING = 0.3
 # All entries together weigh as much as this many ids with one. They decide where no id is rare.

@@ -4,23 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# Stored versions were fitted with these features and this share, so both are frozen.
 COUNT_FEATURES = 3
-# Of the penalty for each entry, the share that pulls to zero and not to the centre. Variational Bayes would
-# have all of it do so, which underfits; with none, the centres learn the other side's noise.
-TO_ZERO = 0.4
 
 
 def count_features(counts: np.ndarray, trained: np.ndarray) -> np.ndarray:
-    """A line for each count. Nothing is known of counts beyond the `trained` ones."""
-    trained = trained[trained > 0]
-    n, usual = np.clip(counts, trained.min(), trained.max()), np.exp(np.log(trained).mean())
+    """A line for each count, kept within the `trained` ones. Stored weights depend on these."""
+    n, usual = np.clip(counts, trained[trained > 0].min(), trained.max()), _usual(trained)
     return np.column_stack([np.ones(len(n)), n**-0.5 - usual**-0.5, np.log(n / usual) / 4])
 
 
-def kept_share(constant: np.ndarray, for_entries: np.ndarray) -> np.ndarray:
-    """What is left of a centre as the m of the penalty (λ₀ + λn)(x − m)²."""
-    return 1 - TO_ZERO * for_entries / (constant + for_entries)
+def _usual(counts: np.ndarray) -> float:
+    return float(np.exp(np.log(counts[counts > 0]).mean()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,3 +30,13 @@ class Centres:
     @property
     def nbytes(self) -> int:
         return self.counted.nbytes + self.pattern.nbytes
+
+    def offsets(self, others: np.ndarray, trained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What a new id's count adds, and what each of its entries does.
+
+        Someone who has only begun is not like those who stopped at as few, so a short list counts for less.
+        """
+        n = len(others)
+        trust = min(n / _usual(trained), 1.0)
+        counted = count_features(np.array([n]), trained)[0] @ self.counted
+        return trust * counted, trust * self.pattern[others] / np.sqrt(n)

@@ -22,7 +22,7 @@ from core.kernels.fitness import CONSTANT, PER_ENTRY
 from core.kernels.vector import LANES
 from core.learning.prepared import Prepared
 from core.learning.refiners.penalties import free_lanes
-from core.objectives.centres import COUNT_FEATURES, TO_ZERO, count_features, kept_share
+from core.objectives.centres import COUNT_FEATURES, count_features
 
 Buffers = tuple[np.ndarray, np.ndarray]
 
@@ -36,6 +36,9 @@ KIN_WEIGHTS, KIN_IDS = 10, 200
 LEAST_VARIANCE = 0.01
 # How much the other side's correlated lanes, and an id's few entries, hold a line back from its centre.
 CROWDING = 0.3
+# Of the penalty for each entry, the share that pulls to zero and not to the centre. Variational Bayes would
+# have all of it do so, which underfits; with none, the centres learn the other side's noise.
+TO_ZERO = 0.4
 # Lines that those correlations are measured on.
 SAMPLE = 4000
 
@@ -79,7 +82,7 @@ class Centring:
             self._sweep(prepared, evidence, None, adapt)
         if adapt:
             prior[CONSTANT] = np.where(self.free, noise * self.precision, 1)
-        return self.centres * kept_share(prior[CONSTANT], for_entries)
+        return self.centres * (1 - TO_ZERO * for_entries / (prior[CONSTANT] + for_entries))
 
     def draw(
         self,
