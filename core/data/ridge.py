@@ -120,7 +120,12 @@ def _best(
     shares: np.ndarray,
 ) -> Ridge:
     measured, ridges = y @ metric, [*RIDGES, np.inf]
-    losses = np.array([[_squares(e) for e in design.left_out(measured, ridges)] for design in designs])
+
+    def losses_of(design: _Design, penalties: Sequence[float]) -> np.ndarray:
+        """However the lines are weighed in the fit, the intercept will suit those that matter."""
+        return np.array([_squares(e - shares @ e) for e in design.left_out(measured, penalties)])
+
+    losses = np.array([losses_of(design, ridges) for design in designs])
     means = losses @ shares
     way, rung = np.unravel_index(np.argmin(means), means.shape)
     gains = losses[np.argmin(means[:, -1]), -1] - losses[way, rung]
@@ -130,14 +135,14 @@ def _best(
     design, ridge, error = designs[way], ridges[rung], means[way, rung]
     for _ in range(REWEIGHINGS * bool(np.ptp(groups))):
         trial = design.reweighed(measured, ridge, groups)
-        errors = [_squares(e) @ shares for e in trial.left_out(measured, RIDGES.tolist())]
+        errors = losses_of(trial, ridges[:-1]) @ shares
         if min(errors) >= error:
             break
         design, ridge, error = trial, RIDGES[np.argmin(errors)], min(errors)
     slopes = np.zeros((x.shape[1], y.shape[1]), np.float32)
     slopes[used], intercept = design.solve(y, ridge)
-    true = y[:MOST_JUDGED]
-    guessed = true - next(design.left_out(y, [ridge]))
+    true, missed = y[:MOST_JUDGED], next(design.left_out(y, [ridge]))
+    intercept, guessed = intercept + shares @ missed, true - missed + shares @ missed
     cosines = (true * guessed).sum(axis=1) / np.sqrt(_squares(true) * _squares(guessed) + 1e-30)
     return Ridge(slopes, intercept.astype(np.float32), float(error), float(shares @ cosines))
 
