@@ -1,11 +1,12 @@
 """Vectors for ids that have attributes and no entries, regressed on those of the ids that have both."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from core.attributes import Attributes
-from core.data.features import Encoding
+from core.data.features import FEWEST_IDS, Encoding
 from core.data.ridge import Ridge, as_matrix, fit_ridges
 from core.model import LEVELS, Model, Side
 from core.objectives.scorer import Vectors
@@ -34,6 +35,8 @@ def is_attribute_only(side: Side, position: int) -> bool:
 @dataclass(frozen=True, eq=False)
 class Guesser:
     encoding: Encoding
+    # For each field that hardly an example left blank: its features, and their means, which fill a blank.
+    stand_ins: list[tuple[slice, np.ndarray]]
     # Gives [factors, bias], or a ranker's factors.
     ridge: Ridge
     # As `Side.variance`.
@@ -44,7 +47,11 @@ class Guesser:
         return self.ridge.slopes.nbytes + sum(one.field.nbytes for one in self.encoding.encoded)
 
     def lines(self, attributes: Attributes) -> np.ndarray:
-        return self.ridge.predict(as_matrix(self.encoding.features(attributes), len(attributes.ids)))
+        x = as_matrix(self.encoding.features(attributes), len(attributes.ids)).tocsc()
+        lines = self.ridge.predict(x)
+        for span, usual in self.stand_ins:
+            lines[_is_blank(x[:, span])] += usual @ self.ridge.slopes[span]
+        return lines
 
 
 class _Examples:
@@ -57,6 +64,11 @@ class _Examples:
         attributes, self.positions = side.attributes.take(lines), positions[lines]
         self.encoding, self.counts = Encoding(attributes), side.counts[self.positions].astype(np.float64)
         self.x = as_matrix(self.encoding.features(attributes), len(lines))
+
+    def stand_ins(self, importance: np.ndarray) -> list[tuple[slice, np.ndarray]]:
+        x, shares = self.x.tocsc(), importance / importance.sum()
+        spans = (slice(one.first, one.first + len(one.keys)) for one in self.encoding.encoded)
+        return [(span, shares @ x[:, span]) for span in spans if _is_blank(x[:, span]).sum() < FEWEST_IDS]
 
     def fit(self, targets: list[tuple[np.ndarray, np.ndarray]], importance: np.ndarray) -> list[Ridge]:
         return fit_ridges(self.x, self.encoding.groups, targets, self.counts ** POWERS[:, None], importance)
@@ -84,7 +96,8 @@ def value_guesser(model: Model, side: int, own_scale: bool = False) -> Guesser:
         gain = calibration.weights[1 + side] * (np.diff(LEVELS) @ calibration.quantiles[:-1] ** 2)
         doubt = np.average(own.variance[examples.positions], weights=examples.counts)
         variance = float(doubt + error / max(gain, 1e-6))
-    return Guesser(examples.encoding, Ridge(slopes, intercept, error, taste.cosine), variance)
+    ridge = Ridge(slopes, intercept, error, taste.cosine)
+    return Guesser(examples.encoding, examples.stand_ins(examples.counts), ridge, variance)
 
 
 def relevance_guesser(model: Model, side: int) -> Guesser:
@@ -93,10 +106,13 @@ def relevance_guesser(model: Model, side: int) -> Guesser:
     examples, embedding = _Examples(own), model.ranker.embedding
     trained = (other.counts > 0).astype(np.float32)
     metric = _root(embedding.side(1 - side), trained / trained.sum())
-    [ridge] = examples.fit(
-        [(embedding.side(side)[examples.positions], metric)], np.ones_like(examples.counts)
-    )
-    return Guesser(examples.encoding, ridge)
+    evenly = np.ones_like(examples.counts)
+    [ridge] = examples.fit([(embedding.side(side)[examples.positions], metric)], evenly)
+    return Guesser(examples.encoding, examples.stand_ins(evenly), ridge)
+
+
+def _is_blank(x: Any) -> np.ndarray:
+    return x.sum(axis=1) == 0
 
 
 def _root(lines: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from core.attributes import Attributes, Field
+from core.queries.guesses import value_guesser
 from core.data.ridge import RIDGES, _Design, fit_ridges
 from core.evaluation import challenge_lists, evaluate
 from core.learning.widening import narrowed, widened
@@ -85,6 +87,13 @@ def test_attributes_that_say_nothing_leave_an_id_as_an_unknown_one(plain):
     new, unknown = (np.full(len(columns), model.rows.ids.find(row)) for row in ("r140", "nobody"))
     assert new[0] >= 0 and not model.ranker.embedding.rows[new].any()
     np.testing.assert_array_equal(model.predict(new, columns), model.predict(unknown, columns))
+
+
+def test_a_field_left_blank_counts_as_a_usual_one(wide):
+    model, title = wide.served, Field.of("title", "label", [["New"]])
+    [line] = value_guesser(model, 1).lines(Attributes.of([""], [title]))
+    usual = np.average(np.column_stack(model.columns.vectors()), 0, model.columns.counts)
+    np.testing.assert_allclose(line, usual, atol=0.02)
 
 
 def test_a_refinement_takes_its_own_attributes_and_keeps_the_ranker(wide):

@@ -1,5 +1,6 @@
 """Attributes in questions and answers: `where`, `include`, and those of an id that is folded in."""
 
+import json
 import math
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -9,7 +10,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import orjson
 
 from app.errors import Problem
 from app.matrices.readers.text.dates import in_years, is_any_date
@@ -166,7 +166,9 @@ def _warn_of_level(inquiry: Inquiry, axis: Axis, field: Field, value: Any) -> No
 
 
 def _shown(value: Any) -> str:
-    return orjson.dumps(value).decode()[:60]
+    if isinstance(value, list | dict):
+        return "a list" if isinstance(value, list) else "an object"
+    return json.dumps(value, ensure_ascii=False)[:60]
 
 
 def _invalid(place: str, cause: str) -> Problem:

@@ -89,6 +89,7 @@ def test_a_new_column_is_similar_to_its_genre_and_can_be_listed(model):
         ({"year": [1984, 1971.0]}, lambda k: year(k) in (1984, 1971)),
         ({"year": {"gt": "1971-06-30", "lt": "1973"}}, lambda k: year(k) == 1972),
         ({"title": "Film № 100"}, lambda k: k == 100),
+        ({"year": 10**30}, lambda k: False),
         ({"genres": []}, lambda k: False),
     ],
 )

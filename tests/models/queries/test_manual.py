@@ -20,6 +20,7 @@ def test_every_way_of_asking_in_the_manual_agrees_on_one_value(sqlite_server, tm
     question = {"row": "u7", "candidates": ["f3"], "exclude_known": False}
     [item] = client.post("/v1/models/films/recommend", json=question).json()["items"]
     assert [from_numpy, from_triton, *batch["values"], item["value"]] == pytest.approx([single] * 4, abs=1e-5)
+    assert '"basis":"attributes"' in printed and '"title":"Film 52"' in printed
 
 
 def test_the_week_ends_with_the_new_people_known_and_the_erased_one_gone(sqlite_server, tmp_path):
