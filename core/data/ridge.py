@@ -82,7 +82,7 @@ class _Design:
         self.mean = self.weighted.sum(axis=1) / len(weights)
         gram = (self.weighted @ x).toarray() - len(weights) * np.outer(self.mean, self.mean)
         self.strengths, self.axes = np.linalg.eigh(gram)
-        self.judged = x[:MOST_JUDGED] @ self.axes - self.mean @ self.axes
+        self.judged = x[:MOST_JUDGED]
 
     def moments(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         centre = self.weights @ y / len(y)
@@ -91,10 +91,14 @@ class _Design:
     def left_out(self, y: np.ndarray, ridges: Sequence[float]) -> Iterator[np.ndarray]:
         """For each penalty, every judged line's error in a fit to all the other lines."""
         centre, products = self.moments(y)
+        judged = self.judged @ self.axes
+        judged -= self.mean @ self.axes
+        squares = judged**2
         for ridge in ridges:
-            shrunk = self.judged / (self.strengths + ridge)
-            leverage = self.weights[:MOST_JUDGED] * (1 / len(y) + np.einsum("ij,ij->i", shrunk, self.judged))
-            yield (y[:MOST_JUDGED] - centre - shrunk @ products) / (1 - leverage)[:, None]
+            shrink = 1 / (self.strengths + ridge)
+            leverage = self.weights[:MOST_JUDGED] * (1 / len(y) + squares @ shrink)
+            fitted = centre + judged @ (shrink[:, None] * products)
+            yield (y[:MOST_JUDGED] - fitted) / (1 - leverage)[:, None]
 
     def solve(self, y: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
         centre, products = self.moments(y)

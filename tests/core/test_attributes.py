@@ -7,11 +7,11 @@ import pytest
 from scipy import sparse
 
 from core.attributes import Attributes, Field
-from core.queries.guesses import value_guesser
 from core.data.ridge import RIDGES, _Design, fit_ridges
 from core.evaluation import challenge_lists, evaluate
 from core.learning.widening import narrowed, widened
 from core.pipeline import refine, train
+from core.queries.guesses import value_guesser
 from core.recipe import RefineRecipe
 from core.split import Data
 from core.update import update
