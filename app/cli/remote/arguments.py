@@ -31,7 +31,18 @@ READING_OPTIONS = {
     "member": "the file to take from a zip",
     "sheet": "the sheet to take from a workbook",
 }
-READING_ACTIONS: dict[str, Any] = {"header": SWITCH, "ignore_fields": "append", "missing": "append"}
+ATTRIBUTE_OPTIONS = {
+    name: summary for name, summary in READING_OPTIONS.items() if name != "layout" and "_field" not in name
+} | {
+    "id_field": "name or 0-based position of the ids",
+    "ignore_fields": "a field to leave out (repeatable)",
+    "names": "the fields' names, for a file with no header: id,title,genres",
+    "kinds": "FIELD:KIND, with number, category, tags or label (repeatable)",
+    "duplicates": "last, first or error",
+}
+READING_ACTIONS: dict[str, Any] = {"header": SWITCH} | dict.fromkeys(
+    ("ignore_fields", "missing", "names", "kinds"), "append"
+)
 
 
 def run_command(target: str, args: argparse.Namespace) -> int:
@@ -80,6 +91,8 @@ def register(commands: Any) -> None:
     summary = "take a file through upload, PLFA, A²BAS and a ranker on a temporary service"
     _demo(commands.add_parser("demo", help=summary, description=summary, allow_abbrev=False))
     _upload(command("upload", "matrix_commands", "store a file as a matrix"))
+    summary = "upload, show, download or delete the attributes of a matrix's rows or columns"
+    _attributes(command("attributes", "attribute_commands", summary))
     _train(command("train", "job_commands", "train a model on a matrix"))
     _refine(command("refine", "job_commands", "refine a model's version into a new one"))
     _predict(command("predict", "model_commands", "predict one pair, or a CSV file of pairs"))
@@ -90,9 +103,16 @@ def register(commands: Any) -> None:
     _models(command("models", "model_commands", "list models, or one model's versions"))
 
 
-def _reading(parser: argparse.ArgumentParser) -> None:
+def _matrix_file(parser: argparse.ArgumentParser) -> None:
+    for side in ("row", "column"):
+        summary = f"a table with a line for each {side}, to learn from beside the entries"
+        parser.add_argument(f"--{side}-attributes", type=Path, metavar="FILE", help=summary)
+    _reading(parser, READING_OPTIONS)
+
+
+def _reading(parser: argparse.ArgumentParser, options: dict[str, str]) -> None:
     group = parser.add_argument_group("reading the file (default: told from its content)")
-    for name, summary in READING_OPTIONS.items():
+    for name, summary in options.items():
         group.add_argument(
             f"--{name.replace('_', '-')}", action=READING_ACTIONS.get(name, "store"), help=summary
         )
@@ -103,7 +123,7 @@ def _demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--keep", action="store_true", help="go on serving afterwards, until Ctrl-C")
     parser.add_argument("--port", type=int, help=f"default: {DEFAULT_PORT} with --keep, otherwise a free one")
     parser.set_defaults(run=partial(run_command, "app.cli.remote.demo:demo"), json=False)
-    _reading(parser)
+    _matrix_file(parser)
 
 
 def _upload(parser: argparse.ArgumentParser) -> None:
@@ -112,7 +132,20 @@ def _upload(parser: argparse.ArgumentParser) -> None:
     change = parser.add_mutually_exclusive_group()
     change.add_argument("--append", action="store_true", help="add to the entries of an existing matrix")
     change.add_argument("--replace", action="store_true", help="swap all entries of an existing matrix")
-    _reading(parser)
+    _matrix_file(parser)
+
+
+def _attributes(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("matrix")
+    parser.add_argument("side", choices=("rows", "columns"))
+    summary = "a table with one line an id, or - for standard input (default: show what is stored)"
+    parser.add_argument("file", type=Path, nargs="?", help=summary)
+    action = parser.add_mutually_exclusive_group()
+    action.add_argument("--append", action="store_true", help="add and overwrite, instead of replacing all")
+    summary = "download to a .csv, .parquet or .jsonl file, or - for standard output"
+    action.add_argument("-o", "--output", type=Path, help=summary)
+    action.add_argument("--delete", action="store_true", help="delete them")
+    _reading(parser, ATTRIBUTE_OPTIONS)
 
 
 def _stage(parser: argparse.ArgumentParser, algorithms: str) -> None:
@@ -217,7 +250,7 @@ def _complete(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--transform", type=number_or_word, help=summary)
     parser.add_argument("--factors", type=int, help="latent factors for each row and column")
     parser.add_argument("--refine", default="bayes", metavar="ALGORITHM", help="default: %(default)s")
-    _reading(parser)
+    _matrix_file(parser)
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from typing import IO
 
 from app.cli.remote.arguments import DEFAULT_PORT
+from app.cli.remote.attribute_commands import attribute_files, say_attributes, send_attributes
 from app.cli.remote.client import Client, Json, given, route
 from app.cli.remote.display import note, number, plural, say, say_table
 from app.cli.remote.files import reading
@@ -29,7 +30,11 @@ STRANGER = "someone whom the model has never seen, for the demo"
 def demo(args: Namespace) -> None:
     name = (name_from(args.file) or "demo") if args.file else "synthetic"
     port = args.port if args.port is not None else DEFAULT_PORT if args.keep else 0
-    with reading(args.file) if args.file else _synthetic_file() as file, local_server(port) as server:
+    with (
+        reading(args.file) if args.file else _synthetic_file() as file,
+        attribute_files(args) as files,
+        local_server(port) as server,
+    ):
         client = server.client
         say(f"Serving at {client.url}, on a temporary database.")
         note(COMPILING_NOTICE)
@@ -38,11 +43,16 @@ def demo(args: Namespace) -> None:
         say(f"1. Upload {args.file or 'a synthetic matrix of ratings'}")
         matrix = send(client, "/v1/matrices", file, {"name": name} | reading_options(args))
         say_matrix(matrix)
+        attributes = send_attributes(client, name, files)
+        for answer in attributes.values():
+            say_attributes(answer)
+        fields = attributes.get("columns", {}).get("fields", [])
+        titles = [field["name"] for field in fields if field["kind"] == "label" and field["filled"]][:1]
         say()
         if matrix["kind"] == "interactions":
             trained = _train(client, name, "2. Train a ranker", {})
             _say_ranking(3, trained)
-            _say_recommendations(4, client, name, None)
+            _say_recommendations(4, client, name, None, titles)
         else:
             # Zeros alone give nothing to rank by.
             recipe: Json = {"ranking": {}} if matrix["values"]["min"] or matrix["values"]["max"] else {}
@@ -50,7 +60,7 @@ def demo(args: Namespace) -> None:
             _say_errors(trained, _refine(client, name, trained))
             say()
             _say_ranking(5, trained)
-            _say_recommendations(6, client, name, INTERVAL)
+            _say_recommendations(6, client, name, INTERVAL, titles)
         if args.keep:
             _keep_serving(server, name)
 
@@ -128,12 +138,15 @@ def _say_ranking(step: int, trained: Json) -> None:
     say()
 
 
-def _say_recommendations(step: int, client: Client, name: str, interval: float | None) -> None:
+def _say_recommendations(
+    step: int, client: Client, name: str, interval: float | None, titles: list[str]
+) -> None:
     def best(**query: object) -> list[Json]:
         return client.post(route("models", name, "recommend"), given(**query))["items"]
 
     def cells(item: Json) -> Json:
         found = {"column": item["id"]}
+        found |= item.get("attributes", {})
         if interval:
             found["prediction"] = number(item["value"])
             found[f"{interval:.0%} interval"] = f"{item['lower']:.3g} to {item['upper']:.3g}"
@@ -142,7 +155,7 @@ def _say_recommendations(step: int, client: Client, name: str, interval: float |
     # The API lists no ids, but it ranks them. Half way down the list is a row that is no extreme.
     rows = best(column=STRANGER, n=1000)
     row = rows[len(rows) // 2]["id"]
-    query = {"row": row, "n": RECOMMENDATIONS, "interval": interval}
+    query = {"row": row, "n": RECOMMENDATIONS, "interval": interval, "include": titles or None}
     lines = [cells(item) for item in best(**query) or best(**query, exclude_known=False)]
     say(f"{step}. Recommendations: the best columns for row {row}")
     say_table(list(lines[0]), (list(line.values()) for line in lines))

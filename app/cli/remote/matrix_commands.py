@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from app.cli.remote.arguments import READING_OPTIONS
+from app.cli.remote.attribute_commands import attribute_files, say_attributes, send_attributes
 from app.cli.remote.client import Client, Json, given, route
 from app.cli.remote.display import note, number, plural, say, say_json
 from app.cli.remote.failure import Failure, misuse
@@ -43,9 +44,20 @@ def upload(args: Namespace) -> None:
         path, query = route("matrices", name, "entries"), {"mode": "replace"} if args.replace else {}
     else:
         path, query = "/v1/matrices", given(name=name)
-    with reading(args.file) as file, Client.from_environment(args.url) as client:
+    with (
+        reading(args.file) as file,
+        attribute_files(args) as files,
+        Client.from_environment(args.url) as client,
+    ):
         matrix = send(client, path, file, query | reading_options(args))
-    (say_json if args.json else say_matrix)(matrix)
+        if not args.json:
+            say_matrix(matrix)
+        attributes = send_attributes(client, matrix["name"], files, "POST" if args.append else "PUT")
+    if args.json:
+        say_json(matrix | given(attributes=attributes or None))
+        return
+    for answer in attributes.values():
+        say_attributes(answer)
 
 
 def complete(args: Namespace) -> None:
@@ -54,6 +66,7 @@ def complete(args: Namespace) -> None:
         raise misuse("The table and the JSON cannot share standard output; give --output.")
     name = args.name or f"complete-{secrets.token_hex(6)}"
     with reading(args.file) as file, writing(output) as table, _service(args) as client, ExitStack() as stack:
+        files = stack.enter_context(attribute_files(args))
         matrix = send(client, "/v1/matrices", file, {"name": name} | reading_options(args))
         if not args.name:
             stack.callback(_forget, client, name)
@@ -63,6 +76,7 @@ def complete(args: Namespace) -> None:
                 "Name its --value-field, or use `a2bas upload`, `train` and `recommend`."
             )
             raise Failure(detail, "needs_values")
+        send_attributes(client, name, files)
         scale = args.scale or ("column" if _has_warning(matrix, "column_ranges_differ") else None)
         if scale and not args.scale:
             note("Giving each column its own scale.")

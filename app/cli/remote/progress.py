@@ -63,7 +63,7 @@ def _plain_lines() -> Show:
     return show
 
 
-def send(client: Client, path: str, file: IO[bytes], query: Json) -> Json:
+def send(client: Client, path: str, file: IO[bytes], query: Json, method: str = "POST") -> Json:
     status = os.fstat(file.fileno())
     size = status.st_size - file.tell() if stat.S_ISREG(status.st_mode) else None
 
@@ -78,9 +78,9 @@ def send(client: Client, path: str, file: IO[bytes], query: Json) -> Json:
     # With the length up front, a file over the limit is refused before it is sent.
     headers = {"Content-Length": str(size)} if size else {}
     with meter() as show:
-        matrix = client.request("POST", path, params=query, headers=headers, content=chunks(show))
-    warn(matrix["warnings"])
-    return matrix
+        answer = client.request(method, path, params=query, headers=headers, content=chunks(show))
+    warn(answer["warnings"])
+    return answer
 
 
 def follow(client: Client, job: Json, cancel_on_interrupt: bool = True) -> Json:

@@ -52,8 +52,12 @@ def say_matrix(matrix: Json) -> None:
         say(f"Interactions, with no values; a pair occurs {often}")
     else:
         say(f"Values from {values['min']:g} to {values['max']:g}, mean {values['mean']:.4g}")
-    read_as = (f"{name} {value!r}" for name, value in matrix["read_as"].items() if value not in (None, []))
-    say(f"Read with {', '.join(read_as)}")
+    say_reading(matrix["read_as"])
+
+
+def say_reading(read_as: Json) -> None:
+    if told := [f"{name} {value!r}" for name, value in read_as.items() if value not in (None, [])]:
+        say(f"Read with {', '.join(told)}")
 
 
 def say_job(job: Json) -> None:

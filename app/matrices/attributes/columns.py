@@ -84,7 +84,7 @@ def _column(name: str, at: int, table: TextTable) -> Column:
         detail = f"The name {shown(stem)} is over {LONGEST_NAME} characters. Set `names`, or `header=false`."
         raise Refusal("bad_name", detail)
     column = Column(stem or f"field_{at}", table.columns[at], _SUFFIXES.get(suffix))
-    if at in table.lists:
+    if at in table.lists or suffix == "tags":
         return replace(column, kind=column.kind or "tags", mark=LIST_MARK)
     return replace(column, mark=" ", is_text=True) if suffix == "token_seq" else column
 

@@ -10,7 +10,6 @@ from app.matrices.attributes import kinds
 from app.matrices.readers.context import Context, Fault, Locate
 from app.matrices.readers.gathering.id_codes import number_as_id
 from app.matrices.readers.refusal import NOT_A_CELL, shown
-from app.matrices.readers.text.cells import is_number
 from app.matrices.readers.text.dates import in_years, parse_dates
 from app.matrices.readers.text.id_text import clean_id
 from app.matrices.readers.text.numbers import Numbers
@@ -42,14 +41,17 @@ class FieldMaker:
         counts = {text: count for text, count in every.items() if text and text.lower() not in self._missing}
         if unusable := [text for text in counts if NOT_A_CELL in text]:
             self._warn_of_unreadable(column, {text: counts.pop(text) for text in unusable}, "text")
-        numbers = None
-        if column.kind == "number" or (
-            not (column.kind or column.is_text) and kinds.holds_numbers(column.name, counts)
-        ):
-            kind: Kind = "number"
+        kind = column.kind or kinds.kind_of(column.name, counts, column.mark, column.is_text)
+        if kind == "number":
             cells, numbers = self._number_cells(column, counts)
         else:
-            kind, cells = _text_cells(column, counts)
+            cells, numbers = _text_cells(counts, kind, column.mark), None
+            if not (column.kind or column.is_text) and (odd := kinds.odd_one_out(column.name, counts)):
+                detail = (
+                    f"Most of {shown(column.name)} is numbers, but it was read as text for cells such as "
+                    f"{shown(odd)}. If they mean unknown, set `missing`."
+                )
+                self._context.warn("numbers_read_as_text", detail)
         distinct = Field.of(column.name, kind, [cells.get(text, []) for text in every], numbers)
         places = {text: place for place, text in enumerate(every)}
         return distinct.take(np.fromiter(map(places.__getitem__, column.texts), np.int64))
@@ -58,8 +60,8 @@ class FieldMaker:
         self, column: Column, counts: dict[str, int]
     ) -> tuple[dict[str, list[str]], dict[str, float]]:
         """Numbers and dates get one spelling, so that the same table is stored alike from any file."""
-        plain = [text for text in counts if is_number(text)]
-        parsed = dict(zip(plain, self.numbers.parse_exactly(plain).tolist(), strict=True))
+        bare = kinds.bare_numbers(counts)
+        parsed = dict(zip(bare, self.numbers.parse_exactly(list(bare.values())).tolist(), strict=True))
         dates, doubtful = parse_dates(text for text in counts if text not in parsed)
         if doubtful:
             detail = (
@@ -94,11 +96,9 @@ def _spelled(value: float) -> str:
     return number_as_id(value) if abs(value) < 1e16 else repr(value)
 
 
-def _text_cells(column: Column, counts: dict[str, int]) -> tuple[Kind, dict[str, list[str]]]:
-    blanks = kinds.blank_words(counts)
-    counts = {text: count for text, count in counts.items() if text not in blanks}
-    mark = column.mark or kinds.usual_mark(counts)
-    if column.kind == "tags" or (column.kind is None and kinds.holds_tags(column.name, counts, mark)):
-        return "tags", {text: kinds.split_tags(clean_id(text), mark) for text in counts}
-    kind = column.kind or kinds.text_kind(column.name, len(counts), sum(counts.values()))
-    return kind, {text: [clean_id(text)] for text in counts}
+def _text_cells(counts: dict[str, int], kind: Kind, mark: str | None) -> dict[str, list[str]]:
+    texts = counts.keys() - kinds.blank_words(counts)
+    if kind == "tags":
+        mark = mark or kinds.usual_mark(counts)
+        return {text: kinds.split_tags(clean_id(text), mark) for text in texts}
+    return {text: [clean_id(text)] for text in texts}

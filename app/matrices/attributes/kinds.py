@@ -1,8 +1,10 @@
 """Telling a field's kind from its name and its texts. Each text comes with the number of ids that have it."""
 
 import re
+import unicodedata
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import islice
 
 import numpy as np
 
@@ -18,16 +20,46 @@ Counts = Mapping[str, int]
 STRAYS = 0.05
 # Beyond so many levels, a category must have two ids a level on average.
 FEW_LEVELS = 20
+_SAMPLE = 1000
 _LABEL_NAME = re.compile(r".*(title|description|url)|name|overview|summary")
 _TAGS_NAME = re.compile(r".*(genres?|tags|categories|keywords)")
-_CODE_NAME = re.compile(r"(?i:zip|postal|postcode|plz|phone|isbn)|(^|[\W_])(?i:id|code)$|[a-z](I[dD]|Code)$")
+_CODE_NAME = re.compile(r".*(zip|(zip|post|postal)code|phone|isbn\d*)|plz")
+_ID_NAME = re.compile(r"(^|[\W_])(?i:id|code)$|[a-z](I[dD]|Code)$")
+_WITH_UNIT = re.compile(r"([$€£¥]?) ?(\S.*?)( ?[%$€£¥]| [^\W\d]{1,8}|)")
+_FAILED_NUMBER = re.compile(r"[-+]?(inf|infinity|∞)|#[A-Z/0]+[!?]", re.IGNORECASE)
 _PADDED = re.compile(r"0\d+")
 _WRITTEN_LIST = re.compile(r"""\[(\s*('[^']*'|"[^"]*"|\d+)\s*,?)*+\]""")
 _LIST_ITEM = re.compile(r"""'([^']*)'|"([^"]*)"|(\d+)""")
 
 
+def kind_of(name: str, counts: Counts, mark: str | None = None, is_text: bool = False) -> Kind:
+    """`mark` is what would divide tags, where the file says so. With `is_text`, it is no number."""
+    if not is_text and may_be_numbers(name, counts) and _share_of_strays(counts) <= STRAYS:
+        return "number"
+    blanks = blank_words(counts)
+    counts = {text: count for text, count in counts.items() if text not in blanks}
+    if _holds_tags(name, counts, mark or usual_mark(counts)):
+        return "tags"
+    return text_kind(name, len(counts), sum(counts.values()))
+
+
 def is_blank_number(text: str) -> bool:
     return text.lower() in MISSING or text.lower() == "unknown"
+
+
+def bare_numbers(texts: Iterable[str]) -> dict[str, str]:
+    """The texts that are numbers, each without its unit, as in `$4.99` or `90 min`, if they have but one."""
+    numbers, measures, units = {}, {}, set[str]()
+    for text in texts:
+        plain = text if text.isascii() or len(text) > 100 else unicodedata.normalize("NFKC", text)
+        if is_number(plain):
+            numbers[text] = plain
+        elif len(units) < 2 and (match := _WITH_UNIT.fullmatch(plain[:101])) and is_number(match[2]):
+            measures[text] = match[2]
+            units.add(match[1] + match[3].strip())
+    # One word after one number may be a name, such as `12 Monkeys`.
+    is_unit = len(units) == 1 and (len(measures) > 1 or not min(units).isalpha())
+    return numbers | measures if is_unit else numbers
 
 
 def blank_words(counts: Counts) -> set[str]:
@@ -38,16 +70,32 @@ def blank_words(counts: Counts) -> set[str]:
     return blanks - {"NA"} if are_codes else blanks
 
 
-def holds_numbers(name: str, counts: Counts) -> bool:
-    """Quantities or dates, as against words and codes."""
-    if _LABEL_NAME.fullmatch(plain_name(name)) or _CODE_NAME.search(name):
+def may_be_numbers(name: str, counts: Counts) -> bool:
+    """Unless its name or its digits show that they are titles or codes."""
+    plain = plain_name(name)
+    if _LABEL_NAME.fullmatch(plain) or _CODE_NAME.fullmatch(plain) or _ID_NAME.search(name):
         return False
-    filled = {text: count for text, count in counts.items() if not is_blank_number(text)}
-    allowed = STRAYS * sum(filled.values())
-    for text, count in filled.items():
-        if not is_number(text) and not is_any_date(text) and (allowed := allowed - count) < 0:
-            return False
-    return bool(filled) and not _are_codes({text: filled[text] for text in filled if text.isdecimal()})
+    return not _are_codes({text: count for text, count in counts.items() if text.isdecimal()})
+
+
+def _share_of_strays(counts: Counts) -> float:
+    """Of the cells that say something, those that are neither numbers nor dates. A sample shows most text."""
+    if len(counts) > _SAMPLE and _share_of_strays(dict(islice(counts.items(), _SAMPLE))) == 1:
+        return 1
+    numbers = bare_numbers(counts)
+    others = [text for text in counts if text not in numbers and not is_blank_number(text)]
+    others = [text for text in others if not _FAILED_NUMBER.fullmatch(text)]
+    strays = sum(counts[text] for text in others if not is_any_date(text))
+    filled = sum(counts[text] for text in (*numbers, *others))
+    return strays / filled if filled else 1
+
+
+def odd_one_out(name: str, counts: Counts) -> str | None:
+    """Of a field that was not read as numbers although most of it is, a text that kept it from that."""
+    if not may_be_numbers(name, counts) or _share_of_strays(counts) >= 0.5:
+        return None
+    numbers = bare_numbers(counts)
+    return next((t for t in counts if not (t in numbers or is_blank_number(t) or is_any_date(t))), None)
 
 
 def _are_codes(counts: Counts) -> bool:
@@ -63,9 +111,8 @@ def _are_codes(counts: Counts) -> bool:
 
 def split_tags(text: str, mark: str) -> list[str]:
     if _WRITTEN_LIST.fullmatch(text):
-        parts = ["".join(groups) for groups in _LIST_ITEM.findall(text)]
-    else:
-        parts = text.split(LIST_MARK if LIST_MARK in text else mark)
+        text, mark = LIST_MARK.join(map("".join, _LIST_ITEM.findall(text))), LIST_MARK
+    parts = text.split(LIST_MARK if LIST_MARK in text else mark)
     return list(dict.fromkeys(filter(None, map(str.strip, parts))))
 
 
@@ -74,7 +121,7 @@ def usual_mark(counts: Counts) -> str:
     return next((mark for mark in (LIST_MARK, ";", ",") if any(mark in text for text in counts)), LIST_MARK)
 
 
-def holds_tags(name: str, counts: Counts, mark: str) -> bool:
+def _holds_tags(name: str, counts: Counts, mark: str) -> bool:
     if _LABEL_NAME.fullmatch(plain_name(name)) or not counts:
         return False
     if all(map(_WRITTEN_LIST.fullmatch, counts)):
@@ -98,5 +145,5 @@ def holds_tags(name: str, counts: Counts, mark: str) -> bool:
 
 def text_kind(name: str, levels: int, filled: int) -> Kind:
     """Nothing can be learned from texts that ids do not share."""
-    are_shared = levels < filled and levels <= max(FEW_LEVELS, filled / 2)
-    return "category" if are_shared and not _LABEL_NAME.fullmatch(plain_name(name)) else "label"
+    most = filled / 5 if _LABEL_NAME.fullmatch(plain_name(name)) else max(FEW_LEVELS, filled / 2)
+    return "category" if levels < filled and levels <= most else "label"

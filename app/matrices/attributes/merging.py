@@ -5,11 +5,29 @@ from dataclasses import replace
 
 import numpy as np
 
+from app.matrices.attributes.fields import Column
 from app.matrices.attributes.kinds import text_kind
+from app.matrices.readers.refusal import Refusal, shown
+from app.matrices.readers.tables.text_table import LIST_MARK, MOST_FIELDS
 from core.attributes import Attributes, Field
 
 
+def settled_columns(old: Attributes, declared: Collection[str]) -> dict[str, Column]:
+    """How to read more of each field, since a few new lines say less of its kind than the old ones did."""
+    columns = {}
+    for field in old.fields:
+        if len(field.codes) or field.name in declared:
+            is_settled = field.kind in ("number", "tags") or field.name in declared
+            # Where tags hold commas, commas do not divide them.
+            mark = LIST_MARK if np.isin(field.levels.text, list(b",;")).any() else None
+            columns[field.name] = Column(
+                field.name, [], field.kind if is_settled else None, mark, is_text=True
+            )
+    return columns
+
+
 def merged(old: Attributes, new: Attributes, declared: Collection[str]) -> Attributes:
+    _check_fit(old, new)
     ids = old.ids.union(new.ids)
     old_lines, new_lines = old.ids.find_hashes(ids.hashes), new.ids.find_hashes(ids.hashes)
     fields = {field.name: field.take(old_lines) for field in old.fields}
@@ -23,6 +41,17 @@ def merged(old: Attributes, new: Attributes, declared: Collection[str]) -> Attri
             both = replace(both, kind=text_kind(both.name, len(both.levels), len(both.codes)))
         fields[field.name] = both
     return Attributes(ids, tuple(fields.values()))
+
+
+def _check_fit(old: Attributes, new: Attributes) -> None:
+    kinds = {field.name: field.kind for field in old.fields if len(field.codes)}
+    for field in new.fields:
+        kind = kinds.get(field.name, field.kind)
+        if kind != field.kind and (field.kind == "number" or kind == "tags"):
+            detail = f"The field {shown(field.name)} is stored as {kind}, and cannot become {field.kind}."
+            raise Refusal("kind_mismatch", f"{detail} Replace the attributes with PUT.")
+    if (count := len({field.name for field in (*old.fields, *new.fields)})) > MOST_FIELDS:
+        raise Refusal("too_many_fields", f"That would make {count} fields, and there may be {MOST_FIELDS}.")
 
 
 def _stacked(upper: Field, lower: Field) -> Field:

@@ -11,7 +11,7 @@ import pyarrow as pa
 from app.matrices.attributes.columns import choose_columns
 from app.matrices.attributes.fields import Column, FieldMaker
 from app.matrices.attributes.options import AttributeOptions, Side
-from app.matrices.readers.context import Context, Fault
+from app.matrices.readers.context import Context
 from app.matrices.readers.gathering.id_codes import IdCodes
 from app.matrices.readers.options import FileOptions, ReadLimits, ReadOptions
 from app.matrices.readers.refusal import Refusal, at_line, shown
@@ -22,7 +22,7 @@ from app.matrices.readers.tables.text_table import TextTable
 from app.matrices.readers.text.numbers import OtherDecimal
 from app.matrices.revisions.incoming import read_limits
 from app.settings import Settings
-from core.attributes import Attributes, Kind
+from core.attributes import Attributes
 from core.ids import Ids
 
 
@@ -33,8 +33,8 @@ class Target:
     side: Side
     ids: Ids = field(default_factory=lambda: Ids.of([])[0])
     id_field: str | None = None
-    # None is any kind but a number.
-    kinds: Mapping[str, Kind | None] = field(default_factory=dict)
+    # By name, and with no texts.
+    columns: Mapping[str, Column] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -79,14 +79,14 @@ def read_attributes(
         )
     maker.numbers.settle()
     _warn_of_few_matches(ids, columns, target, context)
-    declared = [own.name for own in columns if own.kind and own.mark is None]
+    declared = [own.name for own in columns if own.kind]
     return AttributeReading(Attributes.of(ids, fields), declared, context.read_as, context.warnings())
 
 
 def _settled(column: Column, target: Target) -> Column:
-    if column.kind or column.name not in target.kinds:
+    if column.kind or (stored := target.columns.get(column.name)) is None:
         return column
-    return replace(column, kind=target.kinds[column.name], is_text=True)
+    return replace(stored, texts=column.texts, mark=column.mark or stored.mark)
 
 
 def _distinct_ids(
@@ -97,7 +97,7 @@ def _distinct_ids(
     batch = coder.clean(pa.array(column.texts, pa.string()))
     bad = batch.unusable()
     if bad is not None:
-        fault: Fault = batch.fault(int(bad.argmax()))
+        fault = batch.fault(int(bad.argmax()))
         context.reject(fault, table.locate, int(bad.sum()))
         if bad.all():
             raise Refusal("header_only", f"No line has a usable id in {shown(column.name)}. Set `id_field`.")

@@ -1,6 +1,7 @@
 """A side's attributes as CSV, Parquet or JSON lines. It runs in a child process."""
 
 import json
+from collections import Counter
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import parquet
 
+from app.matrices.attributes.kinds import kind_of
 from app.matrices.attributes.store import StoredAttributes
 from app.matrices.readers.tables.text_table import LIST_MARK
 from app.matrices.readers.text.cells import is_number
@@ -30,10 +32,12 @@ def write_attributes(
         id_name = f"_{id_name}"
     columns: dict[str, list[Any]] = {id_name: [ids[line] for line in order]}
     for field in attributes.fields:
+        texts = _cells(field, as_text=True)
+        cells = texts if format == "csv" else _cells(field, as_text=False)
+        is_evident = field.kind == "tags" and format != "csv" and any(texts)
+        is_evident = is_evident or kind_of(field.name, Counter(filter(None, texts))) == field.kind
         # A kind that the values would not show goes in the header, as the reader takes it.
-        name = f"{field.name}:{field.kind}" if field.name in stored.summary["declared"] else field.name
-        cells = _cells(field, as_text=format == "csv")
-        columns[name] = [cells[line] for line in order]
+        columns[field.name if is_evident else f"{field.name}:{field.kind}"] = [cells[line] for line in order]
     if format == "parquet":
         parquet.write_table(pa.table(columns), path, compression="zstd")
         return

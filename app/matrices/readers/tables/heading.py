@@ -62,26 +62,27 @@ def table_of_records(records: Iterator[Record], context: Context, clues: Clues) 
 
 def _start(filled: dict[int, list[str]], width: int, context: Context) -> int:
     """The first line that is neither a comment nor a title."""
-    for at, cells in filled.items():
-        words = [cell for cell in cells if cell]
+    for (at, cells), below in zip(filled.items(), [*list(filled.values())[1:], [""]], strict=True):
         if is_comment(cells) and len(cells) == width and names_any_ids(cells[0].lstrip("#% ")):
             return at
-        is_title = is_text(words[0]) and len(words) < width - 1 and len(cells) < width - 1 and " " in words[0]
-        is_lone = (
-            width > 1 and len(words) == 1 and is_text(words[0]) and (len(cells) < width or " " in words[0])
-        )
+        text = shown(" ".join(cells).strip())
         if is_remark(cells, width):
-            context.note("comment_lines", first=shown(" ".join(words)))
-        elif is_title or is_lone or (len(words) == 1 and _header_follows(filled, at)):
-            context.note("title_lines", first=shown(" ".join(words)))
+            context.note("comment_lines", first=text)
+        elif _is_title(cells, below, width):
+            context.note("title_lines", first=text)
         else:
             return at
     raise Refusal("empty_file", "The file has only comments or titles. Check `delimiter`.")
 
 
-def _header_follows(filled: dict[int, list[str]], at: int) -> bool:
-    below = next((cells for each, cells in filled.items() if each > at), [])
-    return used_width(below) > 1 and any(map(names_any_ids, below))
+def _is_title(cells: list[str], below: list[str], width: int) -> bool:
+    words = [cell for cell in cells if cell]
+    if len(words) >= width or not is_text(words[0]) or any(map(names_any_ids, words)):
+        return False
+    if used_width(below) > 1 and names_any_ids(below[0]):
+        return True
+    is_phrase = " " in words[0]
+    return (len(cells) < width or is_phrase) if len(words) == 1 else (len(cells) < width - 1 and is_phrase)
 
 
 def _names(first: list[str], body: Rows, width: int) -> list[str]:
@@ -102,19 +103,25 @@ def _is_header(first: list[str], body: Rows, context: Context, clues: Clues) -> 
     if ESCAPE_MARK in first or any(_TYPED_NAME.search(cell) or cell.casefold() in named for cell in first):
         return True
     columns = [[cell for cell in column_of(body, at) if cell] for at in range(len(first))]
-    if names_any_ids(first[0].lstrip("#% ")) and not clues.is_id(first[0]):
+    corner = first[0].lstrip("#% ")
+    if clues.is_id(first[0]):
+        return False
+    if corner and (names_any_ids(corner) or (names_ids(corner) and not any(map(names_ids, columns[0])))):
         return True
     pairs = [(cell, column) for cell, column in zip(first, columns, strict=True) if cell]
-    # A word above numbers is a name. A number is none, and nor is a word that comes again below.
-    names = sum(is_text(cell) and not _is_value(cell) and _mostly_values(column) for cell, column in pairs)
-    values = sum(_is_value(cell) or _shape(cell) in map(_shape, column) for cell, column in pairs)
-    if clues.is_id(first[0]) or (values and values >= names and first[0]):
+    words = [(cell, column) for cell, column in pairs if not _is_value(cell)]
+    # A word above numbers is a name, and one that comes again below is not. Nor is a number, unless the
+    # corner is blank.
+    names = sum(is_text(cell) and _mostly_values(column) for cell, column in words)
+    values = sum(_shape(cell) in map(_shape, column) for cell, column in words)
+    values += len(pairs) - len(words) if corner else 0
+    if values and values >= names:
         return False
     if names or any(_USUAL_NAMES.fullmatch(plain_name(cell)) or names_any_ids(cell) for cell in first):
         return True
     if clues.has_names or not body:
         return False
-    if not names_ids(first[0]) and not any(map(clues.is_id, columns[0])):
+    if corner and not any(map(clues.is_id, columns[0])):
         detail = (
             f"The first line ({listed(first, 5)}) was taken as a header. If it is not, set `header=false`."
         )
