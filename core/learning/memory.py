@@ -38,7 +38,7 @@ def _ranker_bytes(rows: int, columns: int, entries: int, recipe: RankingRecipe) 
 def attribute_bytes(stored_bytes: int, cells: int) -> int:
     """Taking some of their lines indexes every byte. A cell that is learned from is one or two features."""
     regression = min(2000 * cells, 150_000_000)
-    return 12 * stored_bytes + 100 * cells + regression
+    return 6 * stored_bytes + 100 * cells + regression
 
 
 def estimate_bytes(

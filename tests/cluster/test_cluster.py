@@ -121,8 +121,11 @@ def test_workers_read_the_database_and_a_lost_scheduler_harms_no_live_version(
     pair = {"row": "r1", "column": "c2"}
     server = start_server(database_url, dask_scheduler=cluster.scheduler_address)
     api.upload(server.client, "m")
+    ages = "id,age\nnew,25\n" + "".join(f"r{k},{20 + k}\n" for k in range(30))
+    server.client.put("/v1/matrices/m/attributes/rows", content=ages).raise_for_status()
     clustered = api.train(server.client, "m", **body)["result"]
     answer = server.client.get("/v1/models/m/predict", params=pair).json()
+    assert server.client.get("/v1/models/m/predict?row=new&column=c2").json()["basis"] == "attributes"
     server.stop()
 
     server = start_server(database_url)

@@ -111,6 +111,12 @@ def test_a_job_that_cannot_fit_is_refused_and_one_that_outgrows_its_share_is_sto
     assert predict(client, name) == before
     assert train(client, name, **QUICK)["result"]["version"] == 2
 
+    # Ids that have only attributes get factors too, and that no longer fits.
+    unrated = "id,age\n" + "".join(f"new{k},1\n" for k in range(5000))
+    client.put("/v1/matrices/tall/attributes/rows", content=unrated).raise_for_status()
+    response = client.post("/v1/matrices/tall/train", json=body | {"factors": factors})
+    refused(response, 413, f"A2BAS_MAX_MEMORY_BYTES is {limit}")
+
 
 def test_a_job_runs_at_low_priority_on_no_more_threads_than_allowed(start_server, sqlite_url, name):
     server = start_server(sqlite_url, threads=1, job_niceness=1)

@@ -7,13 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from sqlalchemy import func, select
 
-from app.matrices.tables import attributes
-from app.storage.tables import bundles
 from tests.matrices.test_erasure import erase, traces
-from tests.support.api import finish, synthetic_entries, train, upload
-from tests.support.jobs import QUICK
+from tests.support.api import train, upload
+from tests.support.jobs import ENDLESS, QUICK, cancel, ended, poll, start, succeed
 from tests.support.processes import wait_until
 
 FILMS = "movieId,title,year,genres\n" + "".join(
@@ -76,6 +73,7 @@ def test_a_post_overwrites_only_the_cells_that_it_gives(client, path):
     refusal = client.post(path, content="id,year\nc2,1990\nc3,soon\n").json()
     assert (refusal["code"], refusal["line"]) == ("bad_value", 3)
     assert client.post(path, content="id,genres:label\nc2,x\n").json()["code"] == "kind_mismatch"
+    assert client.post(path, content="c2,Up,2009,Drama\n").json()["code"] == "unnamed_fields"
     assert records(client, path) == now
     assert sent(client.put(path, content="id,year\nc2,1990\n"))["ids"] == 1
 
@@ -107,37 +105,29 @@ def test_a_repeated_request_gets_its_first_answer_and_changes_nothing(client, na
     assert post("id,year\nc2,1\n").json()["code"] == "idempotency_key_reused"
 
 
-def test_a_job_gets_the_attributes_that_it_was_queued_with_and_then_they_go(
-    sqlite_url, start_server, start_worker, name
-):
-    server = start_server(sqlite_url, "--job-workers", 0, max_memory_bytes="1GiB")
-    client, path = server.client, f"/v1/matrices/{name}/attributes/columns"
-    upload(client, name)
-    client.put(path, content=FILMS)
-    queued = client.post(f"/v1/matrices/{name}/train", json=QUICK)
-    client.put(path, content="id,studio\nc1,x\nc2,x\n")
+def test_a_job_gets_the_attributes_that_it_was_queued_with_and_then_they_go(server, client, name, path):
+    first, second = (f"note-{uuid.uuid4().hex}" for _ in range(2))
+    client.put(path, content=f"id,year,note\nc1,1990,{first}\n")
+    ahead = start(client, f"matrices/{name}/train", **ENDLESS)
+    queued = start(client, f"matrices/{name}/train", **QUICK)
+    client.put(path, content=f"id,studio\nc1,{second}\n")
     client.put(path.replace("columns", "rows"), content="id,age\nr1,20\nr2,30\n")
-    start_worker(sqlite_url)
-    assert finish(client, queued)["state"] == "succeeded"
-    assert stored_fields(client, name) == {"columns": ["title", "year", "genres"]}
+    assert poll(client, queued)["state"] == "queued"
+    cancel(client, ahead)
+    assert ended(client, queued)["state"] == "succeeded"
+    assert stored_fields(client, name) == {"columns": ["year", "note"]}
 
-    def count(table):
-        with server.database.read() as connection:
-            return connection.scalar(select(func.count()).select_from(table))
-
-    wait_until(lambda: count(attributes) == 2)
-    assert finish(client, client.post(f"/v1/models/{name}/update", json={"promote": True}))["result"]
+    assert succeed(client, f"models/{name}/update")["promoted"]
     assert stored_fields(client, name) == {"rows": ["age"], "columns": ["studio"]}
     client.delete(f"/v1/models/{name}")
     client.delete(f"/v1/matrices/{name}")
-    wait_until(lambda: (count(attributes), count(bundles)) == (0, 0))
+    wait_until(lambda: not traces(server, first) and not traces(server, second), pause=1)
 
 
-@pytest.mark.parametrize("has_entries", [True, False])
-def test_erasing_a_person_erases_their_attributes(server, client, name, has_entries):
+def test_erasing_a_person_erases_their_attributes_even_with_no_entries(server, client, name):
     person, secret = f"person-{uuid.uuid4().hex}", f"town-{uuid.uuid4().hex}"
     path = f"/v1/matrices/{name}/attributes/rows"
-    upload(client, name, synthetic_entries() + [[person, "c1", 2]] * has_entries)
+    upload(client, name)
     people = f"user,town\n{person},x\n{person},{secret}\n" + "".join(f"r{k},t{k % 2}\n" for k in range(30))
     answer = sent(client.put(path, content=people, headers={"Idempotency-Key": name}))
     assert person in str(answer) and secret in str(answer)

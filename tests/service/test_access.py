@@ -77,6 +77,13 @@ def test_every_route_asks_for_the_right_key(guarded):
     assert guarded.read_key not in guarded.log() and "the-write-key" not in guarded.log()
 
 
+def test_a_read_key_may_describe_attributes_and_not_download_them(guarded):
+    path = "/v1/matrices/absent/attributes/rows"
+    asked = [(guarded.read_key, ""), (guarded.read_key, "?format=csv"), ("the-write-key", "?format=csv")]
+    answers = [guarded.client.get(path + query, headers=bearer(key)) for key, query in asked]
+    assert [answer.status_code for answer in answers] == [404, 403, 404]
+
+
 def test_a_route_that_would_skip_the_key_check_stops_the_server_from_starting(sqlite_url, monkeypatch):
     router = APIRouter()
     router.get("/unguarded")(lambda: None)

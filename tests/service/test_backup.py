@@ -18,6 +18,8 @@ def test_a_backup_taken_during_a_job_restores_to_a_service_that_finishes_it(
     server = start_server(database_url, job_lease_seconds=3)
     client = server.client
     matrix = upload(client, "model")
+    attributes = "/v1/matrices/model/attributes/rows"
+    described = client.put(attributes, content="id,age\nr1,20\nr2,30\n").raise_for_status().json()
     train(client, "model", **QUICK)
     # Held still, since on a matrix this small the job would be over before the backup began.
     (job_process,) = [child for child in server.children() if "app.jobs.worker.child" in child.cmdline()]
@@ -40,6 +42,7 @@ def test_a_backup_taken_during_a_job_restores_to_a_service_that_finishes_it(
         restored = start_server(restored_url).client
         assert restored.get(PREDICT).json() == client.get(PREDICT).json()
         assert restored.get("/v1/matrices/model").json() == matrix
+        assert restored.get(attributes).json() == described
         original, repeated = (each.get(job, params={"wait": 60}).json() for each in (client, restored))
         assert (repeated["state"], repeated["result"]["version"]) == ("succeeded", 2)
         assert repeated["attempt"] > 1

@@ -15,6 +15,9 @@ from app.matrices.readers.text.id_text import clean_id
 from app.matrices.readers.text.numbers import Numbers
 from core.attributes import Field, Kind
 
+# What each text stands for. Unlike lists, a million tuples cost the garbage collector nothing.
+Cells = dict[str, tuple[str, ...]]
+
 
 @dataclass(frozen=True)
 class Column:
@@ -52,13 +55,11 @@ class FieldMaker:
                     f"{shown(odd)}. If they mean unknown, set `missing`."
                 )
                 self._context.warn("numbers_read_as_text", detail)
-        distinct = Field.of(column.name, kind, [cells.get(text, []) for text in every], numbers)
+        distinct = Field.of(column.name, kind, [cells.get(text, ()) for text in every], numbers)
         places = {text: place for place, text in enumerate(every)}
         return distinct.take(np.fromiter(map(places.__getitem__, column.texts), np.int64))
 
-    def _number_cells(
-        self, column: Column, counts: dict[str, int]
-    ) -> tuple[dict[str, list[str]], dict[str, float]]:
+    def _number_cells(self, column: Column, counts: dict[str, int]) -> tuple[Cells, dict[str, float]]:
         """Numbers and dates get one spelling, so that the same table is stored alike from any file."""
         bare = kinds.bare_numbers(counts)
         parsed = dict(zip(bare, self.numbers.parse_exactly(list(bare.values())).tolist(), strict=True))
@@ -84,7 +85,7 @@ class FieldMaker:
             self._context.reject(Fault(column.texts.index(text), "bad_value", cause), self._locate)
         if strays:
             self._warn_of_unreadable(column, strays, "numbers or dates")
-        return {text: [level] for text, (level, _) in read.items()}, dict(read.values())
+        return {text: (level,) for text, (level, _) in read.items()}, dict(read.values())
 
     def _warn_of_unreadable(self, column: Column, counts: dict[str, int], expected: str) -> None:
         count = sum(counts.values())
@@ -96,9 +97,10 @@ def _spelled(value: float) -> str:
     return number_as_id(value) if abs(value) < 1e16 else repr(value)
 
 
-def _text_cells(counts: dict[str, int], kind: Kind, mark: str | None) -> dict[str, list[str]]:
-    texts = counts.keys() - kinds.blank_words(counts)
+def _text_cells(counts: dict[str, int], kind: Kind, mark: str | None) -> Cells:
+    blanks = kinds.blank_words(counts)
+    texts = (text for text in counts if text not in blanks)
     if kind == "tags":
         mark = mark or kinds.usual_mark(counts)
-        return {text: kinds.split_tags(clean_id(text), mark) for text in texts}
-    return {text: [clean_id(text)] for text in texts}
+        return {text: tuple(kinds.split_tags(clean_id(text), mark)) for text in texts}
+    return {text: (clean_id(text),) for text in texts}

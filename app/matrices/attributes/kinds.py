@@ -130,15 +130,16 @@ def _holds_tags(name: str, counts: Counts, mark: str) -> bool:
         return False
     if _TAGS_NAME.fullmatch(plain_name(name)):
         return True
-    tags: Counter[str] = Counter()
+    tags: set[str] = set()
     sizes: Counter[int] = Counter()
     for text, count in counts.items():
         parts = split_tags(text, mark)
-        tags.update(dict.fromkeys(parts, count))
+        tags.update(parts)
         sizes[len(parts)] += count
     if mark in (LIST_MARK, " "):
         is_mostly_lists = mark == LIST_MARK and 2 * sizes[1] < sizes.total()
-        return is_mostly_lists or len(tags) <= max(FEW_LEVELS, tags.total() / 4)
+        uses = sum(size * count for size, count in sizes.items())
+        return is_mostly_lists or len(tags) <= max(FEW_LEVELS, uses / 4)
     # Commas are in sentences and in `Smith, Ann` too, whose parts do not combine as freely.
     return len(sizes) > 2 and len(tags) < len(counts)
 

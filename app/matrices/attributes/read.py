@@ -14,7 +14,7 @@ from app.matrices.attributes.options import AttributeOptions, Side
 from app.matrices.readers.context import Context
 from app.matrices.readers.gathering.id_codes import IdCodes
 from app.matrices.readers.options import FileOptions, ReadLimits, ReadOptions
-from app.matrices.readers.refusal import Refusal, at_line, shown
+from app.matrices.readers.refusal import Refusal, at_line, listed, shown
 from app.matrices.readers.result import ReadWarning, counted
 from app.matrices.readers.tables.heading import Clues
 from app.matrices.readers.tables.read import read_text_table
@@ -66,6 +66,10 @@ def read_attributes(
         skipped = " ".join(each["detail"] for each in context.warnings())
         raise Refusal("header_only", f"The file has no line of attributes. {skipped}".strip())
     id_column, columns = choose_columns(table, target.side, options, context, target.id_field)
+    is_unnamed = not options.names and not any(table.names)
+    if is_unnamed and target.columns and not any(own.name in target.columns for own in columns):
+        detail = f"The file names no fields, and the stored ones are {listed(list(target.columns))}."
+        raise Refusal("unnamed_fields", f"{detail} Add a header, or set `names`.")
     ids, records = _distinct_ids(id_column, table, target.side, options, context)
     maker = FieldMaker(context, lambda at: table.locate(records[at]))
     try:

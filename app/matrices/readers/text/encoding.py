@@ -31,7 +31,7 @@ def as_utf8(path: Path, scratch: Path, context: Context) -> Path:
         encoding = "windows-1252"
         context.warn(
             "encoding_guessed",
-            "The file is not UTF-8, so it was read as Windows-1252. If ids look wrong, set `encoding`.",
+            "The file is not UTF-8, so it was read as Windows-1252. If words look wrong, set `encoding`.",
         )
     context.read_as["encoding"] = encoding
     target = scratch / "utf-8"
