@@ -5,18 +5,14 @@ def test_attributes_are_uploaded_shown_downloaded_and_deleted(a2bas, name):
     Path("ratings.csv").write_text("user,film,rating\nann,m1,4\nbo,m2,3\nbo,m1,2\n")
     Path("movies.dat").write_text("m1::Up::Comedy|Drama\nm3::Heat::Drama\n")
     Path("more.csv").write_text("id,genres\nm2,War\n")
-    assert (
-        "absent.csv"
-        in a2bas("upload", "ratings.csv", "--name", name, "--row-attributes", "absent.csv", expect=1).err
-    )
-    uploaded = a2bas(
-        "upload", "ratings.csv", "--name", name, "--column-attributes", "movies.dat", "--json"
-    ).json
+    upload = ("upload", "ratings.csv", "--name", name)
+    assert "absent.csv" in a2bas(*upload, "--row-attributes", "absent.csv", expect=1).err
+    uploaded = a2bas(*upload, "--column-attributes", "movies.dat", "--json").json
     assert (uploaded["entries"], uploaded["attributes"]["columns"]["matched"]) == (3, 1)
 
     columns = ("attributes", name, "columns")
     a2bas(*columns, "movies.dat", "--names", "id,title,genres")
-    assert "1 added, 0 overwritten" in a2bas(*columns, "more.csv", "--append").out
+    assert "1 added, 0 overwritten" in a2bas(*columns, "--append", "more.csv").out
     shown = a2bas(*columns)
     assert "matching 2 of the 2 columns" in shown.out
     assert shown.table[-2][:5] == ["genres", "tags", "3", "3", "Drama,"]

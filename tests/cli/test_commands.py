@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from app.cli.remote.arguments import READING_OPTIONS
 from app.cli.remote.matrix_commands import name_from
+from app.cli.remote.reading_flags import READING_OPTIONS
 from app.matrices.readers.options import ReadOptions
 from tests.support.api import synthetic_entries, train, upload
 

@@ -138,6 +138,13 @@ def test_erasing_a_person_erases_their_attributes_even_with_no_entries(server, c
     wait_until(lambda: not traces(server, person) and not traces(server, secret), pause=1)
 
 
+def test_a_removal_erases_warnings_that_quote_a_skipped_line(client, name, path):
+    answer = client.put(path, content="id,year\nc1,1990\nc2,19,91\nc3,1992\n", params={"on_bad_line": "skip"})
+    assert "c2,19,91" in answer.text
+    client.post(f"/v1/matrices/{name}/remove", json={"whole_columns": ["c2"]})
+    assert (client.get(path).json()["ids"], client.get(path).json()["warnings"]) == (2, [])
+
+
 def test_a_refused_removal_keeps_the_attributes_and_the_last_id_takes_them_along(client, name, path):
     client.put(path, content="id,year\nc1,1990\n")
     everything = {"whole_columns": [f"c{k}" for k in range(20)]}

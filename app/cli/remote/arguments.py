@@ -8,41 +8,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from app.cli.remote.reading_flags import (
+    ATTRIBUTE_OPTIONS,
+    READING_OPTIONS,
+    SWITCH,
+    add_matrix_flags,
+    add_reading_flags,
+)
+
 DEFAULT_PORT = 8000
 DEFAULT_URL = f"http://127.0.0.1:{DEFAULT_PORT}"
-SWITCH = argparse.BooleanOptionalAction
-
-# The query options of an upload, each offered as a flag of the same name.
-READING_OPTIONS = {
-    "format": "the file's format",
-    "layout": "triples, grid, or lists: a row id, then its column ids",
-    "delimiter": "what separates fields",
-    "decimal": "the decimal mark",
-    "encoding": "the text encoding",
-    "header": "whether the first line names the fields",
-    "row_field": "name or 0-based position of the row ids",
-    "column_field": "name or 0-based position of the column ids",
-    "value_field": "name or 0-based position of the values; none for interactions, such as clicks",
-    "id_field": "a grid's field of row ids",
-    "ignore_fields": "a grid's field to leave out (repeatable)",
-    "missing": "a value that means unknown, such as 99 (repeatable)",
-    "duplicates": "last, first, mean, sum or error",
-    "on_bad_line": "error or skip",
-    "member": "the file to take from a zip",
-    "sheet": "the sheet to take from a workbook",
-}
-ATTRIBUTE_OPTIONS = {
-    name: summary for name, summary in READING_OPTIONS.items() if name != "layout" and "_field" not in name
-} | {
-    "id_field": "name or 0-based position of the ids",
-    "ignore_fields": "a field to leave out (repeatable)",
-    "names": "the fields' names, for a file with no header: id,title,genres",
-    "kinds": "FIELD:KIND, with number, category, tags or label (repeatable)",
-    "duplicates": "last, first or error",
-}
-READING_ACTIONS: dict[str, Any] = {"header": SWITCH} | dict.fromkeys(
-    ("ignore_fields", "missing", "names", "kinds"), "append"
-)
 
 
 def run_command(target: str, args: argparse.Namespace) -> int:
@@ -103,27 +78,12 @@ def register(commands: Any) -> None:
     _models(command("models", "model_commands", "list models, or one model's versions"))
 
 
-def _matrix_file(parser: argparse.ArgumentParser) -> None:
-    for side in ("row", "column"):
-        summary = f"a table with a line for each {side}, to learn from beside the entries"
-        parser.add_argument(f"--{side}-attributes", type=Path, metavar="FILE", help=summary)
-    _reading(parser, READING_OPTIONS)
-
-
-def _reading(parser: argparse.ArgumentParser, options: dict[str, str]) -> None:
-    group = parser.add_argument_group("reading the file (default: told from its content)")
-    for name, summary in options.items():
-        group.add_argument(
-            f"--{name.replace('_', '-')}", action=READING_ACTIONS.get(name, "store"), help=summary
-        )
-
-
 def _demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, nargs="?", help="a file of entries (default: a synthetic matrix)")
     parser.add_argument("--keep", action="store_true", help="go on serving afterwards, until Ctrl-C")
     parser.add_argument("--port", type=int, help=f"default: {DEFAULT_PORT} with --keep, otherwise a free one")
     parser.set_defaults(run=partial(run_command, "app.cli.remote.demo:demo"), json=False)
-    _matrix_file(parser)
+    add_matrix_flags(parser)
 
 
 def _upload(parser: argparse.ArgumentParser) -> None:
@@ -132,20 +92,21 @@ def _upload(parser: argparse.ArgumentParser) -> None:
     change = parser.add_mutually_exclusive_group()
     change.add_argument("--append", action="store_true", help="add to the entries of an existing matrix")
     change.add_argument("--replace", action="store_true", help="swap all entries of an existing matrix")
-    _matrix_file(parser)
+    add_matrix_flags(parser)
 
 
 def _attributes(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("matrix")
     parser.add_argument("side", choices=("rows", "columns"))
     summary = "a table with one line an id, or - for standard input (default: show what is stored)"
-    parser.add_argument("file", type=Path, nargs="?", help=summary)
+    # With nargs="?", a flag before the file would make argparse refuse it.
+    parser.add_argument("file", type=Path, metavar="[file]", help=summary).required = False
     action = parser.add_mutually_exclusive_group()
     action.add_argument("--append", action="store_true", help="add and overwrite, instead of replacing all")
     summary = "download to a .csv, .parquet or .jsonl file, or - for standard output"
     action.add_argument("-o", "--output", type=Path, help=summary)
     action.add_argument("--delete", action="store_true", help="delete them")
-    _reading(parser, ATTRIBUTE_OPTIONS)
+    add_reading_flags(parser, ATTRIBUTE_OPTIONS)
 
 
 def _stage(parser: argparse.ArgumentParser, algorithms: str) -> None:
@@ -250,7 +211,7 @@ def _complete(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--transform", type=number_or_word, help=summary)
     parser.add_argument("--factors", type=int, help="latent factors for each row and column")
     parser.add_argument("--refine", default="bayes", metavar="ALGORITHM", help="default: %(default)s")
-    _matrix_file(parser)
+    add_matrix_flags(parser)
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import BinaryIO
 
-from app.cli.remote.arguments import ATTRIBUTE_OPTIONS
 from app.cli.remote.client import Client, Json, given, route
 from app.cli.remote.display import ABSENT, plural, say, say_json, say_table
 from app.cli.remote.failure import Failure, misuse
 from app.cli.remote.files import STANDARD, reading, writing
 from app.cli.remote.progress import send
+from app.cli.remote.reading_flags import ATTRIBUTE_OPTIONS
 from app.cli.remote.reports import say_reading
 
 FORMATS = {".parquet": "parquet", ".jsonl": "jsonl"}

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from app.cli.remote.arguments import READING_OPTIONS
 from app.cli.remote.attribute_commands import attribute_files, say_attributes, send_attributes
 from app.cli.remote.client import Client, Json, given, route
 from app.cli.remote.display import note, number, plural, say, say_json
@@ -16,6 +15,7 @@ from app.cli.remote.failure import Failure, misuse
 from app.cli.remote.files import STANDARD, reading, writing
 from app.cli.remote.local_server import COMPILING_NOTICE, local_server
 from app.cli.remote.progress import follow, send
+from app.cli.remote.reading_flags import READING_OPTIONS
 from app.cli.remote.reports import measured, say_matrix
 
 EXTENSIONS = re.compile(r"(\.[A-Za-z][A-Za-z0-9]{1,6})?(\.(gz|bz2|xz|zst|zip))?$")

@@ -30,7 +30,6 @@ def erasing(
             erased[-1] = {text for text, line in zip(texts, lines, strict=True) if line >= 0}
             if erased[-1]:
                 rest = attributes.take(np.setdiff1d(np.arange(len(attributes.ids)), lines))
-                # The old report goes, since its warnings may quote those ids.
                 new = written(database, settings, rest, old.summary, {}) if len(rest.ids) else None
                 swaps.append(Swap(side, old, stack.enter_context(new) if new else None))
         yield swaps, erased

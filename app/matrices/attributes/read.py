@@ -25,6 +25,8 @@ from app.settings import Settings
 from core.attributes import Attributes
 from core.ids import Ids
 
+FEW_LINES = 20
+
 
 @dataclass(frozen=True)
 class Target:
@@ -132,16 +134,20 @@ def _warn_of_few_matches(ids: list[str], columns: list[Column], target: Target, 
         return int((target.ids.lookup(list(set(texts))) >= 0).sum())
 
     enough, matched = min(len(ids), len(target.ids)) / 2, matches(ids)
-    if matched >= enough:
+    # A few lines that join others are most likely those of new ids.
+    if matched >= enough or (target.columns and len(ids) < FEW_LINES):
         return
-    stranger = next(text for text in ids if target.ids.find(text) < 0)
-    usual = target.ids.texts([0])[0]
     better = max(columns, key=lambda own: matches(own.texts))
+    # No id of the matrix is quoted, since the warning is stored and that id may be erased meanwhile.
     advice = "Unless they are new, check the side and their spelling."
     if matches(better.texts) >= max(enough, 5):
         advice = f"The field {shown(better.name)} matches more: see `id_field`."
-    detail = (
-        f"Only {matched} of the file's {counted(len(ids), 'id')} are among the matrix's {target.side}. "
-        f"The file has ids such as {shown(stranger)}, and the matrix such as {shown(usual)}. {advice}"
-    )
-    context.warn("few_ids_matched", detail, len(ids) - matched)
+    elif len(set(map(_loosely, ids)).intersection(map(_loosely, target.ids.texts()))) >= enough:
+        advice = "More would match but for letter case, leading zeros or a final `.0`."
+    stranger = shown(next(text for text in ids if target.ids.find(text) < 0))
+    detail = f"The matrix's {target.side} include {matched} of the file's {counted(len(ids), 'id')}, and not"
+    context.warn("few_ids_matched", f"{detail} {stranger}. {advice}", len(ids) - matched)
+
+
+def _loosely(text: str) -> str:
+    return text.casefold().removesuffix(".0").lstrip("0")

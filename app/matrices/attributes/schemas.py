@@ -32,7 +32,9 @@ class AttributesOut(BaseModel):
     unmatched: int = Field(description="The others. A model knows them by their attributes alone.")
     without_attributes: int = Field(description="Ids of the matrix that have none.")
     fields: list[AttributeField]
-    read_as: dict[str, Any] = Field({}, description="How the last file was read.")
+    read_as: dict[str, Any] = Field(
+        {}, description="How the last file was read. A removal empties it, and `warnings`."
+    )
     warnings: list[MatrixWarning] = []
     added: int | None = Field(None, description="After a POST: ids that had no attributes.")
     overwritten: int | None = Field(None, description="After a POST: ids that had.")

@@ -84,6 +84,11 @@ def unlist(connection: Connection, which: ColumnElement[bool]) -> None:
     connection.execute(update(attributes).where(which).values(matrix_id=None))
 
 
+def forget_reports(connection: Connection, matrix_id: int | None) -> None:
+    """A warning may quote any line of its file, and no id may outlast its removal."""
+    connection.execute(update(attributes).where(attributes.c.matrix_id == matrix_id).values(report={}))
+
+
 def swap(connection: Connection, matrix_id: int | None, change: Swap) -> None:
     """Or raise `Overtaken`, if the side's attributes are no longer `change.old`."""
     lock_revisions(connection)

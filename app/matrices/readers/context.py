@@ -50,6 +50,13 @@ class Context:
     _counts: Counter[str] = field(default_factory=Counter)
     _firsts: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def formats(self) -> str:
+        """Those that would do."""
+        if self.seeks_entries:
+            return "delimited text, JSON, Matrix Market, Parquet, Arrow, xlsx or npz"
+        return "delimited text, JSON, Parquet, Arrow or xlsx"
+
     def warn(self, code: str, detail: str, count: int = 1) -> None:
         self._warnings.append(warning(code, detail, count))
 

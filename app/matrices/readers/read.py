@@ -96,11 +96,7 @@ def _plain(path: Path, scratch: Path, context: Context) -> Path:
     if name is None:
         for kind, magic in _FOREIGN.items():
             if re.match(magic, head):
-                raise Refusal(
-                    "unsupported_format",
-                    f"The file is {kind}. Send delimited text, JSON, Matrix Market, Parquet, Arrow, "
-                    "xlsx or npz.",
-                )
+                raise Refusal("unsupported_format", f"The file is {kind}. Send {context.formats}.")
         path = as_utf8(path, scratch, context)
         name = asked if asked in ("delimited", "json", "jsonl", "mtx") else _text_format(head_of(path))
     if asked not in (None, name):

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from app.errors import Problem
 from app.matrices import store
-from app.matrices.attributes.store import Swap, swap
+from app.matrices.attributes.store import Swap, forget_reports, swap
 from app.matrices.revisions.layers import Segment
 from app.matrices.revisions.precedence import give_way, precedence
 from app.matrices.revisions.stored import StoredMatrix, StoredSegment, write_blocks, write_labels
@@ -53,6 +53,8 @@ class Publisher:
                     revision = store.create_matrix(connection, name, draft, *bundle_ids)
                 else:
                     revision = store.add_revision(connection, base, draft, bundle_ids)
+                if draft.change == "remove":
+                    forget_reports(connection, revision.matrix_id)
                 for change in swaps:
                     swap(connection, revision.matrix_id, change)
                 store.remember(connection, self.idempotency, self.content, revision)

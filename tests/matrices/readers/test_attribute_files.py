@@ -193,6 +193,7 @@ def test_few_matches_are_warned_of_with_the_field_that_would_match():
     titles = [f"Film {k}" for k in range(10)]
     assert "'title' matches more" in warned(read(file, known=titles))["few_ids_matched"]["detail"]
     assert warned(read(file, known=titles, id_field="title")) == {}
+    assert "leading zeros" in warned(read(file, known=["007", "008"]))["few_ids_matched"]["detail"]
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ def read_text_table(path: Path, context: Context, clues: Clues, scratch: Path | 
                 return with_parquet(_table_of_batches, plain, context)
             case "arrow":
                 return with_arrow(_table_of_batches, plain, context)
-    detail = "The file holds a matrix, not a table. Send delimited text, JSON, Parquet, Arrow or xlsx."
+    detail = f"The file holds a matrix, not a table. Send {context.formats}."
     raise Refusal("unsupported_format", detail)
 
 

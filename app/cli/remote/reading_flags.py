@@ -1,0 +1,54 @@
+"""The flags that say how to read a file, for every command that sends one."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+SWITCH = argparse.BooleanOptionalAction
+
+# The query options of an upload, each offered as a flag of the same name.
+READING_OPTIONS = {
+    "format": "the file's format",
+    "layout": "triples, grid, or lists: a row id, then its column ids",
+    "delimiter": "what separates fields",
+    "decimal": "the decimal mark",
+    "encoding": "the text encoding",
+    "header": "whether the first line names the fields",
+    "row_field": "name or 0-based position of the row ids",
+    "column_field": "name or 0-based position of the column ids",
+    "value_field": "name or 0-based position of the values; none for interactions, such as clicks",
+    "id_field": "a grid's field of row ids",
+    "ignore_fields": "a grid's field to leave out (repeatable)",
+    "missing": "a value that means unknown, such as 99 (repeatable)",
+    "duplicates": "last, first, mean, sum or error",
+    "on_bad_line": "error or skip",
+    "member": "the file to take from a zip",
+    "sheet": "the sheet to take from a workbook",
+}
+ATTRIBUTE_OPTIONS = {
+    name: summary for name, summary in READING_OPTIONS.items() if name != "layout" and "_field" not in name
+} | {
+    "id_field": "name or 0-based position of the ids",
+    "ignore_fields": "a field to leave out (repeatable)",
+    "names": "the fields' names, for a file with no header: id,title,genres",
+    "kinds": "FIELD:KIND, with number, category, tags or label (repeatable)",
+    "duplicates": "last, first or error",
+}
+READING_ACTIONS: dict[str, Any] = {"header": SWITCH} | dict.fromkeys(
+    ("ignore_fields", "missing", "names", "kinds"), "append"
+)
+
+
+def add_matrix_flags(parser: argparse.ArgumentParser) -> None:
+    for side in ("row", "column"):
+        summary = f"a table with a line for each {side}, to learn from beside the entries"
+        parser.add_argument(f"--{side}-attributes", type=Path, metavar="FILE", help=summary)
+    add_reading_flags(parser, READING_OPTIONS)
+
+
+def add_reading_flags(parser: argparse.ArgumentParser, options: dict[str, str]) -> None:
+    group = parser.add_argument_group("reading the file (default: told from its content)")
+    for name, summary in options.items():
+        group.add_argument(
+            f"--{name.replace('_', '-')}", action=READING_ACTIONS.get(name, "store"), help=summary
+        )
