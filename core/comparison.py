@@ -10,10 +10,10 @@ from scipy.special import chdtrc
 
 from core.errors import EngineError, NeedsValues
 from core.executor.protocol import Executor
-from core.learning.choosing import with_chosen_transform
 from core.learning.loop import Stage
 from core.learning.prepared import NO_HASHES, Prepared
 from core.learning.preparing import measuring, prepare
+from core.learning.preset import gains_nothing, with_choices
 from core.learning.rankers.stage import rank_stage
 from core.learning.stages import factors_of, refine_stage, train_stage
 from core.objectives.metrics import LIST_METRICS, METRICS, find_metric
@@ -99,13 +99,15 @@ class _Contest:
         self, given: TrainRecipe, training: Stage, refining: Stage, work: list[dict[str, float]]
     ) -> dict[str, Any]:
         found: dict[str, Any] = {}
-        if given.transform == "auto":
+        if (preset := given.preset) or given.transform == "auto":
             began = time.perf_counter()
             self.prepared.clear()
-            given = with_chosen_transform(
-                self.executor, self.data, given, replace(training, name="transform", end=training.start)
-            )
+            trials = replace(training, name="preset" if preset else "transform", end=training.start)
+            given = with_choices(self.executor, self.data, given, trials)
             found["transform"] = given.transform
+            if preset:
+                refiner = given.refine and given.refine.algorithm
+                found |= {"scale": given.scale, "factors": given.factors, "refiner": refiner}
             work.append({"steps": 0, "seconds": time.perf_counter() - began})
         recipe = replace(given, refine=None, ranking=None)
         if (key := (recipe.scale, recipe.transform)) not in self.prepared:
@@ -124,9 +126,11 @@ class _Contest:
             stage = replace(refining, name=given.refine.algorithm, run=_counting(refining.run, work[-1]))
             made = refine_stage(prepared, version, replace(given.refine, seed=recipe.seed), stage)
             version = made.version if made else version
-        errors = version.metrics[self.part]
+        errors = dict(version.metrics[self.part])
         if self.all_metrics and not version.held_out.scale.transform:
             errors = measuring(prepared, None).measure(factors_of(version.held_out))[self.part] | errors
+        if preset and prepared.validated and gains_nothing(version, given):
+            errors |= version.baseline[self.part]
         self.baseline |= version.baseline[self.part]
         return found | {metric: errors[metric] for metric in METRICS if metric in errors}
 

@@ -12,12 +12,12 @@ from core.errors import NeedsValues
 from core.executor.local import LocalExecutor
 from core.executor.protocol import Executor
 from core.learning.assembly import build_model
-from core.learning.choosing import with_chosen_transform
 from core.learning.loop import Stage
 from core.learning.prepared import MIN_VALIDATION, NO_HASHES, Prepared
 from core.learning.preparing import prepare
+from core.learning.preset import gains_nothing, with_choices
 from core.learning.rankers.stage import Ranked, rank_stage, with_ranker
-from core.learning.stages import StageResult, refine_stage, train_stage
+from core.learning.stages import StageResult, baseline_stage, refine_stage, train_stage
 from core.learning.widening import narrowed, widened
 from core.objectives.metrics import TRAINING_METRIC, find_metric
 from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
@@ -43,6 +43,10 @@ class Outcome:
 
 
 NO_OUTCOME = Outcome([], None, [])
+ONLY_BIASES = {
+    "code": "only_biases",
+    "detail": "No factors beat the mean plus biases on validation, so the version is the mean plus biases.",
+}
 
 
 def train(data: Data, recipe: TrainRecipe, refit: bool = False, run: Run | None = None) -> Outcome:
@@ -57,25 +61,33 @@ def train(data: Data, recipe: TrainRecipe, refit: bool = False, run: Run | None 
     if recipe.ranking:
         find(RANKERS, recipe.ranking.algorithm).resolve(recipe.ranking.options)
     fitting, ranking = share_run(run, data, recipe)
-    names = [recipe.algorithm, *([recipe.refine.algorithm] if recipe.refine else [])]
-    stages = plan(fitting, ["transform", *names] if recipe.transform == "auto" else names, refit)
-    outcome = NO_OUTCOME
     with engine(run) as executor:
-        if not data.interactions:
-            if recipe.transform == "auto":
-                recipe = with_chosen_transform(executor, data, recipe, stages.pop(0))
-            prepared = prepare(executor, data, recipe)
-            made = [train_stage(prepared, recipe, stages[0])]
-            if recipe.refine and (
-                refined := refine_stage(prepared, made[0].version, recipe.refine, stages[1])
-            ):
-                made.append(refined)
-            outcome = finish(
-                prepared, data, made, stages[-1] if refit else None, len(made) > 1 if recipe.refine else None
-            )
+        outcome = NO_OUTCOME if data.interactions else _train_values(executor, data, recipe, refit, fitting)
         if recipe.ranking:
-            outcome = ranked(outcome, rank_stage(executor, data, recipe, NO_HASHES, refit, ranking))
+            outcome = ranked(
+                outcome, rank_stage(executor, data, replace(recipe, preset=None), NO_HASHES, refit, ranking)
+            )
         return with_attributes(outcome, data)
+
+
+def _train_values(executor: Executor, data: Data, given: TrainRecipe, refit: bool, run: Run) -> Outcome:
+    trials = "preset" if given.preset else "transform" if given.transform == "auto" else None
+    refines = given.refine or (given.preset and "refiner" in given.preset.choose)
+    stages = plan(run, [*[trials] * bool(trials), given.algorithm, *["refine"] * bool(refines)], refit)  # type: ignore[list-item]
+    recipe = with_choices(executor, data, given, stages.pop(0)) if trials else given
+    prepared = prepare(executor, data, recipe)
+    made = [train_stage(prepared, recipe, stages[0])]
+    if recipe.refine:
+        stage = replace(stages[1], name=recipe.refine.algorithm)
+        made += filter(None, [refine_stage(prepared, made[0].version, recipe.refine, stage)])
+    # A transform that the user gave stays, and then there is no mean plus biases to fall back on.
+    free = given.preset and (recipe.transform == "none" or given.transform != recipe.transform)
+    if idle := free and prepared.validated and gains_nothing(made[-1].version, recipe):
+        plain = replace(made[0].version.training, transform="none")
+        prepared = prepare(executor, data, plain)
+        made = [baseline_stage(prepared, plain)]
+    outcome = finish(prepared, data, made, stages[-1] if refit else None, len(made) > 1 if refines else None)
+    return replace(outcome, warnings=[*outcome.warnings, ONLY_BIASES]) if idle else outcome
 
 
 def refine(

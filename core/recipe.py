@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 Metric = Literal["rmse", "mae", "relative"]
 TransformChoice = float | Literal["none", "log", "by_skew", "auto"]
+Choosable = Literal["scale", "transform", "factors", "refiner", "rounds"]
 
 
 def setting(default: Any, description: str, **bounds: float) -> Any:
@@ -52,6 +53,14 @@ class RankingRecipe:
 
 
 @dataclass(frozen=True)
+class Preset:
+    """`preset: "best"`. Validation chooses these, whatever the recipe has for them."""
+
+    choose: tuple[Choosable, ...] = get_args(Choosable)
+    most_factors: int = 512
+
+
+@dataclass(frozen=True)
 class TrainRecipe:
     algorithm: str = setting("plfa", "The trainer.")
     factors: int = setting(20, "Latent factors for each row and column.", ge=1)
@@ -74,3 +83,4 @@ class TrainRecipe:
         gt=0,
         le=1,
     )
+    preset: Preset | None = None

@@ -43,7 +43,7 @@ PARTS = {
     "centres": Part(2, centres.NAMES, lambda model: model.rows.centres is not None),
 }
 # Fields that came after the first release are not stored when they are not used.
-UNUSED = (("ranking", None), ("transform", "none"), ("prior", "plain"))
+UNUSED = (("ranking", None), ("transform", "none"), ("prior", "plain"), ("preset", None))
 
 Recipe = TypeVar("Recipe", TrainRecipe, RefineRecipe)
 # For each of validation and test that has entries: each metric, and `entries`.

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields
-from typing import Annotated, Any, Literal, Union, get_type_hints
+from typing import Annotated, Any, Literal, Self, Union, get_args, get_type_hints
 
-from pydantic import BeforeValidator, Field, TypeAdapter, create_model
+from pydantic import BeforeValidator, Field, TypeAdapter, create_model, model_validator
 
 from app.http.conventions import Body, Name
 from core.algorithms import RANKERS, REFINERS, TRAINERS, Algorithm
-from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
+from core.recipe import Choosable, Preset, RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.version import stored_recipe
 
 # A field's name, and its type and default, as `create_model` takes them.
@@ -67,7 +67,11 @@ _OPTIONS = {
 
 
 def _one_of(
-    title: str, table: Mapping[str, Algorithm], default: str, shared: Callable[[Algorithm], Fields]
+    title: str,
+    table: Mapping[str, Algorithm],
+    default: str,
+    shared: Callable[[Algorithm], Fields],
+    base: type[Body] = Body,
 ) -> Any:
     """A body whose `options` have the type that its `algorithm` calls for."""
     members: dict[str, Any] = {}
@@ -77,7 +81,7 @@ def _one_of(
             **shared(algorithm),
             "options": (_OPTIONS[name], Field(default_factory=_OPTIONS[name])),
         }
-        members[name] = create_model(_title(name) + title, __base__=Body, __doc__=algorithm.summary, **own)
+        members[name] = create_model(_title(name) + title, __base__=base, __doc__=algorithm.summary, **own)
 
     def choose(value: Any) -> Any:
         # Not pydantic's discriminator, which allows no default and puts its tag into each error's path.
@@ -115,6 +119,29 @@ _LATER_STAGES: Fields = {
 }
 
 
+class _WithPreset(Body):
+    preset: Literal["best"] | None = Field(
+        None, description="Choose the scale, transform, factors and refiner on validation. Given fields win."
+    )
+    choose: list[Choosable] | None = Field(
+        None, max_length=5, description="What the preset chooses. The default is whatever is not given."
+    )
+
+    @model_validator(mode="after")
+    def _leave_open(self) -> Self:
+        if self.choose is not None and not self.preset:
+            raise ValueError("choose needs a preset")
+        if self.preset and self.choose is None:
+            given, refine = set(self.model_fields_set), getattr(self, "refine", None)
+            own = refine.model_fields_set if refine else set()
+            if own & {"algorithm", "options"} or ("refine" in given and not refine):
+                given.add("refiner")
+            if "max_rounds" in own:
+                given.add("rounds")
+            self.choose = [name for name in get_args(Choosable) if name not in given]
+        return self
+
+
 def train_body(title: str, extra: Fields) -> Any:
     shared = (
         fields_of(TrainRecipe, "factors", "max_epochs", "scale")
@@ -127,7 +154,7 @@ def train_body(title: str, extra: Fields) -> Any:
         )
         | _LATER_STAGES
     )
-    return _one_of(title, TRAINERS, TrainRecipe.algorithm, lambda _: shared | extra)
+    return _one_of(title, TRAINERS, TrainRecipe.algorithm, lambda _: shared | extra, _WithPreset)
 
 
 def to_split(split: Mapping[str, Any]) -> Split:
@@ -141,7 +168,7 @@ def to_refine_recipe(request: Mapping[str, Any]) -> RefineRecipe:
     return stored_recipe(RefineRecipe, given)
 
 
-def to_train_recipe(request: Mapping[str, Any]) -> TrainRecipe:
+def to_train_recipe(request: Mapping[str, Any], most_factors: int) -> TrainRecipe:
     given = {field.name: request[field.name] for field in fields(TrainRecipe) if field.name in request}
     if "split" in given:
         given["split"] = to_split(given["split"])
@@ -149,4 +176,6 @@ def to_train_recipe(request: Mapping[str, Any]) -> TrainRecipe:
         given["refine"] = to_refine_recipe(given["refine"])
     if given.get("ranking"):
         given["ranking"] = RankingRecipe(**given["ranking"])
+    if given.get("preset"):
+        given["preset"] = Preset(tuple(request["choose"]), most_factors)
     return TrainRecipe(**given)

@@ -92,6 +92,7 @@ TrainRequest = Annotated[
     TrainBody | None,
     _examples(
         defaults={},
+        the_best={"preset": "best"},
         then_refine={"refine": {"algorithm": "a2bas"}},
         with_a_ranker={"ranking": {}},
         heavy_tails={"transform": "auto", "refine": {"algorithm": "bayes", "metric": "relative"}},

@@ -17,7 +17,7 @@ Result: Any = Union[tuple(kind.result for kind in KINDS.values())]  # noqa: UP00
 
 class JobProgress(BaseModel):
     stage: str = Field(
-        description="An algorithm's name, or `prepare`, `transform`, `regularization`, "
+        description="An algorithm's name, or `prepare`, `preset`, `transform`, `regularization`, "
         "`refit`, `ranking` or `publish`."
     )
     step: int = Field(description="The epoch or round within the stage.")

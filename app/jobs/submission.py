@@ -17,7 +17,13 @@ from app.settings import Settings
 from app.storage.database import Database, lock
 from app.storage.idempotency import Idempotency
 
-LATER_DEFAULTS = (("ranking", None), ("transform", "none"), ("prior", "auto"), ("preset", None))
+LATER_DEFAULTS = (
+    ("ranking", None),
+    ("transform", "none"),
+    ("prior", "auto"),
+    ("preset", None),
+    ("choose", None),
+)
 
 
 def submit(

@@ -7,10 +7,11 @@ import numpy as np
 
 from core.executor.protocol import Executor
 from core.learning.loop import Stage
-from core.learning.prepared import MIN_VALIDATION, NO_HASHES, divide
+from core.learning.prepared import MIN_VALIDATION, NO_HASHES, Prepared, divide
 from core.learning.preparing import aiming_at, prepare
 from core.learning.stages import factors_of, refine_stage, train_stage
-from core.objectives.metrics import TRAINING_METRIC, find_metric
+from core.model import Model
+from core.objectives.metrics import TRAINING_METRIC, Score, find_metric
 from core.objectives.transform import fit_powers, fit_shifts
 from core.recipe import RefineRecipe, TrainRecipe, TransformChoice
 from core.split import Data
@@ -33,20 +34,11 @@ def with_chosen_transform(executor: Executor, data: Data, recipe: TrainRecipe, s
     candidates = _candidates(executor, data, recipe, metric)
     if len(candidates) == 1:
         return replace(recipe, transform=candidates[0])
-    trial = TrainRecipe(
-        factors=min(recipe.factors, FACTORS),
-        regularization=REGULARIZATION,
-        scale=recipe.scale,
-        split=recipe.split,
-        seed=recipe.seed,
-        refine=None if metric == TRAINING_METRIC else RefineRecipe(metric=metric, prior="plain"),
-    )
-    quiet = replace(stage, run=replace(stage.run, report=lambda _: None))
     best, least, passed = candidates[0], math.inf, False
     for number, choice in enumerate(candidates, 1):
         if passed and choice in LADDER:
             continue
-        loss = _loss(executor, data, replace(trial, transform=choice), metric, quiet)
+        loss = short_job(executor, data, replace(recipe, transform=choice), stage)[2].loss(metric)
         stage.report(number, number / len(candidates), transform=choice, loss=loss)
         passed = loss > least
         if loss < least * (1 - WORTHWHILE):
@@ -69,10 +61,23 @@ def _candidates(executor: Executor, data: Data, recipe: TrainRecipe, metric: str
     return [*ladder, "by_skew"] if np.ptp(powers) else [*ladder]
 
 
-def _loss(executor: Executor, data: Data, recipe: TrainRecipe, metric: str, stage: Stage) -> float:
+def short_job(
+    executor: Executor, data: Data, given: TrainRecipe, stage: Stage
+) -> tuple[Prepared, Model, Score]:
+    """On the recipe's scale and transform. The score is of estimates that suit its metric."""
+    metric = (given.refine or RefineRecipe()).metric
+    recipe = TrainRecipe(
+        factors=min(given.factors, FACTORS),
+        regularization=REGULARIZATION,
+        scale=given.scale,
+        transform=given.transform,
+        split=given.split,
+        seed=given.seed,
+        refine=None if metric == TRAINING_METRIC else RefineRecipe(metric=metric, prior="plain"),
+    )
     prepared = prepare(executor, data, recipe)
-    made = train_stage(prepared, recipe, stage)
+    made = train_stage(prepared, recipe, stage.quiet())
     if recipe.refine:
-        made = refine_stage(prepared, made.version, recipe.refine, stage) or made
-    factors = factors_of(made.version.held_out)
-    return aiming_at(prepared, metric).judge(prepared.hold(factors), factors.size).loss(metric)
+        made = refine_stage(prepared, made.version, recipe.refine, stage.quiet()) or made
+    factors = factors_of(model := made.version.held_out)
+    return prepared, model, aiming_at(prepared, metric).judge(prepared.hold(factors), factors.size)

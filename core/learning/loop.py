@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,10 @@ class Stage:
     name: str
     start: float
     end: float
+
+    def quiet(self) -> "Stage":
+        """For a trial, which can be cancelled but reports nothing."""
+        return replace(self, run=replace(self.run, report=lambda _: None))
 
     def report(self, step: int, done: float, score: Score | None = None, **details: Any) -> None:
         self.run.check()

@@ -1,6 +1,7 @@
 """How much memory a job will need, known before it starts. Importing this loads no kernel."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from core.algorithms import REFINERS, TRAINERS, find
 from core.options import EaseOptions
@@ -14,6 +15,14 @@ PER_ID = 200
 LIST_FLOATS, RANKER_FLOATS = 26_000_000, 128_000_000
 # Bytes for the scores and the cases that a ranker is judged on.
 JUDGING = 100_000_000
+# The factors that a preset chooses from; with the biases, the last two fill whole vectors. And the most
+# floats that it gives to both sides' factors.
+PRESET_FACTORS, PRESET_FLOATS = (20, 62, 126), 12_000_000
+
+
+def widest_factors(rows: int, columns: int, most: int) -> int:
+    fitting = [size for size in PRESET_FACTORS if size * (rows + columns) <= PRESET_FLOATS]
+    return max(1, min(max(fitting, default=PRESET_FACTORS[0]), most, rows, columns))
 
 
 def ranker_factors(rows: int, columns: int) -> int:
@@ -51,6 +60,10 @@ def estimate_bytes(
     interactions: bool = False,
 ) -> int:
     """Above an idle process. On a cluster, whose workers hold the entries, this is the coordinator's."""
+    if training.preset and "refiner" in training.preset.choose:
+        refinements = [RefineRecipe("bayes")]
+    if training.preset and "factors" in training.preset.choose:
+        training = replace(training, factors=widest_factors(rows, columns, training.preset.most_factors))
     algorithms = [find(TRAINERS, training.algorithm), *(find(REFINERS, r.algorithm) for r in refinements)]
     copies = 0 if interactions else max(algorithm.copies for algorithm in algorithms)
     per_entry = 0 if on_cluster else REFINING if refinements or training.ranking else READING

@@ -28,6 +28,8 @@ from core.version import Version
 
 # With nothing to validate on and no `max_epochs` of the user's, training stops after this many.
 BLIND_EPOCHS = 60
+# The rate from which an update warms factors that were never trained.
+IDLE_RATE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +105,24 @@ def train_stage(prepared: Prepared, recipe: TrainRecipe, stage: Stage) -> StageR
         )
 
     return StageResult(version, replay)
+
+
+def baseline_stage(prepared: Prepared, recipe: TrainRecipe) -> StageResult:
+    """The mean plus biases, as a version with factors of zero. `recipe` is a resolved one."""
+    began, algorithm = time.perf_counter(), find(TRAINERS, recipe.algorithm)
+    options = algorithm.resolve(recipe.options)
+
+    def untrained(own: Prepared, *_: Any) -> Fitted:
+        baseline = fit_baseline(own, options.bias_regularization)
+        factors = small_start(own, baseline, recipe.factors, 0.0, recipe.seed)
+        start = Start(factors, float(recipe.regularization), baseline.penalties, recipe.seed)
+        return algorithm.load()(own, start, options).snapshot()
+
+    notes = {"warm_rate": IDLE_RATE, "entries": prepared.training_entries, "steps": 0}
+    baseline = fit_baseline(prepared, options.bias_regularization)
+    return StageResult(
+        trained_version(prepared, recipe, baseline, untrained(prepared), notes, began), untrained
+    )
 
 
 def trained_version(

@@ -37,7 +37,7 @@ Recipe = train_body(
 def _name_each(recipes: list[Any]) -> list[Any]:
     for recipe in recipes:
         later = [stage.algorithm for stage in (recipe.refine, recipe.ranking) if stage]
-        recipe.name = recipe.name or "+".join([recipe.algorithm, *later])
+        recipe.name = recipe.name or recipe.preset or "+".join([recipe.algorithm, *later])
     if len({recipe.name for recipe in recipes}) < len(recipes):
         raise ValueError("two recipes have the same name, so give each its own")
     return recipes
@@ -158,6 +158,9 @@ class Compare(Kind):
     def run(self, attempt: Attempt) -> dict[str, Any]:
         from core.comparison import compare
 
-        recipes = {recipe["name"]: to_train_recipe(recipe) for recipe in self.request["recipes"]}
+        recipes = {
+            recipe["name"]: to_train_recipe(recipe, self.settings.max_factors)
+            for recipe in self.request["recipes"]
+        }
         data, split, seeds = attempt.data(), to_split(self.request["split"]), self.request["seeds"]
         return attempt.compute(lambda run: compare(data, recipes, split, seeds, run))

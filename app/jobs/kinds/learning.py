@@ -118,7 +118,10 @@ def training_bytes(
     settings: Settings, entries: Revision, training: Mapping[str, Any], refinements: Sequence[Any]
 ) -> int:
     """The recipes are as a request or a manifest holds them. A refinement may be None."""
-    recipes = to_train_recipe(training), [to_refine_recipe(each) for each in refinements if each]
+    recipes = (
+        to_train_recipe(training, settings.max_factors),
+        [to_refine_recipe(each) for each in refinements if each],
+    )
     size = entries.rows, entries.columns, entries.entries
     return estimate_bytes(*size, *recipes, bool(settings.dask_scheduler), entries.kind == "interactions")
 

@@ -52,5 +52,5 @@ class Train(Kind):
     def run(self, attempt: Attempt) -> NewVersions:
         from core.pipeline import train
 
-        data, recipe = attempt.data(), to_train_recipe(self.request)
+        data, recipe = attempt.data(), to_train_recipe(self.request, self.settings.max_factors)
         return NewVersions(data, attempt.compute(lambda run: train(data, recipe, self.request["refit"], run)))
