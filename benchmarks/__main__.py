@@ -9,7 +9,8 @@ from benchmarks.report import describe_machine
 BENCHMARKS = {
     "paper": "the paper's Tables II and III and its antenna-length figures, with LIBMF, cmfrec and Surprise",
     "defaults": "no options at all, against a grid of λ and the tuned peers",
-    "wide": "bayes with many factors on a 90/10 split",
+    "accuracy": "the preset on a fixed or a 90/10 split, against myFM and cmfrec with the same attributes",
+    "unseen": "refiners and their parent on entries that were never uploaded, new ids included",
     "upkeep": "intervals, fold-in, update and the top 10 of a million",
     "cold_start": "ids that are held out whole, with their attributes and without",
     "heavy_tails": "transforms and metrics on response times, from a tenth of the entries",
@@ -31,7 +32,8 @@ def main() -> None:
         parser.add_argument(f"--{side}-attributes", type=Path, metavar="FILE", help=f"one line a {side}")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3, help="seeds, or timed runs")
-    parser.add_argument("--factors", type=int, default=128, help="for wide")
+    parser.add_argument("--test", type=Path, metavar="FILE", help="for accuracy: a fixed test part")
+    parser.add_argument("--no-peers", action="store_true", help="for accuracy and paper")
     parser.add_argument("--liked", type=float, default=4, help="for lists: the least value that is a hit")
     parser.add_argument("--entries", type=int, default=10_000_000, help="size of the synthetic matrix")
     parser.add_argument(
@@ -41,7 +43,7 @@ def main() -> None:
         "--out", type=Path, default=Path("benchmark-results"), help="for plots and peers' results"
     )
     arguments = parser.parse_args()
-    for path in (arguments.file, arguments.row_attributes, arguments.column_attributes):
+    for path in (arguments.file, arguments.test, arguments.row_attributes, arguments.column_attributes):
         if path and not path.is_file():
             parser.error(f"there is no file {path}")
     arguments.out.mkdir(parents=True, exist_ok=True)

@@ -6,13 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from app.matrices.attributes.read import load_attributes
-from benchmarks.datasets import entries_of, load, subset
-from benchmarks.report import table
+from benchmarks.datasets import entries_of, load, load_both_sides, located, subset
+from benchmarks.report import rmse, table
 from core.attributes import BothSides
 from core.data.features import Encoding
 from core.data.ridge import as_matrix
-from core.entries import Entries, take
+from core.entries import take
 from core.evaluation import evaluate_lists
 from core.matrix import Matrix
 from core.model import Model
@@ -20,11 +19,11 @@ from core.objectives.metrics import Lists
 from core.pipeline import train
 from core.queries.sides import Axis
 from core.queries.subject import fold_in
-from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
+from core.recipe import Preset, RankingRecipe, TrainRecipe
 from core.run import Run
 from core.split import Data
 
-RECIPE = TrainRecipe(refine=RefineRecipe("bayes"))
+RECIPE = TrainRecipe(preset=Preset())
 AXES: tuple[Axis, Axis] = ("row", "column")
 HELD_OUT, LEVEL, K = 0.1, 0.9, 10
 # Entries that a new id is folded in from, and the most that a rare one has in all.
@@ -34,19 +33,6 @@ ERRORS = ["RMSE without", "without, unbiased", "with", "gain, %", "over the unbi
 VALUES = [*ERRORS, "bias without", "with", "with, on rare ids", "covered, %"]
 FOLDED = [f"RMSE from {FIRST} entries without", "with"]
 LISTS = {"row": ["popular", "a2bas"], "column": ["at random", "by likeness", "a2bas"]}
-
-
-def located(model: Model, matrix: Matrix) -> Entries:
-    rows, columns, values = entries_of(matrix)
-    return Entries(
-        model.rows.ids.find_hashes(matrix.rows.hashes)[rows],
-        model.columns.ids.find_hashes(matrix.columns.hashes)[columns],
-        values,
-    )
-
-
-def rmse(errors: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(errors**2)))
 
 
 def value_figures(models: list[Model], new: Matrix, side: int) -> list[float]:
@@ -127,10 +113,7 @@ def run(arguments: Namespace) -> None:
     if not (arguments.row_attributes or arguments.column_attributes):
         raise SystemExit("Give --row-attributes, --column-attributes or both.")
     matrix = load(arguments)
-    attributes = (
-        arguments.row_attributes and load_attributes(arguments.row_attributes, "rows"),
-        arguments.column_attributes and load_attributes(arguments.column_attributes, "columns"),
-    )
+    attributes = load_both_sides(arguments)
     for side, axis in enumerate(AXES):
         if attributes[side]:
             lines = [measure(matrix, attributes, side, seed, arguments) for seed in range(arguments.repeats)]

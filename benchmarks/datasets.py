@@ -10,13 +10,17 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
+from app.matrices.attributes.read import load_attributes
 from app.matrices.readers.options import ReadLimits, ReadOptions
 from app.matrices.readers.read import read_file
+from core.attributes import BothSides
 from core.entries import Entries, concatenate
 from core.executor.local import LocalExecutor
 from core.executor.protocol import Part
+from core.ids import Ids
 from core.learning.preparing import prepare
 from core.matrix import Matrix
+from core.model import Model
 from core.recipe import Split, TrainRecipe
 from core.split import Data
 from core.synthetic import synthetic_matrix
@@ -42,25 +46,53 @@ def synthetic_like_movielens(entries: int, seed: int = 0) -> Matrix:
     )
 
 
+def read_matrix(path: Path) -> Matrix:
+    read = read_file(path, ReadOptions.model_validate({}), UNLIMITED)
+    return Matrix.from_codes(read.row_ids, read.column_ids, read.rows, read.columns, read.values)
+
+
 def load(arguments: Namespace) -> Matrix:
-    if arguments.file is None:
-        matrix = synthetic_like_movielens(arguments.entries)
-    else:
-        read = read_file(arguments.file, ReadOptions.model_validate({}), UNLIMITED)
-        matrix = Matrix.from_codes(read.row_ids, read.column_ids, read.rows, read.columns, read.values)
+    matrix = read_matrix(arguments.file) if arguments.file else synthetic_like_movielens(arguments.entries)
     name = arguments.file.name if arguments.file else "synthetic"
     print(f"{name}: {matrix.entry_count:,} entries, {len(matrix.rows):,} × {len(matrix.columns):,}\n")
     return matrix
+
+
+def load_both_sides(arguments: Namespace) -> BothSides:
+    return (
+        arguments.row_attributes and load_attributes(arguments.row_attributes, "rows"),
+        arguments.column_attributes and load_attributes(arguments.column_attributes, "columns"),
+    )
 
 
 def entries_of(matrix: Matrix) -> Entries:
     return concatenate(matrix.blocks)
 
 
+def placed(matrix: Matrix, rows: Ids, columns: Ids) -> Entries:
+    """The matrix's entries by their positions among these ids, where one that is missing is -1."""
+    own = entries_of(matrix)
+    return Entries(
+        rows.find_hashes(matrix.rows.hashes)[own.rows],
+        columns.find_hashes(matrix.columns.hashes)[own.columns],
+        own.values,
+    )
+
+
+def located(model: Model, matrix: Matrix) -> Entries:
+    return placed(matrix, model.rows.ids, model.columns.ids)
+
+
 def subset(matrix: Matrix, chosen: np.ndarray) -> Matrix:
     """`chosen` indexes `entries_of(matrix)`."""
     rows, columns, values = (array[chosen] for array in entries_of(matrix))
     return Matrix.from_codes(matrix.rows.texts(), matrix.columns.texts(), rows, columns, values)
+
+
+def hold_back(matrix: Matrix, share: float, seed: int) -> tuple[Matrix, Matrix]:
+    """The entries to upload, and a random share that a2bas never sees, so that it may have new ids."""
+    held = np.random.default_rng(seed).random(matrix.entry_count) < share
+    return subset(matrix, ~held), subset(matrix, held)
 
 
 def divide(matrix: Matrix, split: Split) -> Parts:

@@ -4,23 +4,25 @@ import time
 from argparse import Namespace
 from collections import Counter
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 
-from benchmarks.datasets import entries_of, load, subset
+from benchmarks.datasets import entries_of, hold_back, load, located, subset
 from benchmarks.report import table
-from core.entries import Entries, take
 from core.matrix import Matrix
 from core.model import Model
 from core.pipeline import train
-from core.recipe import Metric, RefineRecipe, Split, TrainRecipe
+from core.recipe import Metric, Preset, RefineRecipe, Split, TrainRecipe
 from core.run import Run
 from core.split import Data
 
 DENSITY = 0.1
-RECIPE = TrainRecipe(transform="auto", split=Split(test=0))
-REFINERS = ("a2bas", "bayes")
+A2BAS = TrainRecipe(split=Split(test=0), refine=RefineRecipe())
+RECIPES = {
+    "no transform": A2BAS,
+    "auto": replace(A2BAS, transform="auto"),
+    "best": replace(A2BAS, preset=Preset()),
+}
 METRICS: tuple[Metric, ...] = ("rmse", "mae", "relative")
 LEVEL, PICKS = 0.9, 5
 FIGURES = (
@@ -35,20 +37,8 @@ FIGURES = (
 )
 
 
-def divide(matrix: Matrix, seed: int) -> tuple[Matrix, Entries]:
-    """The entries to upload, and the others, placed by the uploaded matrix's positions."""
-    entries = entries_of(matrix)
-    chosen = np.random.default_rng(seed).random(matrix.entry_count) < DENSITY
-    given, rest = subset(matrix, chosen), take(entries, ~chosen)
-    rows, columns = (
-        given.rows.find_hashes(matrix.rows.hashes),
-        given.columns.find_hashes(matrix.columns.hashes),
-    )
-    return given, Entries(rows[rest.rows], columns[rest.columns], rest.values)
-
-
-def figures(model: Model, unseen: Entries) -> list[float]:
-    rows, columns, values = unseen
+def figures(model: Model, unseen: Matrix) -> list[float]:
+    rows, columns, values = located(model, unseen)
     estimates, (lower, upper) = model.predict(rows, columns), model.bounds(rows, columns, LEVEL, True)
     errors, covered = np.abs(estimates - values), (lower <= values) & (values <= upper)
     order = np.lexsort((model.predict(rows, columns, clip=False), rows))
@@ -71,10 +61,11 @@ def run(arguments: Namespace) -> None:
     matrix = load(arguments)
     # In WS-DREAM, such a value marks a call that failed.
     matrix = subset(matrix, entries_of(matrix).values > 0)
-    splits = [divide(matrix, seed) for seed in range(arguments.repeats)]
+    splits = [hold_back(matrix, DENSITY, seed)[::-1] for seed in range(arguments.repeats)]
 
-    def measure(recipe: TrainRecipe, refine: RefineRecipe) -> list[object]:
-        found, choices = [], []
+    def measure(name: str, metric: Metric) -> list[object]:
+        recipe, found, choices = RECIPES[name], [], []
+        refine = replace(recipe.refine or RefineRecipe(), metric=metric)
         for given, unseen in splits:
             began = time.perf_counter()
             version = train(
@@ -82,13 +73,12 @@ def run(arguments: Namespace) -> None:
             ).versions[-1]
             seconds, validation = time.perf_counter() - began, version.metrics["validation"][refine.metric]
             found.append([validation, *figures(version.served, unseen), seconds])
-            choices.append(str(version.training.transform))
-        chosen = ", ".join(f"{name} ({count})" for name, count in Counter(choices).most_common())
-        return [refine.metric, chosen, refine.algorithm, *np.mean(found, axis=0).tolist()]
+            choices.append(f"{version.training.transform}, {version.algorithm}")
+        chosen = "; ".join(f"{name} ({count})" for name, count in Counter(choices).most_common())
+        return [refine.metric, name, chosen, *np.mean(found, axis=0).tolist()]
 
-    runs = list(product((replace(RECIPE, transform="none"), RECIPE), REFINERS))
     table(
         f"Trained and refitted on {DENSITY:.0%} of the entries, scored on the rest; mean of {len(splits)}",
-        ["metric", "transform", "refiner", "validation", *FIGURES, "seconds"],
-        (measure(recipe, RefineRecipe(name, metric)) for metric in METRICS for recipe, name in runs),
+        ["metric", "recipe", "transform and refiner", "validation", *FIGURES, "seconds"],
+        (measure(name, metric) for metric in METRICS for name in RECIPES),
     )

@@ -33,6 +33,8 @@ def run(arguments: Namespace) -> None:
     _plot_swarm(history, arguments)
     _tables(data, parent, work, arguments)
     _antennae(data, parent, work, arguments)
+    if arguments.no_peers:
+        return
     peers = tuned_peers(matrix, arguments)
     table(
         "Peers, tuned on the first split",
@@ -48,8 +50,8 @@ def _tables(data: Data, parent: Version, work: Run, arguments: Namespace) -> Non
     def adam(rate: float, penalty: float) -> TrainRecipe:
         return replace(PLFA, algorithm="adam", regularization=penalty, options={"learning_rate": rate})
 
-    def refined(algorithm: str, metric: Any = "rmse", **options: Any) -> TrainRecipe:
-        return replace(PLFA, refine=RefineRecipe(algorithm, metric, options=options))
+    def refined(algorithm: str, metric: Any = "rmse", prior: Any = "plain", **options: Any) -> TrainRecipe:
+        return replace(PLFA, refine=RefineRecipe(algorithm, metric, options=options, prior=prior))
 
     def validation(versions: list[Version]) -> float:
         return (versions or [parent])[-1].metrics["validation"]["rmse"]
@@ -58,12 +60,15 @@ def _tables(data: Data, parent: Version, work: Run, arguments: Namespace) -> Non
     for_adam = descend(ADAM_GRID, lambda s: validation(train(data, adam(**s), run=work).versions), budget)
     for_hpl = descend(
         HPL_GRID,
-        lambda s: validation(refine(data, parent, RefineRecipe("hpl", options=s), run=work).versions),
+        lambda s: validation(
+            refine(data, parent, RefineRecipe("hpl", options=s, prior="plain"), run=work).versions
+        ),
         budget,
     )
     print(f"Tuned on validation: adam {for_adam}, hpl {for_hpl}\n")
     recipes = {"adam": adam(**for_adam), "plfa": PLFA} | {name: refined(name) for name in REFINERS}
     recipes |= {"hpl": refined("hpl", **for_hpl), "a2bas, mae": refined("a2bas", "mae")}
+    recipes |= {f"{name}, prior auto": refined(name, prior="auto") for name in ("a2bas", "als", "bayes")}
     report = compare(data, recipes, PAPER_SPLIT, range(arguments.repeats), work)
     table(
         f"Test errors and cost, mean of {arguments.repeats} seeds; a refiner's cost includes PLFA's",
@@ -97,7 +102,7 @@ def _antennae(data: Data, parent: Version, work: Run, arguments: Namespace) -> N
     lines = []
     for length in ANTENNA_LENGTHS:
         history: list[Progress] = []
-        recipe = RefineRecipe(options={"antenna_length": length})
+        recipe = RefineRecipe(options={"antenna_length": length}, prior="plain")
         outcome = refine(data, parent, recipe, run=replace(work, report=history.append))
         test = (outcome.versions or [parent])[-1].metrics["test"]
         lines.append([length, test["rmse"], test["mae"], history[-1].step, history[-1].details["seconds"]])

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import llvmlite.binding
+import numpy as np
 
 
 def describe_machine(threads: int) -> str:
@@ -26,6 +27,10 @@ def in_turn(repeats: int, *measures: Callable[[], float]) -> list[list[float]]:
     return [
         list(own) for own in zip(*([measure() for measure in measures] for _ in range(repeats)), strict=True)
     ]
+
+
+def rmse(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(errors, dtype=np.float64))))
 
 
 def spread(values: Sequence[float], scale: float = 1) -> str:

@@ -71,9 +71,9 @@ def train(data: Data, recipe: TrainRecipe, refit: bool = False, run: Run | None 
 
 
 def _train_values(executor: Executor, data: Data, given: TrainRecipe, refit: bool, run: Run) -> Outcome:
-    trials = "preset" if given.preset else "transform" if given.transform == "auto" else None
+    trials = ["preset"] if given.preset else ["transform"] if given.transform == "auto" else []
     refines = given.refine or (given.preset and "refiner" in given.preset.choose)
-    stages = plan(run, [*[trials] * bool(trials), given.algorithm, *["refine"] * bool(refines)], refit)  # type: ignore[list-item]
+    stages = plan(run, [*trials, given.algorithm, *["refine"] * bool(refines)], refit)
     recipe = with_choices(executor, data, given, stages.pop(0)) if trials else given
     prepared = prepare(executor, data, recipe)
     made = [train_stage(prepared, recipe, stages[0])]

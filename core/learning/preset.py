@@ -25,6 +25,8 @@ WORK, SWEEPS = 7e10, (64, 800)
 TRIAL_SHARE, MOST_ROUNDS = 0.1, 50
 # A column needs this many validation entries for its own error to count, and the power that it counts with.
 COLUMN_ENTRIES, COLUMN_WEIGHT = 10, 0.1
+# Bayes is the best of several chains and rounds. On n entries, that flatters it by this share over √n.
+LUCK = 0.3
 
 
 def with_choices(executor: Executor, data: Data, recipe: TrainRecipe, stage: Stage) -> TrainRecipe:
@@ -59,9 +61,8 @@ def with_choices(executor: Executor, data: Data, recipe: TrainRecipe, stage: Sta
 def _with_scale(executor: Executor, data: Data, recipe: TrainRecipe, stage: Stage) -> TrainRecipe:
     """A column in small units is lost in the whole error, so the columns' own errors count a little too."""
     losses, metric = {}, (recipe.refine or RefineRecipe()).metric
-    transform = "none" if recipe.transform == "auto" else recipe.transform
-    for number, scale in enumerate(("global", "column"), 1):
-        trial = replace(recipe, scale=scale, transform=transform)  # type: ignore[arg-type]
+    plain = replace(recipe, transform="none") if recipe.transform == "auto" else recipe
+    for number, trial in enumerate((replace(plain, scale="global"), replace(plain, scale="column")), 1):
         prepared, model, score = short_job(executor, data, trial, stage)
         if not prepared.validated:
             return recipe
@@ -72,8 +73,8 @@ def _with_scale(executor: Executor, data: Data, recipe: TrainRecipe, stage: Stag
         sizes, sums = np.bincount(columns + 1), np.bincount(columns + 1, errors)
         own = sums[sizes >= COLUMN_ENTRIES] / sizes[sizes >= COLUMN_ENTRIES] + 1e-9 * errors.mean() + 1e-300
         loss = score.errors.figures()[metric]
-        losses[scale] = loss * np.exp(COLUMN_WEIGHT * np.log(own).sum() / max(len(own), 1))
-        stage.report(number, number / 2, scale=scale, loss=loss)
+        losses[trial.scale] = loss * np.exp(COLUMN_WEIGHT * np.log(own).sum() / max(len(own), 1))
+        stage.report(number, number / 2, scale=trial.scale, loss=loss)
     return replace(
         recipe, scale="column" if losses["column"] < losses["global"] * (1 - WORTHWHILE) else "global"
     )
@@ -87,13 +88,14 @@ class _Trials:
         self.losses: dict[tuple[int, str | None], float] = {}
 
     def with_refiner(self, recipe: TrainRecipe, free: bool) -> TrainRecipe:
-        """Bayes goes on gaining after a trial, so A²BAS must be clearly ahead. The prior is settled too."""
+        """Bayes goes on gaining after a trial, so on many entries a tie is its. This settles the prior too."""
         assert recipe.refine
         narrow = replace(recipe, factors=min(recipe.factors, PRESET_FACTORS[0]))
         loss, best = self._run(narrow)
         if free:
             rival = replace(narrow, refine=replace(recipe.refine, algorithm="a2bas"))
-            if (other := self._run(rival))[0] < loss * (1 - WORTHWHILE):
+            luck = LUCK / self.prepared.validation_entries**0.5
+            if (other := self._run(rival))[0] < loss * (1 + luck - WORTHWHILE):
                 best = other[1]
         return replace(recipe, refine=best)
 
@@ -105,7 +107,7 @@ class _Trials:
         key = recipe.factors, recipe.refine.algorithm if recipe.refine else None
         before = self.losses[key] if key in self.losses else self._run(recipe)[0]
         after = self._run(replace(recipe, factors=middle))[0]
-        if after >= before:
+        if after >= before * (1 - WORTHWHILE / 4):
             return recipe
         return replace(recipe, factors=widest if after < before * (1 - WORTHWHILE) else middle)
 
