@@ -1,6 +1,8 @@
 """myFM and cmfrec, given what a2bas has: attributes and, for myFM, the pattern of the training pairs."""
 
 from collections.abc import Callable
+from contextlib import redirect_stderr
+from io import StringIO
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,15 +53,17 @@ def myfm(parts: Parts, features: Features, threads: int, factors: int) -> np.nda
     def related(entries: Entries) -> list[Any]:
         return [RelationBlock(entries[side].tolist(), block) for side, block in enumerate(blocks)]
 
-    model = MyFMRegressor(rank=factors, random_seed=0).fit(
-        None,
-        values.astype(np.float64),
-        related(parts.training),
-        n_iter=SWEEPS,
-        n_kept_samples=SWEEPS - BURN_IN,
-        grouping=np.concatenate(grouping[1:]).tolist(),
-        callback=lambda *_: (False, None),
-    )
+    # Its progress bar cannot be turned off.
+    with redirect_stderr(StringIO()):
+        model = MyFMRegressor(rank=factors, random_seed=0).fit(
+            None,
+            values.astype(np.float64),
+            related(parts.training),
+            n_iter=SWEEPS,
+            n_kept_samples=SWEEPS - BURN_IN,
+            grouping=np.concatenate(grouping[1:]).tolist(),
+            callback=lambda *_: (False, None),
+        )
     return model.predict(None, related(parts.test), n_workers=threads)
 
 

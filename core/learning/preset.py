@@ -88,7 +88,7 @@ class _Trials:
         self.losses: dict[tuple[int, str | None], float] = {}
 
     def with_refiner(self, recipe: TrainRecipe, free: bool) -> TrainRecipe:
-        """Bayes goes on gaining after a trial, so on many entries a tie is its. This settles the prior too."""
+        """Bayes gains more after its trial, so on many entries it wins a tie. The prior is settled too."""
         assert recipe.refine
         narrow = replace(recipe, factors=min(recipe.factors, PRESET_FACTORS[0]))
         loss, best = self._run(narrow)
