@@ -43,6 +43,8 @@ def with_choices(executor: Executor, data: Data, recipe: TrainRecipe, stage: Sta
         recipe = replace(
             recipe, refine=replace(recipe.refine or RefineRecipe(), algorithm="bayes", options={})
         )
+    if "rounds" in choose and recipe.refine:
+        recipe = replace(recipe, refine=replace(recipe.refine, max_rounds=None))
     if "factors" in choose:
         recipe = replace(recipe, factors=min(PRESET_FACTORS[0], widest))
     if "scale" in choose:
@@ -141,10 +143,8 @@ def _sweeps(prepared: Prepared, factors: int) -> int:
 def _lengthened(prepared: Prepared, recipe: TrainRecipe) -> TrainRecipe:
     """A chain's average goes on improving long after its gains are too small to tell from one round."""
     refine, usual = recipe.refine, asdict(BayesOptions())
-    if not refine:
+    if not refine or refine.algorithm != "bayes":
         return recipe
-    if refine.algorithm != "bayes":
-        return replace(recipe, refine=replace(refine, max_rounds=None))
     sweeps = _sweeps(prepared, recipe.factors)
     longer = {
         "sweeps": max(sweeps // MOST_ROUNDS, BayesOptions.sweeps),

@@ -12,7 +12,7 @@ from app.cluster.session import run_on_cluster
 from core.errors import Cancelled, EngineError
 from core.matrix import Matrix
 from core.pipeline import train
-from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
+from core.recipe import Preset, RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.run import Run
 from core.split import Data
 from core.update import update
@@ -32,10 +32,9 @@ def data():
     return Data(planted())
 
 
-def recipe(refiner="a2bas", **more):
-    return TrainRecipe(
-        factors=6, regularization=0.05, max_epochs=25, refine=RefineRecipe(refiner, max_rounds=2), **more
-    )
+def recipe(refiner="a2bas", prior="auto", **more):
+    refine = RefineRecipe(refiner, max_rounds=2, prior=prior)
+    return TrainRecipe(factors=6, regularization=0.05, max_epochs=25, refine=refine, **more)
 
 
 def without_times(history):
@@ -44,8 +43,13 @@ def without_times(history):
 
 @pytest.mark.parametrize(
     "given",
-    [recipe(), recipe("bayes"), recipe("hpl", algorithm="adagrad", scale="column", transform=0.5)],
-    ids=["a2bas", "bayes", "adagrad and hpl on a transform"],
+    [
+        recipe(prior="learned"),
+        recipe("bayes", prior="learned"),
+        recipe("hpl", algorithm="adagrad", scale="column", transform=0.5),
+        recipe(preset=Preset(("scale", "transform", "refiner"))),
+    ],
+    ids=["a2bas", "bayes", "adagrad and hpl on a transform", "a preset"],
 )
 def test_a_cluster_gives_the_factors_and_progress_of_one_machine(cluster, data, given):
     here, there = [], []

@@ -15,7 +15,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from tests.support.api import finish, synthetic_entries, train, upload
-from tests.support.engine import tastes
+from tests.support.engine import latencies, tastes
 from tests.support.postgres import Postgres
 from tests.support.processes import Server, run_a2bas
 
@@ -51,7 +51,16 @@ RANKER_QUESTIONS = {
     model: [("POST", f"/v1/models/{model}/{route}", body) for route, body in questions]
     for model, questions in {"rated": LIST_QUESTIONS + VALUE_QUESTIONS, "clicked": LIST_QUESTIONS}.items()
 }
+# A model with attributes, a transform and the learned prior.
+TIMED = "/v1/models/timed"
+TIMED_QUESTIONS = [
+    ("POST", f"{TIMED}/predict", PAIRS | {"columns": ["c0", "c40", "c1", "unknown"]}),
+    ("POST", f"{TIMED}/fold-in", {"known": {"c0": 0.4, "c1": 2}, "columns": ["c2", "c3"]}),
+    ("POST", f"{TIMED}/recommend", {"row": "r2", "n": 3, "where": {"tier": "slow"}, "include": ["tier"]}),
+]
 DATABASE_QUESTIONS += [
+    *TIMED_QUESTIONS,
+    ("GET", f"{TIMED}/versions", None),
     *RANKER_QUESTIONS["rated"],
     *RANKER_QUESTIONS["clicked"],
     ("GET", "/v1/models/rated/versions", None),
@@ -60,6 +69,7 @@ DATABASE_QUESTIONS += [
 ]
 EXPORTS = {
     "export": (MODEL, MODEL_QUESTIONS),
+    "export-timed": (TIMED, TIMED_QUESTIONS),
     **{f"export-{model}": (f"/v1/models/{model}", asked) for model, asked in RANKER_QUESTIONS.items()},
 }
 
@@ -81,6 +91,15 @@ def populate(client):
     upload(client, "clicked", clicks)
     client.post("/v1/matrices/clicked/entries", json={"entries": clicks[::7]}).raise_for_status()
     train(client, "clicked", ranking={"algorithm": "ease"})
+
+    times = latencies(rows=30, columns=24)
+    upload(client, "timed", times)
+    slow = {column for _, column, seconds in times if seconds > 5} | {"c40"}
+    tiers = "".join(f"c{k},{'slow' if f'c{k}' in slow else 'fast'}\n" for k in [*range(24), 40])
+    client.put("/v1/matrices/timed/attributes/columns", content="id,tier\n" + tiers).raise_for_status()
+    refine = {"metric": "relative", "prior": "learned"}
+    job = train(client, "timed", factors=3, regularization=0.05, max_epochs=8, transform="log", refine=refine)
+    assert job["result"]["improved_on_parent"], job
 
 
 def record(client, questions):

@@ -66,3 +66,25 @@ def latencies(rows=120, columns=60, seed=0):
     return [
         [f"r{r}", f"c{c}", float(np.exp(logs[r, c]))] for r, c in np.argwhere(random.random(logs.shape) < 0.6)
     ]
+
+
+def choosers(rows=1200, columns=120, each=6, seed=0):
+    """Synthetic [row, column, value]. Odd rows are high and mostly pick odd columns; even ones, the reverse.
+
+    A row's few values are too noisy to tell its level, and which columns it has tells it well.
+    """
+    random, entries = np.random.default_rng(seed), []
+    for row in range(rows):
+        chances = np.where(np.arange(columns) % 2 == row % 2, 1.9, 0.1) / columns
+        picks = random.choice(columns, each, replace=False, p=chances)
+        entries += [[f"r{row}", f"c{k}", float(row % 2 + random.normal())] for k in picks]
+    return entries
+
+
+def matrix_of(entries):
+    return Matrix.from_triples(*zip(*entries, strict=True))
+
+
+def errors_on(model, entries):
+    rows, columns, values = zip(*entries, strict=True)
+    return model.predict(model.rows.ids.lookup(rows), model.columns.ids.lookup(columns)) - np.array(values)

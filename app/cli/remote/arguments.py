@@ -135,6 +135,8 @@ def _train(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("matrix")
     parser.add_argument("--model", help="the model's name (default: the matrix's)")
     parser.add_argument("--revision", type=int, help="the matrix's revision (default: the newest)")
+    summary = "best: choose the scale, transform, factors and refiner on validation, unless they are given"
+    parser.add_argument("--preset", help=summary)
     parser.add_argument("--factors", type=int, help="latent factors for each row and column")
     parser.add_argument("--regularization", type=number_or_word, help="λ, or auto")
     parser.add_argument("--max-epochs", type=int, help="stop after this many epochs")
@@ -143,6 +145,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--transform", type=number_or_word, help=summary)
     parser.add_argument("--refine", metavar="ALGORITHM", help="refine in the same job, e.g. with a2bas")
     parser.add_argument("--metric", help="the error to lower: rmse, mae or relative; implies --refine")
+    parser.add_argument("--prior", help="auto, plain or learned; implies --refine")
     summary = "add a ranker, for recommend: auto (if none is named), ials, ease or popular"
     parser.add_argument("--ranking", nargs="?", const="auto", metavar="ALGORITHM", help=summary)
     summary = "the least value that the ranker counts as a hit, or auto; implies --ranking"
@@ -154,6 +157,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
 def _refine(parser: argparse.ArgumentParser) -> None:
     _version(parser)
     parser.add_argument("--metric", help="rmse, mae or relative")
+    parser.add_argument("--prior", help="auto, plain (one centre a side) or learned (one for each id)")
     parser.add_argument("--max-rounds", type=int, help="stop after this many rounds")
     _stage(parser, "a2bas, bas, bas_adam, beetle_swarm, hpl, als or bayes")
 

@@ -15,15 +15,17 @@ from core.algorithms import RANKERS
 
 
 def train(args: Namespace) -> None:
-    names = ("model", "revision", "factors", "regularization", "max_epochs", "scale", "transform")
+    names = ("model", "revision", "preset", "factors", "regularization", "max_epochs", "scale", "transform")
     body = _stage(args) | given(**{name: getattr(args, name) for name in names})
-    body |= given(split=_split(args), refine=given(algorithm=args.refine, metric=args.metric) or None)
+    refinement = given(algorithm=args.refine, metric=args.metric, prior=args.prior)
+    body |= given(split=_split(args), refine=refinement or None)
     body |= given(ranking=given(algorithm=args.ranking, liked=args.liked) or None)
     _start(args, route("matrices", args.matrix, "train"), body)
 
 
 def refine(args: Namespace) -> None:
-    body = _stage(args) | given(version=args.version, metric=args.metric, max_rounds=args.max_rounds)
+    body = _stage(args) | given(version=args.version, metric=args.metric, prior=args.prior)
+    body |= given(max_rounds=args.max_rounds)
     _start(args, route("models", args.model, "refine"), body)
 
 
@@ -94,6 +96,8 @@ def _recipes(args: Namespace) -> Any:
 
 def _recipe(name: str) -> Json:
     """`plfa+bayes+ease`, or only some of its stages. A ranker alone goes with the default trainer."""
+    if name == "best":
+        return {"preset": name}
     stages = name.split("+")
     ranking = {"algorithm": stages.pop()} if stages[-1] in RANKERS else None
     refine = {"algorithm": "+".join(stages[1:])} if stages[1:] else None

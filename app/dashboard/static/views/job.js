@@ -27,6 +27,7 @@ const RETRY_MS = 1500;
 
 const STAGES = {
   prepare: "Preparing the entries",
+  preset: "Choosing the recipe",
   transform: "Choosing the transform",
   [SEARCH]: "Choosing the regularization",
   ranking: "Training the ranker",
