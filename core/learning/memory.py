@@ -11,6 +11,8 @@ from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
 READING, REFINING = 24, 30
 # Bytes an id, apart from its factors.
 PER_ID = 200
+# Times as many copies of the factors with the learned prior, which may race the plain one.
+LEARNED = 1.6
 # Floats in a ranker's factors at most: the columns', which every list reads through, and both sides'.
 LIST_FLOATS, RANKER_FLOATS = 26_000_000, 128_000_000
 # Bytes for the scores and the cases that a ranker is judged on.
@@ -50,6 +52,10 @@ def attribute_bytes(stored_bytes: int, cells: int) -> int:
     return 6 * stored_bytes + 100 * cells + regression
 
 
+def _refining_copies(recipe: RefineRecipe) -> int:
+    return round(find(REFINERS, recipe.algorithm).copies * (1 if recipe.prior == "plain" else LEARNED))
+
+
 def estimate_bytes(
     rows: int,
     columns: int,
@@ -64,8 +70,8 @@ def estimate_bytes(
         refinements = [RefineRecipe("bayes")]
     if training.preset and "factors" in training.preset.choose:
         training = replace(training, factors=widest_factors(rows, columns, training.preset.most_factors))
-    algorithms = [find(TRAINERS, training.algorithm), *(find(REFINERS, r.algorithm) for r in refinements)]
-    copies = 0 if interactions else max(algorithm.copies for algorithm in algorithms)
+    stages = [find(TRAINERS, training.algorithm).copies, *map(_refining_copies, refinements)]
+    copies = 0 if interactions else max(stages)
     per_entry = 0 if on_cluster else REFINING if refinements or training.ranking else READING
     ranker = _ranker_bytes(rows, columns, entries, training.ranking) if training.ranking else 0
     return ranker + entries * per_entry + (rows + columns) * (PER_ID + copies * 4 * (training.factors + 8))

@@ -159,4 +159,4 @@ def gains_nothing(version: Version, recipe: TrainRecipe) -> bool:
     """Whether it fails to beat the mean plus biases by more than choosing among many would by chance."""
     own, plain = version.metrics["validation"], version.baseline["validation"]
     metric = recipe.refine.metric if recipe.refine and recipe.refine.metric in own else TRAINING_METRIC
-    return own[metric] > plain[metric] * (1 - 1 / own["entries"])
+    return own[metric] > plain[metric] * (1 - 2 / own["entries"])

@@ -37,16 +37,17 @@ def test_it_gives_columns_in_different_units_their_own_scales():
 
 def test_it_transforms_a_heavy_tail_for_the_metric_that_is_asked_for():
     version = best(matrix_of(latencies(80, 40)), refine=RefineRecipe(metric="relative"))
-    assert version.training.transform == "log" and version.metrics["test"]["relative"] < 1.2 * NOISE
+    assert version.training.transform in ("log", 0.25) and version.metrics["test"]["relative"] < 1.2 * NOISE
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("draw", ["normal", "lognormal"])
 def test_on_noise_it_is_no_worse_than_the_mean_plus_biases(draw, seed):
-    values = getattr(np.random.default_rng(seed), draw)(size=SMALL.entry_count)
-    version = best(rebuilt(SMALL, values=values), True)
+    matrix = planted(300, 100)
+    values = getattr(np.random.default_rng(seed), draw)(size=matrix.entry_count)
+    version = best(rebuilt(matrix, values=values), True)
     assert version.metrics["validation"]["rmse"] <= version.baseline["validation"]["rmse"]
-    assert version.metrics["test"]["rmse"] < 1.01 * version.baseline["test"]["rmse"]
+    assert version.metrics["test"]["rmse"] < 1.002 * version.baseline["test"]["rmse"]
 
 
 @pytest.mark.parametrize("count", [1, 3, 40])

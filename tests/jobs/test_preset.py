@@ -18,7 +18,8 @@ def client(sqlite_client):
 
 
 def live_recipe(client, model):
-    return client.get(f"/v1/models/{model}").json()["live"]["recipe"]
+    versions = client.get(f"/v1/models/{model}/versions").json()["items"]
+    return next(version["recipe"] for version in versions if version["live"])
 
 
 def test_the_version_has_its_choices_and_can_be_updated(client, name):

@@ -68,17 +68,19 @@ def latencies(rows=120, columns=60, seed=0):
     ]
 
 
-def choosers(rows=1200, columns=120, each=6, seed=0):
-    """Synthetic [row, column, value]. Odd rows are high and mostly pick odd columns; even ones, the reverse.
+def choosers(rows=1200, seed=0):
+    """Synthetic [row, column, value]. A row's level is 1 if it is odd, and else 0.
 
-    A row's few values are too noisy to tell its level, and which columns it has tells it well.
+    Its values in two of the columns c0 to c19 are too noisy to tell that, and its picks do: an odd row has
+    four of odd0 to odd19, and an even row four of even0 to even19.
     """
-    random, entries = np.random.default_rng(seed), []
-    for row in range(rows):
-        chances = np.where(np.arange(columns) % 2 == row % 2, 1.9, 0.1) / columns
-        picks = random.choice(columns, each, replace=False, p=chances)
-        entries += [[f"r{row}", f"c{k}", float(row % 2 + random.normal())] for k in picks]
-    return entries
+    random = np.random.default_rng(seed)
+    return [
+        [f"r{row}", f"{kind}{k}", float(row % 2 + random.normal(0, 0.7))]
+        for row in range(rows)
+        for kind, count in (("c", 2), ("odd" if row % 2 else "even", 4))
+        for k in random.choice(20, count, replace=False)
+    ]
 
 
 def matrix_of(entries):
