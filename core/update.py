@@ -13,6 +13,7 @@ from core.executor.protocol import Executor
 from core.kernels.fitness import Fitness
 from core.learning.baseline import fit_baseline
 from core.learning.loop import Fitted, Stage, drive
+from core.learning.newcomers import for_newcomers
 from core.learning.prepared import Prepared
 from core.learning.preparing import prepare
 from core.learning.rankers.stage import rank_stage
@@ -124,14 +125,18 @@ def _train(prepared: Prepared, parent: Version, stage: Stage) -> tuple[StageResu
         len(SCHEDULE) if short else recipe.max_epochs if prepared.validated else BLIND_EPOCHS,
     )
     result = drive(trainer, prepared, stage, most, to_beat=before.loss())
-    fitted = trainer.snapshot()
+
+    def finished(own: Prepared, found: Fitted) -> Fitted:
+        """Factors that came from a learned prior may be as good as the refiner can make them already."""
+        return for_newcomers(own, found) if parent.held_out.rows.centres else found
+
+    fitted = finished(prepared, trainer.snapshot())
     entries = notes["entries"] if short else prepared.training_entries
     notes = {"warm_rate": notes["warm_rate"], "entries": entries, "steps": result.steps}
 
     def replay(everything: Prepared, earlier: Model | None, refit: Stage) -> Fitted:
-        return replay_epochs(
-            everything, recipe, start_from(everything, parent.served), fitted.trace["rates"], refit
-        )
+        again = start_from(everything, parent.served)
+        return finished(everything, replay_epochs(everything, recipe, again, fitted.trace["rates"], refit))
 
     return StageResult(trained_version(prepared, recipe, baseline, fitted, notes, began), replay), short
 

@@ -20,7 +20,7 @@ from core.split import Data
 from core.version import Version
 
 # Entries times lanes times sweeps for the chain that is served, and its fewest and most sweeps.
-WORK, SWEEPS = 7e10, (64, 800)
+WORK, SWEEPS = 2.5e10, (64, 800)
 # A trial's chain has this share of those sweeps, and a chain at most so many rounds.
 TRIAL_SHARE, MOST_ROUNDS = 0.1, 50
 # A column needs this many validation entries for its own error to count, and the power that it counts with.

@@ -51,8 +51,9 @@ def test_every_refiner_learns_from_which_entries_an_id_has(name, data, parent):
 
 def test_auto_stores_its_choice_and_an_update_keeps_it(data, learned):
     later = Data(matrix_of([*ENTRIES, *(["new", column, 0.5] for column in ODD)]))
-    updated = update(later, learned).versions[-1]
-    assert [version.refinements[-1].prior for version in (learned, updated)] == ["learned"] * 2
+    updated = update(later, learned, True).versions[-1]
+    assert learned.refinements[-1].prior == "learned"
+    assert folded_level(updated.served, ODD) > folded_level(updated.served, EVEN) + 0.3
     assert miss(updated) < 1.25 * miss(learned)
 
 

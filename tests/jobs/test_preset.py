@@ -26,7 +26,7 @@ def test_the_version_has_its_choices_and_can_be_updated(client, name):
     job = train(client, NAME, model=name, preset="best")
     recipe, result = live_recipe(client, name), job["result"]
     assert result["metrics"]["test"]["rmse"] < result["baseline"]["test"]["rmse"] / 3
-    assert recipe["refine"]["prior"] in ("plain", "learned") and not recipe.get("preset")
+    assert (recipe["scale"], recipe["transform"], recipe.get("preset")) == ("global", "none", None)
     history = client.get(f"/v1/jobs/{job['id']}/history").json()["items"]
     assert {"a2bas", "bayes"} <= {point["details"].get("refiner") for point in history}
     assert succeed(client, f"models/{name}/update")["versions"]

@@ -29,7 +29,9 @@ class EvaluationMetrics(BaseModel):
     known: Errors = Field(description="Entries whose row and column the version knows.")
     cold: Errors = Field(description="The others.")
     attributes: Errors | None = Field(
-        None, description="If the version has attributes: the known entries where an id has nothing else."
+        None,
+        description="If the version has attributes: the known entries where an id has nothing else.",
+        exclude_if=lambda errors: errors is None,
     )
 
 
