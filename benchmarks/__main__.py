@@ -33,7 +33,7 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3, help="seeds, or timed runs")
     parser.add_argument("--test", type=Path, metavar="FILE", help="for accuracy: a fixed test part")
-    parser.add_argument("--no-peers", action="store_true", help="for accuracy and paper")
+    parser.add_argument("--no-peers", action="store_true", help="for accuracy, defaults and paper")
     parser.add_argument("--liked", type=float, default=4, help="for lists: the least value that is a hit")
     parser.add_argument("--entries", type=int, default=10_000_000, help="size of the synthetic matrix")
     parser.add_argument(

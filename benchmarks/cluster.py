@@ -15,7 +15,7 @@ from benchmarks.datasets import as_csv, load
 from benchmarks.growth import SHORT_JOB, upload_pieces
 from benchmarks.report import in_turn, ratio, seconds, spread, table
 from benchmarks.service import Service, memory_watch, service
-from benchmarks.speed import JOB
+from benchmarks.speed import JOB, PLAIN
 from core.matrix import Matrix
 
 # What each process may use. Dask's nanny ends a worker that passes 95% of it, and a2bas its own job process.
@@ -53,7 +53,7 @@ def _speed(matrix: Matrix, arguments: Namespace) -> Iterator[list[Any]]:
         with as_csv(matrix) as path:
             for server in (local, remote):
                 server.upload(path, name="m")
-        bayes = JOB | {"refine": {"algorithm": "bayes", "max_rounds": 8}}
+        bayes = JOB | {"refine": PLAIN | {"algorithm": "bayes", "max_rounds": 8}}
         for name, body in {"PLFA and A²BAS": JOB, "PLFA and 8 rounds of bayes": bayes}.items():
             yield [name, *_race(remote, local, body | {"promote": True}, arguments.repeats)]
 

@@ -26,12 +26,13 @@ def run(arguments: Namespace) -> None:
     errors = {recipe["name"]: [one["rmse"] for one in recipe["runs"]] for recipe in report["recipes"]}
     # Chosen on the test entries themselves, which can only flatter the grid.
     best = min(grid, key=lambda name: mean(errors[name]))
+    peers = {} if arguments.no_peers else tuned_peers(matrix, arguments)
     table(
         "Test RMSE",
         ["", f"mean of {arguments.repeats} seeds", "first split"],
         [
             ["mean plus biases", report["baseline"]["rmse"]["mean"], ""],
             *([name, mean(errors[name]), errors[name][0]] for name in (best, *recipes)),
-            *([name, "", peer["rmse"]] for name, peer in tuned_peers(matrix, arguments).items()),
+            *([name, "", peer["rmse"]] for name, peer in peers.items()),
         ],
     )

@@ -12,11 +12,11 @@ from pyarrow import parquet
 
 from benchmarks.report import table
 from benchmarks.service import Service, growth, memory_watch, service
-from benchmarks.speed import JOB
+from benchmarks.speed import JOB, PLAIN
 from core.synthetic import synthetic_codes
 
 PIECE_ROWS, COLUMNS = 70_000, 10_677
-SHORT_JOB = JOB | {"max_epochs": 15, "refine": {"max_rounds": 1}}
+SHORT_JOB = JOB | {"max_epochs": 15, "refine": PLAIN | {"max_rounds": 1}}
 
 
 def pieces(count: int, entries: int) -> Iterator[Path]:

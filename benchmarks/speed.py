@@ -31,7 +31,8 @@ from core.split import Data
 from core.warmup import load_kernels
 
 PLFA = TrainRecipe(regularization=PAPER_REGULARIZATION, split=PAPER_SPLIT)
-JOB = {"regularization": PAPER_REGULARIZATION, "split": {"validation": 0.1, "test": 0.2}, "refine": {}}
+PLAIN = {"prior": "plain"}
+JOB = {"regularization": PAPER_REGULARIZATION, "split": {"validation": 0.1, "test": 0.2}, "refine": PLAIN}
 
 
 def run(arguments: Namespace) -> None:
