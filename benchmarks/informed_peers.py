@@ -68,15 +68,22 @@ def myfm(parts: Parts, features: Features, threads: int, factors: int) -> np.nda
 
 
 def cmfrec(
-    parts: Parts, features: Features, threads: int, factors: int, penalty: float, weight: float = 1
+    parts: Parts,
+    features: Features,
+    threads: int,
+    factors: int,
+    penalty: float,
+    biases: float,
+    weight: float = 1,
 ) -> np.ndarray:
-    """It factorises the attributes together with the values, with this weight."""
+    """It factorises the attributes together with the values, with this weight. `biases` is their penalty."""
     from cmfrec import CMF
 
     rows, columns, values = parts.training
     users, items = (own.lines.toarray() if len(own.groups) else None for own in features)
+    penalties = np.array([biases] * 2 + [penalty] * 4, float)
     model = CMF(
-        k=factors, lambda_=penalty, w_user=weight, w_item=weight, niter=15, nthreads=threads, verbose=False
+        k=factors, lambda_=penalties, w_user=weight, w_item=weight, niter=15, nthreads=threads, verbose=False
     ).fit(sparse.coo_array((values, (rows, columns)), parts.shape), U=users, I=items)
     e, u, _ = parts.test
     biases = model.glob_mean_ + model.user_bias_[e] + model.item_bias_[u]
@@ -85,8 +92,16 @@ def cmfrec(
 
 def searches(attributes: bool) -> dict[str, tuple[Callable[..., np.ndarray], Grid]]:
     weights: Grid = {"weight": ((0.1, 0.3, 1, 3, 10, 30, 100), 3)} if attributes else {}
-    penalties = (2, 3, 5, 7, 10, 12, 15, 20, 25, 40, 70)
+    penalties = (0.1, 0.3, 1, 2, 3, 5, 7, 10, 12, 15, 20, 25, 40, 70)
     return {
         "myFM": (myfm, {"factors": ((5, 10, 20, 40), 20)}),
-        "cmfrec": (cmfrec, {"penalty": (penalties, 15), **weights, "factors": ((10, 20, 50, 100), 50)}),
+        "cmfrec": (
+            cmfrec,
+            {
+                "penalty": (penalties, 15),
+                "biases": (penalties, 5),
+                **weights,
+                "factors": ((10, 20, 50, 100), 50),
+            },
+        ),
     }
