@@ -73,15 +73,16 @@ def cmfrec(
     threads: int,
     factors: int,
     penalty: float,
-    biases: float,
+    for_rows: float,
+    for_columns: float,
     weight: float = 1,
 ) -> np.ndarray:
-    """It factorises the attributes together with the values, with this weight. `biases` is their penalty."""
+    """It factorises the attributes together with the values, with this weight. Each side's biases have a penalty."""
     from cmfrec import CMF
 
     rows, columns, values = parts.training
     users, items = (own.lines.toarray() if len(own.groups) else None for own in features)
-    penalties = np.array([biases] * 2 + [penalty] * 4, float)
+    penalties = np.array([for_rows, for_columns] + [penalty] * 4, float)
     model = CMF(
         k=factors, lambda_=penalties, w_user=weight, w_item=weight, niter=15, nthreads=threads, verbose=False
     ).fit(sparse.coo_array((values, (rows, columns)), parts.shape), U=users, I=items)
@@ -99,7 +100,8 @@ def searches(attributes: bool) -> dict[str, tuple[Callable[..., np.ndarray], Gri
             cmfrec,
             {
                 "penalty": (penalties, 15),
-                "biases": (penalties, 5),
+                "for_rows": (penalties, 5),
+                "for_columns": (penalties, 5),
                 **weights,
                 "factors": ((10, 20, 50, 100), 50),
             },
