@@ -77,7 +77,7 @@ def cmfrec(
     for_columns: float,
     weight: float = 1,
 ) -> np.ndarray:
-    """It factorises the attributes together with the values, with this weight. Each side's biases have a penalty."""
+    """It factorises the attributes too, with this weight. Each side's biases have a penalty of their own."""
     from cmfrec import CMF
 
     rows, columns, values = parts.training
