@@ -4,6 +4,7 @@ PROGRAM is a module with a `serve(parent)`. It is imported last: the priority mu
 thread exists to miss it, and the watch on the parent must start before the slow imports.
 """
 
+import gc
 import os
 import pickle
 import queue
@@ -77,10 +78,15 @@ def main(program: str, niceness: str) -> None:
             own = psutil.Process()
             own.nice(psutil.BELOW_NORMAL_PRIORITY_CLASS if psutil.WINDOWS else own.nice() + int(niceness))
         parent.listen()
+        # Imports make many objects and little garbage, so the collector would only slow the start.
+        gc.disable()
         from app.logs import configure_logging
 
         configure_logging(parent.settings)
-        import_module(program).serve(parent)
+        module = import_module(program)
+        gc.freeze()
+        gc.enable()
+        module.serve(parent)
     except Exception as error:
         if parent.has_replied:
             raise

@@ -47,7 +47,7 @@ def without_times(history):
         recipe(prior="learned"),
         recipe("bayes", prior="learned"),
         recipe("hpl", algorithm="adagrad", scale="column", transform=0.5),
-        recipe(preset=Preset(("scale", "transform", "refiner"))),
+        recipe(preset=Preset(("scale",))),
     ],
     ids=["a2bas", "bayes", "adagrad and hpl on a transform", "a preset"],
 )

@@ -52,5 +52,5 @@ def test_on_noise_it_is_no_worse_than_the_mean_plus_biases(draw, seed):
 
 @pytest.mark.parametrize("count", [1, 3, 40])
 def test_it_trains_on_too_few_entries_to_choose_by(count):
-    model = best(rebuilt(SMALL, slice(count)), True).served
+    model = best(rebuilt(SMALL, slice(count))).served
     assert np.isfinite(model.predict(np.array([0, -1]), np.array([0, 0]))).all()

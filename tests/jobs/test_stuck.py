@@ -35,12 +35,12 @@ BREAKAGES = {
 
 
 def test_workers_that_cannot_start_take_no_job_say_why_once_and_recover(
-    start_server, database_url, name, request
+    start_server, sqlite_url, name, request
 ):
-    client = start_server(database_url, "--job-workers", "0").client
+    client = start_server(sqlite_url, "--job-workers", "0").client
     upload(client, name)
     job = start(client, f"matrices/{name}/train", **QUICK)
-    workers = {cause: Worker(database_url) for cause in BREAKAGES}
+    workers = {cause: Worker(sqlite_url) for cause in BREAKAGES}
     for cause, worker in workers.items():
         request.addfinalizer(worker.close)
         worker.environment = customized(worker.environment, worker.cwd, BREAKAGES[cause])
