@@ -19,18 +19,19 @@ from core.objectives.metrics import Lists
 from core.pipeline import train
 from core.queries.sides import Axis
 from core.queries.subject import fold_in
-from core.recipe import Preset, RankingRecipe, TrainRecipe
+from core.recipe import Preset, RankingRecipe, RefineRecipe, TrainRecipe
 from core.run import Run
 from core.split import Data
 
 RECIPE = TrainRecipe(preset=Preset())
+PLAIN = TrainRecipe(refine=RefineRecipe(prior="plain"))
 AXES: tuple[Axis, Axis] = ("row", "column")
 HELD_OUT, LEVEL, K = 0.1, 0.9, 10
 # Entries that a new id is folded in from, and the most that a rare one has in all.
 FIRST, RARE = 3, 20
 # An unknown id is taken for a rare one. With that bias removed, the gain is that of attributes alone.
 ERRORS = ["RMSE without", "without, unbiased", "with", "gain, %", "over the unbiased, %"]
-VALUES = [*ERRORS, "bias without", "with", "with, on rare ids", "covered, %"]
+VALUES = ["RMSE without, plain prior", *ERRORS, "bias without", "with", "with, on rare ids", "covered, %"]
 FOLDED = [f"RMSE from {FIRST} entries without", "with"]
 LISTS = {"row": ["popular", "a2bas"], "column": ["at random", "by likeness", "a2bas"]}
 
@@ -106,7 +107,10 @@ def measure(matrix: Matrix, attributes: BothSides, side: int, seed: int, argumen
     ]
     models = [train(*job, True, Run(arguments.threads)).versions[-1].served for job in jobs]
     lists = new_column_lists(models[1], old, new, arguments.liked) if side else new_row_lists(models[1], new)
-    return [*value_figures(models, new, side), *(folded_error(model, new, side) for model in models), *lists]
+    plain = train(Data(old), PLAIN, True, Run(arguments.threads)).versions[-1].served
+    rows, columns, values = located(plain, new)
+    figures = [rmse(plain.predict(rows, columns) - values), *value_figures(models, new, side)]
+    return [*figures, *(folded_error(model, new, side) for model in models), *lists]
 
 
 def run(arguments: Namespace) -> None:
