@@ -112,17 +112,18 @@ def baseline_stage(prepared: Prepared, recipe: TrainRecipe) -> StageResult:
     began, algorithm = time.perf_counter(), find(TRAINERS, recipe.algorithm)
     options = algorithm.resolve(recipe.options)
 
-    def untrained(own: Prepared, *_: Any) -> Fitted:
-        baseline = fit_baseline(own, options.bias_regularization)
+    def untrained(own: Prepared, baseline: Baseline) -> Fitted:
         factors = small_start(own, baseline, recipe.factors, 0.0, recipe.seed)
         start = Start(factors, float(recipe.regularization), baseline.penalties, recipe.seed)
         return algorithm.load()(own, start, options).snapshot()
 
+    def replay(everything: Prepared, before: Model | None, refit: Stage) -> Fitted:
+        return untrained(everything, fit_baseline(everything, options.bias_regularization))
+
     notes = {"warm_rate": IDLE_RATE, "entries": prepared.training_entries, "steps": 0}
     baseline = fit_baseline(prepared, options.bias_regularization)
-    return StageResult(
-        trained_version(prepared, recipe, baseline, untrained(prepared), notes, began), untrained
-    )
+    version = trained_version(prepared, recipe, baseline, untrained(prepared, baseline), notes, began)
+    return StageResult(version, replay)
 
 
 def trained_version(
