@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.datasets import entries_of, hold_back, load, located, subset
-from benchmarks.report import table
+from benchmarks.report import rmse, table
 from core.matrix import Matrix
 from core.model import Model
 from core.pipeline import train
@@ -45,7 +45,7 @@ def figures(model: Model, unseen: Matrix) -> list[float]:
     places = np.arange(len(order)) - np.searchsorted(rows[order], rows[order])
     picks = order[places < PICKS]
     found = [
-        np.sqrt(np.mean(errors**2)),
+        rmse(errors),
         errors.mean(),
         np.median(errors / values),
         covered.mean(),

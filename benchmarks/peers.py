@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.datasets import Parts
+from benchmarks.report import rmse
 from core.entries import Entries
 
 
@@ -30,7 +31,7 @@ class Fit:
             np.clip(np.einsum("ij,ij->i", self.p[e], self.q[u]) + self.c[e] + self.d[u], *bounds) - values
         )
         errors = np.nan_to_num(errors.astype(np.float64), nan=np.inf)
-        return float(np.sqrt(np.mean(errors**2))), float(np.abs(errors).mean())
+        return rmse(errors), float(np.abs(errors).mean())
 
 
 def _structure(**members: Any) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.datasets import PAPER_SPLIT, divide, entries_of, load, subset
-from benchmarks.report import in_turn, ratio, seconds, spread, table
+from benchmarks.report import in_turn, ratio, rmse, seconds, spread, table
 from core.ids import Ids
 from core.matrix import Matrix
 from core.model import Model
@@ -75,9 +75,7 @@ def _unseen(matrix: Matrix, models: dict[str, Model], work: Run) -> Iterator[lis
             own, wanted = (given_rows == row) & (given_columns >= 0), e == row
             vector = without.fold_in("row", given_columns[own], given_values[own])
             folded[wanted] = without.predict_folded("row", vector, places[u[wanted]])
-        trained, late = (
-            float(np.sqrt(np.mean((found - values)[asked] ** 2))) for found in (predicted, folded)
-        )
+        trained, late = (rmse((found - values)[asked]) for found in (predicted, folded))
         yield [
             name,
             f"{covered.mean():.1%}",

@@ -10,14 +10,13 @@ from distributed import Client, LocalCluster
 from app.cluster import session
 from app.cluster.session import run_on_cluster
 from core.errors import Cancelled, EngineError
-from core.matrix import Matrix
 from core.pipeline import train
 from core.recipe import Preset, RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.run import Run
 from core.split import Data
 from core.update import update
 from tests.support import api
-from tests.support.engine import assert_identical, planted, rebuilt, tastes
+from tests.support.engine import assert_identical, matrix_of, planted, rebuilt, tastes
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +73,7 @@ def test_an_update_with_a_users_own_validation_matrix_is_the_same_too(cluster, d
 
 
 def test_a_cluster_gives_the_ranker_of_one_machine(cluster):
-    ratings = Data(Matrix.from_triples(*zip(*tastes(), strict=True)))
+    ratings = Data(matrix_of(tastes()))
     given = TrainRecipe(factors=2, regularization=0.1, max_epochs=2, ranking=RankingRecipe())
     local = train(ratings, given, True, Run(2)).versions[-1]
     remote = run_on_cluster(cluster.scheduler_address, Run(1), lambda run: train(ratings, given, True, run))

@@ -19,9 +19,9 @@ from core.run import Run
 from core.split import Data
 from core.update import update
 from core.version import pack, unpack
-from tests.support.engine import all_entries, assert_identical, fit, rebuilt, tastes
+from tests.support.engine import all_entries, assert_identical, fit, matrix_of, rebuilt, tastes
 
-RATINGS = Matrix.from_triples(*zip(*tastes(), strict=True))
+RATINGS = matrix_of(tastes())
 CLICKS = rebuilt(RATINGS, values=np.ones(RATINGS.entry_count))
 
 
@@ -63,7 +63,7 @@ def test_ials_reaches_the_minimum_of_its_loss_and_folds_in_by_it(factors):
 
 @pytest.mark.parametrize("rows", [30, 240], ids=["dual", "primal"])
 def test_ease_is_steck_s_closed_form(rows):
-    clicks = Matrix.from_triples(*zip(*tastes(rows), strict=True))
+    clicks = matrix_of(tastes(rows))
     ranker = rank(clicks, "ease", Split(0, 0), regularization=7).served.ranker
     x = dense(clicks, ranker)
     weights = np.maximum(x.sum(axis=1), 1) ** -0.5
