@@ -6,7 +6,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 Format = Literal["delimited", "mtx", "json", "jsonl", "parquet", "arrow", "xlsx", "npz"]
-Kind = Literal["values", "interactions"]
+Kind = Literal["values", "interactions", "table"]
 
 # A space stands for any run of spaces and tabs.
 DELIMITER_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
@@ -66,10 +66,14 @@ class FileOptions(BaseModel):
 class ReadOptions(FileOptions):
     """Every option is optional: an ordinary file needs none."""
 
-    layout: Literal["triples", "grid", "lists"] | None = Field(
+    layout: Literal["triples", "grid", "lists", "table"] | None = Field(
         None,
         description="`triples`: an entry a line. `grid`: a row a line, with empty cells unknown. "
-        "`lists`: a row id, then the column ids that it has interactions with.",
+        "`lists`: a row id, then the column ids that it has interactions with. "
+        "`table`: a record a line, with fields of any type.",
+    )
+    prefer: Literal["table"] | None = Field(
+        None, description="With no `layout`: read a table, unless the file is plainly of entries."
     )
     row_field: str | None = Field(None, description=f"The field of row ids. {FIELD_HINT}")
     column_field: str | None = Field(None, description=f"The field of column ids. {FIELD_HINT}")
@@ -77,10 +81,11 @@ class ReadOptions(FileOptions):
         None, description=f"The field of values. {FIELD_HINT} `none`: count each line as an interaction."
     )
     id_field: str | None = Field(
-        None, description=f"A grid's field of row ids. {FIELD_HINT} `none`: it has no such field."
+        None,
+        description=f"A grid's or a table's field of row ids. {FIELD_HINT} `none`: it has no such field.",
     )
     ignore_fields: list[str] = Field(
-        [], description=f"A grid's fields to leave out; repeatable. {FIELD_HINT}"
+        [], description=f"A grid's or a table's fields to leave out; repeatable. {FIELD_HINT}"
     )
     duplicates: Literal["last", "first", "mean", "sum", "error"] = Field(
         "last", description="What to do with a pair that is given more than once."
@@ -94,6 +99,10 @@ class ReadOptions(FileOptions):
     def asks_triples(self) -> bool:
         fields = (self.row_field, self.column_field, self.value_field)
         return self.layout == "triples" or any(field is not None for field in fields)
+
+    @property
+    def prefers_table(self) -> bool:
+        return self.prefer == "table" and self.layout is None and not self.asks_triples
 
     @property
     def asks_grid(self) -> bool:

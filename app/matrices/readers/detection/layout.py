@@ -14,6 +14,7 @@ from app.matrices.readers.detection.pairs import (
     require_pairs,
     warn_of_log,
 )
+from app.matrices.readers.detection.records import IsTable, are_entries
 from app.matrices.readers.refusal import Refusal, listed, shown
 from app.matrices.readers.result import COUNTS_MARK
 from app.matrices.readers.text.cells import (
@@ -72,6 +73,8 @@ def choose_layout(head: Head, context: Context) -> TriplesLayout | GridLayout:
     else:
         layout = _grid(table)
     context.read_as["header"] = head.names is not None
+    if options.prefers_table:
+        _stop_at_table(table, layout)
     if isinstance(layout, TriplesLayout):
         if not layout.has_values or COUNTS_MARK in table.names:
             context.kind = "interactions"
@@ -85,6 +88,13 @@ def choose_layout(head: Head, context: Context) -> TriplesLayout | GridLayout:
         if layout.id_field is None and head.names is None:
             context.read_as["index_base"] = 0
     return layout
+
+
+def _stop_at_table(table: Fields, layout: TriplesLayout | GridLayout) -> None:
+    if isinstance(layout, GridLayout):
+        raise IsTable(header=table.head.names is not None)
+    if not are_entries(table, layout.fields[:2]):
+        raise IsTable
 
 
 def _is_triples(table: Fields) -> bool:
