@@ -1,11 +1,14 @@
 """Entries as arrays, and the one way in which the engine reads a matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from core.ids import Ids
+
+# Times are int64 milliseconds since 1970 UTC. This marks an entry with none, which counts as the oldest.
+NO_TIME = int(np.iinfo(np.int64).min)
 
 
 class Entries(NamedTuple):
@@ -31,6 +34,29 @@ class Source(Protocol):
     def block(self, row_stripe: int, column_stripe: int, /) -> Entries:
         """The block's entries, sorted by row and then by column, with no pair twice."""
         ...
+
+
+def time_range(source: Source) -> tuple[int, int] | None:
+    """The first time and the last, or None if no entry has one.
+
+    A source with times has the attribute `time_range` and the method `block_times`.
+    """
+    return getattr(source, "time_range", None)
+
+
+def block_times(source: Source, row_stripe: int, column_stripe: int) -> np.ndarray | None:
+    """The time of each entry of a block, or None if no entry of the whole source has one."""
+    if time_range(source) is None:
+        return None
+    return source.block_times(row_stripe, column_stripe)  # type: ignore[attr-defined]
+
+
+def range_of_times(parts: Iterable[np.ndarray]) -> tuple[int, int] | None:
+    first, last = -NO_TIME - 1, NO_TIME
+    for times in parts:
+        first = int(times.min(initial=first, where=times != NO_TIME))
+        last = int(times.max(initial=last))
+    return None if last == NO_TIME else (first, last)
 
 
 def concatenate(parts: Sequence[Entries]) -> Entries:

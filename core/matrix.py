@@ -3,17 +3,20 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 
-from core.entries import Entries
+from core.entries import NO_TIME, Entries, range_of_times
 from core.errors import DuplicateEntry, EngineError
 from core.ids import STRIPE_SHIFT, STRIPES, Ids
 from core.kernels.sorting import count_blocks, mark_used, scatter_blocks, sort_block
 
-Duplicates = Literal["last", "first", "mean", "sum", "error"]
+Duplicates = Literal["last", "first", "mean", "sum", "error", "latest"]
+# The bits of the least normal float32. From here up, the kernels move any bits unchanged.
+_FIRST_TICKET = 0x00800000
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,8 @@ class Matrix:
     blocks: tuple[Entries, ...]
     # How many given entries were merged into another of the same pair.
     duplicates: int = 0
+    # An array for each block.
+    times: tuple[np.ndarray, ...] | None = None
 
     @property
     def entry_count(self) -> int:
@@ -31,19 +36,33 @@ class Matrix:
     def block(self, row_stripe: int, column_stripe: int, /) -> Entries:
         return self.blocks[row_stripe * STRIPES + column_stripe]
 
+    @cached_property
+    def time_range(self) -> tuple[int, int] | None:
+        return range_of_times(self.times or ())
+
+    def block_times(self, row_stripe: int, column_stripe: int, /) -> np.ndarray | None:
+        return self.times[row_stripe * STRIPES + column_stripe] if self.times else None
+
     @staticmethod
     def from_triples(
         rows: Sequence[object],
         columns: Sequence[object],
         values: Sequence[float] | np.ndarray,
         duplicates: Duplicates = "last",
+        times: Sequence[int] | np.ndarray | None = None,
     ) -> "Matrix":
         row_codes: dict[str, int] = {}
         column_codes: dict[str, int] = {}
         by_row = np.array([row_codes.setdefault(str(row), len(row_codes)) for row in rows])
         by_column = np.array([column_codes.setdefault(str(column), len(column_codes)) for column in columns])
         return Matrix.from_codes(
-            list(row_codes), list(column_codes), by_row, by_column, np.asarray(values), duplicates
+            list(row_codes),
+            list(column_codes),
+            by_row,
+            by_column,
+            np.asarray(values),
+            duplicates,
+            times=times,
         )
 
     @staticmethod
@@ -55,8 +74,12 @@ class Matrix:
         values: np.ndarray,
         duplicates: Duplicates = "last",
         threads: int = 1,
+        times: Sequence[int] | np.ndarray | None = None,
     ) -> "Matrix":
-        """Codes index the distinct texts. A text that no entry uses is dropped."""
+        """Codes index the distinct texts. A text that no entry uses is dropped.
+
+        Repeats that are summed or averaged keep their newest time. With no times, `latest` is `last`.
+        """
         # One array type means one compiled kernel.
         given = (
             np.require(row_codes, np.int32, ["C", "W", "A"]),
@@ -67,6 +90,11 @@ class Matrix:
             raise EngineError("invalid_entries", "Rows, columns and values must be of equal length.")
         if not np.isfinite(given[2]).all():
             raise EngineError("invalid_value", "Every value must be a finite 32-bit number.")
+        values, times = given[2], _checked_times(times, len(given[2]))
+        if times is not None:
+            # The sorts carry one float with each pair, so it is a ticket by which to fetch value and time.
+            tickets = np.arange(_FIRST_TICKET, _FIRST_TICKET + len(values), dtype=np.int32)
+            given = (given[0], given[1], tickets.view(np.float32))
         rows, row_positions, row_stripes = _place(row_texts, given[0])
         columns, column_positions, column_stripes = _place(column_texts, given[1])
         shares = list(zip(*(np.array_split(array, threads) for array in given), strict=True))
@@ -83,18 +111,33 @@ class Matrix:
                 shares[k], row_positions, column_positions, row_stripes, column_stripes, cursors, out
             )
 
-        def finish(span: tuple[int, int]) -> Entries:
-            block = Entries(*(array[span[0] : span[1]] for array in out))
-            if len(block.values) > 1 and sort_block(*block):
-                return _merge(block, duplicates, rows, columns)
-            return block
+        def finish(span: tuple[int, int]) -> tuple[Entries, np.ndarray | None]:
+            block, own_times = Entries(*(array[span[0] : span[1]] for array in out)), None
+            repeats = len(block.values) > 1 and sort_block(*block)
+            if times is not None:
+                places = block.values.view(np.int32) - np.int64(_FIRST_TICKET)
+                own_times = times.take(places)
+                # Adding 0 makes -0.0 into 0.0, as the kernel does.
+                np.add(values.take(places), np.float32(0), out=block.values)
+            return _merge(block, own_times, duplicates, rows, columns) if repeats else (block, own_times)
 
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(count, range(threads)))
             starts = np.concatenate([[0], np.cumsum(counts.sum(axis=0))])
             list(pool.map(scatter, range(threads)))
-            blocks = tuple(pool.map(finish, pairwise(starts.tolist())))
-        return Matrix(rows, columns, blocks, len(values) - sum(len(block.values) for block in blocks))
+            blocks, timed = zip(*pool.map(finish, pairwise(starts.tolist())), strict=True)
+        merged = len(values) - sum(len(block.values) for block in blocks)
+        return Matrix(rows, columns, blocks, merged, None if times is None else timed)
+
+
+def _checked_times(given: Sequence[int] | np.ndarray | None, count: int) -> np.ndarray | None:
+    if given is None:
+        return None
+    times = np.asarray(given)
+    if times.shape != (count,) or (count and times.dtype.kind not in "iu"):
+        raise EngineError("invalid_entries", "Each entry's time must be a whole number of milliseconds.")
+    times = times.astype(np.int64, copy=False)
+    return times if times.max(initial=NO_TIME) != NO_TIME else None
 
 
 def _place(texts: Sequence[str], codes: np.ndarray) -> tuple[Ids, np.ndarray, np.ndarray]:
@@ -109,19 +152,30 @@ def _place(texts: Sequence[str], codes: np.ndarray) -> tuple[Ids, np.ndarray, np
     return ids, positions, stripes
 
 
-def _merge(block: Entries, rule: Duplicates, rows: Ids, columns: Ids) -> Entries:
+def _merge(
+    block: Entries, times: np.ndarray | None, rule: Duplicates, rows: Ids, columns: Ids
+) -> tuple[Entries, np.ndarray | None]:
     repeats = (block.rows[1:] == block.rows[:-1]) & (block.columns[1:] == block.columns[:-1])
     if rule == "error":
         k = int(np.argmax(repeats))
         raise DuplicateEntry(rows.texts([block.rows[k]])[0], columns.texts([block.columns[k]])[0])
     firsts = np.flatnonzero(np.concatenate([[True], ~repeats]))
-    ends = np.append(firsts[1:], len(block.values))
-    if rule in ("first", "last"):
-        values = block.values[firsts if rule == "first" else ends - 1]
+    sizes = np.diff(firsts, append=len(block.values))
+    if rule == "first":
+        chosen = firsts
+    elif rule == "last" or times is None:
+        chosen = firsts + sizes - 1
     else:
+        is_newest = times == np.maximum.reduceat(times, firsts).repeat(sizes)
+        chosen = np.maximum.reduceat(np.arange(len(times)) * is_newest, firsts)
+    if rule in ("sum", "mean"):
         sums = np.add.reduceat(block.values.astype(np.float64), firsts)
         with np.errstate(over="ignore"):
-            values = (sums if rule == "sum" else sums / (ends - firsts)).astype(np.float32)
+            values = (sums if rule == "sum" else sums / sizes).astype(np.float32)
         if not np.isfinite(values).all():
             raise EngineError("invalid_value", "The sum of a repeated pair is too large for a 32-bit number.")
-    return Entries(block.rows[firsts], block.columns[firsts], values)
+    else:
+        values = block.values[chosen]
+    return Entries(block.rows[firsts], block.columns[firsts], values), None if times is None else times[
+        chosen
+    ]
