@@ -87,8 +87,10 @@ class ReadOptions(FileOptions):
     ignore_fields: list[str] = Field(
         [], description=f"A grid's or a table's fields to leave out; repeatable. {FIELD_HINT}"
     )
-    duplicates: Literal["last", "first", "mean", "sum", "error"] = Field(
-        "last", description="What to do with a pair that is given more than once."
+    duplicates: Literal["last", "first", "mean", "sum", "error", "latest"] = Field(
+        "last",
+        description="What to do with a pair that is given more than once. `latest` keeps the entry with the "
+        "newest time, even if that is the stored one.",
     )
 
     @property

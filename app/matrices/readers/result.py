@@ -33,6 +33,8 @@ class Reading:
     corner: str | None = None
     blank_rows: list[str] = field(default_factory=list)
     blank_columns: list[str] = field(default_factory=list)
+    # Milliseconds since 1970 for each entry, as int64, or `core.entries.NO_TIME`.
+    times: np.ndarray | None = None
 
     @property
     def index_base(self) -> int | None:
@@ -49,7 +51,7 @@ def counted(count: int, one: str, many: str | None = None) -> str:
 
 
 def duplicates_warning(count: int, policy: str) -> ReadWarning:
-    which = f"the {policy} value" if policy in ("last", "first") else f"the {policy} of the values"
+    which = f"the {policy} value" if policy in ("last", "first", "latest") else f"the {policy} of the values"
     detail = (
         f"{counted(count, 'entry', 'entries')} repeated an earlier pair; kept {which} (see `duplicates`)."
     )

@@ -1,5 +1,6 @@
 """The changes that make a revision: upload, append, replace and remove. They run in a child process."""
 
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
@@ -10,8 +11,8 @@ from app.errors import Problem
 from app.http.receive import Received
 from app.matrices.attributes.erasing import erasing
 from app.matrices.readers.options import ReadOptions
-from app.matrices.readers.result import check_index_base, counted, warning
-from app.matrices.revisions.incoming import Incoming, read_incoming
+from app.matrices.readers.result import Reading, check_index_base, counted, warning
+from app.matrices.revisions.incoming import Incoming, as_incoming, read_incoming
 from app.matrices.revisions.kinds import check_append, check_replacement, with_totals
 from app.matrices.revisions.layers import Labels, Layers, Segment, UnstoredSegment
 from app.matrices.revisions.outliers import Appended
@@ -26,7 +27,7 @@ from app.storage.database import Database
 from app.storage.idempotency import Idempotency
 from core.entries import Entries
 from core.ids import Ids
-from core.matrix import Matrix
+from core.matrix import Duplicates, Matrix
 
 MOST_SEGMENTS = 8
 # Row ids, then column ids.
@@ -81,6 +82,26 @@ def remove(database: Database, settings: Settings, name: str, whole: BothIds, pa
             return publisher.publish_pending(name, base, _remove(old, whole, pairs, described), swaps)
 
     return publisher.on_newest(name, attempt)
+
+
+def append_entries(
+    old: StoredMatrix,
+    rows: Sequence[str],
+    columns: Sequence[str],
+    values: Sequence[float] | np.ndarray,
+    times: Sequence[int] | np.ndarray | None = None,
+    duplicates: Duplicates = "last",
+) -> PendingRevision:
+    """Append at least one entry, with ids that are clean already. An interaction's value is its count."""
+    (row_ids, row_codes), (column_ids, column_codes) = _coded(rows), _coded(columns)
+    reading = Reading(row_ids, column_ids, row_codes, column_codes, np.asarray(values, np.float32))
+    reading.kind, reading.times = old.revision.kind, None if times is None else np.asarray(times)
+    return _append(old, replace(as_incoming(reading, duplicates), warnings=[]))
+
+
+def _coded(texts: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    codes = {text: code for code, text in enumerate(dict.fromkeys(texts))}
+    return list(codes), np.array([codes[text] for text in texts], np.int32)
 
 
 def _append(old: StoredMatrix, incoming: Incoming) -> PendingRevision:

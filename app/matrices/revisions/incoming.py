@@ -8,12 +8,12 @@ import numpy as np
 
 from app.matrices.readers.options import Kind, ReadLimits, ReadOptions
 from app.matrices.readers.read import read_file
-from app.matrices.readers.result import ReadWarning, duplicates_warning
+from app.matrices.readers.result import Reading, ReadWarning, duplicates_warning
 from app.matrices.revisions.layers import Labels, Layers, UnstoredSegment
 from app.processes.budget import memory_limit
 from app.settings import Settings
 from core.ids import Ids
-from core.matrix import Matrix
+from core.matrix import Duplicates, Matrix
 
 # The most that reading, sorting and storing a file take for each entry.
 BYTES_PER_ENTRY = 60
@@ -42,6 +42,10 @@ def read_limits(settings: Settings) -> ReadLimits:
 
 def read_incoming(path: Path, options: ReadOptions, settings: Settings) -> Incoming:
     reading = read_file(path, options, read_limits(settings), scratch=path.parent)
+    return as_incoming(reading, options.duplicates, settings.threads)
+
+
+def as_incoming(reading: Reading, duplicates: Duplicates, threads: int = 1) -> Incoming:
     counts = reading.kind == "interactions"
     matrix = Matrix.from_codes(
         reading.row_ids,
@@ -49,14 +53,15 @@ def read_incoming(path: Path, options: ReadOptions, settings: Settings) -> Incom
         reading.rows,
         reading.columns,
         reading.values,
-        "sum" if counts and options.duplicates != "error" else options.duplicates,
-        settings.threads,
+        "sum" if counts and duplicates != "error" else duplicates,
+        threads,
+        reading.times,
     )
     filled = [block.values for block in matrix.blocks if len(block.values)]
     value_range = min(float(each.min()) for each in filled), max(float(each.max()) for each in filled)
     warnings = list(reading.warnings)
     if matrix.duplicates and not counts:
-        warnings.append(duplicates_warning(matrix.duplicates, options.duplicates))
+        warnings.append(duplicates_warning(matrix.duplicates, duplicates))
     rows, columns = _labels(matrix.rows, reading.row_ids), _labels(matrix.columns, reading.column_ids)
     segment = Layers(
         [UnstoredSegment(rows, columns, matrix.block)],
