@@ -1,4 +1,4 @@
-"""What an operator's tools ask for: health probes, and Prometheus metrics."""
+"""What an operator's tools ask for: health probes, limits, and Prometheus metrics."""
 
 import os
 from collections.abc import Iterator
@@ -15,6 +15,7 @@ from prometheus_client.registry import Collector
 from pydantic import BaseModel, Field
 from sqlalchemy.exc import SQLAlchemyError
 
+from app.http.dependencies import SettingsDep
 from app.http.gateway import request_durations
 from app.http.routing import access, guarded_router
 from app.jobs.queue.states import count_by_state
@@ -36,6 +37,16 @@ class Readiness(BaseModel):
     key_required: bool = Field(description="Whether the API asks for `Authorization: Bearer`.")
 
 
+class Limits(BaseModel):
+    """Those that a client can keep to before it asks. Each is a setting of the same name."""
+
+    max_upload_bytes: int
+    max_completed_cells: int
+    max_batch_pairs: int
+    max_n: int
+    max_factors: int
+
+
 @router.get("/health/live", summary="Check that the process is running")
 @access("open")
 async def check_live() -> Liveness:
@@ -52,6 +63,12 @@ async def check_ready(request: Request) -> Readiness:
         database="up" if up else "down",
         key_required=request.app.state.keyring.required,
     )
+
+
+@router.get("/v1/limits", summary="Read the limits on requests")
+@access("read")
+async def read_limits(settings: SettingsDep) -> Limits:
+    return Limits.model_validate(settings, from_attributes=True)
 
 
 class _Metrics(Collector):

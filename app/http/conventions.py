@@ -18,10 +18,10 @@ from pydantic import (
 from pydantic_core import CoreSchema
 
 from app.errors import Problem
+from app.http.patterns import NAME_PATTERN
 from app.http.problems import FAULTS_SHOWN
 from app.settings import Settings
 
-NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
 FLOAT32_MAX = 3.4028234663852886e38
 INT32_MAX = 2**31 - 1
 ID_SCHEMA = {"anyOf": [{"type": "string"}, {"type": "integer"}]}

@@ -8,6 +8,8 @@ from fastapi import Depends, Query
 from pydantic import BaseModel, Field
 from sqlalchemy import ColumnElement, Connection, Row, Select
 
+from app.http.patterns import CURSOR_PATTERN
+
 Item = TypeVar("Item")
 
 
@@ -37,7 +39,7 @@ class Paging:
 async def _paging(
     limit: Annotated[int, Query(ge=1, le=1000, description="The most items to return.")] = 100,
     cursor: Annotated[
-        str | None, Query(pattern=r"^[0-9]{1,9}$", description="`next` from the page before.")
+        str | None, Query(pattern=CURSOR_PATTERN, description="`next` from the page before.")
     ] = None,
 ) -> Paging:
     return Paging(limit, None if cursor is None else int(cursor))

@@ -13,6 +13,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from app.errors import Problem, as_problem
+from app.http.patterns import IN_WORDS
 
 MEDIA_TYPE = "application/problem+json"
 FAULTS_SHOWN = 5
@@ -98,7 +99,8 @@ def _describe(fault: Mapping[str, Any]) -> str:
     place = "".join(f"[{step}]" if isinstance(step, int) else f".{step[:80]}" for step in steps).lstrip(".")
     if fault["type"] == "extra_forbidden":
         return f"{place}: unknown field, so check its spelling"
-    return f"{place or 'body'}: {fault['msg'].removeprefix('Value error, ')[:400].rstrip('.')}"
+    cause = IN_WORDS.get(fault.get("ctx", {}).get("pattern"), fault["msg"])
+    return f"{place or 'body'}: {cause.removeprefix('Value error, ')[:400].rstrip('.')}"
 
 
 def _explain(error: BaseException) -> Problem:

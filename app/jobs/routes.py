@@ -10,9 +10,10 @@ from fastapi import Body, Depends, FastAPI, Path, Query, Request, Response
 from pydantic import TypeAdapter
 from sqlalchemy import Row, select
 
-from app.http.conventions import INT32_MAX, NAME_PATTERN, NamePath
+from app.http.conventions import INT32_MAX, Name, NamePath
 from app.http.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
 from app.http.paging import Page, PagingDep
+from app.http.patterns import JOB_ID_PATTERN
 from app.http.problems import problems
 from app.http.routing import access, guarded_router
 from app.jobs.kinds.compare import PAPER_RECIPES, CompareBody
@@ -24,7 +25,7 @@ from app.jobs.outliers import with_entries_named
 from app.jobs.queue import states
 from app.jobs.queue.signals import job_ended
 from app.jobs.queue.waiting import WaitingPolls
-from app.jobs.schemas import HistoryPoint, Job, State
+from app.jobs.schemas import HistoryPoint, Job, KindName, State
 from app.jobs.submission import submit
 from app.jobs.tables import OPEN_STATES, job_history, jobs
 from app.models.parameters import VersionQuery, agree
@@ -33,9 +34,7 @@ from app.storage.database import Database
 MOST_WAIT_SECONDS = 60
 
 router = guarded_router("jobs")
-JobId = Annotated[
-    str, Path(pattern=r"^[A-Za-z0-9_-]{1,64}$", description="As the route that started it gave it.")
-]
+JobId = Annotated[str, Path(pattern=JOB_ID_PATTERN, description="As the route that started it gave it.")]
 _LOCATION = {"Location": {"description": "Where to poll the job.", "schema": {"type": "string"}}}
 _STARTS: dict[str, Any] = {
     "status_code": 202,
@@ -158,14 +157,13 @@ def list_jobs(
     database: DatabaseDep,
     paging: PagingDep,
     state: State | None = None,
-    model: Annotated[str | None, Query(pattern=NAME_PATTERN)] = None,
+    kind: KindName | None = None,
+    model: Name | None = None,
+    matrix: Name | None = None,
 ) -> Page[Job]:
     """Newest first."""
-    query = select(jobs)
-    if state is not None:
-        query = query.where(jobs.c.state == state)
-    if model is not None:
-        query = query.where(jobs.c.model == model)
+    wanted = {"state": state, "kind": kind, "model": model, "matrix": matrix}
+    query = select(jobs).filter_by(**{name: value for name, value in wanted.items() if value})
     with database.read() as connection:
         rows, cursor = paging.fetch(connection, query, jobs.c.id, descending=True)
     return Page(items=_reported(request, rows), next=cursor)

@@ -103,8 +103,8 @@ def require_free(connection: Connection, name: str) -> None:
         raise Problem(
             409,
             "name_taken",
-            f"There is already a matrix {name!r}. Choose another name, delete it, or swap its entries "
-            f"with POST /v1/matrices/{name}/entries?mode=replace.",
+            f"There is already a matrix {name!r}. Choose another name, or add this file's entries to it "
+            f"with POST /v1/matrices/{name}/entries.",
         )
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from sqlalchemy import Connection, Row, Select, delete, func, insert, select, update
 
 from app.errors import Problem, not_found
+from app.matrices.tables import matrices, revisions
 from app.models.tables import models, versions
 from app.storage.chunks import release
 from app.storage.database import lock, now
@@ -22,9 +23,19 @@ def lock_model(connection: Connection, name: str) -> None:
     lock(connection, f"model:{name}")
 
 
-def select_models() -> Select[Any]:
+def select_models(matrix: str | None = None) -> Select[Any]:
     count = select(func.count()).where(versions.c.model_id == models.c.id).scalar_subquery()
-    return select(models, count.label("versions"))
+    source = (
+        select(matrices.c.name)
+        .select_from(
+            versions.outerjoin(revisions, revisions.c.id == versions.c.revision_id).outerjoin(matrices)
+        )
+        .where(versions.c.model_id == models.c.id)
+        .where(versions.c.number == func.coalesce(models.c.live_version, models.c.last_version))
+        .scalar_subquery()
+    )
+    query = select(models, count.label("versions"), source.label("matrix"))
+    return query if matrix is None else query.where(source == matrix)
 
 
 def select_versions() -> Select[Any]:

@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 
 from fastapi import FastAPI, Request
 
-from app.http.conventions import NamePath, NumberPath
+from app.http.conventions import Name, NamePath, NumberPath
 from app.http.dependencies import DatabaseDep
 from app.http.paging import Page, PagingDep
 from app.http.routing import access, guarded_router
@@ -28,9 +28,9 @@ async def lifespan(app: FastAPI) -> AsyncIterator[None]:
 
 @router.get("/v1/models", summary="List models")
 @access("read")
-def list_models(database: DatabaseDep, paging: PagingDep) -> Page[ModelOut]:
+def list_models(database: DatabaseDep, paging: PagingDep, matrix: Name | None = None) -> Page[ModelOut]:
     with database.read() as connection:
-        rows, cursor = paging.fetch(connection, catalog.select_models(), models.c.id)
+        rows, cursor = paging.fetch(connection, catalog.select_models(matrix), models.c.id)
     return Page(items=[ModelOut.of(row) for row in rows], next=cursor)
 
 

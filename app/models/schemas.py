@@ -12,7 +12,7 @@ from app.storage.database import times_of
 from core.attributes import Kind
 
 Basis = Literal["factors", "row_bias", "column_bias", "global_mean", "attributes"]
-QueryId = Annotated[str, AfterValidator(clean_id), Field(examples=["1"], json_schema_extra={"minLength": 1})]
+QueryId = Annotated[str, AfterValidator(clean_id), Field(json_schema_extra={"minLength": 1})]
 
 
 class Errors(BaseModel):
@@ -54,6 +54,9 @@ class ModelOut(BaseModel):
     version: int | None = Field(description="The version that was asked for, or else the live one.")
     pinned: bool = Field(description="No job replaces a pinned version.")
     versions: int = Field(description="How many are stored.")
+    matrix: str | None = Field(
+        None, description="That of the live version, or else the newest. Null if deleted, or imported."
+    )
     created_at: datetime
     updated_at: datetime
 
@@ -137,8 +140,8 @@ class LiveBody(Body):
 
 
 class Pair(BaseModel):
-    row: QueryId = Field(description="The row's id.")
-    column: QueryId = Field(description="The column's id.")
+    row: QueryId = Field(description="The row's id.", examples=["alice"])
+    column: QueryId = Field(description="The column's id.", examples=["m3"])
 
 
 class PairQuery(ValueOptions, Pair):
@@ -146,7 +149,9 @@ class PairQuery(ValueOptions, Pair):
 
 
 class PredictBody(Body, ValueOptions):
-    model_config = ConfigDict(json_schema_extra={"examples": [{"rows": ["1", "2"], "columns": ["1", "3"]}]})
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"rows": ["alice", "bob"], "columns": ["m3", "m2"]}]}
+    )
 
     rows: RawIds
     columns: RawIds = Field(description="As many as `rows`.")

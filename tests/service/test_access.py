@@ -19,7 +19,7 @@ GET /  GET /static/{}  GET /docs  GET /docs/{}  GET /openapi.json
 GET /health/live  GET /health/ready  GET /v2/health/live  GET /v2/health/ready
 """
 READ = """
-GET /metrics  GET /v1/matrices  GET /v1/matrices/{}  GET /v1/matrices/{}/revisions
+GET /metrics  GET /v1/limits  GET /v1/matrices  GET /v1/matrices/{}  GET /v1/matrices/{}/revisions
 GET /v1/matrices/{}/attributes/{}  GET /v1/jobs  GET /v1/jobs/{}  GET /v1/jobs/{}/history
 GET /v1/models  GET /v1/models/{}  GET /v1/models/{}/versions  GET /v1/models/{}/versions/{}
 GET /v1/models/{}/predict  POST /v1/models/{}/predict

@@ -17,6 +17,7 @@ from sqlalchemy import Connection
 
 from app.errors import Problem
 from app.http.conventions import Body, Number
+from app.http.patterns import ONE_LINE_PATTERN
 from app.jobs.kinds.kind import Kind, Manifest, Sources, from_matrix
 from app.jobs.kinds.learning import check_recipe, check_split, fitted_to, training_bytes
 from app.jobs.queue.attempt import Attempt
@@ -28,7 +29,7 @@ from core.algorithms import RANKERS
 MOST_RECIPES = 32
 MOST_SEEDS = 32
 
-_RecipeName = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f]+$")]
+_RecipeName = Annotated[str, Field(min_length=1, max_length=64, pattern=ONE_LINE_PATTERN)]
 Recipe = train_body(
     "Recipe", {"name": (_RecipeName | None, Field(None, description="The default names its algorithms."))}
 )

@@ -34,6 +34,7 @@ _READERS: dict[str, Callable[[Path, Context], Reading]] = {
     "npz": read_npz,
 }
 _BINARY = {"parquet": rb"PAR1[\x00-\x1f]", "arrow": rb"ARROW1\0\0|\xff\xff\xff\xff"}
+_NEVER_DETECTED = {"missing", "ignore_fields", "duplicates", "on_bad_line"}
 _FOREIGN = {
     "a PDF": rb"%PDF-\d",
     "an image": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a.{0,8}\0",
@@ -60,7 +61,8 @@ def read_file(path: Path, options: ReadOptions, limits: ReadLimits, scratch: Pat
     reading.kind = context.kind
     if reading.kind == "interactions":
         _check_counts(reading.values)
-    reading.read_as, reading.warnings = context.read_as, context.warnings()
+    given = options.model_dump(include=_NEVER_DETECTED, exclude_defaults=True)
+    reading.read_as, reading.warnings = context.read_as | given, context.warnings()
     return reading
 
 
