@@ -17,6 +17,7 @@ LAYERS = [
     "app.settings",
     "app.logs",
     "app.repeating",
+    "app.signals",
     "app.storage",
     "app.security",
     "app.upkeep",

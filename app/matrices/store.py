@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from sqlalchemy import Connection, insert, select, update
+from sqlalchemy import Connection, delete, insert, select, update
 
 from app.errors import Problem, not_found
 from app.http.paging import Paging
 from app.matrices.readers.options import Kind
-from app.matrices.tables import matrices, revision_segments, revisions
+from app.matrices.tables import events, matrices, revision_segments, revisions
 from app.storage import database as db
 from app.storage.idempotency import Idempotency
 
@@ -39,6 +39,8 @@ class Revision:
     summary: dict[str, Any]
     report: dict[str, Any]
     created_at: float
+    events: int | None = None
+    events_through: int = 0
 
     @property
     def kind(self) -> Kind:
@@ -61,6 +63,8 @@ class Draft:
     entries: int
     summary: dict[str, Any]
     report: dict[str, Any] = field(default_factory=dict)
+    # If it folds the log: how many events, which are the next after those of its base.
+    events: int | None = None
 
 
 class Overtaken(Exception):
@@ -136,10 +140,23 @@ def add_revision(connection: Connection, base: Revision, draft: Draft, bundle_id
     """Publish the revision after `base`, or raise `Overtaken` if `base` is no longer the newest."""
     lock_revisions(connection)
     unchanged = (matrices.c.id == base.matrix_id) & (matrices.c.revision == base.number)
-    swapped = connection.execute(update(matrices).where(unchanged).values(revision=base.number + 1))
-    if not swapped.rowcount or base.matrix_id is None:
+    number = base.number + 1
+    moved: dict[str, Any] = (
+        {"folded": matrices.c.folded + draft.events} if draft.events else {"last_change": number}
+    )
+    if draft.summary.get("kind", "values") != base.kind:
+        # Events that came during this change were checked against the old kind, so they count as before it.
+        moved["folded"] = matrices.c.logged
+    swap = update(matrices).where(unchanged).values(revision=number, **moved).returning(matrices.c.folded)
+    folded = connection.scalar(swap)
+    if folded is None:
         raise Overtaken
-    return _insert(connection, base.matrix_id, base.number + 1, draft, bundle_ids)
+    if not draft.events:
+        # This change may erase an id, which the log must then not hold either.
+        connection.execute(
+            delete(events).where(events.c.matrix_id == base.matrix_id, events.c.through <= folded)
+        )
+    return _insert(connection, base.matrix_id, number, draft, bundle_ids, folded)
 
 
 def add_unlisted(connection: Connection, number: int, draft: Draft, bundle_id: int) -> Revision:
@@ -157,9 +174,15 @@ def revert(connection: Connection, name: str, number: int) -> Revision:
 
 
 def _insert(
-    connection: Connection, matrix_id: int | None, number: int, draft: Draft, bundle_ids: Sequence[int]
+    connection: Connection,
+    matrix_id: int | None,
+    number: int,
+    draft: Draft,
+    bundle_ids: Sequence[int],
+    events_through: int = 0,
 ) -> Revision:
-    values = vars(draft) | {"matrix_id": matrix_id, "number": number, "created_at": db.now()}
+    place = {"matrix_id": matrix_id, "number": number, "events_through": events_through}
+    values = vars(draft) | place | {"created_at": db.now()}
     revision_id = connection.execute(insert(revisions).values(values).returning(revisions.c.id)).scalar_one()
     connection.execute(
         insert(revision_segments),

@@ -1,6 +1,16 @@
-"""Matrices, their revisions, the segments that make up each revision, and their attributes."""
+"""Matrices, their revisions, the segments that make up each revision, their events and their attributes."""
 
-from sqlalchemy import JSON, BigInteger, Column, ForeignKey, Integer, String, Table, UniqueConstraint
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Column,
+    ForeignKey,
+    Integer,
+    LargeBinary,
+    String,
+    Table,
+    UniqueConstraint,
+)
 
 from app.storage.database import InternalId, Timestamp, metadata
 from app.storage.tables import bundles
@@ -12,6 +22,13 @@ matrices = Table(
     Column("name", String(64), nullable=False, unique=True),
     # The newest revision's number, which a change compares and swaps.
     Column("revision", Integer, nullable=False),
+    # The number of the newest revision that events did not make.
+    Column("last_change", Integer, nullable=False, server_default="1"),
+    # A matrix's events are numbered from 1. These are the last in its log, and the last in a revision.
+    Column("logged", BigInteger, nullable=False, server_default="0"),
+    Column("folded", BigInteger, nullable=False, server_default="0"),
+    # Until then, no replica folds its events unasked.
+    Column("fold_after", Timestamp, nullable=False, server_default="0"),
     sqlite_autoincrement=True,
 )
 
@@ -31,6 +48,9 @@ revisions = Table(
     # What this change alone has to say: how its file was read, its warnings and its counts.
     Column("report", JSON, nullable=False),
     Column("created_at", Timestamp, nullable=False),
+    # How many events made this revision, if events did, and the last one that came before its end.
+    Column("events", BigInteger),
+    Column("events_through", BigInteger, nullable=False, server_default="0"),
     UniqueConstraint("matrix_id", "number"),
     sqlite_autoincrement=True,
 )
@@ -41,6 +61,27 @@ revision_segments = Table(
     Column("revision_id", InternalId, ForeignKey("revisions.id"), primary_key=True),
     Column("position", Integer, primary_key=True),
     Column("bundle_id", InternalId, ForeignKey(bundles.c.id), nullable=False, index=True),
+)
+
+revision_holds = Table(
+    "revision_holds",
+    metadata,
+    Column("id", InternalId, primary_key=True),
+    Column("revision_id", InternalId, ForeignKey("revisions.id", ondelete="CASCADE"), nullable=False),
+    Column("expires_at", Timestamp, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+# A row is a run of events that were committed together.
+events = Table(
+    "events",
+    metadata,
+    Column("matrix_id", InternalId, ForeignKey("matrices.id", ondelete="CASCADE"), primary_key=True),
+    # The number of the run's last event.
+    Column("through", BigInteger, primary_key=True),
+    Column("created_at", Timestamp, nullable=False),
+    Column("checksum", String(16), nullable=False),
+    Column("data", LargeBinary, nullable=False),
 )
 
 attributes = Table(
