@@ -16,11 +16,15 @@ def setting(default: Any, description: str, **bounds: float) -> Any:
 
 @dataclass(frozen=True)
 class Split:
-    """Fractions held out by a hash of each pair. A part that the user gives as a matrix has fraction 0."""
+    """The fractions that are held out. A part that the user gives as a matrix has fraction 0."""
 
     validation: float = setting(0.1, "Share of entries that steers training.", ge=0, lt=1)
     test: float = setting(0.1, "Share of entries that is scored once, for the report.", ge=0, lt=1)
     seed: int = setting(0, "Chooses which entries are held out.", ge=0, lt=2**63)
+    by: Literal["hash", "time"] = setting(
+        "hash",
+        "hash is at random. With time, the test is the newest entries, and validation the ones before.",
+    )
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
 """Which entries train, which validate and which test.
 
 A pair's part is a hash of the split's seed and its two ids, so it survives reordering and appending.
+A time split puts the entries in order of time, and of that hash where times are equal, and cuts them twice.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +15,29 @@ from core.data.hashing import MASK
 from core.entries import Entries, Source
 from core.errors import EngineError
 from core.recipe import Split
+
+
+class Cut(NamedTuple):
+    """An entry is past it with a later time, or with this time and a higher hash."""
+
+    time: int
+    pair: int
+
+
+class Cuts(NamedTuple):
+    """The last entry before each part."""
+
+    validation: Cut
+    test: Cut
+
+    @staticmethod
+    def of(stored: Mapping[str, list]) -> "Cuts":
+        places = (stored[part] for part in Cuts._fields)
+        return Cuts(*(Cut(int(np.int64(time)), int(np.uint64(int(pair, 16)))) for time, pair in places))
+
+    def stored(self) -> dict[str, list]:
+        """A hash is text, since not every reader of JSON keeps 64 bits."""
+        return {part: [cut.time, f"{cut.pair:x}"] for part, cut in self._asdict().items()}
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ does not know, and brings an older manifest up to date before it looks at it.
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -20,6 +20,7 @@ from core.ids import Ids
 from core.model import Model
 from core.objectives.metrics import METRICS, TRAINING_METRIC
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
+from core.split import Cuts
 from core.storing import attributes, centres, factors, ranker, transform
 from core.storing.arrays import ID_ARRAYS, SIDES, checked_array, checked_ids, damaged, read_ids
 from core.storing.factors import SIDE_ARRAYS as SIDE_ARRAYS
@@ -38,16 +39,18 @@ FORMAT = 2
 PARTS = {
     "factors": Part(1, factors.NAMES, lambda model: model.has_values),
     "ranker": Part(2, ranker.NAMES, lambda model: model.ranker is not None),
+    "recency": Part(2, [ranker.RECENCY], lambda model: bool(model.ranker and model.ranker.recency)),
     "attributes": Part(2, [], lambda model: any(model.attributes)),
     "transform": Part(2, transform.NAMES, lambda model: model.scale.transform is not None),
     "centres": Part(2, centres.NAMES, lambda model: model.rows.centres is not None),
 }
 # Fields that came after the first release are not stored when they are not used.
-UNUSED = (("ranking", None), ("transform", "none"), ("prior", "plain"), ("preset", None))
+UNUSED = (("ranking", None), ("transform", "none"), ("prior", "plain"), ("preset", None), ("by", "hash"))
 
 Recipe = TypeVar("Recipe", TrainRecipe, RefineRecipe)
-# For each of validation and test that has entries: each metric, and `entries`.
-Metrics = dict[str, dict[str, float]]
+# For each of validation and test that has entries: each metric, and `entries`. With a time split, the test
+# has the same again under `known` and `cold`.
+Metrics = dict[str, dict[str, Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +74,8 @@ class Version:
     trained_range: np.ndarray | None = None
     # Where there is a ranker: k, its algorithm, and each part's figures beside the popular list's.
     ranking: dict[str, Any] | None = None
+    # Where a time split fell.
+    cuts: Cuts | None = None
 
     @property
     def judged(self) -> Model:
@@ -114,6 +119,8 @@ def pack(version: Version) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "columns": len(version.served.columns.ids),
         "width": version.served.rows.factors.shape[1],
     } | {name: own for name, own in (("ranking", version.ranking), ("attributes", outlines)) if own}
+    if version.cuts:
+        manifest["cuts"] = version.cuts.stored()
     arrays |= {"kept": version.kept} | _arrays_of(version.served, "served", parts)
     if version.trained_range is not None:
         arrays["trained_range"] = version.trained_range
@@ -183,6 +190,7 @@ def unpack(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ver
             kept=checked_array(arrays, "kept", np.uint64, (None,)),
             trained_entries=int(manifest["trained_entries"]),
             ranking=dict(manifest["ranking"]) if served.ranker else None,
+            cuts=Cuts.of(manifest["cuts"]) if training.split.by == "time" else None,
             trained_range=checked_array(arrays, "trained_range", np.float64, ranges)
             if "trained_range" in arrays
             else None,
@@ -192,7 +200,7 @@ def unpack(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ver
 
 
 def _stored(recipe: TrainRecipe | RefineRecipe) -> dict[str, Any]:
-    return {name: value for name, value in asdict(recipe).items() if (name, value) not in UNUSED}
+    return asdict(recipe, dict_factory=lambda fields: dict(own for own in fields if own not in UNUSED))
 
 
 def _names(parts: list[str]) -> list[str]:
@@ -207,22 +215,31 @@ def _model(
     arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids], manifest: Mapping[str, Any]
 ) -> Model:
     parts = manifest["parts"]
+    read_ranker = partial(ranker.read, arrays, prefix, ids, "recency" in parts)
     if "factors" in parts:
         model = factors.read(arrays, prefix, ids)
         model = transform.read(arrays, prefix, model) if "transform" in parts else model
         model = centres.read(arrays, prefix, model) if "centres" in parts else model
-        model = replace(model, ranker=ranker.read(arrays, prefix, ids)) if "ranker" in parts else model
+        model = replace(model, ranker=read_ranker()) if "ranker" in parts else model
     else:
         shapes = zip(SIDES, map(len, ids), strict=True)
         counts = [checked_array(arrays, f"{prefix}/{side}/counts", np.int32, (n,)) for side, n in shapes]
-        model = Model.of_interactions(ids, counts, ranker.read(arrays, prefix, ids))
+        model = Model.of_interactions(ids, counts, read_ranker())
     return model.with_attributes(attributes.read_both(arrays, manifest.get("attributes", {})))
 
 
 def _metrics(given: Mapping[str, Any]) -> Metrics:
-    """Every version has the first release's two metrics. One that came later may be missing."""
     return {
-        str(part): {name: float(found[name]) for name in METRICS if name in found or name in ("rmse", "mae")}
-        | {"entries": int(found["entries"])}
+        str(part): _errors(found)
+        | {name: _errors(found[name]) for name in ("known", "cold") if name in found}
         for part, found in given.items()
     }
+
+
+def _errors(found: Mapping[str, Any]) -> dict[str, Any]:
+    """Every version has the first release's two metrics. One that came later may be missing."""
+    names, entries = (
+        [name for name in METRICS if name in found or name in ("rmse", "mae")],
+        int(found["entries"]),
+    )
+    return {name: float(found[name]) if entries else None for name in names} | {"entries": entries}

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from core.objectives.recency import Recency
 from core.objectives.signal import Signal
 
 # Popularity always weighs at least this, so that it orders what nothing else tells apart.
@@ -111,6 +112,8 @@ class Ranker:
     neighbours: Neighbours
     # w₀, w₁ and w₂.
     weights: np.ndarray
+    # Where recent hits count for more in the popularity.
+    recency: Recency | None = None
 
     @property
     def nbytes(self) -> int:
@@ -118,16 +121,16 @@ class Ranker:
         return sum(getattr(array, "nbytes", 0) for part in parts for array in vars(part).values())
 
     @staticmethod
-    def popular(signal: Signal, popularity: Popularity) -> "Ranker":
+    def popular(signal: Signal, popularity: Popularity, recency: Recency | None = None) -> "Ranker":
         rows, columns = (
             np.empty((len(side), 0), np.float32) for side in (popularity.rows, popularity.columns)
         )
         embedding = Embedding(rows, columns, np.ones((2, 3)), np.ones_like(popularity.columns))
-        return Ranker(signal, popularity, embedding, NO_NEIGHBOURS, np.array([0, 0, 1.0]))
+        return Ranker(signal, popularity, embedding, NO_NEIGHBOURS, np.array([0, 0, 1.0]), recency)
 
     @property
     def baseline(self) -> "Ranker":
-        return Ranker.popular(self.signal, self.popularity)
+        return Ranker.popular(self.signal, self.popularity, self.recency)
 
     @cached_property
     def _popular_scores(self) -> np.ndarray:

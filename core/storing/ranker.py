@@ -6,6 +6,7 @@ from dataclasses import fields
 import numpy as np
 
 from core.ids import Ids
+from core.objectives.recency import Recency
 from core.objectives.relevance import Embedding, Neighbours, Popularity, Ranker
 from core.objectives.signal import Signal
 from core.storing.arrays import SIDES, checked_array, damaged
@@ -17,11 +18,12 @@ NAMES = [
     *(f"ranker/{group}/{field.name}" for group, kind in GROUPS.items() for field in fields(kind)),
     "ranker/weights",
 ]
+RECENCY = "ranker/recency/numbers"
 # Sums of products of larger numbers could overflow float32.
 LARGEST = 1e9
 
 
-def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids]) -> Ranker:
+def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids], recent: bool) -> Ranker:
     def array(name: str, dtype: type, *shape: int | None) -> np.ndarray:
         return checked_array(arrays, f"{prefix}/ranker/{name}", dtype, shape)
 
@@ -62,4 +64,13 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids]) -> Ranke
         or signal.strengths.min() < 0
     ):
         raise damaged("its ranker holds a number that is out of range")
-    return Ranker(signal, popularity, embedding, neighbours, weights)
+    return Ranker(
+        signal, popularity, embedding, neighbours, weights, _recency(arrays, prefix) if recent else None
+    )
+
+
+def _recency(arrays: Mapping[str, np.ndarray], prefix: str) -> Recency:
+    recency = Recency(*checked_array(arrays, f"{prefix}/{RECENCY}", np.float64, (3,)).tolist())
+    if recency.half_life < 1 or not 0 <= recency.unit <= LARGEST:
+        raise damaged("its ranker's half-life is out of range")
+    return recency
