@@ -17,6 +17,8 @@ READING_OPTIONS = {
     "row_field": "name or 0-based position of the row ids",
     "column_field": "name or 0-based position of the column ids",
     "value_field": "name or 0-based position of the values; none for interactions, such as clicks",
+    "time_field": "name or 0-based position of the times; none to read no times",
+    "day_first": "whether 01/02/2024 is in February",
     "id_field": "a grid's field of row ids",
     "ignore_fields": "a grid's field to leave out (repeatable)",
     "missing": "a value that means unknown, such as 99 (repeatable)",
@@ -26,7 +28,9 @@ READING_OPTIONS = {
     "sheet": "the sheet to take from a workbook",
 }
 ATTRIBUTE_OPTIONS = {
-    name: summary for name, summary in READING_OPTIONS.items() if name != "layout" and "_field" not in name
+    name: summary
+    for name, summary in READING_OPTIONS.items()
+    if name not in ("layout", "day_first") and "_field" not in name
 } | {
     "id_field": "name or 0-based position of the ids",
     "ignore_fields": "a field to leave out (repeatable)",
@@ -34,7 +38,7 @@ ATTRIBUTE_OPTIONS = {
     "kinds": "FIELD:KIND, with number, category, tags or label (repeatable)",
     "duplicates": "last, first or error",
 }
-READING_ACTIONS: dict[str, Any] = {"header": SWITCH} | dict.fromkeys(
+READING_ACTIONS: dict[str, Any] = {"header": SWITCH, "day_first": SWITCH} | dict.fromkeys(
     ("ignore_fields", "missing", "names", "kinds"), "append"
 )
 

@@ -22,6 +22,9 @@ _COUNTED_WARNINGS = {
     "empty_grid_rows": "Lines of delimiters alone, each counted as a row with no entries: {count}.",
     "empty_lists": "Lines with a row id and no column, and so skipped: {count}. The first: {first}.",
     "multiline_ids": "Some ids hold a line break, such as {first}. Check for a stray quote.",
+    "unreadable_times": "Entries kept with no time, as theirs is unreadable: {count}. The first: {first}. "
+    "To read no times, set `time_field=none`.",
+    "missing_times": "Entries kept with no time, as theirs is blank: {count}.",
     "float_ids": "Ids are written as floats, such as {first}. They are text, and are found only so spelt.",
     "ignored_keys": "Keys beside `entries` that were ignored: {count}. The first: {first}.",
 }

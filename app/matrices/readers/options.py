@@ -80,6 +80,12 @@ class ReadOptions(FileOptions):
     value_field: str | None = Field(
         None, description=f"The field of values. {FIELD_HINT} `none`: count each line as an interaction."
     )
+    time_field: str | None = Field(
+        None, description=f"The field of Unix times or dates. {FIELD_HINT} `none`: read no times."
+    )
+    day_first: bool | None = Field(
+        None, description="Whether 01/02/2024 is in February. Default: told by the file's other dates."
+    )
     id_field: str | None = Field(
         None,
         description=f"A grid's or a table's field of row ids. {FIELD_HINT} `none`: it has no such field.",
@@ -100,7 +106,8 @@ class ReadOptions(FileOptions):
     @property
     def asks_triples(self) -> bool:
         fields = (self.row_field, self.column_field, self.value_field)
-        return self.layout == "triples" or any(field is not None for field in fields)
+        is_timed = self.time_field not in (None, "none")
+        return self.layout == "triples" or is_timed or any(field is not None for field in fields)
 
     @property
     def prefers_table(self) -> bool:

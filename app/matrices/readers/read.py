@@ -34,7 +34,7 @@ _READERS: dict[str, Callable[[Path, Context], Reading]] = {
     "npz": read_npz,
 }
 _BINARY = {"parquet": rb"PAR1[\x00-\x1f]", "arrow": rb"ARROW1\0\0|\xff\xff\xff\xff"}
-_NEVER_DETECTED = {"missing", "ignore_fields", "duplicates", "on_bad_line"}
+_NEVER_DETECTED = {"missing", "ignore_fields", "day_first", "duplicates", "on_bad_line"}
 _FOREIGN = {
     "a PDF": rb"%PDF-\d",
     "an image": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a.{0,8}\0",

@@ -27,7 +27,17 @@ class Fields:
         self.width = len(head.names) if head.names else max(map(used_width, head.body))
         self.names = head.names or [""] * self.width
         self.roles = find_roles(self.names)
-        self.live = [at for at in range(self.width) if self.names[at] or any(self.column(at))]
+        self.given_time = self._given_time()
+        # Those that may be ids or values.
+        self.live = [
+            at
+            for at in range(self.width)
+            if at != self.given_time and (self.names[at] or any(self.column(at)))
+        ]
+
+    def _given_time(self) -> int | None:
+        wanted = self.options.time_field
+        return None if wanted is None or wanted == "none" else self.position("time_field", wanted)
 
     def column(self, position: int) -> list[str]:
         return column_of(self.head.body, position)
@@ -68,14 +78,15 @@ class Fields:
             for role in roles
             if (wanted := getattr(self.options, f"{role}_field")) is not None
         }
-        if len(set(given.values())) < len(given):
-            raise Refusal("conflicting_options", "`row_field`, `column_field` and `value_field` must differ.")
+        if len({*given.values(), self.given_time}) <= len(given):
+            detail = "`row_field`, `column_field`, `value_field` and `time_field` must differ."
+            raise Refusal("conflicting_options", detail)
         return given
 
     def named_roles(self, roles: Sequence[str], given: dict[str, int]) -> dict[str, int]:
         """The positions of the other `roles`, where their names show them."""
         named = {
-            role: [at for at in self.roles.get(role, []) if at not in given.values()]
+            role: [at for at in self.roles.get(role, []) if at not in (*given.values(), self.given_time)]
             for role in roles
             if role not in given
         }

@@ -199,6 +199,7 @@ def _header_in_comment(
 def _has_known_names(cells: list[str], context: Context) -> bool:
     options = context.options
     asked = {options.row_field, options.column_field, options.value_field, options.id_field}
+    asked |= {options.time_field} - {"none"}
     # `none` is a word of ours, unless it stands among other names.
     if options.value_field == "none" and not find_roles(cells):
         asked.discard("none")

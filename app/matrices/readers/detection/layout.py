@@ -1,7 +1,7 @@
 """Whether a table is triples, pairs or a grid, and which field is which."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from app.matrices.readers.context import Context
 from app.matrices.readers.detection.fields import Fields
@@ -15,6 +15,7 @@ from app.matrices.readers.detection.pairs import (
     warn_of_log,
 )
 from app.matrices.readers.detection.records import IsTable, are_entries
+from app.matrices.readers.detection.time_field import TimeField, find_time_field
 from app.matrices.readers.refusal import Refusal, listed, shown
 from app.matrices.readers.result import COUNTS_MARK
 from app.matrices.readers.text.cells import (
@@ -36,6 +37,12 @@ class TriplesLayout:
 
     width: int
     fields: tuple[int, ...]
+    time: TimeField | None = None
+
+    @property
+    def wanted(self) -> tuple[int, ...]:
+        """`fields`, and then the time's if there is one."""
+        return (*self.fields, self.time.position) if self.time else self.fields
 
     @property
     def has_values(self) -> bool:
@@ -56,13 +63,13 @@ def choose_layout(head: Head, context: Context) -> TriplesLayout | GridLayout:
     if options.asks_triples and options.asks_grid:
         raise Refusal(
             "conflicting_options",
-            "`row_field`, `column_field` and `value_field` are for triples, and `id_field` and "
+            "`row_field`, `column_field`, `value_field` and `time_field` are for triples, and `id_field` and "
             "`ignore_fields` for a grid. Give one kind, and a `layout` that agrees.",
         )
     layout: TriplesLayout | GridLayout
     if options.asks_grid:
         layout = _grid(table)
-    elif len(table.live) < 3 and (table.width < 4 or head.names):
+    elif len(table.live) < 3 and (table.width < 4 or head.names or table.given_time is not None):
         require_pairs(table)
         layout = TriplesLayout(table.width, pair_fields(table))
     elif asks_no_values(table):
@@ -82,6 +89,9 @@ def choose_layout(head: Head, context: Context) -> TriplesLayout | GridLayout:
         context.read_as |= {
             f"{r}_field": table.label(at) for r, at in zip(ROLES, layout.fields, strict=False)
         }
+        if time := find_time_field(table, layout.fields):
+            layout = replace(layout, time=time)
+            context.read_as["time_field"] = table.label(time.position)
     else:
         context.read_as["layout"] = "grid"
         context.read_as["id_field"] = None if layout.id_field is None else table.label(layout.id_field)

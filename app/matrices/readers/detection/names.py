@@ -34,6 +34,10 @@ _RANKS = {
 }
 _LABELS = frozenset(("id", "ids", "name", "index", "idx", "key", "label", "sample", "no", "nr", "unnamed0"))
 _TIMES = frozenset(("timestamp", "ts", "date", "datetime", "unixtime", "createdat", "ratedat"))
+_STAMPS = re.compile(r"ts|unixtime|epoch|.*timestamp.*")
+_TIME_WORDS = re.compile(r"time|date|datum|fecha|zeit|^(when|day|dt|t|tdat|created|updated)$|ed(at|on)$")
+# Of the person or the thing, and not of the entry.
+_OTHER_TIMES = re.compile(r"releas|birth|publi|signup|regist|join|expir|since")
 _EVENTS = re.compile(r"(event|action|activity|behaviou?r|interaction)(type|name|kind|code|id)?|type|session")
 ROLES = tuple(_ROLES)
 
@@ -82,3 +86,13 @@ def names_event(name: str) -> bool:
 
 def names_time(name: str) -> bool:
     return plain_name(name) in _TIMES
+
+
+def time_name_rank(name: str) -> int | None:
+    """How surely a field, so named, says when its entry was made: 0 is surest, and None not at all."""
+    plain = plain_name(name)
+    if _OTHER_TIMES.search(plain):
+        return None
+    if _STAMPS.fullmatch(plain):
+        return 0
+    return 1 if plain in _TIMES else 2 if _TIME_WORDS.search(plain) else 3

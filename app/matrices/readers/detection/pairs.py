@@ -107,7 +107,9 @@ def logged_pair(table: Fields, chosen: dict[str, int], free: list[int]) -> tuple
         return None
     others = [at for at in table.live if at not in pair]
     telling = [at for at in others if table.holds_times(at) or names_event(table.names[at])]
-    is_log = telling and all(at in telling or _holds_labels(table, at) for at in others)
+    is_log = (telling or table.given_time is not None) and all(
+        at in telling or _holds_labels(table, at) for at in others
+    )
     return pair if is_log else None
 
 
@@ -131,7 +133,8 @@ def warn_of_log(table: Fields, fields: tuple[int, ...], context: Context) -> Non
             f"No field holds values, so each line is one interaction, whatever is in {listed(others)}. "
             "Set `value_field` to the field of values, or to `none` if this is right."
         )
-        context.warn("ignored_fields", detail, len(others))
+        if others:
+            context.warn("ignored_fields", detail, len(others))
         return
     at = fields[2]
     if table.options.value_field is not None or at in table.roles.get("value", []):

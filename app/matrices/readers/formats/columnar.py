@@ -155,9 +155,9 @@ def _read(schema: pa.Schema, batches: Iterator[pa.RecordBatch], context: Context
             _add_rows(grid, layout, fields, _locator(fields, before))
             before += len(fields[0])
         return grid.finish()
-    triples = TripleCollector(context)
+    triples = TripleCollector(context, time=layout.time)
     for fields in chain([first], tables):
-        triples.add([fields[at] for at in layout.fields], _locator(fields, before), ordered=False)
+        triples.add([fields[at] for at in layout.wanted], _locator(fields, before), ordered=False)
         before += len(fields[0])
     return triples.finish()
 

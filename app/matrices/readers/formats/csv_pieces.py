@@ -44,6 +44,8 @@ class PieceParser:
     def __init__(self, dialect: Dialect, head: Head, layout: TriplesLayout, counts_all: bool) -> None:
         self._dialect, self._width, self._fields = dialect, layout.width, layout.fields
         self._value = layout.fields[2] if layout.has_values else None
+        self._time = layout.time.position if layout.time else None
+        self._wanted = layout.wanted
         self._counts_all = counts_all  # if not, the first misshapen line ends the read
         widths = sorted(map(len, head.body)) or [layout.width]
         # Trailing delimiters make fields that must stay empty.
@@ -52,6 +54,10 @@ class PieceParser:
         self._types |= dict.fromkeys(layout.fields, _CODED)
         if self._value is not None and len(set(column_of(head.body, self._value))) > 200:
             self._types[self._value] = pa.string()
+        self._whole_times = False
+        if self._time is not None:
+            self._types[self._time] = pa.string()
+            self._whole_times = all(map(str.isdigit, column_of(head.body, self._time)))
         self._integers = [
             at for at in layout.fields[:2] if all(map(_is_small_integer, column_of(head.body, at)))
         ]
@@ -59,11 +65,11 @@ class PieceParser:
     def parse(self, line: int, piece: bytes, decimal: str | None) -> Parsed:
         """`decimal` is the file's decimal mark, once that is beyond doubt."""
         data = tidy(piece, self._dialect)
-        if len(self._integers) == 2 and not self._spare:
-            plain = parse_plain(data, self._dialect.separator, decimal, self._width, self._fields)
+        if len(self._integers) == 2 and not self._spare and (self._time is None or self._whole_times):
+            plain = parse_plain(data, self._dialect.separator, decimal, self._width, self._fields, self._time)
             if plain:
                 # The first field is wanted only to find comments, and a number is none.
-                return Parsed(line, piece, {0: plain[0]} | dict(zip(self._fields, plain, strict=True)))
+                return Parsed(line, piece, {0: plain[0]} | dict(zip(self._wanted, plain, strict=True)))
         quick = dict(self._types)
         # A zero after the decimal mark pads nothing, unless that mark is also the delimiter.
         fraction = None if decimal == self._dialect.delimiter else decimal
@@ -71,6 +77,8 @@ class PieceParser:
             quick |= dict.fromkeys(self._integers, pa.int32())
         if self._value is not None and (decimal or b"." not in data):
             quick[self._value] = pa.float64()
+        if self._time is not None and self._whole_times and b"0x" not in data:
+            quick[self._time] = pa.int64()
         for types in [quick, self._types] if quick != self._types else [quick]:
             with suppress(_Irregular, pa.ArrowInvalid):
                 return self._with_arrow(Parsed(line, piece, {}), data, types, decimal)

@@ -76,7 +76,7 @@ def _read_triples(
     context: Context,
 ) -> Reading:
     parser = PieceParser(dialect, head, layout, context.options.on_bad_line == "skip")
-    collector = TripleCollector(context, head.escaped, expected=min(size // 8, context.limits.entries))
+    collector = TripleCollector(context, head.escaped, min(size // 8, context.limits.entries), layout.time)
 
     def collect(parsed: Parsed) -> None:
         def locate(position: int) -> tuple[int | None, str]:
@@ -85,7 +85,7 @@ def _read_triples(
 
         if parsed.comments:
             context.note("comment_lines", len(parsed.comments), shown(parsed.comments[0]))
-        collector.add([parsed.cells[at] for at in layout.fields], locate, parsed.cells[0], parsed.misshapen)
+        collector.add([parsed.cells[at] for at in layout.wanted], locate, parsed.cells[0], parsed.misshapen)
 
     waiting: deque[Future[Parsed]] = deque()
     with ThreadPoolExecutor(min(pa.cpu_count(), _AHEAD)) as pool:

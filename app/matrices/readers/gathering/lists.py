@@ -42,7 +42,7 @@ def read_lists(sample: list[Record], records: Iterable[Record], context: Context
     """`records` are all of the file's, and begin with `sample`."""
     options = context.options
     fields = (options.row_field, options.column_field)
-    if options.asks_grid or any(fields) or options.value_field not in (None, "none"):
+    if options.asks_grid or any(fields) or {options.value_field, options.time_field} - {None, "none"}:
         raise Refusal("conflicting_options", "`layout=lists` has no fields to choose or to leave out.")
     filled = [record for record in sample if _is_list(record.cells, context)]
     if not filled:

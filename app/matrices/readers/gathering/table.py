@@ -50,9 +50,9 @@ def read_body(
 ) -> Reading:
     if isinstance(layout, GridLayout):
         return _read_grid(records, head, layout, context)
-    collector = TripleCollector(context, head.escaped)
+    collector = TripleCollector(context, head.escaped, time=layout.time)
     for batch in _batches(records, head, layout, context):
-        cells = [pa.array([record.cells[at] for record in batch], pa.string()) for at in layout.fields]
+        cells = [pa.array([record.cells[at] for record in batch], pa.string()) for at in layout.wanted]
         collector.add(cells, _locator(batch, context))
     return collector.finish()
 

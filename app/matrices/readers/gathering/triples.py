@@ -8,7 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.matrices.readers.context import Context, Fault, Locate
+from app.matrices.readers.detection.time_field import TimeField
 from app.matrices.readers.gathering.id_codes import Growing, IdCodes
+from app.matrices.readers.gathering.times import TimeCollector, bad_time
 from app.matrices.readers.refusal import shown
 from app.matrices.readers.result import Reading
 from app.matrices.readers.text.cells import COMMENT_MARKS, is_number
@@ -37,11 +39,14 @@ def _bad_value(position: int, text: str) -> Fault:
 
 
 class TripleCollector:
-    def __init__(self, context: Context, escaped: bool = False, expected: int = 0) -> None:
+    def __init__(
+        self, context: Context, escaped: bool = False, expected: int = 0, time: TimeField | None = None
+    ) -> None:
         self.numbers = Numbers(context)
         self._context = context
         self._rows, self._columns = (IdCodes(side, context, escaped, expected) for side in ("row", "column"))
         self._values = Growing(np.float32, expected)
+        self._times = TimeCollector(time, context, expected) if time else None
 
     def __len__(self) -> int:
         return len(self._values)
@@ -54,23 +59,25 @@ class TripleCollector:
         misshapen: Sequence[Fault] = (),
         ordered: bool = True,
     ) -> None:
-        """Take a batch's row and column cells, and its value cells unless each line counts as 1.
+        """Take a batch's rows and columns, its values unless each line counts as 1, and its times if any.
 
         `first_cells` is the first field, in formats that have comments. `misshapen` names the records
         of the wrong width, whose cells are given as empty.
         """
         rows, columns = self._rows.clean(cells[0]), self._columns.clean(cells[1])
-        has_values = len(cells) == 3
+        has_values = len(cells) - bool(self._times) == 3
         values = self.numbers.parse(cells[2]) if has_values else np.ones(len(cells[0]), np.float32)
         bad_rows, bad_columns = rows.unusable(), columns.unusable()
+        times = self._times.parse(cells[-1]) if self._times else None
+        bad_times = self._times.refused(times) if self._times and times else None
         marked = None if first_cells is None else starts_as_comment(first_cells)
         keep: np.ndarray | None = None
         finite = np.isfinite(values)
-        if not finite.all() or any(each is not None for each in (bad_rows, bad_columns, marked)):
+        if not finite.all() or any(each is not None for each in (bad_rows, bad_columns, bad_times, marked)):
             bad, unknown = np.isinf(values), np.isnan(values)
-            for bad_ids in (bad_rows, bad_columns):
-                if bad_ids is not None:
-                    bad |= bad_ids
+            for bad_cells in (bad_rows, bad_columns, bad_times):
+                if bad_cells is not None:
+                    bad |= bad_cells
             keep = finite & ~bad
             blank = (unknown | (not has_values)) & rows.empty() & columns.empty()
             if marked is not None:
@@ -85,7 +92,9 @@ class TripleCollector:
                 fault = next((each for each in misshapen if each.position == at), None)
                 for ids, bad_ids in ((rows, bad_rows), (columns, bad_columns)):
                     fault = fault or (ids.fault(at) if bad_ids is not None and bad_ids[at] else None)
-                fault = fault or _bad_value(at, str(cells[2][at].as_py()))
+                if fault is None:
+                    is_value = np.isinf(values[at])
+                    fault = _bad_value(at, str(cells[2][at].as_py())) if is_value else bad_time(cells[-1], at)
                 if fault.code == "empty_id" and has_values and not rows.empty()[at]:
                     fault = replace(fault, cause=f"{fault.cause} If this is a grid, set `layout=grid`.")
                 self._context.reject(fault, locate, int(bad.sum()))
@@ -95,6 +104,8 @@ class TripleCollector:
         self._rows.add(rows, keep, ordered)
         self._columns.add(columns, keep, ordered)
         self._values.extend(values)
+        if self._times and times:
+            self._times.add(times, cells[-1], keep)
 
     def _comments(self, marked: np.ndarray, entries: np.ndarray, first_cells: pa.Array) -> np.ndarray:
         comments = marked & ~entries
@@ -107,4 +118,5 @@ class TripleCollector:
     def finish(self) -> Reading:
         self.numbers.settle()
         (row_ids, rows), (column_ids, columns) = self._rows.finish(), self._columns.finish()
-        return Reading(row_ids, column_ids, rows, columns, self._values.array)
+        times = self._times.finish() if self._times else None
+        return Reading(row_ids, column_ids, rows, columns, self._values.array, times=times)

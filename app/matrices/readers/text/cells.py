@@ -9,7 +9,13 @@ COMMENT_MARKS = ("#", "%")
 _NUMBER = re.compile(
     r"[-+−–]?(\d{1,3}([.,' ’\xa0\u202f]\d{3})+([.,]\d*)?|\d+([.,]\d*)?|[.,]\d+)([eE][-+−]?\d+)?"
 )
-_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_DATE = re.compile(
+    r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d( |$)|\d\d? \d\d?, \d{4}$"
+    rf"|([a-z]{{3,9}},? )?(\d\d?[-. ]+{_MONTH}[-, ]+\d\d|{_MONTH} +\d\d?,? \d\d)",
+    re.IGNORECASE,
+)
+_PACKED_DATE = re.compile(r"(19|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\.0)?")
 
 
 class Record(NamedTuple):
@@ -39,6 +45,11 @@ def is_whole(cell: str) -> bool:
 
 def is_date(cell: str) -> bool:
     return _DATE.match(cell) is not None
+
+
+def is_packed_date(cell: str) -> bool:
+    """As 20240301."""
+    return _PACKED_DATE.fullmatch(cell) is not None
 
 
 def is_time(cell: str) -> bool:

@@ -12,6 +12,7 @@ _SPELLINGS = [
         r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
         r"(?P<day>\d\d?)[-. ]+(?P<month>[a-z]{3,9})[-., ]+(?P<year>\d{4}|\d\d)",
         r"(?P<month>[a-z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4})",
+        r"(?P<month>\d\d?) (?P<day>\d\d?), (?P<year>\d{4})",
         r"(?P<one>\d\d?)[-/.](?P<other>\d\d?)[-/.](?P<year>\d{4})",
         r"(?P<one>\d\d?)/(?P<other>\d\d?)/(?P<year>\d\d)",
     )

@@ -15,17 +15,25 @@ _ZERO, _MINUS, _FEED, _RETURN = b"0-\n\r"
 
 
 def parse_plain(
-    data: bytes, separator: str, decimal: str | None, width: int, fields: tuple[int, ...]
+    data: bytes,
+    separator: str,
+    decimal: str | None,
+    width: int,
+    fields: tuple[int, ...],
+    time: int | None = None,
 ) -> list[pa.Array] | None:
-    """The row, column and, if given, value `fields` of every line, or None if any line is not plain."""
+    """Every line's row, column and, if given, value and `time` fields, or None if any line is not plain."""
     if not data.endswith(b"\n") or not separator.isascii() or separator in "-0123456789":
         return None
     most = len(data) // (2 * width) + 1
     out = np.empty(most, np.int32), np.empty(most, np.int32), np.empty(most)
     mark = ord(decimal) if decimal and decimal != separator else -1
-    # With no value field, -1 matches none.
-    count = _parse(np.frombuffer(data, np.uint8), ord(separator), mark, width, *(*fields, -1)[:3], *out)
-    return [pa.array(array[:count]) for array in out[: len(fields)]] if count >= 0 else None
+    times = np.empty(0 if time is None else most, np.int64)
+    # For a field that is not there, -1 matches none.
+    places = (*(*fields, -1)[:3], -1 if time is None else time)
+    count = _parse(np.frombuffer(data, np.uint8), ord(separator), mark, width, *places, *out, times)
+    wanted = out[: len(fields)] + (() if time is None else (times,))
+    return [pa.array(array[:count]) for array in wanted] if count >= 0 else None
 
 
 @inline
@@ -42,9 +50,11 @@ def _parse(
     row_field: int,
     column_field: int,
     value_field: int,
+    time_field: int,
     rows: Array,
     columns: Array,
     values: Array,
+    times: Array,
 ) -> int:
     """The data ends with a line feed, which stops every scan."""
     at = count = 0
@@ -69,6 +79,10 @@ def _parse(
                 if digits > 9 or (digits > 1 and get(data, start) == _ZERO):
                     return -1
                 put(rows if field == row_field else columns, count, number)
+            elif field == time_field:
+                if digits > 18:
+                    return -1
+                put(times, count, number)
             last = field == width - 1
             at += last and get(data, at) == _RETURN
             if not digits or get(data, at) != (_FEED if last else separator):
