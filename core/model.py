@@ -5,7 +5,8 @@ A position of -1 is an unknown id: its factors count as zero, and its bias as `S
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from core.errors import NeedsValues
 from core.ids import Ids
 from core.objectives.calibration import LEVELS as LEVELS
 from core.objectives.calibration import Calibration, Terms, assumed_calibration
+from core.objectives.census import Census
 from core.objectives.centres import Centres
 from core.objectives.relevance import Ranker
 from core.objectives.scale import Scale
@@ -53,13 +55,23 @@ class Side:
     def stranger(self) -> float:
         return self.centres.stranger.item() if self.centres else 0.0
 
+    @cached_property
+    def census(self) -> Census:
+        return Census.of(self.counts)
+
+    def varied(self, **changes: Any) -> "Side":
+        """A copy that keeps this one's census, and so need not look at every count again."""
+        copy = replace(self, **changes)
+        vars(copy)["census"] = self.census
+        return copy
+
     def solve(self, other: "Side", others: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A new id's best [factors, bias]: a centre, and a line that each entry adds to it."""
         design, n = np.column_stack([other.factors[others], np.ones(len(targets))]), len(targets)
         centre, constant, per_entry = self.prior.astype(np.float64)
         penalty, pulls = np.maximum(constant + per_entry * n, 1e-6), np.zeros(design.shape)
         if self.centres and n:
-            counted, pattern = self.centres.offsets(others, self.counts)
+            counted, pattern = self.centres.offsets(others, self.census)
             centre, pulls = centre + counted, penalty * pattern
         residuals = targets - other.biases[others] - design @ centre
         right = design.T * residuals + pulls.T
@@ -194,7 +206,7 @@ class Model:
         centre, pulls = own.solve(other, others, targets)
         x = centre + pulls.sum(axis=0)
         # As uncertain as the trained id whose count is nearest.
-        variance = own.variance[np.argmin(np.abs(own.counts - len(values)))]
+        variance = own.variance[own.census.nearest(len(values))]
         return Folded(x[:-1].astype(np.float32), float(x[-1]), len(values), float(variance), scale)
 
     def reasons(

@@ -4,17 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from core.objectives.census import Census
+
 COUNT_FEATURES = 3
 
 
-def count_features(counts: np.ndarray, trained: np.ndarray) -> np.ndarray:
+def count_features(counts: np.ndarray, trained: Census) -> np.ndarray:
     """A line for each count, kept within the `trained` ones. Stored weights depend on these."""
-    n, usual = np.clip(counts, trained[trained > 0].min(), trained.max()), _usual(trained)
+    n, usual = np.clip(counts, trained.least, trained.counts[-1]), trained.usual
     return np.column_stack([np.ones(len(n)), n**-0.5 - usual**-0.5, np.log(n / usual) / 4])
-
-
-def _usual(counts: np.ndarray) -> float:
-    return float(np.exp(np.log(counts[counts > 0]).mean()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +29,12 @@ class Centres:
     def nbytes(self) -> int:
         return self.counted.nbytes + self.pattern.nbytes
 
-    def offsets(self, others: np.ndarray, trained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def offsets(self, others: np.ndarray, trained: Census) -> tuple[np.ndarray, np.ndarray]:
         """What a new id's count adds, and what each of its entries does.
 
         Someone who has only begun is not like those who stopped at as few, so a short list counts for less.
         """
         n = len(others)
-        trust = min(n / _usual(trained), 1.0)
+        trust = min(n / trained.usual, 1.0)
         counted = count_features(np.array([n]), trained)[0] @ self.counted
         return trust * counted, trust * self.pattern[others] / np.sqrt(n)

@@ -83,5 +83,5 @@ def fold_in(
 def centred(model: Model, axis: Axis, centre: np.ndarray) -> Model:
     """The model that draws a new row (or column) towards this [factors, bias], whatever its count."""
     own = oriented(axis, model.rows, model.columns)[0]
-    own = replace(own, prior=np.vstack([centre, own.prior[1:]]), centres=None)
+    own = own.varied(prior=np.vstack([centre, own.prior[1:]]), centres=None)
     return replace(model, rows=own) if axis == "row" else replace(model, columns=own)
