@@ -47,6 +47,7 @@ class Settings(BaseSettings):
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["auto", "json", "text"] = "auto"
     access_log: bool = True
+    warm_start: bool = True
 
     max_upload_bytes: ByteSize = Field(default=ByteSize(4 * GIB), ge=1)
     max_unpacked_bytes: ByteSize = Field(default=ByteSize(16 * GIB), ge=1)

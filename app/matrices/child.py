@@ -2,6 +2,7 @@
 
 import logging
 import pkgutil
+import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -28,7 +29,16 @@ LIMITS = {
 logger = logging.getLogger(__name__)
 
 
+class _WithoutPandas:
+    """Arrow would import pandas wherever it is installed, which takes time and memory to no purpose."""
+
+    def find_spec(self, name: str, *_: object, **__: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name=name)
+
+
 def serve(parent: Parent) -> None:
+    sys.meta_path.insert(0, _WithoutPandas())
     _warm_up(parent.settings)
     parent.reply()
     while True:

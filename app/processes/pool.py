@@ -1,6 +1,6 @@
 """Child processes for heavy requests, so that the server stays light and a crash costs one request.
 
-One is always kept warm, with the parsers imported and the kernels loaded.
+One is kept warm, with the parsers imported and the kernels loaded. Without `warm_start`, a request starts it.
 """
 
 import asyncio
@@ -46,7 +46,7 @@ class Children:
         self._download_slots = CapacityLimiter(DOWNLOADS_AT_ONCE)
         self._lock = threading.Lock()
         # Each with the time since which it has been idle, the longest first.
-        self._idle = {self._spawn(): time.monotonic()}
+        self._idle = {self._spawn(): time.monotonic()} if settings.warm_start else {}
         self._busy: set[Child] = set()
         self._closed = False
 
@@ -104,7 +104,7 @@ class Children:
             if child.alive() and child.growth() < RETIRE_BYTES and not self._closed:
                 self._idle[child] = time.monotonic()
                 return
-            if not self._idle and not self._closed:
+            if self._settings.warm_start and not self._idle and not self._closed:
                 self._idle[self._spawn()] = time.monotonic()
         child.kill()
 

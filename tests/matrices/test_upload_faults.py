@@ -31,7 +31,7 @@ def strict(tmp_path_factory, temp_dir):
     url = f"sqlite:///{tmp_path_factory.mktemp('strict') / 'a2bas.sqlite3'}"
     limits = {"max_upload_bytes": LIMIT, "max_unpacked_bytes": 4 * LIMIT, "max_line_bytes": LIMIT // 4}
     with Server(
-        url, "--job-workers", "0", temp_dir=temp_dir, max_upload_silence_seconds=2, **limits
+        url, "--job-workers", "0", temp_dir=temp_dir, max_upload_silence_seconds=2, warm_start=True, **limits
     ) as server:
         yield server
 

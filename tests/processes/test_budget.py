@@ -1,13 +1,15 @@
 """A job and an upload that each fit in memory, but not together. Different processes supervise them."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from app.jobs.worker.workers import POLL_SECONDS
 from app.processes.budget import private_bytes
 from app.settings import MIB
 from tests.support.api import train
-from tests.support.jobs import ENDLESS, QUICK, cancel, poll, refused, running, start
+from tests.support.jobs import ENDLESS, QUICK, cancel, job_processes, poll, refused, running, start
 from tests.support.processes import Server, wait_until
 
 # The job takes about 320 MiB, and reading the file up to 490.
@@ -26,9 +28,16 @@ def large_file():
 @pytest.fixture(scope="module")
 def tight(tmp_path_factory):
     url = f"sqlite:///{tmp_path_factory.mktemp('tight') / 'a2bas.sqlite3'}"
-    with Server(url, "--workers", 2, max_memory_bytes=LIMIT) as server:
+    with Server(url, "--workers", 2, max_memory_bytes=LIMIT, warm_start=True) as server:
         server.client.post("/v1/matrices?name=tall", content=distinct_ids(15_000)).raise_for_status()
         yield server
+
+
+def test_children_start_ahead_of_need_only_with_a_warm_start(tight, start_server, sqlite_url):
+    wait_until(lambda: job_processes(tight))
+    cold = start_server(sqlite_url, warm_start=False)
+    time.sleep(2 * POLL_SECONDS)
+    assert not cold.children()
 
 
 def test_an_upload_that_does_not_fit_beside_an_earlier_job_can_be_sent_again(tight, large_file, name):

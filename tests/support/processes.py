@@ -17,8 +17,8 @@ from app.settings import Settings
 from app.storage.database import open_database
 
 A2BAS = [sys.executable, "-P", "-m", "app"]
-# A child at low priority starves while other tests keep the cores busy.
-TEST_SETTINGS = {"threads": 2, "job_niceness": 0, "log_format": "json"}
+# A child at low priority starves while other tests keep the cores busy, and most servers need few children.
+TEST_SETTINGS = {"threads": 2, "job_niceness": 0, "log_format": "json", "warm_start": False}
 
 
 def wait_until(condition, seconds=60, pause=0.05):

@@ -156,11 +156,14 @@ def _build_app(settings: Settings, loopback: bool) -> ASGIApp:
     else:
         # Left over from another program's set-up, it would mix that program's metrics into ours.
         os.environ.pop(METRICS_FOLDER, None)
+    # Imports make many objects and little garbage, so the collector would only slow the start.
+    gc.disable()
     from app.main import create_app
 
     app = create_app(settings, loopback)
     # Otherwise each full collection walks every imported module, and stalls requests while it does.
     gc.freeze()
+    gc.enable()
     return app
 
 

@@ -27,6 +27,7 @@ from app.storage.database import Database, now
 
 IS_OPEN = jobs.c.state.in_(OPEN_STATES)
 _LAPSED = (jobs.c.state == "running") & (jobs.c.lease_until < now())
+_RUNNABLE = (jobs.c.state == "queued") | _LAPSED
 
 
 class ClaimLost(Exception):
@@ -71,14 +72,18 @@ def add_job(connection: Connection, kind: str, request: dict[str, Any], **column
     ).one()
 
 
+def any_runnable(database: Database) -> bool:
+    with database.read() as connection:
+        return connection.scalar(select(jobs.c.id).where(_RUNNABLE).limit(1)) is not None
+
+
 def claim_next(database: Database, lease_seconds: float, attempts: int) -> Claim | None:
     """Take the oldest job that may run: one that is queued or has lapsed, with no older job on its model."""
     older = jobs.alias("older")
     blocked = exists().where(
         older.c.model_id == jobs.c.model_id, older.c.id < jobs.c.id, older.c.state.in_(OPEN_STATES)
     )
-    runnable = (jobs.c.state == "queued") | _LAPSED
-    candidates = select(jobs.c.id, jobs.c.state, jobs.c.attempt, jobs.c.model).where(runnable, ~blocked)
+    candidates = select(jobs.c.id, jobs.c.state, jobs.c.attempt, jobs.c.model).where(_RUNNABLE, ~blocked)
     while True:
         # A read first, so that an idle worker never takes SQLite's write lock.
         with database.read() as connection:

@@ -6,13 +6,11 @@ import logging
 import queue
 import sys
 from contextlib import suppress
+from importlib import import_module
 
 from sqlalchemy import select
 from sqlalchemy.exc import SQLAlchemyError
 
-# Loaded ahead for the kinds, which import the engine only as they run.
-import core.comparison
-import core.update  # noqa: F401
 from app.errors import Problem, as_problem
 from app.jobs.kinds.table import KINDS
 from app.jobs.queue.attempt import Attempt, NewVersions
@@ -33,13 +31,17 @@ logger = logging.getLogger(__name__)
 
 def serve(parent: Parent) -> None:
     load_kernels()
+    if parent.settings.warm_start:
+        # The kinds import the engine only as they run.
+        import_module("core.comparison")
+        import_module("core.update")
     with suppress(SQLAlchemyError), open_database(parent.settings.database_url).read() as connection:
         connection.execute(select(jobs.c.id).limit(1))
     # What is loaded by now stays for good, so the collector need never walk it during a job.
     gc.collect()
     gc.freeze()
     parent.reply()
-    loads = other_loads()
+    loads = other_loads() if parent.settings.warm_start else []
     while True:
         try:
             claim, memory_share = parent.tasks.get(timeout=IDLE_SECONDS if loads else None)

@@ -72,6 +72,8 @@ class Worker(threading.Thread):
         with suppress(_Stopping):
             while True:
                 self._wait(0)
+                if not self._settings.warm_start:
+                    self._wait_for_a_job()
                 child = self._ready_child()
                 while child.alive() and not self._stopping.is_set():
                     try:
@@ -85,6 +87,15 @@ class Worker(threading.Thread):
     def _wait(self, seconds: float) -> None:
         if self._stopping.wait(seconds):
             raise _Stopping
+
+    def _wait_for_a_job(self) -> None:
+        while True:
+            with suppress(SQLAlchemyError, OSError):
+                if states.any_runnable(self._database):
+                    return
+            self.wake.wait(POLL_SECONDS)
+            self.wake.clear()
+            self._wait(0)
 
     def _ready_child(self) -> Child:
         """Until there is one, jobs are left for other workers. Each cause of failure is logged once."""
