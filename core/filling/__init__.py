@@ -1,0 +1,1 @@
+"""Filling in the lines of a table, each from its own known cells."""
