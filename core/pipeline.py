@@ -11,6 +11,7 @@ from core.algorithms import RANKERS, REFINERS, TRAINERS, find
 from core.errors import NeedsValues
 from core.executor.local import LocalExecutor
 from core.executor.protocol import Executor
+from core.filling.stage import with_fillers
 from core.learning.assembly import build_model
 from core.learning.loop import Stage
 from core.learning.prepared import MIN_VALIDATION, NO_HASHES, Prepared
@@ -67,7 +68,7 @@ def train(data: Data, recipe: TrainRecipe, refit: bool = False, run: Run | None 
             outcome = ranked(
                 outcome, rank_stage(executor, data, replace(recipe, preset=None), NO_HASHES, refit, ranking)
             )
-        return with_attributes(outcome, data)
+        return completed(executor, data, outcome, run)
 
 
 def _train_values(executor: Executor, data: Data, given: TrainRecipe, refit: bool, run: Run) -> Outcome:
@@ -106,11 +107,13 @@ def refine(
             prepared, data, [made] if made else [], stages[-1] if refit else None, made is not None
         )
         versions = [with_ranker(version, parent) for version in outcome.versions]
-        return with_attributes(replace(outcome, versions=versions), data)
+        return completed(executor, data, replace(outcome, versions=versions), run)
 
 
-def with_attributes(outcome: Outcome, data: Data) -> Outcome:
-    return replace(outcome, versions=[widened(version, data) for version in outcome.versions])
+def completed(executor: Executor, data: Data, outcome: Outcome, run: Run) -> Outcome:
+    """The versions with a table's filler, and with the matrix's attributes."""
+    versions = with_fillers(executor, data, outcome.versions, Stage(run, "filling", 1, 1))
+    return replace(outcome, versions=[widened(version, data) for version in versions])
 
 
 def _check(recipe: RefineRecipe) -> None:

@@ -15,6 +15,7 @@ from core.data.hashing import MASK
 from core.entries import Entries, Source
 from core.errors import EngineError
 from core.recipe import Split
+from core.table import TableField
 
 
 class Cut(NamedTuple):
@@ -50,6 +51,8 @@ class Data:
     # The entries say how often a pair occurred, and there are no values to predict.
     interactions: bool = False
     attributes: BothSides = (None, None)
+    # If the matrix is a table: its fields. Its versions can then fill in whole lines.
+    table: tuple[TableField, ...] | None = None
 
 
 def hash_limits(split: Split) -> np.ndarray:

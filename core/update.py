@@ -32,7 +32,7 @@ from core.learning.trainers.sgd import Scheduled
 from core.learning.widening import narrowed
 from core.model import Model
 from core.objectives.metrics import TRAINING_METRIC
-from core.pipeline import NO_OUTCOME, Outcome, engine, finish, plan, ranked, share_run, with_attributes
+from core.pipeline import NO_OUTCOME, Outcome, completed, engine, finish, plan, ranked, share_run
 from core.recipe import RefineRecipe
 from core.run import Run
 from core.split import Data
@@ -59,7 +59,7 @@ def update(data: Data, parent: Version, refit: bool = False, run: Run | None = N
             outcome = ranked(
                 outcome, rank_stage(executor, data, recipe, parent.kept, refit, ranking, earlier)
             )
-        return with_attributes(outcome, data)
+        return completed(executor, data, outcome, run)
 
 
 def _update_values(executor: Executor, data: Data, parent: Version, refit: bool, run: Run) -> Outcome:

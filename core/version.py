@@ -18,10 +18,11 @@ import numpy as np
 from core.errors import EngineError
 from core.ids import Ids
 from core.model import Model
+from core.objectives.filler import Filler
 from core.objectives.metrics import METRICS, TRAINING_METRIC
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.split import Cuts
-from core.storing import attributes, centres, factors, ranker, transform
+from core.storing import attributes, centres, factors, filler, ranker, transform
 from core.storing.arrays import ID_ARRAYS, SIDES, checked_array, checked_ids, damaged, read_ids
 from core.storing.factors import SIDE_ARRAYS as SIDE_ARRAYS
 
@@ -76,6 +77,8 @@ class Version:
     ranking: dict[str, Any] | None = None
     # Where a time split fell.
     cuts: Cuts | None = None
+    # Of a table.
+    filler: Filler | None = None
 
     @property
     def judged(self) -> Model:
@@ -124,6 +127,9 @@ def pack(version: Version) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays |= {"kept": version.kept} | _arrays_of(version.served, "served", parts)
     if version.trained_range is not None:
         arrays["trained_range"] = version.trained_range
+    if version.filler:
+        manifest["table"], own = filler.pack(version.filler)
+        arrays |= own
     if version.refitted:
         arrays |= _arrays_of(version.held_out, "held_out", parts)
     for side in SIDES:
@@ -191,6 +197,7 @@ def unpack(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ver
             trained_entries=int(manifest["trained_entries"]),
             ranking=dict(manifest["ranking"]) if served.ranker else None,
             cuts=Cuts.of(manifest["cuts"]) if training.split.by == "time" else None,
+            filler=filler.read(manifest["table"], arrays) if "table" in manifest else None,
             trained_range=checked_array(arrays, "trained_range", np.float64, ranges)
             if "trained_range" in arrays
             else None,

@@ -25,12 +25,18 @@ def _invert(block: Array, size: int) -> float:
 
 @kernel
 def condition(
-    blanks: Array, pulls: Array, precision: Array, weights: Array, offsets: Array, variances: Array, scatter: Array
+    blanks: Array,
+    pulls: Array,
+    precision: Array,
+    weights: Array,
+    offsets: Array,
+    variances: Array,
+    scatter: Array,
 ) -> Array:
     """`offsets` are from the mean, and 0 at the blanks; `pulls` are their products with `precision`.
 
-    Writes each blank's expected offset and variance, and adds the blanks' covariance, times the line's weight,
-    to `scatter`. Gives each line's −2 log density, but for terms that are the same for all of its values.
+    Writes each blank's expected offset and variance, and adds the blanks' covariance, times the line's
+    weight, to `scatter`. Gives each line's −2 log density, less the terms that no value changes.
     """
     count, width = blanks.shape
     costs, places, block = np.zeros(count), np.empty(width, np.uint32), np.empty((width, width))

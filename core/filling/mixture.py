@@ -1,6 +1,5 @@
 """A mixture of Gaussians over lines with blanks (NaN), fitted by EM (Ghahramani and Jordan 1994)."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,8 @@ from core.filling.conditioning import condition
 
 # A line that has less than this share in a Gaussian is left out of its sums.
 SLIGHT = 1e-3
+# The least variance in any direction, without which a Gaussian of a mixture closes in on equal values.
+LEAST_VARIANCE = 0.002
 # The most lines that are conditioned at a time.
 BATCH = 8192
 
@@ -29,7 +30,7 @@ class Mixture(NamedTuple):
 
 
 class _Given(NamedTuple):
-    """One Gaussian, given the known cells of some lines."""
+    """One Gaussian, given the known cells of some lines. `scatter` sums the covariances of their blanks."""
 
     offsets: np.ndarray
     variances: np.ndarray
@@ -73,11 +74,13 @@ class _Sums:
         self.origins, self.lines = means, np.zeros(count)
         self.offsets, self.products = np.zeros((count, width)), np.zeros((count, width, width))
 
-    def add(self, k: int, given: _Given, weights: np.ndarray) -> None:
-        weighted = given.offsets.T * weights
+    def add(
+        self, k: int, offsets: np.ndarray, weights: np.ndarray, scatter: np.ndarray | float = 0.0
+    ) -> None:
+        weighted = offsets.T * weights
         self.lines[k] += weights.sum()
         self.offsets[k] += weighted.sum(axis=1)
-        self.products[k] += weighted @ given.offsets + given.scatter
+        self.products[k] += weighted @ offsets + scatter
 
     def mixture(self, shape: Shape) -> Mixture:
         lines, width = self.lines + 1e-3, self.origins.shape[1]
@@ -88,25 +91,21 @@ class _Sums:
         if len(lines) > 1:
             pull = shape.pooling * width
             covariances = (scatters + pull * pooled) / (lines + pull)[:, None, None]
-        precisions = np.linalg.inv(covariances + FLOOR[len(lines) > 1] * np.eye(width))
-        return Mixture(lines / lines.sum(), self.origins + shifts, precisions)
+            covariances += LEAST_VARIANCE * np.eye(width)
+        return Mixture(lines / lines.sum(), self.origins + shifts, np.linalg.inv(covariances))
 
 
-# The least variance in any direction. In a mixture, a Gaussian would otherwise close in on equal values.
-FLOOR = (1e-6, 0.02)
-
-
-def improve(mixture: Mixture, lines: np.ndarray, shape: Shape, rounds: int, check: Callable[[], None]) -> Mixture:
+def improve(mixture: Mixture, lines: np.ndarray, shape: Shape, rounds: int) -> Mixture:
     """Rounds of EM, until no mean or covariance moves."""
     for _ in range(rounds):
         sums = _Sums(mixture.means)
         for start in range(0, len(lines), BATCH):
-            check()
             batch = lines[start : start + BATCH]
             shares = _posterior(mixture, batch)[1] if len(mixture.shares) > 1 else np.ones((1, len(batch)))
             for k, own in enumerate(shares):
                 kept = own > SLIGHT
-                sums.add(k, _given(batch[kept], mixture.means[k], mixture.precisions[k], own[kept]), own[kept])
+                given = _given(batch[kept], mixture.means[k], mixture.precisions[k], own[kept])
+                sums.add(k, given.offsets, own[kept], given.scatter)
         before, mixture = mixture, sums.mixture(shape)
         moved = np.abs(mixture.precisions - before.precisions).max() / np.abs(before.precisions).max()
         if max(moved, np.abs(mixture.means - before.means).max()) < 2e-3:
@@ -129,6 +128,5 @@ def divided(filled: np.ndarray, shape: Shape) -> Mixture:
         means = np.array([group.mean(axis=0) for group in groups])
     sums = _Sums(means)
     for k, group in enumerate(groups):
-        none = np.zeros(0)
-        sums.add(k, _Given(group - means[k], none, none, 0 * sums.products[k]), np.ones(len(group)))
+        sums.add(k, group - means[k], np.ones(len(group)))
     return sums.mixture(shape)

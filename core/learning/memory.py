@@ -20,6 +20,13 @@ JUDGING = 100_000_000
 # The factors that a preset chooses from; with the biases, the last two fill whole vectors. And the most
 # floats that it gives to both sides' factors.
 PRESET_FACTORS, PRESET_FLOATS = (20, 62, 126), 12_000_000
+# The most cells of a table that its filler learns from, and the bytes for each.
+TABLE_CELLS, PER_CELL = 5_000_000, 60
+
+
+def filler_bytes(rows: int, columns: int) -> int:
+    """The lines and, for a fifth as many cells, each candidate's estimates of hidden ones."""
+    return PER_CELL * min(rows * columns, TABLE_CELLS) + 300 * min(rows * columns**2, TABLE_CELLS // 5)
 
 
 def widest_factors(rows: int, columns: int, most: int) -> int:

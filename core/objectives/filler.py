@@ -10,7 +10,7 @@ from core.table import TableField
 
 @dataclass(frozen=True, eq=False)
 class Mixtures:
-    """Several mixtures of Gaussians over the standardised columns, and how they are blended. All float64."""
+    """Several mixtures of Gaussians over the standardised columns, and how they are blended."""
 
     # For each column: standardised = (value − centre) / spread.
     centres: np.ndarray
@@ -29,8 +29,9 @@ class Mixtures:
 @dataclass(frozen=True, eq=False)
 class Filler:
     fields: tuple[TableField, ...]
-    # For each field. A number's decimal places, or −1 if they vary. A category's estimates x become
-    # probabilities in proportion to exp(sharpness · x).
+    # For each field. A number's lowest and highest value, and its decimal places, or −1 if they vary.
+    # A category's estimates x become probabilities in proportion to exp(sharpness · x).
+    ranges: np.ndarray
     decimals: np.ndarray
     sharpness: np.ndarray
     # None where the version's factors fill better.

@@ -1,0 +1,112 @@
+"""From lines with blanks to fills that fit their fields. A line has a value or NaN for each column."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from core.filling.mixture import Mixture, expect
+from core.model import LEVELS, Model
+from core.objectives.filler import Filler, Mixtures
+from core.queries.subject import Subject, fold_in
+from core.table import TableField, columns_of, spans_of
+
+
+class Fills(NamedTuple):
+    """Each has a line for each line, and a column for each field."""
+
+    # A number, or the position of a category's level.
+    values: np.ndarray
+    # The bounds of a number. For a category, both are its level's probability.
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def fill(model: Model, filler: Filler, lines: np.ndarray, level: float | None, rows: np.ndarray) -> Fills:
+    """Only what is given for blanks has a meaning. `rows` are the lines' positions in the model, or −1."""
+    if (mixtures := filler.mixtures) is None:
+        means, lower, upper = by_factors(model, filler.fields, lines, level, rows)
+    else:
+        means, deviations = by_mixtures(mixtures, lines)
+        widths = [np.interp(level or 0, LEVELS, own) for own in mixtures.quantiles]
+        deviations *= np.repeat(widths, [len(field.columns) for field in filler.fields])
+        lower, upper = means - deviations, means + deviations
+    values = fitted(filler, means)
+    if level is None:
+        return Fills(values, values, values)
+    lower, upper = np.minimum(fitted(filler, lower), values), np.maximum(fitted(filler, upper), values)
+    for k, span in enumerate(spans_of(filler.fields)):
+        if filler.fields[k].levels:
+            lower[:, k] = upper[:, k] = probabilities(means[:, span], filler.sharpness[k]).max(axis=1)
+    return Fills(values, lower, upper)
+
+
+def by_mixtures(mixtures: Mixtures, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's mean and deviation."""
+    # A wild value says no more than a large one, and must not overflow.
+    scaled = np.clip((lines - mixtures.centres) / mixtures.spreads, -1e3, 1e3)
+    means, squares = np.zeros(lines.shape), np.zeros(lines.shape)
+    for number, weights in enumerate(mixtures.weights):
+        own = mixtures.owners == number
+        found = expect(Mixture(mixtures.shares[own], mixtures.means[own], mixtures.precisions[own]), scaled)
+        means += weights * found[0]
+        squares += weights * found[1]
+    return mixtures.centres + mixtures.spreads * means, mixtures.spreads * deviations_of(means, squares)
+
+
+def deviations_of(means: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(squares - means**2, 1e-12))
+
+
+def by_factors(
+    model: Model,
+    fields: Sequence[TableField],
+    lines: np.ndarray,
+    level: float | None = None,
+    rows: np.ndarray | None = None,
+) -> np.ndarray:
+    """Each blank's estimate, lower bound and upper bound. A line that the model lacks is folded in."""
+    columns, found = model.columns.ids.lookup(columns_of(fields)), np.zeros((3, *lines.shape))
+    for k, line in enumerate(lines):
+        blanks, position = np.isnan(line), -1 if rows is None else int(rows[k])
+        if position >= 0 and model.rows.counts[position] == np.count_nonzero(~blanks):
+            subject = Subject(model, "row", position)
+        else:
+            subject = fold_in(model, "row", columns[~blanks], line[~blanks], position)
+        found[:, k, blanks] = subject.values(columns[blanks])
+        if level is not None:
+            found[1:, k, blanks] = subject.bounds(columns[blanks], level, True)
+    return found
+
+
+def fitted(filler: Filler, estimates: np.ndarray) -> np.ndarray:
+    """For each field: its likeliest level, or a number within its range, with as many decimals as it has."""
+    values = np.empty((len(estimates), len(filler.fields)))
+    for k, span in enumerate(spans_of(filler.fields)):
+        if filler.fields[k].levels:
+            values[:, k] = estimates[:, span].argmax(axis=1)
+        else:
+            values[:, k] = _rounded(np.clip(estimates[:, span.start], *filler.ranges[k]), filler.decimals[k])
+    return values
+
+
+def _rounded(values: np.ndarray, decimals: int) -> np.ndarray:
+    # Adding zero turns -0.0 into 0.0.
+    return np.round(values, decimals) + 0.0 if decimals >= 0 else values
+
+
+def probabilities(estimates: np.ndarray, sharpness: float) -> np.ndarray:
+    odds = np.exp(sharpness * (estimates - estimates.max(axis=1, keepdims=True)))
+    return odds / odds.sum(axis=1, keepdims=True)
+
+
+def decimals_of(values: np.ndarray) -> int:
+    """The fewest places that spell all of these float32, or −1."""
+    spells = (np.array_equal(np.float32(np.round(values, places)), np.float32(values)) for places in range(7))
+    return next((places for places, exact in enumerate(spells) if exact), -1)
+
+
+def range_within(low: float, high: float, decimals: int) -> np.ndarray:
+    """A step inside these ends, which float32 may have moved outwards. Rounding undoes a needless one."""
+    inner = np.array([low + abs(low) * 2**-22, high - abs(high) * 2**-22])
+    return _rounded(inner if inner[0] <= inner[1] else np.array([low, high]), decimals)
