@@ -22,6 +22,7 @@ from app.inference_protocol import routes as inference_protocol
 from app.jobs import routes as jobs
 from app.matrices import routes as matrices
 from app.matrices.attributes import routes as attributes
+from app.matrices.events import routes as events
 from app.models import predict_routes
 from app.models import routes as models
 from app.models.queries import routes as queries
@@ -35,6 +36,7 @@ LAST_ANSWER_SECONDS = 2
 # Each has a `router`, and may have a `lifespan(app)`.
 FEATURES = [
     matrices,
+    events,
     attributes,
     jobs,
     predict_routes,
@@ -63,7 +65,7 @@ def create_app(settings: Settings, loopback: bool = False) -> Gateway:
     api.state.keyring = Keyring(api.state.database, settings, loopback)
     api.state.key_watch = KeyWatch(api.state.keyring)
     api.state.uploads = set()
-    api.state.prune_revisions = partial(prune, api.state.database, settings.keep_revisions)
+    api.state.prune_revisions = partial(prune, api.state.database, settings)
     routes = [_guarded(route) for each in (*FEATURES, monitoring, api_docs) for route in each.router.routes]
     # Not `include_router`, which would hide them from `refuse_unrouted` and match them more slowly.
     api.routes.extend(routes)

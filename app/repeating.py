@@ -24,9 +24,7 @@ def repeating(name: str, seconds: float, task: Callable[[], None]) -> Iterator[C
             try:
                 task()
             except Exception as error:
-                if not is_database_down(error):
-                    problem = as_problem(error)
-                    logger.error(f"The {name} failed. {problem or ''}", exc_info=problem is None)
+                log_failure(name, error)
 
     threading.Thread(target=repeat, name=name, daemon=True).start()
     try:
@@ -34,3 +32,10 @@ def repeating(name: str, seconds: float, task: Callable[[], None]) -> Iterator[C
     finally:
         stopped.set()
         due.set()
+
+
+def log_failure(name: str, error: Exception) -> None:
+    """But not an outage of the database, which is logged once for all."""
+    if not is_database_down(error):
+        problem = as_problem(error)
+        logger.error(f"The {name} failed. {problem or ''}", exc_info=problem is None)

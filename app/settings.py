@@ -67,9 +67,11 @@ class Settings(BaseSettings):
     max_job_silence_seconds: float = Field(default=3_600, gt=0)
     max_concurrent_uploads: int = Field(default=4, ge=1)
     max_waiting_polls: int = Field(default=256, ge=1)
+    max_pending_events: int = Field(default=1_000_000, ge=1)
 
     keep_versions: int = Field(default=20, ge=0)
     keep_revisions: int = Field(default=7, ge=0)
+    keep_event_revisions: int = Field(default=3, ge=1)
     keep_jobs: int = Field(default=1_000, ge=0)
     keep_idempotency_seconds: float = Field(default=86_400, gt=0)
 
@@ -78,6 +80,7 @@ class Settings(BaseSettings):
     job_niceness: int = Field(default=10, ge=0, le=19)
     staging_lease_seconds: float = Field(default=300, gt=0)
     refresh_seconds: float = Field(default=0.5, gt=0)
+    fold_seconds: float = Field(default=5, gt=0)
 
     @field_validator("database_url")
     @classmethod

@@ -4,12 +4,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
-from sqlalchemy import ColumnElement, Connection, Select, delete, exists, func, or_, select
+from sqlalchemy import Connection, Select, delete, exists, func, or_, select, true, tuple_
 
 from app.jobs.queue.signals import job_ended
 from app.jobs.queue.states import IS_OPEN
 from app.jobs.tables import job_attributes, job_inputs, jobs
 from app.matrices import store
+from app.matrices.holds import IS_HELD
 from app.matrices.tables import attributes, revision_segments, revisions
 from app.models.catalog import delete_versions, lock_model
 from app.models.tables import models, versions
@@ -47,7 +48,7 @@ def _apply_retention(database: Database, settings: Settings) -> None:
 
 def free_storage(database: Database, settings: Settings) -> None:
     """Erase the arrays of deleted versions, and the revisions that only those needed."""
-    prune(database, settings.keep_revisions)
+    prune(database, settings)
     sweep(database)
 
 
@@ -94,14 +95,32 @@ def _drop_old_jobs(database: Database, keep: int) -> None:
             connection.execute(delete(jobs).where(jobs.c.id == job_id))
 
 
-def prune(database: Database, keep_revisions: int) -> None:
+def _surplus_revisions(settings: Settings) -> Select[int]:
+    """Those of events are counted apart. The one before a kept change stays, so that it can be undone."""
+    is_change = revisions.c.events.is_(None)
+    age = func.row_number().over(
+        partition_by=(revisions.c.matrix_id, is_change), order_by=revisions.c.number.desc()
+    )
+    aged = select(
+        revisions.c.id,
+        revisions.c.matrix_id,
+        revisions.c.number,
+        is_change.label("is_change"),
+        age.label("age"),
+    )
+    each = aged.where(revisions.c.matrix_id.is_not(None)).cte("aged").c
+    is_recent = each.age <= settings.keep_revisions if settings.keep_revisions else true()
+    before_changes = select(each.matrix_id, each.number - 1).where(each.is_change, is_recent).correlate(None)
+    old_events = (each.age > settings.keep_event_revisions) & tuple_(each.matrix_id, each.number).not_in(
+        before_changes
+    )
+    old = select(each.id).where(each.is_change & ~is_recent | ~each.is_change & old_events)
+    return select(revisions.c.id).where(revisions.c.matrix_id.is_(None) | revisions.c.id.in_(old) & ~IS_HELD)
+
+
+def prune(database: Database, settings: Settings) -> None:
     """Drop what nothing needs: old attributes, a deleted matrix's revisions, and all but the newest few."""
-    age = func.row_number().over(partition_by=revisions.c.matrix_id, order_by=revisions.c.number.desc())
-    aged = select(revisions.c.id, age.label("age")).subquery()
-    surplus: ColumnElement[bool] = revisions.c.matrix_id.is_(None)
-    if keep_revisions:
-        surplus |= revisions.c.id.in_(select(aged.c.id).where(aged.c.age > keep_revisions))
-    doomed = select(revisions.c.id).where(surplus, ~IS_NEEDED)
+    doomed = _surplus_revisions(settings).where(~IS_NEEDED)
     with database.read() as connection:
         if all(connection.scalar(each.limit(1)) is None for each in (doomed, _UNUSED_ATTRIBUTES)):
             return

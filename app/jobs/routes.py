@@ -57,7 +57,9 @@ async def _starter(
     idempotency: IdempotencyDep,
 ) -> Callable[[str, str, dict[str, Any]], Job]:
     def start(kind: str, name: str, body: dict[str, Any]) -> Job:
-        job = submit(database, settings, idempotency, kind, name, body)
+        job = submit(
+            database, settings, idempotency, kind, name, body, request.app.state.folder.catch_up_blocking
+        )
         response.headers["Location"] = f"/v1/jobs/{job.public_id}"
         return _reported(request, [job])[0]
 

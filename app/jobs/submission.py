@@ -1,17 +1,20 @@
 """From a request to a queued job. Whatever can be refused is refused here, and not minutes later."""
 
 import json
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from sqlalchemy import Row, func, select
+from sqlalchemy import Connection, Row, func, select
 
 from app.jobs.kinds.compare import PAPER_RECIPES
 from app.jobs.kinds.table import KINDS
 from app.jobs.queue import states
 from app.jobs.queue.held_attributes import hold_attributes
-from app.jobs.queue.inputs import hold_inputs
+from app.jobs.queue.inputs import Inputs, hold_inputs
 from app.jobs.queue.signals import job_queued
 from app.jobs.tables import jobs
+from app.matrices.events.log import find_head
 from app.processes.budget import job_too_large, over_memory, shared_limit
 from app.settings import Settings
 from app.storage.database import Database, lock
@@ -26,6 +29,10 @@ LATER_DEFAULTS = (
 )
 
 
+class _Behind(Exception):
+    """Its arguments name the matrices whose newest revisions lack some events."""
+
+
 def submit(
     database: Database,
     settings: Settings,
@@ -33,8 +40,30 @@ def submit(
     kind: str,
     name: str,
     request: dict[str, Any],
+    catch_up: Callable[..., None] | None = None,
 ) -> Row[Any]:
-    """`name` is the matrix or the model in the path. `request` is the body, with its defaults."""
+    """`name` is the matrix or the model in the path. `request` is the body, with its defaults.
+
+    `catch_up` folds the events of the matrices that it is given, which only finding the job's inputs shows.
+    """
+    queue = partial(_queue, database, settings, idempotency, kind, name, request)
+    if catch_up:
+        try:
+            return queue(allow_behind=False)
+        except _Behind as behind:
+            catch_up(*behind.args)
+    return queue(allow_behind=True)
+
+
+def _queue(
+    database: Database,
+    settings: Settings,
+    idempotency: Idempotency,
+    kind: str,
+    name: str,
+    request: dict[str, Any],
+    allow_behind: bool,
+) -> Row[Any]:
     work = KINDS[kind](request, settings)
     work.check()
     content = json.dumps(_as_first_released(request), sort_keys=True)
@@ -46,6 +75,8 @@ def submit(
         if queued >= settings.max_queued_jobs:
             raise settings.over_limit("max_queued_jobs", f"{queued} jobs are queued", status=429)
         sources = work.find_sources(connection, name)
+        if not allow_behind and (behind := _behind(connection, sources.inputs)):
+            raise _Behind(*behind)
         entries, parent = sources.inputs["entries"], sources.version.manifest if sources.version else None
         job = states.add_job(
             connection,
@@ -63,6 +94,15 @@ def submit(
         idempotency.record(connection, content, {"job": job.public_id})
     job_queued.send()
     return job
+
+
+def _behind(connection: Connection, inputs: Inputs) -> list[str | None]:
+    heads = ((each, find_head(connection, each.matrix_id)) for each in inputs.values() if each.matrix_id)
+    return [
+        each.name
+        for each, head in heads
+        if head and head.revision == each.number and head.logged > head.folded
+    ]
 
 
 def _as_first_released(value: Any, later: tuple[tuple[str, Any], ...] = LATER_DEFAULTS) -> Any:

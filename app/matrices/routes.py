@@ -2,12 +2,12 @@
 
 import logging
 import secrets
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager, nullcontext
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 from fastapi import FastAPI, Query, Request, Response
-from fastapi.concurrency import run_in_threadpool
+from fastapi.concurrency import contextmanager_in_threadpool, run_in_threadpool
 from sqlalchemy.exc import SQLAlchemyError
 
 from app.errors import Problem
@@ -18,11 +18,14 @@ from app.http.problems import problems
 from app.http.receive import binary_responses, file_body, receive_file
 from app.http.routing import access, guarded_router
 from app.matrices import store
+from app.matrices.events.folder import FolderDep
+from app.matrices.holds import holding
 from app.matrices.queue import ChangeQueue
 from app.matrices.readers.options import ReadOptions
 from app.matrices.schemas import (
     AppendOptions,
     MatrixOut,
+    MatrixWarning,
     RemoveRequest,
     RevertRequest,
     UploadOptions,
@@ -37,6 +40,7 @@ from app.storage.idempotency import Idempotency
 router = guarded_router("Matrices")
 logger = logging.getLogger(__name__)
 
+Found = TypeVar("Found")
 RevisionQuery = Annotated[int | None, Query(ge=1, le=INT32_MAX, description="Default: the newest.")]
 MEDIA_TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet", "mtx": "text/plain"}
 SMALL_CHANGE_BYTES = 64 * 1024
@@ -86,16 +90,21 @@ async def upload_matrix(
 
 @router.get("/v1/matrices", summary="List matrices")
 @access("read")
-def list_matrices(database: DatabaseDep, paging: PagingDep) -> Page[MatrixOut]:
-    with database.read() as connection:
-        found, cursor = store.list_matrices(connection, paging)
-    return Page(items=[describe(revision) for revision in found], next=cursor)
+async def list_matrices(database: DatabaseDep, folder: FolderDep, paging: PagingDep) -> Page[MatrixOut]:
+    found, _ = await _read(database, store.list_matrices, paging)
+    behind = await folder.try_catching_up(*(revision.name for revision in found if revision.name))
+    # Again even if this folded nothing, since something else may have just now.
+    found, cursor = await _read(database, store.list_matrices, paging)
+    return Page(items=[_described(revision, behind) for revision in found], next=cursor)
 
 
 @router.get("/v1/matrices/{name}", summary="Describe a matrix", responses=problems(404))
 @access("read")
-def describe_matrix(name: NamePath, database: DatabaseDep, revision: RevisionQuery = None) -> MatrixOut:
-    return describe(_find(database, name, revision))
+async def describe_matrix(
+    name: NamePath, database: DatabaseDep, folder: FolderDep, revision: RevisionQuery = None
+) -> MatrixOut:
+    behind = await folder.try_catching_up(name) if revision is None else {}
+    return _described(await _read(database, store.find_revision, name, revision), behind)
 
 
 @router.post(
@@ -129,8 +138,9 @@ async def download_entries(
     revision: RevisionQuery = None,
 ) -> Response:
     """A CSV or Parquet download uploads again to the same fingerprint."""
-    found = await run_in_threadpool(_find, database, name, revision)
-    async with scratch_folder(settings) as folder:
+    found = await _find(request, name, revision)
+    held = holding(database, found.id) if found.events else nullcontext()
+    async with contextmanager_in_threadpool(held), scratch_folder(settings) as folder:
         path = folder / "entries"
         await children.write_download(
             request, "app.matrices.writers.entries:write_entries", found.id, format, path
@@ -147,13 +157,12 @@ async def remove_entries(
     name: NamePath,
     body: RemoveRequest,
     request: Request,
-    database: DatabaseDep,
     settings: SettingsDep,
     children: ChildrenDep,
 ) -> MatrixOut:
     """Makes a new revision, which holds no trace of an id that lost its last entry."""
     whole, pairs = await run_in_threadpool(_ids_to_remove, body, settings)
-    await run_in_threadpool(_find, database, name)
+    await _find(request, name)
     async with request.app.state.changes.turn(name):
         revision = await children.run("app.matrices.revisions.changes:remove", name, whole, pairs)
     await run_in_threadpool(prune_after_change, request)
@@ -162,17 +171,24 @@ async def remove_entries(
 
 @router.get("/v1/matrices/{name}/revisions", summary="List a matrix's revisions", responses=problems(404))
 @access("read")
-def list_revisions(name: NamePath, database: DatabaseDep, paging: PagingDep) -> Page[MatrixOut]:
-    with database.read() as connection:
-        found, cursor = store.list_revisions(connection, name, paging)
+async def list_revisions(
+    name: NamePath, database: DatabaseDep, folder: FolderDep, paging: PagingDep
+) -> Page[MatrixOut]:
+    await folder.try_catching_up(name)
+    found, cursor = await _read(database, store.list_revisions, name, paging)
     return Page(items=[describe(revision) for revision in found], next=cursor)
 
 
 @router.post("/v1/matrices/{name}/revert", summary="Go back to an old revision", responses=problems(404))
 def revert_matrix(name: NamePath, body: RevertRequest, request: Request, database: DatabaseDep) -> MatrixOut:
     """Makes a new revision with the old one's entries, so a revert can be undone too."""
-    with database.write() as connection:
-        revision = store.revert(connection, name, body.revision)
+    with database.read() as connection:
+        old = store.find_revision(connection, name, body.revision)
+    # Or folding could push it out.
+    with holding(database, old.id):
+        request.app.state.folder.catch_up_blocking(name)
+        with database.write() as connection:
+            revision = store.revert(connection, name, body.revision)
     prune_after_change(request)
     return describe(revision)
 
@@ -201,6 +217,8 @@ async def _store_file(
                 **{key: getattr(options, key) for key in ReadOptions.model_fields}
             )
             task = "app.matrices.revisions.changes:store_file"
+            if change != "upload":
+                await request.app.state.folder.catch_up(name)
             async with nullcontext() if change == "upload" else request.app.state.changes.turn(name):
                 revision = await request.app.state.children.run(task, change, name, file, plain, idempotency)
     if change != "upload":
@@ -219,9 +237,26 @@ def _ids_to_remove(body: RemoveRequest, settings: Settings) -> tuple[tuple[list[
     return whole, tuple(clean_ids([pair[side] for pair in body.pairs], "pairs", settings) for side in (0, 1))
 
 
-def _find(database: Database, name: str, number: int | None = None) -> store.Revision:
-    with database.read() as connection:
-        return store.find_revision(connection, name, number)
+async def _find(request: Request, name: str, number: int | None = None) -> store.Revision:
+    """With no number, one that holds every event acknowledged so far."""
+    if number is None:
+        await request.app.state.folder.catch_up(name)
+    return await _read(request.app.state.database, store.find_revision, name, number)
+
+
+async def _read(database: Database, query: Callable[..., Found], *arguments: Any) -> Found:
+    def read() -> Found:
+        with database.read() as connection:
+            return query(connection, *arguments)
+
+    return await run_in_threadpool(read)
+
+
+def _described(revision: store.Revision, behind: Mapping[str, Any]) -> MatrixOut:
+    matrix = describe(revision)
+    if matrix.name in behind:
+        matrix.warnings.append(MatrixWarning(**behind[matrix.name]))
+    return matrix
 
 
 def prune_after_change(request: Request) -> None:

@@ -91,6 +91,7 @@ class MatrixOut(BaseModel):
     overwritten: int | None = Field(
         None, description="After an append: entries that took another's place, or added to its count."
     )
+    events: int | None = Field(None, description="After an append that events made: how many they were.")
     removed: Removed | None = Field(None, description="After a removal: what went.")
     reverted_to: int | None = Field(None, description="After a revert: the revision that was brought back.")
     created_at: datetime

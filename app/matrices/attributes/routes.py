@@ -83,6 +83,7 @@ async def get_attributes(
 ) -> AttributesOut | Response:
     """A download uploads again to the same attributes."""
     if format is None:
+        await request.app.state.folder.try_catching_up(name)
         return await run_in_threadpool(_describe, database, name, side)
     authorize(request.app.state.keyring, "write", dict(request.scope["headers"]))
     _, stored = await run_in_threadpool(_find, database, name, side)
@@ -113,6 +114,7 @@ async def _store_file(
         answer = await run_in_threadpool(check, file.digest) if idempotency.key else None
         if answer is None:
             task, adds = "app.matrices.attributes.changes:store_file", request.method == "POST"
+            await state.folder.catch_up(name)
             async with state.changes.turn(name):
                 answer = await state.children.run(task, name, side, adds, file, options, idempotency)
     await run_in_threadpool(prune_after_change, request)

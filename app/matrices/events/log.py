@@ -19,6 +19,7 @@ from app.storage.database import Database, now
 RUN_EVENTS = 10_000
 # Folded events stay so long, which spares a reader that keeps up from comparing revisions.
 LINGER_SECONDS = 30
+DAMAGED = "The matrix's log of events is damaged. Restore it from a backup."
 
 # Row, column, value (1 for an interaction), and milliseconds since 1970.
 Event = tuple[str, str, float, int]
@@ -51,6 +52,7 @@ class Head(NamedTuple):
 
 
 HEADS = select(*(matrices.c[name] for name in Head._fields))
+IS_BEHIND = matrices.c.logged > matrices.c.folded
 # Sent in the writer's thread, after a commit and before its requests are answered.
 events_logged: Signal[[Events]] = Signal()
 
@@ -106,7 +108,14 @@ def trim(database: Database, linger_seconds: float = LINGER_SECONDS) -> None:
                 )
 
 
+def put_off_folding(connection: Connection, name: str, seconds: float, if_due: bool = False) -> bool:
+    """Keep all replicas from folding unasked for so long. False if they were kept from it already."""
+    lapsing = matrices.c.fold_after <= now() + (0 if if_due else seconds)
+    change = update(matrices).where(matrices.c.name == name, lapsing).values(fold_after=now() + seconds)
+    return bool(connection.execute(change).rowcount)
+
+
 def _decode(data: bytes, checksum: str) -> list[Event]:
     if xxhash.xxh3_64_hexdigest(data) != checksum:
-        raise Problem(500, "corrupt_data", "The matrix's log of events is damaged. Restore it from a backup.")
+        raise Problem(500, "corrupt_data", DAMAGED)
     return list(map(tuple, orjson.loads(data)))

@@ -1,5 +1,6 @@
 """Publishing a change by compare-and-swap on the newest revision, and at most once for an Idempotency-Key."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -7,8 +8,9 @@ from typing import TypeVar
 from app.errors import Problem
 from app.matrices import store
 from app.matrices.attributes.store import Swap, forget_reports, swap
+from app.matrices.events.log import put_off_folding
 from app.matrices.revisions.layers import Segment
-from app.matrices.revisions.precedence import give_way, precedence
+from app.matrices.revisions.precedence import WAIT_SECONDS, give_way, precedence
 from app.matrices.revisions.stored import StoredMatrix, StoredSegment, write_blocks, write_labels
 from app.matrices.store import Draft, Revision
 from app.settings import Settings
@@ -83,8 +85,13 @@ class Publisher:
     def on_newest(self, name: str, attempt: Callable[[Revision], Result]) -> Result:
         """Every retry follows another change's success, so all of several changes at once land."""
         give_way(self.database, name)
+        began = time.monotonic()
         result = self._unless_overtaken(name, attempt)
         if result is None:
+            if (spent := time.monotonic() - began) > WAIT_SECONDS / 4:
+                # It may outlast its precedence, and then a stream of events would overtake it for ever.
+                with self.database.write() as connection:
+                    put_off_folding(connection, name, 2 * spent)
             with precedence(self.database, name):
                 while result is None:
                     result = self._unless_overtaken(name, attempt)
