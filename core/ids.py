@@ -115,14 +115,18 @@ class Ids:
         source = np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
         return Ids(self.hashes[positions], self.text[source], offsets)
 
-    def union(self, other: "Ids") -> "Ids":
+    def match(self, other: "Ids") -> np.ndarray:
+        """The position of each of the other's ids, or -1. Two texts with one hash are refused."""
         found = self.find_hashes(other.hashes)
         mine, theirs = self.take(found[found >= 0]), other.take(np.flatnonzero(found >= 0))
         if not (np.array_equal(mine.offsets, theirs.offsets) and np.array_equal(mine.text, theirs.text)):
             raise _collision(
                 *next((a, b) for a, b in zip(mine.texts(), theirs.texts(), strict=True) if a != b)
             )
-        new = other.take(np.flatnonzero(found < 0))
+        return found
+
+    def union(self, other: "Ids") -> "Ids":
+        new = other.take(np.flatnonzero(self.match(other) < 0))
         if not len(new):
             return self
         both = Ids(

@@ -1,6 +1,6 @@
 """The requests and answers of the matrix routes."""
 
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -57,6 +57,11 @@ class Distribution(BaseModel):
     column_entries: Histogram = Field(description="Columns, by how many entries they have.")
 
 
+class TimeRange(BaseModel):
+    first: datetime
+    last: datetime
+
+
 class MatrixWarning(Notice):
     count: int
 
@@ -83,8 +88,11 @@ class MatrixOut(BaseModel):
     entries: int
     density: float
     values: ValueSummary
+    times: TimeRange | None = Field(None, description="Of the entries that have a time; null if none has.")
     distribution: Distribution
-    fingerprint: str = Field(description="Depends on the set of entries alone, not on order or format.")
+    fingerprint: str = Field(
+        description="Depends on the set of entries alone, not on order, format or times."
+    )
     read_as: dict[str, Any] = Field(description="How the file was read.")
     warnings: list[MatrixWarning] = []
     added: int | None = Field(None, description="After an append: entries for pairs that had none.")
@@ -99,5 +107,14 @@ class MatrixOut(BaseModel):
 
 def describe(revision: Revision) -> MatrixOut:
     counts = {"revision": revision.number, "density": revision.entries / (revision.rows * revision.columns)}
-    made = {"kind": revision.kind, "created_at": to_datetime(revision.created_at)}
+    made: dict[str, Any] = {"kind": revision.kind, "created_at": to_datetime(revision.created_at)}
+    if times := revision.summary.get("times"):
+        made["times"] = TimeRange(first=_moment(times[0]), last=_moment(times[1]))
     return MatrixOut.model_validate(vars(revision) | revision.summary | revision.report | counts | made)
+
+
+def _moment(milliseconds: int) -> datetime:
+    try:
+        return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(milliseconds=milliseconds)
+    except OverflowError:
+        return (datetime.min if milliseconds < 0 else datetime.max).replace(tzinfo=UTC)

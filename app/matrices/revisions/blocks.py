@@ -1,15 +1,41 @@
 """One block's entries as bytes: rows, columns, then values, each as narrow as is exact."""
 
+from collections.abc import Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from core.entries import Entries, concatenate, pair_keys
+from core.entries import NO_TIME, Entries, pair_keys
 from core.ids import STRIPES
 
 BLOCKS = tuple(product(range(STRIPES), repeat=2))
 NO_ENTRIES = Entries(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, np.float32))
+
+
+class Timed(NamedTuple):
+    """`Entries`, and their times."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    times: np.ndarray
+
+    @staticmethod
+    def of(entries: Entries, times: np.ndarray | None) -> "Timed":
+        return Timed(*entries, np.full(len(entries.values), NO_TIME) if times is None else times)
+
+
+NO_TIMED_ENTRIES = Timed.of(NO_ENTRIES, None)
+Block = TypeVar("Block", Entries, Timed)
+
+
+def joined(parts: Sequence[Block]) -> Block:
+    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True))) if len(parts) > 1 else parts[0]
+
+
+def selected(block: Block, chosen: np.ndarray) -> Block:
+    return type(block)(*(array[chosen] for array in block))
 
 
 class Packing(NamedTuple):
@@ -74,20 +100,20 @@ def _pack_values(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (steps - lowest).astype(np.uint8), palette.astype("<u4")
 
 
-def overlay(oldest_first: list[Entries]) -> Entries:
-    """The entries of all the sorted blocks, still sorted. Of a repeated pair, the newest value wins."""
+def overlay(oldest_first: list[Block]) -> Block:
+    """The entries of all the sorted blocks, still sorted. Of a repeated pair, the newest wins."""
     parts = [part for part in oldest_first if len(part.values)]
     if len(parts) < 2:
-        return parts[0] if parts else NO_ENTRIES
-    joined = concatenate(parts)
-    keys = pair_keys(joined.rows, joined.columns)
+        return (parts or oldest_first)[0]
+    every = joined(parts)
+    keys = pair_keys(every.rows, every.columns)
     # NumPy's stable sort finds the sorted runs and merges them, in one go however many there are.
     order = np.argsort(keys, kind="stable")
     keys = keys.take(order)
     repeated = keys[:-1] == keys[1:]
     if repeated.any():
         order = order[np.append(~repeated, True)]
-    return Entries(*(array.take(order) for array in joined))
+    return selected(every, order)
 
 
 def _narrow(offsets: np.ndarray) -> np.ndarray:

@@ -29,6 +29,7 @@ class Incoming:
     warnings: list[ReadWarning]
     corner: str | None
     index_base: int | None
+    duplicates: Duplicates
 
 
 def read_limits(settings: Settings) -> ReadLimits:
@@ -64,7 +65,7 @@ def as_incoming(reading: Reading, duplicates: Duplicates, threads: int = 1) -> I
         warnings.append(duplicates_warning(matrix.duplicates, duplicates))
     rows, columns = _labels(matrix.rows, reading.row_ids), _labels(matrix.columns, reading.column_ids)
     segment = Layers(
-        [UnstoredSegment(rows, columns, matrix.block)],
+        [UnstoredSegment(rows, columns, matrix.blocks, matrix.times)],
         _with_blanks(rows, reading.blank_rows, reading.row_ids),
         _with_blanks(columns, reading.blank_columns, reading.column_ids),
     )
@@ -77,6 +78,7 @@ def as_incoming(reading: Reading, duplicates: Duplicates, threads: int = 1) -> I
         warnings,
         reading.corner,
         reading.index_base,
+        duplicates,
     )
 
 

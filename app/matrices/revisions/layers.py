@@ -4,16 +4,16 @@ Each segment has its own ids, so it never changes when a later one brings more. 
 from its hash alone, so block (i, j) of a revision needs only block (i, j) of each segment.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Protocol
 
 import numpy as np
 
-from app.matrices.revisions.blocks import overlay
-from core.entries import Entries, take
-from core.ids import Ids
+from app.matrices.revisions.blocks import Block, Timed, overlay, selected
+from core.entries import Entries
+from core.ids import STRIPES, Ids
 
 
 @dataclass(frozen=True)
@@ -64,14 +64,29 @@ class Segment(Protocol):
     def columns(self) -> Labels: ...
 
     @property
-    def block(self) -> Callable[[int, int], Entries]: ...
+    def has_times(self) -> bool: ...
+
+    def block(self, i: int, j: int, /) -> Entries: ...
+
+    def timed_block(self, i: int, j: int, /) -> Timed: ...
 
 
 @dataclass(frozen=True)
 class UnstoredSegment:
     rows: Labels
     columns: Labels
-    block: Callable[[int, int], Entries]
+    blocks: Sequence[Entries]
+    times: Sequence[np.ndarray] | None = None
+
+    @property
+    def has_times(self) -> bool:
+        return self.times is not None
+
+    def block(self, i: int, j: int) -> Entries:
+        return self.blocks[i * STRIPES + j]
+
+    def timed_block(self, i: int, j: int) -> Timed:
+        return Timed.of(self.block(i, j), None if self.times is None else self.times[i * STRIPES + j])
 
 
 class Layers:
@@ -87,6 +102,7 @@ class Layers:
         self.segments = list(segments)
         self.rows = rows or combine([segment.rows for segment in segments])
         self.columns = columns or combine([segment.columns for segment in segments])
+        self.has_times = any(segment.has_times for segment in segments)
         self._keep_removals = keep_removals
         self._places = [
             (_places(segment.rows.ids, self.rows.ids), _places(segment.columns.ids, self.columns.ids))
@@ -94,12 +110,17 @@ class Layers:
         ]
 
     def block(self, i: int, j: int) -> Entries:
-        placed = zip(self.segments, self._places, strict=True)
-        merged = overlay([_moved(segment.block(i, j), *places) for segment, places in placed])
+        return self._merged([segment.block(i, j) for segment in self.segments])
+
+    def timed_block(self, i: int, j: int) -> Timed:
+        return self._merged([segment.timed_block(i, j) for segment in self.segments])
+
+    def _merged(self, blocks: list[Block]) -> Block:
+        merged = overlay([_moved(block, *places) for block, places in zip(blocks, self._places, strict=True)])
         if len(self.segments) > 1 and not self._keep_removals:
             removed = np.isnan(merged.values)
             if removed.any():
-                return take(merged, ~removed)
+                return selected(merged, ~removed)
         return merged
 
 
@@ -109,14 +130,13 @@ def _places(own: Ids, wanted: Ids) -> np.ndarray | None:
     return wanted.find_hashes(own.hashes).astype(np.int32)
 
 
-def _moved(entries: Entries, rows: np.ndarray | None, columns: np.ndarray | None) -> Entries:
+def _moved(entries: Block, rows: np.ndarray | None, columns: np.ndarray | None) -> Block:
     """Both sets of ids are in hash order, so moving from one to the other keeps a block sorted."""
     if not len(entries.values) or (rows is None and columns is None):
         return entries
-    moved = Entries(
-        entries.rows if rows is None else rows.take(entries.rows),
-        entries.columns if columns is None else columns.take(entries.columns),
-        entries.values,
+    moved = entries._replace(
+        rows=entries.rows if rows is None else rows.take(entries.rows),
+        columns=entries.columns if columns is None else columns.take(entries.columns),
     )
     known = (moved.rows | moved.columns) >= 0
-    return moved if known.all() else take(moved, known)
+    return moved if known.all() else selected(moved, known)

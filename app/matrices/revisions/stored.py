@@ -1,16 +1,27 @@
 """A stored revision as the engine's `Source`.
 
 Each of its segments is a bundle of arrays: its ids, its blocks packed into parts, and an index of the blocks.
+Times have parts and an index of their own, so that only those who ask for them read them.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from app.matrices import store
-from app.matrices.revisions.blocks import BLOCKS, NO_ENTRIES, Packing, decode_block, encode_block
+from app.matrices.revisions.blocks import (
+    BLOCKS,
+    NO_ENTRIES,
+    NO_TIMED_ENTRIES,
+    Packing,
+    Timed,
+    decode_block,
+    encode_block,
+)
 from app.matrices.revisions.layers import Labels, Layers, Segment, combine
+from app.matrices.revisions.time_blocks import TimePacking, decode_times, encode_times
 from app.storage.chunks import CorruptChunk, Staging, read_array, read_arrays
 from app.storage.database import Database
 from core.entries import Entries
@@ -22,22 +33,44 @@ PART_BYTES = 128 * 1024
 _LABEL_ARRAYS = ("hashes", "text", "offsets", "order", "counts")
 
 
+class _PartWriter:
+    """Its index has a line for each block: its entries, part and offset, then how it is packed."""
+
+    def __init__(self, staged: Staging, name: str, packing_size: int) -> None:
+        self._staged, self._name = staged, name
+        self._index = np.zeros((STRIPES, STRIPES, 3 + packing_size), np.int64)
+        self._part, self._pending = 0, bytearray()
+
+    def add(self, i: int, j: int, count: int, data: bytes, packing: tuple[int, ...]) -> None:
+        if len(self._pending) >= PART_BYTES:
+            self._flush()
+        self._index[i, j] = (count, self._part, len(self._pending), *packing)
+        self._pending += data
+
+    def finish(self, index_name: str) -> None:
+        self._flush()
+        self._staged.write(index_name, _narrowed(self._index))
+
+    def _flush(self) -> None:
+        self._staged.write(f"{self._name}.{self._part}", np.frombuffer(self._pending, np.uint8))
+        self._part, self._pending = self._part + 1, bytearray()
+
+
 def write_blocks(staged: Staging, segment: Segment) -> None:
-    """The index has a line for each block: its entries, part and offset, then its `Packing`."""
-    index = np.zeros((STRIPES, STRIPES, 3 + len(Packing._fields)), np.int64)
     first_rows, first_columns = segment.rows.ids.stripe_starts, segment.columns.ids.stripe_starts
-    part, pending = 0, bytearray()
+    entries = _PartWriter(staged, "entries", len(Packing._fields))
+    times = _PartWriter(staged, "times", len(TimePacking._fields))
     for i, j in BLOCKS:
-        entries = segment.block(i, j)
-        if len(entries.values):
-            data, packing = encode_block(entries, int(first_rows[i]), int(first_columns[j]))
-            index[i, j] = (len(entries.values), part, len(pending), *packing)
-            pending += data
-        if len(pending) >= PART_BYTES or (pending and (i, j) == BLOCKS[-1]):
-            staged.write(f"entries.{part}", np.frombuffer(pending, np.uint8))
-            part, pending = part + 1, bytearray()
-    staged.write("format", np.array([FORMAT], np.int32))
-    staged.write("index", _narrowed(index))
+        block = segment.timed_block(i, j) if segment.has_times else segment.block(i, j)
+        if count := len(block.values):
+            firsts = int(first_rows[i]), int(first_columns[j])
+            entries.add(i, j, count, *encode_block(Entries(*block[:3]), *firsts))
+            if isinstance(block, Timed):
+                times.add(i, j, count, *encode_times(block.times))
+    entries.finish("index")
+    if segment.has_times:
+        times.finish("times.index")
+    staged.write("format", np.array([FORMAT, segment.has_times], np.int32))
 
 
 def write_labels(staged: Staging, rows: Labels, columns: Labels) -> None:
@@ -53,7 +86,8 @@ class StoredSegment:
 
     def __init__(self, database: Database, bundle_id: int) -> None:
         self.database, self.bundle_id = database, bundle_id
-        stored_format = int(read_array(database, bundle_id, "format")[0])
+        # The first release wrote the format alone.
+        stored_format, *has_times = read_array(database, bundle_id, "format").tolist()
         if stored_format != FORMAT:
             detail = (
                 f"The matrix is stored in format {stored_format}, and this release reads format {FORMAT}."
@@ -62,21 +96,38 @@ class StoredSegment:
         names = [f"{side}.{name}" for side in ("rows", "columns") for name in _LABEL_ARRAYS]
         arrays = read_arrays(database, bundle_id, ["index", *names])
         self.rows, self.columns = _labels(arrays, "rows"), _labels(arrays, "columns")
+        self.has_times = any(has_times)
         self.size = int(arrays["index"][:, :, 0].sum(dtype=np.int64))
         self._index = arrays["index"].tolist()
-        self._first_rows, self._first_columns = self.rows.ids.stripe_starts, self.columns.ids.stripe_starts
-        self._last_part = (-1, np.empty(0, np.uint8))
+        self._last_parts: dict[str, tuple[int, np.ndarray]] = {}
 
     def block(self, i: int, j: int) -> Entries:
         count, part, offset, *packing = self._index[i][j]
         if not count:
             return NO_ENTRIES
-        number, data = self._last_part
-        if number != part:
-            data = read_array(self.database, self.bundle_id, f"entries.{part}")
-            self._last_part = (part, data)
-        firsts = int(self._first_rows[i]), int(self._first_columns[j])
-        return decode_block(data[offset:], count, Packing(*packing), *firsts)
+        firsts = int(self.rows.ids.stripe_starts[i]), int(self.columns.ids.stripe_starts[j])
+        return decode_block(self._part("entries", part)[offset:], count, Packing(*packing), *firsts)
+
+    def timed_block(self, i: int, j: int) -> Timed:
+        block = self.block(i, j)
+        return Timed.of(block, self.block_times(i, j)) if len(block.values) else NO_TIMED_ENTRIES
+
+    def block_times(self, i: int, j: int) -> np.ndarray | None:
+        if not self.has_times:
+            return None
+        count, part, offset, *packing = self._time_index[i, j].tolist()
+        return decode_times(self._part("times", part)[offset:], count, TimePacking(*packing))
+
+    @cached_property
+    def _time_index(self) -> np.ndarray:
+        return read_array(self.database, self.bundle_id, "times.index")
+
+    def _part(self, name: str, number: int) -> np.ndarray:
+        last = self._last_parts.get(name)
+        if last is None or last[0] != number:
+            last = number, read_array(self.database, self.bundle_id, f"{name}.{number}")
+            self._last_parts[name] = last
+        return last[1]
 
 
 def _labels(arrays: dict[str, np.ndarray], side: str) -> Labels:
@@ -94,18 +145,17 @@ class StoredMatrix:
     """Holds a revision's ids and none of its entries. It pickles as the database's URL and its own id.
 
     A grid's blank rows and columns are in `all_rows` and `all_columns` only, since nothing can be learnt
-    about them.
+    about them. The segments' ids are combined on first use, which a small change never comes to.
     """
 
     def __init__(
         self, database: Database, revision: store.Revision, segments: Sequence[StoredSegment]
     ) -> None:
         self.database, self.revision, self.segments = database, revision, list(segments)
-        self.all_rows = combine([segment.rows for segment in segments])
-        self.all_columns = combine([segment.columns for segment in segments])
-        self.layers = Layers(segments, self.all_rows.filled(), self.all_columns.filled())
-        self.rows, self.columns = self.layers.rows.ids, self.layers.columns.ids
         self.entry_count = revision.entries
+        values, times = revision.summary["values"], revision.summary.get("times")
+        self.value_range: tuple[float, float] = values["min"], values["max"]
+        self.time_range: tuple[int, int] | None = (times[0], times[1]) if times else None
 
     @classmethod
     def open(cls, database: Database, revision_id: int) -> "StoredMatrix":
@@ -114,8 +164,31 @@ class StoredMatrix:
             bundle_ids = store.segment_ids(connection, revision_id)
         return cls(database, revision, [StoredSegment(database, bundle_id) for bundle_id in bundle_ids])
 
+    @cached_property
+    def all_rows(self) -> Labels:
+        return combine([segment.rows for segment in self.segments])
+
+    @cached_property
+    def all_columns(self) -> Labels:
+        return combine([segment.columns for segment in self.segments])
+
+    @cached_property
+    def layers(self) -> Layers:
+        return Layers(self.segments, self.all_rows.filled(), self.all_columns.filled())
+
+    @property
+    def rows(self) -> Ids:
+        return self.layers.rows.ids
+
+    @property
+    def columns(self) -> Ids:
+        return self.layers.columns.ids
+
     def block(self, i: int, j: int) -> Entries:
         return self.layers.block(i, j)
+
+    def block_times(self, i: int, j: int) -> np.ndarray:
+        return self.layers.timed_block(i, j).times
 
     def __reduce__(self) -> tuple[Any, tuple[Database, int]]:
         return StoredMatrix.open, (self.database, self.revision.id)

@@ -1,21 +1,22 @@
 """What is said about a revision (counts, statistics, histograms, fingerprint), found one block at a time."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from app.matrices.revisions.blocks import BLOCKS
+from app.matrices.revisions.blocks import BLOCKS, Block, Timed, joined
 from app.matrices.revisions.layers import Layers
-from core.entries import Entries, concatenate
+from app.matrices.revisions.levels import Levels
+from app.matrices.revisions.value_statistics import ValueStatistics
+from core.entries import NO_TIME, Entries
+from core.ids import Ids
 from core.kernels.compiler import Array, kernel
 from core.kernels.random import mix
 
-VALUE_BINS = 20
-# Up to this many evenly spaced values, as on a rating scale, each gets a bin of its own.
-MOST_STEPS = 40
+# For each end, so that the first or last time is still known after its entry has gone.
+MOST_TIMES = 32
 # Smaller blocks are looked at together, or calling NumPy would cost more than its work.
 BATCH_ENTRIES = 10_000
 
@@ -50,124 +51,104 @@ class Summary:
     row_counts: np.ndarray
     column_counts: np.ndarray
     entries: int
-    # The fields `values`, `fingerprint` and `distribution` of a described matrix; empty with no entries.
+    # What `Totals.fields` gives; empty with no entries.
     fields: dict[str, Any]
-    # The two lowest and the two highest distinct values, ascending. The first's and last's counts are exact.
-    ends: dict[float, int]
+    levels: Levels
+
+    @property
+    def ends(self) -> dict[float, int]:
+        return ends_of(self.levels)
 
 
-class _Values:
-    """Running statistics. The bins are right only if `expected` turns out to be the range."""
+def ends_of(levels: Levels) -> dict[float, int]:
+    """The two lowest and the two highest distinct values, ascending, with their counts."""
+    counted = list(zip(levels.values.tolist(), levels.counts.tolist(), strict=True))
+    return dict(counted[:2] + counted[-2:])
 
-    def __init__(self, expected: tuple[float, float]) -> None:
-        self.expected = expected
-        self.edges = np.linspace(*expected, VALUE_BINS + 1)
-        self.bins = np.zeros(VALUE_BINS, np.int64)
-        self.distinct: dict[float, int] | None = {}
-        self.ends: dict[float, int] = {}
-        self.count, self.mean, self.squares = 0, 0.0, 0.0
-        self.low, self.high = math.inf, -math.inf
 
-    def add(self, values: np.ndarray) -> None:
-        ordered = np.sort(values).astype(np.float64)
-        count = len(ordered)
-        self.low, self.high = min(self.low, float(ordered[0])), max(self.high, float(ordered[-1]))
-        self.bins += np.diff(np.searchsorted(ordered, self.edges[1:-1]), prepend=0, append=count)
-        self._count_ends(ordered)
-        if self.distinct is not None:
-            self._count_distinct(ordered, self.distinct)
-        # Chan's update, since a plain sum of squares cancels when the mean dwarfs the spread.
-        mean = float(ordered.mean())
-        ordered -= mean
-        shift, total = mean - self.mean, self.count + count
-        self.squares += float(ordered @ ordered) + shift**2 * self.count * count / total
-        self.mean += shift * count / total
-        self.count = total
+class Totals:
+    """Sums over entries, which start from nothing or from those that a revision's summary has saved."""
 
-    def _count_ends(self, ordered: np.ndarray) -> None:
-        above_lowest = int(np.searchsorted(ordered, ordered[0], "right"))
-        below_highest = int(np.searchsorted(ordered, ordered[-1])) - 1
-        for value in set(
-            ordered.take([0, above_lowest, below_highest, len(ordered) - 1], mode="clip").tolist()
-        ):
-            count = int(np.searchsorted(ordered, value, "right") - np.searchsorted(ordered, value))
-            self.ends[value] = self.ends.get(value, 0) + count
-        ends = sorted(self.ends.items())
-        self.ends = dict(ends[:2] + ends[-2:])
+    def __init__(
+        self, rows: Ids, columns: Ids, expected: tuple[float, float], saved: dict[str, Any] | None = None
+    ) -> None:
+        self._hashes = rows.hashes, columns.hashes
+        # The entries that came for each row and column, and those that went.
+        self._counts = {
+            sign: (np.zeros(len(rows), np.int64), np.zeros(len(columns), np.int64)) for sign in (1, -1)
+        }
+        self.values = ValueStatistics.load(saved["values"]) if saved else ValueStatistics(expected)
+        self._times = Levels.load(saved["times"] if saved else None, np.int64)
+        self._fingerprint = int(saved["fingerprint"], 16) if saved else 0
 
-    def _count_distinct(self, ordered: np.ndarray, distinct: dict[float, int]) -> None:
-        starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
-        counts = np.diff(starts, append=len(ordered))
-        for start, count in zip(starts[: MOST_STEPS + 1], counts, strict=False):
-            value = float(ordered[start])
-            distinct[value] = distinct.get(value, 0) + int(count)
-        if len(distinct) > MOST_STEPS:
-            self.distinct = None
+    def add(self, block: Entries | Timed, sign: int = 1) -> None:
+        """With a `sign` of -1, take away entries that were added before."""
+        if not len(block.values):
+            return
+        self.values.add(block.values, sign)
+        if isinstance(block, Timed):
+            self._times = self._times.changed(block.times[block.times != NO_TIME], sign, MOST_TIMES)
+        bits = block.values.view(np.uint32)
+        total = count_entries(block.rows, block.columns, bits, *self._hashes, *self._counts[sign])
+        self._fingerprint += sign * int(total)
 
-    def histogram(self) -> dict[str, list[Any]] | None:
-        """None if the values have to be seen again, now that their range is known."""
-        if self.distinct:
-            values, counts = np.array(sorted(self.distinct.items())).T
-            step = np.diff(values).min() if len(values) > 1 else max(1.0, abs(self.low) * 1e-6)
-            steps = (values - self.low) / step
-            if steps[-1] <= MOST_STEPS and np.allclose(steps, steps.round(), atol=0.01):
-                bins = np.bincount(steps.round().astype(np.int64), counts).astype(np.int64)
-                return _histogram(self.low + step * (np.arange(len(bins) + 1) - 0.5), bins)
-        return _histogram(self.edges, self.bins) if self.expected == (self.low, self.high) else None
+    def gains(self, side: int) -> np.ndarray:
+        return self._counts[1][side] - self._counts[-1][side]
+
+    def fields(self, row_bins: np.ndarray, column_bins: np.ndarray) -> dict[str, Any] | None:
+        """A revision's part of its summary, or None if the entries have to be seen again."""
+        if not (self.values.settle() and self._times.has_at_each_end(1)):
+            return None
+        times, fingerprint = self._times.values.tolist(), f"{self._fingerprint % 2**64:016x}"
+        return {
+            "values": self.values.described(),
+            "fingerprint": fingerprint,
+            "distribution": {
+                "values": _histogram(*self.values.histogram()),
+                "row_entries": _doubling_histogram(row_bins),
+                "column_entries": _doubling_histogram(column_bins),
+            },
+            "times": [times[0], times[-1]] if times else None,
+            "totals": {
+                "values": self.values.saved(),
+                "times": self._times.saved(),
+                "fingerprint": fingerprint,
+            },
+        }
 
 
 def summarize(layers: Layers, expected_range: tuple[float, float]) -> Summary:
-    rows, columns = layers.rows.ids, layers.columns.ids
-    row_counts, column_counts = np.zeros(len(rows), np.int64), np.zeros(len(columns), np.int64)
-    values = _Values((float(np.float32(expected_range[0])), float(np.float32(expected_range[1]))))
-    total = 0
-    for entries in batches(layers):
-        values.add(entries.values)
-        bits = entries.values.view(np.uint32)
-        total += int(
-            count_entries(
-                entries.rows, entries.columns, bits, rows.hashes, columns.hashes, row_counts, column_counts
-            )
-        )
-    if not values.count:
-        return Summary(row_counts, column_counts, 0, {}, {})
-    histogram = values.histogram()
-    if histogram is None:
-        return summarize(layers, (values.low, values.high))
-    summary = {
-        "values": {
-            "min": _as_written(values.low),
-            "max": _as_written(values.high),
-            "mean": _as_written(values.mean),
-            "std": _as_written(math.sqrt(values.squares / values.count)),
-        },
-        "fingerprint": f"{total % 2**64:016x}",
-        "distribution": {
-            "values": histogram,
-            "row_entries": _doubling_histogram(row_counts),
-            "column_entries": _doubling_histogram(column_counts),
-        },
-    }
-    return Summary(row_counts, column_counts, values.count, summary, values.ends)
+    totals = Totals(layers.rows.ids, layers.columns.ids, expected_range)
+    for batch in _batches(layers.timed_block) if layers.has_times else batches(layers):
+        totals.add(batch)
+    values, counts = totals.values, (totals.gains(0), totals.gains(1))
+    fields = totals.fields(*map(doubling_bins, counts)) if values.count else {}
+    if fields is None:
+        return summarize(layers, values.range)
+    return Summary(*counts, values.count, fields, values.levels)
 
 
 def batches(layers: Layers) -> Iterator[Entries]:
+    return _batches(layers.block)
+
+
+def _batches(read: Callable[[int, int], Block]) -> Iterator[Block]:
     pending, size = [], 0
     for block in BLOCKS:
-        pending.append(layers.block(*block))
+        pending.append(read(*block))
         size += len(pending[-1].values)
         if size >= BATCH_ENTRIES or (size and block == BLOCKS[-1]):
-            yield concatenate(pending) if len(pending) > 1 else pending[0]
+            yield joined(pending)
             pending, size = [], 0
 
 
-def _as_written(value: float) -> float:
-    """The shortest decimal of a float32: 4.1, where widening it would give 4.099999904632568."""
-    return float(str(np.float32(value))) + 0.0
+def doubling_bins(counts: np.ndarray) -> np.ndarray:
+    """How many of the counts are 1, 2 to 3, 4 to 7, and so on."""
+    return np.bincount(np.frexp(counts[counts > 0])[1] - 1, minlength=64)
 
 
-def _doubling_histogram(counts: np.ndarray) -> dict[str, list[Any]]:
-    bins = np.bincount(np.frexp(counts[counts > 0])[1] - 1)
+def _doubling_histogram(bins: np.ndarray) -> dict[str, list[Any]]:
+    bins = np.trim_zeros(bins, "b")
     return _histogram(2 ** np.arange(len(bins) + 1), bins)
 
 
