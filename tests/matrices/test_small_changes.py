@@ -1,0 +1,99 @@
+"""A change is worked out from the blocks that it touches, and must come to what a fresh look would."""
+
+import numpy as np
+import pytest
+
+from app.matrices.revisions import stored, summary, value_statistics
+from app.matrices.revisions.changes import append_entries, remove
+from app.matrices.revisions.extending import ALWAYS_JUDGED_ENTRIES, JUDGED_SHARE
+from app.matrices.revisions.publisher import Publisher
+from app.matrices.revisions.summary import summarize
+from app.settings import Settings
+from core.entries import NO_TIME
+from core.ids import STRIPE_SHIFT, hash_id
+from tests.core.test_times import timed_entries
+from tests.matrices.test_revisions import opened
+from tests.matrices.test_value_warnings import ratings
+from tests.support.api import upload
+
+# Few blocks make a quick test.
+IDS = [str(k) for k in range(200) if hash_id(str(k)) >> STRIPE_SHIFT in (0, 15)][:12]
+VALUES = {
+    "ratings": lambda draw, size: draw.integers(1, 11, size) / 2,
+    "far from zero": lambda draw, size: draw.normal(1e5, 3, size),
+    "levels that come and go": lambda draw, size: draw.integers(0, 41 if size > 20 else 99, size),
+    "far values": lambda draw, size: draw.random(size) * np.where(draw.random(size) < 0.02, 1e30, 1),
+}
+
+
+@pytest.fixture
+def append(sqlite_server, name):
+    publisher = Publisher(sqlite_server.database, Settings())
+    return lambda *entries: publisher.publish_change(name, lambda old: append_entries(old, *entries))
+
+
+@pytest.fixture
+def remove_pairs(sqlite_server, name):
+    return lambda *pairs: remove(sqlite_server.database, Settings(), name, ([], []), pairs)
+
+
+@pytest.mark.parametrize("data", VALUES)
+def test_a_running_summary_is_the_fresh_one(
+    sqlite_server, sqlite_client, name, append, remove_pairs, monkeypatch, data
+):
+    monkeypatch.setattr(value_statistics, "MOST_LEVELS", 23)
+    monkeypatch.setattr(summary, "MOST_TIMES", 2)
+    draw = np.random.default_rng(3)
+    upload(sqlite_client, name, [[IDS[0], IDS[0], 3]])
+    expected = {(IDS[0], IDS[0]): (3, NO_TIME)}
+    for step in range(30):
+        size = 300 if step % 13 == 0 else int(draw.integers(1, 16))
+        rows, columns = draw.choice(IDS, (2, size)).tolist()
+        if step % 4 == 3:
+            revision = remove_pairs(rows, columns)
+            for pair in zip(rows, columns, strict=True):
+                expected.pop(pair, None)
+        else:
+            values = VALUES[data](draw, size).astype(np.float32).tolist()
+            times, rule = draw.integers(-50, 500, size).tolist(), "latest" if step % 3 else "last"
+            revision = append(rows, columns, values, times, rule)
+            for row, column, value, time in zip(rows, columns, values, times, strict=True):
+                if rule == "last" or time >= expected.get((row, column), (0, NO_TIME))[1]:
+                    expected[row, column] = (value, time)
+        matrix = opened(sqlite_server, name)
+        fresh = summarize(matrix.layers, matrix.value_range)
+        assert revision.summary["values"] == pytest.approx(fresh.fields["values"], rel=2e-7)
+        for field in ("fingerprint", "distribution", "times"):
+            assert revision.summary[field] == fresh.fields[field], (step, field)
+        counts = len(matrix.rows), len(matrix.columns), len(expected)
+        assert (revision.rows, revision.columns, revision.entries) == counts
+    assert timed_entries(matrix) == expected
+    values, times = np.array(list(expected.values())).T
+    figures = {"min": values.min(), "max": values.max(), "mean": values.mean(), "std": values.std()}
+    assert revision.summary["values"] == pytest.approx(figures, rel=2e-7)
+    assert matrix.time_range == (times[times > NO_TIME].min(), times.max())
+
+
+def test_small_changes_read_only_their_own_block_until_the_values_must_be_judged_again(
+    sqlite_server, sqlite_client, name, append, remove_pairs, monkeypatch
+):
+    def decode_block(*arguments):
+        decoded.append(1)
+        return real(*arguments)
+
+    def outliers(revision):
+        return [each["count"] for each in revision.report["warnings"] if each["code"] == "outlying_values"]
+
+    size = ALWAYS_JUDGED_ENTRIES + 100
+    upload(sqlite_client, name, [*ratings(size), ["r0", "c1", 999]])
+    decoded, real = [], stored.decode_block
+    monkeypatch.setattr(stored, "decode_block", decode_block)
+    assert outliers(append(["r1"], ["c1"], [5])) == outliers(remove_pairs(["r2"], ["c2"])) == [1]
+    assert len(decoded) == 2
+    assert outliers(append(["r1"], ["c1"], [500])) == [2]
+    assert outliers(append(["r1"], ["c1"], [1])) == [1]
+    assert outliers(remove_pairs(["r0"], ["c1"])) == []
+
+    many = int(JUDGED_SHARE * size / 2) + 9
+    unjudged = [append([f"new{k}" for k in range(many)], ["c1"] * many, [3] * many) for _ in range(2)]
+    assert [each.summary["unjudged"] for each in unjudged] == [many, 0]
