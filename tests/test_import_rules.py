@@ -32,6 +32,7 @@ LAYERS = [
     "app.dashboard",
     "app.monitoring",
     "app.main",
+    "app.client",
     "app.cli",
     "app.__main__",
 ]
@@ -39,6 +40,7 @@ WEB = ["fastapi", "starlette", "uvicorn", "httpx", "pydantic"]
 DATABASE = ["sqlalchemy", "alembic", "psycopg", "sqlite3"]
 BANNED = {
     "core": ["app", "migrations", "dask", "distributed", *WEB, *DATABASE],
+    "app.client": ["app", "core", "pyarrow", "rich", "pydantic"],
     "app.storage.chunks": WEB,
     "migrations.versions": ["app", "core"],
 }
@@ -49,8 +51,10 @@ def imports_of(file):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{file} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            # The client is also installed under another name.
+            assert node.level <= (file.parent == ROOT / "app/client"), f"{file} has a relative import"
+            if not node.level:
+                yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 IMPORTS = {

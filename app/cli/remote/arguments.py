@@ -70,9 +70,10 @@ def register(commands: Any) -> None:
     _attributes(command("attributes", "attribute_commands", summary))
     _train(command("train", "job_commands", "train a model on a matrix"))
     _refine(command("refine", "job_commands", "refine a model's version into a new one"))
+    _update(command("update", "job_commands", "bring a model up to its matrix's newest entries"))
     _predict(command("predict", "model_commands", "predict one pair, or a CSV file of pairs"))
     _recommend(command("recommend", "recommending", "list the best columns for a row, or the reverse"))
-    _complete(command("complete", "matrix_commands", "fill in the blanks of a table, in one step"))
+    _complete(command("complete", "table_commands", "fill in the blanks of a table, in one step"))
     _compare(command("compare", "job_commands", "score several recipes on the same splits"))
     _jobs(command("jobs", "job_commands", "list jobs, or show, follow or cancel one"))
     _models(command("models", "model_commands", "list models, or one model's versions"))
@@ -115,6 +116,10 @@ def _stage(parser: argparse.ArgumentParser, algorithms: str) -> None:
     parser.add_argument(
         "--option", type=option, action="append", metavar="NAME=VALUE", help="an option of the algorithm"
     )
+    _publishing(parser)
+
+
+def _publishing(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--refit", action=SWITCH, help="serve factors that learned from every entry")
     parser.add_argument("--promote", action=SWITCH, help="make it live (default: unless it is worse)")
     _waiting(parser)
@@ -160,6 +165,11 @@ def _refine(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--prior", help="auto, plain (one centre a side) or learned (one for each id)")
     parser.add_argument("--max-rounds", type=int, help="stop after this many rounds")
     _stage(parser, "a2bas, bas, bas_adam, beetle_swarm, hpl, als or bayes")
+
+
+def _update(parser: argparse.ArgumentParser) -> None:
+    _version(parser)
+    _publishing(parser)
 
 
 def _version(parser: argparse.ArgumentParser) -> None:
@@ -214,7 +224,9 @@ def _complete(parser: argparse.ArgumentParser) -> None:
     summary = "none, log, a power or auto (default: auto if the values have a heavy tail)"
     parser.add_argument("--transform", type=number_or_word, help=summary)
     parser.add_argument("--factors", type=int, help="latent factors for each row and column")
-    parser.add_argument("--refine", default="bayes", metavar="ALGORITHM", help="default: %(default)s")
+    parser.add_argument(
+        "--refine", metavar="ALGORITHM", help="default: bayes, unless a long table needs none"
+    )
     add_matrix_flags(parser)
 
 

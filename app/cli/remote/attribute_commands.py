@@ -3,17 +3,18 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import BinaryIO
 
-from app.cli.remote.client import Client, Json, given, route
+from app.cli.remote.client import connect
 from app.cli.remote.display import ABSENT, plural, say, say_json, say_table
-from app.cli.remote.failure import Failure, misuse
-from app.cli.remote.files import STANDARD, reading, writing
-from app.cli.remote.progress import send
+from app.cli.remote.failure import Failure, failure_of, misuse
+from app.cli.remote.files import STANDARD, reading, target
 from app.cli.remote.reading_flags import ATTRIBUTE_OPTIONS
 from app.cli.remote.reports import say_reading
-
-FORMATS = {".parquet": "parquet", ".jsonl": "jsonl"}
+from app.client import Client, Error, Json
+from app.client.options import Side
+from app.client.spelling import given
 
 
 def attributes(args: Namespace) -> None:
@@ -24,42 +25,43 @@ def attributes(args: Namespace) -> None:
         raise misuse("--append and the reading flags need a file to upload.")
     if args.output == STANDARD and args.json:
         raise misuse("The table and the JSON cannot share standard output; name a file with --output.")
-    path = _route(args.matrix, args.side)
-    with Client.from_environment(args.url) as client:
+    with connect(args.url) as client:
         if args.file:
+            store = client.add_attributes if args.append else client.set_attributes
             with reading(args.file) as file:
-                answer = send(client, path, file, options, "POST" if args.append else "PUT")
+                answer = store(args.matrix, args.side, file, **options)
         elif args.output:
-            with writing(args.output) as target:
-                client.download(path, target, format=FORMATS.get(args.output.suffix.lower(), "csv"))
+            client.save_attributes(args.matrix, args.side, target(args.output))
             if args.output != STANDARD:
                 say_json({"output": str(args.output)}) if args.json else say(f"Wrote {args.output}.")
             return
         elif args.delete:
-            answer = client.request("DELETE", path)
-            say_json(answer) if args.json else say(f"Deleted the attributes of {args.matrix}'s {args.side}.")
+            client.delete_attributes(args.matrix, args.side)
+            say_json({}) if args.json else say(f"Deleted the attributes of {args.matrix}'s {args.side}.")
             return
         else:
-            answer = client.get(path)
+            answer = client.describe_attributes(args.matrix, args.side)
     (say_json if args.json else say_attributes)(answer)
 
 
 @contextmanager
-def attribute_files(args: Namespace) -> Iterator[dict[str, BinaryIO]]:
+def attribute_files(args: Namespace) -> Iterator[dict[Side, BinaryIO]]:
     """Opened before the matrix is sent, so that a mistyped name costs nothing."""
-    paths = given(rows=args.row_attributes, columns=args.column_attributes)
+    paths: dict[Side, Path | None] = {"rows": args.row_attributes, "columns": args.column_attributes}
     if [args.file, *paths.values()].count(STANDARD) > 1:
         raise misuse("Only one file can come from standard input.")
     with ExitStack() as stack:
-        yield {side: stack.enter_context(reading(path)) for side, path in paths.items()}
+        yield {side: stack.enter_context(reading(path)) for side, path in paths.items() if path}
 
 
-def send_attributes(client: Client, name: str, files: dict[str, BinaryIO], method: str = "PUT") -> Json:
-    answers = {}
+def send_attributes(client: Client, name: str, files: dict[Side, BinaryIO], adds: bool = False) -> Json:
+    store = client.add_attributes if adds else client.set_attributes
+    answers: Json = {}
     for side, file in files.items():
         try:
-            answers[side] = send(client, _route(name, side), file, {}, method)
-        except Failure as failure:
+            answers[side] = store(name, side, file)
+        except Error as error:
+            failure = failure_of(error)
             detail = f"The entries were read, but not the attributes of the {side}. {failure.detail}"
             advice = f"`a2bas attributes {name} {side} FILE` takes reading flags."
             raise Failure(f"{detail} {advice}", failure.code, failure.exit_code) from None
@@ -87,7 +89,3 @@ def _values(field: Json) -> str:
         return f"{field['min']:g} to {field['max']:g}"
     more = ["…"] if 0 < len(field["commonest"]) < field["levels"] else []
     return ", ".join(field["commonest"] + more) or ABSENT
-
-
-def _route(name: str, side: str) -> str:
-    return route("matrices", name, f"attributes/{side}")

@@ -9,13 +9,12 @@ from typing import IO
 
 from app.cli.remote.arguments import DEFAULT_PORT
 from app.cli.remote.attribute_commands import attribute_files, say_attributes, send_attributes
-from app.cli.remote.client import Client, Json, given, route
 from app.cli.remote.display import note, number, plural, say, say_table
 from app.cli.remote.files import reading
 from app.cli.remote.local_server import COMPILING_NOTICE, LocalServer, local_server
 from app.cli.remote.matrix_commands import name_from, reading_options
-from app.cli.remote.progress import follow, send
 from app.cli.remote.reports import gain, measured, ranked, say_matrix
+from app.client import Client, Json
 
 SYNTHETIC_SHAPE = {"rows": 1500, "columns": 500, "entries": 200_000}
 # So that a ranker has something to find, each user keeps to one genre, and rates this share of the rest.
@@ -41,7 +40,7 @@ def demo(args: Namespace) -> None:
 
         say()
         say(f"1. Upload {args.file or 'a synthetic matrix of ratings'}")
-        matrix = send(client, "/v1/matrices", file, {"name": name} | reading_options(args))
+        matrix = client.upload(name, file, **reading_options(args))
         say_matrix(matrix)
         attributes = send_attributes(client, name, files)
         for answer in attributes.values():
@@ -85,7 +84,7 @@ def _synthetic_file() -> Iterator[IO[bytes]]:
 
 def _train(client: Client, name: str, title: str, recipe: Json) -> Json:
     say(title)
-    trained = follow(client, client.post(route("matrices", name, "train"), recipe))["result"]
+    trained = client.train(name, **recipe)
     say(f"Made version {trained['version']} in {trained['seconds']:.1f} s.")
     say()
     return trained
@@ -93,7 +92,7 @@ def _train(client: Client, name: str, title: str, recipe: Json) -> Json:
 
 def _refine(client: Client, name: str, trained: Json) -> Json:
     say("3. Refine with A²BAS")
-    refined = follow(client, client.post(route("models", name, "refine")))["result"]
+    refined = client.refine(name)
     if refined["improved_on_parent"]:
         say(f"Made version {refined['version']} in {refined['seconds']:.1f} s.")
     else:
@@ -141,9 +140,6 @@ def _say_ranking(step: int, trained: Json) -> None:
 def _say_recommendations(
     step: int, client: Client, name: str, interval: float | None, titles: list[str]
 ) -> None:
-    def best(**query: object) -> list[Json]:
-        return client.post(route("models", name, "recommend"), given(**query))["items"]
-
     def cells(item: Json) -> Json:
         found = {"column": item["id"]}
         found |= item.get("attributes", {})
@@ -153,10 +149,11 @@ def _say_recommendations(
         return found | {"ranker's score": number(item.get("score"))}
 
     # The API lists no ids, but it ranks them. Half way down the list is a row that is no extreme.
-    rows = best(column=STRANGER, n=1000)
+    rows = client.recommend(name, column=STRANGER, n=1000)
     row = rows[len(rows) // 2]["id"]
-    query = {"row": row, "n": RECOMMENDATIONS, "interval": interval, "include": titles or None}
-    lines = [cells(item) for item in best(**query) or best(**query, exclude_known=False)]
+    query: Json = {"row": row, "n": RECOMMENDATIONS, "interval": interval, "include": titles or None}
+    items = client.recommend(name, **query) or client.recommend(name, **query, exclude_known=False)
+    lines = list(map(cells, items))
     say(f"{step}. Recommendations: the best columns for row {row}")
     say_table(list(lines[0]), (list(line.values()) for line in lines))
 

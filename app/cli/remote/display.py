@@ -2,25 +2,19 @@
 
 import json
 import sys
-import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, TextIO
 
 from rich.cells import cell_len
 
+from app.client import ServiceWarning
+from app.client.progress import figure, harmless, write
+
 ABSENT = "-"
 
 
-def harmless(text: str) -> str:
-    """Escape control characters: an id in someone's file must not be able to drive the terminal."""
-    if text.isprintable():
-        return text
-    return "".join(repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs") else c for c in text)
-
-
 def _write(text: str, stream: TextIO) -> None:
-    encoding = stream.encoding or "utf-8"
-    print(harmless(text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    write(f"{harmless(text)}\n", stream)
 
 
 def say(text: str = "") -> None:
@@ -35,15 +29,12 @@ def say_json(answer: Any) -> None:
     print(json.dumps(answer, indent=2 if sys.stdout.isatty() else None))
 
 
-def warn(warnings: Iterable[dict[str, Any]]) -> None:
-    for warning in warnings:
-        note(f"warning: {warning['detail']}")
+def warn(warning: ServiceWarning) -> None:
+    note(f"warning: {warning.detail}")
 
 
 def number(value: float | None) -> str:
-    if value is None:
-        return ABSENT
-    return f"{value:.4f}" if 0.01 <= abs(value) < 1e7 or value == 0 else f"{value:.4g}"
+    return ABSENT if value is None else figure(value)
 
 
 def plural(amount: int, one: str, many: str = "") -> str:

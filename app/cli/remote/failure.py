@@ -9,6 +9,9 @@ import sys
 from enum import IntEnum
 
 from app.cli.remote.display import note
+from app.client import Error, JobFailed, Unavailable, UsageError
+
+ADVICE = {"unreachable": "start `a2bas serve`, or give --url", "unexpected_answer": "check --url"}
 
 
 class ExitCode(IntEnum):
@@ -35,6 +38,26 @@ def misuse(detail: str) -> Failure:
     return Failure(detail, "usage", ExitCode.USAGE)
 
 
+def failure_of(error: Error) -> Failure:
+    """The client's error, with advice in the command line's own terms."""
+    detail, exit_code = error.sentence, ExitCode.REFUSED
+    if isinstance(error, UsageError):
+        exit_code = ExitCode.USAGE
+    elif isinstance(error, JobFailed):
+        exit_code = ExitCode.JOB_FAILED
+        if error.job and error.job["state"] == "failed":
+            detail = f"Job {error.job['id']} failed: {detail}"
+    elif isinstance(error, Unavailable):
+        exit_code = ExitCode.UNAVAILABLE
+        advice = (
+            f"follow it with `a2bas jobs {error.job['id']} --wait`" if error.job else ADVICE.get(error.code)
+        )
+        detail = f"{detail.removesuffix('.')}; {advice}." if advice else detail
+    elif error.status == 401:
+        detail = "The service needs a valid key; put one in A2BAS_API_KEY."
+    return Failure(detail, error.code, exit_code)
+
+
 def dispatch(target: str, args: argparse.Namespace) -> int:
     # Being terminated then unwinds as Ctrl-C does, so temporary servers and files go too.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -44,8 +67,10 @@ def dispatch(target: str, args: argparse.Namespace) -> int:
         return ExitCode.OK
     except Failure as error:
         failure = error
-    except KeyboardInterrupt:
-        failure = Failure("Interrupted.", "interrupted", ExitCode.INTERRUPTED)
+    except Error as error:
+        failure = failure_of(error)
+    except KeyboardInterrupt as error:
+        failure = Failure(str(error) or "Interrupted.", "interrupted", ExitCode.INTERRUPTED)
     except BrokenPipeError:
         # As in `a2bas jobs | head -1`. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,11 +1,12 @@
 """Files named on the command line, where `-` is standard input or output."""
 
-import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+from app.client.files import Target
 
 STANDARD = Path("-")
 
@@ -19,27 +20,5 @@ def reading(path: Path) -> Iterator[BinaryIO]:
         yield file
 
 
-@contextmanager
-def writing(path: Path) -> Iterator[BinaryIO]:
-    """Replace the file only once all is written, so a failure costs neither it nor an input of that name."""
-    if path == STANDARD:
-        yield sys.stdout.buffer
-        return
-    if path.exists() and not path.is_file():
-        with path.open("wb") as file:
-            yield file
-        return
-    target = path.resolve()
-    draft = target.with_name(f".{target.name}.{os.getpid()}.part")
-    try:
-        draft.touch()
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    try:
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
-        with draft.open("wb") as file:
-            yield file
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+def target(path: Path) -> Target:
+    return sys.stdout.buffer if path == STANDARD else path

@@ -1,16 +1,17 @@
-"""`a2bas train`, `refine`, `compare` and `jobs`."""
+"""`a2bas train`, `refine`, `update`, `compare` and `jobs`."""
 
 import json
 from argparse import Namespace
-from itertools import islice
+from collections.abc import Callable
 from typing import Any
 
-from app.cli.remote.client import Client, Json, given, route
+from app.cli.remote.client import connect
 from app.cli.remote.display import say, say_json, say_table
 from app.cli.remote.failure import Failure, misuse
 from app.cli.remote.files import reading
-from app.cli.remote.progress import follow
 from app.cli.remote.reports import say_job
+from app.client import Client, Json
+from app.client.spelling import given
 from core.algorithms import RANKERS
 
 
@@ -20,36 +21,40 @@ def train(args: Namespace) -> None:
     refinement = given(algorithm=args.refine, metric=args.metric, prior=args.prior)
     body |= given(split=_split(args), refine=refinement or None)
     body |= given(ranking=given(algorithm=args.ranking, liked=args.liked) or None)
-    _start(args, route("matrices", args.matrix, "train"), body)
+    _start(args, Client.train, args.matrix, body)
 
 
 def refine(args: Namespace) -> None:
     body = _stage(args) | given(version=args.version, metric=args.metric, prior=args.prior)
-    body |= given(max_rounds=args.max_rounds)
-    _start(args, route("models", args.model, "refine"), body)
+    _start(args, Client.refine, args.model, body | given(max_rounds=args.max_rounds))
+
+
+def update(args: Namespace) -> None:
+    _start(
+        args, Client.update, args.model, given(version=args.version, refit=args.refit, promote=args.promote)
+    )
 
 
 def compare(args: Namespace) -> None:
     body = given(recipes=_recipes(args), split=_split(args), seeds=args.seeds)
-    _start(args, route("matrices", args.matrix, "compare"), body)
+    _start(args, Client.compare, args.matrix, body)
 
 
 def jobs(args: Namespace) -> None:
     if (args.wait or args.cancel) and not args.id:
         raise misuse("Give the id of the job to follow or cancel.")
-    with Client.from_environment(args.url) as client:
+    with connect(args.url) as client:
         if not args.id:
             _list(client, args)
             return
-        path = route("jobs", args.id)
-        job = client.post(f"{path}/cancel") if args.cancel else client.get(path)
+        job = client.cancel(args.id) if args.cancel else client.job(args.id)
         if args.wait:
-            job = follow(client, job, cancel_on_interrupt=False)
+            job = client.wait(job, cancel_on_interrupt=False)
     (say_json if args.json else say_job)(job)
 
 
 def _list(client: Client, args: Namespace) -> None:
-    found = list(islice(client.items("/v1/jobs", state=args.state, model=args.model), args.limit))
+    found = client.jobs(state=args.state, model=args.model, limit=args.limit)
     if args.json:
         say_json({"items": found})
         return
@@ -57,11 +62,11 @@ def _list(client: Client, args: Namespace) -> None:
     say_table(fields, ([job[field] for field in fields] for job in found))
 
 
-def _start(args: Namespace, path: str, body: Json) -> None:
-    with Client.from_environment(args.url) as client:
-        job = client.post(path, body)
+def _start(args: Namespace, start: Callable[..., Json], name: str, body: Json) -> None:
+    with connect(args.url) as client:
+        job = start(client, name, wait=False, **body)
         if not args.no_wait:
-            job = follow(client, job)
+            job = client.wait(job)
     if args.json:
         say_json(job)
     elif args.no_wait:

@@ -13,8 +13,11 @@ from pathlib import Path
 
 import psutil
 
-from app.cli.remote.client import Client
+from app.cli.remote.client import SECONDS_OF_PATIENCE
+from app.cli.remote.display import warn
 from app.cli.remote.failure import ExitCode, Failure
+from app.client import Client, Error, JobFailed, Json
+from app.client.progress import Show
 
 HOST = "127.0.0.1"
 SECONDS_TO_START = 120
@@ -26,6 +29,16 @@ COMPILING_NOTICE = (
     "The first run on a machine compiles the numerical kernels, which can take a minute or two. "
     "Later runs reuse them."
 )
+
+
+class OwnClient(Client):
+    """The service is our own, so no other worker will come for a job that its one cannot run."""
+
+    def _show_job(self, job: Json, show: Show) -> None:
+        for warning in job["warnings"]:
+            if warning["code"] == "worker_cannot_start":
+                raise JobFailed(warning["code"], warning["detail"], job=job)
+        super()._show_job(job, show)
 
 
 @dataclass(frozen=True)
@@ -44,7 +57,7 @@ def local_server(port: int = 0) -> Iterator[LocalServer]:
     port = _free_port(port)
     with (
         tempfile.TemporaryDirectory(prefix="a2bas-", ignore_cleanup_errors=True) as folder,
-        Client(f"{HOST}:{port}", one_worker=True) as client,
+        OwnClient(f"{HOST}:{port}", key="", on_warning=warn, patience=SECONDS_OF_PATIENCE) as client,
     ):
         environment = {name: value for name, value in os.environ.items() if name not in NOT_INHERITED}
         environment["A2BAS_DATABASE_URL"] = f"sqlite:///{Path(folder, 'a2bas.sqlite3')}"
@@ -93,9 +106,9 @@ def _wait_until_ready(server: LocalServer) -> None:
     deadline = time.monotonic() + SECONDS_TO_START
     while server.process.poll() is None:
         try:
-            server.client.get("/health/ready")
+            server.client.ready()
             return
-        except Failure:
+        except Error:
             if time.monotonic() > deadline:
                 detail = f"The temporary service was not ready after {SECONDS_TO_START} seconds."
                 raise Failure(detail, "service_stopped", ExitCode.UNAVAILABLE) from None

@@ -2,11 +2,12 @@
 
 from argparse import Namespace
 
-from app.cli.remote.client import Client, given, route
+from app.cli.remote.client import connect
 from app.cli.remote.display import note, number, say, say_json, say_table
 from app.cli.remote.failure import misuse
 from app.cli.remote.pairs import fill_pairs
 from app.cli.remote.reports import say_versions
+from app.client.spelling import given
 
 FALLBACKS = {
     "row_bias": "The model has not seen this column, so the value rests on the row alone.",
@@ -23,13 +24,12 @@ def predict(args: Namespace) -> None:
         for name in ("output", "header", "row_field", "column_field", "encoding"):
             if getattr(args, name) is not None:
                 raise misuse(f"--{name.replace('_', '-')} goes with --pairs.")
-    path = route("models", args.model, "predict")
     options = given(version=args.version, interval=args.interval, clip=args.clip, unknown=args.unknown)
-    with Client.from_environment(args.url) as client:
+    with connect(args.url) as client:
         if args.pairs:
-            fill_pairs(client, path, options, args)
+            fill_pairs(client, options, args)
             return
-        answer = client.get(path, row=args.row, column=args.column, **options)
+        answer = client.predict_one(args.model, args.row, args.column, **options)
     if args.json:
         say_json(answer)
         return
@@ -43,11 +43,10 @@ def models(args: Namespace) -> None:
         raise misuse("Give the model whose live version is to change.")
     if args.pin is not None and args.live is None:
         raise misuse("--pin and --no-pin go with --live.")
-    with Client.from_environment(args.url) as client:
+    with connect(args.url) as client:
         if args.live is not None:
-            body = given(version=args.live, pinned=args.pin)
-            client.request("PUT", route("models", args.model, "live"), json=body)
-        found = list(client.items(route("models", args.model, "versions") if args.model else "/v1/models"))
+            client.promote(args.model, args.live, pinned=args.pin)
+        found = client.versions(args.model) if args.model else client.models()
     if args.json:
         say_json({"items": found})
     elif args.model:

@@ -9,12 +9,13 @@ from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
-from app.cli.remote.client import Client, Json
 from app.cli.remote.display import note, plural
 from app.cli.remote.failure import Failure
-from app.cli.remote.files import STANDARD, reading, writing
+from app.cli.remote.files import STANDARD, reading, target
+from app.client import Client, Json
+from app.client.files import writing
 from app.matrices.readers.detection.names import find_roles
 
 PAIRS_PER_REQUEST = 50_000
@@ -30,22 +31,20 @@ class IdFields:
     column: int
 
 
-def fill_pairs(client: Client, path: str, options: Json, args: Namespace) -> None:
-    with reading(args.pairs) as source, writing(args.output or STANDARD) as target:
+def fill_pairs(client: Client, options: Json, args: Namespace) -> None:
+    with reading(args.pairs) as source, writing(target(args.output or STANDARD)) as file:
         try:
-            _fill(client, path, options, args, source, target)
+            _fill(client, options, args, source, file)
         except UnicodeDecodeError as error:
             raise _bad_file(f"{args.pairs} is not {error.encoding} text; name its --encoding.") from None
 
 
-def _fill(
-    client: Client, path: str, options: Json, args: Namespace, source: BinaryIO, target: BinaryIO
-) -> None:
+def _fill(client: Client, options: Json, args: Namespace, source: BinaryIO, file: IO[bytes]) -> None:
     delimiter, lines = _read(source, args.encoding)
     first = next(lines, None)
     if first is None:
         raise _bad_file(f"{args.pairs} holds no pairs.")
-    header = args.header if args.header is not None else _is_header(client, path, options, args, first)
+    header = args.header if args.header is not None else _is_header(client, options, args, first)
     id_fields = _id_fields(first[1] if header else None, args)
     if id_fields.header is None:
         lines = chain([first], lines)
@@ -55,20 +54,20 @@ def _fill(
     total = unknown = 0
     while batch := list(islice(lines, PAIRS_PER_REQUEST)):
         rows, columns = _ids(batch, id_fields, width)
-        answer = client.post(path, {"rows": rows, "columns": columns, **options})
+        answer = client.predict(args.model, rows, columns, **options).answer
         # A promotion in the middle of a long file must not mix two versions in it.
         options = options | {"version": answer["version"]}
         total += len(batch)
         unknown += sum(basis != "factors" for basis in answer["basis"])
         if args.json:
-            target.write(json.dumps({"rows": rows, "columns": columns, **answer}).encode() + b"\n")
+            file.write(json.dumps({"rows": rows, "columns": columns, **answer}).encode() + b"\n")
             continue
         results = zip(*(answer[name] for name in added), strict=True)
         for (_, fields), (*numbers, basis) in zip(batch, results, strict=True):
             pending.append([*fields, *[""] * (width - len(fields)), *(f"{n:.7g}" for n in numbers), basis])
         text = io.StringIO()
         csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(pending)
-        target.write(text.getvalue().encode())
+        file.write(text.getvalue().encode())
         pending = []
     if not total:
         raise _bad_file(f"{args.pairs} holds a header and no pairs.")
@@ -97,7 +96,7 @@ def _read(source: BinaryIO, encoding: str | None) -> tuple[str, Iterator[Line]]:
     return delimiter, lines()
 
 
-def _is_header(client: Client, path: str, options: Json, args: Namespace, first: Line) -> bool:
+def _is_header(client: Client, options: Json, args: Namespace, first: Line) -> bool:
     number, fields = first
     named = {"row", "column"} & find_roles(fields).keys()
     if len(named) == 2 or any(
@@ -106,7 +105,7 @@ def _is_header(client: Client, path: str, options: Json, args: Namespace, first:
         return True
     # The model can tell: a line that holds an id it knows is no header.
     (row,), (column,) = _ids([first], _id_fields(None, args), len(fields))
-    if client.get(path, row=row, column=column, version=options.get("version"))["basis"] != "global_mean":
+    if client.predict_one(args.model, row, column, version=options.get("version"))["basis"] != "global_mean":
         return False
     if named:
         return True

@@ -4,14 +4,15 @@ import re
 from argparse import Namespace
 from typing import Any
 
-from app.cli.remote.client import Client, Json, given, route
-from app.cli.remote.display import note, number, say_json, say_table, warn
-from app.cli.remote.failure import Failure, misuse
-from app.cli.remote.files import STANDARD, writing
+from app.cli.remote.client import connect
+from app.cli.remote.display import note, number, say_json, say_table
+from app.cli.remote.failure import misuse
+from app.cli.remote.files import STANDARD, target
 from app.cli.remote.model_commands import FALLBACKS
+from app.client import Json, Refused
+from app.client.spelling import given
 
-# What the download of every list takes too, and what it does not.
-SHARED_FIELDS = ("n", "by", "version")
+# What the download of every list does not take.
 LIST_FIELDS = ("offset", "order", "explain", "exclude_known", "exclude", "min_entries", "where", "include")
 COMPARISONS = {">=": "gte", ">": "gt", "<=": "lte", "<": "lt"}
 NO_RANKER = (
@@ -29,13 +30,13 @@ def recommend(args: Namespace) -> None:
         return
     if args.output:
         raise misuse("--output goes with --all.")
-    body = given(**{field: getattr(args, field) for field in ("column", *SHARED_FIELDS, *LIST_FIELDS)})
+    body = given(**{field: getattr(args, field) for field in ("column", "n", "by", "version", *LIST_FIELDS)})
     if args.where:
         body["where"] = _where(args.where)
     if args.rows:
         body |= {"rows": args.rows} if len(args.rows) > 1 else {"row": args.rows[0]}
-    with Client.from_environment(args.url) as client:
-        answer = client.post(route("models", args.model, "recommend"), body)
+    with connect(args.url) as client:
+        answer = client.recommend(args.model, **body).answer
     lists = answer.get("lists") or [answer]
     unscored = any("score" not in item for each in lists for item in each["items"])
     if unscored and args.by is None and args.order != "lowest":
@@ -43,7 +44,6 @@ def recommend(args: Namespace) -> None:
     if args.json:
         say_json(answer)
         return
-    warn(answer.get("warnings", []))
     for each in lists:
         if each["basis"] in REMARKS:
             note((f"{each['row']}: " if "row" in each else "") + REMARKS[each["basis"]])
@@ -103,17 +103,15 @@ def _download(args: Namespace) -> None:
     output = args.output or STANDARD
     if output == STANDARD and args.json:
         raise misuse("The lists and the JSON cannot share standard output; give --output.")
-    path = route("models", args.model, "recommendations")
-    query = {field: getattr(args, field) for field in SHARED_FIELDS}
-    query["format"] = "parquet" if output.suffix.lower() == ".parquet" else "csv"
-    with writing(output) as file, Client.from_environment(args.url) as client:
+    query = given(n=args.n, version=args.version)
+    with connect(args.url) as client:
         # The file does not say how it was ordered, but a refusal does.
         try:
-            client.download(path, file, **query | {"by": args.by or "relevance"})
-        except Failure as failure:
-            if args.by or failure.code != "no_ranker":
+            client.save_recommendations(args.model, target(output), by=args.by or "relevance", **query)
+        except Refused as error:
+            if args.by or error.code != "no_ranker":
                 raise
             note(NO_RANKER)
-            client.download(path, file, **query)
+            client.save_recommendations(args.model, target(output), **query)
     if args.json:
         say_json({"output": str(output)})

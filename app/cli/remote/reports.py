@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from app.cli.remote.client import Json
 from app.cli.remote.display import ABSENT, number, plural, say, say_table
+from app.client import Json
 
 LIST_FIGURES = ("ndcg", "recall", "coverage")
 ERRORS = {"rmse": "RMSE", "mae": "MAE", "relative": "relative"}

@@ -1,0 +1,87 @@
+"""`a2bas complete` and `fill`: a table in, and the same table out."""
+
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from app.cli.remote.attribute_commands import attribute_files
+from app.cli.remote.client import connect
+from app.cli.remote.display import note, number, plural, say, say_json
+from app.cli.remote.failure import Failure, misuse
+from app.cli.remote.files import STANDARD, reading, target
+from app.cli.remote.local_server import COMPILING_NOTICE, local_server
+from app.cli.remote.matrix_commands import EXTENSIONS, reading_options
+from app.cli.remote.reports import measured
+from app.client import Client, Completion, Error, Refused
+from app.client.spelling import given
+
+
+def complete(args: Namespace) -> None:
+    output = _output(args, ".xlsx" if args.file.suffix.lower() == ".xlsx" else ".csv")
+    options = reading_options(args) | given(scale=args.scale, transform=args.transform, factors=args.factors)
+    options |= given(refine=args.refine and {"algorithm": args.refine})
+    with reading(args.file) as file, attribute_files(args) as files, _service(args) as client:
+        try:
+            done = client.complete_file(file, target(output), name=args.name, attributes=files, **options)
+        except Refused as error:
+            if error.code == "needs_values":
+                error.detail += " Name its --value-field, or use `a2bas upload`, `train` and `recommend`."
+            raise
+    if "scale" in done.recipe and not args.scale:
+        note("Giving each column its own scale.")
+    if "transform" in done.recipe and args.transform is None:
+        note("Letting validation choose a transform.")
+    if args.json:
+        counts = {"filled": done.filled, "left_blank": done.left_blank}
+        say_json({"output": str(output), **counts, "matrix": done.matrix, "result": done.result})
+        return
+    tell = note if output == STANDARD else say
+    tell(_summary(done.filled, output))
+    _tell_errors(done, tell)
+
+
+def _summary(filled: int, output: Path) -> str:
+    return f"Filled {plural(filled, 'blank')}" + ("." if output == STANDARD else f" and wrote {output}.")
+
+
+def _tell_errors(done: Completion, tell: Callable[[str], None]) -> None:
+    part, errors, baseline = measured(done.result)
+    if errors:
+        tell(
+            f"On {plural(errors['entries'], f'{part} entry', f'{part} entries')} hidden from training, "
+            f"the mean error was {number(errors['mae'])}; "
+            f"row and column averages gave {number(baseline['mae'])}."
+        )
+
+
+def _output(args: Namespace, suffix: str) -> Path:
+    output = args.output or STANDARD
+    if not args.output and args.file != STANDARD:
+        output = args.file.parent / f"{EXTENSIONS.sub('', args.file.name)}-completed{suffix}"
+        if output.exists():
+            raise Failure(f"{output} exists; to overwrite it, name it with --output.", "file_exists")
+    if output == STANDARD and args.json:
+        raise misuse("The table and the JSON cannot share standard output; give --output.")
+    return output
+
+
+@contextmanager
+def _service(args: Namespace) -> Iterator[Client]:
+    """The service asked for or running; with neither, a temporary one, so that this stays one step."""
+    with connect(args.url) as client:
+        if args.url or args.name or _is_running(client):
+            yield client
+            return
+    note(f"No service is running at {client.url}, so a temporary one will do the work.")
+    note(COMPILING_NOTICE)
+    with local_server() as server:
+        yield server.client
+
+
+def _is_running(client: Client) -> bool:
+    try:
+        client.live()
+    except Error:
+        return False
+    return True

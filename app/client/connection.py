@@ -1,0 +1,218 @@
+"""Requests: an answer back, or an `Error`, after as many tries as are safe."""
+
+import os
+import random
+import time
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from itertools import count
+from typing import IO, Any, TypeVar
+
+import httpx
+
+from .answers import Json
+from .errors import Error, Refused, ServiceWarning, Unavailable, misuse, warn_caller
+from .progress import Show, meter, silent
+from .routes import KEYED, locate, may_repeat
+from .spelling import json_of, query_of
+
+DEFAULT_URL = "http://127.0.0.1:8000"
+# No limit on reading: a large upload is answered only once it is parsed and stored.
+TIMEOUT = httpx.Timeout(None, connect=10)
+LOOPBACK = ("127.0.0.1", "localhost", "::1")
+TRY_LATER = (429, 502, 503, 504)
+CHUNK_BYTES = 1 << 20
+FIRST_PAUSE, LONGEST_PAUSE = 0.25, 30
+
+Own = TypeVar("Own", bound="Connection")
+
+
+class Connection:
+    def __init__(
+        self,
+        url: str | None = None,
+        key: str | None = None,
+        *,
+        progress: bool | Show = True,
+        on_warning: Callable[[ServiceWarning], object] = warn_caller,
+        retries: int = 5,
+        patience: float = 120,
+        **http: Any,
+    ) -> None:
+        address = _address(url or os.environ.get("A2BAS_URL") or DEFAULT_URL)
+        own_key = (os.environ.get("A2BAS_API_KEY", "") if key is None else key).strip()
+        if not (own_key.isascii() and own_key.isprintable()):
+            raise misuse(f"{'The key' if key else 'A2BAS_API_KEY'} holds characters that no key has.")
+        self.url = str(address.copy_with(username=None, password=None)).rstrip("/")
+        self.progress = progress
+        self.on_warning = on_warning
+        self.retries = retries
+        self.patience = patience
+        self._has_answered = False
+        # A company proxy named in the environment cannot reach this machine's loopback.
+        defaults: Json = {"timeout": TIMEOUT, "trust_env": address.host not in LOOPBACK}
+        self._http = httpx.Client(base_url=address, **defaults | http)
+        if own_key:
+            self._http.headers["Authorization"] = f"Bearer {own_key}"
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.url!r})"
+
+    def __enter__(self: Own) -> Own:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._http.close()
+
+    def _json(self, route: str, *names: object, **request: Any) -> Json:
+        response = self._request(route, *names, **request)
+        try:
+            answer = {} if response.status_code == 204 else response.json()
+        except ValueError:
+            answer = None
+        if not isinstance(answer, dict):
+            raise self._stranger(response)
+        return answer
+
+    def _pages(self, route: str, *names: object, **query: Any) -> Iterator[Json]:
+        page = self._json(route, *names, query=query)
+        yield from page["items"]
+        while page["next"]:
+            page = self._json(route, *names, query=query | {"cursor": page["next"]})
+            yield from page["items"]
+
+    def _warned(self, answer: Json) -> Json:
+        self._warn(answer.get("warnings", []))
+        return answer
+
+    def _warn(self, warnings: Iterable[Json]) -> None:
+        for warning in warnings:
+            self.on_warning(ServiceWarning(warning["code"], warning["detail"]))
+
+    def _meter(self, lines: bool = True) -> AbstractContextManager[Show]:
+        if callable(self.progress):
+            return nullcontext(self.progress)
+        return meter(lines) if self.progress else nullcontext(silent)
+
+    def _request(
+        self,
+        route: str,
+        *names: object,
+        query: Json | None = None,
+        body: Any = None,
+        file: IO[bytes] | None = None,
+        into: IO[bytes] | None = None,
+        show: Show = silent,
+        key: str | None = None,
+        retries: int | None = None,
+        **more: Any,
+    ) -> httpx.Response:
+        """`file` is sent from where it stands, and the answer replaces all that `into` holds."""
+        method, path = locate(route, names)
+        headers = {"Idempotency-Key": key or uuid.uuid4().hex} if route in KEYED else {}
+        more |= {"params": query_of(query or {}), "headers": headers}
+        if body is not None:
+            more["content"], headers["Content-Type"] = json_of(body), "application/json"
+        if file is not None:
+            start = file.tell()
+            size = file.seek(0, os.SEEK_END) - start
+            # With the length up front, a file over the limit is refused before it is sent.
+            headers["Content-Length"] = str(size)
+        for attempt in count():
+            if file is not None:
+                more["content"] = _chunks(file, start, size, show)
+            try:
+                return self._once(method, path, into, show, more)
+            except Unavailable as error:
+                if attempt >= (self.retries if retries is None else retries) or not self._may_retry(
+                    route, error
+                ):
+                    raise
+                show("trying again", None, error.detail)
+                pause = FIRST_PAUSE * 2 ** min(attempt, 10) * random.uniform(1, 1.25)
+                time.sleep(min(max(pause, error.problem.get("retry_after", 0)), LONGEST_PAUSE))
+        raise AssertionError
+
+    def _may_retry(self, route: str, error: Unavailable) -> bool:
+        if error.code == "unreachable":
+            # Where nothing has ever answered, the address is more likely wrong than restarting.
+            return self._has_answered
+        if error.status == 429:
+            return True
+        if error.status is not None and error.status not in TRY_LATER:
+            return False
+        if not may_repeat(route):
+            error.detail += " The change may have been made all the same, so look before you repeat it."
+        return may_repeat(route)
+
+    def _once(self, method: str, path: str, into: IO[bytes] | None, show: Show, more: Json) -> httpx.Response:
+        try:
+            with self._http.stream(method, path, **more) as response:
+                self._has_answered = True
+                if response.is_success and into is not None:
+                    _receive(response, into, show)
+                else:
+                    response.read()
+        except (httpx.ConnectError, httpx.ConnectTimeout) as error:
+            raise Unavailable("unreachable", f"Cannot reach {self.url} ({error}).") from None
+        except httpx.RequestError as error:
+            detail = f"The connection to {self.url} broke ({str(error) or type(error).__name__})."
+            raise Unavailable("connection_lost", detail) from None
+        if not response.is_success:
+            raise self._refusal(response)
+        return response
+
+    def _refusal(self, response: httpx.Response) -> Error:
+        status = response.status_code
+        try:
+            problem = response.json()
+            if "/v2" in response.url.path and set(problem) == {"error"}:
+                problem = {"code": "inference_error", "detail": problem["error"]}
+            kind = Unavailable if status in TRY_LATER else Refused
+            error: Error = kind(str(problem["code"]), str(problem["detail"]), status, problem)
+        except (ValueError, KeyError, TypeError):
+            error = self._stranger(response)
+        if (seconds := response.headers.get("Retry-After", "")).isdecimal():
+            error.problem["retry_after"] = int(seconds)
+        return error
+
+    def _stranger(self, response: httpx.Response) -> Error:
+        detail = f"{self.url} answered {response.status_code}, and not as a2bas does."
+        return Unavailable("unexpected_answer", detail, response.status_code)
+
+
+def _address(url: str) -> httpx.URL:
+    try:
+        address = httpx.URL(url if "://" in url else f"http://{url}")
+    except httpx.InvalidURL as error:
+        raise misuse(f"{url!r} is not a URL: {error}.") from None
+    if address.scheme not in ("http", "https") or not address.host:
+        raise misuse(f"{url!r} is not an http or https URL.")
+    return address
+
+
+def _chunks(file: IO[bytes], start: int, size: int, show: Show) -> Iterator[bytes]:
+    file.seek(start)
+    sent = 0
+    while sent < size:
+        if not (chunk := file.read(min(CHUNK_BYTES, size - sent))):
+            raise OSError("The file shrank while it was being sent")
+        sent += len(chunk)
+        show("uploading", sent / size, f"{sent / 1e6:,.1f} MB")
+        yield chunk
+    show("reading and storing", None, "")
+
+
+def _receive(response: httpx.Response, file: IO[bytes], show: Show) -> None:
+    file.seek(0)
+    file.truncate()
+    size = int(response.headers.get("Content-Length", 0))
+    for chunk in response.iter_bytes(CHUNK_BYTES):
+        file.write(chunk)
+        done = response.num_bytes_downloaded
+        show("downloading", done / size if size else None, f"{done / 1e6:,.1f} MB")
+    file.seek(0)
