@@ -41,7 +41,7 @@ def choose_columns(
         columns[at] = replace(columns[at], kind=_SUFFIXES[kind])
     ignored = {_position(columns, "ignore_fields", wanted) for wanted in options.ignore_fields}
     # A sheet's margin is no field.
-    ignored |= set(range(next((at for at, name in enumerate(names) if name or any(table.columns[at])), 0)))
+    ignored |= set(range(next((at for at, name in enumerate(names) if name or not table.is_empty(at)), 0)))
     if options.id_field is not None:
         id_at = _position(columns, "id_field", options.id_field)
     else:
@@ -83,7 +83,7 @@ def _column(name: str, at: int, table: TextTable) -> Column:
     if len(stem) > LONGEST_NAME:
         detail = f"The name {shown(stem)} is over {LONGEST_NAME} characters. Set `names`, or `header=false`."
         raise Refusal("bad_name", detail)
-    column = Column(stem or f"field_{at}", table.columns[at], _SUFFIXES.get(suffix))
+    column = Column(stem or f"field_{at}", table.columns[at].to_pylist(), _SUFFIXES.get(suffix))
     if at in table.lists or suffix == "tags":
         return replace(column, kind=column.kind or "tags", mark=LIST_MARK)
     return replace(column, mark=" ", is_text=True) if suffix == "token_seq" else column

@@ -10,6 +10,7 @@ from app.matrices.attributes import kinds
 from app.matrices.readers.context import Context, Fault, Locate
 from app.matrices.readers.gathering.id_codes import number_as_id
 from app.matrices.readers.refusal import NOT_A_CELL, shown
+from app.matrices.readers.tables.words import bare_numbers, blank_words, is_blank_number
 from app.matrices.readers.text.dates import in_years, parse_dates
 from app.matrices.readers.text.id_text import clean_id
 from app.matrices.readers.text.numbers import Numbers
@@ -61,7 +62,7 @@ class FieldMaker:
 
     def _number_cells(self, column: Column, counts: dict[str, int]) -> tuple[Cells, dict[str, float]]:
         """Numbers and dates get one spelling, so that the same table is stored alike from any file."""
-        bare = kinds.bare_numbers(counts)
+        bare = bare_numbers(counts)
         parsed = dict(zip(bare, self.numbers.parse_exactly(list(bare.values())).tolist(), strict=True))
         dates, doubtful = parse_dates(text for text in counts if text not in parsed)
         if doubtful:
@@ -74,7 +75,7 @@ class FieldMaker:
         strays = {
             text: count
             for text, count in counts.items()
-            if text not in read and not kinds.is_blank_number(text) and not math.isnan(parsed.get(text, 0))
+            if text not in read and not is_blank_number(text) and not math.isnan(parsed.get(text, 0))
         }
         if strays and column.kind and self._context.options.on_bad_line == "error":
             text = next(iter(strays))
@@ -98,7 +99,7 @@ def _spelled(value: float) -> str:
 
 
 def _text_cells(counts: dict[str, int], kind: Kind, mark: str | None) -> Cells:
-    blanks = kinds.blank_words(counts)
+    blanks = blank_words(counts)
     texts = (text for text in counts if text not in blanks)
     if kind == "tags":
         mark = mark or kinds.usual_mark(counts)

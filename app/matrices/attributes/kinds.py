@@ -1,16 +1,15 @@
 """Telling a field's kind from its name and its texts. Each text comes with the number of ids that have it."""
 
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from itertools import islice
 
 import numpy as np
 
 from app.matrices.readers.detection.names import plain_name
 from app.matrices.readers.tables.text_table import LIST_MARK
-from app.matrices.readers.text.cells import MISSING, is_number
+from app.matrices.readers.tables.words import bare_numbers, blank_words, is_blank_number, is_code
 from app.matrices.readers.text.dates import is_any_date
 from core.attributes import Kind
 
@@ -25,9 +24,7 @@ _LABEL_NAME = re.compile(r".*(title|description|url)|name|overview|summary")
 _TAGS_NAME = re.compile(r".*(genres?|tags|categories|keywords)")
 _CODE_NAME = re.compile(r".*(zip|(zip|post|postal)code|phone|isbn\d*)|plz")
 _ID_NAME = re.compile(r"(^|[\W_])(?i:id|code)$|[a-z](I[dD]|Code)$")
-_WITH_UNIT = re.compile(r"([$€£¥]?) ?(\S.*?)( ?[%$€£¥]| [^\W\d]{1,8}|)")
 _FAILED_NUMBER = re.compile(r"[-+]?(inf|infinity|∞)|#[A-Z/0]+[!?]", re.IGNORECASE)
-_PADDED = re.compile(r"0\d+")
 _WRITTEN_LIST = re.compile(r"""\[(\s*('[^']*'|"[^"]*"|\d+)\s*,?)*+\]""")
 _LIST_ITEM = re.compile(r"""'([^']*)'|"([^"]*)"|(\d+)""")
 
@@ -41,33 +38,6 @@ def kind_of(name: str, counts: Counts, mark: str | None = None, is_text: bool = 
     if _holds_tags(name, counts, mark or usual_mark(counts)):
         return "tags"
     return text_kind(name, len(counts), sum(counts.values()))
-
-
-def is_blank_number(text: str) -> bool:
-    return text.lower() in MISSING or text.lower() == "unknown"
-
-
-def bare_numbers(texts: Iterable[str]) -> dict[str, str]:
-    """The texts that are numbers, each without its unit, as in `$4.99` or `90 min`, if they have but one."""
-    numbers, measures, units = {}, {}, set[str]()
-    for text in texts:
-        plain = text if text.isascii() or len(text) > 100 else unicodedata.normalize("NFKC", text)
-        if is_number(plain):
-            numbers[text] = plain
-        elif len(units) < 2 and (match := _WITH_UNIT.fullmatch(plain[:101])) and is_number(match[2]):
-            measures[text] = match[2]
-            units.add(match[1] + match[3].strip())
-    # One word after one number may be a name, such as `12 Monkeys`.
-    is_unit = len(units) == 1 and (len(measures) > 1 or not min(units).isalpha())
-    return numbers | measures if is_unit else numbers
-
-
-def blank_words(counts: Counts) -> set[str]:
-    """Among words, `none` is an answer, and among other codes of two capitals so is `NA`."""
-    blanks = {text for text in counts if text.lower() in MISSING and text.lower() != "none"}
-    others = counts.keys() - blanks
-    are_codes = others and all(len(text) == 2 and text.isupper() for text in others)
-    return blanks - {"NA"} if are_codes else blanks
 
 
 def may_be_numbers(name: str, counts: Counts) -> bool:
@@ -100,7 +70,7 @@ def odd_one_out(name: str, counts: Counts) -> str | None:
 
 def _are_codes(counts: Counts) -> bool:
     """Zeros lead them, as in postcodes; or they count up, with sizes that jump as a quantity's would not."""
-    if any(_PADDED.fullmatch(text) and len(text) > 2 for text in counts):
+    if any(is_code(text) for text in counts):
         return True
     for first in (0, 1):
         sizes = [counts.get(str(code), 0) for code in range(first, first + len(counts))]

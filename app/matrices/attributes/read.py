@@ -13,6 +13,7 @@ from app.matrices.attributes.fields import Column, FieldMaker
 from app.matrices.attributes.options import AttributeOptions, Side
 from app.matrices.readers.context import Context
 from app.matrices.readers.gathering.id_codes import IdCodes
+from app.matrices.readers.opening import opened
 from app.matrices.readers.options import FileOptions, ReadLimits, ReadOptions
 from app.matrices.readers.refusal import Refusal, at_line, listed, shown
 from app.matrices.readers.result import ReadWarning, counted
@@ -63,7 +64,8 @@ def read_attributes(
     context = Context(shared, limits, {"format": None}, seeks_entries=False)
     used_names = options.names or [*filter(None, [options.id_field]), *options.ignore_fields]
     clues = Clues(used_names[:1], bool(options.names), lambda text: target.ids.find(text) >= 0)
-    table = read_text_table(path, context, clues, scratch)
+    with opened(path, context, scratch) as plain:
+        table = read_text_table(plain, context, clues)
     if not table.lines or not table.names:
         skipped = " ".join(each["detail"] for each in context.warnings())
         raise Refusal("header_only", f"The file has no line of attributes. {skipped}".strip())

@@ -7,7 +7,7 @@ from app.matrices.readers.text.cells import is_number, is_text, mostly_text
 class IsTable(Exception):
     """The file is to be read again, as a table. A grid's reading has settled these options for it."""
 
-    def __init__(self, **settled: object) -> None:
+    def __init__(self, **settled: bool | str) -> None:
         self.settled = settled
 
 

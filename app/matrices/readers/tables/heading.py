@@ -4,19 +4,28 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, pairwise, takewhile
 
 from app.matrices.readers.context import Context
 from app.matrices.readers.detection.names import names_any_ids, names_ids, plain_name
 from app.matrices.readers.gathering.table import take_sample
 from app.matrices.readers.refusal import Refusal, listed, shown
-from app.matrices.readers.tables.text_table import TextTable, check_size, gather, is_remark
-from app.matrices.readers.text.cells import Record, column_of, is_comment, is_number, is_text, used_width
+from app.matrices.readers.tables.text_table import TextTable, check_size, gather, is_remark, text_column
+from app.matrices.readers.text.cells import (
+    Record,
+    column_of,
+    is_comment,
+    is_number,
+    is_text,
+    rough_number,
+    used_width,
+)
 from app.matrices.readers.text.dates import is_any_date
 from app.matrices.readers.text.id_text import ESCAPE_MARK, unescape_id
 
 _USUAL_NAMES = re.compile(r"title|genres?|tags|category|type|year|age|gender|country|city|price|brand")
 _TYPED_NAME = re.compile(r".:(token|float)(_seq)?$")
+_MOST_LABEL_LINES = 3
 
 Rows = list[list[str]]
 
@@ -50,14 +59,36 @@ def table_of_records(records: Iterator[Record], context: Context, clues: Clues) 
         has_header = _is_header(first, body, context, clues)
     context.read_as["header"] = has_header
     names = _names(first, body, width) if has_header else [""] * width
-    table = gather(names, chain(sample[start + has_header :], records), context)
+    below = start + has_header
+    if has_header and (labels := _count_label_lines(body)):
+        context.note("title_lines", labels, shown(" ".join(body[0])))
+        below = next(at for at, cells in filled.items() if cells is body[labels - 1]) + 1
+    table = gather(names, enumerate(chain(sample[below:], records), below), context)
+    table.header = (start, sample[start].line) if has_header else None
     # Trailing delimiters make fields with neither a name nor a value.
-    while len(names) > 1 and not names[-1] and not any(table.columns[-1]):
+    while len(names) > 1 and not names[-1] and table.is_empty(-1):
         del names[-1], table.columns[-1]
     if names[-1] == ESCAPE_MARK:
-        table.names = list(map(unescape_id, names[:-1]))
-        table.columns = [list(map(unescape_id, column)) for column in table.columns[:-1]]
+        table.names, table.escaped = list(map(unescape_id, names[:-1])), True
+        table.columns = [text_column(list(map(unescape_id, own.to_pylist()))) for own in table.columns[:-1]]
     return table
+
+
+def _count_label_lines(body: Rows) -> int:
+    """Units or questions below a header: in every field of numbers, words that come nowhere else."""
+    rest = body[_MOST_LABEL_LINES:]
+    columns = {at: column_of(rest, at) for at in range(min(len(rest[0]), 200))} if len(rest) > 2 else {}
+    numeric = [
+        at for at, column in columns.items() if any(map(is_number, column)) and not any(map(is_text, column))
+    ]
+
+    def are_labels(cells: list[str]) -> bool:
+        words = [cells[at] for at in numeric if at < len(cells) and cells[at]]
+        return (
+            len(set(words)) > 1 and all(map(is_text, words)) and not any(word[0].isdigit() for word in words)
+        )
+
+    return len(list(takewhile(are_labels, body[:_MOST_LABEL_LINES])))
 
 
 def _start(filled: dict[int, list[str]], width: int, context: Context) -> int:
@@ -109,6 +140,8 @@ def _is_header(first: list[str], body: Rows, context: Context, clues: Clues) -> 
     if corner and (names_any_ids(corner) or (names_ids(corner) and not any(map(names_ids, columns[0])))):
         return True
     pairs = [(cell, column) for cell, column in zip(first, columns, strict=True) if cell]
+    if _counts_up(pairs):
+        return True
     words = [(cell, column) for cell, column in pairs if not _is_value(cell)]
     # A word above numbers is a name, and one that comes again below is not. Nor is a number, unless the
     # corner is blank.
@@ -127,6 +160,16 @@ def _is_header(first: list[str], body: Rows, context: Context, clues: Clues) -> 
         )
         context.warn("header_guessed", detail)
     return True
+
+
+def _counts_up(pairs: list[tuple[str, list[str]]]) -> bool:
+    """Whether the line's numbers rise by even steps, as years do, and are unlike the values below them."""
+    numbered = [(number, column) for cell, column in pairs if (number := rough_number(cell)) is not None]
+    steps = {later - earlier for (earlier, _), (later, _) in pairwise(numbered)}
+    below = [n for _, column in numbered[:200] for n in map(rough_number, column) if n is not None]
+    if len(numbered) < 3 or len(steps) > 1 or min(steps) < 1 or not below:
+        return False
+    return len(numbered) > 5 or not min(below) <= numbered[0][0] <= max(below)
 
 
 def _mostly_values(column: list[str]) -> bool:

@@ -11,7 +11,7 @@ from app.matrices.readers.detection.names import names_any_ids
 from app.matrices.readers.formats.json_entries import Item, Scanner, cell_text, reject_item
 from app.matrices.readers.refusal import Refusal
 from app.matrices.readers.tables.heading import Clues, table_of_records
-from app.matrices.readers.tables.text_table import LIST_MARK, TextTable, check_size
+from app.matrices.readers.tables.text_table import LIST_MARK, TextTable, check_size, text_column
 from app.matrices.readers.text.cells import Record
 
 
@@ -99,4 +99,4 @@ def _table_of_objects(items: Iterator[Item], context: Context) -> TextTable:
             column.append(as_text(value := item.get(key)))
             if value and type(value) is list and not isinstance(value[0], list | dict):
                 lists.add(at)
-    return TextTable(list(map(as_text, columns)), list(columns.values()), lines, lists)
+    return TextTable(list(map(as_text, columns)), list(map(text_column, columns.values())), lines, lists)
