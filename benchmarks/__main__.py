@@ -18,6 +18,7 @@ BENCHMARKS = {
     "ranking_speed": "a whole ranking job against implicit, and a list from a million columns",
     "speed": "epochs, time to accuracy and whole jobs, against LIBMF",
     "serving": "uploads, predictions, memory and start-up",
+    "events": "single events from 16 clients, against a bare route that makes one durable insert",
     "growth": "epoch time and memory at 10 and 100 million synthetic entries",
     "cluster": "Dask workers against local threads, and each process's peak memory",
 }
@@ -33,6 +34,7 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3, help="seeds, or timed runs")
     parser.add_argument("--test", type=Path, metavar="FILE", help="for accuracy: a fixed test part")
+    parser.add_argument("--postgres", metavar="URL", help="for events: a server to make databases on")
     parser.add_argument("--no-peers", action="store_true", help="for accuracy, defaults and paper")
     parser.add_argument("--liked", type=float, default=4, help="for lists: the least value that is a hit")
     parser.add_argument("--entries", type=int, default=10_000_000, help="size of the synthetic matrix")

@@ -4,10 +4,12 @@ import platform
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import llvmlite.binding
 import numpy as np
+
+Figure = TypeVar("Figure")
 
 
 def describe_machine(threads: int) -> str:
@@ -22,7 +24,7 @@ def seconds(action: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
-def in_turn(repeats: int, *measures: Callable[[], float]) -> list[list[float]]:
+def in_turn(repeats: int, *measures: Callable[[], Figure]) -> list[list[Figure]]:
     """Each measure's figures, taken A B A B …, so that a drift in the machine's speed touches all alike."""
     return [
         list(own) for own in zip(*([measure() for measure in measures] for _ in range(repeats)), strict=True)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -18,6 +19,17 @@ import httpx
 import psutil
 
 SERVE = ("-m", "app", "serve")
+UNITS = {"us": 1e-3, "ms": 1.0, "s": 1e3}
+
+
+@dataclass(frozen=True)
+class Load:
+    requests: int
+    rate: float
+    # The 99th percentile.
+    tail_ms: float
+    # Of the serving process alone.
+    cpu_seconds: float
 
 
 @dataclass(frozen=True)
@@ -54,6 +66,25 @@ class Service:
         ]
         return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
 
+    def load(self, route: str, seconds: int = 3, *options: str) -> Load:
+        """Sixteen clients that each send a request as soon as their last is answered."""
+        command = [
+            "wrk",
+            "-t1",
+            "-c16",
+            f"-d{seconds}s",
+            "--latency",
+            str(self.client.base_url.join(route)),
+            *options,
+        ]
+        before = sum(self.process.cpu_times()[:2])
+        output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        found = re.search(r"(?s)99%\s+([\d.]+)(\w+)\s+(\d+) requests.*Requests/sec:\s+(\S+)", output)
+        if "Non-2xx" in output or not found:
+            raise SystemExit(f"wrk met errors:\n{output}")
+        used = sum(self.process.cpu_times()[:2]) - before
+        return Load(int(found[3]), float(found[4]), float(found[1]) * UNITS[found[2]], used)
+
     def start(self, matrix: str, body: dict[str, Any]) -> str:
         return self.client.post(f"/v1/matrices/{matrix}/train", json=body).raise_for_status().json()["id"]
 
@@ -77,7 +108,10 @@ def service(
         TemporaryDirectory() as scratch,
         httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=900) as client,
     ):
-        settings |= {"threads": threads, "database_url": f"sqlite:///{folder or scratch}/a2bas.sqlite3"}
+        settings = {
+            "threads": threads,
+            "database_url": f"sqlite:///{folder or scratch}/a2bas.sqlite3",
+        } | settings
         environment = {name: value for name, value in os.environ.items() if not name.startswith("A2BAS_")}
         environment |= {f"A2BAS_{name.upper()}": str(value) for name, value in settings.items()}
         began, log = time.perf_counter(), Path(scratch, "log")

@@ -1,6 +1,5 @@
 """The service over loopback: uploads, predictions, memory and start-up."""
 
-import re
 import subprocess
 import sys
 import time
@@ -24,7 +23,6 @@ from core.entries import Entries
 from core.matrix import Matrix
 
 BATCH = 100_000
-UNITS = {"us": 1e-3, "ms": 1.0, "s": 1e3}
 
 
 def run(arguments: Namespace) -> None:
@@ -70,18 +68,8 @@ def _upload(server: Service, path: Path, repeats: int) -> list[str]:
     return ["seconds until stored; pandas.read_csv", spread(ours), spread(theirs), ratio(ours, theirs)]
 
 
-def _wrk(server: Service, route: str, connections: int) -> tuple[float, float]:
-    """Requests a second, and the 99th percentile in milliseconds."""
-    command = ["wrk", "-t1", f"-c{connections}", "-d3s", "--latency", str(server.client.base_url.join(route))]
-    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    rate, tail = re.search(r"Requests/sec:\s+(\S+)", output), re.search(r"99%\s+([\d.]+)(\w+)", output)
-    if "Non-2xx" in output or not rate or not tail:
-        raise SystemExit(f"wrk met errors:\n{output}")
-    return float(rate[1]), float(tail[1]) * UNITS[tail[2]]
-
-
 def _rate(server: Service, route: str) -> float:
-    return _wrk(server, route, 16)[0]
+    return server.load(route).rate
 
 
 def _predictions(server: Service, matrix: Matrix, repeats: int) -> Iterator[list[str]]:
@@ -102,12 +90,12 @@ def _predictions(server: Service, matrix: Matrix, repeats: int) -> Iterator[list
         }
         job = server.start("m", endless | {"regularization": 0.03})
         time.sleep(2)
-        tail = _wrk(server, single, 16)[1]
+        tail = server.load(single).tail_ms
         server.client.post(f"/v1/jobs/{job}/cancel").raise_for_status()
         server.settle()
         return tail
 
-    busy, idle = in_turn(repeats, while_training, lambda: _wrk(server, single, 16)[1])
+    busy, idle = in_turn(repeats, while_training, lambda: server.load(single).tail_ms)
     yield ["99th percentile while a job trains, ms; idle", spread(busy), spread(idle), ratio(busy, idle)]
     yield _batch(server, matrix, repeats)
 
