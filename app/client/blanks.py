@@ -11,7 +11,8 @@ from .spelling import text_of
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-OPTIONS = DIALECT | {"id_field": 0}
+ID_FIELD = "a2bas:line"
+OPTIONS = DIALECT | {"id_field": ID_FIELD}
 LEVELS = ("string", "boolean", "categorical", "mixed", "mixed-integer")
 
 
@@ -28,9 +29,13 @@ class Blanks:
         self._levels = [self._levels_of(column) for column in self._columns]
 
     def write(self, file: IO[bytes]) -> None:
-        """Lines are numbered, since the index may repeat, and a line may be wholly blank."""
+        index = self._frame.index
+        is_labelled = index.name is not None or index.dtype.kind not in "iu"
+        if self._coded or not (is_labelled and index.nlevels == 1 and index.is_unique and not index.hasnans):
+            # Mere line numbers must not be taken for the ids of another table's lines.
+            index = self._pandas.Index([f"line {number}" for number in range(len(index))])
         cells = list(map(self._sent, self._columns, self._levels))
-        write_csv(file, ["", *self._names], [self._pandas.RangeIndex(len(self._frame)), *cells])
+        write_csv(file, [ID_FIELD, *self._names], [index, *cells])
         file.seek(0)
 
     def filled(self, file: IO[bytes]) -> DataFrame:

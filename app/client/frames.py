@@ -31,12 +31,17 @@ def write_frame(data: Any, file: IO[bytes], options: Json, of_ids: bool = False)
         names = ["" if name is None else text_of(name) for name in index.names] + names
         columns = [index.get_level_values(level) for level in range(index.nlevels)] + columns
         if index.nlevels == 1 and (of_ids or _is_wide(frame, options)):
-            found["id_field"] = 0
+            # By name, since a column may be called 0.
+            found["id_field"] = names[0] = _free_name(names[0] or "id", names[1:])
     is_table = of_ids or "table" in (options.get("layout"), options.get("prefer"))
     if not is_table:
         columns = [each.astype("Int8") if each.dtype.kind == "b" else each for each in columns]
     write_csv(file, names, columns)
     return DIALECT | found | options
+
+
+def _free_name(name: str, taken: Sequence[str]) -> str:
+    return _free_name(f"_{name}", taken) if name in taken else name
 
 
 def _holds_ids(frame: "DataFrame", options: Json, of_ids: bool) -> bool:
@@ -46,10 +51,12 @@ def _holds_ids(frame: "DataFrame", options: Json, of_ids: bool) -> bool:
         return True
     if of_ids or "id_field" in options or "row_field" in options:
         return False
+    is_numbering = index.equals(need_pandas().RangeIndex(len(index)))
+    if options.get("layout") == "table":
+        return index.is_unique and not is_numbering
     if _is_wide(frame, options):
-        numbers = all(dtype.kind in "fiub" for dtype in frame.dtypes)
-        return index.is_unique and (numbers or options.get("layout") == "table")
-    return frame.shape[1] > WIDEST_TRIPLES and not index.equals(need_pandas().RangeIndex(len(index)))
+        return index.is_unique and all(dtype.kind in "fiub" for dtype in frame.dtypes)
+    return frame.shape[1] > WIDEST_TRIPLES and index.is_unique and not is_numbering
 
 
 def _is_wide(frame: "DataFrame", options: Json) -> bool:
@@ -68,11 +75,11 @@ def write_array(array: Any, file: IO[bytes], options: Json) -> Json:
     if array.ndim != 2 or array.dtype.kind not in "fiub":
         raise misuse(f"An array needs two dimensions and numbers; this has {array.ndim}, and {array.dtype}.")
     is_wide = options.get("layout", "grid") in ("grid", "table")
-    side = [""] if is_wide else []
+    side = ["id"] if is_wide else []
     _write_lines(file, [side + list(map(str, range(array.shape[1])))])
     for number, line in enumerate(array * 1):
         _write_lines(file, [[str(number)] * is_wide + list(map(_field, line.ravel().tolist()))])
-    return DIALECT | ({"layout": "grid", "id_field": 0} if is_wide else {}) | options
+    return DIALECT | ({"layout": "grid", "id_field": "id"} if is_wide else {}) | options
 
 
 def write_csv(file: IO[bytes], names: Sequence[str], columns: Sequence[Any]) -> None:
@@ -96,6 +103,10 @@ def _fields(cells: Any) -> list[str]:
         return list(map(_field, cells))
     if values.dtype.kind in "iuf":
         texts = [text.removesuffix(".0") for text in _numbers(np.asarray(values))]
+    elif values.dtype.kind == "M":
+        # What `text_of` gives, but quickly.
+        times = np.datetime_as_string(values.to_numpy("datetime64[us]")).tolist()
+        texts = [f"{text.removesuffix('.000000')}Z".removesuffix("T00:00:00Z") for text in times]
     else:
         texts = list(map(_field, values))
     return np.array([*texts, ""], object)[codes].tolist()

@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Iterable, Mapping
-from datetime import date, datetime, time, timezone
+from datetime import date, datetime, timezone
 from typing import Any
 
 from .answers import Json
@@ -37,7 +37,7 @@ def text_of(value: Any) -> str:
         value = value.astype("datetime64[us]").item()
     if isinstance(value, datetime):
         utc = value.astimezone(timezone.utc).replace(tzinfo=None) if value.tzinfo else value
-        return utc.date().isoformat() if utc.time() == time() else f"{utc.isoformat()}Z"
+        return f"{utc.date()}T{utc.time()}Z".removesuffix("T00:00:00Z")
     if isinstance(value, float) or is_a(value, "numpy", "floating"):
         # A column of whole numbers becomes floats as soon as it has had a blank.
         return str(int(value)) if value.is_integer() and abs(value) <= 2**53 else str(value)

@@ -10,6 +10,7 @@ from typing import Any
 
 from app.cli.remote.reading_flags import (
     ATTRIBUTE_OPTIONS,
+    FILL_OPTIONS,
     READING_OPTIONS,
     SWITCH,
     add_matrix_flags,
@@ -74,6 +75,9 @@ def register(commands: Any) -> None:
     _predict(command("predict", "model_commands", "predict one pair, or a CSV file of pairs"))
     _recommend(command("recommend", "recommending", "list the best columns for a row, or the reverse"))
     _complete(command("complete", "table_commands", "fill in the blanks of a table, in one step"))
+    _fill(command("fill", "table_commands", "fill in the blanks of a table with a trained model"))
+    _events(command("events", "live_commands", "send entries as they happen"))
+    _follow(command("follow", "live_commands", "keep a model current with its matrix's new entries"))
     _compare(command("compare", "job_commands", "score several recipes on the same splits"))
     _jobs(command("jobs", "job_commands", "list jobs, or show, follow or cancel one"))
     _models(command("models", "model_commands", "list models, or one model's versions"))
@@ -134,10 +138,16 @@ def _split(parser: argparse.ArgumentParser) -> None:
         summary = f"the {part} part: a fraction of the entries, or a matrix's name"
         parser.add_argument(f"--{part}", type=number_or_word, metavar="PART", help=summary)
     parser.add_argument("--split-seed", type=int, metavar="SEED", help="picks the held-out entries")
+    summary = "hash, or time: test on the newest entries, and validate on those before"
+    parser.add_argument("--split-by", metavar="HOW", help=summary)
 
 
 def _train(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("matrix")
+    summary = "what the model is for, which picks the recipe; other flags win"
+    parser.add_argument(
+        "--for", dest="purpose", choices=("estimates", "recommendations", "table"), help=summary
+    )
     parser.add_argument("--model", help="the model's name (default: the matrix's)")
     parser.add_argument("--revision", type=int, help="the matrix's revision (default: the newest)")
     summary = "best: choose the scale, transform, factors and refiner on validation, unless they are given"
@@ -217,10 +227,10 @@ def _recommend(parser: argparse.ArgumentParser) -> None:
 
 def _complete(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, help="the table, or - for standard input")
-    summary = "a .csv or .xlsx file, or - for standard output (default: beside FILE, as NAME-completed)"
+    summary = "a .csv or .xlsx file, one of FILE's own format, or - (default: beside FILE, as NAME-completed)"
     parser.add_argument("-o", "--output", type=Path, help=summary)
     parser.add_argument("--name", help="keep the matrix and the model in the service under this name")
-    parser.add_argument("--scale", help="global or column (default: column if the columns' ranges differ)")
+    parser.add_argument("--scale", help="global or column (default: column, for a table or if ranges differ)")
     summary = "none, log, a power or auto (default: auto if the values have a heavy tail)"
     parser.add_argument("--transform", type=number_or_word, help=summary)
     parser.add_argument("--factors", type=int, help="latent factors for each row and column")
@@ -228,6 +238,38 @@ def _complete(parser: argparse.ArgumentParser) -> None:
         "--refine", metavar="ALGORITHM", help="default: bayes, unless a long table needs none"
     )
     add_matrix_flags(parser)
+
+
+def _fill(parser: argparse.ArgumentParser) -> None:
+    _version(parser)
+    parser.add_argument("file", type=Path, help="the table, or - for standard input")
+    summary = "a file, or -; .csv, .xlsx and .parquet convert (default: beside FILE, as NAME-filled)"
+    parser.add_argument("-o", "--output", type=Path, help=summary)
+    summary = "add each number's bounds and each level's probability, e.g. 0.9"
+    parser.add_argument("--interval", type=finite, metavar="LEVEL", help=summary)
+    add_reading_flags(parser, FILL_OPTIONS)
+
+
+def _events(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("matrix")
+    parser.add_argument("row", nargs="?")
+    parser.add_argument("column", nargs="?")
+    parser.add_argument("value", nargs="?", type=finite, help="none for an interaction")
+    parser.add_argument("--time", type=number_or_word, help="a date or a Unix time (default: now)")
+    summary = "lines of row,column[,value[,time]] with no header, or - to send standard input as it comes"
+    parser.add_argument("--file", type=Path, help=summary)
+
+
+def _follow(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model")
+    parser.add_argument("--entries", action=SWITCH, help="whether answers count new entries at once")
+    summary = "queue an update once so many entries are new"
+    parser.add_argument("--update-after-entries", type=count, metavar="N", help=summary)
+    summary = "queue an update after so long, if anything is new"
+    parser.add_argument("--update-after-seconds", type=finite, metavar="SECONDS", help=summary)
+    action = parser.add_mutually_exclusive_group()
+    action.add_argument("--show", action="store_true", help="only say how it follows")
+    action.add_argument("--stop", action="store_true", help="stop following")
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TextIO
 
 from rich.cells import cell_len
@@ -37,13 +37,15 @@ def number(value: float | None) -> str:
     return ABSENT if value is None else figure(value)
 
 
-def plural(amount: int, one: str, many: str = "") -> str:
-    return f"{amount:,} {one if amount == 1 else many or one + 's'}"
+def plural(amount: float, one: str, many: str = "") -> str:
+    return f"{amount:,.15g} {one if amount == 1 else many or one + 's'}"
 
 
-def say_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def say_table(
+    header: Sequence[str], rows: Iterable[Sequence[Any]], tell: Callable[[str], None] = say
+) -> None:
     """Aligned by spaces alone and never wrapped, so that a pipe gets one line for each row."""
     lines = [list(header), *([harmless(ABSENT if c is None else str(c)) for c in row] for row in rows)]
     widths = [max(map(cell_len, cells)) for cells in zip(*lines, strict=True)]
     for line in lines:
-        say("  ".join(c + " " * (w - cell_len(c)) for c, w in zip(line, widths, strict=True)).rstrip())
+        tell("  ".join(c + " " * (w - cell_len(c)) for c, w in zip(line, widths, strict=True)).rstrip())

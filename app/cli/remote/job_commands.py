@@ -21,7 +21,25 @@ def train(args: Namespace) -> None:
     refinement = given(algorithm=args.refine, metric=args.metric, prior=args.prior)
     body |= given(split=_split(args), refine=refinement or None)
     body |= given(ranking=given(algorithm=args.ranking, liked=args.liked) or None)
-    _start(args, Client.train, args.matrix, body)
+    _start(args, Client.train, args.matrix, _suited(args, body) if args.purpose else body)
+
+
+def _suited(args: Namespace, body: Json) -> Json:
+    """The recipe for what the model is for, under whatever was given."""
+    with connect(args.url) as client:
+        matrix = client.matrix(args.matrix, args.revision)
+    kind, name = matrix["kind"], matrix["name"]
+    if args.purpose == "recommendations":
+        if kind == "table":
+            raise Failure(f"{name} is a table, which has nothing to recommend.", "wrong_kind")
+        # Lists are about what comes next.
+        by_time = {"split": {"by": "time"}} if matrix["times"] else {}
+        return {"ranking": {}} | by_time | body
+    if kind == "interactions":
+        raise Failure(f"{name} holds interactions, which have no values to estimate.", "needs_values")
+    if args.purpose == "table" and kind != "table" and matrix["read_as"].get("layout") != "grid":
+        raise Failure(f"{name} was not read as a table; upload it with --layout table.", "wrong_kind")
+    return body if kind == "table" else {"preset": "best"} | body
 
 
 def refine(args: Namespace) -> None:
@@ -86,7 +104,10 @@ def _split(args: Namespace) -> Json | None:
     def part(value: Any) -> Any:
         return {"matrix": value} if isinstance(value, str) else value
 
-    return given(validation=part(args.validation), test=part(args.test), seed=args.split_seed) or None
+    return (
+        given(validation=part(args.validation), test=part(args.test), seed=args.split_seed, by=args.split_by)
+        or None
+    )
 
 
 def _recipes(args: Namespace) -> Any:

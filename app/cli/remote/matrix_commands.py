@@ -15,7 +15,8 @@ from app.cli.remote.reports import say_matrix
 from app.client import Json
 from app.client.spelling import given
 
-EXTENSIONS = re.compile(r"(\.[A-Za-z][A-Za-z0-9]{1,6})?(\.(gz|bz2|xz|zst|zip))?$")
+PACKED = re.compile(r"\.(gz|bz2|xz|zst|zip)$")
+EXTENSIONS = re.compile(rf"(\.[A-Za-z][A-Za-z0-9]{{1,6}})?({PACKED.pattern})?$")
 LONGEST_NAME = 64
 
 

@@ -9,7 +9,8 @@ SWITCH = argparse.BooleanOptionalAction
 # The query options of an upload, each offered as a flag of the same name.
 READING_OPTIONS = {
     "format": "the file's format",
-    "layout": "triples, grid, or lists: a row id, then its column ids",
+    "layout": "triples, grid, table (one record a line, with fields of any type), or lists",
+    "prefer": "table: read a table, unless the file is plainly entries",
     "delimiter": "what separates fields",
     "decimal": "the decimal mark",
     "encoding": "the text encoding",
@@ -19,19 +20,27 @@ READING_OPTIONS = {
     "value_field": "name or 0-based position of the values; none for interactions, such as clicks",
     "time_field": "name or 0-based position of the times; none to read no times",
     "day_first": "whether 01/02/2024 is in February",
-    "id_field": "a grid's field of row ids",
-    "ignore_fields": "a grid's field to leave out (repeatable)",
+    "id_field": "a grid's or a table's field of row ids",
+    "ignore_fields": "a grid's or a table's field to leave out (repeatable)",
     "missing": "a value that means unknown, such as 99 (repeatable)",
-    "duplicates": "last, first, mean, sum or error",
+    "duplicates": "last, first, latest, mean, sum or error",
     "on_bad_line": "error or skip",
     "member": "the file to take from a zip",
     "sheet": "the sheet to take from a workbook",
 }
-ATTRIBUTE_OPTIONS = {
-    name: summary
-    for name, summary in READING_OPTIONS.items()
-    if name not in ("layout", "day_first") and "_field" not in name
-} | {
+_OF_ANY_FILE = (
+    "format",
+    "delimiter",
+    "decimal",
+    "encoding",
+    "header",
+    "missing",
+    "on_bad_line",
+    "member",
+    "sheet",
+)
+FILL_OPTIONS = {name: READING_OPTIONS[name] for name in (*_OF_ANY_FILE, "id_field", "ignore_fields")}
+ATTRIBUTE_OPTIONS = FILL_OPTIONS | {
     "id_field": "name or 0-based position of the ids",
     "ignore_fields": "a field to leave out (repeatable)",
     "names": "the fields' names, for a file with no header: id,title,genres",

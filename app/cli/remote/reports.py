@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from app.cli.remote.display import ABSENT, number, plural, say, say_table
+from app.cli.remote.field_errors import say_fields
 from app.client import Json
 
 LIST_FIGURES = ("ndcg", "recall", "coverage")
@@ -50,8 +51,12 @@ def say_matrix(matrix: Json) -> None:
     if interactions:
         often = "once" if values["max"] == 1 else f"up to {values['max']:,.0f} times"
         say(f"Interactions, with no values; a pair occurs {often}")
+    elif matrix.get("kind") == "table":
+        say("A table: each number is a column, and so is each level of a category")
     else:
         say(f"Values from {values['min']:g} to {values['max']:g}, mean {values['mean']:.4g}")
+    if times := matrix.get("times"):
+        say(f"Times from {times['first']} to {times['last']}")
     say_reading(matrix["read_as"])
 
 
@@ -144,6 +149,9 @@ def _say_outcome(result: Json) -> None:
         say(f"No round improved on {version}, so no version was made.")
     if result.get("transform") not in (None, "none"):
         say(f"Transform: {result['transform']}. Errors are in the values' own units.")
+    if result.get("table"):
+        say_fields(result["table"]["fields"])
+        return
     shown = _shown(result["metrics"].values())
     rows = [
         (part, *_errors(errors, shown), *_errors(result["baseline"][part], shown), errors["entries"])

@@ -9,16 +9,18 @@ from app.cli.remote.attribute_commands import attribute_files
 from app.cli.remote.client import connect
 from app.cli.remote.display import note, number, plural, say, say_json
 from app.cli.remote.failure import Failure, misuse
+from app.cli.remote.field_errors import say_fields
 from app.cli.remote.files import STANDARD, reading, target
 from app.cli.remote.local_server import COMPILING_NOTICE, local_server
-from app.cli.remote.matrix_commands import EXTENSIONS, reading_options
+from app.cli.remote.matrix_commands import EXTENSIONS, PACKED, reading_options
+from app.cli.remote.reading_flags import FILL_OPTIONS
 from app.cli.remote.reports import measured
 from app.client import Client, Completion, Error, Refused
 from app.client.spelling import given
 
 
 def complete(args: Namespace) -> None:
-    output = _output(args, ".xlsx" if args.file.suffix.lower() == ".xlsx" else ".csv")
+    output = _output(args, "-completed.xlsx" if args.file.suffix.lower() == ".xlsx" else "-completed.csv")
     options = reading_options(args) | given(scale=args.scale, transform=args.transform, factors=args.factors)
     options |= given(refine=args.refine and {"algorithm": args.refine})
     with reading(args.file) as file, attribute_files(args) as files, _service(args) as client:
@@ -37,12 +39,29 @@ def complete(args: Namespace) -> None:
         say_json({"output": str(output), **counts, "matrix": done.matrix, "result": done.result})
         return
     tell = note if output == STANDARD else say
-    tell(_summary(done.filled, output))
-    _tell_errors(done, tell)
+    tell(_summary(done.filled, done.left_blank, output))
+    if done.matrix["kind"] == "table":
+        say_fields(done.fields, tell)
+    else:
+        _tell_errors(done, tell)
 
 
-def _summary(filled: int, output: Path) -> str:
-    return f"Filled {plural(filled, 'blank')}" + ("." if output == STANDARD else f" and wrote {output}.")
+def fill(args: Namespace) -> None:
+    extensions = EXTENSIONS.search(args.file.name)
+    output = _output(args, f"-filled{(extensions and PACKED.sub('', extensions[0])) or '.csv'}")
+    options = given(**{name: getattr(args, name) for name in (*FILL_OPTIONS, "version", "interval")})
+    with reading(args.file) as file, connect(args.url) as client:
+        report = client.fill_file(args.model, file, target(output), **options)
+    if args.json:
+        say_json({"output": str(output), **report})
+    else:
+        (note if output == STANDARD else say)(_summary(report["filled"], report["left_blank"], output))
+
+
+def _summary(filled: int, left_blank: int, output: Path) -> str:
+    wrote = "" if output == STANDARD else f" and wrote {output}"
+    left = f" {plural(left_blank, 'blank was', 'blanks were')} left." if left_blank else ""
+    return f"Filled {plural(filled, 'blank')}{wrote}.{left}"
 
 
 def _tell_errors(done: Completion, tell: Callable[[str], None]) -> None:
@@ -55,10 +74,10 @@ def _tell_errors(done: Completion, tell: Callable[[str], None]) -> None:
         )
 
 
-def _output(args: Namespace, suffix: str) -> Path:
+def _output(args: Namespace, ending: str) -> Path:
     output = args.output or STANDARD
     if not args.output and args.file != STANDARD:
-        output = args.file.parent / f"{EXTENSIONS.sub('', args.file.name)}-completed{suffix}"
+        output = args.file.parent / f"{EXTENSIONS.sub('', args.file.name)}{ending}"
         if output.exists():
             raise Failure(f"{output} exists; to overwrite it, name it with --output.", "file_exists")
     if output == STANDARD and args.json:
