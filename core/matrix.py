@@ -17,6 +17,8 @@ from core.kernels.sorting import count_blocks, mark_used, scatter_blocks, sort_b
 Duplicates = Literal["last", "first", "mean", "sum", "error", "latest"]
 # The bits of the least normal float32. From here up, the kernels move any bits unchanged.
 _FIRST_TICKET = 0x00800000
+# For fewer entries, handing out the work costs more than doing it.
+_LEAST_THREADED = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +99,11 @@ class Matrix:
             given = (given[0], given[1], tickets.view(np.float32))
         rows, row_positions, row_stripes = _place(row_texts, given[0])
         columns, column_positions, column_stripes = _place(column_texts, given[1])
+        threads = threads if len(values) >= _LEAST_THREADED else 1
         shares = list(zip(*(np.array_split(array, threads) for array in given), strict=True))
         counts = np.zeros((threads, STRIPES, STRIPES), np.int64)
         out = tuple(np.empty_like(array) for array in given)
+        empty = Entries(*(array[:0] for array in out)), None if times is None else np.empty(0, np.int64)
 
         def count(k: int) -> None:
             count_blocks(*shares[k][:2], row_stripes, column_stripes, counts[k])
@@ -112,6 +116,8 @@ class Matrix:
             )
 
         def finish(span: tuple[int, int]) -> tuple[Entries, np.ndarray | None]:
+            if span[0] == span[1]:
+                return empty
             block, own_times = Entries(*(array[span[0] : span[1]] for array in out)), None
             repeats = len(block.values) > 1 and sort_block(*block)
             if times is not None:
@@ -122,10 +128,11 @@ class Matrix:
             return _merge(block, own_times, duplicates, rows, columns) if repeats else (block, own_times)
 
         with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(count, range(threads)))
+            each = pool.map if threads > 1 else map
+            list(each(count, range(threads)))
             starts = np.concatenate([[0], np.cumsum(counts.sum(axis=0))])
-            list(pool.map(scatter, range(threads)))
-            blocks, timed = zip(*pool.map(finish, pairwise(starts.tolist())), strict=True)
+            list(each(scatter, range(threads)))
+            blocks, timed = zip(*each(finish, pairwise(starts.tolist())), strict=True)
         merged = len(values) - sum(len(block.values) for block in blocks)
         return Matrix(rows, columns, blocks, merged, None if times is None else timed)
 

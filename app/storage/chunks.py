@@ -7,14 +7,14 @@ that makes it unreachable, and then swept.
 
 import logging
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xxhash
-from sqlalchemy import Connection, Row, delete, func, insert, select, tuple_, update
+from sqlalchemy import Connection, Row, bindparam, delete, func, insert, select, tuple_, update
 from sqlalchemy.exc import SQLAlchemyError
 
 from app.errors import Problem
@@ -26,6 +26,17 @@ FORMAT = 1
 CHUNK_BYTES = 4 * 1024**2
 TRANSACTION_BYTES = 16 * 1024**2
 CHUNKS_PER_DELETE = 500
+# Built once, since building a statement costs more than running it.
+_STATES = select(bundles.c.state).where(bundles.c.id.in_(bindparam("bundle_ids", expanding=True)))
+_CHUNKS = (
+    select(chunks)
+    .where(
+        chunks.c.bundle_id.in_(bindparam("bundle_ids", expanding=True)),
+        chunks.c.name.in_(bindparam("names", expanding=True)),
+        chunks.c.part == bindparam("part"),
+    )
+    .execution_options(binary_rows=True)
+)
 
 logger = logging.getLogger(__name__)
 
@@ -221,30 +232,48 @@ def read_arrays(
 ) -> dict[str, np.ndarray]:
     """The named arrays, or all of them, checked against their checksums. Each is a writable copy."""
     with database.read() as connection:
-        if connection.scalar(select(bundles.c.state).where(bundles.c.id == bundle_id)) in (None, "released"):
-            raise BundleGone(409, "data_deleted", "The data was deleted while it was being read. Try again.")
-        stored = select(chunks.c.name).where(chunks.c.bundle_id == bundle_id).distinct()
-        wanted = sorted(connection.scalars(stored)) if names is None else names
-        return {name: _assemble(connection, bundle_id, name) for name in wanted}
+        _require_bundles(connection, [bundle_id])
+        if names is None:
+            stored = select(chunks.c.name).where(chunks.c.bundle_id == bundle_id).distinct()
+            names = sorted(connection.scalars(stored))
+        return {name: _assemble(connection, _read_chunk(connection, bundle_id, name, 0)) for name in names}
 
 
-def _assemble(connection: Connection, bundle_id: int, name: str) -> np.ndarray:
-    first = _read_chunk(connection, bundle_id, name, 0)
+def read_bundles(
+    connection: Connection, bundle_ids: Sequence[int], names: Sequence[str]
+) -> dict[int, dict[str, np.ndarray]]:
+    """Those of the named arrays that each bundle has. One query fetches all the small ones."""
+    _require_bundles(connection, bundle_ids)
+    found: dict[int, dict[str, np.ndarray]] = {bundle_id: {} for bundle_id in bundle_ids}
+    for row in connection.execute(_CHUNKS, {"bundle_ids": bundle_ids, "names": names, "part": 0}).all():
+        first = _checked(row, row.bundle_id, row.name, 0)
+        found[first.bundle_id][first.name] = _assemble(connection, first)
+    return found
+
+
+def _require_bundles(connection: Connection, bundle_ids: Sequence[int]) -> None:
+    states = connection.scalars(_STATES, {"bundle_ids": bundle_ids}).all()
+    if len(states) < len(bundle_ids) or "released" in states:
+        raise BundleGone(409, "data_deleted", "The data was deleted while it was being read. Try again.")
+
+
+def _assemble(connection: Connection, first: Row[Any]) -> np.ndarray:
     array = np.empty([int(size) for size in first.shape.split(",") if size], first.dtype)
     raw = array.reshape(-1).view(np.uint8)
     part = filled = 0
     while filled < len(raw):
-        data = _read_chunk(connection, bundle_id, name, part).data if part else first.data
+        data = _read_chunk(connection, first.bundle_id, first.name, part).data if part else first.data
         raw[filled : filled + len(data)] = np.frombuffer(data, np.uint8)
         part, filled = part + 1, filled + len(data)
     return array
 
 
 def _read_chunk(connection: Connection, bundle_id: int, name: str, part: int) -> Row[Any]:
-    chunk = connection.execute(
-        select(chunks).where(chunks.c.bundle_id == bundle_id, chunks.c.name == name, chunks.c.part == part),
-        execution_options={"binary_rows": True},
-    ).first()
+    chunk = connection.execute(_CHUNKS, {"bundle_ids": [bundle_id], "names": [name], "part": part}).first()
+    return _checked(chunk, bundle_id, name, part)
+
+
+def _checked(chunk: Row[Any] | None, bundle_id: int, name: str, part: int) -> Row[Any]:
     if chunk is None:
         fault = "is missing"
     elif chunk.format != FORMAT:

@@ -28,7 +28,8 @@ def test_a_repeated_pair_keeps_the_time_that_its_rule_gives(rule, expected):
     assert time_range(matrix) == (-4, max(expected[1], -4))
 
 
-def test_times_follow_their_entries_into_blocks():
+def test_times_follow_their_entries_into_blocks(monkeypatch):
+    monkeypatch.setattr("core.matrix._LEAST_THREADED", 0)
     rng = np.random.default_rng(0)
     rows, columns = rng.integers(60, size=(2, 3000))
     values, times, texts = (

@@ -85,9 +85,9 @@ class Difference:
 def _groups(segment: Segment) -> Iterator[dict[int, Timed]]:
     """The blocks that have entries, by number. Small ones come together, which saves calls of NumPy."""
     group, size = {}, 0
-    for number, block in enumerate(BLOCKS):
-        if count := len(segment.block(*block).values):
-            group[number], size = segment.timed_block(*block), size + count
-        if size >= GROUP_ENTRIES or (size and block == BLOCKS[-1]):
+    for number in (filled := segment.filled_blocks):
+        group[number] = segment.timed_block(*BLOCKS[number])
+        size += len(group[number].values)
+        if size >= GROUP_ENTRIES or number == filled[-1]:
             yield group
             group, size = {}, 0

@@ -66,6 +66,11 @@ class Segment(Protocol):
     @property
     def has_times(self) -> bool: ...
 
+    @property
+    def filled_blocks(self) -> list[int]:
+        """Ascending places in `BLOCKS`. All other blocks are empty."""
+        ...
+
     def block(self, i: int, j: int, /) -> Entries: ...
 
     def timed_block(self, i: int, j: int, /) -> Timed: ...
@@ -81,6 +86,10 @@ class UnstoredSegment:
     @property
     def has_times(self) -> bool:
         return self.times is not None
+
+    @property
+    def filled_blocks(self) -> list[int]:
+        return [number for number, block in enumerate(self.blocks) if len(block.values)]
 
     def block(self, i: int, j: int) -> Entries:
         return self.blocks[i * STRIPES + j]
@@ -108,6 +117,10 @@ class Layers:
             (_places(segment.rows.ids, self.rows.ids), _places(segment.columns.ids, self.columns.ids))
             for segment in segments
         ]
+
+    @property
+    def filled_blocks(self) -> list[int]:
+        return sorted(set().union(*(segment.filled_blocks for segment in self.segments)))
 
     def block(self, i: int, j: int) -> Entries:
         return self._merged([segment.block(i, j) for segment in self.segments])

@@ -22,7 +22,7 @@ from app.matrices.revisions.blocks import (
 )
 from app.matrices.revisions.layers import Labels, Layers, Segment, combine
 from app.matrices.revisions.time_blocks import TimePacking, decode_times, encode_times
-from app.storage.chunks import CorruptChunk, Staging, read_array, read_arrays
+from app.storage.chunks import CorruptChunk, Staging, read_array, read_bundles
 from app.storage.database import Database
 from core.entries import Entries
 from core.ids import STRIPES, Ids
@@ -31,6 +31,7 @@ FORMAT = 1
 # Smaller blocks share a part, which saves a query each. A reader of one block fetches little else.
 PART_BYTES = 128 * 1024
 _LABEL_ARRAYS = ("hashes", "text", "offsets", "order", "counts")
+_OPENING_ARRAYS = ("index", *(f"{side}.{name}" for side in ("rows", "columns") for name in _LABEL_ARRAYS))
 
 
 class _PartWriter:
@@ -60,7 +61,7 @@ def write_blocks(staged: Staging, segment: Segment) -> None:
     first_rows, first_columns = segment.rows.ids.stripe_starts, segment.columns.ids.stripe_starts
     entries = _PartWriter(staged, "entries", len(Packing._fields))
     times = _PartWriter(staged, "times", len(TimePacking._fields))
-    for i, j in BLOCKS:
+    for i, j in (BLOCKS[number] for number in segment.filled_blocks):
         block = segment.timed_block(i, j) if segment.has_times else segment.block(i, j)
         if count := len(block.values):
             firsts = int(first_rows[i]), int(first_columns[j])
@@ -84,25 +85,29 @@ def write_labels(staged: Staging, rows: Labels, columns: Labels) -> None:
 class StoredSegment:
     """Holds a segment's ids, and fetches each block when it is asked for. Threads may share it."""
 
-    def __init__(self, database: Database, bundle_id: int) -> None:
+    def __init__(self, database: Database, bundle_id: int, fetched: dict[str, np.ndarray]) -> None:
         self.database, self.bundle_id = database, bundle_id
+
+        def array(name: str) -> np.ndarray:
+            return fetched[name] if name in fetched else read_array(database, bundle_id, name)
+
         # The first release wrote the format alone.
-        stored_format, *has_times = read_array(database, bundle_id, "format").tolist()
+        stored_format, *has_times = array("format").tolist()
         if stored_format != FORMAT:
             detail = (
                 f"The matrix is stored in format {stored_format}, and this release reads format {FORMAT}."
             )
             raise CorruptChunk(500, "corrupt_data", detail)
-        names = [f"{side}.{name}" for side in ("rows", "columns") for name in _LABEL_ARRAYS]
-        arrays = read_arrays(database, bundle_id, ["index", *names])
+        arrays = {name: array(name) for name in _OPENING_ARRAYS}
         self.rows, self.columns = _labels(arrays, "rows"), _labels(arrays, "columns")
         self.has_times = any(has_times)
         self.size = int(arrays["index"][:, :, 0].sum(dtype=np.int64))
-        self._index = arrays["index"].tolist()
+        self.filled_blocks = np.flatnonzero(arrays["index"][:, :, 0]).tolist()
+        self._index = arrays["index"]
         self._last_parts: dict[str, tuple[int, np.ndarray]] = {}
 
     def block(self, i: int, j: int) -> Entries:
-        count, part, offset, *packing = self._index[i][j]
+        count, part, offset, *packing = self._index[i, j].tolist()
         if not count:
             return NO_ENTRIES
         firsts = int(self.rows.ids.stripe_starts[i]), int(self.columns.ids.stripe_starts[j])
@@ -162,7 +167,8 @@ class StoredMatrix:
         with database.read() as connection:
             revision = store.revision_by_id(connection, revision_id)
             bundle_ids = store.segment_ids(connection, revision_id)
-        return cls(database, revision, [StoredSegment(database, bundle_id) for bundle_id in bundle_ids])
+            fetched = read_bundles(connection, bundle_ids, ["format", *_OPENING_ARRAYS])
+        return cls(database, revision, [StoredSegment(database, *each) for each in fetched.items()])
 
     @cached_property
     def all_rows(self) -> Labels:
