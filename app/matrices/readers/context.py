@@ -19,6 +19,8 @@ _COUNTED_WARNINGS = {
     "comment_like_entries": "Lines that start with # or % but hold data, and were kept: {count}. "
     "The first: {first}. Remove them if they are meant as comments.",
     "title_lines": "Lines above the table, skipped as a title: {count}. The first: {first}.",
+    "label_lines": "Lines below the header, skipped as labels: {count}. The first: {first}.",
+    "total_lines": "Lines skipped as sums of the others: {count}. The first: {first}.",
     "empty_grid_rows": "Lines of delimiters alone, each counted as a row with no entries: {count}.",
     "empty_lists": "Lines with a row id and no column, and so skipped: {count}. The first: {first}.",
     "multiline_ids": "Some ids hold a line break, such as {first}. Check for a stray quote.",
@@ -75,7 +77,8 @@ class Context:
             self.note("bad_lines", count)
             return
         line, text = locate(fault.position)
-        refusal = at_line(fault.code, f"{fault.cause} In: {shown(text)}.", line, fault.status)
+        advice = "" if skip or fault.status != 422 else " To pass over such lines, set `on_bad_line=skip`."
+        refusal = at_line(fault.code, f"{fault.cause}{advice} In: {shown(text)}.", line, fault.status)
         if not skip:
             raise refusal
         self.note("bad_lines", count, refusal.detail)

@@ -7,6 +7,7 @@ import numpy as np
 
 from app.matrices.readers.context import Context
 from app.matrices.readers.detection.records import IsTable
+from app.matrices.readers.detection.second_thoughts import warn_of_other_readings
 from app.matrices.readers.formats.columnar import read_arrow, read_parquet
 from app.matrices.readers.formats.delimited import read_delimited
 from app.matrices.readers.formats.json_entries import read_json
@@ -59,6 +60,7 @@ def read_file(
         )
     if not len(reading.values):
         raise context.nothing_read()
+    warn_of_other_readings(reading, context)
     reading.kind = context.kind
     if reading.kind == "interactions":
         _check_counts(reading.values)

@@ -30,6 +30,11 @@ ARCHIVE_ERRORS = (
 )
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
 _MOST_LAYERS = 3
+_PAPERS = re.compile(
+    r"^(read.?me|licen[cs]e|copying|citation|change.?log|notice|code.?book|meta.?data)"
+    r"|\.(md|rst|html?|pdf|docx?|rtf|png|jpe?g|py|r|sh|pl|ipynb|bib)$",
+    re.IGNORECASE,
+)
 _STREAMS: dict[str, tuple[bytes, Callable[[Path], Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
     "bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
@@ -131,7 +136,11 @@ def _choose_member(names: list[str], context: Context) -> str:
             raise Refusal("unknown_member", detail)
         return matches[0]
     ratings = [name for name in names if PurePosixPath(name).name.lower().startswith("ratings.")]
-    choices = ratings if ratings and context.seeks_entries else names
+    tables = [name for name in names if not _PAPERS.search(PurePosixPath(name).name)]
+    choices = ratings if ratings and context.seeks_entries else tables or names
     if len(choices) != 1:
-        raise Refusal("ambiguous_member", f"The archive holds {listed(names)}. Choose one with `member`.")
+        detail = (
+            f"The archive holds {listed(names)}. Choose one with `member`, as in `member={choices[0][:200]}`."
+        )
+        raise Refusal("ambiguous_member", detail)
     return choices[0]

@@ -5,8 +5,9 @@ from collections import Counter
 from dataclasses import dataclass
 
 from app.matrices.readers.context import Context
+from app.matrices.readers.detection.label_lines import count_label_lines
 from app.matrices.readers.detection.names import find_roles, names_ids
-from app.matrices.readers.detection.numbered_header import is_numbered, warn_of_guess
+from app.matrices.readers.detection.numbered_header import heads_years, is_numbered, warn_of_guess
 from app.matrices.readers.detection.pairs_header import heads_pairs, lacks_values
 from app.matrices.readers.refusal import Refusal, listed, shown
 from app.matrices.readers.text.cells import (
@@ -16,6 +17,7 @@ from app.matrices.readers.text.cells import (
     is_comment,
     is_number,
     is_text,
+    is_total,
     mostly_text,
     used_width,
 )
@@ -61,6 +63,8 @@ def find_head(sample: list[Record], context: Context) -> Head:
             code = "comment_lines" if is_comment(trimmed[at]) else "title_lines"
             context.note(code, first=shown(" ".join(trimmed[at]).strip()))
     below = [trimmed[at] for at in table if at >= start]
+    # A sum under triples would spoil what the sample says of their fields.
+    below = below[:-1] if len(below) > 2 and used < 5 and is_total(below[-1]) else below
     if names is None:
         # Lines of delimiters alone are rows of an unlabelled grid, even at its top.
         while start and len(trimmed[start - 1]) == width and not any(trimmed[start - 1]):
@@ -75,8 +79,10 @@ def find_head(sample: list[Record], context: Context) -> Head:
         names = ["", *names]
     elif len(trimmed[start - 1]) >= used and not escaped:
         names = names + [""] * (used - len(names))
-    body = [cells for cells in below if _fits(cells, len(names))]
-    return Head(names, body, start, sample[start - 1].line, escaped)
+    line = sample[start - 1].line
+    if labels := 0 if context.read_as["format"] in _JSON else count_label_lines(below, context):
+        start, below = [at for at in table if at >= start][labels], below[labels:]
+    return Head(names, [cells for cells in below if _fits(cells, len(names))], start, line, escaped)
 
 
 def _fits(cells: list[str], width: int) -> bool:
@@ -137,6 +143,10 @@ def _find_header(
         if ESCAPE_MARK in rows[at][1:][-1:] or (
             len(rows[at]) >= used - 1 and _has_known_names(rows[at], context)
         ):
+            return found(at)
+    # Only a title, which is narrower, may stand above a header of years.
+    for at in [at for at in top if _fits(rows[at], used) and sum(map(bool, rows[at])) > 2][:1]:
+        if context.options.layout != "triples" and heads_years(rows[at], body_below(at)):
             return found(at)
     # A third name above two filled fields heads values that are blank so far.
     named_blanks = used == 2 and any(2 < used_width(rows[at]) <= len(rows[table[-1]]) for at in top)
@@ -219,7 +229,11 @@ def _has_known_names(cells: list[str], context: Context) -> bool:
 def _is_worded(cells: list[str], used: int, body: Rows, context: Context) -> bool:
     """Whether words stand where the lines below have numbers, as in a header and not a bad entry."""
     count = used_width(cells)
-    if count < used:
+    # A stray cell or two may lie beyond the last name.
+    strays = sum(used_width(each) > count for each in body)
+    if count < used and not (
+        count > 2 and len(body) > 4 and strays <= max(1, len(body) // 50) and len(cells) >= used
+    ):
         return len(cells) < used and all(map(is_text, cells)) and _lacks_corner(cells, body, context)
     if body and count > max(map(len, body)):
         return False

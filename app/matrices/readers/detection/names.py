@@ -3,7 +3,8 @@
 import re
 from collections.abc import Sequence
 
-# Each role's names, the surest group first. A name may also end in "id", "name" and the like.
+# Each role's names: the surest group first, and in each the plainest name.
+# A name may also end in "id", "name" and the like.
 _ROLES = {
     "row": (
         "row user customer cust reviewer",
@@ -18,7 +19,7 @@ _ROLES = {
     ),
     "value": (
         "value rating bookrating movierating userrating itemrating",
-        "val score stars star overall rate grade vote bewertung wert note valor valeur",
+        "overall stars star score val grade bewertung wert note valor valeur rate vote",
         "r data count plays playcount weight rt responsetime throughput quantity",
     ),
 }
@@ -32,6 +33,12 @@ _RANKS = {
     }
     for role, groups in _ROLES.items()
 }
+_PLAINNESS = {role: {name: place for place, name in enumerate(ranks)} for role, ranks in _RANKS.items()}
+# Too common in grids to show that a table is triples, but enough to pick the values once it is.
+_AMOUNTS = re.compile(
+    r"rating|score|stars|count$|cnt|freq|amount|qty|quantity|clicks|views|plays|listens|visits|purchases"
+    r"|hours|minutes|playtime|^(n|num|y|label|target|result|response|answer|correct)$"
+)
 _LABELS = frozenset(("id", "ids", "name", "index", "idx", "key", "label", "sample", "no", "nr", "unnamed0"))
 _TIMES = frozenset(("timestamp", "ts", "date", "datetime", "unixtime", "createdat", "ratedat"))
 _STAMPS = re.compile(r"ts|unixtime|epoch|.*timestamp.*")
@@ -57,6 +64,19 @@ def find_roles(names: Sequence[str]) -> dict[str, list[int]]:
             best = min(found.values())
             roles[role] = [position for position, rank in found.items() if rank == best]
     return roles
+
+
+def plainness(name: str, role: str) -> int:
+    """Of names that suit a role equally, the plainest has the lowest number."""
+    return _PLAINNESS[role][plain_name(name)]
+
+
+def names_amount(name: str) -> bool:
+    return _AMOUNTS.search(plain_name(name)) is not None and not names_ids(name)
+
+
+def names_index(name: str) -> bool:
+    return plain_name(name) in ("", "index", "unnamed0", "level0")
 
 
 def names_ids(name: str) -> bool:

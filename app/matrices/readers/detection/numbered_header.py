@@ -1,17 +1,23 @@
 """Telling a header made of numbers from a line of values."""
 
+import re
+from itertools import pairwise
+
 from app.matrices.readers.context import Context
 from app.matrices.readers.detection.names import names_ids
 from app.matrices.readers.refusal import at_line, listed
 from app.matrices.readers.text.cells import (
     all_distinct,
     column_of,
+    is_number,
     is_text,
     is_whole,
     mostly_text,
     rough_number,
     used_width,
 )
+
+_YEAR = re.compile(r"(1[89]|20|21)[0-9][0-9](\.0)?")
 
 
 def warn_of_guess(cells: list[str], context: Context) -> None:
@@ -57,6 +63,25 @@ def is_numbered(line: int | None, cells: list[str], body: list[list[str]], conte
         return True
     steps = rising and len(labels) > 4 and numbers[-1] - numbers[0] == len(labels) - 1
     if (whole or rising) and len(body) > 1 and (steps or (beyond and (far or rising))):
-        cause = f"{listed(cells)} could be column ids or values. Set `header` to true or false."
+        cause = f"{listed(cells)} could be column ids or values. "
+        cause += "For ids, set `header=true`. For values, set `header=false`."
         raise at_line("ambiguous_header", cause, line)
     return False
+
+
+def heads_years(cells: list[str], body: list[list[str]]) -> bool:
+    """Whether a line is some names and a run of years, above lines that have other numbers there."""
+    cells = cells[: used_width(cells)]
+    places = [at for at, cell in enumerate(cells) if is_number(cell)]
+    if len(places) < 2 or not places[0] or not all(_YEAR.fullmatch(cells[at]) for at in places):
+        return False
+    steps = {int(float(cells[later])) - int(float(cells[at])) for at, later in pairwise(places)}
+    in_order = min(steps) > 0 or max(steps) < 0
+    if not in_order or (len(places) < 4 and steps not in ({1}, {-1}, {5}, {10})):
+        return False
+    if any(
+        is_text(cell) and cell in column_of(body, at) for at, cell in enumerate(cells[: min(places[0], 20)])
+    ):
+        return False
+    below = [each[at] for each in body[:50] for at in places[:200] if at < len(each) and is_number(each[at])]
+    return 2 * sum(_YEAR.fullmatch(cell) is not None for cell in below) < len(below)

@@ -6,7 +6,7 @@ from app.matrices.readers.context import Context
 from app.matrices.readers.detection.fields import Fields
 from app.matrices.readers.detection.names import ROLES, names_event, names_ids, names_time
 from app.matrices.readers.refusal import Refusal, listed
-from app.matrices.readers.text.cells import is_date, is_number, is_text, is_whole
+from app.matrices.readers.text.cells import is_number, is_text, is_whole
 
 _SIDES = ROLES[:2]
 # Two fields in one cell, as in `7;12` or `u7 12`, but not `Smith, Ann` or `Item 12`.
@@ -52,10 +52,10 @@ def _doubt_of_pairs(table: Fields) -> str | None:
     return None
 
 
-def pair_fields(table: Fields) -> tuple[int, int]:
+def pair_fields(table: Fields, context: Context) -> tuple[int, int]:
     """The fields of the row and the column, in a table that is known to have no values."""
     chosen = table.given_roles(_SIDES)
-    named = table.named_roles(_SIDES, chosen)
+    named = table.named_roles(_SIDES, chosen, context)
     if chosen or len(named) == 2:
         chosen |= named
     open_sides = [side for side in _SIDES if side not in chosen]
@@ -86,8 +86,7 @@ def _may_be_a_side(table: Fields, at: int) -> bool:
 
 
 def _is_plainly_times(table: Fields, at: int) -> bool:
-    column = table.column(at)
-    return names_time(table.names[at]) or sum(map(is_date, column)) > 0.9 * len(column)
+    return names_time(table.names[at]) or table.holds_dates(at)
 
 
 def logged_pair(table: Fields, chosen: dict[str, int], free: list[int]) -> tuple[int, int] | None:

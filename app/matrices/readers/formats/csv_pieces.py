@@ -14,7 +14,7 @@ from app.matrices.readers.detection.dialect import records
 from app.matrices.readers.detection.header import Head
 from app.matrices.readers.detection.layout import TriplesLayout
 from app.matrices.readers.gathering.triples import per_record
-from app.matrices.readers.text.cells import column_of, is_comment, used_width
+from app.matrices.readers.text.cells import column_of, is_comment, is_total, used_width
 from app.matrices.readers.text.lines import Dialect, tidy
 from app.matrices.readers.text.numbers import text_bytes
 from app.matrices.readers.text.plain_lines import parse_plain
@@ -183,6 +183,8 @@ class PieceParser:
         # A comment that spans lines has a stray quote, which has swallowed entries.
         if is_comment(cells) and not any("\n" in cell or "\r" in cell for cell in cells):
             parsed.comments.append(self._dialect.delimiter.join(cells))
+        elif is_total(cells):
+            return [cells[0], *[""] * (self._width - 1)]
         elif used:
             parsed.misshapen.append(
                 wrong_width(place, used if used > self._width else len(cells), self._width)

@@ -15,6 +15,7 @@ from app.matrices.readers.detection.dialect import declared_delimiter, records, 
 from app.matrices.readers.detection.header import Head, find_head
 from app.matrices.readers.detection.layout import GridLayout, TriplesLayout, choose_layout
 from app.matrices.readers.formats.csv_pieces import Parsed, PieceParser
+from app.matrices.readers.formats.rewritten import Rewrite, find_rewrite
 from app.matrices.readers.gathering.lists import holds_lists, read_lists
 from app.matrices.readers.gathering.table import read_body, take_sample
 from app.matrices.readers.gathering.triples import TripleCollector
@@ -30,9 +31,11 @@ _AHEAD = 4
 
 def read_delimited(path: Path, context: Context) -> Reading:
     limit = context.limits.line_bytes
-    dialect = sniff_dialect(start_of(path, limit), context.options)
+    start = start_of(path, limit)
+    rewrite = find_rewrite(start, context)
+    dialect = Dialect(",") if rewrite else sniff_dialect(start, context.options)
     context.read_as["delimiter"] = dialect.delimiter
-    all_records = partial(file_records, path, dialect, limit)
+    all_records = partial(file_records, path, dialect, limit, rewrite or iter)
     sample = take_sample(all_records())
     if holds_lists(sample, context):
         return read_lists(sample, all_records(), context)
@@ -40,12 +43,12 @@ def read_delimited(path: Path, context: Context) -> Reading:
     layout = choose_layout(head, context)
     if isinstance(layout, GridLayout):
         return read_body(islice(all_records(), head.start, None), head, layout, context)
-    body = _from_line(pieces(path, limit, dialect), sample[head.start].line or 1)
+    body = _from_line((rewrite or iter)(pieces(path, limit, dialect)), sample[head.start].line or 1)
     return _read_triples(body, dialect, head, layout, path.stat().st_size, context)
 
 
-def file_records(path: Path, dialect: Dialect, line_bytes: int) -> Iterator[Record]:
-    each = (records(piece, line, dialect) for line, piece in pieces(path, line_bytes, dialect))
+def file_records(path: Path, dialect: Dialect, line_bytes: int, rewrite: Rewrite = iter) -> Iterator[Record]:
+    each = (records(piece, line, dialect) for line, piece in rewrite(pieces(path, line_bytes, dialect)))
     return islice(chain.from_iterable(each), int(declared_delimiter(head_of(path)) is not None), None)
 
 

@@ -9,12 +9,14 @@ import pyarrow.compute as pc
 
 from app.matrices.readers.context import Context, Fault, Locate
 from app.matrices.readers.detection.time_field import TimeField
-from app.matrices.readers.gathering.id_codes import Growing, IdCodes
+from app.matrices.readers.gathering.id_codes import Growing, IdBatch, IdCodes, IntegerBatch
 from app.matrices.readers.gathering.times import TimeCollector, bad_time
 from app.matrices.readers.refusal import shown
 from app.matrices.readers.result import Reading
-from app.matrices.readers.text.cells import COMMENT_MARKS, is_number
+from app.matrices.readers.text.cells import COMMENT_MARKS, TOTAL, is_number
 from app.matrices.readers.text.numbers import WHITESPACE, Numbers, describe_bad_value, flags, text_bytes
+
+Batch = IdBatch | IntegerBatch
 
 
 def per_record(cells: pa.Array, pattern: str) -> np.ndarray:
@@ -86,6 +88,9 @@ class TripleCollector:
                     keep &= ~per_record(first_cells, r"^\s*[#%]+(\s|$)")
                 blank |= self._comments(marked, keep, first_cells)
             bad &= ~blank
+            if bad.any():
+                totals = self._totals(bad, rows, columns, first_cells, locate)
+                bad, blank = bad & ~totals, blank | totals
             bad[[fault.position for fault in misshapen]] = True
             if bad.any():
                 at = int(bad.argmax())
@@ -106,6 +111,25 @@ class TripleCollector:
         self._values.extend(values)
         if self._times and times:
             self._times.add(times, cells[-1], keep)
+
+    def _totals(
+        self, bad: np.ndarray, rows: Batch, columns: Batch, first_cells: pa.Array | None, locate: Locate
+    ) -> np.ndarray:
+        """The lines like `Total,,16`, which lack an id."""
+        labels = [
+            pa.DictionaryArray.from_arrays(ids.codes, ids.texts)
+            for ids in (rows, columns)
+            if isinstance(ids, IdBatch)
+        ]
+        if first_cells is not None and not pa.types.is_primitive(first_cells.type):
+            labels.append(first_cells)
+        totals = np.zeros(len(bad), bool)
+        for cells in labels:
+            totals |= per_record(cells, TOTAL)
+        totals &= bad & (rows.empty() | columns.empty())
+        if totals.any():
+            self._context.note("total_lines", int(totals.sum()), shown(locate(int(totals.argmax()))[1]))
+        return totals
 
     def _comments(self, marked: np.ndarray, entries: np.ndarray, first_cells: pa.Array) -> np.ndarray:
         comments = marked & ~entries

@@ -16,6 +16,7 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _PACKED_DATE = re.compile(r"(19|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\.0)?")
+TOTAL = r"(?i)^((grand |sub-?)?(totals?|sum|summe|gesamt|average|avg|mean|mittelwert)):?$"
 
 
 class Record(NamedTuple):
@@ -62,6 +63,13 @@ def is_time(cell: str) -> bool:
 
 def is_comment(cells: Sequence[str]) -> bool:
     return bool(cells) and cells[0].lstrip().startswith(COMMENT_MARKS)
+
+
+def is_total(cells: Sequence[str]) -> bool:
+    """Whether a line is like `Total,,16`: such a word, with no second id."""
+    words = [cell.strip() for cell in cells[:10] if is_text(cell.strip())]
+    lacks_id = len(cells) < 3 or not all(cell.strip() for cell in cells[:2])
+    return lacks_id and len(words) == 1 and re.match(TOTAL, words[0]) is not None
 
 
 def used_width(cells: Sequence[str]) -> int:

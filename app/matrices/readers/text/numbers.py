@@ -38,7 +38,9 @@ def flags(array: pa.Array) -> np.ndarray:
 def describe_bad_value(text: str) -> str:
     if rough_number(text.strip()) is not None and abs(rough_number(text.strip()) or 0) > 3.4e38:
         return f"the value {shown(text)} is too large: values are 32-bit floats, up to 3.4e38."
-    return f"the value {shown(text)} is not a finite number. If it means unknown, set `missing`."
+    marker = text.strip()
+    advice = f"missing={marker}" if len(marker) <= 40 and marker.isprintable() else "missing"
+    return f"the value {shown(text)} is not a finite number. If it means unknown, set `{advice}`."
 
 
 class Numbers:
@@ -168,7 +170,7 @@ class Numbers:
                 raise Refusal(
                     "ambiguous_decimal",
                     f"In values such as {shown(example)}, {mark!r} could be the decimal mark or could group "
-                    "thousands. Set `decimal` to '.' or ','.",
+                    "thousands. Say which mark is the `decimal` one: set `decimal=.` or `decimal=,`.",
                 )
         if not self._typed:
             read_as["decimal"] = self._decimal or ("," if "," in {*self._sure, *self._unsure} else ".")

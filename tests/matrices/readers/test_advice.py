@@ -1,0 +1,188 @@
+"""Files in the shapes of public ones: each is read rightly, at once or by the advice that it is given."""
+
+import json
+import random
+import re
+
+import pytest
+
+from app.matrices.readers.refusal import Refusal
+from tests.matrices.readers.files import as_parquet, as_xlsx, as_zip, entries, read, refused, warned
+
+DRAW = random.Random(0)
+RATINGS = [(u, i, DRAW.randint(1, 5)) for u in range(1, 13) for i in range(101, 109) if DRAW.random() < 0.7]
+TRIPLES = {(str(user), str(item), value) for user, item, value in RATINGS}
+PAIRS = {(user, item, 1) for user, item, _ in TRIPLES}
+NAMES = ["Ann", "Bob", "Cy", "Di", "Ed", "Flo"]
+ANSWERS = {name: [DRAW.randint(1, 5) for _ in range(4)] for name in NAMES}
+
+
+def lines(pattern, header=None):
+    body = [pattern.format(*entry, n=3 * n + n % 2, t=1_600_000_000 + n) for n, entry in enumerate(RATINGS)]
+    return "\n".join([header, *body] if header else body) + "\n"
+
+
+def survey(header, pattern):
+    return f"{header}\n" + "".join(pattern.format(name, *ANSWERS[name]) + "\n" for name in NAMES)
+
+
+def cells(*columns):
+    return {(name, *answer) for name in NAMES for answer in zip(columns, ANSWERS[name], strict=False)}
+
+
+def blocks(end):
+    items = sorted({item for _, item, _ in RATINGS})
+    return "".join(
+        f"{item}:{end}" + "".join(f"{u},{v},2005-09-06{end}" for u, i, v in RATINGS if i == item)
+        for item in items
+    )
+
+
+def review(user, item, value):
+    vote = {"vote": "3"} if item == 101 else {}
+    return json.dumps(vote | {"overall": value, "reviewerID": user, "asin": item, "reviewerName": "A"})
+
+
+QUESTIONS, YEARS = cells("Q1", "Q2", "Q3", "Q4"), cells("2000", "2001", "2002", "2003")
+CLEAN = lines("{},{},{}", "user,item,rating")
+QUALTRICS = (
+    'StartDate,ResponseId,Q1,Q2,Q3,Q4\nStart,Response,Tasty?,Fast?,Cheap?,Near?\n"{a}",{b},{c},{d},{e},{f}'
+)
+WORLD_BANK = (
+    '\ufeff"Data Source","World Development Indicators",\n\n"Last Updated Date","2024-06-28",\n\n'
+    '"Country Name","Country Code","Indicator Name","1999","2000","2001","2002","2003","2004",'
+)
+# The file, its entries and its warnings.
+READ_AT_ONCE = {
+    "years": (survey("Land,2000,2001,2002,2003", "{},{},{},{},{}"), YEARS, []),
+    "blocks": (blocks("\n"), TRIPLES, []),
+    "blocks with CRLF": (blocks("\r\n"), TRIPLES, []),
+    "libFM": (lines("{2} {0}:1 {1}:1"), TRIPLES, []),
+    "reviews": ("\n".join(review(*entry) for entry in RATINGS), TRIPLES, []),
+    "a count": (lines("{}\t{}\tmorning\t{n}\t{}", "user\titem\tdaytime\tcity\tcnt"), TRIPLES, []),
+    "a constant": (lines("{} {} {} 0"), TRIPLES, ["ignored_fields"]),
+    "a constant and times": (lines("{},{},{},web,{t}"), TRIPLES, ["ignored_fields"]),
+    "a stray cell": (lines("{},{},{},", "who,what,hours,").replace(",\n2,", ",x\n2,", 1), TRIPLES, None),
+    "a zip": (as_zip({"README.txt": "Hello", "d/about.html": "<p>", "d/d.csv": CLEAN}), TRIPLES, []),
+    "labels": (survey(QUALTRICS, "2024-03-04,{},{},{},{},{}"), QUESTIONS, ["ignored_fields", "label_lines"]),
+    "units": (survey("name,Q1,Q2,Q3,Q4\n,kg,m,m,s", "{},{},{},{},{}"), QUESTIONS, ["label_lines"]),
+    "a total": (CLEAN + "Total,,16\n", TRIPLES, ["total_lines"]),
+    "a short total": (lines("{} {} {}") + "Sum: 16\n", TRIPLES, ["total_lines"]),
+    "a total with no header": (lines("{};{};{};{t}") + ";Grand total;16;\n", TRIPLES, ["total_lines"]),
+    "a sheet's total": (as_xlsx([*RATINGS, ("TOTAL", None, 16)]), TRIPLES, ["total_lines"]),
+}
+
+
+@pytest.mark.parametrize("form", READ_AT_ONCE)
+def test_an_ordinary_file_needs_no_options(form):
+    content, right, warnings = READ_AT_ONCE[form]
+    reading = read(content, {"line_bytes": 200})
+    assert set(entries(reading)) == right
+    assert warnings is None or sorted(warned(reading)) == warnings
+
+
+def complaint(content, code):
+    try:
+        return warned(read(content))[code]["detail"]
+    except Refusal as refusal:
+        assert refusal.code == code
+        return refusal.detail
+
+
+def advised(detail, about):
+    """The options in the message's first sentence that has any, and has the words `about`."""
+    sentences = (each for each in detail.split(". ") if about in each)
+    settings = next(filter(None, (re.findall(r"`(\w+)=([^`]*)`", each) for each in sentences)))
+    options = dict(settings)
+    return options | {
+        name: [value for each, value in settings if each == name]
+        for name in options.keys() & {"ignore_fields", "missing"}
+    }
+
+
+INDEXED = list(zip(range(5, 500, 3), *zip(*RATINGS, strict=True), strict=False))
+# The file, the code of its refusal or warning, words of the advice that fits, and its entries.
+ADVISED = {
+    "World Bank": (survey(WORLD_BANK, '"{}","X","A, b","","{}","{}","{}","{}","",'), "text_field", "", YEARS),
+    "years and codes": (
+        survey("Land,Code,2000,2001", "{0},c{0},{1},{2}"),
+        "text_field",
+        "",
+        cells("2000", "2001"),
+    ),
+    "two years": (survey("Land,2000,2001", "{},{},{}"), "ambiguous_layout", "grid", cells("2000", "2001")),
+    "texts": (
+        survey("name,Level,Q1,Q2,Q3,Q4,Why & how?,Town", "{0},low,{1},{2},{3},{4},as {0} says,Ayr"),
+        "text_field",
+        "",
+        QUESTIONS,
+    ),
+    "two questions": (survey("name,Taste,Price", "{},{},{}"), "possible_grid", "", cells("Taste", "Price")),
+    "two bare questions": (survey("", "{},{},{}"), "possible_grid", "", cells("0", "1")),
+    "values second": (lines("{0},{2},{1}"), "possible_field_order", "", TRIPLES),
+    "values first": (lines("{2},{0},{1}", "mark,who,what"), "possible_field_order", "", TRIPLES),
+    "text last": (lines("{0},{2},B{1}"), "ambiguous_layout", "", {(u, f"B{i}", v) for u, i, v in TRIPLES}),
+    "times": (lines("{},{},{t}"), "possible_interactions", "", PAIRS),
+    "a further field": (lines("{},{},{},{n}"), "ambiguous_layout", "", TRIPLES),
+    "rivals": (lines("{},{},{n},{}", "user,item,stars,score"), "rival_fields", "", TRIPLES),
+    "an empty id": (CLEAN + ",,\n,stray,\n", "empty_id", "", TRIPLES),
+    "a short line": (CLEAN + "5,101\n", "short_line", "", TRIPLES),
+    "a marker": (CLEAN + "5,200,n.a.\n", "bad_value", "", TRIPLES),
+    "a field of markers": (
+        survey("name,Q1,Q2,Q3,Q4,Q5", "{},{},{},{},{},..") + "Gus,..,..,..,..,..\n",
+        "bad_value",
+        "",
+        QUESTIONS,
+    ),
+    "an index": (lines("{n},{},{},{}", ",patient,test,result"), "ambiguous_layout", "", TRIPLES),
+    "an index read back": (lines("{n},{},{},{}", "Unnamed: 0,a,b,c"), "ambiguous_layout", "", TRIPLES),
+    "an index in Parquet": (
+        as_parquet(dict(zip(["__index_level_0__", "a", "b", "c"], zip(*INDEXED, strict=True), strict=True))),
+        "ambiguous_layout",
+        "",
+        TRIPLES,
+    ),
+    "two tables": (as_zip({"a.csv": CLEAN, "b.csv": "x"}), "ambiguous_member", "", TRIPLES),
+}
+
+
+@pytest.mark.parametrize("form", ADVISED)
+def test_following_the_advice_gives_the_right_matrix(form):
+    content, code, about, right = ADVISED[form]
+    reading = read(content, **advised(complaint(content, code), about))
+    assert set(entries(reading)) == right and code not in warned(reading)
+
+
+def test_text_fields_are_all_named_beside_the_layout_that_keeps_them():
+    detail = refused(ADVISED["texts"][0]).detail
+    assert "'Level', 'Why & how?', 'Town'" in detail and "`layout=table`" in detail
+
+
+def test_the_answer_says_which_rival_names_lost():
+    told = read(READ_AT_ONCE["reviews"][0]).read_as
+    assert (told["value_field"], told["passed_over"]) == ("overall", ["vote"])
+    assert "'rating', 'Rating'" in refused(lines("{},{},{},{n}", "user,item,rating,Rating")).detail
+
+
+def test_features_that_are_not_a_row_and_a_column_are_refused_by_the_name_of_their_format():
+    assert "libFM" in refused("1 3:0.5 7:1 9:2\n0 1:1\n").detail
+    assert refused("4 0:1 7:1\n" * 3 + "2 1:1 7:1 9:1\n").line == 4
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        lines("{},{},{}"),
+        lines("{},{},{n}"),
+        "".join(f"{user},{item},{user * 97 + item}\n" for user in range(30) for item in range(1, 6)),
+        "ann,101,4\nbob,102,3\ncy,101,5\ndi,103,1\n",
+        ",a,b,c\n3,1,4,2\n7,2,4,5\n8,5,1,1\n12,1,3,3\n",
+    ],
+    ids=range(5),
+)
+def test_plain_files_raise_no_doubt(text):
+    assert read(text).warnings == []
+
+
+def test_a_first_row_of_unknown_answers_is_no_line_of_labels():
+    assert refused("name,a,b,c\nann,x,x,x\nbob,1,x,2\ncy,1,2,3\ndi,1,2,3\n").code == "bad_value"
