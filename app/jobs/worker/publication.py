@@ -10,9 +10,9 @@ from app.jobs.queue import states
 from app.jobs.queue.attempt import Attempt, NewVersions, plain
 from app.jobs.queue.inputs import PARTS
 from app.jobs.worker.promotion import Verdict, judge
+from app.jobs.worker.unheeded import unheeded_warnings
 from app.models import catalog
 from app.models.store import StagedVersion, add_version, staged_version
-from core.version import Version
 
 
 def publish_report(attempt: Attempt, report: dict[str, Any]) -> None:
@@ -79,22 +79,10 @@ def _commit(
         "baseline": last.baseline,
         "ranking": last.ranking,
     }
-    states.succeed(
-        connection,
-        attempt.claim,
-        plain(result),
-        outlier_warnings(attempt.inputs) + _heavy_tail(attempt, last) + outcome.warnings + verdict.warnings,
-    )
-
-
-def _heavy_tail(attempt: Attempt, made: Version) -> list[dict[str, Any]]:
-    """The matrix's own warning, for a training that did not heed it."""
-    if attempt.claim.request.get("transform") != "none" or made.training.transform != "none":
-        return []
-    found = attempt.inputs["entries"].value_warnings
-    return [
-        {"code": each["code"], "detail": each["detail"]} for each in found if each["code"] == "heavy_tail"
-    ]
+    warnings = outlier_warnings(attempt.inputs)
+    if attempt.claim.kind == "train":
+        warnings += unheeded_warnings(attempt.inputs["entries"], attempt.claim.request, last)
+    states.succeed(connection, attempt.claim, plain(result), warnings + outcome.warnings + verdict.warnings)
 
 
 def _origin(attempt: Attempt) -> dict[str, Any]:

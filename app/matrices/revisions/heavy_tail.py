@@ -5,11 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from app.matrices.readers.result import ReadWarning, warning
-from app.matrices.revisions.layers import Layers
-from app.matrices.revisions.summary import Summary, batches
-from core.entries import concatenate, take
+from app.matrices.revisions.sample import Sample
+from app.matrices.revisions.summary import Summary
 
-SAMPLE = 100_000
 # From the median, the 95th percentile is this many times as far as the 5th, and the 75th as the 25th.
 # An exponential tail has 3.6 and 1.7, and a log-normal one with σ = 1.1 has 6 and 2.1.
 FAR_RATIO, NEAR_RATIO = 6, 1.5
@@ -17,16 +15,12 @@ FAR_RATIO, NEAR_RATIO = 6, 1.5
 LEAST_LEVELS = 20
 
 
-def heavy_tail_warnings(layers: Layers, found: Summary, own_units: bool) -> Iterator[ReadWarning]:
+def heavy_tail_warnings(sample: Sample, found: Summary, own_units: bool) -> Iterator[ReadWarning]:
     """With `own_units`, columns may differ in size, which alone is no tail."""
     counts = found.fields["distribution"]["values"]["counts"]
     if sum(counts[: len(counts) // 3]) < found.entries / 2:
         return
-    every = slice(None, None, -(-found.entries // SAMPLE))
-    # Copied, or each view would keep its whole batch.
-    _, columns, values = concatenate(
-        [take(each, np.arange(len(each.values))[every]) for each in batches(layers)]
-    )
+    _, columns, values = sample.entries
     judged = values = values.astype(np.float64)
     if own_units:
         sizes = np.bincount(columns, np.abs(values)) / np.maximum(np.bincount(columns), 1)

@@ -14,7 +14,7 @@ from app.matrices.attributes.store import StoredAttributes
 from app.matrices.readers.tables.text_table import LIST_MARK
 from app.matrices.readers.text.cells import is_number
 from app.matrices.readers.text.id_text import ESCAPE_MARK, escape_id, looks_like_formula
-from app.matrices.writers.csv_text import id_fields
+from app.matrices.writers.csv_text import id_fields, without_exponent
 from app.settings import Settings
 from app.storage.database import Database
 from core.attributes import Field
@@ -56,6 +56,8 @@ def _cells(field: Field, as_text: bool) -> list[Any]:
     if field.kind == "number" and not as_text and all(map(is_number, levels)):
         are_whole = (field.numbers % 1 == 0).all() and (abs(field.numbers) < 2**53).all()
         levels = (field.numbers.astype(int) if are_whole else field.numbers).tolist()
+    elif field.kind == "number":
+        levels = [without_exponent(level) if is_number(level) else level for level in levels]
     values = [levels[code] for code in field.codes.tolist()]
     cells = [values[start:end] for start, end in pairwise(field.starts.tolist())]
     if as_text:

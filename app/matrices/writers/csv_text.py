@@ -1,6 +1,7 @@
 """Ids and values as CSV fields."""
 
 import re
+from decimal import Decimal
 
 import numpy as np
 
@@ -17,10 +18,15 @@ def id_fields(ids: list[str], escaped: bool) -> np.ndarray:
 
 
 def value_fields(values: np.ndarray) -> np.ndarray:
-    """The shortest text of each value that reads back as the same float32; NaN is empty."""
+    """The shortest text of each value that reads back as the same float32, with no exponent. NaN is empty."""
     distinct, codes = np.unique(np.asarray(values, np.float32).ravel(), return_inverse=True)
     texts = list(map(str, distinct))
     # Readers parse to float64 and then round, which for a very few values lands on the neighbour.
     for at in np.flatnonzero(np.array(list(map(float, texts))).astype(np.float32) != distinct):
         texts[at] = "" if np.isnan(distinct[at]) else repr(float(distinct[at]))
-    return np.array([text.removesuffix(".0") for text in texts], object)[codes].reshape(values.shape)
+    fields = [without_exponent(text).removesuffix(".0") for text in texts]
+    return np.array(fields, object)[codes].reshape(values.shape)
+
+
+def without_exponent(number: str) -> str:
+    return f"{Decimal(number):f}" if "e" in number else number

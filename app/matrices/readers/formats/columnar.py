@@ -1,6 +1,7 @@
 """Parquet and Arrow, which differ only in how their record batches are opened."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import TypeVar
@@ -12,7 +13,10 @@ import pyarrow.compute as pc
 from app.matrices.readers.context import Context, Locate
 from app.matrices.readers.detection.header import Head
 from app.matrices.readers.detection.layout import GridLayout, choose_layout
+from app.matrices.readers.formats.pandas_index import index_fields, shown_fields, with_range_index
+from app.matrices.readers.formats.typed_ids import as_usual_text
 from app.matrices.readers.gathering.grid import GridCollector
+from app.matrices.readers.gathering.id_codes import as_texts
 from app.matrices.readers.gathering.table import SAMPLE_RECORDS
 from app.matrices.readers.gathering.triples import TripleCollector
 from app.matrices.readers.refusal import NOT_A_CELL, Refusal, damaged, unpacked_too_large
@@ -48,8 +52,8 @@ def with_parquet(read: Reader[Result], path: Path, context: Context) -> Result:
         schema = metadata.schema.to_arrow_schema()
         texts = [field.name for field in schema if _is_text(field.type)]
         with parquet.ParquetFile(path, read_dictionary=texts, pre_buffer=False) as file:
-            batches = file.iter_batches(_batch_rows(schema))
-            return read(file.schema_arrow, batches, context)
+            stored = as_usual_text(file.schema_arrow, file.iter_batches(_batch_rows(schema)))
+            return read(*with_range_index(*stored, context.options, lambda: metadata.num_rows), context)
     except MemoryError:
         raise
     except _ARROW_ERRORS as error:
@@ -57,18 +61,28 @@ def with_parquet(read: Reader[Result], path: Path, context: Context) -> Result:
 
 
 def with_arrow(read: Reader[Result], path: Path, context: Context) -> Result:
+    def count_rows() -> int:
+        with _opened_arrow(path, context) as (_, batches):
+            return sum(batch.num_rows for batch in batches)
+
     try:
-        with pa.memory_map(str(path)) as source:
-            if head_of(path, 6) == b"ARROW1":
-                reader = pa.ipc.open_file(source)
-                batches = map(reader.get_batch, range(reader.num_record_batches))
-            else:
-                reader = batches = pa.ipc.open_stream(source)
-            return read(reader.schema, _checked(batches, context), context)
+        with _opened_arrow(path, context) as stored:
+            return read(*with_range_index(*as_usual_text(*stored), context.options, count_rows), context)
     except MemoryError:
         raise
     except _ARROW_ERRORS as error:
         raise damaged("Arrow", error) from error
+
+
+@contextmanager
+def _opened_arrow(path: Path, context: Context) -> Iterator[tuple[pa.Schema, Iterator[pa.RecordBatch]]]:
+    with pa.memory_map(str(path)) as source:
+        if head_of(path, 6) == b"ARROW1":
+            reader = pa.ipc.open_file(source)
+            batches = map(reader.get_batch, range(reader.num_record_batches))
+        else:
+            reader = batches = pa.ipc.open_stream(source)
+        yield reader.schema, _checked(batches, context)
 
 
 def _is_text(kind: pa.DataType) -> bool:
@@ -91,22 +105,6 @@ def _checked(batches: Iterator[pa.RecordBatch], context: Context) -> Iterator[pa
         yield from (batch.slice(start, step) for start in range(0, batch.num_rows, step))
 
 
-def _index_fields(schema: pa.Schema) -> list[int]:
-    """pandas stores a frame's index last, and shows it first."""
-    try:
-        names = schema.pandas_metadata["index_columns"]
-        return [at for at, name in enumerate(schema.names) if name in names]
-    except (ValueError, TypeError, KeyError, RecursionError):
-        return []
-
-
-def shown_fields(schema: pa.Schema) -> dict[int, str]:
-    """Each field's position and name, in the order that pandas shows them."""
-    index = _index_fields(schema)
-    names = ["" if name.startswith("__index_level_") else name.strip() for name in schema.names]
-    return {at: names[at] for at in (*index, *range(len(schema)))}
-
-
 def _usable(cells: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(cells.type):
         cells.dictionary.validate(full=True)
@@ -122,6 +120,8 @@ def _texts(cells: pa.Array) -> list[str]:
     if pa.types.is_dictionary(cells.type):
         cells = pa.DictionaryArray.from_arrays(cells.indices, _clipped(cells.dictionary))
     try:
+        if pa.types.is_decimal(cells.type):
+            cells = as_texts(cells)
         return [(text or "").strip() for text in cells.cast(pa.string()).to_pylist()]
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         return [str(cells.type)] * len(cells)
@@ -144,7 +144,7 @@ def _read(schema: pa.Schema, batches: Iterator[pa.RecordBatch], context: Context
         raise Refusal("header_only", "The file has a schema and no entries.")
     rows = max(8, min(SAMPLE_RECORDS, 50_000 // len(first)))
     body = [list(cells) for cells in zip(*(_texts(field.slice(0, rows)) for field in first), strict=True)]
-    head = Head(list(names.values()), body, indexed=len(_index_fields(schema)) == 1)
+    head = Head(list(names.values()), body, indexed=len(index_fields(schema)) == 1)
     layout = choose_layout(head, context)
     if COUNTS_MARK.encode() in (schema.metadata or {}):
         context.kind = "interactions"

@@ -9,6 +9,7 @@ import pyarrow as pa
 from app.matrices.readers.context import Context, Fault, Locate
 from app.matrices.readers.detection.header import Head
 from app.matrices.readers.detection.layout import GridLayout
+from app.matrices.readers.gathering.count_field import find_count_field
 from app.matrices.readers.gathering.id_codes import Growing, IdCodes
 from app.matrices.readers.refusal import at_line, listed
 from app.matrices.readers.result import Reading
@@ -84,6 +85,7 @@ class GridCollector:
                     f"The last {side}, {ids[-1]!r}, was read as data. If it sums up the others, remove it."
                 )
                 self._context.warn("possible_total", detail)
+        self._warn_of_count_field()
         rows, columns = np.repeat(row_codes, lengths), column_codes[columns]
         corner = None
         if self._head.names and self._grid.id_field is not None:
@@ -99,6 +101,17 @@ class GridCollector:
             blank_rows=_unused(row_ids, rows),
             blank_columns=_unused(column_ids, columns),
         )
+
+    def _warn_of_count_field(self) -> None:
+        fields = self._grid.value_fields
+        found = find_count_field(self._lengths.array, self._columns.array, self._values.array, len(fields))
+        if found is not None:
+            label = (self._head.names and self._head.names[fields[found]]) or fields[found]
+            detail = (
+                f"The field {label!r} counts the entries of its line, and was read as values. To leave it "
+                f"out, upload again with `ignore_fields={label}`."
+            )
+            self._context.warn("count_field", detail)
 
     def _column_ids(self, counts: np.ndarray) -> tuple[list[str], np.ndarray]:
         """The ids, and each field's code: -1 for one with neither a name nor a value."""

@@ -2,12 +2,14 @@
 
 import unicodedata
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.matrices.readers.context import Context, Fault
+from app.matrices.readers.gathering.similar_ids import warn_of_similar_ids
 from app.matrices.readers.refusal import NOT_A_CELL, shown
 from app.matrices.readers.text.id_text import unescape_id
 from app.matrices.readers.text.numbers import WHITESPACE, flags, text_bytes
@@ -211,11 +213,17 @@ class IdCodes:
                 self._context.note("multiline_ids", len(broken), shown(broken[0].as_py()))
             if pc.all(pc.match_substring_regex(self._known, r"^\d+\.0$|^\d\.\d{18}e\+\d\d$")).as_py():
                 self._context.note("float_ids", first=shown(self._known[0].as_py()))
-        return self._known.to_pylist(), self._codes.array
+        ids = self._known.to_pylist()
+        warn_of_similar_ids(ids, self._side, self._context)
+        return ids, self._codes.array
 
 
 def as_texts(distinct: pa.Array) -> pa.Array:
     if pa.types.is_floating(distinct.type):
         return pa.array(map(number_as_id, distinct.to_numpy(zero_copy_only=False)), pa.string())
     texts = distinct.cast(pa.string()).fill_null("")
-    return pc.replace_substring_regex(texts, r"\.0*$", "") if pa.types.is_decimal(distinct.type) else texts
+    if not pa.types.is_decimal(distinct.type):
+        return texts
+    if b"E" in text_bytes(texts):
+        texts = pa.array([text and f"{Decimal(text):f}" for text in texts.to_pylist()])
+    return pc.replace_substring_regex(texts, r"\.0*$", "")
