@@ -110,13 +110,13 @@ class Completing(Matrices, Jobs, Models, Filling):
                 filled = matrix["rows"] * matrix["columns"] - matrix["entries"]
                 return Completion(filled, 0, matrix, recipe, job["result"])
             file.seek(start)
-            query = _fill_options(reading, matrix["read_as"], output) | {"version": version}
+            query = _fill_options(reading, matrix["read_as"], job["result"], output)
             report = self._fill(own, file, target, query)
             self._warn(_news(report["warnings"], matrix))
             return Completion(report["filled"], report["left_blank"], matrix, recipe, job["result"])
 
     def _stored(self, name: str, file: IO[bytes], reading: Json, attributes: Mapping[Side, Data]) -> Json:
-        options = {"name": name, **({} if "layout" in reading else {"prefer": "table"}), **reading}
+        options = {"name": name, **reading}
         matrix = self._send("POST /v1/matrices", data=file, options=options)
         if matrix["kind"] == "interactions":
             raise Refused("needs_values", NEEDS_VALUES)
@@ -136,7 +136,7 @@ class Completing(Matrices, Jobs, Models, Filling):
         try:
             yield name
         finally:
-            if self._has_answered:
+            if self._was_reached:
                 self._forget(name)
 
     def _forget(self, name: str) -> None:
@@ -171,11 +171,15 @@ def _news(warnings: Iterable[Json], matrix: Json, *needless: str) -> Iterator[Js
     return (warning for warning in warnings if warning["code"] not in told)
 
 
-def _fill_options(reading: Json, read_as: Json, output: Target) -> Json:
+def _fill_options(reading: Json, read_as: Json, result: Json, output: Target) -> Json:
     """The file must be read as it was for training."""
     options = {name: reading[name] for name in FileOptions.__annotations__ if name in reading}
     found = read_as.get("id_field")
-    options = {"header": read_as.get("header"), "id_field": "none" if found is None else found} | options
+    names = [field["name"] for field in (result.get("table") or {}).get("fields", [])]
+    # An unnamed field's position would be taken for a name, as in pandas' header `,0,1,2`.
+    if found is None or (read_as["header"] and str(found) in names):
+        found = "none"
+    options = {"header": read_as["header"], "id_field": found, "version": result["version"]} | options
     is_own = OWN_FORMATS.get(format_of(output, "", *OWN_FORMATS)) == read_as["format"]
     return options if is_own else options | {"to": format_of(output, "csv", "xlsx")}
 

@@ -49,7 +49,7 @@ class Connection:
         self.on_warning = on_warning
         self.retries = retries
         self.patience = patience
-        self._has_answered = False
+        self._was_reached = False
         # A company proxy named in the environment cannot reach this machine's loopback.
         defaults: Json = {"timeout": TIMEOUT, "trust_env": address.host not in LOOPBACK}
         self._http = httpx.Client(base_url=address, **defaults | http)
@@ -139,8 +139,8 @@ class Connection:
 
     def _may_retry(self, route: str, error: Unavailable) -> bool:
         if error.code == "unreachable":
-            # Where nothing has ever answered, the address is more likely wrong than restarting.
-            return self._has_answered
+            # Where nothing has ever listened, the address is more likely wrong than restarting.
+            return self._was_reached
         if error.status == 429:
             return True
         if error.status is not None and error.status not in TRY_LATER:
@@ -152,7 +152,7 @@ class Connection:
     def _once(self, method: str, path: str, into: IO[bytes] | None, show: Show, more: Json) -> httpx.Response:
         try:
             with self._http.stream(method, path, **more) as response:
-                self._has_answered = True
+                self._was_reached = True
                 if response.is_success and into is not None:
                     _receive(response, into, show)
                 else:
@@ -160,6 +160,7 @@ class Connection:
         except (httpx.ConnectError, httpx.ConnectTimeout) as error:
             raise Unavailable("unreachable", f"Cannot reach {self.url} ({error}).") from None
         except httpx.RequestError as error:
+            self._was_reached = True
             detail = f"The connection to {self.url} broke ({str(error) or type(error).__name__})."
             raise Unavailable("connection_lost", detail) from None
         if not response.is_success:
