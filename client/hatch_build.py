@@ -11,6 +11,5 @@ PACKAGE = "a2bas_client"
 class IncludeSource(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         # An unpacked source archive has its own copy, and no checkout around it.
-        own = Path(self.root, PACKAGE)
-        source = own if own.is_dir() else Path(self.root).parent / "app" / "client"
-        build_data["force_include"][str(source)] = PACKAGE
+        if not Path(self.root, PACKAGE).is_dir():
+            build_data["force_include"][str(Path(self.root).parent / "app" / "client")] = PACKAGE
