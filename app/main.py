@@ -25,6 +25,7 @@ from app.matrices.attributes import routes as attributes
 from app.matrices.events import routes as events
 from app.models import predict_routes
 from app.models import routes as models
+from app.models.filling import routes as filling
 from app.models.queries import routes as queries
 from app.repeating import repeating
 from app.security.keys import Keyring
@@ -43,6 +44,7 @@ FEATURES = [
     models,
     deletion,
     queries,
+    filling,
     inference_protocol,
     dashboard,
 ]

@@ -54,11 +54,11 @@ class Children:
         """Call `module:function(database, settings, *arguments)`, named so that only the child imports it."""
         return await to_thread.run_sync(self._run, task, arguments, limiter=self._change_slots)
 
-    async def write_download(self, request: Request, task: str, *arguments: Any) -> None:
+    async def write_download(self, request: Request, task: str, *arguments: Any) -> Any:
         """Like `run`, for a task that changes nothing, and so can be ended if its client goes away."""
         gone = asyncio.create_task(disconnected(request.receive))
         try:
-            await to_thread.run_sync(self._run, task, arguments, gone.done, limiter=self._download_slots)
+            return await to_thread.run_sync(self._run, task, arguments, gone.done, limiter=self._download_slots)
         finally:
             gone.cancel()
 

@@ -1,6 +1,6 @@
 """From lines with blanks to fills that fit their fields. A line has a value or NaN for each column."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,20 @@ def fill(model: Model, filler: Filler, lines: np.ndarray, level: float | None, r
         if filler.fields[k].levels:
             lower[:, k] = upper[:, k] = probabilities(means[:, span], filler.sharpness[k]).max(axis=1)
     return Fills(values, lower, upper)
+
+
+def plain_filler(model: Model, given: Mapping[TableField, np.ndarray]) -> Filler:
+    """For a model of any matrix, with some of its columns as fields. Their `given` values show the decimals."""
+    known = [values[np.isfinite(values)] for values in given.values()]
+    if not model.scale.per_column:
+        known = [np.unique(np.concatenate(known))]
+    _, _, *ends = model.scale.at(model.columns.ids.lookup(columns_of(list(given))))
+    ends = np.broadcast_to(np.column_stack(ends), (len(given), 2))
+    # The ends count too, or a few whole numbers would make all fills whole.
+    decimals = [decimals_of(np.append(own, ends[k])) if len(own) else -1 for k, own in enumerate(known)]
+    decimals *= len(given) // len(decimals)
+    ranges = [range_within(low, high, places) for (low, high), places in zip(ends, decimals, strict=True)]
+    return Filler(tuple(given), np.array(ranges), np.array(decimals), np.zeros(len(given)), None, {})
 
 
 def by_mixtures(mixtures: Mixtures, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

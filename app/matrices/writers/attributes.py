@@ -43,7 +43,7 @@ def write_attributes(
         return
     with path.open("w", encoding="utf-8", newline="") as file:
         if format == "csv":
-            file.writelines(_csv_lines([[name, *cells] for name, cells in columns.items()]))
+            file.writelines(csv_lines([[name, *cells] for name, cells in columns.items()]))
         else:
             records = (
                 dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)
@@ -65,7 +65,7 @@ def _cells(field: Field, as_text: bool) -> list[Any]:
     return cells if field.kind == "tags" else [cell[0] if cell else None for cell in cells]
 
 
-def _csv_lines(columns: list[list[str]]) -> list[str]:
+def csv_lines(columns: list[list[str]]) -> list[str]:
     """A negative number is no formula, and stays a number."""
     escaped = any(looks_like_formula(text) and not is_number(text) for text in chain.from_iterable(columns))
     if escaped:

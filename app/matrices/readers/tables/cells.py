@@ -1,5 +1,6 @@
 """A table's field of text as numbers, or as the levels of a category."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 
@@ -81,6 +82,14 @@ class CellReader:
                 int(failed.sum()),
             )
         return NumberCells(values, unit)
+
+    def spelled(self, texts: pa.Array) -> pa.Array:
+        """Each number in full, with a point and no unit; null for any other cell."""
+        coded = texts.dictionary_encode()
+        bare = bare_numbers(distinct := coded.dictionary.to_pylist())
+        numbers = self.numbers.parse_exactly([bare.get(text, "") for text in distinct]).tolist()
+        plain = [np.format_float_positional(n, trim="-") if math.isfinite(n) else None for n in numbers]
+        return pa.array(plain, pa.string()).take(coded.indices)
 
     def as_levels(self, texts: pa.Array) -> LevelCells:
         coded = texts.dictionary_encode()

@@ -133,6 +133,8 @@ def _is_header(first: list[str], body: Rows, context: Context, clues: Clues) -> 
     named = {name.casefold() for name in clues.names if not name.isdigit()}
     if ESCAPE_MARK in first or any(_TYPED_NAME.search(cell) or cell.casefold() in named for cell in first):
         return True
+    if 2 * len(set(first).intersection(clues.names)) > max(len(first), 2):
+        return True
     columns = [[cell for cell in column_of(body, at) if cell] for at in range(len(first))]
     corner = first[0].lstrip("#% ")
     if clues.is_id(first[0]):

@@ -1,0 +1,1 @@
+"""`fill`: the caller's own table, with its blanks filled and nothing else changed."""

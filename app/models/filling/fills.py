@@ -1,0 +1,121 @@
+"""What goes into a table's blanks, and into the fields that `interval` adds."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from app.matrices.readers.refusal import Refusal, shown
+from app.matrices.readers.tables.text_table import TextTable, text_column
+from app.matrices.readers.text.id_text import clean_id
+from app.matrices.writers.csv_text import value_fields
+from app.models.filling.matching import Column, Matched
+from core.filling.estimates import Fills, fill, plain_filler
+from core.objectives.filler import Filler
+from core.table import spans_of
+from core.version import Version
+
+BATCH_CELLS = 1 << 18
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A text for each record, or null where its cell stays. Numbers are spelled with a point."""
+
+    texts: pa.Array
+    are_numbers: bool
+
+
+@dataclass(frozen=True)
+class Filled:
+    table: TextTable
+    # By the position of their field, and by the name of a new one.
+    fills: dict[int, Cells]
+    added: dict[str, Cells]
+    columns: dict[int, Column]
+
+    @property
+    def count(self) -> int:
+        return sum(len(own.texts) - own.texts.null_count for own in self.fills.values())
+
+    def by_record(self) -> Iterator[tuple[int, list[tuple[int, str]], list[str]]]:
+        """Each record that changes: its number, the position and text of each fill, and its added cells."""
+        places = list(self.fills)
+        columns = [own.texts for own in (*self.fills.values(), *self.added.values())]
+        step = max(64, BATCH_CELLS // len(columns))
+        for start in range(0, len(self.table.lines), step):
+            records = zip(*(column.slice(start, step).to_pylist() for column in columns), strict=True)
+            for number, cells in enumerate(records, start):
+                fills = [(at, text) for at, text in zip(places, cells, strict=False) if text is not None]
+                if fills or self.added:
+                    yield number, fills, [text or "" for text in cells[len(places) :]]
+
+
+def fill_fields(version: Version, matched: Matched, level: float | None, threads: int) -> Filled:
+    columns, table = matched.columns, matched.table
+    filler = version.filler or plain_filler(version.served, {c.field: c.values for c in columns.values()})
+    places = {field.name: k for k, field in enumerate(filler.fields)}
+    records = np.flatnonzero(np.logical_or.reduce([np.isnan(own.values) for own in columns.values()]))
+    found = _estimate(version, filler, matched, records, level, threads)
+    fills, added = {}, {}
+    for at, column in columns.items():
+        field, k, blanks = column.field, places[column.field.name], np.isnan(column.values)
+        values, lower, upper = (own[blanks[records], k] for own in found)
+        decimals, (before, after) = int(filler.decimals[k]), column.unit
+        if field.levels:
+            texts = [field.levels[int(code)] for code in values]
+        else:
+            texts = [before + text + after for text in _spelled(values, decimals)]
+        fills[at] = Cells(_among(pa.nulls(len(blanks), pa.string()), blanks, texts), not (field.levels or before + after))
+        if level is not None:
+            added |= _bounds(column, lower, upper, decimals)
+    if clash := added.keys() & set(table.names):
+        detail = f"`interval` would add {shown(min(clash))}, which the table has already. Rename or remove it."
+        raise Refusal("repeated_field", detail)
+    return Filled(table, fills, added, columns)
+
+
+def _estimate(
+    version: Version, filler: Filler, matched: Matched, records: np.ndarray, level: float | None, threads: int
+) -> Fills:
+    model, spans = version.served, dict(zip(filler.fields, spans_of(filler.fields), strict=True))
+    width, rows = spans[filler.fields[-1]].stop, np.full(len(matched.table.lines), -1)
+    if matched.id_field is not None and not filler.mixtures:
+        rows = model.rows.ids.lookup(list(map(clean_id, matched.table.columns[matched.id_field].to_pylist())))
+
+    def estimate(batch: np.ndarray) -> Fills:
+        lines = np.full((len(batch), width), np.nan)
+        for column in matched.columns.values():
+            values = column.values[batch, None]
+            cells = values == np.arange(len(column.field.levels)) if column.field.levels else values
+            lines[:, spans[column.field]] = np.where(np.isfinite(values), cells, np.nan)
+        return fill(model, filler, lines, level, rows[batch])
+
+    with ThreadPoolExecutor(threads if filler.mixtures else 1) as pool:
+        parts = list(pool.map(estimate, np.array_split(records, len(records) * width // BATCH_CELLS + 1)))
+    if level is None:
+        return Fills(*[np.vstack([part.values for part in parts])] * 3)
+    return Fills(*map(np.vstack, zip(*parts, strict=True)))
+
+
+def _bounds(column: Column, lower: np.ndarray, upper: np.ndarray, decimals: int) -> dict[str, Cells]:
+    """A known number is its own bounds, and a known level is certain."""
+    name, blanks = column.field.name, np.isnan(column.values)
+    if column.spell is None:
+        return {f"{name}_probability": Cells(_among(pa.repeat("1", len(blanks)), blanks, _spelled(lower, 3)), True)}
+    known = column.spell()
+    return {
+        f"{name}_{side}": Cells(_among(known, blanks, _spelled(bounds, decimals)), True)
+        for side, bounds in (("lower", lower), ("upper", upper))
+    }
+
+
+def _spelled(values: np.ndarray, decimals: int) -> list[str]:
+    return list(map(f"{{:.{decimals}f}}".format, values.tolist())) if decimals >= 0 else value_fields(values).tolist()
+
+
+def _among(others: pa.Array, blanks: np.ndarray, texts: list[str]) -> pa.Array:
+    return pc.replace_with_mask(others, blanks, text_column(texts))

@@ -1,0 +1,37 @@
+"""What a client may say about a table to fill, and what it is told of the answer."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from pydantic import Field
+
+from app.http.conventions import INT32_MAX
+from app.matrices.readers.options import FIELD_HINT, FileOptions
+from app.models.parameters import VERSION_HELP
+
+
+class FillOptions(FileOptions):
+    id_field: str | None = Field(None, description=f"The field of row ids, if it has one. {FIELD_HINT}")
+    ignore_fields: list[str] = Field(
+        [], description=f"Fields to neither read nor fill; repeatable. {FIELD_HINT}"
+    )
+    version: int | None = Field(None, ge=1, le=INT32_MAX, description=VERSION_HELP)
+    interval: float | None = Field(
+        None,
+        gt=0,
+        lt=1,
+        description="Add `FIELD_lower` and `FIELD_upper` for numbers, which hold the true value with this "
+        "probability, and `FIELD_probability` for categories.",
+    )
+    to: Literal["csv", "xlsx", "parquet"] | None = Field(
+        None, description="The answer's format. Default: the file's own."
+    )
+
+
+@dataclass(frozen=True)
+class FillReport:
+    # As the option `format` names it.
+    format: str
+    filled: int
+    left_blank: int
+    warnings: list[dict[str, str]]

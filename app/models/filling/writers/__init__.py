@@ -1,0 +1,1 @@
+"""Putting fills into a file of each format."""
