@@ -28,6 +28,7 @@ from app.jobs.queue.waiting import WaitingPolls
 from app.jobs.schemas import HistoryPoint, Job, KindName, State
 from app.jobs.submission import submit
 from app.jobs.tables import OPEN_STATES, job_history, jobs
+from app.matrices import store
 from app.models.parameters import VersionQuery, agree
 from app.storage.database import Database
 
@@ -118,11 +119,11 @@ CompareRequest = Annotated[
 
 
 @router.post("/v1/matrices/{name}/train", summary="Train a new version", **_STARTS)
-def train(name: NamePath, start: Start, body: TrainRequest = None) -> Job:
+def train(name: NamePath, start: Start, database: DatabaseDep, body: TrainRequest = None) -> Job:
     """Every field is optional. With `refine`, each stage makes a version, and the last is promoted."""
     given = body or _DEFAULT_TRAINING
     refit = "split" not in given.model_fields_set if given.refit == "auto" else given.refit
-    return start("train", name, given.model_dump() | {"refit": refit})
+    return start("train", name, given.model_dump() | {"refit": refit} | _usual_scale(database, name, given))
 
 
 @router.post("/v1/models/{name}/refine", summary="Refine a version into a new one", **_STARTS)
@@ -146,10 +147,12 @@ def evaluate(name: NamePath, start: Start, body: EvaluateRequest, version: Versi
 
 
 @router.post("/v1/matrices/{name}/compare", summary="Compare recipes on the same splits", **_STARTS)
-def compare(name: NamePath, start: Start, body: CompareRequest = None) -> Job:
+def compare(name: NamePath, start: Start, database: DatabaseDep, body: CompareRequest = None) -> Job:
     """Makes a report, and no version."""
-    request = (body or CompareBody()).model_dump()
-    return start("compare", name, request | {"recipes": request["recipes"] or PAPER_RECIPES})
+    given: Any = body or CompareBody()
+    recipes = [own.model_dump() | _usual_scale(database, name, own) for own in given.recipes or ()]
+    recipes = recipes or [own | _usual_scale(database, name) for own in PAPER_RECIPES]
+    return start("compare", name, given.model_dump() | {"recipes": recipes})
 
 
 @router.get("/v1/jobs", summary="List jobs")
@@ -213,6 +216,15 @@ def cancel_job(id: JobId, request: Request, database: DatabaseDep) -> Job:
         job = states.cancel(connection, id)
     job_ended.send()
     return _reported(request, [job])[0]
+
+
+def _usual_scale(database: Database, matrix: str, recipe: Any = None) -> dict[str, str]:
+    """A table's fields have units of their own."""
+    with database.read() as connection:
+        is_table = (
+            store.exists(connection, matrix) and store.find_revision(connection, matrix).kind == "table"
+        )
+    return {"scale": "column"} if is_table and not (recipe and "scale" in recipe.model_fields_set) else {}
 
 
 def _read(database: Database, public_id: str) -> Row[Any]:

@@ -18,7 +18,7 @@ Result: Any = Union[tuple(kind.result for kind in KINDS.values())]  # noqa: UP00
 class JobProgress(BaseModel):
     stage: str = Field(
         description="An algorithm's name, or `prepare`, `preset`, `transform`, `regularization`, "
-        "`refit`, `ranking` or `publish`."
+        "`refit`, `ranking`, `filling` or `publish`."
     )
     step: int = Field(description="The epoch or round within the stage.")
     fraction: float = Field(description="An estimate of how much of the whole job is done.")

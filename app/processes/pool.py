@@ -58,7 +58,9 @@ class Children:
         """Like `run`, for a task that changes nothing, and so can be ended if its client goes away."""
         gone = asyncio.create_task(disconnected(request.receive))
         try:
-            return await to_thread.run_sync(self._run, task, arguments, gone.done, limiter=self._download_slots)
+            return await to_thread.run_sync(
+                self._run, task, arguments, gone.done, limiter=self._download_slots
+            )
         finally:
             gone.cancel()
 

@@ -42,12 +42,12 @@ def fill(model: Model, filler: Filler, lines: np.ndarray, level: float | None, r
 
 
 def plain_filler(model: Model, given: Mapping[TableField, np.ndarray]) -> Filler:
-    """For a model of any matrix, with some of its columns as fields. Their `given` values show the decimals."""
+    """For a model of any matrix, with some columns as fields. Their `given` values show the decimals."""
     known = [values[np.isfinite(values)] for values in given.values()]
     if not model.scale.per_column:
         known = [np.unique(np.concatenate(known))]
-    _, _, *ends = model.scale.at(model.columns.ids.lookup(columns_of(list(given))))
-    ends = np.broadcast_to(np.column_stack(ends), (len(given), 2))
+    columns = model.columns.ids.lookup(columns_of(list(given)))
+    ends = np.broadcast_to(np.column_stack(model.scale.at(columns)[2:]), (len(given), 2))
     # The ends count too, or a few whole numbers would make all fills whole.
     decimals = [decimals_of(np.append(own, ends[k])) if len(own) else -1 for k, own in enumerate(known)]
     decimals *= len(given) // len(decimals)

@@ -11,12 +11,13 @@ from app.jobs.queue.attempt import Attempt
 from app.jobs.queue.inputs import PARTS
 from app.jobs.recipes import Fields, Ranking, to_refine_recipe, to_train_recipe
 from app.matrices.store import Revision
+from app.models.filling.figures import TableReport
 from app.models.schemas import Errors, RankingReport
 from app.models.store import load_version
 from app.settings import Settings
 from core.algorithms import REFINERS, TRAINERS
 from core.errors import EngineError, NeedsValues
-from core.learning.memory import estimate_bytes
+from core.learning.memory import estimate_bytes, filler_bytes
 from core.objectives.metrics import check_values
 from core.version import Version
 
@@ -71,6 +72,7 @@ class VersionResult(BaseModel):
     metrics: dict[str, Errors] = Field(description="For `validation` and `test`, where they have entries.")
     baseline: dict[str, Errors] = Field(description="The same for the mean plus biases.")
     ranking: RankingReport | None = Field(None, description="Where the version has a ranker.")
+    table: TableReport | None = Field(None, description="Of a table: how well `fill` does in each field.")
 
 
 def check_split(split: Mapping[str, Any]) -> None:
@@ -123,7 +125,10 @@ def training_bytes(
         [to_refine_recipe(each) for each in refinements if each],
     )
     size = entries.rows, entries.columns, entries.entries
-    return estimate_bytes(*size, *recipes, bool(settings.dask_scheduler), entries.kind == "interactions")
+    filler = filler_bytes(entries.rows, entries.columns) if entries.kind == "table" else 0
+    return filler + estimate_bytes(
+        *size, *recipes, bool(settings.dask_scheduler), entries.kind == "interactions"
+    )
 
 
 def load_parent(attempt: Attempt, refit: Choice) -> tuple[Version, bool]:

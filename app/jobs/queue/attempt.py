@@ -18,6 +18,7 @@ from app.jobs.queue.held_attributes import HeldAttributes, held_attributes, hold
 from app.jobs.queue.inputs import Inputs, held_inputs, hold_inputs
 from app.jobs.queue.states import Claim, ClaimLost
 from app.matrices.revisions.stored import StoredMatrix
+from app.matrices.revisions.table_fields import table_fields
 from app.models import catalog
 from app.processes.child import Parent
 from app.repeating import repeating
@@ -86,7 +87,8 @@ class Attempt:
         }
         both = loaded.get("rows"), loaded.get("columns")
         interactions = self.inputs["entries"].kind == "interactions"
-        return Data(sources["entries"], sources.get("validation"), sources.get("test"), interactions, both)
+        held_out = sources.get("validation"), sources.get("test")
+        return Data(sources["entries"], *held_out, interactions, both, table_fields(sources["entries"]))
 
     def load(self, loader: Callable[[Database, Row[Any]], Result]) -> Result:
         version = self.version

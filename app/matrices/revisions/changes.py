@@ -8,8 +8,9 @@ import numpy as np
 
 from app.http.receive import Received
 from app.matrices.attributes.erasing import erasing
-from app.matrices.readers.options import ReadOptions
+from app.matrices.readers.options import Kind, ReadOptions
 from app.matrices.readers.result import Reading, check_index_base
+from app.matrices.readers.tables.entries import Joined
 from app.matrices.revisions.append_rule import AppendRule
 from app.matrices.revisions.difference import Difference
 from app.matrices.revisions.extending import draft_of, extend
@@ -20,8 +21,9 @@ from app.matrices.revisions.publisher import PendingRevision, Publisher
 from app.matrices.revisions.removing import BothIds, removal
 from app.matrices.revisions.stored import StoredMatrix, write_blocks, write_labels
 from app.matrices.revisions.summary import summarize
+from app.matrices.revisions.table_fields import table_fields
 from app.matrices.revisions.value_warnings import value_warnings
-from app.matrices.store import Revision
+from app.matrices.store import Revision, find_revision
 from app.settings import Settings
 from app.storage.chunks import staging
 from app.storage.database import Database
@@ -38,8 +40,12 @@ def store_file(
     options: ReadOptions,
     idempotency: Idempotency,
 ) -> Revision:
-    incoming = read_incoming(file.path, options, settings)
     publisher = Publisher(database, settings, idempotency, file.digest)
+    if change == "append" and _kind_of(database, name) == "table":
+        return publisher.publish_change(
+            name, lambda old: _append(old, _more_lines(old, file, options, settings))
+        )
+    incoming = read_incoming(file.path, options, settings)
     if change == "append":
         return publisher.publish_change(name, lambda old: _append(old, incoming))
     segment = incoming.segment
@@ -93,6 +99,21 @@ def append_entries(
     reading = Reading(row_ids, column_ids, row_codes, column_codes, np.asarray(values, np.float32))
     reading.kind, reading.times = old.revision.kind, None if times is None else np.asarray(times)
     return _append(old, replace(as_incoming(reading, duplicates), warnings=[]))
+
+
+def _kind_of(database: Database, name: str) -> Kind:
+    with database.read() as connection:
+        return find_revision(connection, name).kind
+
+
+def _more_lines(old: StoredMatrix, file: Received, options: ReadOptions, settings: Settings) -> Incoming:
+    """The file is read as the table was, unless it is plainly of entries."""
+    positions = [int(text) for text in old.all_rows.ids.texts() if text.isdecimal()]
+    id_field = old.revision.summary["read_as"].get("id_field")
+    joined = Joined(
+        table_fields(old) or (), max(positions, default=-1) + 1, "none" if id_field is None else str(id_field)
+    )
+    return read_incoming(file.path, options.model_copy(update={"prefer": "table"}), settings, joined)
 
 
 def _coded(texts: Sequence[str]) -> tuple[list[str], np.ndarray]:

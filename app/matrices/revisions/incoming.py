@@ -9,6 +9,7 @@ import numpy as np
 from app.matrices.readers.options import Kind, ReadLimits, ReadOptions
 from app.matrices.readers.read import read_file
 from app.matrices.readers.result import Reading, ReadWarning, duplicates_warning
+from app.matrices.readers.tables.entries import Joined
 from app.matrices.revisions.layers import Labels, Layers, UnstoredSegment
 from app.processes.budget import memory_limit
 from app.settings import Settings
@@ -41,8 +42,10 @@ def read_limits(settings: Settings) -> ReadLimits:
     )
 
 
-def read_incoming(path: Path, options: ReadOptions, settings: Settings) -> Incoming:
-    reading = read_file(path, options, read_limits(settings), scratch=path.parent)
+def read_incoming(
+    path: Path, options: ReadOptions, settings: Settings, joined: Joined | None = None
+) -> Incoming:
+    reading = read_file(path, options, read_limits(settings), path.parent, joined)
     return as_incoming(reading, options.duplicates, settings.threads)
 
 

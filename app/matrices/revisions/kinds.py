@@ -12,11 +12,17 @@ _MISMATCHES = {
 
 
 def check_append(stored: Kind, added: Kind) -> None:
-    if stored != added:
-        raise Refusal("kind_mismatch", _MISMATCHES[stored])
+    if stored == added or (stored, added) == ("table", "values"):
+        return
+    if added == "table":
+        detail = (
+            "The matrix is no table. Set `layout=grid`, or `mode=replace` to swap its entries for this one."
+        )
+        raise Refusal("kind_mismatch", detail)
+    raise Refusal("kind_mismatch", _MISMATCHES["values" if added == "interactions" else stored])
 
 
 def check_replacement(stored: Kind, new: Kind, options: ReadOptions) -> None:
     """An export that lost its field of values must not wipe out the matrix's."""
-    if stored == "values" and not options.asks_interactions:
+    if new == "interactions" and not options.asks_interactions:
         check_append(stored, new)

@@ -3,9 +3,9 @@
 import codecs
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +55,9 @@ def new_workbook(path: Path) -> Iterator[tuple[Any, Any]]:
     """An XlsxWriter workbook and its one sheet, whose rows must be written in order."""
     import xlsxwriter
 
-    with xlsxwriter.Workbook(path, {"constant_memory": True, "tmpdir": path.parent, "use_zip64": True}) as book:
+    with xlsxwriter.Workbook(
+        path, {"constant_memory": True, "tmpdir": path.parent, "use_zip64": True}
+    ) as book:
         sheet = book.add_worksheet("completed")
         sheet.freeze_panes(1, 1)
         yield book, sheet

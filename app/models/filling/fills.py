@@ -60,7 +60,7 @@ def fill_fields(version: Version, matched: Matched, level: float | None, threads
     places = {field.name: k for k, field in enumerate(filler.fields)}
     records = np.flatnonzero(np.logical_or.reduce([np.isnan(own.values) for own in columns.values()]))
     found = _estimate(version, filler, matched, records, level, threads)
-    fills, added = {}, {}
+    fills, added = {}, dict[str, Cells]()
     for at, column in columns.items():
         field, k, blanks = column.field, places[column.field.name], np.isnan(column.values)
         values, lower, upper = (own[blanks[records], k] for own in found)
@@ -69,11 +69,15 @@ def fill_fields(version: Version, matched: Matched, level: float | None, threads
             texts = [field.levels[int(code)] for code in values]
         else:
             texts = [before + text + after for text in _spelled(values, decimals)]
-        fills[at] = Cells(_among(pa.nulls(len(blanks), pa.string()), blanks, texts), not (field.levels or before + after))
+        fills[at] = Cells(
+            _among(pa.nulls(len(blanks), pa.string()), blanks, texts), not (field.levels or before + after)
+        )
         if level is not None:
             added |= _bounds(column, lower, upper, decimals)
     if clash := added.keys() & set(table.names):
-        detail = f"`interval` would add {shown(min(clash))}, which the table has already. Rename or remove it."
+        detail = (
+            f"`interval` would add {shown(min(clash))}, which the table has already. Rename or remove it."
+        )
         raise Refusal("repeated_field", detail)
     return Filled(table, fills, added, columns)
 
@@ -105,7 +109,11 @@ def _bounds(column: Column, lower: np.ndarray, upper: np.ndarray, decimals: int)
     """A known number is its own bounds, and a known level is certain."""
     name, blanks = column.field.name, np.isnan(column.values)
     if column.spell is None:
-        return {f"{name}_probability": Cells(_among(pa.repeat("1", len(blanks)), blanks, _spelled(lower, 3)), True)}
+        return {
+            f"{name}_probability": Cells(
+                _among(pa.repeat("1", len(blanks)), blanks, _spelled(lower, 3)), True
+            )
+        }
     known = column.spell()
     return {
         f"{name}_{side}": Cells(_among(known, blanks, _spelled(bounds, decimals)), True)
@@ -114,7 +122,11 @@ def _bounds(column: Column, lower: np.ndarray, upper: np.ndarray, decimals: int)
 
 
 def _spelled(values: np.ndarray, decimals: int) -> list[str]:
-    return list(map(f"{{:.{decimals}f}}".format, values.tolist())) if decimals >= 0 else value_fields(values).tolist()
+    return (
+        list(map(f"{{:.{decimals}f}}".format, values.tolist()))
+        if decimals >= 0
+        else value_fields(values).tolist()
+    )
 
 
 def _among(others: pa.Array, blanks: np.ndarray, texts: list[str]) -> pa.Array:

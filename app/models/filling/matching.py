@@ -42,16 +42,22 @@ def match_table(table: TextTable, fields: Sequence[TableField], context: Context
     outline, reader = outline_of(table, context), CellReader(context)
     known = {field.name: field for field in fields}
     columns = {
-        at: _column(known[name], table, at, reader, context) for at, name in outline.names.items() if name in known
+        at: _column(known[name], table, at, reader, context)
+        for at, name in outline.names.items()
+        if name in known
     }
     if not columns:
         raise Refusal(
             "no_matching_fields",
-            f"The table's fields are {listed(list(outline.names.values()), 8) or 'none'}, and the version has "
-            f"none of them: its own are {listed(list(known), 8)}. Check `header` and `delimiter`.",
+            f"The table's fields are {listed(list(outline.names.values()), 8) or 'none'}, and the version "
+            f"has none of them: its own are {listed(list(known), 8)}. Check `header` and `delimiter`.",
         )
     reader.numbers.settle()
-    others = {name: reader.count_blanks(table.columns[at]) for at, name in outline.names.items() if at not in columns}
+    others = {
+        name: reader.count_blanks(table.columns[at])
+        for at, name in outline.names.items()
+        if at not in columns
+    }
     if unfilled := [name for name, blanks in others.items() if blanks]:
         detail = f"Blanks stay in {listed(unfilled, 8)}: the version has no such number or category."
         context.warn("unfilled_fields", detail)
@@ -67,7 +73,9 @@ def _column(field: TableField, table: TextTable, at: int, reader: CellReader, co
         return Column(field, numbers.values, numbers.unit, partial(reader.spelled, table.columns[at]))
     cells, places = reader.as_levels(table.columns[at]), {level: at for at, level in enumerate(field.levels)}
     if new := [level for level in cells.levels if level not in places]:
-        detail = f"The version does not know {listed(new, 3)} in {shown(field.name)}. They stay, and are not used."
+        detail = (
+            f"The version does not know {listed(new, 3)} in {shown(field.name)}. They stay, and are not used."
+        )
         context.warn("unknown_levels", detail)
     codes = np.array([*(places.get(level, np.inf) for level in cells.levels), np.nan], np.float32)
     return Column(field, codes[cells.codes])

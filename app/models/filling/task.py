@@ -5,12 +5,11 @@ from pathlib import Path
 from app.matrices.readers.context import Context
 from app.matrices.readers.opening import opened
 from app.matrices.readers.options import ReadOptions
-from app.matrices.readers.tables.heading import Clues
+from app.matrices.readers.tables.outline import clues_of
 from app.matrices.readers.tables.read import read_text_table
 from app.matrices.readers.text.numbers import OtherDecimal
-from app.matrices.revisions.incoming import read_limits
 from app.matrices.readers.unwrap import head_of, unwrap
-from app.models.filling.writers.original import Original
+from app.matrices.revisions.incoming import read_limits
 from app.models.filling.fills import Filled, fill_fields
 from app.models.filling.matching import match_table
 from app.models.filling.options import FillOptions, FillReport
@@ -18,12 +17,13 @@ from app.models.filling.writers.columnar import write_columnar
 from app.models.filling.writers.converted import write_converted
 from app.models.filling.writers.delimited import write_delimited
 from app.models.filling.writers.json_text import write_json
+from app.models.filling.writers.original import Original
 from app.models.filling.writers.workbook import FORMULAS_KEPT, write_workbook
 from app.models.queries.completed import stored_version
 from app.models.store import load_version
 from app.settings import Settings
 from app.storage.database import Database
-from core.table import TableField, fields_of
+from core.table import fields_of
 from core.version import Version
 
 _WRITERS = {
@@ -39,10 +39,14 @@ _WRITERS = {
 def write_filled(
     database: Database, settings: Settings, version_id: int, file: Path, options: FillOptions, target: Path
 ) -> FillReport:
-    return fill_file(load_version(database, stored_version(database, version_id)), file, options, settings, target)
+    return fill_file(
+        load_version(database, stored_version(database, version_id)), file, options, settings, target
+    )
 
 
-def fill_file(version: Version, file: Path, options: FillOptions, settings: Settings, target: Path) -> FillReport:
+def fill_file(
+    version: Version, file: Path, options: FillOptions, settings: Settings, target: Path
+) -> FillReport:
     version.served.require_values("Filling in a table")
     fields = version.filler.fields if version.filler else fields_of(version.served.columns.ids.texts())
     reading = ReadOptions.model_validate(options.model_dump(include=set(ReadOptions.model_fields)))
@@ -50,22 +54,17 @@ def fill_file(version: Version, file: Path, options: FillOptions, settings: Sett
     try:
         unpacked = unwrap(file, target.parent, context)[0]
         with opened(unpacked, context, target.parent) as plain:
-            table = read_text_table(plain, context, Clues(_header_names(fields, options)))
+            table = read_text_table(plain, context, clues_of(reading, fields))
             matched = match_table(table, fields, context)
             filled = fill_fields(version, matched, options.interval, settings.threads)
             format = _write(filled, Original(plain, head_of(unpacked, 4), context), options.to, target)
     except OtherDecimal as other:
-        return fill_file(version, file, options.model_copy(update={"decimal": other.decimal}), settings, target)
+        return fill_file(
+            version, file, options.model_copy(update={"decimal": other.decimal}), settings, target
+        )
     warnings = [{"code": each["code"], "detail": each["detail"]} for each in context.warnings()]
     formulas = sum(each["count"] for each in context.warnings() if each["code"] == FORMULAS_KEPT)
     return FillReport(format, filled.count - formulas, matched.left_blank + formulas, warnings)
-
-
-def _header_names(fields: tuple[TableField, ...], options: FillOptions) -> list[str]:
-    """Names that are positions come from a file with no header, and are no sign of one."""
-    names = [field.name for field in fields]
-    are_positions = "0" in names and all(map(str.isdecimal, names))
-    return [*filter(None, [options.id_field]), *options.ignore_fields, *([] if are_positions else names)]
 
 
 def _write(filled: Filled, original: Original, to: str | None, target: Path) -> str:

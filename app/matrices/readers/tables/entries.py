@@ -12,8 +12,7 @@ from app.matrices.readers.gathering.id_codes import IdCodes
 from app.matrices.readers.refusal import NOT_A_CELL, Refusal, at_line, listed, shown
 from app.matrices.readers.result import Reading
 from app.matrices.readers.tables.cells import LINES_A_LEVEL, MOST_LEVELS, CellReader, LevelCells, NumberCells
-from app.matrices.readers.tables.heading import Clues
-from app.matrices.readers.tables.outline import Outline, outline_of
+from app.matrices.readers.tables.outline import Outline, clues_of, outline_of
 from app.matrices.readers.tables.read import read_text_table
 from app.matrices.readers.tables.text_table import TextTable
 from core.table import TableField, columns_of
@@ -24,19 +23,21 @@ _Known = tuple[TableField, np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class Joined:
-    """The table that a file is appended to: its fields, and the position of the file's first line."""
+    """The table that a file is appended to: its fields, the file's first position in it, and its id field."""
 
     fields: Sequence[TableField] = ()
     first_line: int = 0
+    id_field: str | None = None
 
 
 def read_table_entries(plain: Path, context: Context, joined: Joined) -> Reading:
+    if context.options.id_field is None:
+        context.options = context.options.model_copy(update={"id_field": joined.id_field})
     options = context.options
     if options.asks_triples:
         detail = "`layout=table` has no row, column, value or time field. Set `id_field` for its row ids."
         raise Refusal("conflicting_options", detail)
-    named = [*filter(None, [options.id_field]), *options.ignore_fields, *(own.name for own in joined.fields)]
-    table = read_text_table(plain, context, Clues(named))
+    table = read_text_table(plain, context, clues_of(options, joined.fields))
     outline = outline_of(table, context)
     row_ids = _row_ids(table, outline.id_field, context, joined.first_line)
     known = _known_fields(table, outline, context, joined)
@@ -102,6 +103,8 @@ def _known_fields(table: TextTable, outline: Outline, context: Context, joined: 
         cells: NumberCells | LevelCells | None
         if name not in stored:
             cells = None if name.startswith(tuple(prefixes)) else reader.read(name, table.columns[at])
+            # The matrix's categories are settled by the file that began it.
+            cells = None if stored and isinstance(cells, LevelCells) else cells
         elif stored[name].levels:
             cells = reader.as_levels(table.columns[at])
         else:

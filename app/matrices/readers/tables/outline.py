@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +11,14 @@ import pyarrow.compute as pc
 from app.matrices.readers.context import Context
 from app.matrices.readers.detection.fields import find_field
 from app.matrices.readers.detection.names import names_ids
+from app.matrices.readers.options import ReadOptions
 from app.matrices.readers.refusal import NOT_A_CELL, Refusal, listed, shown
+from app.matrices.readers.tables.heading import Clues
 from app.matrices.readers.tables.text_table import TextTable
 from app.matrices.readers.text.cells import mostly_text
 from app.matrices.readers.text.id_text import clean_id
 from app.matrices.readers.text.numbers import flags
+from core.table import TableField
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|avg|mean|mittelwert):?", re.IGNORECASE)
 
@@ -24,6 +28,14 @@ class Outline:
     id_field: int | None
     # By position, the name of each field that is neither the ids, nor ignored, nor unnamed below a header.
     names: dict[int, str]
+
+
+def clues_of(options: ReadOptions, fields: Sequence[TableField]) -> Clues:
+    """Names that are positions come from a file with no header, and are no sign of one."""
+    names = [field.name for field in fields]
+    are_positions = "0" in names and all(map(str.isdecimal, names))
+    given = [name for name in (options.id_field, *options.ignore_fields) if name and name != "none"]
+    return Clues(given if are_positions else given + names)
 
 
 def outline_of(table: TextTable, context: Context) -> Outline:

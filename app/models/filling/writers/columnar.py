@@ -7,7 +7,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import parquet
 
-from app.matrices.readers.context import Context
 from app.matrices.readers.formats.columnar import shown_fields
 from app.matrices.readers.unwrap import head_of
 from app.models.filling.fills import Cells, Filled
@@ -36,7 +35,9 @@ def _with_fills(table: pa.Table, filled: Filled) -> pa.Table:
     for position, cells in filled.fills.items():
         if cells.texts.null_count < len(cells.texts):
             at = stored[position]
-            column = _merged(table.column(at).combine_chunks(), Cells(cells.texts.take(records), cells.are_numbers))
+            column = _merged(
+                table.column(at).combine_chunks(), Cells(cells.texts.take(records), cells.are_numbers)
+            )
             table = table.set_column(at, table.field(at).with_type(column.type), column)
     for name, cells in filled.added.items():
         table = table.append_column(name, cells.texts.take(records).cast(pa.float64()))
@@ -50,7 +51,9 @@ def _merged(column: pa.Array, cells: Cells) -> pa.Array:
         levels = pc.unique(pa.concat_arrays([column.dictionary.cast(plain.type), plain.drop_null()]))
         codes = pc.index_in(plain, levels, skip_nulls=True)
         fits = len(levels) < 2 ** (kind.index_type.bit_width - 1)
-        return pa.DictionaryArray.from_arrays(codes.cast(kind.index_type) if fits else codes, levels, ordered=kind.ordered)
+        return pa.DictionaryArray.from_arrays(
+            codes.cast(kind.index_type) if fits else codes, levels, ordered=kind.ordered
+        )
     fills = cells.texts.cast(pa.float64()) if cells.are_numbers else cells.texts
     for given in (cells.texts, pc.round(fills) if cells.are_numbers else fills):
         with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):

@@ -49,7 +49,9 @@ def _typed(cells: Cells) -> pa.Array:
 
 def _write_sheet(header: list[str], fields: list[Cells], filled: Filled, target: Path) -> None:
     check_sheet_size(len(filled.table.lines), len(fields) - 1)
-    numbers = [pc.and_(pc.match_substring_regex(own.texts, _NUMBER), own.are_numbers).to_pylist() for own in fields]
+    numbers = [
+        pc.and_(pc.match_substring_regex(own.texts, _NUMBER), own.are_numbers).to_pylist() for own in fields
+    ]
     marks = {at: own.texts.is_valid().to_pylist() for at, own in filled.fills.items()}
     with new_workbook(target) as (book, sheet):
         marked = book.add_format({"bg_color": f"#{FILL_COLOUR}"})

@@ -34,13 +34,18 @@ def write_delimited(filled: Filled, original: Original, target: Path) -> None:
     named = codecs.lookup(context.read_as["encoding"]).name
     mark = next((mark for mark in _MARKS if original.start.startswith(mark)), b"")
     encoding = _MARKS[mark] if mark and named.startswith("utf") else _UNMARKED.get(named, named)
-    with plain.open(encoding="utf-8", newline="") as lines, target.open("w", encoding=encoding, newline="") as out:
+    with (
+        plain.open(encoding="utf-8", newline="") as lines,
+        target.open("w", encoding=encoding, newline="") as out,
+    ):
         if mark and named.startswith("utf"):
             out.write("\ufeff")
         try:
             out.writelines(editor.edited(lines, _changes(filled, editor, context)))
         except UnicodeEncodeError as error:
-            detail = f"A fill has {shown(error.object[error.start : error.end])}, which {encoding} cannot spell."
+            detail = (
+                f"A fill has {shown(error.object[error.start : error.end])}, which {encoding} cannot spell."
+            )
             raise Refusal("bad_encoding", f"{detail} Send the table as UTF-8.") from None
 
 
@@ -55,7 +60,9 @@ def _changes(filled: Filled, editor: "_Editor", context: Context) -> Iterator[_C
         return editor.quoted(text.replace(".", ",")) if has_comma else editor.quoted(text)
 
     words = {
-        (at, level): editor.quoted(_as_text(level, not table.escaped and pc.any(pc.equal(table.columns[at], level)).as_py()))
+        (at, level): editor.quoted(
+            _as_text(level, not table.escaped and pc.any(pc.equal(table.columns[at], level)).as_py())
+        )
         for at, column in filled.columns.items()
         for level in column.field.levels
     }
@@ -97,7 +104,11 @@ class _Editor:
             lead, cells, gaps = parts
             for at, text in fills:
                 cells[at] = self._in_place_of(cells[at], text) if cells[at] else text
-            end = min(self._width, len(cells)) - 1 - (self._is_spaced and not cells[min(self._width, len(cells)) - 1])
+            end = (
+                min(self._width, len(cells))
+                - 1
+                - (self._is_spaced and not cells[min(self._width, len(cells)) - 1])
+            )
             cells[end] = self.delimiter.join([cells[end], *added])
             joined = self.delimiter.join(cells) if gaps is None else "".join(map(str.__add__, cells, gaps))
             yield lead + joined + record[len(body) :]

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 import orjson
 
-from app.matrices.readers.context import Context
 from app.matrices.readers.refusal import Refusal, shown
 from app.matrices.readers.tables.text_table import TextTable
 from app.models.filling.fills import Filled
 from app.models.filling.writers.original import Original
 
-_DECODER = json.JSONDecoder(parse_int=orjson.Fragment, parse_float=orjson.Fragment, parse_constant=orjson.Fragment)
+_DECODER = json.JSONDecoder(
+    parse_int=orjson.Fragment, parse_float=orjson.Fragment, parse_constant=orjson.Fragment
+)
 _VALUE_START = re.compile(r"[^ \t\r\n]")
 
 
@@ -62,7 +63,9 @@ class _Table:
             self._records = [record for record in document if isinstance(record, dict)]
 
     def _look_into(self, document: dict[str, Any]) -> None:
-        nested = [own for own in document.values() if own and type(own) is list and type(own[0]) in (list, dict)]
+        nested = [
+            own for own in document.values() if own and type(own) is list and type(own[0]) in (list, dict)
+        ]
         names = [name.strip() for name in document]
         if len(nested) == 1 and names != self._table.names:
             self._records = [record for record in nested[0] if self._table.places or isinstance(record, dict)]
@@ -92,7 +95,9 @@ class _Table:
         if self._table.places:
             return self._record(number), at - self._is_split
         key = self._keys[self._table.names[at]]
-        return (self._document[key], self._labels[number]) if self._is_by_field else (self._record(number), key)
+        return (
+            (self._document[key], self._labels[number]) if self._is_by_field else (self._record(number), key)
+        )
 
     def holds_text(self, number: int, at: int) -> bool:
         holder, key = self._slot(number, at)

@@ -17,7 +17,6 @@ import numpy as np
 from lxml import etree
 from xlsxwriter.utility import xl_cell_to_rowcol, xl_rowcol_to_cell
 
-from app.matrices.readers.context import Context
 from app.matrices.readers.refusal import Refusal, damaged
 from app.matrices.writers.table import FILL_COLOUR, SHEET_COLUMNS
 from app.models.filling.fills import Filled
@@ -45,7 +44,9 @@ def write_workbook(filled: Filled, original: Original, target: Path) -> None:
             edited = name in parts and etree.tostring(parts[name], xml_declaration=True, encoding="UTF-8")
             out.writestr(name, edited or book.read(name))
     if formulas:
-        context.warn(FORMULAS_KEPT, f"Formulas that give no value, and were not replaced: {formulas}.", formulas)
+        context.warn(
+            FORMULAS_KEPT, f"Formulas that give no value, and were not replaced: {formulas}.", formulas
+        )
 
 
 def _first_column(path: Path, name: str) -> int:
@@ -62,9 +63,13 @@ def _paths(book: zipfile.ZipFile, name: str) -> tuple[str, str | None]:
     """Those of the sheet and of the styles."""
     links = _parse(book, "xl/_rels/workbook.xml.rels").findall("{*}Relationship")
     paths = {own.get("Id"): posixpath.normpath(posixpath.join("/xl", own.get("Target")))[1:] for own in links}
-    sheet = {own.get("name"): own for own in _parse(book, "xl/workbook.xml").iterfind("{*}sheets/{*}sheet")}[name]
+    sheet = {own.get("name"): own for own in _parse(book, "xl/workbook.xml").iterfind("{*}sheets/{*}sheet")}[
+        name
+    ]
     link = next(value for key, value in sheet.items() if key.endswith("}id"))
-    return paths[link], next((paths[own.get("Id")] for own in links if own.get("Type").endswith("/styles")), None)
+    return paths[link], next(
+        (paths[own.get("Id")] for own in links if own.get("Type").endswith("/styles")), None
+    )
 
 
 def _fill(filled: Filled, sheet: "_Sheet", marks: "_Marks | None") -> int:
@@ -76,7 +81,9 @@ def _fill(filled: Filled, sheet: "_Sheet", marks: "_Marks | None") -> int:
     if table.header:
         for at, name in zip(added, filled.added, strict=True):
             _write(sheet.cell(table.header[1], at), name, "inlineStr")
-    models = {at: sheet.first_known(table.lines, np.isfinite(own.values), at) for at, own in filled.columns.items()}
+    models = {
+        at: sheet.first_known(table.lines, np.isfinite(own.values), at) for at, own in filled.columns.items()
+    }
     for record, fills, bounds in filled.by_record():
         for at, text in fills:
             cell, model = sheet.cell(table.lines[record], at), models[at]
@@ -165,7 +172,11 @@ class _Marks:
 
     def __init__(self, styles: Element) -> None:
         self._formats, fills = styles.find("{*}cellXfs"), styles.find("{*}fills")
-        _child(_child(_child(fills, "fill"), "patternFill", patternType="solid"), "fgColor", rgb=f"FF{FILL_COLOUR}")
+        _child(
+            _child(_child(fills, "fill"), "patternFill", patternType="solid"),
+            "fgColor",
+            rgb=f"FF{FILL_COLOUR}",
+        )
         fills.set("count", str(len(fills)))
         self._fill, self._made = str(len(fills) - 1), dict[str, str]()
 
