@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from sqlalchemy import Row
 
 from app.http.conventions import Body, Number, RawIds, clean_id
+from app.models.filling.figures import TableReport
 from app.models.parameters import ValueOptions
 from app.storage.database import times_of
 from core.attributes import Kind
@@ -90,6 +91,7 @@ class VersionOut(BaseModel):
     metrics: dict[str, Errors] = Field(description="For `validation` and `test`, where they have entries.")
     baseline: dict[str, Errors] = Field(description="The same for the mean plus biases.")
     ranking: RankingReport | None = Field(None, description="Where the version has a ranker.")
+    table: TableReport | None = Field(None, description="Of a table: how well `fill` does in each field.")
     refitted: bool
     trained_entries: int
     rows: int
@@ -119,6 +121,7 @@ class VersionOut(BaseModel):
             "parent": row.parent,
             "imported": row.revision_id is None,
             "recipe": recipe,
+            "table": manifest.get("table", {}).get("report"),
         }
         # The other fields have the names that the manifest gives them.
         return cls.model_validate(manifest | origin | stored | times_of(row))

@@ -78,6 +78,7 @@ def _commit(
         "metrics": last.metrics,
         "baseline": last.baseline,
         "ranking": last.ranking,
+        "table": last.filler and last.filler.report,
     }
     warnings = outlier_warnings(attempt.inputs)
     if attempt.claim.kind == "train":

@@ -18,6 +18,7 @@ from pydantic import InstanceOf, TypeAdapter, ValidationError
 
 from app.errors import Problem
 from app.matrices.revisions.stored import StoredMatrix
+from app.models.filling.figures import TableReport
 from app.models.queries.completed import stored_version
 from app.models.queries.known_pairs import KNOWN_ARRAYS, STRENGTHS_ARRAY
 from app.models.schemas import RankingReport, VersionOut
@@ -84,6 +85,8 @@ def store_import(database: Database, settings: Settings, name: str, promote: boo
             _RANKING.validate_python(
                 (version.training.ranking, version.ranking, version.trace.get("ranking"))
             )
+        if version.filler:
+            TableReport.model_validate(version.filler.report)
     except (ValidationError, orjson.JSONEncodeError):
         raise _refused("damaged_version", "its recipe cannot be read") from None
     sides = [side for model in (version.served, version.held_out) for side in (model.rows, model.columns)]

@@ -1,4 +1,4 @@
-"""Seeded properties: in every format, `fill` changes blanks and nothing else, and each fill fits its field."""
+"""Seeded properties: in every format, `fill` changes only blanks, and each fill fits its field."""
 
 import csv
 import io
@@ -10,7 +10,7 @@ import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from pyarrow import parquet
 
@@ -18,7 +18,7 @@ from tests.models.filling.tables import FILLABLE, KINDS, filled, synthetic_table
 
 TRAINED = synthetic_table()
 NOTES = ["", "007", "=SUM(A1)", 'say "hi"', "two\nlines", "a,b;c|d\te", "NA", "très"]
-seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)
+seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 
 
 @st.composite

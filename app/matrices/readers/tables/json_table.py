@@ -66,7 +66,9 @@ def _records_in_object(scanner: Scanner, clues: Clues) -> Iterator[Item]:
         yield from lists[nested[0]]
     elif values and all(type(value) is dict for value in values.values()):
         labels = dict.fromkeys(chain.from_iterable(values.values()))
-        if id_keys or any(map(clues.is_id, labels)):  # Each field's values are together.
+        is_numbered = all(map(str.isdecimal, labels)) and not all(map(str.isdecimal, values))
+        # Each field's values may be together, as pandas has them by default.
+        if id_keys or is_numbered or any(map(clues.is_id, labels)) or values.keys() & clues.names:
             for label in labels:
                 yield start, {"": label} | {key: own.get(label) for key, own in values.items()}
         else:

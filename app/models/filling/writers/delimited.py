@@ -54,7 +54,9 @@ def _changes(filled: Filled, editor: "_Editor", context: Context) -> Iterator[_C
     if filled.added and table.header:
         yield table.header[1], [], [editor.quoted(_as_text(name, False)) for name in filled.added]
     has_point = any(pc.any(pc.match_substring(table.columns[at], ".")).as_py() for at in filled.columns)
-    has_comma = context.read_as["decimal"] == "," or (editor.delimiter == ";" and not has_point)
+    has_comma = context.read_as["decimal"] == "," or (
+        editor.delimiter == ";" and not (has_point or context.options.decimal)
+    )
 
     def number(text: str) -> str:
         return editor.quoted(text.replace(".", ",")) if has_comma else editor.quoted(text)
