@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 
-from sqlalchemy import Connection, Select, delete, exists, func, or_, select, true, tuple_
+from sqlalchemy import Connection, Select, bindparam, delete, exists, func, or_, select, true, tuple_
 
 from app.jobs.queue.signals import job_ended
 from app.jobs.queue.states import IS_OPEN
@@ -18,6 +18,7 @@ from app.repeating import repeating
 from app.settings import Settings
 from app.storage.chunks import release, sweep
 from app.storage.database import Database
+from app.storage.small_bundles import delete_if_small
 
 RETENTION_SECONDS = 60
 _VERSION_INPUTS = [column for column in versions.c if column.references(revisions.c.id)]
@@ -26,6 +27,18 @@ IS_NEEDED = or_(
 )
 _UNUSED_ATTRIBUTES = select(attributes.c.id, attributes.c.bundle_id).where(
     attributes.c.matrix_id.is_(None), ~exists().where(job_attributes.c.attributes_id == attributes.c.id)
+)
+_OTHERS = revision_segments.alias()
+_UNSHARED_SEGMENTS = select(revision_segments.c.bundle_id).where(
+    revision_segments.c.revision_id == bindparam("revision_id"),
+    ~exists().where(
+        _OTHERS.c.bundle_id == revision_segments.c.bundle_id,
+        _OTHERS.c.revision_id != revision_segments.c.revision_id,
+    ),
+)
+_DELETE_REVISION = (
+    delete(revision_segments).where(revision_segments.c.revision_id == bindparam("revision_id")),
+    delete(revisions).where(revisions.c.id == bindparam("revision_id")),
 )
 
 
@@ -48,8 +61,7 @@ def _apply_retention(database: Database, settings: Settings) -> None:
 
 def free_storage(database: Database, settings: Settings) -> None:
     """Erase the arrays of deleted versions, and the revisions that only those needed."""
-    prune(database, settings)
-    sweep(database)
+    (erase if prune(database, settings) else sweep)(database)
 
 
 def job_needing(connection: Connection, version_id: int) -> str | None:
@@ -95,7 +107,8 @@ def _drop_old_jobs(database: Database, keep: int) -> None:
             connection.execute(delete(jobs).where(jobs.c.id == job_id))
 
 
-def _surplus_revisions(settings: Settings) -> Select[int]:
+@cache
+def _surplus_revisions(keep: int, keep_of_events: int) -> Select[int]:
     """Those of events are counted apart. The one before a kept change stays, so that it can be undone."""
     is_change = revisions.c.events.is_(None)
     age = func.row_number().over(
@@ -109,26 +122,30 @@ def _surplus_revisions(settings: Settings) -> Select[int]:
         age.label("age"),
     )
     each = aged.where(revisions.c.matrix_id.is_not(None)).cte("aged").c
-    is_recent = each.age <= settings.keep_revisions if settings.keep_revisions else true()
+    is_recent = each.age <= keep if keep else true()
     before_changes = select(each.matrix_id, each.number - 1).where(each.is_change, is_recent).correlate(None)
-    old_events = (each.age > settings.keep_event_revisions) & tuple_(each.matrix_id, each.number).not_in(
-        before_changes
-    )
+    old_events = (each.age > keep_of_events) & tuple_(each.matrix_id, each.number).not_in(before_changes)
     old = select(each.id).where(each.is_change & ~is_recent | ~each.is_change & old_events)
-    return select(revisions.c.id).where(revisions.c.matrix_id.is_(None) | revisions.c.id.in_(old) & ~IS_HELD)
+    is_surplus = revisions.c.matrix_id.is_(None) | revisions.c.id.in_(old) & ~IS_HELD
+    return select(revisions.c.id).where(is_surplus, ~IS_NEEDED)
 
 
-def prune(database: Database, settings: Settings) -> None:
-    """Drop what nothing needs: old attributes, a deleted matrix's revisions, and all but the newest few."""
-    doomed = _surplus_revisions(settings).where(~IS_NEEDED)
+def prune(database: Database, settings: Settings) -> bool:
+    """Drop what nothing needs: old attributes, a deleted matrix's revisions, and all but the newest few.
+
+    Returns whether there was any. After a small change, SQLite's log is left for the next sweep to empty.
+    """
+    doomed = _surplus_revisions(settings.keep_revisions, settings.keep_event_revisions)
     with database.read() as connection:
-        if all(connection.scalar(each.limit(1)) is None for each in (doomed, _UNUSED_ATTRIBUTES)):
-            return
+        if all(connection.execute(each).first() is None for each in (doomed, _UNUSED_ATTRIBUTES)):
+            return False
     with database.write() as connection:
         store.lock_revisions(connection)
-        drop(connection, connection.scalars(doomed).all())
-        drop_unused_attributes(connection)
-    sweep(database)
+        released = drop(connection, connection.scalars(doomed).all()) + drop_unused_attributes(connection)
+        deleted = delete_if_small(connection, released)
+    if not deleted:
+        sweep(database)
+    return True
 
 
 def users_of(connection: Connection, revision_id: int) -> str:
@@ -139,19 +156,25 @@ def users_of(connection: Connection, revision_id: int) -> str:
     return f"{named}, which must go first" if named else "a queued or running job. Wait for it, or cancel it"
 
 
-def drop(connection: Connection, revision_ids: Sequence[int]) -> None:
+def drop(connection: Connection, revision_ids: Sequence[int]) -> list[int]:
+    """Returns the bundles that were released."""
+    released: list[int] = []
     for revision_id in revision_ids:
-        segments = set(store.segment_ids(connection, revision_id))
-        connection.execute(delete(revision_segments).where(revision_segments.c.revision_id == revision_id))
-        connection.execute(delete(revisions).where(revisions.c.id == revision_id))
-        shared = select(revision_segments.c.bundle_id).where(revision_segments.c.bundle_id.in_(segments))
-        release(connection, segments - set(connection.scalars(shared)))
+        given = {"revision_id": revision_id}
+        released += (own := connection.scalars(_UNSHARED_SEGMENTS, given).all())
+        for statement in _DELETE_REVISION:
+            connection.execute(statement, given)
+        release(connection, own)
+    return released
 
 
-def drop_unused_attributes(connection: Connection) -> None:
-    for unused in connection.execute(_UNUSED_ATTRIBUTES).all():
+def drop_unused_attributes(connection: Connection) -> list[int]:
+    """Returns the bundles that were released."""
+    found = connection.execute(_UNUSED_ATTRIBUTES).all()
+    for unused in found:
         connection.execute(delete(attributes).where(attributes.c.id == unused.id))
         release(connection, [unused.bundle_id])
+    return [unused.bundle_id for unused in found]
 
 
 def erase(database: Database) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from sqlalchemy import Connection, delete, insert, select, update
+from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
 from app.errors import Problem, not_found
 from app.http.paging import Paging
@@ -15,6 +15,16 @@ from app.storage.idempotency import Idempotency
 
 _REVISIONS = select(revisions, matrices.c.name).select_from(revisions.outerjoin(matrices))
 _NEWEST = revisions.c.number == matrices.c.revision
+# Every change runs these, and building a statement costs more than running it.
+_NAMED = _REVISIONS.where(matrices.c.name == bindparam("name"))
+_FIND_NEWEST, _FIND_NUMBER = _NAMED.where(_NEWEST), _NAMED.where(revisions.c.number == bindparam("number"))
+_FIND_ID = _REVISIONS.where(revisions.c.id == bindparam("id"))
+_SEGMENT_IDS = (
+    select(revision_segments.c.bundle_id)
+    .where(revision_segments.c.revision_id == bindparam("id"))
+    .order_by(revision_segments.c.position)
+)
+_INSERT = insert(revisions).values(created_at=db.now()).returning(revisions.c.id)
 VALUE_WARNINGS = (
     "all_values_equal",
     "possible_missing_marker",
@@ -82,8 +92,8 @@ def find_revision(
     """A matrix's revision, by default its newest. With `lock`, it stays until the transaction ends."""
     if lock:
         lock_revisions(connection)
-    which = _NEWEST if number is None else revisions.c.number == number
-    row = connection.execute(_REVISIONS.where(matrices.c.name == name, which)).first()
+    query = _FIND_NEWEST if number is None else _FIND_NUMBER
+    row = connection.execute(query, {"name": name, "number": number}).first()
     if row is not None:
         return Revision(**row._mapping)
     if not exists(connection, name):
@@ -92,7 +102,7 @@ def find_revision(
 
 
 def revision_by_id(connection: Connection, revision_id: int) -> Revision:
-    row = connection.execute(_REVISIONS.where(revisions.c.id == revision_id)).first()
+    row = connection.execute(_FIND_ID, {"id": revision_id}).first()
     if row is None:
         raise Problem(409, "data_deleted", "The matrix, or this revision of it, has been deleted.")
     return Revision(**row._mapping)
@@ -113,9 +123,7 @@ def require_free(connection: Connection, name: str) -> None:
 
 
 def segment_ids(connection: Connection, revision_id: int) -> list[int]:
-    own = revision_segments.c.revision_id == revision_id
-    query = select(revision_segments.c.bundle_id).where(own).order_by(revision_segments.c.position)
-    return list(connection.scalars(query))
+    return list(connection.scalars(_SEGMENT_IDS, {"id": revision_id}))
 
 
 def list_matrices(connection: Connection, paging: Paging) -> tuple[list[Revision], str | None]:
@@ -182,8 +190,7 @@ def _insert(
     events_through: int = 0,
 ) -> Revision:
     place = {"matrix_id": matrix_id, "number": number, "events_through": events_through}
-    values = vars(draft) | place | {"created_at": db.now()}
-    revision_id = connection.execute(insert(revisions).values(values).returning(revisions.c.id)).scalar_one()
+    revision_id = connection.execute(_INSERT, vars(draft) | place).scalar_one()
     connection.execute(
         insert(revision_segments),
         [

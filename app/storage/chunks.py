@@ -57,6 +57,26 @@ class Receipt:
     chunk_count: int
 
 
+def chunks_of(name: str, array: np.ndarray) -> Iterator[dict[str, Any]]:
+    """The rows of `chunks` that hold a copy of the array, less their bundle's id."""
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"Only numbers can be stored, and {name!r} is {array.dtype}.")
+    dtype = array.dtype.newbyteorder("<")
+    shape = ",".join(map(str, array.shape))
+    raw = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8)
+    for part, start in enumerate(range(0, max(len(raw), 1), CHUNK_BYTES)):
+        data = raw[start : start + CHUNK_BYTES].tobytes()
+        yield {
+            "name": name,
+            "part": part,
+            "format": FORMAT,
+            "dtype": dtype.str,
+            "shape": shape,
+            "checksum": _checksum(name, part, dtype.str, shape, data),
+            "data": data,
+        }
+
+
 class Staging:
     """A bundle being written. Small arrays share a transaction; `seal` writes what is left."""
 
@@ -77,26 +97,10 @@ class Staging:
 
     def write(self, name: str, array: np.ndarray) -> None:
         """Add an array of numbers. It is copied, and several threads may call this at once."""
-        if array.dtype.kind not in "biuf":
-            raise TypeError(f"Only numbers can be stored, and {name!r} is {array.dtype}.")
-        dtype = array.dtype.newbyteorder("<")
-        shape = ",".join(map(str, array.shape))
-        raw = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8)
-        for part, start in enumerate(range(0, max(len(raw), 1), CHUNK_BYTES)):
-            data = raw[start : start + CHUNK_BYTES].tobytes()
-            chunk = {
-                "bundle_id": self.bundle_id,
-                "name": name,
-                "part": part,
-                "format": FORMAT,
-                "dtype": dtype.str,
-                "shape": shape,
-                "checksum": _checksum(name, part, dtype.str, shape, data),
-                "data": data,
-            }
+        for chunk in chunks_of(name, array):
             with self._lock:
-                self._pending.append(chunk)
-                self._pending_bytes += len(data)
+                self._pending.append(chunk | {"bundle_id": self.bundle_id})
+                self._pending_bytes += len(chunk["data"])
                 if self._pending_bytes >= TRANSACTION_BYTES:
                     self._flush()
 

@@ -24,7 +24,7 @@ def extend(
     """The warnings about values are added to those of `report`."""
     old, segment, fields = difference.old, difference.segment, difference.fields()
     summary, entries = old.revision.summary, old.entry_count + difference.gained
-    unjudged = summary.get("unjudged", 0) + sum(len(block.values) for block in segment.blocks)
+    unjudged = summary.get("unjudged", 0) + segment.size
     warnings = None
     if fields and entries > ALWAYS_JUDGED_ENTRIES and unjudged <= JUDGED_SHARE * entries:
         warnings = carried_warnings(difference, fields)

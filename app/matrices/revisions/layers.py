@@ -67,6 +67,11 @@ class Segment(Protocol):
     def has_times(self) -> bool: ...
 
     @property
+    def size(self) -> int:
+        """It has at most this many entries."""
+        ...
+
+    @property
     def filled_blocks(self) -> list[int]:
         """Ascending places in `BLOCKS`. All other blocks are empty."""
         ...
@@ -86,6 +91,10 @@ class UnstoredSegment:
     @property
     def has_times(self) -> bool:
         return self.times is not None
+
+    @property
+    def size(self) -> int:
+        return sum(len(block.values) for block in self.blocks)
 
     @property
     def filled_blocks(self) -> list[int]:
@@ -117,6 +126,10 @@ class Layers:
             (_places(segment.rows.ids, self.rows.ids), _places(segment.columns.ids, self.columns.ids))
             for segment in segments
         ]
+
+    @property
+    def size(self) -> int:
+        return sum(segment.size for segment in self.segments)
 
     @property
     def filled_blocks(self) -> list[int]:

@@ -5,18 +5,28 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from sqlalchemy import Connection
+
 from app.errors import Problem
 from app.matrices import store
 from app.matrices.attributes.store import Swap, forget_reports, swap
 from app.matrices.events.log import put_off_folding
 from app.matrices.revisions.layers import Segment
 from app.matrices.revisions.precedence import WAIT_SECONDS, give_way, precedence
-from app.matrices.revisions.stored import StoredMatrix, StoredSegment, write_blocks, write_labels
+from app.matrices.revisions.stored import (
+    StoredMatrix,
+    StoredSegment,
+    Writable,
+    most_bytes,
+    write_blocks,
+    write_labels,
+)
 from app.matrices.store import Draft, Revision
 from app.settings import Settings
 from app.storage.chunks import BundleGone, Receipt, discard, publish, staging
 from app.storage.database import Database
 from app.storage.idempotency import Idempotency
+from app.storage.small_bundles import SMALL_BYTES, SmallBundle
 
 Result = TypeVar("Result")
 
@@ -43,14 +53,14 @@ class Publisher:
         base: Revision | None,
         draft: Draft,
         shared: list[int],
-        receipt: Receipt | None,
+        written: Receipt | SmallBundle | None,
         swaps: Sequence[Swap] = (),
     ) -> Revision:
         """The one small transaction that makes a written segment reachable. With no `base`, a new matrix."""
         with self.database.write() as connection:
             earlier = store.recall(connection, self.idempotency, self.content)
             if earlier is None:
-                bundle_ids = shared + ([publish(connection, receipt)] if receipt else [])
+                bundle_ids = shared + ([_publish(connection, written)] if written else [])
                 if base is None:
                     revision = store.create_matrix(connection, name, draft, *bundle_ids)
                 else:
@@ -61,8 +71,8 @@ class Publisher:
                     swap(connection, revision.matrix_id, change)
                 store.remember(connection, self.idempotency, self.content, revision)
                 return revision
-        if receipt:
-            discard(self.database, receipt.bundle_id)
+        if isinstance(written, Receipt):
+            discard(self.database, written.bundle_id)
         return earlier
 
     def publish_change(self, name: str, work_out: Callable[[StoredMatrix], PendingRevision]) -> Revision:
@@ -77,9 +87,12 @@ class Publisher:
         shared = [segment.bundle_id for segment in pending.shared]
         if pending.segment is None:
             return self.publish(name, base, pending.draft, shared, None, swaps)
+        if (size := most_bytes(pending.segment)) <= SMALL_BYTES:
+            self.database.require_space(3 * size)
+            _write(small := SmallBundle(), pending.segment)
+            return self.publish(name, base, pending.draft, shared, small, swaps)
         with staging(self.database, self.settings.staging_lease_seconds) as staged:
-            write_blocks(staged, pending.segment)
-            write_labels(staged, pending.segment.rows, pending.segment.columns)
+            _write(staged, pending.segment)
             return self.publish(name, base, pending.draft, shared, staged.seal(), swaps)
 
     def on_newest(self, name: str, attempt: Callable[[Revision], Result]) -> Result:
@@ -113,3 +126,12 @@ class Publisher:
     def _newest(self, name: str) -> Revision:
         with self.database.read() as connection:
             return store.find_revision(connection, name)
+
+
+def _write(bundle: Writable, segment: Segment) -> None:
+    write_blocks(bundle, segment)
+    write_labels(bundle, segment.rows, segment.columns)
+
+
+def _publish(connection: Connection, written: Receipt | SmallBundle) -> int:
+    return publish(connection, written) if isinstance(written, Receipt) else written.publish(connection)

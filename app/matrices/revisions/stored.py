@@ -24,6 +24,7 @@ from app.matrices.revisions.layers import Labels, Layers, Segment, combine
 from app.matrices.revisions.time_blocks import TimePacking, decode_times, encode_times
 from app.storage.chunks import CorruptChunk, Staging, read_array, read_bundles
 from app.storage.database import Database
+from app.storage.small_bundles import SmallBundle
 from core.entries import Entries
 from core.ids import STRIPES, Ids
 
@@ -32,12 +33,20 @@ FORMAT = 1
 PART_BYTES = 128 * 1024
 _LABEL_ARRAYS = ("hashes", "text", "offsets", "order", "counts")
 _OPENING_ARRAYS = ("index", *(f"{side}.{name}" for side in ("rows", "columns") for name in _LABEL_ARRAYS))
+Writable = Staging | SmallBundle
+
+
+def most_bytes(segment: Segment) -> int:
+    """A bound on what the segment takes when it is stored, but for its indexes."""
+    return 20 * segment.size + sum(
+        side.ids.nbytes + 16 * len(side.ids) for side in (segment.rows, segment.columns)
+    )
 
 
 class _PartWriter:
     """Its index has a line for each block: its entries, part and offset, then how it is packed."""
 
-    def __init__(self, staged: Staging, name: str, packing_size: int) -> None:
+    def __init__(self, staged: Writable, name: str, packing_size: int) -> None:
         self._staged, self._name = staged, name
         self._index = np.zeros((STRIPES, STRIPES, 3 + packing_size), np.int64)
         self._part, self._pending = 0, bytearray()
@@ -57,7 +66,7 @@ class _PartWriter:
         self._part, self._pending = self._part + 1, bytearray()
 
 
-def write_blocks(staged: Staging, segment: Segment) -> None:
+def write_blocks(staged: Writable, segment: Segment) -> None:
     first_rows, first_columns = segment.rows.ids.stripe_starts, segment.columns.ids.stripe_starts
     entries = _PartWriter(staged, "entries", len(Packing._fields))
     times = _PartWriter(staged, "times", len(TimePacking._fields))
@@ -74,12 +83,13 @@ def write_blocks(staged: Staging, segment: Segment) -> None:
     staged.write("format", np.array([FORMAT, segment.has_times], np.int32))
 
 
-def write_labels(staged: Staging, rows: Labels, columns: Labels) -> None:
+def write_labels(staged: Writable, rows: Labels, columns: Labels) -> None:
     for side, labels in (("rows", rows), ("columns", columns)):
         ids = labels.ids
         text = np.frombuffer(ids.text, np.uint8)
         arrays = (ids.hashes, text, _narrowed(ids.offsets), _narrowed(labels.order), _narrowed(labels.counts))
-        staged.write_all({f"{side}.{name}": array for name, array in zip(_LABEL_ARRAYS, arrays, strict=True)})
+        for name, array in zip(_LABEL_ARRAYS, arrays, strict=True):
+            staged.write(f"{side}.{name}", array)
 
 
 class StoredSegment:
