@@ -35,11 +35,11 @@ request_durations = Histogram(
 
 
 class Gateway:
-    """`hot_route` skips FastAPI's middleware, which would add 15 µs to a single prediction's 30."""
+    """`hot_routes` skip FastAPI's middleware, which would add 15 µs to a single prediction's 30."""
 
-    def __init__(self, api: FastAPI, hot_route: GuardedRoute) -> None:
+    def __init__(self, api: FastAPI, *hot_routes: GuardedRoute) -> None:
         self.api = api
-        self._hot_route = hot_route
+        self._hot_routes = hot_routes
         self._log = AccessLog(api.state.settings)
         self._id_prefix = secrets.token_hex(6)
         self._id_counter = itertools.count(1)
@@ -73,10 +73,12 @@ class Gateway:
             await send(message)
 
         try:
-            match, found = self._hot_route.matches(scope)
-            if match is Match.FULL:
-                scope.update(found, app=self.api)
-                await self._hot_route.handle(scope, receive, answer)
+            for route in self._hot_routes:
+                match, found = route.matches(scope)
+                if match is Match.FULL:
+                    scope.update(found, app=self.api)
+                    await route.handle(scope, receive, answer)
+                    break
             else:
                 await self.api(scope, receive, answer)
         # The server cancels the requests that outlast its wait for them, when it is told to stop.

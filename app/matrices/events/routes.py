@@ -2,16 +2,18 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing
+from typing import Any
 
 from fastapi import FastAPI, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field
+from starlette.types import Receive, Scope, Send
 
 from app.http.bodies import json_response
-from app.http.conventions import NamePath
-from app.http.dependencies import IdempotencyDep
-from app.http.problems import problems
-from app.http.routing import guarded_router
+from app.http.conventions import Name, NamePath
+from app.http.dependencies import KEY_HEADER, KEY_LENGTH, IdempotencyDep, idempotency_of
+from app.http.problems import problems, validated
+from app.http.routing import GuardedRoute, guarded_router
 from app.matrices.events.batch import EventsBody, read_batch
 from app.matrices.events.folder import Folder
 from app.matrices.events.writer import EventWriter
@@ -39,13 +41,6 @@ async def lifespan(app: FastAPI) -> AsyncIterator[None]:
             yield
 
 
-@router.post(
-    "/v1/matrices/{name}/events",
-    summary="Send entries as they happen",
-    response_model=Accepted,
-    responses=problems(404, 429),
-    openapi_extra={"requestBody": {"required": True, "content": _CONTENT}},
-)
 async def send_events(name: NamePath, request: Request, idempotency: IdempotencyDep) -> Response:
     """The answer comes once they are durably stored. They join a revision soon after, and always before a
     job, a download, a description or another change reads the matrix.
@@ -55,3 +50,34 @@ async def send_events(name: NamePath, request: Request, idempotency: Idempotency
     batch = read_batch(*given) if len(body) <= SMALL_BYTES else await run_in_threadpool(read_batch, *given)
     await state.event_writer.write(batch)
     return json_response({"matrix": name, "accepted": len(batch.entries)})
+
+
+class _Arguments(BaseModel):
+    name: Name
+    key: str | None = Field(alias=KEY_HEADER, min_length=1, max_length=KEY_LENGTH)
+
+
+class _EventsRoute(GuardedRoute):
+    """Validates the arguments in one call. Left to FastAPI, that is most of an event's cost."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.app = self._answer
+
+    async def _answer(self, scope: Scope, receive: Receive, send: Send) -> None:
+        request = Request(scope, receive)
+        given = validated(_Arguments, scope["path_params"] | {KEY_HEADER: request.headers.get(KEY_HEADER)})
+        response = await send_events(given.name, request, await idempotency_of(request, given.key))
+        await response(scope, receive, send)
+
+
+router.add_api_route(
+    "/v1/matrices/{name}/events",
+    send_events,
+    methods=["POST"],
+    summary="Send entries as they happen",
+    response_model=Accepted,
+    responses=problems(404, 429),
+    openapi_extra={"requestBody": {"required": True, "content": _CONTENT}},
+    route_class_override=_EventsRoute,
+)

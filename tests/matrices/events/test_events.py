@@ -1,8 +1,10 @@
 """Events through the API."""
 
 import csv
+import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime
 
 import pytest
 
@@ -37,6 +39,8 @@ def test_events_are_in_the_next_description_and_the_later_in_the_log_wins(client
     matrix = client.get(f"/v1/matrices/{name}").json()
     assert [matrix[field] for field in ("revision", "change", "events", "entries")] == [2, "append", 3, 3]
     assert stored(client, name) == {("a", "x"): 5, ("b", "y"): 2, ("7", "\xe9"): 4}
+    assert matrix["times"]["first"].startswith("2020-01-01T00:00:00")
+    assert datetime.fromisoformat(matrix["times"]["last"]).timestamp() == pytest.approx(time.time(), abs=300)
 
 
 def test_interactions_sent_at_once_and_sent_again_count_once_each(client, name):
@@ -154,6 +158,19 @@ def test_a_bad_event_is_named_and_its_request_stores_nothing(sqlite_client, name
     answer = send(sqlite_client, name, ["c", "x", 1], entry)
     assert answer.status_code == status and said in answer.json()["detail"]
     assert sqlite_client.get(f"/v1/matrices/{name}").json()["revision"] == 1
+
+
+def test_a_bad_name_key_or_body_is_refused(sqlite_client, name):
+    path = f"/v1/matrices/{name}/events"
+    answers = {
+        "name": send(sqlite_client, "-", ["a", "x", 1]),
+        "Idempotency-Key": send(sqlite_client, name, ["a", "x", 1], key="k" * 256),
+        "entries": send(sqlite_client, name),
+        "time: unknown field": sqlite_client.post(path, json={"entries": START, "time": 0}),
+        "The body is not valid JSON": sqlite_client.post(path, content='{"entries": [["a", "x", NaN]]}'),
+    }
+    for said, answer in answers.items():
+        assert answer.status_code == 422 and answer.json()["detail"].startswith(said)
 
 
 def test_the_example_in_the_docs_runs(sqlite_client, name):
