@@ -82,7 +82,9 @@ def _upsert(dialect: Any) -> Any:
     new = dialect.insert(idempotency_keys).values(expires_at=now() + bindparam("keep", type_=Timestamp))
     changed = {name: new.excluded[name] for name in ("request_digest", "answer", "expires_at")}
     # Asked for rows back, SQLAlchemy sends one statement for all the records and not one for each.
-    return new.on_conflict_do_update(index_elements=["key_digest"], set_=changed).returning(new.table.c.expires_at)
+    return new.on_conflict_do_update(index_elements=["key_digest"], set_=changed).returning(
+        new.table.c.expires_at
+    )
 
 
 _UPSERTS = {"postgresql": _upsert(postgresql), "sqlite": _upsert(sqlite)}

@@ -16,6 +16,7 @@ SETTINGS = {
     "threads": 1,
     "job_lease_seconds": LEASE_SECONDS,
     "staging_lease_seconds": 10,
+    "fold_seconds": 0.5,
     "keep_versions": 0,
     "keep_jobs": 0,
     "access_log": False,

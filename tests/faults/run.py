@@ -18,6 +18,7 @@ from datetime import datetime
 import numpy as np
 
 from tests.faults.deployment import Deployment
+from tests.faults.streams import CLICKS, CLIENTS, STARS, Streams
 from tests.faults.workload import DATA, MODEL, Workload
 from tests.support.jobs import bundle_count, factors_digest
 from tests.support.postgres import Postgres
@@ -38,8 +39,11 @@ def fault_run(database, fault_count, seed, say=lambda line: None, minutes=math.i
         assert [(job["state"], job["attempt"]) for job, _ in workload.jobs] == [("succeeded", 1)] * 2 * len(
             DATA
         )
-        faults = _disturb(deployment, workload, fault_count, random.Random(seed), say, minutes)
+        streams = Streams(workload, seed)
+        streams.start()
+        faults = _disturb(deployment, workload, streams, fault_count, random.Random(seed), say, minutes)
         say("Checking.")
+        streams.check()
         _check_matrices(workload)
         _check_jobs(workload, faults)
         version_count = _check_versions(deployment, workload)
@@ -51,14 +55,16 @@ def fault_run(database, fault_count, seed, say=lambda line: None, minutes=math.i
         "jobs": dict(Counter(f"{job['state']} on attempt {job['attempt']}" for job, _ in workload.jobs)),
         "versions": version_count,
         "predictions": workload.predictions,
+        "requests of events": 2 * sum(streams.sent),
         "requests retried": workload.retries,
     }
 
 
-def _disturb(deployment, workload, fault_count, draw, say, minutes):
+def _disturb(deployment, workload, streams, fault_count, draw, say, minutes):
     faults, deck, deadline = [], [], time.monotonic() + 60 * minutes
-    with ThreadPoolExecutor() as pool:
+    with ThreadPoolExecutor(2 + CLIENTS) as pool:
         clients = [pool.submit(workload.keep_working), pool.submit(workload.keep_predicting)]
+        clients += [pool.submit(streams.keep_sending, client) for client in range(CLIENTS)]
         try:
             while len(faults) < fault_count and time.monotonic() < deadline:
                 if any(client.done() for client in clients):
@@ -81,6 +87,7 @@ def _disturb(deployment, workload, fault_count, draw, say, minutes):
 def _check_matrices(workload):
     """Every acknowledged upload is whole, and no retry of it or of its append was applied twice."""
     stored = {matrix["name"]: matrix["revision"] for matrix in workload.listed("matrices")}
+    del stored[CLICKS], stored[STARS]
     assert stored == dict.fromkeys(workload.matrices, 2)
     expected = [{(row, column): np.float32(value) for row, column, value in entries} for entries in DATA]
     for name, data in workload.matrices.items():
@@ -131,7 +138,7 @@ def _check_versions(deployment, workload):
 def _check_nothing_is_left(deployment, workload):
     """Once all is deleted, so are the chunks that killed processes were in the middle of writing."""
     workload.send("DELETE", f"models/{MODEL}")
-    for name in workload.matrices:
+    for name in (*workload.matrices, CLICKS, STARS):
         workload.send("DELETE", f"matrices/{name}")
     wait_until(lambda: bundle_count(deployment.servers[0].database) == 0, 90, pause=0.5)
 

@@ -54,7 +54,7 @@ async def send_events(name: NamePath, request: Request, idempotency: Idempotency
 
 class _Arguments(BaseModel):
     name: Name
-    key: str | None = Field(alias=KEY_HEADER, min_length=1, max_length=KEY_LENGTH)
+    key: str | None = Field(validation_alias=KEY_HEADER, min_length=1, max_length=KEY_LENGTH)
 
 
 class _EventsRoute(GuardedRoute):
