@@ -19,6 +19,7 @@ from app.http.dependencies import SettingsDep
 from app.http.gateway import request_durations
 from app.http.routing import access, guarded_router
 from app.jobs.queue.states import count_by_state
+from app.matrices.events.log import count_pending
 from app.storage.database import Database
 
 router = guarded_router("Operations")
@@ -84,13 +85,14 @@ class _Metrics(Collector):
         yield build
         counts = None
         with suppress(SQLAlchemyError), self._database.read() as connection:
-            counts = count_by_state(connection)
+            counts, pending = count_by_state(connection), count_pending(connection)
         yield GaugeMetricFamily("a2bas_database_up", "1 if the database answers.", int(counts is not None))
         if counts is not None:
             jobs = GaugeMetricFamily("a2bas_jobs", "Jobs in the database, of all replicas.", labels=["state"])
             for state, count in counts.items():
                 jobs.add_metric([state], count)
             yield jobs
+            yield GaugeMetricFamily("a2bas_pending_events", "Stored events that are in no revision.", pending)
 
 
 def _request_metrics() -> Iterator[Metric]:

@@ -15,7 +15,7 @@ QUICK = {"factors": 2, "regularization": 0.05, "max_epochs": 5}
 def test_a_backup_taken_during_a_job_restores_to_a_service_that_finishes_it(
     database_url, tmp_path, start_server
 ):
-    server = start_server(database_url, job_lease_seconds=3)
+    server = start_server(database_url, job_lease_seconds=3, fold_seconds=3600)
     client = server.client
     matrix = upload(client, "model")
     attributes = "/v1/matrices/model/attributes/rows"
@@ -26,6 +26,9 @@ def test_a_backup_taken_during_a_job_restores_to_a_service_that_finishes_it(
     job_process.send_signal(signal.SIGSTOP)
     job = client.post("/v1/matrices/model/train", json=QUICK | {"seed": 1}).headers["location"]
     wait_until(lambda: client.get(job).json()["state"] == "running")
+    upload(client, "clicks", [["a", "x"], ["b", "y"]])
+    click = {"url": "/v1/matrices/clicks/events", "headers": {"Idempotency-Key": "click"}}
+    client.post(**click, json={"entries": [["a", "x"]]}).raise_for_status()
     backup = run_a2bas("backup", tmp_path / "backup", database_url=database_url)
     assert backup.returncode == 0, backup.stderr
     assert client.get(job).json()["state"] == "running"
@@ -39,10 +42,13 @@ def test_a_backup_taken_during_a_job_restores_to_a_service_that_finishes_it(
         else temporary_database() as restored_url
     ):
         restore(tmp_path / "backup", restored_url)
-        restored = start_server(restored_url).client
+        restored = start_server(restored_url, fold_seconds=3600).client
         assert restored.get(PREDICT).json() == client.get(PREDICT).json()
         assert restored.get("/v1/matrices/model").json() == matrix
         assert restored.get(attributes).json() == described
+        assert "a2bas_pending_events 1.0" in restored.get("/metrics").text
+        restored.post(**click, json={"entries": [["a", "x"]]}).raise_for_status()
+        assert restored.get("/v1/matrices/clicks").json()["values"]["max"] == 2
         original, repeated = (each.get(job, params={"wait": 60}).json() for each in (client, restored))
         assert (repeated["state"], repeated["result"]["version"]) == ("succeeded", 2)
         assert repeated["attempt"] > 1

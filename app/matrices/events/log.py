@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import orjson
 import xxhash
-from sqlalchemy import Connection, bindparam, delete, insert, select, update
+from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
 from app.errors import Problem
 from app.matrices.tables import events, matrices
@@ -79,6 +79,11 @@ def read_events(connection: Connection, head: Head, after: int, most: int | None
     if not runs or (seen := len(entries) - (runs[-1].through - after)) < 0:
         return None
     return Events(head.id, after, entries[seen:])
+
+
+def count_pending(connection: Connection) -> int:
+    """The events of all matrices that are in no revision."""
+    return int(connection.scalar(select(func.sum(matrices.c.logged - matrices.c.folded))) or 0)
 
 
 def write_events(connection: Connection, new: Events) -> None:

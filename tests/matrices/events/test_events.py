@@ -7,7 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
 import pytest
+from sqlalchemy import update
 
+from app.matrices import store
+from app.matrices.events.log import put_off_folding
+from app.matrices.tables import events
 from tests.matrices.test_erasure import traces
 from tests.support.api import synthetic_entries, upload
 from tests.support.jobs import QUICK, succeed
@@ -84,6 +88,31 @@ def test_a_list_of_matrices_and_a_description_of_attributes_count_events(sqlite_
     send(client, name, ["e", "x", 1])
     listed = client.get("/v1/matrices", params={"limit": 1000}).json()["items"]
     assert [matrix["entries"] for matrix in listed if matrix["name"] == name] == [5]
+
+
+def test_events_are_folded_though_nothing_reads_their_matrix(sqlite_server, name):
+    def entry_count():
+        with sqlite_server.database.read() as connection:
+            return store.find_revision(connection, name).entries
+
+    upload(sqlite_server.client, name, START)
+    send(sqlite_server.client, name, ["c", "x", 1])
+    wait_until(lambda: entry_count() == 3, pause=0.2)
+
+
+def test_a_log_that_cannot_be_folded_stops_a_download_and_not_a_description(sqlite_server, name):
+    client, path = sqlite_server.client, f"/v1/matrices/{name}"
+    upload(client, name, START)
+    with sqlite_server.database.write() as connection:
+        put_off_folding(connection, name, 3600)
+    send(client, name, ["c", "x", 1])
+    with sqlite_server.database.write() as connection:
+        own = events.c.matrix_id == store.find_revision(connection, name).matrix_id
+        connection.execute(update(events).where(own).values(data=b'[["d","x",1.0,0]]'))
+    assert client.get(f"{path}/entries").json()["code"] == "corrupt_data"
+    assert client.get(path).json()["warnings"][-1]["code"] == "events_pending"
+    assert len(stored(client, name, revision=1)) == 2
+    assert client.delete(path).status_code == 204
 
 
 def test_a_job_reads_the_events_of_all_its_matrices(sqlite_client, name):

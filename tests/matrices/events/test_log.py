@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 import orjson
 import pytest
-from sqlalchemy import select, update
+from sqlalchemy import select
 
 from app.deletion.retention import prune
 from app.errors import Problem
@@ -19,7 +19,7 @@ from app.matrices.events.writer import EventWriter
 from app.matrices.holds import holding
 from app.matrices.readers.options import ReadOptions
 from app.matrices.revisions.changes import store_file
-from app.matrices.tables import events, revisions
+from app.matrices.tables import revisions
 from app.settings import Settings
 from app.storage.idempotency import Idempotency
 
@@ -156,14 +156,6 @@ def test_a_revision_is_not_pruned_while_it_is_held(database, matrix_id):
     with holding(database, newest(database).id):
         assert advance() == [1, 2, 3]
     assert advance() == [1, 4]
-
-
-def test_a_damaged_log_is_not_folded(database, matrix_id):
-    commit(database, batch(["a", "x", None, 0]))
-    with database.write() as connection:
-        connection.execute(update(events).values(data=b'[["b","x",1.0,0]]'))
-    with pytest.raises(Problem, match="log of events is damaged"):
-        fold(database, SETTINGS, "m", matrix_id, 1)
 
 
 def test_a_time_is_seconds_milliseconds_or_a_date():
