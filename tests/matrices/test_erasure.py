@@ -47,7 +47,9 @@ def test_a_person_can_be_erased(server, client, name, side):
     person = f"person-{uuid.uuid4().hex}"
     matrix, model = f"/v1/matrices/{name}", f"/v1/models/{name}"
     theirs = [[person, f"c{k}", 2] if side == "row" else [f"r{k}", person, 2] for k in range(20)]
-    upload(client, name, synthetic_entries() + theirs[:15])
+    alike = [person.upper(), "c1", 2] if side == "row" else ["r1", person.upper(), 2]
+    warnings = upload(client, name, [*synthetic_entries(), *theirs[:15], alike])["warnings"]
+    assert any(each["code"] == "similar_ids" and person in each["detail"] for each in warnings)
     train(client, name, regularization=0.05, factors=2, refine={})
     client.post(f"{matrix}/entries", json={"entries": theirs[10:]}, headers={"Idempotency-Key": name})
     finish(client, client.post(f"{model}/update"))

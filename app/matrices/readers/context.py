@@ -51,6 +51,10 @@ class Context:
     kind: Kind = "values"
     # Then an archive's or a workbook's `ratings` is the one to read.
     seeks_entries: bool = True
+    # Those of `options.missing` that some cell matched.
+    used_markers: set[str] = field(default_factory=set)
+    # For each batch in which float32 changed a written digit: of how many values, and the first of them.
+    rounded: list[tuple[int, float]] = field(default_factory=list)
     _warnings: list[ReadWarning] = field(default_factory=list)
     _counts: Counter[str] = field(default_factory=Counter)
     _firsts: dict[str, str] = field(default_factory=dict)

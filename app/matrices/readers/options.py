@@ -1,9 +1,12 @@
 """What a client may say about its file, and the limits that a reader keeps to."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from app.matrices.readers.text.cells import is_number
 
 Format = Literal["delimited", "mtx", "json", "jsonl", "parquet", "arrow", "xlsx", "npz"]
 Kind = Literal["values", "interactions", "table"]
@@ -49,6 +52,16 @@ class FileOptions(BaseModel):
         if delimiter != "::" and not is_delimiter(delimiter):
             raise ValueError("give one ASCII mark, '::', or comma, semicolon, tab, pipe or space")
         return delimiter
+
+    @field_validator("missing")
+    @classmethod
+    def _each_marker(cls, given: list[str]) -> list[str]:
+        """`98, 99` is two. `98,99` may be one number, and `no, never` one marker, so they stay as well."""
+        markers = []
+        for text in given:
+            parts = [] if is_number(text.strip()) else marker_parts(text)
+            markers += parts if parts and all(map(is_number, parts)) else [text, *parts]
+        return list(dict.fromkeys(markers))
 
     @field_validator("encoding")
     @classmethod
@@ -116,6 +129,12 @@ class ReadOptions(FileOptions):
     @property
     def asks_grid(self) -> bool:
         return self.layout == "grid" or self.id_field is not None or bool(self.ignore_fields)
+
+
+def marker_parts(text: str) -> list[str]:
+    """The markers that `text` lists, if it lists several."""
+    parts = [part.strip() for part in re.split(r",\s|;" if re.search(r",\s|;", text) else ",", text)]
+    return parts if len(parts) > 1 and all(parts) else []
 
 
 def is_delimiter(text: str) -> bool:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from app.matrices.readers.aftermath import markers_as_a_list, warn_of_lost_digits, warn_of_unused_options
 from app.matrices.readers.context import Context
 from app.matrices.readers.detection.records import IsTable
 from app.matrices.readers.detection.second_thoughts import warn_of_other_readings
@@ -58,9 +59,13 @@ def read_file(
         return read_file(
             path, options.model_copy(update=table.settled | {"layout": "table"}), limits, scratch, joined
         )
+    if markers := markers_as_a_list(context):
+        return read_file(path, options.model_copy(update={"missing": markers}), limits, scratch, joined)
     if not len(reading.values):
         raise context.nothing_read()
     warn_of_other_readings(reading, context)
+    warn_of_unused_options(context)
+    warn_of_lost_digits(context)
     reading.kind = context.kind
     if reading.kind == "interactions":
         _check_counts(reading.values)

@@ -122,7 +122,7 @@ def _are_below(codes: list[float], rest: np.ndarray) -> bool:
     if low - codes[-1] > high - low and codes[0] != -high:
         return True
     # Under amounts, codes count up from -9 or down from -1. But -1 to 10 is a scale, and so is -2 to 2.
-    is_series = codes[0] == -len(codes) and (low > 0 or bool((rest % 1).any()))
+    is_series = codes[0] == -len(codes) and (low > 0 or 0 < rest[1] < 1)
     is_broken_off = codes[0] <= -9 and low - codes[0] > len(codes)
     return low >= 0 and codes[0] != -high and (is_series or is_broken_off)
 

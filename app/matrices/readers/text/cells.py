@@ -7,8 +7,10 @@ from typing import NamedTuple
 MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "+nan", "null", "none", "\\n", "?", "-", ".")
 COMMENT_MARKS = ("#", "%")
 _NUMBER = re.compile(
-    r"[-+−–]?(\d{1,3}([.,' ’\xa0\u202f]\d{3})+([.,]\d*)?|\d+([.,]\d*)?|[.,]\d+)([eE][-+−]?\d+)?"
+    r"[-+]?(\d{1,3}([.,' ’\xa0\u202f]\d{3})+([.,]\d*)?|\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?"
 )
+_OTHER_DIGIT = re.compile(r"[^\D0-9]")
+_OTHER_MARKS = str.maketrans("−–－＋．٫，", "---+..,")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _DATE = re.compile(
     r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d( |$)|\d\d? \d\d?, \d{4}$"
@@ -25,7 +27,12 @@ class Record(NamedTuple):
 
 
 def is_number(cell: str) -> bool:
-    return len(cell) < 100 and _NUMBER.fullmatch(cell) is not None
+    return len(cell) < 100 and _NUMBER.fullmatch(cell if cell.isascii() else plain_digits(cell)) is not None
+
+
+def plain_digits(cell: str) -> str:
+    """With the digits, signs and decimal marks of other scripts as ASCII, such as 4.5 for ４．５."""
+    return _OTHER_DIGIT.sub(lambda digit: str(int(digit[0])), cell.translate(_OTHER_MARKS))
 
 
 def is_text(cell: str) -> bool:
@@ -35,7 +42,11 @@ def is_text(cell: str) -> bool:
 def rough_number(cell: str) -> float | None:
     """Good enough to compare sizes, whatever the decimal mark turns out to be."""
     try:
-        return float(cell.replace(",", ".").replace("−", "-")) if is_number(cell) else None
+        return (
+            float((cell if cell.isascii() else plain_digits(cell)).replace(",", "."))
+            if is_number(cell)
+            else None
+        )
     except ValueError:
         return None
 

@@ -6,7 +6,8 @@ import pyarrow.compute as pc
 
 from app.matrices.readers.context import Context
 from app.matrices.readers.refusal import Refusal, shown
-from app.matrices.readers.text.cells import MISSING, rough_number
+from app.matrices.readers.text.cells import MISSING, plain_digits, rough_number
+from app.matrices.readers.text.precision import lost_digits
 
 # Python's own set, so that a file's ids are trimmed just as a query's are.
 WHITESPACE = "".join(character for character in map(chr, range(0x3001)) if character.isspace())
@@ -51,9 +52,12 @@ class Numbers:
         self._decimal = context.options.decimal
         # A sheet's and JSON's own numbers arrive with a point, whatever mark their text cells use.
         self._typed = context.read_as["format"] != "delimited"
-        self._missing_texts = pa.array([*MISSING, *(t.strip().lower() for t in context.options.missing)])
-        numbers = [rough_number(text.strip()) for text in context.options.missing]
-        self._missing_numbers = _narrow(np.array([n for n in numbers if n is not None], np.float64))
+        self._markers = {text: text.strip().lower() for text in context.options.missing}
+        self._missing_texts = pa.array([*MISSING, *self._markers.values()])
+        numbers = {text: rough_number(text.strip()) for text in context.options.missing}
+        self._missing_numbers = {
+            text: _narrow(np.array([n]))[0] for text, n in numbers.items() if n is not None
+        }
         self._sure: set[str] = set()  # marks seen where they can only be decimal
         self._unsure: dict[str, str] = {}  # marks seen as in 1.234, with an example
 
@@ -63,41 +67,51 @@ class Numbers:
         return self._decimal or (next(iter(self._sure)) if len(self._sure) == 1 else None)
 
     def parse(self, cells: pa.Array) -> np.ndarray:
-        if pa.types.is_dictionary(cells.type):
-            distinct = np.append(self.parse(cells.dictionary), np.float32("nan"))
-            indices = cells.indices.cast(pa.int32())
-            return distinct.take((indices.fill_null(-1) if indices.null_count else indices).to_numpy())
-        if (
-            pa.types.is_integer(cells.type)
-            or pa.types.is_floating(cells.type)
-            or pa.types.is_null(cells.type)
-        ):
-            return self.finished(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
-        if pa.types.is_decimal(cells.type):
-            return self.parse(cells.cast(pa.string()).cast(pa.float64()))
-        return self.finished(self._parse_texts(cells.cast(pa.string())))
+        if not pa.types.is_dictionary(cells.type):
+            return self.finished(self._parse_widely(cells))
+        indices = cells.indices.cast(pa.int32())
+        uses = (indices.fill_null(-1) if indices.null_count else indices).to_numpy()
+        distinct = self.finished(self._parse_widely(cells.dictionary), uses)
+        return np.append(distinct, np.float32("nan")).take(uses)
 
     def parse_exactly(self, texts: list[str]) -> np.ndarray:
         """As float64, which keeps every digit of a price or a time."""
         numbers = self._parse_texts(pa.array(texts, pa.string()))
         return np.where(np.isnan(self.finished(numbers)), np.nan, numbers)
 
-    def finished(self, numbers: np.ndarray) -> np.ndarray:
+    def finished(self, numbers: np.ndarray, uses: np.ndarray | None = None) -> np.ndarray:
+        """`uses` has each cell's place among `numbers`, if those are a dictionary."""
         values = _narrow(numbers)
-        if len(self._missing_numbers):
-            values[np.isin(values, self._missing_numbers)] = np.nan
+        for marker, number in self._missing_numbers.items():
+            if (unknown := values == number).any():
+                values[unknown] = np.nan
+                self._context.used_markers.add(marker)
+        lost = lost_digits(numbers, values)
+        if len(lost) and (count := len(lost) if uses is None else int(np.isin(uses, lost).sum())):
+            self._context.rounded.append((count, float(numbers[lost[0]])))
         return values
+
+    def _parse_widely(self, cells: pa.Array) -> np.ndarray:
+        if pa.types.is_decimal(cells.type):
+            cells = cells.cast(pa.string()).cast(pa.float64())
+        if any(
+            is_kind(cells.type) for is_kind in (pa.types.is_integer, pa.types.is_floating, pa.types.is_null)
+        ):
+            return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        return self._parse_texts(cells.cast(pa.string()))
 
     def _parse_texts(self, texts: pa.Array) -> np.ndarray:
         data = text_bytes(texts)
         if data.translate(None, b"0123456789.,+-eE"):
             texts = pc.utf8_trim(texts, WHITESPACE)
-            unknown = pc.is_in(
-                pc.ascii_lower(texts) if data.isascii() else pc.utf8_lower(texts), self._missing_texts
-            )
+            lowered = pc.ascii_lower(texts) if data.isascii() else pc.utf8_lower(texts)
         else:
-            unknown = pc.is_in(texts, self._missing_texts)
+            lowered = texts
+        unknown = pc.is_in(lowered, self._missing_texts)
         if unknown.true_count:
+            if self._markers:
+                seen = set(lowered.filter(unknown).unique().to_pylist())
+                self._context.used_markers |= {text for text, key in self._markers.items() if key in seen}
             numbers = np.full(len(texts), np.nan)
             known = pc.invert(unknown)
             numbers[flags(known)] = self._parse_known(texts.filter(known))
@@ -107,7 +121,8 @@ class Numbers:
     def _parse_known(self, texts: pa.Array) -> np.ndarray:
         data = text_bytes(texts)
         if not data.isascii():
-            texts = pc.replace_substring(pc.replace_substring(texts, "−", "-"), "–", "-")
+            coded = texts.dictionary_encode()
+            texts = pa.array(map(plain_digits, coded.dictionary.to_pylist()), pa.string()).take(coded.indices)
             data = text_bytes(texts)
         marks = [mark for mark in _OTHER if mark.encode() in data]
         odd = bool(data.translate(None, b"0123456789.,+-eE"))
