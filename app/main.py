@@ -73,7 +73,8 @@ def create_app(settings: Settings, loopback: bool = False) -> Gateway:
     api.routes.extend(routes)
     api.router.default = refuse_unrouted
     api.openapi = cache(lambda: api_docs.describe_api(api, routes))  # type: ignore[method-assign]
-    return Gateway(api, next(route for route in routes if route.endpoint is predict_routes.predict_one))
+    by_endpoint = {route.endpoint: route for route in routes}
+    return Gateway(api, by_endpoint[predict_routes.predict_one], by_endpoint[events.send_events])
 
 
 def _guarded(route: BaseRoute) -> GuardedRoute:
