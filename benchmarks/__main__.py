@@ -12,6 +12,7 @@ BENCHMARKS = {
     "accuracy": "the preset on a fixed or a 90/10 split, against myFM and cmfrec with the same attributes",
     "unseen": "refiners and their parent on entries that were never uploaded, new ids included",
     "upkeep": "intervals, fold-in, update and the top 10 of a million",
+    "appends": "small appends and removals over HTTP, and whether they slow",
     "cold_start": "ids that are held out whole, with their attributes and without",
     "heavy_tails": "transforms and metrics on response times, from a tenth of the entries",
     "ranking": "NDCG@10 against tuned implicit, irspack and EASE",
@@ -37,6 +38,7 @@ def main() -> None:
     parser.add_argument("--postgres", metavar="URL", help="for events: a server to make databases on")
     parser.add_argument("--no-peers", action="store_true", help="for accuracy, defaults and paper")
     parser.add_argument("--liked", type=float, default=4, help="for lists: the least value that is a hit")
+    parser.add_argument("--appends", type=int, default=2000, help="for appends: how many of one line")
     parser.add_argument("--entries", type=int, default=10_000_000, help="size of the synthetic matrix")
     parser.add_argument(
         "--tuning-seconds", type=float, default=75, help="a peer starts no fit after this long"

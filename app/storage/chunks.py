@@ -27,15 +27,14 @@ CHUNK_BYTES = 4 * 1024**2
 TRANSACTION_BYTES = 16 * 1024**2
 CHUNKS_PER_DELETE = 500
 # Built once, since building a statement costs more than running it.
-_STATES = select(bundles.c.state).where(bundles.c.id.in_(bindparam("bundle_ids", expanding=True)))
-_CHUNKS = (
-    select(chunks)
-    .where(
-        chunks.c.bundle_id.in_(bindparam("bundle_ids", expanding=True)),
-        chunks.c.name.in_(bindparam("names", expanding=True)),
-        chunks.c.part == bindparam("part"),
-    )
-    .execution_options(binary_rows=True)
+_READABLE = (
+    select(chunks).join(bundles).where(bundles.c.state != "released").execution_options(binary_rows=True)
+)
+_CHUNK = _READABLE.where(*(chunks.c[key] == bindparam(key) for key in ("bundle_id", "name", "part")))
+_FIRST_CHUNKS = _READABLE.where(
+    chunks.c.bundle_id.in_(bindparam("bundle_ids", expanding=True)),
+    chunks.c.name.in_(bindparam("names", expanding=True)),
+    chunks.c.part == 0,
 )
 
 logger = logging.getLogger(__name__)
@@ -236,8 +235,8 @@ def read_arrays(
 ) -> dict[str, np.ndarray]:
     """The named arrays, or all of them, checked against their checksums. Each is a writable copy."""
     with database.read() as connection:
-        _require_bundles(connection, [bundle_id])
         if names is None:
+            _require_bundle(connection, bundle_id)
             stored = select(chunks.c.name).where(chunks.c.bundle_id == bundle_id).distinct()
             names = sorted(connection.scalars(stored))
         return {name: _assemble(connection, _read_chunk(connection, bundle_id, name, 0)) for name in names}
@@ -246,18 +245,16 @@ def read_arrays(
 def read_bundles(
     connection: Connection, bundle_ids: Sequence[int], names: Sequence[str]
 ) -> dict[int, dict[str, np.ndarray]]:
-    """Those of the named arrays that each bundle has. One query fetches all the small ones."""
-    _require_bundles(connection, bundle_ids)
+    """Those of the named arrays that each bundle still has. One query fetches all the small ones."""
     found: dict[int, dict[str, np.ndarray]] = {bundle_id: {} for bundle_id in bundle_ids}
-    for row in connection.execute(_CHUNKS, {"bundle_ids": bundle_ids, "names": names, "part": 0}).all():
+    for row in connection.execute(_FIRST_CHUNKS, {"bundle_ids": bundle_ids, "names": names}).all():
         first = _checked(row, row.bundle_id, row.name, 0)
         found[first.bundle_id][first.name] = _assemble(connection, first)
     return found
 
 
-def _require_bundles(connection: Connection, bundle_ids: Sequence[int]) -> None:
-    states = connection.scalars(_STATES, {"bundle_ids": bundle_ids}).all()
-    if len(states) < len(bundle_ids) or "released" in states:
+def _require_bundle(connection: Connection, bundle_id: int) -> None:
+    if connection.scalar(select(bundles.c.state).where(bundles.c.id == bundle_id)) in (None, "released"):
         raise BundleGone(409, "data_deleted", "The data was deleted while it was being read. Try again.")
 
 
@@ -273,7 +270,9 @@ def _assemble(connection: Connection, first: Row[Any]) -> np.ndarray:
 
 
 def _read_chunk(connection: Connection, bundle_id: int, name: str, part: int) -> Row[Any]:
-    chunk = connection.execute(_CHUNKS, {"bundle_ids": [bundle_id], "names": [name], "part": part}).first()
+    chunk = connection.execute(_CHUNK, {"bundle_id": bundle_id, "name": name, "part": part}).first()
+    if chunk is None:
+        _require_bundle(connection, bundle_id)
     return _checked(chunk, bundle_id, name, part)
 
 

@@ -58,6 +58,7 @@ def test_an_old_database_answers_as_it_did_and_goes_on_learning(
         method, path, body = recorded["request"]
         assert_still_holds(recorded["answer"], client.request(method, path, json=body).json(), path)
 
+    take_timed_appends(client)
     client.post("/v1/matrices/synthetic/entries", json={"entries": [["new", "c1", 2]]}).raise_for_status()
     job = finish(client, client.post(f"{MODEL}/update", json={"version": 1, "promote": True}))
     assert job["state"] == "succeeded", job
@@ -72,6 +73,18 @@ def test_an_old_database_answers_as_it_did_and_goes_on_learning(
             assert (
                 client.post(f"/v1/models/{model}/recommend", json={"row": "new"}).json()["basis"] == "ranker"
             )
+
+
+def take_timed_appends(client):
+    """The first append works the summary out from all the entries, and the second from its own."""
+    path = "/v1/matrices/synthetic/entries"
+    for day in (2, 1):
+        lines = f"row,column,value,time\ntimed,c{day},3,2024-05-0{day}\n"
+        matrix = client.post(path, content=lines).raise_for_status().json()
+    assert matrix["times"] == {"first": "2024-05-01T00:00:00Z", "last": "2024-05-02T00:00:00Z"}
+    again = client.post("/v1/matrices", content=client.get(f"{path}?times=true").content).json()
+    for field in ("rows", "columns", "entries", "values", "times", "distribution", "fingerprint"):
+        assert_still_holds(again[field], matrix[field], field)
 
 
 # Python runs this first in the server, and in each of its children.

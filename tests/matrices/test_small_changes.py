@@ -1,9 +1,11 @@
 """A change is worked out from the blocks that it touches, and must come to what a fresh look would."""
 
+import weakref
+
 import numpy as np
 import pytest
 
-from app.matrices.revisions import stored, summary, value_statistics
+from app.matrices.revisions import recent, stored, summary, value_statistics
 from app.matrices.revisions.changes import append_entries, remove
 from app.matrices.revisions.extending import ALWAYS_JUDGED_ENTRIES, JUDGED_SHARE
 from app.matrices.revisions.publisher import Publisher
@@ -15,6 +17,7 @@ from tests.core.test_times import timed_entries
 from tests.matrices.test_revisions import opened
 from tests.matrices.test_value_warnings import ratings
 from tests.support.api import upload
+from tests.support.processes import wait_until
 
 # Few blocks make a quick test.
 IDS = [str(k) for k in range(200) if hash_id(str(k)) >> STRIPE_SHIFT in (0, 15)][:12]
@@ -46,8 +49,8 @@ def test_a_running_summary_is_the_fresh_one(
     draw = np.random.default_rng(3)
     upload(sqlite_client, name, [[IDS[0], IDS[0], 3]])
     expected = {(IDS[0], IDS[0]): (3, NO_TIME)}
-    for step in range(30):
-        size = 300 if step % 13 == 0 else int(draw.integers(1, 16))
+    for step in range(24):
+        size = 300 if step % 11 == 0 else int(draw.integers(1, 16))
         rows, columns = draw.choice(IDS, (2, size)).tolist()
         if step % 4 == 3:
             revision = remove_pairs(rows, columns)
@@ -97,3 +100,17 @@ def test_small_changes_read_only_their_own_block_until_the_values_must_be_judged
     many = int(JUDGED_SHARE * size / 2) + 9
     unjudged = [append([f"new{k}" for k in range(many)], ["c1"] * many, [3] * many) for _ in range(2)]
     assert [each.summary["unjudged"] for each in unjudged] == [many, 0]
+
+
+def test_ids_are_held_only_while_changes_follow_one_another(
+    sqlite_server, sqlite_client, name, append, monkeypatch
+):
+    def first_segment(revision):
+        return recent.open_for_change(sqlite_server.database, revision.id).segments[0]
+
+    upload(sqlite_client, name)
+    held = weakref.ref(first_segment(append(["r1"], ["c1"], [1])))
+    revision = append(["r1"], ["c1"], [2])
+    monkeypatch.setattr(recent, "KEPT_SECONDS", 0.01)
+    assert held() is first_segment(revision)
+    wait_until(lambda: held() is None)

@@ -18,6 +18,7 @@ from app.matrices.revisions.incoming import Incoming, as_incoming, read_incoming
 from app.matrices.revisions.kinds import check_append, check_replacement
 from app.matrices.revisions.outliers import Appended
 from app.matrices.revisions.publisher import PendingRevision, Publisher
+from app.matrices.revisions.recent import open_for_change
 from app.matrices.revisions.removing import BothIds, removal
 from app.matrices.revisions.stored import StoredMatrix, write_blocks, write_labels
 from app.matrices.revisions.summary import summarize
@@ -79,7 +80,7 @@ def remove(database: Database, settings: Settings, name: str, whole: BothIds, pa
     publisher = Publisher(database, settings)
 
     def attempt(base: Revision) -> Revision:
-        old = StoredMatrix.open(database, base.id)
+        old = open_for_change(database, base.id)
         with erasing(database, settings, base.matrix_id, whole) as (swaps, described):
             return publisher.publish_pending(name, base, removal(old, whole, pairs, described), swaps)
 

@@ -10,7 +10,7 @@ from app.matrices.revisions.publisher import PendingRevision
 from app.matrices.revisions.stored import StoredMatrix
 from app.matrices.revisions.summary import Summary, summarize
 from app.matrices.revisions.value_warnings import value_warnings
-from app.matrices.store import Draft
+from app.matrices.store import Draft, Revision
 
 MOST_SEGMENTS = 8
 # A larger matrix has its values judged afresh only once this share of its entries has changed.
@@ -27,7 +27,7 @@ def extend(
     unjudged = summary.get("unjudged", 0) + segment.size
     warnings = None
     if fields and entries > ALWAYS_JUDGED_ENTRIES and unjudged <= JUDGED_SHARE * entries:
-        warnings = carried_warnings(difference, fields)
+        warnings = _carried_warnings(old.revision, difference)
     if fields is None or warnings is None:
         layers = Layers([*old.segments, segment])
         if fields is None:
@@ -47,14 +47,14 @@ def draft_of(
     return Draft(change, rows, columns, entries, summary | {"unjudged": unjudged}, report)
 
 
-def carried_warnings(difference: Difference, fields: dict[str, Any]) -> list[Any] | None:
-    """The old revision's warnings, or None if a value that came or went may be one that they speak of."""
-    revision = difference.old.revision
-    warnings, levels = revision.value_warnings, _levels(revision.summary)
-    outer = max((each["count"] for each in warnings if each["code"] != "heavy_tail"), default=0)
+def _carried_warnings(old: Revision, difference: Difference) -> list[Any] | None:
+    """None if a value that came or went is outside the old range, or among the few that a warning counts."""
+    warnings, levels = old.value_warnings, _levels(old.summary)
+    few = JUDGED_SHARE * old.entries
+    counts = [each["count"] for each in warnings if each["count"] <= few or each["code"] == "outlying_values"]
     at_or_below = levels.counts[levels.values <= difference.low].sum()
     at_or_above = levels.counts[levels.values >= difference.high].sum()
-    return warnings if min(at_or_below, at_or_above) > outer else None
+    return warnings if min(at_or_below, at_or_above) > max(counts, default=0) else None
 
 
 def _levels(summary: dict[str, Any]) -> Levels:

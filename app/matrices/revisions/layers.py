@@ -26,6 +26,10 @@ class Labels:
     # The entries that each id gained here. They add up over segments; a total of 0 is a grid's blank line.
     counts: np.ndarray
 
+    @property
+    def nbytes(self) -> int:
+        return self.ids.nbytes + self.order.nbytes + self.counts.nbytes
+
     def take(self, positions: np.ndarray) -> "Labels":
         return Labels(self.ids.take(positions), self.order[positions], self.counts[positions])
 

@@ -54,7 +54,7 @@ def outlier_warnings(
 
 def _leaves_range(found: Summary, appended: Appended) -> bool:
     margin = appended.high - appended.low
-    return min(found.ends) < appended.low - margin or max(found.ends) > appended.high + margin
+    return found.levels.values[0] < appended.low - margin or found.levels.values[-1] > appended.high + margin
 
 
 def _is_spread_out(found: Summary, few: int) -> bool:

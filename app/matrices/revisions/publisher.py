@@ -13,6 +13,7 @@ from app.matrices.attributes.store import Swap, forget_reports, swap
 from app.matrices.events.log import put_off_folding
 from app.matrices.revisions.layers import Segment
 from app.matrices.revisions.precedence import WAIT_SECONDS, give_way, precedence
+from app.matrices.revisions.recent import open_for_change
 from app.matrices.revisions.stored import (
     StoredMatrix,
     StoredSegment,
@@ -77,7 +78,7 @@ class Publisher:
 
     def publish_change(self, name: str, work_out: Callable[[StoredMatrix], PendingRevision]) -> Revision:
         def attempt(base: Revision) -> Revision:
-            return self.publish_pending(name, base, work_out(StoredMatrix.open(self.database, base.id)))
+            return self.publish_pending(name, base, work_out(open_for_change(self.database, base.id)))
 
         return self.on_newest(name, attempt)
 

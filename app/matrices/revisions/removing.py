@@ -12,6 +12,7 @@ from app.matrices.revisions.difference import Difference
 from app.matrices.revisions.extending import draft_of, extend
 from app.matrices.revisions.layers import Labels, Layers, UnstoredSegment
 from app.matrices.revisions.publisher import PendingRevision
+from app.matrices.revisions.recent import forget
 from app.matrices.revisions.stored import StoredMatrix
 from app.matrices.revisions.summary import summarize
 from app.matrices.revisions.value_warnings import value_warnings
@@ -42,6 +43,7 @@ def _as_removals(new: Timed, had: Timed) -> Timed:
 
 def _rewritten(difference: Difference, whole: BothIds, warnings: list[Any]) -> PendingRevision:
     """The new revision shares no segment that held an id that goes."""
+    forget()
     old, summary = difference.old, difference.old.revision.summary
     rows, columns = _without(old.all_rows, whole[0]), _without(old.all_columns, whole[1])
     layers = Layers([*old.segments, difference.segment], rows, columns)

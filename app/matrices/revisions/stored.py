@@ -38,9 +38,7 @@ Writable = Staging | SmallBundle
 
 def most_bytes(segment: Segment) -> int:
     """A bound on what the segment takes when it is stored, but for its indexes."""
-    return 20 * segment.size + sum(
-        side.ids.nbytes + 16 * len(side.ids) for side in (segment.rows, segment.columns)
-    )
+    return 20 * segment.size + segment.rows.nbytes + segment.columns.nbytes
 
 
 class _PartWriter:
@@ -173,12 +171,16 @@ class StoredMatrix:
         self.time_range: tuple[int, int] | None = (times[0], times[1]) if times else None
 
     @classmethod
-    def open(cls, database: Database, revision_id: int) -> "StoredMatrix":
+    def open(cls, database: Database, revision_id: int, held: Sequence[StoredSegment] = ()) -> "StoredMatrix":
+        """Those of its segments that are among `held` are not read again."""
+        segments = {segment.bundle_id: segment for segment in held}
         with database.read() as connection:
             revision = store.revision_by_id(connection, revision_id)
             bundle_ids = store.segment_ids(connection, revision_id)
-            fetched = read_bundles(connection, bundle_ids, ["format", *_OPENING_ARRAYS])
-        return cls(database, revision, [StoredSegment(database, *each) for each in fetched.items()])
+            wanted = [bundle_id for bundle_id in bundle_ids if bundle_id not in segments]
+            fetched = read_bundles(connection, wanted, ["format", *_OPENING_ARRAYS])
+        segments |= {key: StoredSegment(database, key, arrays) for key, arrays in fetched.items()}
+        return cls(database, revision, [segments[bundle_id] for bundle_id in bundle_ids])
 
     @cached_property
     def all_rows(self) -> Labels:

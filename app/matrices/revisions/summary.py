@@ -55,16 +55,6 @@ class Summary:
     fields: dict[str, Any]
     levels: Levels
 
-    @property
-    def ends(self) -> dict[float, int]:
-        return ends_of(self.levels)
-
-
-def ends_of(levels: Levels) -> dict[float, int]:
-    """The two lowest and the two highest distinct values, ascending, with their counts."""
-    counted = list(zip(levels.values.tolist(), levels.counts.tolist(), strict=True))
-    return dict(counted[:2] + counted[-2:])
-
 
 class Totals:
     """Sums over entries, which start from nothing or from those that a revision's summary has saved."""
