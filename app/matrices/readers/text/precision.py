@@ -13,21 +13,21 @@ def lost_digits(numbers: np.ndarray, narrowed: np.ndarray) -> np.ndarray:
     places = places[np.isfinite(narrowed[places])]
     if not len(places):
         return places
-    given = np.abs(numbers[places], dtype=np.float64)
+    given = numbers[places].astype(np.float64)
+    sizes, errors = np.abs(given), np.abs(narrowed[places] - given)
     with np.errstate(all="ignore"):
-        if _has_six_digits(given) or _is_computed(given[:_PROBE]).mean() > 0.99:
+        if _is_computed(sizes[:_PROBE]).mean() > 0.99:
             return places[:0]
+        # Most files have a fixed number of decimals, which clears most values without a logarithm.
+        scale = next((10.0**k for k in range(9) if _is_whole(sizes[:_PROBE] * 10.0**k).all()), 1.0)
+        doubtful = (errors * scale >= 0.5) | ~_is_whole(sizes * scale)
+        places, sizes, errors = places[doubtful], sizes[doubtful], errors[doubtful]
         # The finest decimal place that the error leaves alone. A tie, as .75 for .8, is no loss.
-        kept = 10 ** np.ceil(np.log10(1.999999 * np.abs(np.abs(narrowed[places]) - given)))
-        computed = _is_computed(given)
-        lost = ~_is_whole(given / kept) & ~computed
+        kept = 10 ** np.ceil(np.log10(1.999999 * errors))
+        computed = _is_computed(sizes)
+        lost = ~_is_whole(sizes / kept) & ~computed
     # Among computed numbers, a few end early by chance.
     return places[lost] if 100 * lost.sum() > computed.sum() else places[:0]
-
-
-def _has_six_digits(sizes: np.ndarray) -> bool:
-    """Of them all at once, which spares ratings such as 4.1 a logarithm each. float32 always keeps six."""
-    return bool(_is_whole(sizes * 10 ** (5 - np.floor(np.log10(sizes.max())))).all())
 
 
 def _is_computed(sizes: np.ndarray) -> np.ndarray:
