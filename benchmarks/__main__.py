@@ -15,6 +15,8 @@ BENCHMARKS = {
     "appends": "small appends and removals over HTTP, and whether they slow",
     "cold_start": "ids that are held out whole, with their attributes and without",
     "heavy_tails": "transforms and metrics on response times, from a tenth of the entries",
+    "tables": "filling a CSV table with 15% of its cells hidden, against scikit-learn's IterativeImputer",
+    "table_speed": "`a2bas complete` on 50 synthetic fields, against IterativeImputer",
     "ranking": "NDCG@10 against tuned implicit, irspack and EASE",
     "ranking_speed": "a whole ranking job against implicit, and a list from a million columns",
     "speed": "epochs, time to accuracy and whole jobs, against LIBMF",
@@ -36,7 +38,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="seeds, or timed runs")
     parser.add_argument("--test", type=Path, metavar="FILE", help="for accuracy: a fixed test part")
     parser.add_argument("--postgres", metavar="URL", help="for events: a server to make databases on")
-    parser.add_argument("--no-peers", action="store_true", help="for accuracy, defaults and paper")
+    parser.add_argument("--no-peers", action="store_true", help="for accuracy, defaults, paper and tables")
     parser.add_argument("--liked", type=float, default=4, help="for lists: the least value that is a hit")
     parser.add_argument("--appends", type=int, default=2000, help="for appends: how many of one line")
     parser.add_argument("--entries", type=int, default=10_000_000, help="size of the synthetic matrix")

@@ -40,12 +40,12 @@ def table_xlsx(
     return _workbook([corner or "", *column_ids], row_ids, blocks)
 
 
-def check_sheet_size(rows: int, columns: int) -> None:
+def check_sheet_size(rows: int, columns: int, option: str = "format") -> None:
     if rows >= SHEET_ROWS or columns >= SHEET_COLUMNS:
         raise Refusal(
             "too_large_for_xlsx",
             f"The table has {rows} rows and {columns} columns, and a sheet holds "
-            f"{SHEET_ROWS - 1} and {SHEET_COLUMNS - 1}. Ask for CSV.",
+            f"{SHEET_ROWS - 1} and {SHEET_COLUMNS - 1}. Ask for `{option}=csv`.",
             status=413,
         )
 

@@ -26,7 +26,7 @@ def lines(header, make, count=20):
 
 
 def test_every_format_gives_the_same_matrix(reading, tmp_path):
-    frame = with_blanks(synthetic_table(40))[0]
+    frame = with_blanks(synthetic_table(40).replace("=1+1", "tiny"))[0]
     frame.to_excel(tmp_path / "t.xlsx", index=False)
     forms = [
         frame.to_csv(sep=";", decimal=",", na_rep="NA"),

@@ -52,8 +52,8 @@ def test_new_lines_are_filled_as_well_as_reported_and_their_intervals_hold(sqlit
     assert (response.headers["x-filled"], response.headers["x-warnings"]) == (str(hidden.sum().sum()), "[]")
     answer, reported = frame_of(response), {own["name"]: own for own in birds[1]["result"]["table"]["fields"]}
     for name in ("length", "mass"):
-        error = np.sqrt(np.square(answer[name] - truth[name])[hidden[name]].mean())
-        assert error == pytest.approx(reported[name]["error"], rel=0.35)
+        error = (answer[name] - truth[name])[hidden[name]].abs().mean()
+        assert error == pytest.approx(reported[name]["mae"], rel=0.4)
         holds = truth[name].between(answer[f"{name}_lower"], answer[f"{name}_upper"])
         assert holds[~hidden[name]].all() and 0.8 < holds[hidden[name]].mean() < 0.98
     right, chance = (

@@ -48,7 +48,7 @@ def _typed(cells: Cells) -> pa.Array:
 
 
 def _write_sheet(header: list[str], fields: list[Cells], filled: Filled, target: Path) -> None:
-    check_sheet_size(len(filled.table.lines), len(fields) - 1)
+    check_sheet_size(len(filled.table.lines), len(fields) - 1, "to")
     numbers = [
         pc.and_(pc.match_substring_regex(own.texts, _NUMBER), own.are_numbers).to_pylist() for own in fields
     ]
