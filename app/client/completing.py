@@ -116,7 +116,7 @@ class Completing(Matrices, Jobs, Models, Filling):
             return Completion(report["filled"], report["left_blank"], matrix, recipe, job["result"])
 
     def _stored(self, name: str, file: IO[bytes], reading: Json, attributes: Mapping[Side, Data]) -> Json:
-        options = {"name": name, **reading}
+        options = {"name": name, **({} if "layout" in reading else {"prefer": "table"}), **reading}
         matrix = self._send("POST /v1/matrices", data=file, options=options)
         if matrix["kind"] == "interactions":
             raise Refused("needs_values", NEEDS_VALUES)

@@ -1,8 +1,11 @@
 import csv
+import os
+import sys
 from pathlib import Path
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 
 from app.cli.remote import client
@@ -62,3 +65,41 @@ def test_with_no_service_running_a_temporary_one_does_the_work(a2bas, monkeypatc
     assert "a temporary one" in a2bas("complete", "survey.csv").err
     assert_completed(read_csv("survey-completed.csv"), truth, blank)
     a2bas("complete", "survey.csv", "-o", "other.csv", "--url", dead_url, expect=3)
+
+
+def test_a_mixed_table_from_a_pipe_keeps_its_spelling_and_each_field_is_judged(a2bas, monkeypatch):
+    random = np.random.default_rng(0)
+    lines = [f"{'ab'[n % 2]};{n % 2 * 9 + n % 3},50;{random.integers(99)};a note {n}" for n in range(400)]
+    lines[:2] = ["a;-1;7;", ";10,50;19;ok"]
+    text = "\r\n".join(["kind;size;noise;remark", *lines])
+    reader, writer = os.pipe()
+    os.write(writer, text.encode())
+    os.close(writer)
+    with open(reader) as pipe:
+        monkeypatch.setattr(sys, "stdin", pipe)
+        ran = a2bas("complete", "-", "--missing", -1)
+    header, first, second, *rest = ran.out.split("\r\n")
+    assert (header, second, rest) == ("kind;size;noise;remark", "b;10,50;19;ok", lines[2:])
+    assert first[:2] + first[-3:] == "a;;7;" and 0.5 <= float(first[2:-3].replace(",", ".")) <= 2.5
+    told = {line.split()[0]: line for line in ran.err.splitlines()}
+    assert told["Filled"] == "Filled 2 blanks. 1 blank was left." and "bayes" not in told
+    assert "0% wrong" in told["kind"] and "% lower" in told["size"] and "no better" in told["noise"]
+    assert ran.err.count("warning:") == 1 and "'remark'" in told["warning:"]
+
+
+def test_parquet_stays_parquet_if_asked_and_a_kept_model_fills_other_files(a2bas, name):
+    truth, blank = write_table("survey.csv")
+    table = pd.read_csv("survey.csv")
+    table.to_parquet("survey.parquet")
+    done = a2bas("complete", "survey.parquet", "-o", "out.parquet", "--name", name, "--json").json
+    assert done["filled"] == blank.sum() and done["matrix"]["read_as"]["id_field"] == "person"
+    assert pd.read_parquet("out.parquet").mask(table.isna()).equals(table)
+    assert "wrote survey-filled.parquet" in a2bas("fill", name, "survey.parquet").out
+    a2bas("fill", name, "survey.parquet", "-o", "out.csv")
+    assert_completed(read_csv("out.csv"), truth, blank)
+
+
+def test_triples_come_back_as_a_grid(a2bas):
+    Path("ratings.csv").write_text("user,film,rating\nann,m1,4\nbo,m2,3\nbo,m1,2\n")
+    assert a2bas("complete", "ratings.csv", "--json").json["filled"] == 1
+    assert [line[:2] for line in read_csv("ratings-completed.csv")] == [["", "m1"], ["ann", "4"], ["bo", "2"]]

@@ -30,7 +30,8 @@ def complete(args: Namespace) -> None:
             if error.code == "needs_values":
                 error.detail += " Name its --value-field, or use `a2bas upload`, `train` and `recommend`."
             raise
-    if "scale" in done.recipe and not args.scale:
+    is_table = done.matrix["kind"] == "table"
+    if (is_table or "scale" in done.recipe) and not args.scale:
         note("Giving each column its own scale.")
     if "transform" in done.recipe and args.transform is None:
         note("Letting validation choose a transform.")
@@ -40,7 +41,7 @@ def complete(args: Namespace) -> None:
         return
     tell = note if output == STANDARD else say
     tell(_summary(done.filled, done.left_blank, output))
-    if done.matrix["kind"] == "table":
+    if is_table:
         say_fields(done.fields, tell)
     else:
         _tell_errors(done, tell)
