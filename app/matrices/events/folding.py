@@ -6,7 +6,7 @@ from app.errors import Problem
 from app.matrices.events.log import DAMAGED, find_head, read_events
 from app.matrices.revisions.changes import append_entries
 from app.matrices.revisions.publisher import Publisher
-from app.matrices.revisions.stored import StoredMatrix
+from app.matrices.revisions.recent import open_for_change
 from app.matrices.store import Overtaken, Revision
 from app.settings import Settings
 from app.storage.database import Database
@@ -39,7 +39,7 @@ def _fold_next(publisher: Publisher, name: str, matrix_id: int, base: Revision) 
     if events is None:
         raise Problem(500, "corrupt_data", DAMAGED)
     rows, columns, values, times = zip(*events.entries, strict=True)
-    pending = append_entries(StoredMatrix.open(publisher.database, base.id), rows, columns, values, times)
+    pending = append_entries(open_for_change(publisher.database, base.id), rows, columns, values, times)
     # No file was read, so the revision goes on saying how the upload was.
     report = {key: part for key, part in pending.draft.report.items() if key != "read_as"}
     draft = replace(pending.draft, report=report, events=len(events.entries))
