@@ -16,6 +16,9 @@ from app.storage.database import Database
 GROUP_REQUESTS = 1000
 # A larger request goes alone, so that it cannot take others with it if it fills the disk.
 GROUP_EVENTS = 50_000
+GATHERING_ROUNDS = 4
+# Turns of the event loop: to send an answer, to read the next request, and to run it.
+TURNS_A_ROUND = 3
 
 logger = logging.getLogger(__name__)
 Answer = asyncio.Future[Problem | None]
@@ -51,11 +54,24 @@ class EventWriter:
 
     async def _write_all(self) -> None:
         while self._waiting:
+            await self._gather()
             batches, answers = zip(*self._next_group(), strict=True)
             refusals = await asyncio.get_running_loop().run_in_executor(self._thread, self._commit, batches)
             for answer, refusal in zip(answers, refusals, strict=True):
                 if not answer.cancelled():
                     answer.set_result(refusal)
+
+    async def _gather(self) -> None:
+        """Let in the requests that are arriving now, such as those of the clients that were just answered.
+
+        Otherwise clients take turns in two groups, at twice the commits. A lone request waits for no timer.
+        """
+        for _ in range(GATHERING_ROUNDS):
+            count = len(self._waiting)
+            for _ in range(TURNS_A_ROUND):
+                await asyncio.sleep(0)
+            if len(self._waiting) == count:
+                return
 
     def _next_group(self) -> list[tuple[Batch, Answer]]:
         group: list[tuple[Batch, Answer]] = []
