@@ -59,10 +59,12 @@ def test_an_old_database_answers_as_it_did_and_goes_on_learning(
         assert_still_holds(recorded["answer"], client.request(method, path, json=body).json(), path)
 
     take_timed_appends(client)
+    client.post("/v1/matrices/synthetic/events", json={"entries": [["live", "c1", 2]]}).raise_for_status()
     client.post("/v1/matrices/synthetic/entries", json={"entries": [["new", "c1", 2]]}).raise_for_status()
     job = finish(client, client.post(f"{MODEL}/update", json={"version": 1, "promote": True}))
     assert job["state"] == "succeeded", job
     assert client.get(f"{MODEL}/predict?row=new&column=c2").json()["basis"] == "factors"
+    assert client.get(f"{MODEL}/predict?row=live&column=c2").json()["basis"] == "factors"
 
     for model in RANKER_QUESTIONS:
         if (release / f"export-{model}.npz").exists():

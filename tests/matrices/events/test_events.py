@@ -115,6 +115,16 @@ def test_a_log_that_cannot_be_folded_stops_a_download_and_not_a_description(sqli
     assert client.delete(path).status_code == 204
 
 
+@pytest.mark.parametrize("layout", ["triples", "table"])
+def test_whatever_is_accepted_can_be_folded(client, name, layout):
+    client.post("/v1/matrices", params={"name": name, "layout": layout}, content="a,b,c\n1,2,3\n4,5,6\n")
+    extremes = [["\0", "c", 3.4e38, "0001-01-01"], [2**63, 'x",\ny', -3.4e38, "9999-12-31"], [0, 0, 1e-60, 0]]
+    assert send(client, name, *extremes).status_code == 200
+    matrix = client.get(f"/v1/matrices/{name}").json()
+    assert (matrix["events"], matrix["added"]) == (3, 3)
+    assert client.get(f"/v1/matrices/{name}/entries?times=true").status_code == 200
+
+
 def test_a_job_reads_the_events_of_all_its_matrices(sqlite_client, name):
     client, entries = sqlite_client, synthetic_entries()
     upload(client, name, entries[10:])
