@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import IO, TYPE_CHECKING, Any
 
 from .answers import need_pandas
+from .errors import misuse
 from .frames import DIALECT, write_csv
 from .spelling import text_of
 
@@ -27,6 +28,15 @@ class Blanks:
         self._columns = [column.reset_index(drop=True) for _, column in frame.items()]
         self._coded = coded
         self._levels = [self._levels_of(column) for column in self._columns]
+
+    def field(self, wanted: Any) -> str:
+        """The name under which a column is sent, given its label or else its position."""
+        labels = list(map(text_of, self._frame.columns))
+        if text_of(wanted) in labels:
+            return self._names[labels.index(text_of(wanted))]
+        if isinstance(wanted, int) and 0 <= wanted < len(labels):
+            return self._names[wanted]
+        raise misuse(f"The frame has no column {wanted!r}.")
 
     def write(self, file: IO[bytes]) -> None:
         index = self._frame.index

@@ -11,7 +11,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 from .answers import Json, need_pandas
 from .blanks import OPTIONS, Blanks
-from .errors import Error, Refused
+from .errors import Error, Refused, misuse
 from .files import Data, Target, format_of, sendable, writing
 from .filling import Filling
 from .frames import read_grid
@@ -19,7 +19,7 @@ from .jobs import Jobs, succeeded
 from .matrices import Matrices
 from .models import Models
 from .options import CompleteOptions, FileOptions, Side
-from .spelling import given, is_a
+from .spelling import given, is_a, listed
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -34,6 +34,8 @@ NOT_OF_A_FILL = {
     *("missing_values", "ignored_fields", "empty_grid_rows", "precision_lost", "float_ids", "similar_ids"),
     *("column_ranges_differ", "heavy_tail", "all_values_equal", "possible_interactions"),
 }
+RECIPE_FIELDS = ("scale", "transform", "factors", "refine")
+NOTHING_TO_LEARN = "No column holds numbers, or a category with enough lines for each of its levels."
 NEEDS_VALUES = "Completing a table needs values, but this file was read as interactions, which have none."
 
 
@@ -72,10 +74,19 @@ class Completing(Matrices, Jobs, Models, Filling):
         self, frame: DataFrame, answer: IO[bytes], options: Json
     ) -> tuple[DataFrame, Completion]:
         blanks = Blanks(frame, coded=True)
-        own: Json = OPTIONS | {"layout": "table"}
+        if stray := given(**options).keys() - {*RECIPE_FIELDS, "ignore_fields"}:
+            raise misuse(f"`{min(stray)}` is no option for a DataFrame, whose blanks are its NaN and None.")
+        ignored = listed(given(**options).get("ignore_fields", ()))
+        options |= OPTIONS | {"layout": "table", "ignore_fields": list(map(blanks.field, ignored))}
         with TemporaryFile() as table:
             blanks.write(table)
-            done = self.complete_file(table, answer, **options | own)
+            try:
+                done = self.complete_file(table, answer, **options)
+            except Refused as error:
+                # Its advice is about the file, which the caller has never seen.
+                if error.code == "no_entries":
+                    raise Refused(error.code, NOTHING_TO_LEARN, error.status) from None
+                raise
         answer.seek(0)
         return blanks.filled(answer), done
 
@@ -90,9 +101,7 @@ class Completing(Matrices, Jobs, Models, Filling):
     ) -> Completion:
         """Write the table with its blanks filled, or entries as a grid. With a `name`, the model stays."""
         reading: Json = given(**options)
-        asked = given(
-            **{each: reading.pop(each, None) for each in ("scale", "transform", "factors", "refine")}
-        )
+        asked = {each: reading.pop(each) for each in RECIPE_FIELDS if each in reading}
         with (
             sendable(data, reading) as (file, reading),
             writing(output) as target,

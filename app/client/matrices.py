@@ -26,6 +26,9 @@ class Matrices(Transfers):
 
     def append(self, name: str, data: Data, **options: Unpack[ReadOptions]) -> Json:
         """Add and overwrite entries, as a new revision."""
+        if _has_flags(data) and self.matrix(name)["kind"] == "table":
+            # To a table True is a level, and to any other matrix a 1.
+            options["layout"] = "table"
         return self._change(name, data, {**options})
 
     def replace(self, name: str, data: Data, **options: Unpack[ReadOptions]) -> Json:
@@ -123,6 +126,10 @@ class Matrices(Transfers):
 
     def delete_attributes(self, name: str, side: Side) -> None:
         self._json("DELETE /v1/matrices/{name}/attributes/{side}", name, side)
+
+
+def _has_flags(data: Any) -> bool:
+    return is_a(data, "pandas", "DataFrame") and any(dtype.kind == "b" for dtype in data.dtypes)
 
 
 def _lines(data: Any) -> Iterable[Any]:

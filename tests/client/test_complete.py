@@ -2,6 +2,9 @@
 
 import numpy as np
 import pandas as pd
+import pytest
+
+from app.client import UsageError
 
 RANDOM = np.random.default_rng(0)
 KIND = RANDOM.integers(0, 2, 120)
@@ -41,8 +44,17 @@ def test_complete_changes_only_blanks_and_leaves_nothing_behind(api, warned):
 def test_a_kept_model_fills_new_lines_with_levels_that_they_lack(api, name):
     table = pd.DataFrame({"kind": np.array(["plum", "pear"])[KIND], "ripe": KIND == 1, "size": SIZE})
     assert api.upload(name, table, layout="table")["read_as"]["categories"] == ["kind", "ripe"]
+    appended = api.append(name, table[:3])
+    assert (appended["rows"], appended["columns"]) == (123, 5)
     api.train(name)
     lines = pd.DataFrame({"size": [4.1, 9.2], "kind": pd.Categorical(["plum", None])}, index=["a", "b"])
     filled = api.fill(name, lines.assign(ripe=pd.array([None, None], "boolean")), interval=0.9)
     assert filled.loc["b", :"ripe"].tolist() == [9.2, "pear", True] and not filled.loc["a", "ripe"]
     assert filled["kind"].dtype == "category" and filled.loc["b", "kind_probability"] > 0.9
+
+
+def test_an_ignored_column_is_named_as_the_frame_names_it(api):
+    array = np.where(BLANK[:, :3], np.nan, SIZE[:, None])
+    assert api.complete(array, ignore_fields=1).isna().sum().tolist() == [0, BLANK[:, 1].sum(), 0]
+    with pytest.raises(UsageError, match="missing"):
+        api.complete(array, missing=99)
