@@ -10,12 +10,15 @@ from scipy.special import chdtrc
 
 from core.errors import EngineError, NeedsValues
 from core.executor.protocol import Executor
+from core.learning.carrying import factors_of
 from core.learning.loop import Stage
 from core.learning.prepared import NO_HASHES, Prepared
 from core.learning.preparing import measuring, prepare
 from core.learning.preset import gains_nothing, with_choices
 from core.learning.rankers.stage import rank_stage
-from core.learning.stages import factors_of, refine_stage, train_stage
+from core.learning.stages import StageResult, refine_stage, train_stage
+from core.learning.timeline.cutting import cut
+from core.learning.timeline.refitting import tested
 from core.objectives.metrics import LIST_METRICS, METRICS, find_metric
 from core.pipeline import engine
 from core.recipe import RankingRecipe, Split, TrainRecipe
@@ -51,9 +54,10 @@ def compare(
     edges = iter(np.repeat(np.linspace(0, 1, 3 * len(seeds) * len(recipes) + 1), 2)[1:].tolist())
     with engine(run) as executor:
         for seed in seeds:
-            contest = _Contest(executor, data, part, all_metrics)
+            own = replace(split, seed=split.seed + seed)
+            contest = _Contest(executor, cut(data, own, run), part, all_metrics)
             for name, given in recipes.items():
-                recipe = replace(given, seed=seed, split=replace(split, seed=split.seed + seed))
+                recipe = replace(given, seed=seed, split=own)
                 stages = [Stage(_labelled(run, name, seed), "", next(edges), next(edges)) for _ in range(3)]
                 runs[name].append({"seed": seed} | contest.run(recipe, *stages))
             baselines.append(contest.baseline)
@@ -67,6 +71,7 @@ class _Contest:
         self.executor, self.data, self.part = executor, data, part
         self.all_metrics = all_metrics
         self.prepared: dict[tuple, Prepared] = {}
+        self.trained: dict[str, StageResult] = {}
         self.versions: dict[str, Version] = {}
         self.baseline: dict[str, float] = {}
 
@@ -113,23 +118,30 @@ class _Contest:
         if (key := (recipe.scale, recipe.transform)) not in self.prepared:
             self.prepared = {key: prepare(self.executor, self.data, recipe)}
         prepared = self.prepared[key]
-        if repr(recipe) not in self.versions:
-            self.versions[repr(recipe)] = train_stage(
+        if repr(recipe) not in self.trained:
+            self.trained[repr(recipe)] = train_stage(
                 prepared, recipe, replace(training, name=recipe.algorithm)
-            ).version
-        version = self.versions[repr(recipe)]
+            )
+        made = [self.trained[repr(recipe)]]
+        version = made[0].version
         if self.part not in version.metrics:
             raise EngineError("nothing_held_out", f"The {self.part} part has no entries to compare on.")
         work.append(version.trace["training"])
         if given.refine:
             work.append({"steps": 0, "seconds": 0.0})
             stage = replace(refining, name=given.refine.algorithm, run=_counting(refining.run, work[-1]))
-            made = refine_stage(prepared, version, replace(given.refine, seed=recipe.seed), stage)
-            version = made.version if made else version
+            made += filter(
+                None, [refine_stage(prepared, version, replace(given.refine, seed=recipe.seed), stage)]
+            )
+            version = made[-1].version
+        idle = preset and prepared.validated and gains_nothing(version, given)
+        if by_time := self.data.timeline is not None:
+            self.prepared.clear()
+            version = tested(self.executor, self.data, made, refining.quiet(), self.all_metrics)[-1]
         errors = dict(version.metrics[self.part])
-        if self.all_metrics and not version.held_out.scale.transform:
+        if self.all_metrics and not version.held_out.scale.transform and not by_time:
             errors = measuring(prepared, None).measure(factors_of(version.held_out))[self.part] | errors
-        if preset and prepared.validated and gains_nothing(version, given):
+        if idle:
             errors |= version.baseline[self.part]
         self.baseline |= version.baseline[self.part]
         return found | {metric: errors[metric] for metric in METRICS if metric in errors}

@@ -38,5 +38,17 @@ class NeedsValues(EngineError):
         self.args = (what,)
 
 
+class NeedsTimes(EngineError):
+    """A split by time was asked of a matrix with no times."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "needs_times",
+            "A split by time needs entries with times, and this matrix has none. Upload it with a field of "
+            'times, which `time_field` can name, or split by "hash".',
+        )
+        self.args = ()
+
+
 class Cancelled(Exception):
     """The caller asked the work to stop."""

@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from core.data.hashing import mix, row_keys
 from core.entries import Entries, Source, concatenate, contains, pair_keys, take
 from core.ids import STRIPES
+from core.kernels.splitting import TRAINING, VALIDATION
+from core.learning.timeline.periods import Divider
 from core.model import Model
 from core.objectives.metrics import METRICS, Errors
 from core.objectives.relevance import Ranker
+from core.queries.cases import served_cases
 from core.queries.guesses import attribute_only
 from core.queries.known import KnownStripes
 from core.queries.list_quality import Case, case_limit, figures, list_for, make_cases, translated
 from core.run import Progress, Run
-from core.split import Data, aligned_reader, hash_limits
+from core.split import Data, hash_limits
 from core.version import Version
 
 # An error is wild beyond this many times the median error, and beyond the values' own spread.
@@ -27,6 +29,8 @@ WILD = 20
 CLEAR = 2.5
 # Entries that a challenge holds in memory; of more, it takes a sample.
 MOST_ENTRIES = 2_000_000
+# A version has seen ahead if it trained on more than this share of another's validation period.
+SEEN_AHEAD = 0.1
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,7 @@ def evaluate(model: Model, source: Source, run: Run | None = None) -> dict[str, 
         )
 
     sums = np.sum(_over_blocks(score, run, "evaluate"), axis=0)
-    return {name: _metrics(part) for name, part in zip(names, sums, strict=True)}
+    return {name: Errors(*part.tolist()).report() for name, part in zip(names, sums, strict=True)}
 
 
 def challenge(
@@ -126,25 +130,10 @@ def evaluate_lists(
     """A ranker's figures, and the popular list's, on the liked entries of `source` that are not `known`."""
     ranker, run, cases = model.ranker, run or Run(), list[Case]()
     assert ranker is not None
-    places, most = _id_places(model, source), case_limit(len(model.columns.ids))
-    for stripe in range(STRIPES):
+    # Counts are on another scale than the ratings that a ranker may have learned from.
+    for case in served_cases(model, source, known, interactions and model.has_values):
         run.check()
-        if len(cases) == most:
-            break
-        entries, index = _stripe(source, stripe), known(stripe)
-        # Counts are on another scale than the ratings that a ranker may have learned from.
-        liked = ranker.signal.is_hit(ranker.signal.strength(entries.values)) | (
-            interactions and model.has_values
-        )
-        wanted, nothing = take(entries, liked), take(entries, slice(0))
-        for given in make_cases(wanted, nothing, nothing, most - len(cases)):
-            case = translated(given, ranker, *places)
-            if index is not None and case.row >= 0:
-                history = index.history(case.row, ranker.signal)
-                case = Case(
-                    case.row, history, history.others, case.wanted[~np.isin(case.wanted, history.others)]
-                )
-            cases += [case] if len(case.wanted) else []
+        cases.append(case)
     return {"k": k, "all": figures(ranker, cases, k), "popular": {"all": figures(ranker.baseline, cases, k)}}
 
 
@@ -165,15 +154,15 @@ def challenge_lists(
     fair = Entries(rows[fair.rows], columns[fair.columns], fair.values)
     fair = take(fair, signal.is_hit(signal.strength(fair.values)) & (np.minimum(*fair[:2]) >= 0))
     wanted_keys, most = np.sort(pair_keys(*fair[:2])), case_limit(len(source.columns))
-    keys, limit = row_keys(source.rows, new.training.split.seed), hash_limits(new.training.split)[0]
+    divider = Divider.of(new, source)
     for stripe, (first, end) in enumerate(pairwise(source.rows.stripe_starts)):
         if len(cases) == most:
             break
         # The live version may have trained on any other entry, so none may be listed.
-        seen = _stripe(source, stripe)
-        seen = take(seen, ~contains(wanted_keys, pair_keys(*seen[:2])))
-        pairs = mix(keys[seen.rows] + source.columns.hashes[seen.columns])
-        history = take(seen, (pairs <= limit) | contains(new.kept, pairs))
+        blocks, parts = zip(*(divider.read(stripe, j) for j in range(STRIPES)), strict=True)
+        seen = concatenate(blocks)
+        history = take(seen, np.concatenate(parts) == TRAINING)
+        seen, history = (take(own, ~contains(wanted_keys, pair_keys(*own[:2]))) for own in (seen, history))
         cases += make_cases(
             take(fair, (fair.rows >= first) & (fair.rows < end)), history, seen, most - len(cases)
         )
@@ -193,10 +182,6 @@ def _is_clear(leads: np.ndarray) -> bool:
     return bool(leads.mean() * np.sqrt(len(leads) - 1) > CLEAR * leads.std())
 
 
-def _stripe(source: Source, stripe: int) -> Entries:
-    return concatenate([source.block(stripe, j) for j in range(STRIPES)])
-
-
 def _ordinary_if_live_leads(own: np.ndarray, theirs: np.ndarray) -> np.ndarray | None:
     """The lead is tested entry by entry with both errors capped alike, so no few entries can decide it."""
     cap = max(WILD * float(np.median(np.minimum(own, theirs))), 1.0)
@@ -204,29 +189,47 @@ def _ordinary_if_live_leads(own: np.ndarray, theirs: np.ndarray) -> np.ndarray |
     return ordinary if _is_clear(leads) and not ordinary.all() else None
 
 
+def has_seen_ahead(
+    data: Data, new: Version, live: Version, live_source: Source | None, run: Run | None = None
+) -> bool:
+    """Whether the live version trained on much of the period that the new one is to foresee.
+
+    It then knows the ids and fashions of that period, so it would win on the rest of it however poor it is.
+    """
+    if new.cuts is None or data.validation or (live.cuts and live.cuts.validation <= new.cuts.validation):
+        return False
+    _, seen = _validation_entries(data, new, live, live_source, run or Run())
+    return bool(seen.sum() > SEEN_AHEAD * len(seen))
+
+
 def _fair_entries(data: Data, new: Version, live: Version, live_source: Source | None, run: Run) -> Entries:
+    entries, seen = _validation_entries(data, new, live, live_source, run)
+    return take(entries, ~seen)
+
+
+def _validation_entries(
+    data: Data, new: Version, live: Version, live_source: Source | None, run: Run
+) -> tuple[Entries, np.ndarray]:
+    """The new version's, and which of them the live one trained on."""
     source = data.validation or data.source
-    keys = [row_keys(source.rows, version.training.split.seed) for version in (new, live)]
-    (first, last), (live_first, _) = (hash_limits(version.training.split) for version in (new, live))
-    read_seen, places = live_source and aligned_reader(live_source, source), _places(live.held_out, source)
+    own, assumed, places = Divider.of(new, source), Divider.of(live, source), _places(live.held_out, source)
+    theirs = Divider.of(live, live_source or source)
     every = 1 + int(
         source.entry_count * (1 if data.validation else new.training.split.validation) / MOST_ENTRIES
     )
 
-    def choose(i: int, j: int) -> Entries:
-        block = source.block(i, j)
-        if data.validation is None:
-            pairs = mix(keys[0][block.rows] + source.columns.hashes[block.columns])
-            chosen = np.flatnonzero((pairs > first) & (pairs <= last))
-            block = take(block, chosen[~contains(new.kept, pairs[chosen])])
-        block = take(block, slice(None, None, every))
-        pairs = mix(keys[1][block.rows] + source.columns.hashes[block.columns])
-        seen = (np.minimum(*places(block)) >= 0) & ((pairs <= live_first) | contains(live.kept, pairs))
-        if read_seen and seen.any():
-            seen &= contains(np.sort(pair_keys(*read_seen(i, j)[:2])), pair_keys(*block[:2]))
-        return take(block, ~seen)
+    def choose(i: int, j: int) -> tuple[Entries, np.ndarray]:
+        block, parts = own.read(i, j)
+        block = take(block if data.validation else take(block, parts == VALIDATION), slice(None, None, every))
+        pairs, seen = assumed.pairs(block), np.minimum(*places(block)) >= 0
+        if live.cuts is None:
+            seen &= (pairs <= hash_limits(live.training.split)[0]) | contains(live.kept, pairs)
+        if seen.any():
+            seen &= contains(theirs.trained_pairs(i, j), pairs)
+        return block, seen
 
-    return concatenate(_over_blocks(choose, run, None))
+    blocks, seen = zip(*_over_blocks(choose, run, None), strict=True)
+    return concatenate(blocks), np.concatenate(seen)
 
 
 def _id_places(model: Model, source: Source) -> tuple[np.ndarray, np.ndarray]:
@@ -250,15 +253,3 @@ def _over_blocks(work: Callable[[int, int], Any], run: Run, stage: str | None) -
             if stage:
                 run.report(Progress(stage, i + 1, (i + 1) / STRIPES))
     return results
-
-
-def _metrics(sums: np.ndarray) -> dict[str, float | None]:
-    errors = Errors(*sums.tolist())
-    return {
-        **(
-            errors.figures()
-            if errors.entries
-            else {name: None for name, m in METRICS.items() if not m.positive_only}
-        ),
-        "entries": int(errors.entries),
-    }

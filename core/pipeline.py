@@ -19,6 +19,8 @@ from core.learning.preparing import prepare
 from core.learning.preset import gains_nothing, with_choices
 from core.learning.rankers.stage import Ranked, rank_stage, with_ranker
 from core.learning.stages import StageResult, baseline_stage, refine_stage, train_stage
+from core.learning.timeline.cutting import cut, cut_as
+from core.learning.timeline.refitting import as_learned, finished_in_time
 from core.learning.widening import narrowed, widened
 from core.objectives.metrics import TRAINING_METRIC, find_metric
 from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
@@ -63,6 +65,7 @@ def train(data: Data, recipe: TrainRecipe, refit: bool = False, run: Run | None 
         find(RANKERS, recipe.ranking.algorithm).resolve(recipe.ranking.options)
     fitting, ranking = share_run(run, data, recipe)
     with engine(run) as executor:
+        data = cut(data, recipe.split, run)
         outcome = NO_OUTCOME if data.interactions else _train_values(executor, data, recipe, refit, fitting)
         if recipe.ranking:
             outcome = ranked(
@@ -101,8 +104,10 @@ def refine(
     stages = plan(run, [recipe.algorithm], refit)
     parent = narrowed(parent, (data.source.rows, data.source.columns))
     with engine(run) as executor:
-        prepared = prepare(executor, data, parent.training, parent.kept, parent.held_out.scale)
-        made = refine_stage(prepared, parent, recipe, stages[0])
+        data = cut_as(data, parent, run)
+        start = as_learned(parent, (data.source.rows, data.source.columns))
+        prepared = prepare(executor, data, start.training, start.kept, start.held_out.scale)
+        made = refine_stage(prepared, start, recipe, stages[0])
         outcome = finish(
             prepared, data, [made] if made else [], stages[-1] if refit else None, made is not None
         )
@@ -161,7 +166,9 @@ def finish(
     versions = [one.version for one in made]
     first_worse = next((k for k, one in enumerate(made) if one.improved is False), len(made))
     warnings = _warnings(problem, versions)
-    if refit and made:
+    if data.timeline and made:
+        versions = finished_in_time(problem.executor, data, made, refit)
+    elif refit and made:
         versions = _refit(problem, data, made, refit)
     return Outcome(versions, improved and made[-1].improved, warnings, len(made) - first_worse)
 
@@ -170,9 +177,8 @@ def _refit(prepared: Prepared, data: Data, made: list[StageResult], stage: Stage
     if prepared.training_entries == data.source.entry_count:
         return [replace(one.version, served=replace(one.version.held_out)) for one in made]
     everything, versions, served = prepared.on_all_entries(), [], None
-    edges = np.linspace(stage.start, stage.end, len(made) + 1).tolist()
-    for k, one in enumerate(made):
-        fitted = one.replay(everything, served, replace(stage, start=edges[k], end=edges[k + 1]))
+    for one, own in zip(made, stage.divided(len(made)), strict=True):
+        fitted = one.replay(everything, served, own)
         served = build_model(everything, fitted, one.version.held_out)
         versions.append(replace(one.version, served=served, trained_entries=everything.training_entries))
     return versions

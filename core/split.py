@@ -41,6 +41,19 @@ class Cuts(NamedTuple):
         return {part: [cut.time, f"{cut.pair:x}"] for part, cut in self._asdict().items()}
 
 
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The matrix that a time split has cut up."""
+
+    whole: Source
+    before_test: Source
+    # All the validation entries. The data's own are only those that can steer, whose ids are known.
+    validation: Source | None
+    cuts: Cuts
+    # As `Version.kept`.
+    kept: np.ndarray
+
+
 @dataclass(frozen=True)
 class Data:
     """A matrix, and the user's own validation and test matrices, if any."""
@@ -53,13 +66,16 @@ class Data:
     attributes: BothSides = (None, None)
     # If the matrix is a table: its fields. Its versions can then fill in whole lines.
     table: tuple[TableField, ...] | None = None
+    # The engine's own. With it, `source` is the training period alone, and has no id that came later.
+    timeline: Timeline | None = None
 
 
 def hash_limits(split: Split) -> np.ndarray:
     """A hash above the first is for validation; one above the second is for the test."""
     if split.validation + split.test >= 1:
         raise EngineError("invalid_split", "The validation and test fractions must add up to less than 1.")
-    shares = (split.validation + split.test, split.test)
+    # The parts of a time split are matrices of their own by now.
+    shares = (split.validation + split.test, split.test) if split.by == "hash" else (0, 0)
     return np.array([MASK - int(share * 2.0**64) for share in shares], np.uint64)
 
 

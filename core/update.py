@@ -7,26 +7,26 @@ from itertools import groupby
 import numpy as np
 
 from core.algorithms import REFINERS, TRAINERS, find
-from core.data.layout import FIRST, Factors, aligned_zeros, padded_width, principal
+from core.data.layout import Factors, principal
+from core.entries import Source
 from core.errors import NeedsValues
 from core.executor.protocol import Executor
-from core.kernels.fitness import Fitness
 from core.learning.baseline import fit_baseline
+from core.learning.carrying import carried_over
 from core.learning.loop import Fitted, Stage, drive
 from core.learning.newcomers import for_newcomers
 from core.learning.prepared import Prepared
 from core.learning.preparing import prepare
 from core.learning.rankers.stage import rank_stage
-from core.learning.refiners.als import NoArguments, als
-from core.learning.refiners.penalties import from_stored
 from core.learning.stages import (
     BLIND_EPOCHS,
     StageResult,
-    factors_of,
     refine_stage,
     replay_epochs,
     trained_version,
 )
+from core.learning.timeline.cutting import cut_after
+from core.learning.timeline.refitting import as_learned, steering_errors
 from core.learning.trainers.descent import Start, small_start
 from core.learning.trainers.sgd import Scheduled
 from core.learning.widening import narrowed
@@ -46,14 +46,18 @@ ROUND_SHARE = 0.2
 GROWTH, DRIFT = 1.3, 1.1
 
 
-def update(data: Data, parent: Version, refit: bool = False, run: Run | None = None) -> Outcome:
+def update(
+    data: Data, parent: Version, refit: bool = False, run: Run | None = None, trained_on: Source | None = None
+) -> Outcome:
+    """From `trained_on`, the parent's matrix, a time split learns which pairs have only got a newer time."""
     run, recipe, outcome = run or Run(), parent.training, NO_OUTCOME
     if data.interactions and parent.served.has_values:
         raise NeedsValues("Updating this version")
     fitting, ranking = share_run(run, data, recipe)
     with engine(run) as executor:
+        data = cut_after(data, parent, trained_on, run)
         if parent.served.has_values:
-            outcome = _update_values(executor, data, narrowed(parent), refit, fitting)
+            outcome = _update_values(executor, data, as_learned(narrowed(parent)), refit, fitting)
         if recipe.ranking:
             earlier = parent.trace["ranking"]
             outcome = ranked(
@@ -101,7 +105,7 @@ def _train(prepared: Prepared, parent: Version, stage: Stage) -> tuple[StageResu
     baseline = fit_baseline(prepared, options.bias_regularization)
 
     def start_from(own: Prepared, model: Model) -> Start:
-        carried = _carry(own, model)
+        carried = carried_over(own, model)
         if carried.size > recipe.factors:
             carried = principal(carried, own.counts, recipe.factors)
         # A factor that is exactly zero on both sides could never grow.
@@ -113,7 +117,7 @@ def _train(prepared: Prepared, parent: Version, stage: Stage) -> tuple[StageResu
 
     start = start_from(prepared, parent.held_out)
     before = prepared.judge(prepared.hold(start.factors), start.factors.size)
-    usual = parent.metrics.get("validation", {}).get(TRAINING_METRIC, np.inf)
+    usual = steering_errors(parent).get(TRAINING_METRIC, np.inf)
     steady = before.errors.figures()[TRAINING_METRIC] <= DRIFT * usual
     short = steady and 1 / GROWTH < prepared.training_entries / notes["entries"] < GROWTH
     if short and algorithm.load().runs_sgd:
@@ -126,44 +130,23 @@ def _train(prepared: Prepared, parent: Version, stage: Stage) -> tuple[StageResu
     )
     result = drive(trainer, prepared, stage, most, to_beat=before.loss())
 
-    def finished(own: Prepared, found: Fitted) -> Fitted:
+    def finished(own: Prepared, found: Fitted, twin: Model | None = None) -> Fitted:
         """Factors that came from a learned prior may be as good as the refiner can make them already."""
-        return for_newcomers(own, found) if parent.held_out.rows.centres else found
+        return for_newcomers(own, found, twin) if parent.held_out.rows.centres else found
 
     fitted = finished(prepared, trainer.snapshot())
     entries = notes["entries"] if short else prepared.training_entries
     notes = {"warm_rate": notes["warm_rate"], "entries": entries, "steps": result.steps}
 
+    version, rates = trained_version(prepared, recipe, baseline, fitted, notes, began), fitted.trace["rates"]
+    if parent.cuts and not rates:
+        # Validation found nothing to gain, but the newest entries are all in the refit alone.
+        rates = (notes["warm_rate"] * SCHEDULE).tolist()
+
     def replay(everything: Prepared, earlier: Model | None, refit: Stage) -> Fitted:
-        again = start_from(everything, parent.served)
-        return finished(everything, replay_epochs(everything, recipe, again, fitted.trace["rates"], refit))
+        again = replay_epochs(
+            everything, recipe, start_from(everything, earlier or parent.served), rates, refit
+        )
+        return finished(everything, again, version.held_out if parent.cuts else None)
 
-    return StageResult(trained_version(prepared, recipe, baseline, fitted, notes, began), replay), short
-
-
-def _carry(prepared: Prepared, model: Model) -> Factors:
-    """The model's factors for the prepared ids, on their scale. New ids are solved for, as in fold-in."""
-    old, sides = factors_of(model), (model.rows, model.columns)
-    places = [side.ids.find_hashes(ids.hashes) for side, ids in zip(sides, prepared.ids, strict=True)]
-    known = [found >= 0 for found in places]
-    mean, spread, _, _ = model.scale.at(places[1])
-    new_mean, new_spread, _, _ = prepared.scale.at(np.arange(len(places[1])))
-    ratio = np.broadcast_to(spread / new_spread, known[1].shape) * known[1]
-    typical = np.median(ratio[known[1]]) if known[1].any() else 0.0
-    # Both sides share the change of σ, so that they stay in balance.
-    half = np.sqrt(typical) or 1.0
-    p = old.vectors[0][places[0]] * (known[0] * half).astype(np.float32)[:, None]
-    q = old.vectors[1][places[1]] * (ratio / half).astype(np.float32)[:, None]
-    c = old.biases[0][places[0]] * known[0] * typical
-    d = old.biases[1][places[1]] * ratio + known[1] * (mean - new_mean) / new_spread
-    buffers = Factors((p, q), (c, d)).buffers()
-    for side in (0, 1):
-        if not known[side].all():
-            prior = from_stored(side, sides[side].prior, padded_width(old.size))
-            fitness = Fitness(
-                buffers[1 - side], prior, FIRST + old.size + old.size % 2, 1.0, 0.0, np.uint64(0)
-            )
-            lines, hashes = buffers[side][:-1], prepared.ids[side].hashes.copy()
-            own = (lines, aligned_zeros(len(lines), 0), hashes, np.where(known[side], -1.0, 0.0))
-            prepared.executor.side(als, side, own, fitness, NoArguments())
-    return Factors.of(buffers, old.size)
+    return StageResult(version, replay), short

@@ -41,6 +41,7 @@ PARTS = {
     "factors": Part(1, factors.NAMES, lambda model: model.has_values),
     "ranker": Part(2, ranker.NAMES, lambda model: model.ranker is not None),
     "recency": Part(2, [ranker.RECENCY], lambda model: bool(model.ranker and model.ranker.recency)),
+    "trend": Part(2, [ranker.TREND], lambda model: bool(model.ranker and model.ranker.trend is not None)),
     "attributes": Part(2, [], lambda model: any(model.attributes)),
     "transform": Part(2, transform.NAMES, lambda model: model.scale.transform is not None),
     "centres": Part(2, centres.NAMES, lambda model: model.rows.centres is not None),
@@ -49,7 +50,7 @@ PARTS = {
 UNUSED = (("ranking", None), ("transform", "none"), ("prior", "plain"), ("preset", None), ("by", "hash"))
 
 Recipe = TypeVar("Recipe", TrainRecipe, RefineRecipe)
-# For each of validation and test that has entries: each metric, and `entries`. With a time split, the test
+# For each of validation and test that has entries: each metric, and `entries`. With a time split, each
 # has the same again under `known` and `cold`.
 Metrics = dict[str, dict[str, Any]]
 
@@ -222,7 +223,7 @@ def _model(
     arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids], manifest: Mapping[str, Any]
 ) -> Model:
     parts = manifest["parts"]
-    read_ranker = partial(ranker.read, arrays, prefix, ids, "recency" in parts)
+    read_ranker = partial(ranker.read, arrays, prefix, ids, parts)
     if "factors" in parts:
         model = factors.read(arrays, prefix, ids)
         model = transform.read(arrays, prefix, model) if "transform" in parts else model

@@ -51,7 +51,7 @@ def _part(name: str) -> Fields:
 
 
 SplitBody = create_model(
-    "Split", __base__=Body, **_part("validation"), **_part("test"), **fields_of(Split, "seed")
+    "Split", __base__=Body, **_part("validation"), **_part("test"), **fields_of(Split, "seed", "by")
 )
 SPLIT_FIELD: Fields = {"split": (SplitBody, SplitBody())}
 

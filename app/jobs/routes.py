@@ -122,7 +122,8 @@ CompareRequest = Annotated[
 def train(name: NamePath, start: Start, database: DatabaseDep, body: TrainRequest = None) -> Job:
     """Every field is optional. With `refine`, each stage makes a version, and the last is promoted."""
     given = body or _DEFAULT_TRAINING
-    refit = "split" not in given.model_fields_set if given.refit == "auto" else given.refit
+    usual = "split" not in given.model_fields_set or given.split.by == "time"
+    refit = usual if given.refit == "auto" else given.refit
     return start("train", name, given.model_dump() | {"refit": refit} | _usual_scale(database, name, given))
 
 

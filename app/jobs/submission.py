@@ -26,6 +26,7 @@ LATER_DEFAULTS = (
     ("prior", "auto"),
     ("preset", None),
     ("choose", None),
+    ("by", "hash"),
 )
 
 

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from core.executor.protocol import Executor
+from core.learning.carrying import factors_of
 from core.learning.loop import Stage
 from core.learning.prepared import MIN_VALIDATION, NO_HASHES, Prepared, divide
 from core.learning.preparing import aiming_at, prepare
-from core.learning.stages import factors_of, refine_stage, train_stage
+from core.learning.stages import refine_stage, train_stage
 from core.model import Model
 from core.objectives.metrics import TRAINING_METRIC, Score, find_metric
 from core.objectives.transform import fit_powers, fit_shifts

@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,10 @@ class Stage:
     def quiet(self) -> "Stage":
         """For a trial, which can be cancelled but reports nothing."""
         return replace(self, run=replace(self.run, report=lambda _: None))
+
+    def divided(self, count: int) -> list["Stage"]:
+        edges = np.linspace(self.start, self.end, count + 1).tolist()
+        return [replace(self, start=start, end=end) for start, end in pairwise(edges)]
 
     def report(self, step: int, done: float, score: Score | None = None, **details: Any) -> None:
         self.run.check()

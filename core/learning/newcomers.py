@@ -8,12 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from core.data.layout import Factors, centred, padded_width
+from core.entries import Source
+from core.ids import STRIPES
 from core.kernels.fitness import CENTRE, CONSTANT
 from core.kernels.splitting import add_bias_residuals
 from core.learning.loop import Fitted
 from core.learning.prepared import Prepared
 from core.learning.refiners.centring import Centring
 from core.learning.refiners.penalties import SIDES, LearnedPenalties, as_stored, stored_lanes
+from core.model import Model
 from core.objectives.centres import Centres
 
 SWEEPS = 3
@@ -21,13 +24,20 @@ SWEEPS = 3
 FADING = 0.3
 # All entries together weigh as much as this many ids with one. They decide where no id is rare.
 COMMON = 10
+# Beside real newcomers, the guess from rare ids weighs as much as this many.
+GUESS_IDS = 3
 
 
-def for_newcomers(prepared: Prepared, fitted: Fitted) -> Fitted:
+def for_newcomers(prepared: Prepared, fitted: Fitted, twin: Model | None = None) -> Fitted:
+    """A refit has no newcomers to learn from, so with a time split it follows its held-out `twin`."""
     # An id that is folded in need have no attributes.
     prepared, counts = replace(prepared, attributes=(None, None)), prepared.counts
     factors = centred(fitted.factors, counts)
-    factors = replace(factors, strangers=_strangers(prepared, factors))
+    factors = replace(
+        factors, strangers=_as_twin(prepared, factors, twin) if twin else _as_rare(prepared, factors)
+    )
+    if prepared.upcoming:
+        factors = replace(factors, strangers=_as_upcoming(prepared, factors, prepared.upcoming))
     for side in SIDES:
         empty = counts[side] == 0
         factors.vectors[side][empty], factors.biases[side][empty] = 0, factors.strangers[side]
@@ -48,7 +58,7 @@ def for_newcomers(prepared: Prepared, fitted: Fitted) -> Fitted:
     return replace(fitted, factors=factors, priors=(rows, columns), centres=(stored[0], stored[1]))
 
 
-def _strangers(prepared: Prepared, factors: Factors) -> tuple[float, float]:
+def _as_rare(prepared: Prepared, factors: Factors) -> tuple[float, float]:
     """The entries of ids that were never seen are most like those of ids seen once (Good 1953)."""
     buffers = prepared.executor.hold(
         *(np.column_stack([biases, np.zeros(len(biases))]) for biases in factors.biases)
@@ -59,3 +69,38 @@ def _strangers(prepared: Prepared, factors: Factors) -> tuple[float, float]:
         weights = (FADING ** (counts - 1.0) / np.maximum(counts, 1)) + COMMON / prepared.training_entries
         levels.append(float(weights @ buffer[:, 1] / (weights @ counts)))
     return levels[0], levels[1]
+
+
+def _as_twin(prepared: Prepared, factors: Factors, twin: Model) -> tuple[float, float]:
+    """As far from the bias of a usual entry."""
+    rows, columns = (
+        float(
+            side.stranger - np.average(side.biases, weights=side.counts) + np.average(biases, weights=counts)
+        )
+        for side, biases, counts in zip(
+            (twin.rows, twin.columns), factors.biases, prepared.counts, strict=True
+        )
+    )
+    return rows, columns
+
+
+def _as_upcoming(prepared: Prepared, factors: Factors, upcoming: Source) -> tuple[float, float]:
+    """Least squares on the entries of new ids. Where those ids are few, it stays near `strangers`."""
+    theirs, guess = (upcoming.rows, upcoming.columns), np.array(factors.strangers)
+    places = [own.find_hashes(ids.hashes) for own, ids in zip(prepared.ids, theirs, strict=True)]
+    biases = [np.append(own, stranger) for own, stranger in zip(factors.biases, guess, strict=True)]
+    gram, sums, counts = np.zeros((2, 2)), np.zeros(2), [np.zeros(len(ids)) for ids in theirs]
+    for i, j in np.ndindex(STRIPES, STRIPES):
+        block = upcoming.block(i, j)
+        rows, columns = (places[side][block[side]] for side in SIDES)
+        # Estimates are clipped, so a wild value must not count for more than the range.
+        values = np.clip(block.values, *prepared.scale.at(columns)[2:])
+        is_new = np.stack([rows < 0, columns < 0]).astype(np.float64)
+        gram += is_new @ is_new.T
+        sums += is_new @ (prepared.scale.standardise(values, columns) - biases[0][rows] - biases[1][columns])
+        for side in SIDES:
+            np.add.at(counts[side], block[side], is_new[side])
+    # One id with most of the entries is still one id, so the guess weighs as ids of that size.
+    sizes = np.maximum([own @ own / max(own.sum(), 1) for own in counts], 1)
+    row, column = (guess + np.linalg.solve(gram + GUESS_IDS * np.diag(sizes), sums)).tolist()
+    return row, column

@@ -76,4 +76,5 @@ def _ranker(ranker: Ranker, places: Places) -> Ranker:
     popularity = Popularity(_lines(ranker.popularity.rows, rows), _lines(ranker.popularity.columns, columns))
     linked = np.flatnonzero(np.isin(columns, ranker.neighbours.columns)).astype(np.int32)
     neighbours = replace(ranker.neighbours, columns=linked)
-    return replace(ranker, popularity=popularity, embedding=embedding, neighbours=neighbours)
+    trend = None if ranker.trend is None else _lines(ranker.trend, columns, 1)
+    return replace(ranker, popularity=popularity, embedding=embedding, neighbours=neighbours, trend=trend)

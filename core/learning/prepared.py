@@ -8,6 +8,7 @@ import numpy as np
 from core.attributes import BothSides
 from core.data.hashing import MASK, row_keys
 from core.data.layout import Factors, padded_width
+from core.entries import Source
 from core.errors import EngineError
 from core.executor.protocol import Buffers, Division, Executor, Part
 from core.ids import Ids
@@ -41,6 +42,8 @@ class Prepared:
     attributes: BothSides = (None, None)
     # With a transform: the errors of the mean plus biases of the values as they are.
     plain_baseline: Metrics | None = None
+    # With a time split: the validation entries, some of whose ids are newcomers.
+    upcoming: Source | None = None
 
     @property
     def validated(self) -> bool:
@@ -104,8 +107,18 @@ def standardised(
     executor.standardise(scale)
     trained_range = ColumnMoments(*columns.T).range(scale.per_column)
     sizes = executor.count("validation"), executor.count("withheld")
+    upcoming = data.timeline.validation if data.timeline else None
     return Prepared(
-        executor, ids, _counts(rows, columns), scale, trained_range, forced, *sizes, data.attributes
+        executor,
+        ids,
+        _counts(rows, columns),
+        scale,
+        trained_range,
+        forced,
+        *sizes,
+        data.attributes,
+        None,
+        upcoming,
     )
 
 
@@ -118,6 +131,7 @@ def divide(
         raise EngineError("no_entries", "The matrix has no entries to train on.")
     edges = hash_limits(recipe.split)
     executor.load(data)
+    forced = data.timeline.kept if data.timeline else forced
     forced = np.union1d(forced, _only_entries(executor, ids, recipe.split.seed, edges[0]))
     executor.divide(Division(recipe.split.seed, edges, forced, recipe.seed))
     rows, columns = _moments(executor, ids, "training")

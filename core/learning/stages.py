@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from core.algorithms import REFINERS, TRAINERS, find
-from core.data.layout import Factors
 from core.errors import Diverged
 from core.learning import regularization
 from core.learning.assembly import build_model
 from core.learning.baseline import Baseline, fit_baseline
+from core.learning.carrying import carried_over, factors_of
 from core.learning.loop import Fitted, Stage, drive
 from core.learning.newcomers import for_newcomers
 from core.learning.prepared import Prepared
@@ -40,10 +40,6 @@ class StageResult:
     replay: Callable[[Prepared, Model | None, Stage], Fitted]
     # Whether a refinement beat its parent on validation; None where nothing was measured.
     improved: bool | None = None
-
-
-def factors_of(model: Model) -> Factors:
-    return Factors((model.rows.factors, model.columns.factors), (model.rows.biases, model.columns.biases))
 
 
 def train_stage(prepared: Prepared, recipe: TrainRecipe, stage: Stage) -> StageResult:
@@ -196,8 +192,8 @@ def refine_stage(
     recipe, chosen, fitted = race.winner.recipe, race.winner.options, race.snapshot()
     del race
 
-    def finished(own: Prepared, found: Fitted) -> Fitted:
-        return for_newcomers(own, found) if recipe.prior == "learned" else found
+    def finished(own: Prepared, found: Fitted, twin: Model | None = None) -> Fitted:
+        return for_newcomers(own, found, twin) if recipe.prior == "learned" else found
 
     fitted = finished(prepared, fitted)
     model, metrics = build_model(prepared, fitted), prepared.measure(fitted.factors)
@@ -215,8 +211,11 @@ def refine_stage(
     )
 
     def replay(everything: Prepared, before: Model | None, refit: Stage) -> Fitted:
-        start = factors_of(before or parent.served)
-        return finished(everything, kind(everything, start, size, recipe, chosen).replay(trace, refit.report))
+        # A later period has ids and a scale of its own.
+        before, by_time = before or parent.served, parent.training.split.by == "time"
+        start = carried_over(everything, before) if by_time else factors_of(before)
+        found = kind(everything, start, size, recipe, chosen).replay(trace, refit.report)
+        return finished(everything, found, model if by_time else None)
 
     if prepared.validated or not prepared.validation_entries:
         return StageResult(version, replay, prepared.validated or None)

@@ -20,10 +20,13 @@ def widened(version: Version, data: Data) -> Version:
     """With the data's attributes, and with the errors that it then makes on the user's held-out matrices."""
     if not any(data.attributes):
         return version
-    version = placed_version(version, _all_ids(data))
+    version = placed_version(version, _all_ids(version.served, data))
     held_out = _guessed(version.held_out, data.attributes)
     served = _guessed(version.served, data.attributes) if version.refitted else held_out
     version = replace(version, held_out=held_out, served=served)
+    if data.timeline:
+        # Its periods were scored with the attributes already.
+        return version
     given = {"validation": data.validation, "test": data.test}
     measured = {
         part: _errors(version.judged, source)
@@ -34,7 +37,7 @@ def widened(version: Version, data: Data) -> Version:
 
 
 def widened_model(model: Model, data: Data) -> Model:
-    return _guessed(placed(model, _all_ids(data)), data.attributes)
+    return _guessed(placed(model, _all_ids(model, data)), data.attributes)
 
 
 def narrowed(version: Version, ids: tuple[Ids, Ids] | None = None) -> Version:
@@ -66,8 +69,8 @@ def stripe_reader(model: Model, source: Source) -> Callable[[int], Entries]:
     return read
 
 
-def _all_ids(data: Data) -> tuple[Ids, Ids]:
-    sides = zip((data.source.rows, data.source.columns), data.attributes, strict=True)
+def _all_ids(model: Model, data: Data) -> tuple[Ids, Ids]:
+    sides = zip((model.rows.ids, model.columns.ids), data.attributes, strict=True)
     rows, columns = (ids.union(attributes.ids) if attributes else ids for ids, attributes in sides)
     return rows, columns
 
@@ -95,5 +98,4 @@ def _errors(model: Model, source: Source) -> dict[str, float]:
         Errors.between(model.predict(rows, columns), values, model.scale.least(columns))
         for rows, columns, values in stripes
     ]
-    errors = Errors(*np.sum(sums, axis=0).tolist())
-    return errors.figures() | {"entries": int(errors.entries)}
+    return Errors(*np.sum(sums, axis=0).tolist()).report()

@@ -36,6 +36,11 @@ class Errors(NamedTuple):
         defined = {name: m for name, m in METRICS.items() if self.positive or not m.positive_only}
         return {name: float(metric.measure(self)) for name, metric in defined.items()}
 
+    def report(self) -> dict[str, Any]:
+        """The figures, which are None where there is no entry, and the count."""
+        nothing = {name: None for name, metric in METRICS.items() if not metric.positive_only}
+        return {**(self.figures() if self.entries else nothing), "entries": int(self.entries)}
+
 
 class Lists(NamedTuple):
     """For each row: which places of its list are hits, and how many columns it wants."""

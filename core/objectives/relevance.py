@@ -1,8 +1,9 @@
 """A trained ranker, in NumPy alone: how likely a row is to choose each column.
 
-    relevance(e, u) = w₀·p_e·q_u + w₁·Σᵢ x_ei·B_iu + w₂·(u's share of rows with a hit)
+    relevance(e, u) = t_u·(w₀·p_e·q_u + w₁·Σᵢ x_ei·B_iu) + w₂·(u's share of rows with a hit)
 
 The terms are iALS's, EASE's and the popular list's; x_ei is the strength of the row's entry in column i.
+The trend t_u is 1, unless recent entries weigh more.
 """
 
 from collections.abc import Sequence
@@ -114,11 +115,14 @@ class Ranker:
     weights: np.ndarray
     # Where recent hits count for more in the popularity.
     recency: Recency | None = None
+    # For each column, the mean weight of its entries if recent ones weigh more, where that of all is 1.
+    trend: np.ndarray | None = None
 
     @property
     def nbytes(self) -> int:
         parts = (self.popularity, self.embedding, self.neighbours)
-        return sum(getattr(array, "nbytes", 0) for part in parts for array in vars(part).values())
+        arrays = (self.trend, *(array for part in parts for array in vars(part).values()))
+        return sum(getattr(array, "nbytes", 0) for array in arrays)
 
     @staticmethod
     def popular(signal: Signal, popularity: Popularity, recency: Recency | None = None) -> "Ranker":
@@ -140,16 +144,26 @@ class Ranker:
         """An unknown id, at -1, has zeros."""
         return self.embedding.side(side)[positions] * (positions >= 0)[:, None]
 
+    def trend_of(self, columns: np.ndarray | int) -> np.ndarray | float:
+        """An unknown column, at -1, has no trend."""
+        return (
+            1.0 if self.trend is None else np.where(np.less(columns, 0), np.float32(1), self.trend[columns])
+        )
+
     def scores(self, vectors: np.ndarray, histories: Sequence[History]) -> np.ndarray:
         """For some rows, a line with every column's relevance."""
         if self.weights[0]:
             scores = (np.float32(self.weights[0]) * vectors) @ self.embedding.columns.T
-            scores += self._popular_scores
         else:
-            scores = np.tile(self._popular_scores, (len(vectors), 1))
+            scores = np.zeros((len(vectors), len(self._popular_scores)), np.float32)
+        if self.trend is not None:
+            scores *= self.trend
+        scores += self._popular_scores
         if self.weights[1]:
+            linked = self.neighbours.columns
+            weights = self.weights[1] * self.trend_of(linked)
             for line, history in zip(scores, histories, strict=True):
-                line[self.neighbours.columns] += self.weights[1] * self.neighbours.scores(history)
+                line[linked] += weights * self.neighbours.scores(history)
         return scores
 
     def reasons(
@@ -166,4 +180,4 @@ class Ranker:
             wanted = order[np.searchsorted(others, targets[entry, place], sorter=order)]
             given = history.strengths[found[entry]] * neighbours.weights[lines[entry], place]
             shares[found[entry], wanted] += self.weights[1] * given
-        return shares
+        return shares if side else shares * self.trend_of(others)

@@ -45,9 +45,10 @@ class Chooser:
     def _row_scores(self, vector: np.ndarray) -> np.ndarray:
         """Relevance read down a column. Its popularity is alike for all rows, so theirs breaks ties."""
         ranker = self.ranker
-        scores = ranker.embedding.rows @ (np.float32(ranker.weights[0]) * vector)
+        weights = ranker.weights * ranker.trend_of(self.position)
+        scores = ranker.embedding.rows @ (np.float32(weights[0]) * vector)
         scores += np.float32(TIE_BREAK) * ranker.popularity.rows
         for column, weight in zip(*ranker.neighbours.towards(self.position), strict=True):
             rows, strengths = self.history_of(int(column))
-            scores[rows] += ranker.weights[1] * weight * strengths
+            scores[rows] += weights[1] * weight * strengths
         return scores

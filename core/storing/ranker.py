@@ -18,12 +18,12 @@ NAMES = [
     *(f"ranker/{group}/{field.name}" for group, kind in GROUPS.items() for field in fields(kind)),
     "ranker/weights",
 ]
-RECENCY = "ranker/recency/numbers"
+RECENCY, TREND = "ranker/recency/numbers", "ranker/trend"
 # Sums of products of larger numbers could overflow float32.
 LARGEST = 1e9
 
 
-def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids], recent: bool) -> Ranker:
+def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids], parts: list[str]) -> Ranker:
     def array(name: str, dtype: type, *shape: int | None) -> np.ndarray:
         return checked_array(arrays, f"{prefix}/ranker/{name}", dtype, shape)
 
@@ -46,6 +46,7 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids], recent: 
     weights = array("weights", np.float64, 3)
     if np.diff(linked, prepend=-1, append=columns).min() <= 0 or (targets >= len(linked)).any():
         raise damaged("its ranker's neighbours do not fit its columns")
+    trend = array("trend", np.float32, columns) if "trend" in parts else None
     numbers = (
         signal.strengths,
         *vars(popularity).values(),
@@ -55,6 +56,7 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids], recent: 
         embedding.discounts,
         neighbours.weights,
         weights,
+        *([] if trend is None else [trend]),
     )
     too_large = any(max(part.max(initial=0), -part.min(initial=0)) > LARGEST for part in numbers)
     if (
@@ -64,9 +66,8 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids], recent: 
         or signal.strengths.min() < 0
     ):
         raise damaged("its ranker holds a number that is out of range")
-    return Ranker(
-        signal, popularity, embedding, neighbours, weights, _recency(arrays, prefix) if recent else None
-    )
+    recency = _recency(arrays, prefix) if "recency" in parts else None
+    return Ranker(signal, popularity, embedding, neighbours, weights, recency, trend)
 
 
 def _recency(arrays: Mapping[str, np.ndarray], prefix: str) -> Recency:

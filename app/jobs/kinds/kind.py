@@ -31,6 +31,8 @@ class Sources:
     model: Row[Any] | None = None
     # Only when the request names it. Otherwise the job takes the live one when it first starts.
     version: Row[Any] | None = None
+    # The version whose revisions the inputs are, if it exists yet.
+    parent: Row[Any] | None = None
 
 
 def from_matrix(
@@ -48,7 +50,7 @@ def from_parent(connection: Connection, name: str, request: dict[str, Any], verb
         # That job's version is the likeliest to be live when this one starts.
         return Sources(request, held_inputs(connection, training), model)
     parent = named or catalog.find_version(connection, name)
-    return Sources(request, parent_inputs(connection, parent, verb), model, named)
+    return Sources(request, parent_inputs(connection, parent, verb), model, named, parent)
 
 
 def lock_version(connection: Connection, name: str, number: int | None) -> tuple[Row[Any], Row[Any] | None]:

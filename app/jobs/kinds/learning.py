@@ -39,7 +39,7 @@ PUBLISHING_FIELDS: Fields = {
         Field(
             "auto",
             description="Serve factors that learned from every entry, held-out ones included. With auto, "
-            "training refits unless `split` is given, and refining and updating follow their parent.",
+            "training refits unless a split by hash is given, and refining and updating follow their parent.",
         ),
     ),
     "promote": (

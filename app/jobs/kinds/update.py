@@ -16,8 +16,10 @@ from app.jobs.kinds.learning import (
     training_bytes,
 )
 from app.jobs.queue.attempt import Attempt, NewVersions
-from app.jobs.queue.inputs import Inputs, newest_inputs, parent_inputs
+from app.jobs.queue.inputs import Inputs, check_times, newest_inputs, parent_inputs
+from app.matrices.revisions.stored import StoredMatrix
 from app.matrices.store import Revision
+from app.storage.database import Database
 
 UpdateBody = create_model("Updating", __base__=Body, **VERSION_FIELD, **PUBLISHING_FIELDS)
 
@@ -27,7 +29,10 @@ class Update(Kind):
 
     def find_sources(self, connection: Connection, name: str) -> Sources:
         sources = from_parent(connection, name, self.request, "update")
-        return replace(sources, inputs=newest_inputs(connection, sources.inputs))
+        inputs = newest_inputs(connection, sources.inputs)
+        if sources.parent is not None:
+            check_times(inputs["entries"], sources.parent.manifest["training"]["split"])
+        return replace(sources, inputs=inputs)
 
     def inputs_for(self, connection: Connection, live: Row[Any], queued: Inputs) -> Inputs:
         """It keeps the revisions that it was queued with, unless the live version has other matrices."""
@@ -46,7 +51,14 @@ class Update(Kind):
         narrow_deleted_parts(attempt)
         data = attempt.data()
         parent, refit = load_parent(attempt, self.request["refit"])
-        return NewVersions(data, attempt.compute(lambda run: update(data, parent, refit, run)), parent)
+        before = attempt.load(_revision_of) if parent.cuts else None
+        return NewVersions(
+            data, attempt.compute(lambda run: update(data, parent, refit, run, before)), parent
+        )
+
+
+def _revision_of(database: Database, version: Row[Any]) -> StoredMatrix:
+    return StoredMatrix.open(database, version.revision_id)
 
 
 def _matrices(inputs: Inputs) -> dict[str, int | None]:

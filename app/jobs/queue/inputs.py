@@ -9,13 +9,20 @@ from app.errors import Problem
 from app.jobs.tables import job_inputs
 from app.matrices import store
 from app.matrices.store import Revision
+from core.errors import NeedsTimes
 
 PARTS = ("validation", "test")
 # By role: `entries`, and `validation` and `test` where those are matrices of their own.
 Inputs = dict[str, Revision]
 
 
+def check_times(entries: Revision, split: Mapping[str, Any]) -> None:
+    if split.get("by") == "time" and not entries.summary.get("times"):
+        raise NeedsTimes
+
+
 def split_inputs(connection: Connection, entries: Revision, split: Mapping[str, Any]) -> Inputs:
+    check_times(entries, split)
     inputs = {"entries": entries}
     for part in PARTS:
         if isinstance(split[part], dict):

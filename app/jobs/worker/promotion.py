@@ -10,7 +10,8 @@ from app.jobs.queue.attempt import Attempt, NewVersions
 from app.matrices.revisions.stored import StoredMatrix
 from app.models.store import load_version
 from app.storage.chunks import BundleGone
-from core.evaluation import Challenge, challenge, challenge_lists
+from core.evaluation import Challenge, challenge, challenge_lists, has_seen_ahead
+from core.learning.timeline.refitting import steering_errors
 from core.objectives.metrics import METRICS
 from core.version import Version
 
@@ -76,6 +77,9 @@ def _against_live(attempt: Attempt, new: NewVersions, version: Version, live: Ro
 def _contest(attempt: Attempt, new: NewVersions, version: Version, rival: Version, live: Row[Any]) -> Verdict:
     """The live version stays if it wins on errors, or on lists."""
     source = None if live.revision_id is None else StoredMatrix.open(attempt.database, live.revision_id)
+    if has_seen_ahead(new.data, version, rival, source, attempt.run):
+        seen = f"Version {live.number} trained on entries from this one's validation period"
+        return Verdict(True, f"{seen}, so the two cannot be compared fairly.")
     verdicts = []
     if version.served.has_values and rival.served.has_values:
         verdicts.append(
@@ -114,7 +118,7 @@ def _weigh(errors: Challenge, version: Version, live: int) -> Verdict:
 
 
 def _beside(version: Version, parent: Version, number: int | None) -> str:
-    own, theirs, metric = version.metrics["validation"], parent.metrics["validation"], version.metric
+    own, theirs, metric = steering_errors(version), steering_errors(parent), version.metric
     figures = f"{METRICS[metric].label} is {own[metric]:.5g}"
     # A version with no transform stores no relative error.
     figures += f" against {theirs[metric]:.5g} for version {number}" if metric in theirs else ""

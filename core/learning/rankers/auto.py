@@ -19,7 +19,9 @@ SHARES = np.linspace(0.05, 0.95, 10)
 POPULAR_SHARES = (0, 0.1, 0.3, 1, 3, 10)
 # Few rows say little of the share, so it is drawn to a usual one: a distance d costs PULL·d²/rows of merit.
 USUAL_SHARE, PULL = 0.65, 100
-# A further share for the popular list must gain this part of the merit, and the worth of so many rows.
+# The popular list's usual share, if it is of all time and if it is recent.
+USUAL_POPULAR = (0, 1)
+# Each step from that usual share must gain this part of the merit, and the worth of so many rows.
 WORTHWHILE, WORTHWHILE_ROWS = 0.003, 5
 
 
@@ -67,8 +69,10 @@ def _weigh(feedback: Feedback, rankers: list[Ranker]) -> list[float]:
         return feedback.merit(Lists(np.take_along_axis(hits, order, 1), wanted))
 
     # The curve is smooth and its points are noisy, so the top of a fitted one is the better guess.
-    curve = np.polynomial.Polynomial.fit(SHARES, [merit(share, 0) for share in SHARES], 2)
+    usual = USUAL_POPULAR[feedback.popular.recency is not None]
+    curve = np.polynomial.Polynomial.fit(SHARES, [merit(share, usual) for share in SHARES], 2)
     share = SHARES[np.argmax(curve(SHARES) * (1 - PULL * (SHARES - USUAL_SHARE) ** 2 / len(cases)))]
     hurdle = 1 + WORTHWHILE + WORTHWHILE_ROWS / len(cases)
-    merits = [merit(share, popular) / hurdle**k for k, popular in enumerate(POPULAR_SHARES)]
+    steps = enumerate(POPULAR_SHARES, -POPULAR_SHARES.index(usual))
+    merits = [merit(share, popular) / hurdle ** abs(k) for k, popular in steps]
     return weights(share, POPULAR_SHARES[int(np.argmax(merits))]).tolist()

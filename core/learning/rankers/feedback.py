@@ -1,7 +1,7 @@
 """What a ranker learns from and is judged by, and the search that all rankers tune with."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
@@ -13,6 +13,7 @@ from core.executor.protocol import Executor, Part
 from core.ids import STRIPES, Ids
 from core.learning.loop import Stage
 from core.learning.prepared import MIN_VALIDATION
+from core.model import Model
 from core.objectives.metrics import Lists
 from core.objectives.relevance import Popularity, Ranker
 from core.objectives.signal import Signal
@@ -67,6 +68,9 @@ class Feedback:
         rows, columns = ((self.hits[side] / len(self.ids[1 - side])).astype(np.float32) for side in (0, 1))
         return Ranker.popular(self.signal, Popularity(rows, columns))
 
+    def model(self, ranker: Ranker) -> Model:
+        return Model.of_interactions(self.ids, [counts.astype(np.int32) for counts in self.counts], ranker)
+
     def cases(self, part: Part) -> list[Case]:
         return part_cases(self.executor.stripe, part, self.ids, self.signal)
 
@@ -76,7 +80,7 @@ class Feedback:
 
     @property
     def validated(self) -> bool:
-        return sum(len(case.wanted) for case in self.validation[:MIN_VALIDATION]) >= MIN_VALIDATION
+        return are_enough(self.validation)
 
     def merit(self, lists: Lists) -> float:
         return float(lists.ndcg(self.k).mean() + lists.ndcg(max(self.k, DEPTH)).mean())
@@ -120,6 +124,10 @@ class Feedback:
         return choices(best)
 
 
+def are_enough(cases: Sequence[Case]) -> bool:
+    return sum(len(case.wanted) for case in cases[:MIN_VALIDATION]) >= MIN_VALIDATION
+
+
 def part_cases(
     read: Callable[[Part, int], Entries], part: Part, ids: tuple[Ids, Ids], signal: Signal
 ) -> list[Case]:
@@ -140,8 +148,6 @@ def part_cases(
 
 
 class RankingAlgorithm(Protocol):
-    @staticmethod
-    def tune(feedback: Feedback, options: Choices) -> tuple[Ranker, Choices]: ...
+    def tune(self, feedback: Feedback, options: Choices) -> tuple[Ranker, Choices]: ...
 
-    @staticmethod
-    def fit(feedback: Feedback, choices: Choices) -> Ranker: ...
+    def fit(self, feedback: Feedback, choices: Choices) -> Ranker: ...

@@ -2,23 +2,22 @@
 
 import time
 from dataclasses import asdict, dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from core.algorithms import RANKERS, find
-from core.entries import Entries
 from core.errors import EngineError
-from core.executor.protocol import Executor, Part
+from core.executor.protocol import Executor
 from core.learning.loop import Stage
-from core.learning.prepared import HELD_OUT, divide
-from core.learning.rankers.feedback import Choices, Feedback, RankingAlgorithm, part_cases
-from core.learning.widening import stripe_reader, widened_model
+from core.learning.placing import placed, placed_version
+from core.learning.prepared import NO_HASHES, divide
+from core.learning.rankers.feedback import Choices, Feedback, RankingAlgorithm
+from core.learning.rankers.recent import Recent
+from core.learning.rankers.report import period_cases, report_in_time, report_of, warnings_of
+from core.learning.timeline.cutting import before_test, whole
 from core.model import Model
-from core.objectives.relevance import Ranker
 from core.objectives.scale import ColumnMoments, fit_scale
-from core.objectives.signal import fit_signal
-from core.queries.list_quality import Case, figures
+from core.objectives.signal import Signal, fit_signal
 from core.recipe import RankingRecipe, TrainRecipe
 from core.split import Data
 from core.version import Version
@@ -50,53 +49,79 @@ def rank_stage(
     ids, row = (data.source.rows, data.source.columns), find(RANKERS, recipe.algorithm)
     algorithm: RankingAlgorithm = row.load()
     forced, _, columns = divide(executor, data, training, forced)
-    moments, entries = ColumnMoments(*columns.T), executor.count("training")
-    sample = executor.sample("training", -(-entries // SAMPLE)).values
-    liked = None if recipe.liked == "auto" else recipe.liked
-    if liked is not None and np.float32(liked) > (highest := moments.range(per_column=False).max()):
-        raise EngineError(
-            "nothing_liked", f"No training value reaches liked={liked:g}; the highest is {highest:g}."
-        )
-    signal = fit_signal(sample, fit_scale(moments, moments, False).mean.item(), liked, data.interactions)
+    signal = _signal(executor, ColumnMoments(*columns.T), recipe, data.interactions)
     executor.revalue(signal.strength)
-    feedback = Feedback(executor, ids, signal, training.seed, recipe.k, stage)
+    feedback, entries = (
+        Feedback(executor, ids, signal, training.seed, recipe.k, stage),
+        executor.count("training"),
+    )
     if not feedback.mass[0].any():
         raise EngineError("nothing_liked", "Every training value is 0, so there is nothing to rank by.")
-
+    learner = algorithm
+    if data.timeline:
+        everyone = period_cases(feedback.model(feedback.popular), data.source, data.timeline.validation)
+        learner = Recent(algorithm, data.source, everyone)
     if earlier and 1 / GROWTH < entries / earlier["entries"] < GROWTH:
-        ranker, choices, tuned_on = (
-            algorithm.fit(feedback, earlier["choices"]),
-            earlier["choices"],
-            earlier["entries"],
-        )
+        choices, tuned_on = earlier["choices"], earlier["entries"]
+        ranker = learner.fit(feedback, choices)
     else:
-        (ranker, choices), tuned_on = algorithm.tune(feedback, asdict(row.resolve(recipe.options))), entries
-    report = _report(feedback, ranker, recipe, data)
-    warnings = _warnings(feedback, report)
-    served = held_out = _model(feedback, ranker)
-    if refit and entries < data.source.entry_count:
+        (ranker, choices), tuned_on = learner.tune(feedback, asdict(row.resolve(recipe.options))), entries
+    held_out = feedback.model(ranker)
+
+    def fitted_to(later: Data) -> Model:
+        if later.source.entry_count == data.source.entry_count:
+            return replace(held_out)
+        divide(executor, later, training, NO_HASHES)
+        executor.revalue(signal.strength)
+        own = replace(feedback, ids=(later.source.rows, later.source.columns))
+        return own.model(Recent(algorithm, later.source).fit(own, choices))
+
+    if data.timeline:
+        at_test = fitted_to(before_test(data)) if data.test else held_out
+        report = report_in_time(held_out, at_test, recipe, data) | {
+            "half_life_days": choices["half_life_days"]
+        }
+        del at_test
+    else:
+        report = report_of(feedback, ranker, recipe, data)
+    warnings, served = warnings_of(feedback, report), replace(held_out) if refit else held_out
+    if refit and data.timeline:
+        served = fitted_to(whole(data))
+        held_out = placed(held_out, (served.rows.ids, served.columns.ids))
+    elif refit and entries < data.source.entry_count:
         executor.train_on_all()
-        everything, entries = replace(feedback), data.source.entry_count
-        served = _model(everything, algorithm.fit(everything, choices))
-    elif refit:
-        served = replace(held_out)
+        everything = replace(feedback)
+        served = everything.model(algorithm.fit(everything, choices))
     trace = {
         "choices": choices,
         "entries": tuned_on,
         "steps": feedback.trials,
         "seconds": time.perf_counter() - began,
     }
-    training = replace(training, ranking=recipe, refine=None)
-    return Ranked(
-        Version(held_out, served, training, (), {}, {}, {"ranking": trace}, forced, entries, ranking=report),
-        warnings,
+    training, trained = replace(training, ranking=recipe, refine=None), int(served.rows.counts.sum())
+    version = Version(
+        held_out, served, training, (), {}, {}, {"ranking": trace}, forced, trained, ranking=report
     )
+    return Ranked(replace(version, cuts=data.timeline.cuts if data.timeline else None), warnings)
+
+
+def _signal(executor: Executor, moments: ColumnMoments, recipe: RankingRecipe, interactions: bool) -> Signal:
+    sample = executor.sample("training", -(-executor.count("training") // SAMPLE)).values
+    liked = None if recipe.liked == "auto" else recipe.liked
+    if liked is not None and np.float32(liked) > (highest := moments.range(per_column=False).max()):
+        raise EngineError(
+            "nothing_liked", f"No training value reaches liked={liked:g}; the highest is {highest:g}."
+        )
+    return fit_signal(sample, fit_scale(moments, moments, False).mean.item(), liked, interactions)
 
 
 def with_ranker(version: Version, other: Version) -> Version:
-    """The version with another's ranker, if it has one. They must have the same ids."""
+    """The version with another's ranker, if it has one."""
     if other.ranking is None:
         return version
+    if other.cuts:
+        # A version of a time split has the later ids only if it was refitted.
+        other = placed_version(other, (version.served.rows.ids, version.served.columns.ids))
     held_out = replace(version.held_out, ranker=other.held_out.ranker)
     return replace(
         version,
@@ -106,58 +131,3 @@ def with_ranker(version: Version, other: Version) -> Version:
         trace=version.trace | {"ranking": other.trace["ranking"]},
         ranking=other.ranking,
     )
-
-
-def _model(feedback: Feedback, ranker: Ranker) -> Model:
-    return Model.of_interactions(
-        feedback.ids, [counts.astype(np.int32) for counts in feedback.counts], ranker
-    )
-
-
-def _report(feedback: Feedback, ranker: Ranker, recipe: RankingRecipe, data: Data) -> dict[str, Any]:
-    if any(data.attributes):
-        wide = widened_model(_model(feedback, ranker), data)
-        ranker, cases = wide.ranker or ranker, _wide_cases(feedback, wide, data)
-    else:
-        cases = {"validation": feedback.validation, "test": feedback.cases("test")}
-    own, popular = (
-        {part: figures(one, cases[part], recipe.k) for part in cases} for one in (ranker, ranker.baseline)
-    )
-    return {
-        "k": recipe.k,
-        "algorithm": recipe.algorithm,
-        "liked": ranker.signal.liked.item(),
-        **own,
-        "popular": popular,
-    }
-
-
-def _wide_cases(feedback: Feedback, wide: Model, data: Data) -> dict[str, list[Case]]:
-    """The cases for a ranker that also lists, and lists for, the ids that have only attributes."""
-    ids, given = (wide.rows.ids, wide.columns.ids), {"validation": data.validation, "test": data.test}
-    places = [own.find_hashes(narrow.hashes) for own, narrow in zip(ids, feedback.ids, strict=True)]
-    readers = {part: stripe_reader(wide, source) for part, source in given.items() if source is not None}
-
-    def read(part: Part, stripe: int) -> Entries:
-        if part not in readers:
-            rows, columns, strengths = feedback.executor.stripe(part, stripe)
-            return Entries(places[0][rows], places[1][columns], strengths)
-        rows, columns, values = readers[part](stripe)
-        rows[rows < 0], columns[columns < 0] = map(len, ids)
-        return Entries(rows, columns, feedback.signal.strength(values))
-
-    return {part: part_cases(read, part, ids, feedback.signal) for part in HELD_OUT}
-
-
-def _warnings(feedback: Feedback, report: dict[str, Any]) -> dict[str, str]:
-    if not feedback.validated:
-        return {"too_few_to_rank": "Too few liked entries are held out for validation to tune the ranker."}
-    # Validation flatters what was tuned on it.
-    part = "test" if report["test"] else "validation"
-    own, popular = report[part]["ndcg"], report["popular"][part]["ndcg"]
-    if report["algorithm"] == "popular" or own > 1.02 * popular:
-        return {}
-    detail = (
-        f"The {part} NDCG@{report['k']} is {own:.3f}, and that of the most popular columns {popular:.3f}."
-    )
-    return {"no_better_than_popular": f"{detail} These entries do not say enough to make lists personal."}

@@ -1,0 +1,122 @@
+"""With a time split: any ranker, with recent hits counting for more where validation says so.
+
+There are two half-lives. That of the popular list is judged on all rows, since strangers get that list. That
+of the trend is judged on known rows. The trend is the mean weight of a column's entries, and multiplies the
+column's personal scores (Steck 2019), so old entries still teach what goes with what.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from core.entries import NO_TIME, Source
+from core.learning.rankers.feedback import DEPTH, TUNING_ROWS, Choices, Feedback, RankingAlgorithm, are_enough
+from core.learning.timeline.periods import BLOCKS, timed_block
+from core.objectives.recency import DAY, Recency, fading
+from core.objectives.relevance import Popularity, Ranker
+from core.queries.list_quality import Case, list_for
+
+# Half-lives that are tried. Each is half the one before, from about the span of the training period.
+RUNGS = 10
+# In milliseconds.
+SHORTEST = 1000
+# Times that the span is measured on, and the share at either end that may be wrong and is passed over.
+SAMPLE, STRAY = 1_000_000, 0.001
+# A column's trend is drawn to 1 as if by so many more entries.
+STEADYING = 3
+# A half-life must gain this share of the merit.
+WORTHWHILE = 0.01
+
+
+class _Ages:
+    """Each column's hits and strengths, weighed by age for some half-lives in days."""
+
+    def __init__(self, feedback: Feedback, source: Source, half_lives: Sequence[float] | None = None) -> None:
+        self.feedback, self.plain = feedback, feedback.popular
+        first, self.as_of = _span(source)
+        half_lives = half_lives or _ladder(self.as_of - first)
+        self.hits, self.mass = (
+            {days: np.zeros(len(source.columns)) for days in half_lives} for _ in range(2)
+        )
+        for place in BLOCKS:
+            feedback.stage.run.check()
+            block, times = timed_block(source, *place)
+            strengths = feedback.signal.strength(block.values)
+            liked = feedback.signal.is_hit(strengths)
+            for days in self.hits:
+                weights = fading(times, self.as_of, days * DAY)
+                np.add.at(self.hits[days], block.columns, weights * liked)
+                np.add.at(self.mass[days], block.columns, weights * strengths)
+
+    def popular(self, days: float | None, trend_days: float | None = None) -> Ranker:
+        """Weighed hits have the total of plain ones, so that a blend's weights hold for later periods."""
+        ranker = replace(self.plain, trend=self._trend(trend_days) if trend_days else None)
+        if days is None:
+            return ranker
+        unit = float(ranker.popularity.columns.sum(dtype=np.float64) / (self.hits[days].sum() or 1))
+        popularity = Popularity(ranker.popularity.rows, (unit * self.hits[days]).astype(np.float32))
+        return replace(ranker, popularity=popularity, recency=Recency(days * DAY, self.as_of, unit))
+
+    def _trend(self, days: float) -> np.ndarray:
+        recent, plain = self.mass[days], self.feedback.mass[1]
+        return ((recent * plain.sum() / recent.sum() + STEADYING) / (plain + STEADYING)).astype(np.float32)
+
+
+def _ladder(span: float) -> list[float]:
+    longest = round(math.log2(max(span, 1) / DAY))
+    return [2.0**n for n in range(longest, longest - RUNGS, -1) if 2.0**n * DAY >= SHORTEST]
+
+
+def _span(source: Source) -> tuple[float, float]:
+    some = slice(None, None, -(-source.entry_count // SAMPLE))
+    times = np.concatenate([timed_block(source, *place)[1][some].copy() for place in BLOCKS])
+    times = np.sort(times[times != NO_TIME])
+    stray = min(math.ceil(STRAY * len(times)), len(times) // 4)
+    return (float(times[stray]), float(times[-1 - stray])) if len(times) else (0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Recent:
+    algorithm: RankingAlgorithm
+    # The training entries with their times, and the validation cases of all rows, known or not.
+    source: Source
+    everyone: Sequence[Case] = ()
+
+    def tune(self, feedback: Feedback, options: Choices) -> tuple[Ranker, Choices]:
+        ages = _Ages(feedback, self.source)
+        days = {
+            "popular": _best_half_life(feedback, ages, self.everyone),
+            "trend": _best_half_life(feedback, ages, feedback.validation),
+        }
+        feedback.popular = ages.popular(days["popular"], days["trend"])
+        ranker, choices = self.algorithm.tune(feedback, options)
+        steady = replace(ranker, trend=None)
+        if days["trend"] and _merit(feedback, steady, feedback.validation) >= _merit(
+            feedback, ranker, feedback.validation
+        ):
+            ranker, days["trend"] = steady, None
+        return ranker, choices | {"half_life_days": days}
+
+    def fit(self, feedback: Feedback, choices: Choices) -> Ranker:
+        days = choices["half_life_days"]
+        if half_lives := list(filter(None, days.values())):
+            ages = _Ages(feedback, self.source, half_lives)
+            feedback.popular = ages.popular(days["popular"], days["trend"])
+        return self.algorithm.fit(feedback, choices)
+
+
+def _merit(feedback: Feedback, ranker: Ranker, cases: Sequence[Case]) -> float:
+    return feedback.merit(list_for(ranker, cases[:TUNING_ROWS], max(feedback.k, DEPTH))[0])
+
+
+def _best_half_life(feedback: Feedback, ages: _Ages, cases: Sequence[Case]) -> float | None:
+    """That of the best popular list. The curve is smooth and its points are noisy, so neighbours count."""
+    if not are_enough(cases) or not ages.hits:
+        return None
+    ladder = [None, *ages.hits]
+    merits = [_merit(feedback, ages.popular(days), cases) for days in ladder]
+    best = int(np.argmax(np.convolve(np.pad(merits, 1, "edge"), [1, 2, 1], "valid")))
+    feedback.report(ranker="popular", half_life_days=ladder[best])
+    return ladder[best] if merits[best] > (1 + WORTHWHILE) * merits[0] else None
