@@ -134,6 +134,10 @@ class Model:
         return self.rows.nbytes + self.columns.nbytes + 4 * self.scale.mean.nbytes + ranker
 
     @property
+    def sides(self) -> tuple[Side, Side]:
+        return self.rows, self.columns
+
+    @property
     def attributes(self) -> BothSides:
         return self.rows.attributes, self.columns.attributes
 

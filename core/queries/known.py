@@ -33,6 +33,18 @@ class Known:
         span = slice(*self.starts[position - self.first : position - self.first + 2])
         return self.others[span], None if self.values is None else self.values[span]
 
+    def values_at(self, positions: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Each pair's value, or NaN. An id's `others` ascend, so all are searched for at once."""
+        assert self.values is not None
+        if not len(self.others):
+            return np.full(len(others), np.nan, np.float32)
+        low, end = self.starts[positions - self.first], self.starts[positions - self.first + 1]
+        for power in range(int((end - low).max()).bit_length() - 1, -1, -1):
+            ahead = low + (1 << power)
+            low = np.where((ahead < end) & (self.others.take(ahead, mode="clip") <= others), ahead, low)
+        found = (low < end) & (self.others.take(low, mode="clip") == others)
+        return np.where(found, self.values.take(low, mode="clip"), np.float32("nan"))
+
     def history(self, position: int, signal: Signal) -> History:
         others, values = self.of(position)
         if values is not None:

@@ -3,6 +3,7 @@
 from typing import Literal, TypeVar
 
 Axis = Literal["row", "column"]
+AXES: tuple[Axis, Axis] = ("row", "column")
 Item = TypeVar("Item")
 
 

@@ -1,0 +1,1 @@
+"""A trained model with what its matrix has gained and lost since laid over it."""
