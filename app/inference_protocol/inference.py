@@ -16,8 +16,8 @@ from app.http.bodies import parse_json
 from app.http.conventions import clean_ids
 from app.http.problems import validated
 from app.inference_protocol.schemas import InferenceParameters, InferenceRequest, InputTensor, RequestedOutput
-from app.models.cache import Served
 from app.models.prediction import predict_pairs
+from app.models.served import Served
 from app.settings import Settings
 
 INTEGER_TYPES = {
@@ -57,12 +57,14 @@ def infer(
         outputs.append(described)
         if binary:
             tensors.append(raw)
-    answer = {
+    answer: dict[str, Any] = {
         "model_name": served.name,
         "model_version": str(served.number),
         "id": str(uuid.uuid4()) if request.id is None else request.id,
         "outputs": outputs,
     }
+    for warning in served.warnings:
+        answer["parameters"] = {"warning": warning["code"], "warning_detail": warning["detail"]}
     return orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY), b"".join(tensors) if tensors else None
 
 

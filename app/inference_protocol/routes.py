@@ -109,9 +109,10 @@ async def infer_with_model(
 ) -> Response:
     if request.headers.get("content-encoding", "identity") != "identity":
         raise Problem(415, "unsupported_encoding", "Compressed requests are not read. Send it uncompressed.")
-    served = await request.app.state.cache.fetch(name, version)
-    body = await request.body()
-    described, tensors = await run_in_threadpool(infer, served, request.app.state.settings, body, json_length)
+    state, body = request.app.state, await request.body()
+    described, tensors = await run_in_threadpool(
+        lambda: infer(state.cache.current(name, version), state.settings, body, json_length)
+    )
     if tensors is None:
         return Response(described, media_type="application/json")
     headers = {LENGTH_HEADER: str(len(described))}

@@ -73,6 +73,9 @@ class InferenceResponse(BaseModel):
     model_version: str
     id: str
     outputs: list[OutputTensor]
+    parameters: dict[str, str] | None = Field(
+        None, description="`warning` and `warning_detail`, if a model that follows may lack some changes."
+    )
 
 
 class ServerMetadata(BaseModel):

@@ -1,69 +1,31 @@
 """The versions that this process serves from memory.
 
-A version never changes, so the only thing to keep up with is which version a name stands for. A request
-for a cached version reads one dictionary, takes no lock and never touches the database.
+A version never changes, so the things to keep up with are which version a name stands for, and
+whether it follows its matrix. A request for a cached version takes no lock and never touches the database.
 """
 
 import itertools
 import threading
-from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
 
-import numpy as np
 from anyio import to_thread
-from sqlalchemy import Row, select
+from sqlalchemy import select
 
 from app.errors import as_problem
-from app.models.catalog import find_version
+from app.matrices.events.log import Events
+from app.models.catalog import find_version, follows_entries
+from app.models.following.follower import Follower
+from app.models.served import Served
 from app.models.store import load_served
 from app.models.tables import models, versions
 from app.storage.chunks import BundleGone
 from app.storage.database import Database
-from core.model import Model
-from core.queries.guesses import attribute_only
-from core.queries.sides import Axis, oriented
 
 NAME_LOCKS = 64
 RELOAD_THREADS = 4
 
-Derived = TypeVar("Derived")
 # A model's name and a version's number, with None for the live one.
 Address = tuple[str, int | None]
-
-
-class Served:
-    """One version in memory. A request takes it once, so no answer can mix two versions."""
-
-    def __init__(self, row: Row[Any], model: Model, on_growth: Callable[["Served"], None]) -> None:
-        self.id: int = row.id
-        self.name: str = row.model
-        self.number: int = row.number
-        self.manifest: dict[str, Any] = row.manifest
-        self.revision_id: int | None = row.revision_id
-        self.bundle_id: int = row.bundle_id
-        self.arrays: list[str] = row.arrays
-        self.model = model
-        self.nbytes: int = model.nbytes
-        self.last_used = 0
-        self._on_growth = on_growth
-        self._derived: dict[Hashable, Any] = {}
-        self._locks: dict[Hashable, threading.Lock] = {}
-
-    def derived(self, key: Hashable, build: Callable[[], Derived]) -> Derived:
-        """Something worked out from this version, such as its known pairs. It is built once."""
-        if key not in self._derived:
-            with self._locks.setdefault(key, threading.Lock()):
-                if key not in self._derived:
-                    self._derived[key] = built = build()
-                    self.nbytes += getattr(built, "nbytes", 0)
-                    self._on_growth(self)
-        return self._derived[key]
-
-    def guessed(self, axis: Axis) -> np.ndarray:
-        """The positions of the ids that have attributes and no entries."""
-        side = oriented(axis, self.model.rows, self.model.columns)[0]
-        return self.derived(("guessed", axis), lambda: attribute_only(side))
 
 
 class ModelCache:
@@ -74,6 +36,8 @@ class ModelCache:
         self._budget_bytes = budget_bytes
         self._index: dict[Address, Served] = {}
         self._index_lock = threading.Lock()
+        # By version id: one for each cached version that is live in a model that follows entries.
+        self._followers: dict[int, Follower] = {}
         # Held from reading a name's row until acting on it, so an old reading never replaces a newer one.
         self._name_locks = [threading.Lock() for _ in range(NAME_LOCKS)]
         self._clock = itertools.count(1)
@@ -83,7 +47,7 @@ class ModelCache:
 
     @property
     def nbytes(self) -> int:
-        return sum(served.nbytes for served in self._cached())
+        return sum(map(self._size, self._cached()))
 
     def peek(self, name: str, number: int | None = None) -> Served | None:
         served = self._index.get((name, number))
@@ -101,6 +65,29 @@ class ModelCache:
     async def fetch(self, name: str, number: int | None = None) -> Served:
         return self.peek(name, number) or await to_thread.run_sync(self.get, name, number)
 
+    def current(self, name: str, number: int | None = None) -> Served:
+        """As `get`, with its matrix's changes if it follows them."""
+        served = self.get(name, number)
+        follower = self._followers.get(served.id)
+        return follower.current() if follower else served
+
+    def peek_pair(self, name: str, number: int | None, row: str, column: str) -> Served | None:
+        """As `current`, for one prediction. None where that would block."""
+        served = self.peek(name, number)
+        follower = served and self._followers.get(served.id)
+        return follower.peek(row, column) if follower else served
+
+    def note_events(self, events: Events) -> None:
+        for follower in self._followers.copy().values():
+            if follower.tracker.matrix_id == events.matrix_id:
+                follower.hand(events)
+
+    def note_change(self, matrix: str) -> None:
+        """As `refresh`, for a change to a matrix."""
+        for follower in self._followers.copy().values():
+            if follower.tracker.matrix == matrix:
+                follower.poll(wait=True)
+
     def refresh(self, name: str) -> None:
         """Catch up with a change to this model. Call it before telling a client of that change.
 
@@ -108,12 +95,12 @@ class ModelCache:
         fails meanwhile, the old one stays, and `refresh_stale` tries again.
         """
         with self._lock_for(name):
-            stale = self._stale(name)
+            stale, following = self._survey(name)
             self._forget([address for address in stale if address[1] is not None])
-            if (name, None) not in stale:
-                return
             try:
-                self._load(name, None)
+                live = self._load(name, None) if (name, None) in stale else None
+                for served in self._cached(name) - {live}:
+                    self._follow(served, served.id in following)
             except Exception as error:
                 problem = as_problem(error)
                 if problem is None or problem.status != 503:
@@ -122,27 +109,35 @@ class ModelCache:
 
     def refresh_stale(self) -> None:
         """Start catching up with the changes that other processes have made."""
+        for follower in self._followers.copy().values():
+            follower.poll()
         self._reloading = {name: load for name, load in self._reloading.items() if not load.done()}
-        for name in {name for name, _ in self._stale()} - self._reloading.keys():
+        stale, following = self._survey()
+        names = {name for name, _ in stale}
+        names |= {own.name for own in self._cached() if (own.id in following) != (own.id in self._followers)}
+        for name in names - self._reloading.keys():
             self._reloading[name] = self._reloaders.submit(self.refresh, name)
 
-    def _stale(self, only: str | None = None) -> list[Address]:
+    def _survey(self, only: str | None = None) -> tuple[list[Address], set[int]]:
+        """The addresses that are stale, and the ids of the cached versions that are to follow."""
         cached = {
             address: served for address, served in self._index.copy().items() if only in (None, address[0])
         }
         if not cached:
-            return []
-        query = select(versions.c.id, versions.c.number == models.c.live_version).join_from(versions, models)
+            return [], set()
+        columns = versions.c.id, versions.c.number, models.c.live_version, models.c.follow
+        query = select(*columns).join_from(versions, models)
         with self._database.read() as connection:
             found = connection.execute(
                 query.where(versions.c.id.in_({served.id for served in cached.values()}))
-            )
-            is_live = {version_id: live for version_id, live in found}
-        return [
+            ).all()
+        is_live = {row.id: row.number == row.live_version for row in found}
+        stale = [
             (name, number)
             for (name, number), served in cached.items()
             if served.id not in is_live or (number is None and not is_live[served.id])
         ]
+        return stale, {row.id for row in found if follows_entries(row)}
 
     def _load(self, name: str, number: int | None) -> Served:
         try:
@@ -152,36 +147,52 @@ class ModelCache:
             served = self._read(name, number)
         served.last_used = next(self._clock)
         with self._index_lock:
+            replaced = self._index.get((name, number))
             self._index[name, number] = self._index[name, served.number] = served
+        if replaced and replaced.id != served.id:
+            self._follow(replaced, wanted=False)
         self._make_room(served)
         return served
 
     def _read(self, name: str, number: int | None) -> Served:
         with self._database.read() as connection:
             row = find_version(connection, name, number)
-        cached = self._index.get((name, row.number))
-        if cached is not None and cached.id == row.id:
-            return cached
-        return Served(row, load_served(self._database, row), self._make_room)
+        served = self._index.get((name, row.number))
+        if served is None or served.id != row.id:
+            served = Served(row, load_served(self._database, row), self._make_room)
+        self._follow(served, follows_entries(row))
+        return served
+
+    def _follow(self, served: Served, wanted: bool) -> None:
+        follower = self._followers.get(served.id)
+        if not wanted:
+            self._followers.pop(served.id, None)
+        elif follower is None or follower.tracker.trained is not served:
+            # Listed before its first read, so that it misses no event.
+            self._followers[served.id] = follower = Follower(self._database, served, self._budget_bytes)
+            follower.poll(wait=True)
 
     def _make_room(self, newcomer: Served) -> None:
         oldest_first = sorted(self._cached(), key=lambda served: served.last_used)
-        excess = sum(served.nbytes for served in oldest_first) - self._budget_bytes
+        excess = sum(map(self._size, oldest_first)) - self._budget_bytes
         for served in oldest_first:
             if excess > 0 and served is not newcomer:
-                excess -= served.nbytes
-                with self._index_lock:
-                    for address in (served.name, None), (served.name, served.number):
-                        if self._index.get(address) is served:
-                            del self._index[address]
+                excess -= self._size(served)
+                addresses = (served.name, None), (served.name, served.number)
+                self._forget([address for address in addresses if self._index.get(address) is served])
 
     def _forget(self, addresses: list[Address]) -> None:
         with self._index_lock:
-            for address in addresses:
-                self._index.pop(address, None)
+            dropped = {self._index.pop(address) for address in addresses if address in self._index}
+            for served in dropped - self._cached():
+                self._followers.pop(served.id, None)
 
-    def _cached(self) -> set[Served]:
-        return set(self._index.copy().values())
+    def _size(self, served: Served) -> int:
+        follower = self._followers.get(served.id)
+        return served.nbytes + (follower.tracker.nbytes if follower else 0)
+
+    def _cached(self, only: str | None = None) -> set[Served]:
+        return {served for served in self._index.copy().values() if only in (None, served.name)}
 
     def _lock_for(self, name: str) -> threading.Lock:
         return self._name_locks[hash(name) % NAME_LOCKS]

@@ -15,7 +15,7 @@ from app.models.tables import models, versions
 from app.storage.chunks import release
 from app.storage.database import lock, now
 
-_OF_MODEL = (models.c.name.label("model"), models.c.live_version, models.c.pinned)
+_OF_MODEL = (models.c.name.label("model"), models.c.live_version, models.c.pinned, models.c.follow)
 
 
 def lock_model(connection: Connection, name: str) -> None:
@@ -85,6 +85,10 @@ def live_version(connection: Connection, model_id: int) -> Row[Any] | None:
     return connection.execute(
         select_versions().where(models.c.id == model_id, versions.c.number == models.c.live_version)
     ).first()
+
+
+def follows_entries(version: Row[Any]) -> bool:
+    return version.number == version.live_version and bool(version.follow and version.follow["entries"])
 
 
 def set_live(connection: Connection, model_id: int, number: int, pinned: bool) -> None:

@@ -33,7 +33,8 @@ async def predict_one(name: NamePath, query: Annotated[PairQuery, Query()], requ
     for side, text in ("row", query.row), ("column", query.column):
         if (size := len(text.encode())) > settings.max_id_bytes:
             raise settings.over_limit("max_id_bytes", f"The {side} id is {size} bytes long")
-    served = await state.cache.fetch(name, query.version)
+    served = state.cache.peek_pair(name, query.version, query.row, query.column)
+    served = served or await to_thread.run_sync(state.cache.current, name, query.version)
     clip, unknown = query.clip is not False, query.unknown or "fallback"
     return json_response(predict_pair(served, query.row, query.column, clip, unknown, query.interval))
 
@@ -85,7 +86,7 @@ def _answer_batch(
     if (pairs := max(len(body.rows), len(body.columns))) > settings.max_batch_pairs:
         raise settings.over_limit("max_batch_pairs", f"The batch has {pairs} pairs")
     options = given_options(query, body)
-    served = cache.get(name, options.pop("version", None))
+    served = cache.current(name, options.pop("version", None))
     predictions = predict_pairs(served, body.rows, body.columns, settings=settings, **options)
     answer = {
         "model": served.name,
@@ -95,4 +96,4 @@ def _answer_batch(
     }
     if predictions.lower is not None:
         answer |= {"lower": predictions.lower, "upper": predictions.upper}
-    return json_response(answer)
+    return json_response(answer | ({"warnings": served.warnings} if served.warnings else {}))

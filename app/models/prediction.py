@@ -9,17 +9,17 @@ import orjson
 
 from app.errors import Problem
 from app.http.conventions import clean_id, clean_ids
-from app.models.cache import Served
 from app.models.id_lists import ByteIndex, IdList
 from app.models.parameters import Unknown
+from app.models.served import Served
 from app.settings import Settings
 from core.entries import contains
 from core.ids import hash_bytes
 from core.queries.guesses import is_attribute_only
 
-# A pair's code is 1 if its column is unknown, plus 2 if its row is. The last is for known ids, either of
-# which has only attributes.
-BASES = ("factors", "row_bias", "column_bias", "global_mean", "attributes")
+# A pair's code is 1 if its column is unknown, plus 2 if its row is. The rest are for known ids: either
+# has only attributes, or an overlay has changed the row or brought the column.
+BASES = ("factors", "row_bias", "column_bias", "global_mean", "attributes", "fold_in")
 _BASIS_NAMES = np.array(BASES, object)
 
 
@@ -68,6 +68,11 @@ def predict_pairs(
             served.guessed("column"), column_positions
         )
         basis[guessed & (basis == 0)] = BASES.index("attributes")
+    if overlay := served.overlay:
+        overlay.ready(0, row_positions)
+        overlay.ready(1, column_positions)
+        folded = (overlay.changed[0][row_positions] > 0) | (column_positions >= overlay.first_new_column)
+        basis[folded & (basis == 0)] = BASES.index("fold_in")
     values = model.predict(row_positions, column_positions, clip)
     if interval is None:
         return Predictions(values, basis)
@@ -89,22 +94,27 @@ def predict_pair(
         raise unknown_id(served, "row", row)
     if unknown == "error" and column_position < 0:
         raise unknown_id(served, "column", column)
+    basis = BASES[2 * (row_position < 0) + (column_position < 0)]
+    if served.overlay and served.overlay.ready_pair(row_position, column_position) and basis == "factors":
+        basis = "fold_in"
     answer: dict[str, Any] = {
         "model": served.name,
         "version": served.number,
         "row": row,
         "column": column,
         "value": model.predict_one(row_position, column_position, clip),
-        "basis": BASES[2 * (row_position < 0) + (column_position < 0)],
+        "basis": basis,
     }
     if (model.rows.attributes or model.columns.attributes) and min(row_position, column_position) >= 0:
         guessed = is_attribute_only(model.rows, row_position) or is_attribute_only(
             model.columns, column_position
         )
-        answer["basis"] = "attributes" if guessed else "factors"
+        answer["basis"] = "attributes" if guessed else basis
     if interval is not None:
         lower, upper = model.bounds(np.array([row_position]), np.array([column_position]), interval, clip)
         answer |= {"lower": min(lower.item(), answer["value"]), "upper": max(upper.item(), answer["value"])}
+    if served.warnings:
+        answer["warnings"] = served.warnings
     return answer
 
 
@@ -115,7 +125,9 @@ def _locate(served: Served, given: Sequence[Any], field: str, settings: Settings
         return ids.lookup(given)
     try:
         if isinstance(given, IdList):
-            positions = served.derived(f"{field} by bytes", lambda: ByteIndex(ids)).lookup(given)
+            trained = getattr(served.trained.model, field).ids
+            positions = served.trained.derived(f"{field} by bytes", lambda: ByteIndex(trained)).lookup(given)
+            positions = ids.present(positions) if served.overlay else positions
         else:
             positions = ids.lookup(given)
     except TypeError:

@@ -9,6 +9,8 @@ from app.http.conventions import Name, NamePath, NumberPath
 from app.http.dependencies import DatabaseDep
 from app.http.paging import Page, PagingDep
 from app.http.routing import access, guarded_router
+from app.matrices.events.log import events_logged
+from app.matrices.signals import matrix_changed
 from app.models import catalog
 from app.models.cache import ModelCache
 from app.models.parameters import VersionQuery
@@ -21,8 +23,12 @@ router = guarded_router("models")
 
 @asynccontextmanager
 async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-    app.state.cache = ModelCache(app.state.database, app.state.settings.cache_bytes)
-    with repeating("model refresh", app.state.settings.refresh_seconds, app.state.cache.refresh_stale):
+    app.state.cache = cache = ModelCache(app.state.database, app.state.settings.cache_bytes)
+    with (
+        repeating("model refresh", app.state.settings.refresh_seconds, cache.refresh_stale),
+        events_logged.calling(cache.note_events),
+        matrix_changed.calling(cache.note_change),
+    ):
         yield
 
 

@@ -3,16 +3,16 @@
 from datetime import datetime
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 from sqlalchemy import Row
 
-from app.http.conventions import Body, Number, RawIds, clean_id
+from app.http.conventions import Body, Notice, Number, RawIds, clean_id
 from app.models.filling.figures import TableReport
 from app.models.parameters import ValueOptions
 from app.storage.database import times_of
 from core.attributes import Kind
 
-Basis = Literal["factors", "row_bias", "column_bias", "global_mean", "attributes"]
+Basis = Literal["factors", "row_bias", "column_bias", "global_mean", "attributes", "fold_in"]
 QueryId = Annotated[str, AfterValidator(clean_id), Field(json_schema_extra={"minLength": 1})]
 
 
@@ -47,6 +47,46 @@ class RankingReport(PartFigures):
     popular: PartFigures = Field(description="The same for a list of the most popular columns.")
 
 
+class UpdateBounds(Body):
+    entries: int | None = Field(None, ge=1, le=2**53, description="So many entries are new.")
+    seconds: float | None = Field(
+        None, gt=0, le=1e9, description="So long has passed since the live version, or the last update."
+    )
+
+    @model_validator(mode="after")
+    def _has_a_bound(self) -> Self:
+        if self.entries is None and self.seconds is None:
+            raise ValueError("give entries, seconds or both")
+        return self
+
+
+class Follow(Body):
+    model_config = ConfigDict(
+        json_schema_extra={
+            "examples": [{"entries": True, "update_after": {"entries": 10000, "seconds": 3600}}]
+        }
+    )
+
+    entries: bool = Field(
+        True,
+        description="Answers count what the matrix has gained or lost since the live version's revision.",
+    )
+    update_after: UpdateBounds | None = Field(
+        None, description="Queue an `update` when there is something new and either bound has passed."
+    )
+
+
+class Following(Follow):
+    model_config = ConfigDict(json_schema_extra=None)
+
+    model: str
+    new_entries: int | None = Field(
+        description="About how many have changed since the live version's revision. Null if it has no matrix."
+    )
+    last_update: str | None = Field(description="The id of the last job that `update_after` queued.")
+    warnings: list[Notice] = Field(description="What keeps it from following, or from being updated.")
+
+
 class ModelOut(BaseModel):
     model_config = ConfigDict(title="Model")
 
@@ -58,6 +98,7 @@ class ModelOut(BaseModel):
     matrix: str | None = Field(
         None, description="That of the live version, or else the newest. Null if deleted, or imported."
     )
+    follow: Follow | None = Field(None, description="Null unless it follows its matrix.")
     created_at: datetime
     updated_at: datetime
 
@@ -168,10 +209,12 @@ class Prediction(BaseModel):
     value: float
     basis: Basis = Field(
         description="`row_bias` if the column is unknown, `column_bias` if the row is, and "
-        "`attributes` if either has no entries."
+        "`attributes` if either has no entries. In a model that follows, `fold_in` if the row has changed or "
+        "the column is new."
     )
     lower: float | None = Field(None, description="Only with `interval`.")
     upper: float | None = Field(None, description="Only with `interval`.")
+    warnings: list[Notice] = Field([], description=WARNINGS_HELP)
 
 
 class BatchPrediction(BaseModel):
@@ -181,3 +224,4 @@ class BatchPrediction(BaseModel):
     basis: list[Basis]
     lower: list[float] | None = Field(None, description="Only with `interval`.")
     upper: list[float] | None = Field(None, description="Only with `interval`.")
+    warnings: list[Notice] = Field([], description=WARNINGS_HELP)

@@ -17,6 +17,9 @@ models = Table(
     Column("last_version", Integer, nullable=False),
     Column("created_at", Timestamp, nullable=False),
     Column("updated_at", Timestamp, nullable=False),
+    # The body of its `follow`, and the last update that was queued by that.
+    Column("follow", JSON(none_as_null=True)),
+    Column("last_update", JSON(none_as_null=True)),
     sqlite_autoincrement=True,
 )
 

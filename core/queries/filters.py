@@ -33,6 +33,7 @@ def owners(side: Side, field: Field) -> np.ndarray:
 
 def having(side: Side, field: Field, positions: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Whether each id has any of the chosen levels. `positions` are the field's `owners`."""
-    found = np.zeros(len(side.ids), bool)
+    # The last is for position -1: a matrix's attributes may be of ids that a version lacks.
+    found = np.zeros(len(side.ids) + 1, bool)
     found[positions.compress(levels.take(field.codes))] = True
-    return found
+    return found[:-1]

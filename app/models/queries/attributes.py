@@ -27,9 +27,9 @@ EXACT = 2**53
 
 def allowed(inquiry: Inquiry, axis: Axis, where: Mapping[str, Any]) -> np.ndarray | None:
     """Whether each id meets every condition. None if there is no condition."""
-    side, kept = inquiry.side(axis), None
+    side, kept = inquiry.served.described(axis), None
     for name, condition in where.items():
-        field = _field(inquiry, axis, name, "where")
+        field = _field(inquiry, axis, side.attributes, name, "where")
         levels = _levels(inquiry, axis, field, condition)
         owners = inquiry.served.derived(("owners", axis, field.name), partial(filters.owners, side, field))
         having = filters.having(side, field, owners, levels)
@@ -59,8 +59,10 @@ class Describer:
     """Makes the items of lists of one side, with the fields in `include`."""
 
     def __init__(self, inquiry: Inquiry, axis: Axis, include: Sequence[str]) -> None:
-        self.side, self.guessed = inquiry.side(axis), inquiry.served.guessed(axis)
-        self.fields = [_field(inquiry, axis, name, "include") for name in dict.fromkeys(include)]
+        self.side, self.guessed = inquiry.served.described(axis), inquiry.served.guessed(axis)
+        self.fields = [
+            _field(inquiry, axis, self.side.attributes, name, "include") for name in dict.fromkeys(include)
+        ]
 
     def items(self, positions: np.ndarray, columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
         """Each has its id, and its element of each of `columns`."""
@@ -102,9 +104,9 @@ def _number_or_date(text: str, number: float) -> str | float:
 
 def given_attributes(inquiry: Inquiry, axis: Axis, given: Mapping[str, Any]) -> Attributes | None:
     """A table of one line, or None if all is blank."""
-    fields = []
+    fields, trained = [], inquiry.side(axis).attributes
     for name, value in given.items():
-        field, place = _field(inquiry, axis, name, "attributes"), f"attributes.{name}"
+        field, place = _field(inquiry, axis, trained, name, "attributes"), f"attributes.{name}"
         if value is None or value in ("", []):
             continue
         if field.kind == "number":
@@ -120,19 +122,19 @@ def given_attributes(inquiry: Inquiry, axis: Axis, given: Mapping[str, Any]) -> 
     return Attributes.of([""], fields) if fields else None
 
 
-def _field(inquiry: Inquiry, axis: Axis, name: str, place: str) -> Field:
-    attributes, number = inquiry.side(axis).attributes, inquiry.served.number
+def _field(inquiry: Inquiry, axis: Axis, attributes: Attributes | None, name: str, place: str) -> Field:
+    is_matrix = inquiry.served.overlay is not None and place != "attributes"
+    owner = "the matrix" if is_matrix else f"version {inquiry.served.number}"
     if attributes is None:
-        cause = f"version {number} has no attributes of {axis}s. Give the matrix some, then train or update"
+        remedy = "Give it some" if is_matrix else "Give the matrix some, then train or update"
+        cause = f"{owner} has no attributes of {axis}s. {remedy}"
         raise Problem(422, "unknown_attribute", f"{place}: {cause}.")
     for field in attributes.fields:
         if field.name == name:
             return field
     names = ", ".join(field.name for field in attributes.fields[:FIELDS_SHOWN])
     more = " and more" if len(attributes.fields) > FIELDS_SHOWN else ""
-    detail = (
-        f"{place}: the {axis}s of version {number} have no attribute {name[:60]!r}. They have {names}{more}."
-    )
+    detail = f"{place}: the {axis}s of {owner} have no attribute {name[:60]!r}. They have {names}{more}."
     raise Problem(422, "unknown_attribute", detail)
 
 

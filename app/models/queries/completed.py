@@ -8,17 +8,20 @@ import numpy as np
 from sqlalchemy import Row
 
 from app.errors import Problem
+from app.matrices import store
 from app.matrices.revisions.blocks import BLOCKS
 from app.matrices.revisions.layers import Layers
 from app.matrices.revisions.stored import StoredMatrix
 from app.matrices.writers.table import table_csv, table_xlsx
 from app.models.catalog import version_by_id
-from app.models.store import load_served
+from app.models.following.downloads import load_current
+from app.models.served import Served
 from app.settings import Settings
 from app.storage.database import Database
 from core.entries import Entries, concatenate
 from core.errors import NeedsValues
 from core.queries.completed import completed_rows
+from core.queries.sides import AXES
 from core.version import upgraded
 
 
@@ -31,12 +34,15 @@ def write_completed(
     if version.revision_id is None:
         detail = f"Version {version.number} was imported, so the entries of its table are not here."
         raise Problem(409, "version_imported", detail)
-    matrix = StoredMatrix.open(database, version.revision_id)
+    served = load_current(database, settings, version)
+    matrix = StoredMatrix.open(database, _revision_shown(database, served, version.revision_id))
     rows, columns = matrix.all_rows, matrix.all_columns
     if (cells := len(rows.ids) * len(columns.ids)) > settings.max_completed_cells:
         size = f"The table has {len(rows.ids)} rows and {len(columns.ids)} columns, so {cells} cells"
         raise settings.over_limit("max_completed_cells", size)
-    model = load_served(database, version)
+    model = served.model
+    for axis in AXES:
+        served.ready(axis)
     row_order, column_order = rows.upload_order(), columns.upload_order()
     layers = Layers(matrix.segments, rows, columns)
     entries = concatenate([layers.block(i, j) for i, j in BLOCKS])
@@ -57,6 +63,13 @@ def write_completed(
             file.writelines(write(corner, rows.ids.texts(row_order), columns.ids.texts(column_order), table))
     finally:
         tempfile.tempdir = usual
+
+
+def _revision_shown(database: Database, served: Served, own: int) -> int:
+    """The version's own or, if it follows its matrix, the newest."""
+    with database.read() as connection:
+        matrix = store.revision_by_id(connection, own).name
+        return store.find_revision(connection, matrix).id if served.overlay and matrix else own
 
 
 def stored_version(database: Database, version_id: int) -> Row[Any]:

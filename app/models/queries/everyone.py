@@ -10,15 +10,15 @@ from pyarrow import parquet
 
 from app.matrices.readers.text.id_text import looks_like_formula
 from app.matrices.writers.csv_text import id_fields, value_fields
+from app.models.following.downloads import load_current
 from app.models.queries.completed import stored_version
 from app.models.queries.known_pairs import known_stripes
 from app.models.queries.lists import chosen_ranker
 from app.models.queries.schemas import By
-from app.models.store import load_served
 from app.settings import Settings
 from app.storage.database import Database
 from core.entries import Entries
-from core.queries.everyone import all_lists
+from core.queries.everyone import all_lists, overlaid_lists
 
 SCHEMA = pa.schema({"row": pa.string(), "rank": pa.int32(), "column": pa.string(), "score": pa.float32()})
 
@@ -27,14 +27,18 @@ def write_lists(
     database: Database, settings: Settings, version_id: int, n: int, format: str, by: By | None, path: Path
 ) -> None:
     version = stored_version(database, version_id)
-    model = load_served(database, version)
+    served = load_current(database, settings, version)
+    model = served.model
     rows, columns = model.rows.ids.texts(), model.columns.ids.texts()
     if (lines := len(rows) * min(n, len(columns))) > settings.max_completed_cells:
         raise settings.over_limit(
             "max_completed_cells", f"The lists of {len(rows)} rows would have {lines} lines"
         )
     by_relevance = chosen_ranker(model, by) is not None
-    batches = all_lists(model, known_stripes(database, version, model), n, by_relevance)
+    if served.overlay:
+        batches = overlaid_lists(served.overlay, n, by_relevance)
+    else:
+        batches = all_lists(model, known_stripes(database, version, model), n, by_relevance)
     if format == "csv":
         with path.open("wb") as file:
             file.writelines(_csv(rows, columns, batches))

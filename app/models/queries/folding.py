@@ -39,9 +39,10 @@ def fold(inquiry: Inquiry, request: FoldInRequest) -> dict[str, Any]:
 def _guess(inquiry: Inquiry, axis: Axis, given: dict[str, Any], has_entries: bool) -> Folded | None:
     if (attributes := given_attributes(inquiry, axis, given)) is None:
         return None
-    model, side = inquiry.served.model, int(axis == "column")
+    trained, side = inquiry.served.trained, int(axis == "column")
+    model = trained.model
     own_scale = bool(side) and has_entries and model.scale.per_column
-    guesser = inquiry.served.derived(
+    guesser = trained.derived(
         ("value guesser", side, own_scale), partial(value_guesser, model, side, own_scale)
     )
     if not guesser.ridge.slopes.any():

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from app.http.conventions import clean_ids
-from app.models.cache import Served
 from app.models.prediction import unknown_id
+from app.models.served import Served
 from app.settings import Settings
 from core.model import Side
 from core.queries.sides import Axis, opposite, oriented
@@ -54,6 +54,7 @@ class Inquiry:
             self.warnings.append(warning)
 
     def estimates(self, subject: Subject, others: np.ndarray) -> dict[str, np.ndarray]:
+        self.served.ready(opposite(subject.axis), others)
         values = subject.values(others, self.clip)
         if self.interval is None:
             return {"value": values}
@@ -67,6 +68,7 @@ class Inquiry:
 
 def given_entries(inquiry: Inquiry, axis: Axis, known: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:
     others = inquiry.usable_positions(opposite(axis), list(known), "known")
+    inquiry.served.ready(opposite(axis), others)
     values = np.fromiter(known.values(), np.float64, len(known))
     return newest(others[others >= 0], values[others >= 0])
 

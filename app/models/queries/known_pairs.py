@@ -7,13 +7,13 @@ import numpy as np
 from sqlalchemy import Row
 
 from app.matrices.revisions.stored import StoredMatrix
-from app.models.cache import Served
+from app.models.served import Served
 from app.storage.chunks import read_arrays
 from app.storage.database import Database
 from core.ids import STRIPE_SHIFT, STRIPES
 from core.model import Model
 from core.queries.known import Known, KnownStripes, index_known
-from core.queries.sides import Axis, oriented
+from core.queries.sides import AXES, Axis, oriented
 
 # An imported version has no revision, so it keeps the pairs that came with it under these names.
 KNOWN_ARRAYS = ("known/starts", "known/columns")
@@ -37,15 +37,26 @@ class _Revision:
 
 def known_pairs(database: Database, served: Served, axis: Axis, position: int) -> Known | None:
     """An index that covers `position`. None for a version that was imported without its pairs."""
-    revision_id, model = served.revision_id, served.model
-    if revision_id is None:
+    side = AXES.index(axis)
+    if served.overlay:
+        return served.overlay.known(side, position)
+    if served.revision_id is None:
         return _imported(database, served, axis)
-    matrix = served.derived("revision", lambda: _Revision(StoredMatrix.open(database, revision_id))).matrix
-    stripes = range(STRIPES)
-    if matrix.entry_count > MOST_INDEXED_AT_ONCE:
-        stripe = int(oriented(axis, model.rows, model.columns)[0].ids.hashes[position]) >> STRIPE_SHIFT
-        stripes = range(stripe, stripe + 1)
-    return served.derived(("known", axis, stripes), lambda: index_known(matrix, model, axis, stripes))
+    stripe = int(served.model.sides[side].ids.hashes[position]) >> STRIPE_SHIFT
+    return known_index(database, served, side, stripe)
+
+
+def known_index(database: Database, served: Served, side: int, stripe: int) -> Known:
+    """An index of the version's revision that covers this stripe."""
+    matrix, axis = stored_revision(database, served), AXES[side]
+    stripes = range(stripe, stripe + 1) if matrix.entry_count > MOST_INDEXED_AT_ONCE else range(STRIPES)
+    return served.derived(("known", axis, stripes), lambda: index_known(matrix, served.model, axis, stripes))
+
+
+def stored_revision(database: Database, served: Served) -> StoredMatrix:
+    revision_id = served.revision_id
+    assert revision_id is not None
+    return served.derived("revision", lambda: _Revision(StoredMatrix.open(database, revision_id))).matrix
 
 
 def known_stripes(database: Database, version: Row[Any], model: Model) -> KnownStripes:

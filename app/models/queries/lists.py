@@ -13,6 +13,7 @@ from app.models.queries.attributes import Describer, allowed
 from app.models.queries.inquiry import Inquiry, given_entries, newest
 from app.models.queries.known_pairs import known_entries, known_pairs
 from app.models.queries.schemas import By, RankingQuestion, RecommendRequest, SimilarRequest
+from app.models.served import Served
 from app.storage.database import Database
 from core.model import Model
 from core.objectives.relevance import NO_HISTORY, History, Ranker
@@ -20,7 +21,7 @@ from core.queries import ranking
 from core.queries.chooser import Chooser
 from core.queries.guesses import is_attribute_only
 from core.queries.known import Known
-from core.queries.sides import Axis, opposite
+from core.queries.sides import AXES, Axis, opposite
 from core.queries.subject import Subject, fold_in
 
 # Entries that `because` names at most.
@@ -40,6 +41,15 @@ def chosen_ranker(model: Model, by: By | None) -> Ranker | None:
     return model.ranker
 
 
+def _ready_ranker(served: Served, listed: Axis, by: By | None) -> Ranker | None:
+    """As `chosen_ranker`, with all that a list of this side is ordered by up to date."""
+    if chosen_ranker(served.model, by) is None:
+        served.ready(listed)
+        return None
+    served.ready_ranker(listed)
+    return served.model.ranker
+
+
 def recommend(inquiry: Inquiry, database: Database, request: RecommendRequest) -> dict[str, Any]:
     if inquiry.interval is not None:
         inquiry.served.model.require_values("An interval")
@@ -50,8 +60,10 @@ def recommend(inquiry: Inquiry, database: Database, request: RecommendRequest) -
 class _Recommender:
     def __init__(self, inquiry: Inquiry, database: Database, request: RecommendRequest) -> None:
         self.inquiry, self.database, self.request = inquiry, database, request
-        self.model, self.axis = inquiry.served.model, request.axis
-        self.ranker = chosen_ranker(self.model, "value" if request.order == "lowest" else request.by)
+        self.axis = request.axis
+        by: By | None = "value" if request.order == "lowest" else request.by
+        self.ranker = _ready_ranker(inquiry.served, opposite(self.axis), by)
+        self.model = inquiry.served.model
         self.given = given_entries(inquiry, self.axis, request.known or {})
         self.selection = _selection(inquiry, opposite(self.axis), request)
         self.other, self.guessed = (
@@ -70,14 +82,18 @@ class _Recommender:
         if request.exclude_known:
             known = [selection.excluded, self.given[0], *([stored.of(position)[0]] if stored else [])]
             selection = replace(selection, excluded=np.concatenate(known))
+        served = self.inquiry.served
+        served.ready(self.axis, np.array([position]))
         entries, subject = self.given, Subject(self.model, self.axis, position)
         if self.model.has_values and (has_new or (request.explain and not self.ranker)):
             if stored:
-                entries = _joined(known_entries(stored, self.inquiry.served, self.axis, position), entries)
+                entries = _joined(known_entries(stored, served, self.axis, position), entries)
+                served.ready(opposite(self.axis), entries[0])
             subject = fold_in(self.model, self.axis, *entries, position) if has_new else subject
 
         if self.ranker is None:
             best, basis = ranking.recommend(subject, selection, request.order == "lowest"), subject.basis()
+            basis = "fold_in" if served.has_changed(self.axis, position) else basis
             fields, sign = self.inquiry.estimates(subject, best), -1 if request.order == "lowest" else 1
             reasons = sign * subject.model.reasons(self.axis, *entries, best) if request.explain else None
         else:
@@ -118,9 +134,8 @@ class _Recommender:
         if len(others):
             history = History(*_joined(history, (others, ranker.signal.strength(values))))
         side, guessed = int(self.axis == "column"), is_attribute_only(self.inquiry.side(self.axis), position)
-        return Chooser(
-            ranker, side, self.other, position, history, len(others) > 0, history_of, self.guessed, guessed
-        )
+        folded = len(others) > 0 or self.inquiry.served.has_changed(self.axis, position)
+        return Chooser(ranker, side, self.other, position, history, folded, history_of, self.guessed, guessed)
 
     def _because(self, others: np.ndarray, shares: np.ndarray) -> list[dict[str, Any]]:
         chosen = np.argsort(-shares, kind="stable")[:REASONS]
@@ -130,16 +145,13 @@ class _Recommender:
 
 def similar(inquiry: Inquiry, request: SimilarRequest) -> dict[str, Any]:
     axis, served = request.axis, inquiry.served
-    side, ranker = inquiry.side(axis), chosen_ranker(served.model, request.by)
+    side, ranker = inquiry.side(axis), _ready_ranker(served, axis, request.by)
     selection, describer = _selection(inquiry, axis, request), Describer(inquiry, axis, request.include)
     number, weights = int(axis == "column"), None
     factors = side.factors if ranker is None else ranker.embedding.side(number)
     nearest: Callable[[int, ranking.Selection], Pairs]
     if ranker is None or factors.shape[1]:
-        weights = served.derived(
-            ("cosine weights", axis, ranker is None),
-            lambda: ranking.cosine_weights(served.model, number, ranker),
-        )
+        weights = _cosine_weights(served, axis, factors, ranker is not None)
         nearest = partial(ranking.similar, side, factors, weights)
     elif axis == "column" and ranker.weights[1]:
         nearest = partial(ranking.drawn_in, side, ranker)
@@ -164,6 +176,19 @@ def similar(inquiry: Inquiry, request: SimilarRequest) -> dict[str, Any]:
         return {"items": describer.listed(best, fields)}
 
     return _for_each(inquiry, request, list_for)
+
+
+def _cosine_weights(served: Served, axis: Axis, factors: np.ndarray, by_relevance: bool) -> np.ndarray:
+    model = served.trained.model
+    trained = served.trained.derived(
+        ("cosine weights", axis, by_relevance),
+        lambda: ranking.cosine_weights(model, AXES.index(axis), model.ranker if by_relevance else None),
+    )
+    if served.overlay is None:
+        return trained
+    weights, guessed = ranking.inverse_norms(factors), served.guessed(axis)
+    weights[guessed] = trained[guessed]
+    return weights
 
 
 def _for_each(
@@ -191,6 +216,8 @@ def _selection(inquiry: Inquiry, axis: Axis, request: RankingQuestion) -> rankin
     )
     among = None if candidates is None else inquiry.usable_positions(axis, candidates, "candidates")
     kept = allowed(inquiry, axis, request.where)
+    if (absent := inquiry.served.absent(axis)) is not None:
+        kept = ~absent if kept is None else kept & ~absent
     return ranking.Selection(request.n, excluded, among, request.min_entries, request.offset, kept)
 
 

@@ -170,8 +170,9 @@ async def import_version(
 
 def _inquiry(request: Request, name: str, query: LookupOptions, body: LookupOptions) -> Inquiry:
     state, options = request.app.state, given_options(query, body)
-    served = state.cache.get(name, options.pop("version", None))
-    return Inquiry(served, state.settings, strict=options.pop("unknown", None) == "error", **options)
+    served = state.cache.current(name, options.pop("version", None))
+    strict = options.pop("unknown", None) == "error"
+    return Inquiry(served, state.settings, strict, warnings=list(served.warnings), **options)
 
 
 async def _download(

@@ -54,7 +54,8 @@ class RecommendRequest(RankingQuestion, ValueOptions):
     )
     order: Literal["highest", "lowest"] = Field("highest", description="Which values are the best.")
     exclude_known: bool = Field(
-        True, description="Leave out what is in the version's revision, or in `known`."
+        True,
+        description="Leave out what is in `known`, or in the version's revision (if it follows, the matrix).",
     )
     explain: bool = Field(False, description="Add `because` to each item.")
 

@@ -1,6 +1,6 @@
 """The pairs that a matrix has gained, lost or overwritten since some revision."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,16 @@ class Incoming(NamedTuple):
     columns: np.ndarray
     values: np.ndarray
     times: np.ndarray
+
+    @staticmethod
+    def of(
+        rows: Sequence[str], columns: Sequence[str], values: Sequence[float], times: Sequence[int]
+    ) -> "Incoming":
+        row_ids, column_ids = (Ids.of(list(set(texts)))[0] for texts in (rows, columns))
+        positions = row_ids.lookup(rows), column_ids.lookup(columns)
+        return Incoming(
+            row_ids, column_ids, *positions, np.array(values, np.float32), np.array(times, np.int64)
+        )
 
 
 class Changes(NamedTuple):

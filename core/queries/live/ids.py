@@ -27,7 +27,7 @@ class LiveIds(Ids):
 
     @property
     def nbytes(self) -> int:
-        return self.hashes.nbytes + self.absent.nbytes + self._new_bytes
+        return super().nbytes + self.absent.nbytes + self._new_bytes
 
     @property
     def room(self) -> int:

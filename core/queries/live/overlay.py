@@ -36,19 +36,26 @@ class Overlay:
         rooms = rooms[0] + LEAST_ROOM, rooms[1] + LEAST_ROOM
         self.model = with_room(origin.model, rooms, origin.guessed)
         self.ids = [side.ids for side in self.model.sides if isinstance(side.ids, LiveIds)]
+        self.first_new_column = len(origin.model.columns.ids)
         self._had = [np.pad(counts, (0, room)) for counts, room in zip(origin.counts, rooms, strict=True)]
         # For each id: its entries less those that it had, and how many of its pairs have changed.
         self._gains, self.changed = ([np.zeros(len(ids), np.int32) for ids in self.ids] for _ in range(2))
         # Whether an id's vector for values, and that for relevance, are yet to be folded.
-        self.stale, self._stale_ranks = ([np.zeros(len(ids), bool) for ids in self.ids] for _ in range(2))
-        self._counted = NO_CHANGES
+        self._stale, self._stale_ranks = ([np.zeros(len(ids), bool) for ids in self.ids] for _ in range(2))
+        # How often changes were adopted, and how many of those times the popularity has counted.
+        self._adopted = self._counted = 0
         self._lock = threading.Lock()
         for side, guessed in enumerate(origin.guessed):
             self._note_presence(side, guessed)
 
     @property
     def nbytes(self) -> int:
-        return self.model.nbytes + 2 * self.changes.nbytes + 18 * sum(map(len, self.ids))
+        return self.model.nbytes + self.changes.nbytes + 18 * sum(map(len, self.ids))
+
+    @property
+    def grown_bytes(self) -> int:
+        """What the changes and the new ids take."""
+        return self.model.nbytes - self.origin.model.nbytes + self.changes.nbytes
 
     def applying(self, incoming: Incoming, adds: bool = False) -> "Overlay":
         """This overlay with the entries or, if it has no room for their ids, a larger one.
@@ -79,7 +86,15 @@ class Overlay:
     def ready(self, side: int, positions: np.ndarray | None = None) -> None:
         """Bring up to date the vectors for values of some positions, or of all."""
         if self.model.has_values:
-            self._refresh(side, positions, self.stale[side], self._fold_values)
+            self._refresh(side, positions, self._stale[side], self._fold_values)
+
+    def ready_pair(self, row: int, column: int) -> bool:
+        """The same for one prediction. Gives whether the row has changed or the column is new."""
+        if self._stale[0][row]:
+            self.ready(0, np.array([row]))
+        if self._stale[1][column]:
+            self.ready(1, np.array([column]))
+        return self.changed[0].item(row) > 0 or column >= self.first_new_column
 
     def ready_ranker(self, side: int, positions: np.ndarray | None = None) -> Model:
         """The same for relevance. Gives the model, whose popularity is then up to date too."""
@@ -88,10 +103,10 @@ class Overlay:
         if ranker.embedding.rows.shape[1]:
             self._refresh(side, positions, self._stale_ranks[side], self._fold_relevance)
         with self._lock:
-            if self._counted is not self.changes:
+            if self._counted != self._adopted:
                 popularity = recounted(ranker, self.changes, self._had)
                 self.model = replace(self.model, ranker=replace(self.model.ranker, popularity=popularity))
-                self._counted = self.changes
+                self._counted = self._adopted
         return self.model
 
     def known(self, side: int, position: int) -> Known:
@@ -120,13 +135,13 @@ class Overlay:
         gains = exist(later.new).astype(np.int32) - exist(before)
         changed = differ(later.old, later.new).astype(np.int32) - differ(later.old, before)
         with self._lock:
-            self.changes = changes
+            self.changes, self._adopted = changes, self._adopted + 1
             for side in (0, 1):
                 positions = later.positions(side)
                 np.add.at(self._gains[side], positions, gains)
                 np.add.at(self.changed[side], positions, changed)
                 touched = np.unique(positions[differ(before, later.new)])
-                self.stale[side][touched] = self._stale_ranks[side][touched] = True
+                self._stale[side][touched] = self._stale_ranks[side][touched] = True
                 self._note_presence(side, touched)
 
     def _note_presence(self, side: int, positions: np.ndarray) -> None:

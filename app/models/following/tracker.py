@@ -1,0 +1,149 @@
+"""Keeping a version's overlay in step with its matrix. One thread at a time may call a tracker."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from sqlalchemy import Connection
+
+from app.matrices import store
+from app.matrices.attributes.store import StoredAttributes, attributes_of
+from app.matrices.events.log import Events, Head, find_head, read_events
+from app.models.following.differences import differences
+from app.models.queries.known_pairs import known_index, stored_revision
+from app.models.served import Served
+from app.storage.database import Database
+from core.attributes import Attributes
+from core.ids import STRIPES
+from core.queries.live.changes import Incoming
+from core.queries.live.origin import Origin
+from core.queries.live.overlay import Overlay
+
+# An overlay's changes and new ids may take this share of the cache's budget, and always this many bytes.
+SHARE, LEAST_BYTES = 0.25, 64 * 1024**2
+
+
+class CannotFollow(Exception):
+    """The message says why, and what to do."""
+
+
+class Tracker:
+    """`view` is what answers. `on_progress` is called between the steps of a long read."""
+
+    def __init__(
+        self, database: Database, trained: Served, cache_bytes: int, on_progress: Callable[[], None]
+    ) -> None:
+        self.trained = self.view = trained
+        self._database, self._on_progress = database, on_progress
+        self._most_bytes = max(int(SHARE * cache_bytes), LEAST_BYTES)
+        self._origin = Origin(trained.model, partial(known_index, database, trained))
+        self._attributes: dict[int, Attributes] = {}
+        # The last change and the attributes that the overlay was built for, and the last event that it has.
+        self._built_for: tuple[int, ...] | None = None
+        self._through = 0
+        self._new_ids = [0, 0]
+        self._revision = None
+        if trained.revision_id is not None:
+            with database.read() as connection:
+                self._revision = store.revision_by_id(connection, trained.revision_id)
+        self.matrix_id = self._revision and self._revision.matrix_id
+        self.matrix = self._revision and self._revision.name
+
+    @property
+    def nbytes(self) -> int:
+        view, attributes = self.view, sum(own.nbytes for own in self._attributes.copy().values())
+        return view.nbytes + view.overlay.nbytes + attributes if view.overlay else 0
+
+    def take(self, events: Events) -> bool:
+        """Count events with no read of the database. False if some before them are missing."""
+        if self.view.overlay is None:
+            return self._built_for is not None
+        if events.after > self._through:
+            return False
+        if events.through > self._through:
+            try:
+                self._show(self._with_events(self.view.overlay, events, self._through))
+            except CannotFollow as reason:
+                self._give_up(reason)
+        return True
+
+    def catch_up(self) -> None:
+        try:
+            self._read()
+        except CannotFollow as reason:
+            self._give_up(reason)
+
+    def _read(self) -> None:
+        if self._revision is None:
+            raise CannotFollow("It was imported, so it has no matrix. Train a new version.")
+        with self._database.read() as connection:
+            head = self.matrix_id and find_head(connection, self.matrix_id)
+            if not head:
+                raise CannotFollow("Its matrix has been deleted. Train a new version.")
+            stored = attributes_of(connection, head.id)
+            wanted = (head.last_change, *sorted(own.id for own in stored.values()))
+            if wanted == self._built_for and self.view.overlay is None:
+                return
+            events = read_events(connection, head, self._through) if wanted == self._built_for else None
+            newest = None if events else self._newest(connection, head)
+        if events:
+            self.take(events)
+        elif newest:
+            try:
+                self._rebuild(*newest, stored.get("rows"), stored.get("columns"))
+            except CannotFollow as reason:
+                self._give_up(reason)
+            self._built_for = wanted
+
+    def _newest(self, connection: Connection, head: Head) -> tuple[store.Revision, list[int], Events]:
+        newest = store.find_revision(connection, self.matrix or "")
+        events = read_events(connection, head, newest.events_through)
+        assert events is not None, "the log keeps what no revision has"
+        return newest, store.segment_ids(connection, newest.id), events
+
+    def _rebuild(
+        self, newest: store.Revision, bundle_ids: list[int], events: Events, *stored: StoredAttributes | None
+    ) -> None:
+        """From nothing, so that no trace stays of an id that was removed."""
+        assert self._revision is not None
+        if newest.kind != self._revision.kind:
+            raise CannotFollow(f"Its matrix now holds {newest.kind}. Train a new version.")
+        for stripe in range(STRIPES):
+            self._origin.index(0, stripe)
+            self._on_progress()
+        self._attributes = {
+            own.id: self._attributes.get(own.id) or own.load(self._database) for own in stored if own
+        }
+        rows, columns = (self._attributes[own.id] if own else None for own in stored)
+        overlay = Overlay(self._origin, (rows, columns))
+        # A version that was split by time may lack some of its revision's ids. They are folded in too.
+        lacks_ids = bool(np.sum(self._origin.counts[0]) < self._revision.entries)
+        for incoming in differences(stored_revision(self._database, self.trained), bundle_ids, lacks_ids):
+            overlay = self._bounded(overlay.applying(incoming))
+            self._on_progress()
+        self._show(self._with_events(overlay, events, events.after))
+
+    def _with_events(self, overlay: Overlay, events: Events, after: int) -> Overlay:
+        assert self._revision is not None
+        if entries := events.entries[after - events.after :]:
+            adds = self._revision.kind == "interactions"
+            overlay = self._bounded(overlay.applying(Incoming.of(*zip(*entries, strict=True)), adds))
+        self._through = events.through
+        return overlay
+
+    def _bounded(self, overlay: Overlay) -> Overlay:
+        if overlay.grown_bytes > self._most_bytes:
+            raise CannotFollow(
+                "Its matrix has changed by more than memory allows. Update it, or raise A2BAS_CACHE_BYTES."
+            )
+        return overlay
+
+    def _show(self, overlay: Overlay) -> None:
+        """New ids call for a new view, since what was derived from the old one lacks them."""
+        new_ids = [len(ids.new) for ids in overlay.ids]
+        if overlay is not self.view.overlay or new_ids != self._new_ids:
+            self.view, self._new_ids = self.trained.overlaid(overlay), new_ids
+
+    def _give_up(self, reason: CannotFollow) -> None:
+        detail = f"Version {self.trained.number} answers alone, without newer entries. {reason}"
+        self.view, self._attributes = self.trained.warning("cannot_follow", detail), {}
