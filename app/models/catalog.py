@@ -87,7 +87,7 @@ def live_version(connection: Connection, model_id: int) -> Row[Any] | None:
     ).first()
 
 
-def follows_entries(version: Row[Any]) -> bool:
+def follows_entries(version: Any) -> bool:
     return version.number == version.live_version and bool(version.follow and version.follow["entries"])
 
 

@@ -13,6 +13,7 @@ from app.storage.database import times_of
 from core.attributes import Kind
 
 Basis = Literal["factors", "row_bias", "column_bias", "global_mean", "attributes", "fold_in"]
+WARNINGS_HELP = "Only if the model follows its matrix, and may lack some changes."
 QueryId = Annotated[str, AfterValidator(clean_id), Field(json_schema_extra={"minLength": 1})]
 
 

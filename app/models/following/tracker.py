@@ -41,7 +41,7 @@ class Tracker:
         # The last change and the attributes that the overlay was built for, and the last event that it has.
         self._built_for: tuple[int, ...] | None = None
         self._through = 0
-        self._new_ids = [0, 0]
+        self._absent = 0
         self._revision = None
         if trained.revision_id is not None:
             with database.read() as connection:
@@ -140,9 +140,9 @@ class Tracker:
 
     def _show(self, overlay: Overlay) -> None:
         """New ids call for a new view, since what was derived from the old one lacks them."""
-        new_ids = [len(ids.new) for ids in overlay.ids]
-        if overlay is not self.view.overlay or new_ids != self._new_ids:
-            self.view, self._new_ids = self.trained.overlaid(overlay), new_ids
+        absent = sum(int(np.count_nonzero(ids.absent)) for ids in overlay.ids)
+        if overlay is not self.view.overlay or absent != self._absent:
+            self.view, self._absent = self.trained.overlaid(overlay), absent
 
     def _give_up(self, reason: CannotFollow) -> None:
         detail = f"Version {self.trained.number} answers alone, without newer entries. {reason}"

@@ -12,7 +12,7 @@ from app.http.dependencies import DatabaseDep, SettingsDep
 from app.http.problems import problems
 from app.http.receive import binary_responses, file_body, receive_file
 from app.http.routing import access, guarded_router
-from app.models.catalog import find_version
+from app.models.catalog import find_version, follows_entries
 from app.models.parameters import (
     CLIP_HELP,
     LookupOptions,
@@ -97,7 +97,9 @@ async def download_completed(
 ) -> Response:
     """It is in upload order, with its known entries kept. `X-Model-Version` names the version."""
     task = ("app.models.queries.completed:write_completed", format, clip is not False)
-    return await _download(request, name, version, task, TABLE_TYPES[format], f"-completed.{format}")
+    return await _download(
+        request, name, version, task, TABLE_TYPES[format], f"-completed.{format}", reads_matrix=True
+    )
 
 
 @router.get(
@@ -176,7 +178,13 @@ def _inquiry(request: Request, name: str, query: LookupOptions, body: LookupOpti
 
 
 async def _download(
-    request: Request, name: str, number: int | None, task: tuple[Any, ...], media_type: str, ending: str
+    request: Request,
+    name: str,
+    number: int | None,
+    task: tuple[Any, ...],
+    media_type: str,
+    ending: str,
+    reads_matrix: bool = False,
 ) -> Response:
     """`task` is a function's name and its options. A child process calls it with the version and a path."""
     state, (function, *options) = request.app.state, task
@@ -186,6 +194,8 @@ async def _download(
             return find_version(connection, name, number)
 
     version = await run_in_threadpool(find)
+    if reads_matrix and follows_entries(version) and (matrix := version.summary.get("matrix")):
+        await state.folder.catch_up(matrix)
     async with scratch_folder(state.settings) as folder:
         path, filename = folder / "download", f"{name}-v{version.number}{ending}"
         await state.children.write_download(request, function, version.id, *options, path)
