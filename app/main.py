@@ -20,12 +20,14 @@ from app.http.gateway import Gateway
 from app.http.routing import GuardedRoute, refuse_unrouted
 from app.inference_protocol import routes as inference_protocol
 from app.jobs import routes as jobs
+from app.jobs.updating import updating
 from app.matrices import routes as matrices
 from app.matrices.attributes import routes as attributes
 from app.matrices.events import routes as events
 from app.models import predict_routes
 from app.models import routes as models
 from app.models.filling import routes as filling
+from app.models.following import routes as following
 from app.models.queries import routes as queries
 from app.repeating import repeating
 from app.security.keys import Keyring
@@ -42,6 +44,7 @@ FEATURES = [
     jobs,
     predict_routes,
     models,
+    following,
     deletion,
     queries,
     filling,
@@ -93,6 +96,7 @@ async def _lifespan(api: FastAPI) -> AsyncIterator[None]:
         for feature in FEATURES:
             if hasattr(feature, "lifespan"):
                 await stack.enter_async_context(feature.lifespan(api))
+        stack.enter_context(updating(api.state.database, api.state.settings, api.state.folder))
         yield
         # The process may end as soon as this returns, and requests that were cut off have yet to say so.
         if cut_off := [task for task in asyncio.all_tasks() if task.cancelling()]:

@@ -24,6 +24,7 @@ from app.jobs.queue.states import cancel_model_jobs
 from app.jobs.tables import job_inputs
 from app.matrices.attributes import routes as attribute_routes
 from app.matrices.attributes.store import find_attributes, unlist
+from app.matrices.signals import matrix_changed
 from app.matrices.store import find_revision
 from app.matrices.tables import attributes, matrices, revisions
 from app.models import catalog
@@ -47,6 +48,7 @@ def delete_matrix(name: NamePath, database: DatabaseDep) -> None:
         unlist(connection, attributes.c.matrix_id == matrix_id)
         drop_unused_attributes(connection)
         connection.execute(delete(matrices).where(matrices.c.id == matrix_id))
+    matrix_changed.send(name)
     erase(database)
 
 
@@ -59,6 +61,7 @@ def delete_attributes(name: NamePath, side: attribute_routes.SidePath, database:
         stored = find_attributes(connection, find_revision(connection, name, lock=True), side)
         unlist(connection, attributes.c.id == stored.id)
         drop_unused_attributes(connection)
+    matrix_changed.send(name)
     erase(database)
 
 

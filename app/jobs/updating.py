@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 from sqlalchemy import Connection, Row, exists, select, update
@@ -11,10 +13,11 @@ from app.jobs.kinds.update import UpdateBody
 from app.jobs.queue.states import IS_OPEN
 from app.jobs.submission import submit
 from app.jobs.tables import jobs
+from app.matrices.events.folder import Folder
 from app.models import catalog
 from app.models.following.news import Mark, mark_of, news_since
 from app.models.tables import models
-from app.repeating import log_failure
+from app.repeating import log_failure, repeating
 from app.settings import Settings
 from app.storage.database import Database, now
 from app.storage.idempotency import Idempotency
@@ -30,7 +33,12 @@ _CANDIDATES = select(models, now().label("now")).where(
 )
 
 
-def queue_updates(database: Database, settings: Settings, catch_up: Callable[..., None]) -> None:
+def updating(database: Database, settings: Settings, folder: Folder) -> AbstractContextManager[object]:
+    look = partial(_queue_updates, database, settings, folder.catch_up_blocking)
+    return repeating("queueing of updates", 2 * settings.refresh_seconds, look)
+
+
+def _queue_updates(database: Database, settings: Settings, catch_up: Callable[..., None]) -> None:
     with database.read() as connection:
         due = [(model, _next_update(connection, model)) for model in connection.execute(_CANDIDATES).all()]
     for model, attempt in due:

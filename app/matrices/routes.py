@@ -31,6 +31,7 @@ from app.matrices.schemas import (
     UploadOptions,
     describe,
 )
+from app.matrices.signals import matrix_changed
 from app.processes.pool import ChildrenDep, run_children
 from app.processes.scratch import scratch_folder, send_file
 from app.settings import Settings
@@ -169,7 +170,7 @@ async def remove_entries(
     await _find(request, name)
     async with request.app.state.changes.turn(name):
         revision = await children.run("app.matrices.revisions.changes:remove", name, whole, pairs)
-    await run_in_threadpool(prune_after_change, request)
+    await run_in_threadpool(after_change, request, name)
     return describe(revision)
 
 
@@ -193,7 +194,7 @@ def revert_matrix(name: NamePath, body: RevertRequest, request: Request, databas
         request.app.state.folder.catch_up_blocking(name)
         with database.write() as connection:
             revision = store.revert(connection, name, body.revision)
-    prune_after_change(request)
+    after_change(request, name)
     return describe(revision)
 
 
@@ -226,7 +227,7 @@ async def _store_file(
             async with nullcontext() if change == "upload" else request.app.state.changes.turn(name):
                 revision = await request.app.state.children.run(task, change, name, file, plain, idempotency)
     if change != "upload":
-        await run_in_threadpool(prune_after_change, request)
+        await run_in_threadpool(after_change, request, name)
     return describe(revision)
 
 
@@ -263,8 +264,9 @@ def _described(revision: store.Revision, behind: Mapping[str, Any]) -> MatrixOut
     return matrix
 
 
-def prune_after_change(request: Request) -> None:
+def after_change(request: Request, name: str) -> None:
     """The change is stored by now, so a failure here must not make the client send it again."""
+    matrix_changed.send(name)
     try:
         request.app.state.prune_revisions()
     except SQLAlchemyError:

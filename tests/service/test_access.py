@@ -22,7 +22,7 @@ READ = """
 GET /metrics  GET /v1/limits  GET /v1/matrices  GET /v1/matrices/{}  GET /v1/matrices/{}/revisions
 GET /v1/matrices/{}/attributes/{}  GET /v1/jobs  GET /v1/jobs/{}  GET /v1/jobs/{}/history
 GET /v1/models  GET /v1/models/{}  GET /v1/models/{}/versions  GET /v1/models/{}/versions/{}
-GET /v1/models/{}/predict  POST /v1/models/{}/predict
+GET /v1/models/{}/follow  GET /v1/models/{}/predict  POST /v1/models/{}/predict
 POST /v1/models/{}/recommend  POST /v1/models/{}/similar  POST /v1/models/{}/fold-in
 POST /v1/models/{}/fill
 GET /v2  GET /v2/models/{}  GET /v2/models/{}/ready  POST /v2/models/{}/infer
@@ -36,6 +36,7 @@ POST /v1/matrices/{}/events
 POST /v1/matrices/{}/train  POST /v1/matrices/{}/compare  POST /v1/jobs/{}/cancel
 POST /v1/models/{}/refine  POST /v1/models/{}/update  POST /v1/models/{}/evaluate
 DELETE /v1/models/{}  DELETE /v1/models/{}/versions/{}  PUT /v1/models/{}/live
+PUT /v1/models/{}/follow  DELETE /v1/models/{}/follow
 GET /v1/models/{}/recommendations  GET /v1/models/{}/completed  GET /v1/models/{}/export
 POST /v1/models/{}/import
 """

@@ -15,7 +15,7 @@ from app.matrices.attributes.options import AttributeOptions, Side
 from app.matrices.attributes.schemas import AttributesOut
 from app.matrices.attributes.store import StoredAttributes, find_attributes
 from app.matrices.revisions.stored import StoredMatrix
-from app.matrices.routes import FILE, MEDIA_TYPES, SMALL_CHANGE_BYTES, prune_after_change
+from app.matrices.routes import FILE, MEDIA_TYPES, SMALL_CHANGE_BYTES, after_change
 from app.matrices.store import Revision, find_revision
 from app.processes.pool import ChildrenDep
 from app.processes.scratch import scratch_folder, send_file
@@ -117,7 +117,7 @@ async def _store_file(
             await state.folder.catch_up(name)
             async with state.changes.turn(name):
                 answer = await state.children.run(task, name, side, adds, file, options, idempotency)
-    await run_in_threadpool(prune_after_change, request)
+    await run_in_threadpool(after_change, request, name)
     return _out(answer)
 
 

@@ -19,14 +19,15 @@ class Mover:
         self.model, self.side = model, side
         self.own, self.other = model.sides[side], model.sides[1 - side]
 
-    def moved(self, position: int, changes: Changes) -> Folded:
-        """A trained id takes a step from its trained vector. A new one is folded in."""
+    def moved(self, position: int, changes: Changes, had: int) -> Folded:
+        """A trained id takes a step from its vector. A new one, or one that lost all it `had`, is folded in."""
+        emptied = 0 < had == np.count_nonzero(~exist(changes.new))
         others = changes.positions(1 - self.side)
         others = np.where(others < len(self.other.ids), others, -1)
         if self.model.scale.per_column and not self.side:
             # The values of a new column are in units that the model does not know.
             changes, others = changes.take(others >= 0), others[others >= 0]
-        if position < len(self.own.ids) and not self._lacks_scale(position):
+        if position < len(self.own.ids) and not emptied and not self._lacks_scale(position):
             factors, bias = self.own.vector(position)
             start = Folded(factors, bias, self.own.counts.item(position), self.own.variance.item(position))
             return self._step(start, position, others, changes)

@@ -166,11 +166,15 @@ class Overlay:
                     stale[position] = False
 
     def _fold_values(self, side: int, position: int, changes: Changes) -> None:
-        own, folded = self.model.sides[side], self.origin.movers[side].moved(position, changes)
+        own, folded = (
+            self.model.sides[side],
+            self.origin.movers[side].moved(position, changes, self._had[side][position]),
+        )
         own.factors[position], own.biases[position] = folded.vector
         own.variance[position] = folded.variance
-        if folded.scale:
-            set_scale(self.model.scale, position, folded.scale)
+        if side and (trained := self.origin.model.scale).per_column:
+            usual = trained.take(np.array([min(position, self.first_new_column)]))
+            set_scale(self.model.scale, position, folded.scale or usual)
 
     def _fold_relevance(self, side: int, position: int, changes: Changes) -> None:
         """A row is fitted to all its entries. A column's may be many, so it waits until most are new."""
