@@ -1,21 +1,20 @@
 """The entries that turn one revision into another. The segments that both begin with are hardly read."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from app.matrices.revisions.blocks import Timed, joined, selected
 from app.matrices.revisions.layers import Layers, combine
-from app.matrices.revisions.stored import StoredMatrix, StoredSegment
+from app.matrices.revisions.stored import StoredMatrix
 from core.entries import Entries, contains, pair_keys, take
 from core.ids import STRIPES
 from core.queries.live.changes import Incoming
 
 
-def differences(old: StoredMatrix, bundle_ids: Sequence[int], whole: bool = False) -> Iterator[Incoming]:
-    """A stripe of rows at a time, for the revision of these segments. With `whole`, unchanged entries too."""
-    stored = {segment.bundle_id: segment for segment in old.segments}
-    segments = [stored.get(own) or StoredSegment(old.database, own) for own in bundle_ids]
+def differences(old: StoredMatrix, revision_id: int, whole: bool = False) -> Iterator[Incoming]:
+    """A stripe of rows at a time. With `whole`, the entries that are in both too."""
+    segments = StoredMatrix.open(old.database, revision_id, old.segments).segments
     pairs = zip(old.segments, segments, strict=False)
     shared = 0 if whole else next((k for k, (a, b) in enumerate(pairs) if a is not b), len(old.segments))
     shared = min(shared, len(segments))

@@ -95,15 +95,13 @@ class Tracker:
                 self._give_up(reason)
             self._built_for = wanted
 
-    def _newest(self, connection: Connection, head: Head) -> tuple[store.Revision, list[int], Events]:
+    def _newest(self, connection: Connection, head: Head) -> tuple[store.Revision, Events]:
         newest = store.find_revision(connection, self.matrix or "")
         events = read_events(connection, head, newest.events_through)
         assert events is not None, "the log keeps what no revision has"
-        return newest, store.segment_ids(connection, newest.id), events
+        return newest, events
 
-    def _rebuild(
-        self, newest: store.Revision, bundle_ids: list[int], events: Events, *stored: StoredAttributes | None
-    ) -> None:
+    def _rebuild(self, newest: store.Revision, events: Events, *stored: StoredAttributes | None) -> None:
         """From nothing, so that no trace stays of an id that was removed."""
         assert self._revision is not None
         if newest.kind != self._revision.kind:
@@ -118,7 +116,7 @@ class Tracker:
         overlay = Overlay(self._origin, (rows, columns))
         # A version that was split by time may lack some of its revision's ids. They are folded in too.
         lacks_ids = bool(np.sum(self._origin.counts[0]) < self._revision.entries)
-        for incoming in differences(stored_revision(self._database, self.trained), bundle_ids, lacks_ids):
+        for incoming in differences(stored_revision(self._database, self.trained), newest.id, lacks_ids):
             overlay = self._bounded(overlay.applying(incoming))
             self._on_progress()
         self._show(self._with_events(overlay, events, events.after))

@@ -20,7 +20,7 @@ class Mover:
         self.own, self.other = model.sides[side], model.sides[1 - side]
 
     def moved(self, position: int, changes: Changes, had: int) -> Folded:
-        """A trained id takes a step from its vector. A new one, or one that lost all it `had`, is folded in."""
+        """A trained id steps from its vector. A new one, or one that lost all it `had`, is folded in."""
         emptied = 0 < had == np.count_nonzero(~exist(changes.new))
         others = changes.positions(1 - self.side)
         others = np.where(others < len(self.other.ids), others, -1)
