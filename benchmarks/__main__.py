@@ -20,6 +20,7 @@ BENCHMARKS = {
     "ranking": "NDCG@10 against tuned implicit, irspack and EASE",
     "ranking_speed": "a whole ranking job against implicit, and a list from a million columns",
     "speed": "epochs, time to accuracy and whole jobs, against LIBMF",
+    "following": "the newest tenth of a file with times, replayed as events: following against frozen",
     "serving": "uploads, predictions, memory and start-up",
     "events": "single events from 16 clients, against a bare route that makes one durable insert",
     "growth": "epoch time and memory at 10 and 100 million synthetic entries",

@@ -98,6 +98,23 @@ def _predictions(server: Service, matrix: Matrix, repeats: int) -> Iterator[list
     busy, idle = in_turn(repeats, while_training, lambda: server.load(single).tail_ms)
     yield ["99th percentile while a job trains, ms; idle", spread(busy), spread(idle), ratio(busy, idle)]
     yield _batch(server, matrix, repeats)
+    yield _following(server, matrix, single, repeats)
+
+
+def _following(server: Service, matrix: Matrix, single: str, repeats: int) -> list[str]:
+    """Once the matrix has gained some events, one of them in the row that is asked about."""
+    rows, columns = matrix.rows.texts(), matrix.columns.texts()
+    events = [[rows[k % len(rows)], columns[7 * k % len(columns)], 3] for k in range(10_000)]
+    server.client.post("/v1/matrices/m/events", json={"entries": events}).raise_for_status()
+    server.client.get("/v1/matrices/m").raise_for_status()
+
+    def rate(method: str, body: Any = None) -> float:
+        server.client.request(method, "/v1/models/m/follow", json=body).raise_for_status()
+        server.settle()
+        return _rate(server, single)
+
+    ours, alone = in_turn(repeats, partial(rate, "PUT", {"entries": True}), partial(rate, "DELETE"))
+    return ["single, following; not following", spread(ours), spread(alone), ratio(ours, alone)]
 
 
 def _batch(server: Service, matrix: Matrix, repeats: int) -> list[str]:
