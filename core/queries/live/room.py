@@ -73,4 +73,5 @@ def _ranker(ranker: Ranker, rooms: tuple[int, int], guessed: tuple[np.ndarray, n
     rows, columns = map(_longer, (old.rows, old.columns), rooms)
     embedding = LiveEmbedding(rows, columns, old.loss, _longer(old.discounts, rooms[1], 1), old, guessed)
     popularity = Popularity(*map(_longer, (popular.rows, popular.columns), rooms))
-    return replace(ranker, embedding=embedding, popularity=popularity)
+    trend = None if ranker.trend is None else _longer(ranker.trend, rooms[1], 1)
+    return replace(ranker, embedding=embedding, popularity=popularity, trend=trend)
