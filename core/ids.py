@@ -118,6 +118,8 @@ class Ids:
     def match(self, other: "Ids") -> np.ndarray:
         """The position of each of the other's ids, or -1. Two texts with one hash are refused."""
         found = self.find_hashes(other.hashes)
+        if not (found >= 0).any():
+            return found
         mine, theirs = self.take(found[found >= 0]), other.take(np.flatnonzero(found >= 0))
         if not (np.array_equal(mine.offsets, theirs.offsets) and np.array_equal(mine.text, theirs.text)):
             raise _collision(

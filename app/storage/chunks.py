@@ -27,6 +27,7 @@ CHUNK_BYTES = 4 * 1024**2
 TRANSACTION_BYTES = 16 * 1024**2
 CHUNKS_PER_DELETE = 500
 # Built once, since building a statement costs more than running it.
+_RELEASE = update(bundles).where(bundles.c.id == bindparam("bundle_id")).values(state="released")
 _READABLE = (
     select(chunks).join(bundles).where(bundles.c.state != "released").execution_options(binary_rows=True)
 )
@@ -172,7 +173,7 @@ def publish(connection: Connection, receipt: Receipt) -> int:
 def release(connection: Connection, bundle_ids: Iterable[int]) -> None:
     """Give bundles up, in the transaction that drops the last reference. `sweep` frees their bytes."""
     for bundle_id in sorted(bundle_ids):
-        connection.execute(update(bundles).where(bundles.c.id == bundle_id).values(state="released"))
+        connection.execute(_RELEASE, {"bundle_id": bundle_id})
 
 
 def discard(database: Database, bundle_id: int) -> None:

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Annotated
 
 from fastapi import Depends, Request
-from sqlalchemy import select
+from sqlalchemy import bindparam, select
 from sqlalchemy.exc import SQLAlchemyError
 
 from app.errors import Problem
@@ -19,6 +19,9 @@ from app.repeating import log_failure
 from app.storage.database import Database, now
 
 LAST_FOLD_SECONDS = 2
+_BEHIND = HEADS.add_columns(matrices.c.name).where(
+    matrices.c.name.in_(bindparam("names", expanding=True)), IS_BEHIND
+)
 
 
 class Folder:
@@ -86,9 +89,8 @@ class Folder:
         await asyncio.to_thread(trim, self._database)
 
     def _behind(self, names: tuple[str, ...]) -> dict[str, Head]:
-        query = HEADS.add_columns(matrices.c.name).where(matrices.c.name.in_(names), IS_BEHIND)
         with self._database.read() as connection:
-            return {name: Head(*head) for *head, name in connection.execute(query)}
+            return {name: Head(*head) for *head, name in connection.execute(_BEHIND, {"names": names})}
 
     def _due(self) -> list[str]:
         query = select(matrices.c.name).where(IS_BEHIND, matrices.c.fold_after <= now())
