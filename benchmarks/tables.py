@@ -89,7 +89,7 @@ def run(arguments: Namespace) -> None:
         ]
 
     table(
-        f"{arguments.file.name}: {len(truth)} lines and {truth.shape[1]} fields; {len(masks)} masks of {HIDDEN:.0%}",
+        f"{arguments.file.name}: {len(truth)} lines, {truth.shape[1]} fields, {len(masks)} masks",
         ["method", "RMSE in deviations", "range", "wrong levels", "masks where a2bas is as good"],
         (line(name, own) for name, own in found.items()),
     )

@@ -7,8 +7,8 @@ from core.filling.cases import Cases, owners_of
 
 # A field's own cases are joined by so many like the whole table's, and so many that favour no family.
 TABLE_CASES, EVEN_CASES = 30, 0.5
-# A family that has less weight in every field is not worth its time.
-SLIGHT = 0.1
+# Families that lower the squared error by less than these shares are not worth their time.
+SLIGHT, SLIGHT_IN_A_FIELD = 0.002, 0.03
 
 
 def blend(cases: Cases, estimates: np.ndarray, counted: np.ndarray) -> np.ndarray:
@@ -25,9 +25,27 @@ def blend(cases: Cases, estimates: np.ndarray, counted: np.ndarray) -> np.ndarra
         typical = np.median(products[sizes > 0] / sizes[sizes > 0, None, None], axis=0)
         products += TABLE_CASES * _positive(typical)
     products += EVEN_CASES * np.eye(families)
-    weights = np.array(list(map(_best_mix, products))).T
-    weights[weights.max(axis=1) < SLIGHT] = 0
-    return (weights / weights.sum(axis=0))[:, owners_of(cases.fields)]
+    # The costliest come last, and go first.
+    kept = np.ones(families, bool)
+    weights, losses = _best_mixes(products, kept)
+    for family in reversed(range(families)):
+        kept[family] = False
+        if kept.any() and _is_level((without := _best_mixes(products, kept))[1] / losses):
+            weights = without[0]
+        else:
+            kept[family] = True
+    return weights[:, owners_of(cases.fields)]
+
+
+def _is_level(ratios: np.ndarray) -> bool:
+    return bool(ratios.mean() < 1 + SLIGHT and ratios.max() < 1 + SLIGHT_IN_A_FIELD)
+
+
+def _best_mixes(products: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each field's weights for the `kept` families, and its squared error with them."""
+    weights = np.zeros((len(kept), len(products)))
+    weights[kept] = np.array([_best_mix(own[kept][:, kept]) for own in products]).T
+    return weights, np.einsum("if,fij,jf->f", weights, products, weights)
 
 
 def _positive(products: np.ndarray) -> np.ndarray:

@@ -2,17 +2,20 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.matrices.readers.context import Context
 from app.matrices.readers.refusal import Refusal, shown
 from app.matrices.readers.tables.read import table_dialect
+from app.matrices.readers.tables.text_table import text_column
 from app.matrices.readers.text.id_text import escape_id, looks_like_formula
 from app.matrices.readers.text.lines import Dialect
-from app.models.filling.fills import Filled
+from app.models.filling.fills import Cells, Filled
 from app.models.filling.writers.original import Original
 
 _MARKS = {
@@ -58,19 +61,24 @@ def _changes(filled: Filled, editor: "_Editor", context: Context) -> Iterator[_C
         editor.delimiter == ";" and not (has_point or context.options.decimal)
     )
 
-    def number(text: str) -> str:
-        return editor.quoted(text.replace(".", ",")) if has_comma else editor.quoted(text)
+    def spelled(cells: Cells, at: int | None = None) -> Cells:
+        texts = cells.texts
+        if at is not None and filled.columns[at].field.levels:
+            own = set() if table.escaped else set(table.columns[at].unique().to_pylist())
+            return Cells(_mapped(texts, lambda text: editor.quoted(_as_text(text, text in own))), False)
+        texts = pc.replace_substring(texts, ".", ",") if has_comma else texts
+        is_plain = not pc.any(pc.match_substring(texts, editor.delimiter)).as_py()
+        return Cells(texts if is_plain else _mapped(texts, editor.quoted), False)
 
-    words = {
-        (at, level): editor.quoted(
-            _as_text(level, not table.escaped and pc.any(pc.equal(table.columns[at], level)).as_py())
-        )
-        for at, column in filled.columns.items()
-        for level in column.field.levels
-    }
-    for record, fills, added in filled.by_record():
-        cells = [(at, words.get((at, text)) or number(text)) for at, text in fills]
-        yield table.lines[record], cells, list(map(number, added))
+    fills = {at: spelled(cells, at) for at, cells in filled.fills.items()}
+    added = {name: spelled(cells) for name, cells in filled.added.items()}
+    for record, own, more in replace(filled, fills=fills, added=added).by_record():
+        yield table.lines[record], own, [cell or editor.quoted("") for cell in more]
+
+
+def _mapped(texts: pa.Array, function: Callable[[str], str]) -> pa.Array:
+    coded = texts.dictionary_encode()
+    return text_column(list(map(function, coded.dictionary.to_pylist()))).take(coded.indices)
 
 
 def _as_text(text: str, is_in_file: bool) -> str:
