@@ -24,10 +24,12 @@ def test_every_way_of_asking_in_the_manual_agrees_on_one_value(sqlite_server, tm
 
 
 def test_the_week_ends_with_the_new_people_known_and_the_erased_one_gone(sqlite_server, tmp_path):
-    run_blocks(DOCS / "week.md", sqlite_server.url, tmp_path)
+    printed = run_blocks(DOCS / "week.md", sqlite_server.url, tmp_path)
+    bases = re.findall(r'"row":"(zoe|user-137)","column":"[^"]+","value":[^,]+,"basis":"(\w+)"', printed)
+    assert bases == [("zoe", "fold_in"), ("user-137", "column_bias")]
     client = sqlite_server.client
     [revision] = client.get("/v1/matrices/shop/revisions").json()["items"]
-    assert (revision["change"], revision["rows"]) == ("remove", 219) and revision["values"]["max"] <= 5
+    assert (revision["change"], revision["rows"]) == ("remove", 220) and revision["values"]["max"] <= 5
     versions = client.get("/v1/models/shop/versions").json()["items"]
     assert {version["revision"] for version in versions} == {revision["revision"]}
     exported = np.load(tmp_path / "shop.npz")["rows/ids/text"].tobytes()
