@@ -7,13 +7,13 @@ import numpy as np
 DAY = 86_400_000
 # However old an entry is, it counts this much. So what nobody has had lately is still in order of all time.
 FLOOR = 1e-4
-# An entry that is newer than a ranker counts as if it were at most so many half-lives newer.
-MOST_AHEAD = 3
+# A column's trend is drawn to 1 as if by so many more entries.
+STEADYING = 3
 
 
-def fading(times: np.ndarray, as_of: float, half_life: float, most_ahead: float = 0) -> np.ndarray:
+def fading(times: np.ndarray, as_of: float, half_life: float) -> np.ndarray:
     """1 for an entry of the time `as_of`, and a half for one that is a half-life older."""
-    return np.maximum(2 ** np.clip((times - float(as_of)) / half_life, -64, most_ahead), FLOOR)
+    return np.maximum(2 ** np.clip((times - float(as_of)) / half_life, -64, 0), FLOOR)
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,3 @@ class Recency:
     @property
     def numbers(self) -> np.ndarray:
         return np.array([self.half_life, self.as_of, self.unit], np.float64)
-
-    def worth(self, times: np.ndarray) -> np.ndarray:
-        """What hits at these times add to their columns' popularity."""
-        return self.unit * fading(times, self.as_of, self.half_life, MOST_AHEAD)

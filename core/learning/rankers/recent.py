@@ -14,7 +14,7 @@ import numpy as np
 from core.entries import NO_TIME, Source
 from core.learning.rankers.feedback import DEPTH, TUNING_ROWS, Choices, Feedback, RankingAlgorithm, are_enough
 from core.learning.timeline.periods import BLOCKS, timed_block
-from core.objectives.recency import DAY, Recency, fading
+from core.objectives.recency import DAY, STEADYING, Recency, fading
 from core.objectives.relevance import Popularity, Ranker
 from core.queries.list_quality import Case, list_for
 
@@ -24,8 +24,6 @@ RUNGS = 10
 SHORTEST = 1000
 # Times that the span is measured on, and the share at either end that may be wrong and is passed over.
 SAMPLE, STRAY = 1_000_000, 0.001
-# A column's trend is drawn to 1 as if by so many more entries.
-STEADYING = 3
 # A half-life must gain this share of the merit.
 WORTHWHILE = 0.01
 

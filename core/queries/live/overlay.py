@@ -104,8 +104,9 @@ class Overlay:
             self._refresh(side, positions, self._stale_ranks[side], self._fold_relevance)
         with self._lock:
             if self._counted != self._adopted:
-                popularity = recounted(ranker, self.changes, self._had)
-                self.model = replace(self.model, ranker=replace(self.model.ranker, popularity=popularity))
+                self.model = replace(
+                    self.model, ranker=recounted(self.model.ranker, ranker, self.changes, self._had)
+                )
                 self._counted = self._adopted
         return self.model
 

@@ -114,3 +114,17 @@ def test_a_new_column_is_relevant_to_rows_like_those_that_chose_it():
     rows = overlay.ids[0].lookup([f"r{k}" for k in range(60, 120)])
     scores = ranker.scores(ranker.vectors(0, rows), [none] * 60)[:, overlay.ids[1].find("comedy")]
     assert scores[::3].min() > max(scores[1::3].max(), scores[2::3].max())
+
+
+def test_old_hits_fade_as_new_ones_take_their_place_and_not_for_a_lull_or_a_wrong_time():
+    model = catalogue.trained().served
+    trend, before = np.ones(len(model.columns.ids), np.float32), model.ranker.popularity.columns
+    model = replace(model, ranker=replace(model.ranker, recency=Recency(DAY, 0, 0.01), trend=trend))
+    overlay = applied(start(model), [("ann", "first", 5)], 1000 * DAY)
+    assert overlay.ready_ranker(1).ranker.popularity.columns[: len(before)] == pytest.approx(before, rel=0.01)
+    overlay = applied(overlay, [(f"new{k}", "hot", 5) for k in range(round(50 * before.sum()))], 1000 * DAY)
+    overlay = applied(overlay, [("bo", "first", 5)], 9000 * DAY)
+    ranker, hot = overlay.ready_ranker(1).ranker, overlay.ids[1].find("hot")
+    assert ranker.popularity.columns[: len(before)] == pytest.approx(before / 2, rel=0.02)
+    assert ranker.popularity.columns[hot] == pytest.approx(before.sum() / 2, rel=0.02)
+    assert ranker.trend[hot] > 1 > ranker.trend[overlay.ids[1].find("c1")]
