@@ -32,7 +32,7 @@ def finished_in_time(
         return tested(executor, data, made, None)
     reporting, serving = refit.divided(2)
     versions, source = tested(executor, data, made, reporting), whole(data).source
-    models, ids = _replayed(executor, whole(data), made, None, serving), (source.rows, source.columns)
+    models, ids = _replayed(executor, whole(data), made, serving), (source.rows, source.columns)
     return [
         replace(placed_version(version, ids), served=model, trained_entries=source.entry_count)
         for version, model in zip(versions, models, strict=True)
@@ -55,7 +55,7 @@ def tested(
         executor, replace(data, validation=data.timeline.validation), versions[0], relative_baseline
     )
     if refit and data.test and then.source.entry_count > data.source.entry_count:
-        models["test"] = _replayed(executor, then, made, versions[0].held_out, refit)
+        models["test"] = _replayed(executor, then, made, refit)
         baseline |= _baseline(executor, then, versions[0], relative_baseline)
     metrics = [
         {part: _errors(models[part][k], data, own, relative) for part, own in periods.items() if own}
@@ -88,13 +88,17 @@ def as_learned(version: Version, ids: tuple[Ids, Ids] | None = None) -> Version:
 
 
 def _replayed(
-    executor: Executor, data: Data, made: Sequence[StageResult], start: Model | None, stage: Stage
+    executor: Executor, data: Data, made: Sequence[StageResult], stage: Stage
 ) -> list[Model]:
-    """The scale is fitted afresh, since there may be new columns."""
+    """The scale is fitted afresh, since there may be new columns.
+
+    A stage that needs a start takes the held-out model. No validation watches over a served one, so a line
+    of updates that each began from the last would overfit.
+    """
     first, models = made[0].version, list[Model]()
     prepared = prepare(executor, data, first.training, like=first.held_out)
     for one, own in zip(made, stage.divided(len(made)), strict=True):
-        twin, fitted = one.version.held_out, one.replay(prepared, models[-1] if models else start, own)
+        twin, fitted = one.version.held_out, one.replay(prepared, models[-1] if models else first.held_out, own)
         models.append(
             build_model(prepared, fitted, replace(twin, scale=_corrected_as(prepared.scale, twin.scale)))
         )
