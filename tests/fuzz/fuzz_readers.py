@@ -11,6 +11,7 @@ import json
 import sys
 import tempfile
 import zipfile
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,11 @@ OPTIONS = [
     {"format": "mtx"},
     {"value_field": "none"},
     {"layout": "lists"},
+    {"time_field": "3"},
+    {"time_field": "0", "day_first": True, "on_bad_line": "skip"},
+    {"time_field": "none"},
+    {"layout": "table"},
+    {"prefer": "table"},
 ]
 TEXTS = [
     "userId,movieId,rating,timestamp\n1,10,4.5,964982703\n2,11,3,964982704\n",
@@ -40,6 +46,15 @@ TEXTS = [
     "ann,up,view,2024-01-02\nbob,heat,buy,2024-01-03\n",
     "1 10 11 12\n2 10\n3 11 12\n4\n",
     "%%MatrixMarket matrix coordinate pattern symmetric\n3 3 2\n2 1\n3 3\n",
+    "user,item,rating,date\n1,2,3,01/02/2024 3:04 PM\n1,3,4,13/02/24\n2,2,1,\nTotal,,8,\n",
+    "1\t2\t3\t2024-03-01T10:00:00.5+01:00\n1\t3\t4\tThu Mar 14 08:09:26 -0700 2024\n2\t2\t1\t1.7e12\n",
+    "date,user,item,score,stars\n20240301,1,2,3,4\n20240302,1,3,,5\n",
+    "1,1,2,0\n1,2,1,0\n2,1,3,0\n2,2,1,0\n3,1,1,0\n3,2,5,0\n4,1,7,0\n4,3,2,0\n",
+    ",patient,test,result\n3,1,1,2.5\n7,1,2,4\n",
+    "Source,WDI,\n\nLand,Code,2000,2001,2002,\nx,X,1.5,,3,\ny,Y,..,2,4,\n",
+    "Start,ResponseId,Q1,Q2,Q3\nWhen,Who,Good?,Fast?,Near?\n2024-03-04,R1,1,,3\n2024-03-05,R2,2,4,\n",
+    "1:\n7,2,2004-03-01\n8,5,2004-03-02\n2:\n7,1,2004-03-01\n",
+    "2 0:1 12:1\n1.5 1:1 13:1\n",
     "1::10::5\n2::10::NA\n#3::4::1\n",
     '  1   2\t3\n% note\n "a b"  4  -1e2 \n',
     ",a,b,c\nx,1,,3\ny,,2,\nz,,,\n",
@@ -73,6 +88,7 @@ def check(data, folder):
     from app.matrices.readers.read import read_file
     from app.matrices.readers.refusal import Refusal
     from app.matrices.readers.text.id_text import clean_id
+    from core.entries import NO_TIME
 
     choice = data[0] % 32 if data else len(OPTIONS)
     options = ReadOptions(**(OPTIONS[choice] if choice < len(OPTIONS) else {}))
@@ -87,6 +103,10 @@ def check(data, folder):
         return
     assert len(reading.rows) == len(reading.columns) == len(reading.values) > 0
     assert reading.values.dtype == np.float32 and np.isfinite(reading.values).all()
+    if reading.times is not None:
+        known = reading.times[reading.times != NO_TIME]
+        assert reading.times.dtype == np.int64 and len(reading.times) == len(reading.values)
+        assert len(known) and all(datetime(1970, 1, 1) + timedelta(milliseconds=int(time)) for time in known)
     for ids, codes, blank in (
         (reading.row_ids, reading.rows, reading.blank_rows),
         (reading.column_ids, reading.columns, reading.blank_columns),

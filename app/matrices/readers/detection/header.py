@@ -172,7 +172,12 @@ def _find_header(
     if worded:
         # Words between spaces look like fields, so there the line nearest the data is the header.
         at = worded[-1] if spaced else next((at for at in worded if len(rows[at]) >= used), worded[0])
-        unsure = used == 3 and rows[at][0] and not any(map(is_number, column_of(body_below(at), 0)))
+        unsure = (
+            used == 3
+            and not context.options.asks_grid
+            and rows[at][0]
+            and not any(map(is_number, column_of(body_below(at), 0)))
+        )
         if unsure and context.options.header is None and not find_roles(rows[at]):
             warn_of_guess(rows[at], context)
         return found(at)

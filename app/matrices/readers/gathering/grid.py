@@ -13,10 +13,9 @@ from app.matrices.readers.gathering.count_field import find_count_field
 from app.matrices.readers.gathering.id_codes import Growing, IdCodes
 from app.matrices.readers.refusal import at_line, listed
 from app.matrices.readers.result import Reading
+from app.matrices.readers.text.cells import TOTAL
 from app.matrices.readers.text.id_text import unescape_id
 from app.matrices.readers.text.numbers import Numbers, describe_bad_value
-
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|avg|mean|mittelwert):?", re.IGNORECASE)
 
 
 class GridCollector:
@@ -47,7 +46,9 @@ class GridCollector:
                 field = self._grid.value_fields[column]
                 label = self._head.names[field] if self._head.names else field
                 cause = f"in field {label!r}, {describe_bad_value(cell(at, column))}"
-                fault = Fault(at, "bad_value", f"{cause} To leave the field out, set `ignore_fields`.")
+                fault = Fault(
+                    at, "bad_value", f"{cause} To leave the field out, set `ignore_fields={field}`."
+                )
             self._context.reject(fault, locate, int(bad.sum()))
             known[bad] = False
         if batch is not None:
@@ -80,7 +81,7 @@ class GridCollector:
             if repeated:
                 detail = f"Some {side} ids are given more than once, and were merged: {listed(repeated, 5)}."
                 self._context.warn("repeated_ids", detail, len(repeated))
-            if len(ids) > 1 and _TOTAL.fullmatch(ids[-1]):
+            if len(ids) > 1 and re.match(TOTAL, ids[-1]):
                 detail = (
                     f"The last {side}, {ids[-1]!r}, was read as data. If it sums up the others, remove it."
                 )
@@ -126,7 +127,8 @@ class GridCollector:
         keep = np.ones(len(counts), bool) if unusable is None else ~unusable
         for at in np.flatnonzero(~keep & (counts > 0))[:1]:
             fault = batch.fault(int(at))
-            cause = f"in field {self._grid.value_fields[at]}, {fault.cause} Name it, or set `ignore_fields`."
+            field = self._grid.value_fields[at]
+            cause = f"in field {field}, {fault.cause} Name it, or set `ignore_fields={field}`."
             raise at_line(fault.code, cause, self._head.line)
         ids.add(batch, keep)
         codes = np.full(len(counts), -1, np.int32)

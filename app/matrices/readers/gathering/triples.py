@@ -1,7 +1,7 @@
 """Gathering entries from batches of row ids, column ids and values, whatever format they came in."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,36 @@ from app.matrices.readers.result import Reading
 from app.matrices.readers.text.cells import COMMENT_MARKS, TOTAL, is_number
 from app.matrices.readers.text.numbers import WHITESPACE, Numbers, describe_bad_value, flags, text_bytes
 
-Batch = IdBatch | IntegerBatch
+
+@dataclass(frozen=True)
+class _Batch:
+    cells: Sequence[pa.Array]
+    rows: IdBatch | IntegerBatch
+    columns: IdBatch | IntegerBatch
+    values: np.ndarray
+    has_values: bool
+    first_cells: pa.Array | None
+    locate: Locate
+
+    def totals(self) -> np.ndarray:
+        """Which lines are like `Total,,16`: such a word, and an id short."""
+        sides = [ids for ids in (self.rows, self.columns) if isinstance(ids, IdBatch)]
+        labels = [pa.DictionaryArray.from_arrays(ids.codes, ids.texts) for ids in sides]
+        if self.first_cells is not None and not pa.types.is_primitive(self.first_cells.type):
+            labels.append(self.first_cells)
+        worded = np.any([per_record(cells, TOTAL) for cells in labels], axis=0)
+        return worded & (self.rows.empty() | self.columns.empty())
+
+    def fault(self, at: int) -> Fault:
+        for ids in (self.rows, self.columns):
+            if (unusable := ids.unusable()) is not None and unusable[at]:
+                fault = ids.fault(at)
+                if fault.code == "empty_id" and self.has_values and not self.rows.empty()[at]:
+                    return replace(fault, cause=f"{fault.cause} If this is a grid, set `layout=grid`.")
+                return fault
+        if np.isinf(self.values[at]):
+            return _bad_value(at, str(self.cells[2][at].as_py()))
+        return bad_time(self.cells[-1], at)
 
 
 def per_record(cells: pa.Array, pattern: str) -> np.ndarray:
@@ -69,41 +98,10 @@ class TripleCollector:
         rows, columns = self._rows.clean(cells[0]), self._columns.clean(cells[1])
         has_values = len(cells) - bool(self._times) == 3
         values = self.numbers.parse(cells[2]) if has_values else np.ones(len(cells[0]), np.float32)
-        bad_rows, bad_columns = rows.unusable(), columns.unusable()
         times = self._times.parse(cells[-1]) if self._times else None
         bad_times = self._times.refused(times) if self._times and times else None
-        marked = None if first_cells is None else starts_as_comment(first_cells)
-        keep: np.ndarray | None = None
-        finite = np.isfinite(values)
-        if not finite.all() or any(each is not None for each in (bad_rows, bad_columns, bad_times, marked)):
-            bad, unknown = np.isinf(values), np.isnan(values)
-            for bad_cells in (bad_rows, bad_columns, bad_times):
-                if bad_cells is not None:
-                    bad |= bad_cells
-            keep = finite & ~bad
-            blank = (unknown | (not has_values)) & rows.empty() & columns.empty()
-            if marked is not None:
-                if not has_values:
-                    # No value tells a pair from a comment, so the space does: `#tag` is an id.
-                    keep &= ~per_record(first_cells, r"^\s*[#%]+(\s|$)")
-                blank |= self._comments(marked, keep, first_cells)
-            bad &= ~blank
-            if bad.any():
-                totals = self._totals(bad, rows, columns, first_cells, locate)
-                bad, blank = bad & ~totals, blank | totals
-            bad[[fault.position for fault in misshapen]] = True
-            if bad.any():
-                at = int(bad.argmax())
-                fault = next((each for each in misshapen if each.position == at), None)
-                for ids, bad_ids in ((rows, bad_rows), (columns, bad_columns)):
-                    fault = fault or (ids.fault(at) if bad_ids is not None and bad_ids[at] else None)
-                if fault is None:
-                    is_value = np.isinf(values[at])
-                    fault = _bad_value(at, str(cells[2][at].as_py())) if is_value else bad_time(cells[-1], at)
-                if fault.code == "empty_id" and has_values and not rows.empty()[at]:
-                    fault = replace(fault, cause=f"{fault.cause} If this is a grid, set `layout=grid`.")
-                self._context.reject(fault, locate, int(bad.sum()))
-            self._context.note("missing_values", int((unknown & ~blank & ~bad).sum()))
+        batch = _Batch(cells, rows, columns, values, has_values, first_cells, locate)
+        if (keep := self._sift(batch, bad_times, misshapen)) is not None:
             values = values[keep]
         self._context.check_entries(len(self._values) + len(values))
         self._rows.add(rows, keep, ordered)
@@ -112,24 +110,35 @@ class TripleCollector:
         if self._times and times:
             self._times.add(times, cells[-1], keep)
 
-    def _totals(
-        self, bad: np.ndarray, rows: Batch, columns: Batch, first_cells: pa.Array | None, locate: Locate
-    ) -> np.ndarray:
-        """The lines like `Total,,16`, which lack an id."""
-        labels = [
-            pa.DictionaryArray.from_arrays(ids.codes, ids.texts)
-            for ids in (rows, columns)
-            if isinstance(ids, IdBatch)
+    def _sift(
+        self, batch: _Batch, bad_times: np.ndarray | None, misshapen: Sequence[Fault]
+    ) -> np.ndarray | None:
+        """Which records are entries, or None if all are. The others are counted, or refuse the file."""
+        faulty = [
+            each for each in (batch.rows.unusable(), batch.columns.unusable(), bad_times) if each is not None
         ]
-        if first_cells is not None and not pa.types.is_primitive(first_cells.type):
-            labels.append(first_cells)
-        totals = np.zeros(len(bad), bool)
-        for cells in labels:
-            totals |= per_record(cells, TOTAL)
-        totals &= bad & (rows.empty() | columns.empty())
-        if totals.any():
-            self._context.note("total_lines", int(totals.sum()), shown(locate(int(totals.argmax()))[1]))
-        return totals
+        marked = None if batch.first_cells is None else starts_as_comment(batch.first_cells)
+        if not faulty and marked is None and np.isfinite(batch.values).all():
+            return None
+        bad, unknown = np.any([np.isinf(batch.values), *faulty], axis=0), np.isnan(batch.values)
+        keep = ~(bad | unknown)
+        blank = (unknown | (not batch.has_values)) & batch.rows.empty() & batch.columns.empty()
+        if marked is not None:
+            if not batch.has_values:
+                # No value tells a pair from a comment, so the space does: `#tag` is an id.
+                keep &= ~per_record(batch.first_cells, r"^\s*[#%]+(\s|$)")
+            blank |= self._comments(marked, keep, batch.first_cells)
+        bad &= ~blank
+        if bad.any() and (totals := bad & batch.totals()).any():
+            self._context.note("total_lines", int(totals.sum()), shown(batch.locate(int(totals.argmax()))[1]))
+            bad, blank = bad & ~totals, blank | totals
+        bad[[fault.position for fault in misshapen]] = True
+        if bad.any():
+            at = int(bad.argmax())
+            fault = next((each for each in misshapen if each.position == at), None) or batch.fault(at)
+            self._context.reject(fault, batch.locate, int(bad.sum()))
+        self._context.note("missing_values", int((unknown & ~blank & ~bad).sum()))
+        return keep
 
     def _comments(self, marked: np.ndarray, entries: np.ndarray, first_cells: pa.Array) -> np.ndarray:
         comments = marked & ~entries
