@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.docs.python_blocks import run_python
 from tests.docs.shell_blocks import run_blocks
 
 ROOT = Path(__file__).parents[2]
@@ -17,9 +18,10 @@ def answers_in(output):
         output = output[end:]
 
 
-def test_the_tour_with_curl_does_what_it_says(start_server, sqlite_url, tmp_path):
+def test_the_tours_with_curl_and_python_do_what_they_say(start_server, sqlite_url, tmp_path):
     page = ROOT / "README.md"
-    output = run_blocks(page, start_server(sqlite_url).url, tmp_path, HEADING)
+    url = start_server(sqlite_url).url
+    output = run_blocks(page, url, tmp_path, HEADING)
     matrix, result, one, many, best = answers_in(output)
     assert (matrix["rows"], matrix["columns"]) == (200, 50)
     assert result["metrics"]["test"]["rmse"] < result["baseline"]["test"]["rmse"] / 2
@@ -28,3 +30,7 @@ def test_the_tour_with_curl_does_what_it_says(start_server, sqlite_url, tmp_path
     assert many["values"][0] == pytest.approx(one["value"])
     assert (best["basis"], len(best["items"])) == ("ranker", 3)
     assert result["ranking"]["test"]["ndcg"] > result["ranking"]["popular"]["test"]["ndcg"]
+
+    output = run_python(page, url, tmp_path)
+    assert json.loads(output.splitlines()[0]) == pytest.approx(many["values"])
+    assert "[200 rows x 50 columns]" in output and "NaN" not in output
