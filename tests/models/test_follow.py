@@ -190,6 +190,12 @@ def test_replicas_follow_alike_update_once_and_outlast_the_database(own_postgres
     wait_until(lambda: here.predict("ann", "c3")["version"] == there.predict("ann", "c3")["version"] == 2)
     assert len(here.updates()) == 1 and here.predict("ann", "c3")["basis"] == "factors"
 
+    with servers[1].database.write() as connection:
+        connection.exec_driver_sql("LOCK TABLE matrices")
+        assert wait_until(lambda: here.predict("ann", "c3").get("warnings"))[0]["code"] == "not_current"
+        assert "c1" not in here.listed(row="ann")
+    wait_until(lambda: "warnings" not in here.predict("ann", "c3"))
+
     here.send(["bo", "c1", 5])
     own_postgres.stop()
     answer = wait_until(lambda: "warnings" in (own := here.predict("bo", "c3")) and own)

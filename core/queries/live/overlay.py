@@ -157,7 +157,8 @@ class Overlay:
         ids.absent[positions] = ~present
 
     def _refresh(self, side: int, positions: np.ndarray | None, stale: np.ndarray, fold: Fold) -> None:
-        due = np.flatnonzero(stale) if positions is None else np.unique(positions[stale[positions]])
+        # A copy, since `flatnonzero` counts first, and gives garbage if another thread then clears a mark.
+        due = np.flatnonzero(stale.copy()) if positions is None else np.unique(positions[stale[positions]])
         changes = self.changes
         for position, own in zip(due.tolist(), changes.of_each(side, due), strict=True):
             # Taken for one id at a time, so that a long list of them holds up no single prediction.

@@ -1,3 +1,4 @@
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -128,3 +129,13 @@ def test_old_hits_fade_as_new_ones_take_their_place_and_not_for_a_lull_or_a_wron
     assert ranker.popularity.columns[: len(before)] == pytest.approx(before / 2, rel=0.02)
     assert ranker.popularity.columns[hot] == pytest.approx(before.sum() / 2, rel=0.02)
     assert ranker.trend[hot] > 1 > ranker.trend[overlay.ids[1].find("c1")]
+
+
+def test_readers_on_several_threads_fold_as_one_would():
+    entries = [(f"r{k % 50}", f"new{k}", 1 + k % 5) for k in range(600)]
+    alone, shared = applied(start(), entries), applied(start(), entries)
+    alone.ready(1)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(shared.ready, [1] * 4))
+    columns = [column for _, column, _ in entries]
+    assert np.array_equal(*(own.model.columns.biases[own.ids[1].lookup(columns)] for own in (alone, shared)))
