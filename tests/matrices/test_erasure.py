@@ -6,7 +6,10 @@ from pathlib import Path
 import pytest
 from sqlalchemy import MetaData, select
 
+from app.matrices.revisions.stored import StoredMatrix
+from app.models import catalog
 from core.ids import hash_id
+from tests.core.test_times import timed_entries
 from tests.support.api import finish, synthetic_entries, train, upload
 from tests.support.jobs import QUICK, succeed
 from tests.support.processes import wait_until
@@ -83,7 +86,9 @@ def test_a_person_is_erased_from_held_out_matrices_that_have_been_deleted(
     others = synthetic_entries()
     held_out = others[::7]
     upload(client, name, [each for each in others if each not in held_out] + theirs[:3] * also_trained_on)
-    upload(client, f"{name}-validation", held_out + theirs[3:6])
+    timed = [[*each, 1_600_000_000 + k] for k, each in enumerate(held_out + theirs[3:6])]
+    lines = "row,column,value,time\n" + "".join(",".join(map(str, each)) + "\n" for each in timed)
+    client.post("/v1/matrices", params={"name": f"{name}-validation"}, content=lines).raise_for_status()
     upload(client, f"{name}-test", theirs[6:])
     split = {part: {"matrix": f"{name}-{part}"} for part in ("validation", "test")}
     train(client, name, **QUICK, split=split)
@@ -96,3 +101,9 @@ def test_a_person_is_erased_from_held_out_matrices_that_have_been_deleted(
         assert {part: errors["entries"] for part, errors in result["metrics"].items()} == {
             "validation": len(held_out)
         }
+    with server.database.read() as connection:
+        kept = catalog.find_version(connection, name, erased["version"]).validation_revision_id
+    narrowed = timed_entries(StoredMatrix.open(server.database, kept))
+    assert {pair: time for pair, (_, time) in narrowed.items()} == {
+        (row, column): time * 1000 for row, column, _, time in timed[: len(held_out)]
+    }
