@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from app.errors import is_database_down
 from app.repeating import repeating
@@ -25,6 +25,8 @@ def sweeping(database: Database, settings: Settings) -> Iterator[None]:
     def clear() -> None:
         sweep(database)
         forget_expired(database)
+        with suppress(OSError):  # With no room for that, the log must still be emptied.
+            database.erase_stray_copies()
         # Also after rows were deleted with no bundle, or a reader was in the last sweep's way.
         database.erase_freed_space()
 

@@ -178,6 +178,7 @@ def drop_unused_attributes(connection: Connection) -> list[int]:
 
 
 def erase(database: Database) -> None:
+    database.has_erased = True
     # A revision that shared all its segments frees no bundle, yet its own row may quote an id.
     if not sweep(database):
         database.erase_freed_space()

@@ -22,6 +22,8 @@ from app.storage.postgres_url import connection_parameters, describe
 
 SQLITE_BUSY_SECONDS = 30
 SPARE_BYTES = 2 * 1024**2
+# Writers wait while SQLite rebuilds its file, so a larger one is left to its operator.
+MOST_REBUILT_BYTES = 64 * 1024**2
 POOL_SIZE = 5
 POOL_OVERFLOW = 15
 # pg_dump empties its session's search path, and a pooler hands that session on as it is.
@@ -83,6 +85,8 @@ class Database:
         self.url = url
         self.is_postgres = url.startswith("postgresql")
         self.engine = _postgres_engine(url) if self.is_postgres else _sqlite_engine(url)
+        # Whether this process has erased anything since it last called `erase_stray_copies`.
+        self.has_erased = False
 
     def __reduce__(self) -> tuple[Any, tuple[str]]:
         return open_database, (self.url,)
@@ -134,6 +138,16 @@ class Database:
                 return not connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").one()[0]
             finally:
                 connection.exec_driver_sql(f"PRAGMA busy_timeout = {SQLITE_BUSY_SECONDS * 1000}")
+
+    def erase_stray_copies(self) -> None:
+        """When SQLite moves a row between pages, it may leave a copy that deleting the row does not reach."""
+        has_erased, self.has_erased = self.has_erased, False
+        if self.is_postgres or not has_erased:
+            return
+        if (size := os.path.getsize(self.engine.url.database or "")) <= MOST_REBUILT_BYTES:
+            self.require_space(2 * size)
+            with self.engine.connect() as connection:
+                connection.exec_driver_sql("VACUUM")
 
     def close(self) -> None:
         self.engine.dispose()

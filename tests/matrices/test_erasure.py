@@ -1,5 +1,7 @@
 """After the documented steps, an id is nowhere in the stored data."""
 
+import random
+import re
 import uuid
 from pathlib import Path
 
@@ -8,6 +10,7 @@ from sqlalchemy import MetaData, select
 
 from app.matrices.revisions.stored import StoredMatrix
 from app.models import catalog
+from app.storage.database import Database
 from core.ids import hash_id
 from tests.core.test_times import timed_entries
 from tests.support.api import finish, synthetic_entries, train, upload
@@ -107,3 +110,18 @@ def test_a_person_is_erased_from_held_out_matrices_that_have_been_deleted(
     assert {pair: time for pair, (_, time) in narrowed.items()} == {
         (row, column): time * 1000 for row, column, _, time in timed[: len(held_out)]
     }
+
+
+def test_copies_that_sqlite_left_when_it_moved_rows_are_erased(sqlite_url):
+    database, draw = Database(sqlite_url), random.Random(0)
+    rows = [(k, b"person-%05d" % k + bytes(draw.randrange(2000))) for k in range(2000)]
+    gone = draw.sample(range(2000), 1500)
+    with database.write() as connection:
+        connection.exec_driver_sql("CREATE TABLE people (id INTEGER PRIMARY KEY, data BLOB)")
+        connection.exec_driver_sql("INSERT INTO people VALUES (?, ?)", rows)
+        connection.exec_driver_sql("DELETE FROM people WHERE id = ?", [(k,) for k in gone])
+    database.has_erased = True
+    database.erase_stray_copies()
+    database.close()
+    found = re.findall(rb"person-(\d{5})", Path(database.engine.url.database).read_bytes())
+    assert set(map(int, found)) == set(range(2000)) - set(gone)

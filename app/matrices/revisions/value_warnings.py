@@ -1,7 +1,7 @@
 """Warnings about values that were read correctly, yet are unlikely to be what the user wants.
 
-They are worked out afresh for each revision, from its own entries. So they last as long as they hold,
-and never name an id that has been removed.
+They are worked out from a revision's own entries, and only a small change carries them over. So they last as
+long as they hold, and never name an id that has been removed.
 """
 
 from collections.abc import Iterator

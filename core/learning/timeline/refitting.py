@@ -87,9 +87,7 @@ def as_learned(version: Version, ids: tuple[Ids, Ids] | None = None) -> Version:
     return replace(narrow, served=version.served) if version.refitted else narrow
 
 
-def _replayed(
-    executor: Executor, data: Data, made: Sequence[StageResult], stage: Stage
-) -> list[Model]:
+def _replayed(executor: Executor, data: Data, made: Sequence[StageResult], stage: Stage) -> list[Model]:
     """The scale is fitted afresh, since there may be new columns.
 
     A stage that needs a start takes the held-out model. No validation watches over a served one, so a line
@@ -98,7 +96,10 @@ def _replayed(
     first, models = made[0].version, list[Model]()
     prepared = prepare(executor, data, first.training, like=first.held_out)
     for one, own in zip(made, stage.divided(len(made)), strict=True):
-        twin, fitted = one.version.held_out, one.replay(prepared, models[-1] if models else first.held_out, own)
+        twin, fitted = (
+            one.version.held_out,
+            one.replay(prepared, models[-1] if models else first.held_out, own),
+        )
         models.append(
             build_model(prepared, fitted, replace(twin, scale=_corrected_as(prepared.scale, twin.scale)))
         )
