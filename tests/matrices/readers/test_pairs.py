@@ -40,7 +40,7 @@ FILES = {
 def test_pairs_and_logs_need_no_options(form):
     reading = read(FILES[form])
     assert pairs(reading) == PAIRS
-    assert ("ignored_fields" in warned(reading)) == ("log" in form)
+    assert ("ignored_fields" in warned(reading)) == (form in ("log of events", "wide log"))
 
 
 @pytest.mark.parametrize("rest", ["", ",2024-05-01"])

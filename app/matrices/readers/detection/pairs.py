@@ -5,6 +5,7 @@ import re
 from app.matrices.readers.context import Context
 from app.matrices.readers.detection.fields import Fields
 from app.matrices.readers.detection.names import ROLES, names_event, names_ids, names_time
+from app.matrices.readers.detection.time_field import find_time_field
 from app.matrices.readers.refusal import Refusal, listed
 from app.matrices.readers.text.cells import is_number, is_text, is_whole
 
@@ -127,7 +128,9 @@ def _holds_labels(table: Fields, at: int) -> bool:
 def warn_of_log(table: Fields, fields: tuple[int, ...], context: Context) -> None:
     """Say so if a log's fields were left out, or if one of them may have been taken for values."""
     if len(fields) == 2:
-        others = [str(table.label(at)) for at in table.live if at not in fields]
+        time = find_time_field(table, fields)
+        used = (*fields, time.position) if time else fields
+        others = [str(table.label(at)) for at in table.live if at not in used]
         detail = (
             f"No field holds values, so each line is one interaction, whatever is in {listed(others)}. "
             "Set `value_field` to the field of values, or to `none` if this is right."

@@ -54,6 +54,8 @@ def parse_times(cells: pa.Array, packed: bool = False) -> Readings:
         times = _of_timestamps(cells)
     elif pa.types.is_integer(kind) or pa.types.is_floating(kind):
         times = _of_numbers(cells, packed)
+    elif pa.types.is_duration(kind):
+        times = _with_blanks(np.full(len(cells), UNREADABLE), cells)
     else:
         try:
             texts = cells.cast(pa.string())
