@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 from app.matrices.readers.detection.fields import Fields
 from app.matrices.readers.detection.names import names_ids, time_name_rank
-from app.matrices.readers.text.cells import is_date, is_number, is_packed_date, is_text, is_time
+from app.matrices.readers.text.cells import is_date, is_number, is_packed_date, is_text, is_time, rough_number
+from app.matrices.readers.text.times import Numbering
 
 
 @dataclass(frozen=True)
 class TimeField:
     position: int
-    packed: bool  # whether its numbers are dates such as 20240301
+    numbers: Numbering
 
 
 def find_time_field(table: Fields, taken: tuple[int, ...]) -> TimeField | None:
@@ -20,15 +21,19 @@ def find_time_field(table: Fields, taken: tuple[int, ...]) -> TimeField | None:
         others = [at for at in table.live if at not in taken][:100]
         ranks = {at: rank for at in others if (rank := _rank(table, at, len(others) == 1)) is not None}
         at = min(ranks, key=ranks.__getitem__, default=None)
-    return None if at is None else TimeField(at, _are_packed(_written(table, at)))
+    return None if at is None else TimeField(at, _numbering(table.names[at], _written(table, at)))
 
 
 def _written(table: Fields, at: int) -> list[str]:
     return [cell for cell in table.column(at) if is_number(cell) or is_text(cell)]
 
 
-def _are_packed(cells: list[str]) -> bool:
-    return sum(map(is_packed_date, cells)) > 0.9 * len(cells)
+def _numbering(name: str, cells: list[str]) -> Numbering:
+    if sum(map(is_packed_date, cells)) > 0.9 * len(cells):
+        return "packed"
+    # From 1954 to 2119.
+    serials = sum(20_000 < (rough_number(cell) or 0) < 80_000 for cell in cells)
+    return "serial" if "date" in name.casefold() and serials > 0.9 * len(cells) else "unix"
 
 
 def _rank(table: Fields, at: int, alone: bool) -> tuple[bool, int, bool] | None:
@@ -37,7 +42,9 @@ def _rank(table: Fields, at: int, alone: bool) -> tuple[bool, int, bool] | None:
     if (by_name := time_name_rank(name)) is None or (name and names_ids(name)):
         return None
     are_dates = 2 * sum(map(is_date, cells)) > len(cells)
-    are_times = 2 * sum(map(is_time, cells)) > len(cells) or (by_name < 3 and _are_packed(cells))
+    are_times = 2 * sum(map(is_time, cells)) > len(cells) or (
+        by_name < 3 and _numbering(name, cells) != "unix"
+    )
     if by_name == 3:
         # Long ids look like Unix times, so those need their usual place.
         found = are_dates or (are_times and (alone or at == table.live[-1]))

@@ -15,7 +15,7 @@ class TimeCollector:
     """`parse` a batch, then `add` those of its records that are kept."""
 
     def __init__(self, field: TimeField, context: Context, expected: int = 0) -> None:
-        self._packed, self._context = field.packed, context
+        self._numbers, self._context = field.numbers, context
         self._times = Growing(np.int64, expected)
         self._day_first = context.options.day_first
         # Until some date settles the order: where each batch begins, and its times if the day is first.
@@ -24,7 +24,7 @@ class TimeCollector:
         self._blanks = 0
 
     def parse(self, cells: pa.Array) -> Readings:
-        readings = parse_times(cells, self._packed)
+        readings = parse_times(cells, self._numbers)
         if readings.month_first is readings.day_first:
             return readings
         if self._day_first is None:

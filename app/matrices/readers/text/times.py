@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from datetime import date
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,11 @@ from app.matrices.readers.text.dates import parse_date
 from app.matrices.readers.text.numbers import WHITESPACE, flags, text_bytes
 from core.entries import NO_TIME
 
+# What a field's numbers are: Unix times, dates such as 20240301, or a spreadsheet's count of days.
+Numbering = Literal["unix", "packed", "serial"]
+
 UNREADABLE = NO_TIME + 1
+_SERIAL_EPOCH = 25569
 _DAY, _MINUTE = 86_400_000, 60_000
 _EPOCH = date(1970, 1, 1).toordinal()
 _EARLIEST, _LATEST = (1 - _EPOCH) * _DAY, (date.max.toordinal() + 1 - _EPOCH) * _DAY - 1
@@ -44,16 +48,15 @@ class Readings(NamedTuple):
     day_first: np.ndarray
 
 
-def parse_times(cells: pa.Array, packed: bool = False) -> Readings:
-    """`packed` says that numbers are dates such as 20240301, and not Unix times."""
+def parse_times(cells: pa.Array, numbers: Numbering = "unix") -> Readings:
     kind = cells.type
     if pa.types.is_dictionary(kind):
         indices = cells.indices.cast(pa.int32()).fill_null(-1).to_numpy()
-        return _spread(parse_times(cells.dictionary, packed), indices)
+        return _spread(parse_times(cells.dictionary, numbers), indices)
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         times = _of_timestamps(cells)
     elif pa.types.is_integer(kind) or pa.types.is_floating(kind):
-        times = _of_numbers(cells, packed)
+        times = _of_numbers(cells, numbers)
     elif pa.types.is_duration(kind):
         times = _with_blanks(np.full(len(cells), UNREADABLE), cells)
     else:
@@ -61,7 +64,7 @@ def parse_times(cells: pa.Array, packed: bool = False) -> Readings:
             texts = cells.cast(pa.string())
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
             texts = pa.repeat(str(kind), len(cells))
-        return _of_texts(texts, packed)
+        return _of_texts(texts, numbers)
     return Readings(times, times)
 
 
@@ -100,10 +103,13 @@ def _of_timestamps(cells: pa.Array) -> np.ndarray:
     )
 
 
-def _of_numbers(cells: pa.Array, packed: bool) -> np.ndarray:
+def _of_numbers(cells: pa.Array, numbers: Numbering) -> np.ndarray:
     is_whole = pa.types.is_signed_integer(cells.type)
     counts = _filled(cells.cast(pa.int64() if is_whole else pa.float64(), safe=False))
-    if packed:
+    if numbers == "serial":
+        seconds = np.rint((counts.clip(-1e9, 1e9) - _SERIAL_EPOCH) * 86_400)
+        return _with_blanks(_in_milliseconds(seconds, 1), cells)
+    if numbers == "packed":
         return _with_blanks(_each_distinct(pa.array(counts), _packed_day), cells)
     ends = np.array([counts.min(), counts.max()] if len(counts) else [0, 0])
     least, most = np.searchsorted(_UNIT_STARTS, ends, "right")
@@ -116,7 +122,7 @@ def _of_numbers(cells: pa.Array, packed: bool) -> np.ndarray:
     return _with_blanks(times, cells)
 
 
-def _of_texts(texts: pa.Array, packed: bool) -> Readings:
+def _of_texts(texts: pa.Array, numbers: Numbering) -> Readings:
     """Arrow's own parsers take Unix times and ISO 8601, which are nearly all."""
     if pc.min(pc.binary_length(texts)).as_py() == 0:
         texts = pc.if_else(pc.equal(texts, ""), None, texts)
@@ -125,18 +131,18 @@ def _of_texts(texts: pa.Array, packed: bool) -> Readings:
         with suppress(pa.ArrowInvalid):
             # A cast that fails does so slowly, cell by cell.
             texts.slice(0, 16).cast(kind)
-            return parse_times(texts.cast(kind), packed)
+            return parse_times(texts.cast(kind), numbers)
     coded = pc.utf8_trim(texts.fill_null(""), WHITESPACE).dictionary_encode()
-    return _spread(_of_any_texts(coded.dictionary, packed), coded.indices.to_numpy())
+    return _spread(_of_any_texts(coded.dictionary, numbers), coded.indices.to_numpy())
 
 
-def _of_any_texts(texts: pa.Array, packed: bool) -> Readings:
+def _of_any_texts(texts: pa.Array, numbers: Numbering) -> Readings:
     times = np.full((2, len(texts)), UNREADABLE)
     blank = flags(pc.is_in(pc.ascii_lower(texts), pa.array([*MISSING, "nat"])))
     numeric = flags(pc.match_substring_regex(texts, _NUMBER))
     worded = ~blank & ~numeric & (pc.binary_length(texts).to_numpy() <= _LONGEST)
     times[:, blank] = NO_TIME
-    times[:, numeric] = _of_numbers(_decimals(texts.filter(numeric)), packed)
+    times[:, numeric] = _of_numbers(_decimals(texts.filter(numeric)), numbers)
     times[:, worded] = _of_dates(texts.filter(worded))
     month_first, day_first = times
     return Readings(month_first, month_first if np.array_equal(month_first, day_first) else day_first)
