@@ -134,6 +134,8 @@ def test_changes_count_however_they_came(sqlite_server, name):
 
     shop.change("revert", json={"revision": 1})
     assert sorted(shop.listed(row="r1")) == UNSEEN
+    shop.change("revert", json={"revision": 2})
+    assert shop.get("follow").json()["new_entries"] == 0
     shop.change("entries?mode=replace", json={"entries": [["r1", "c1", 1], ["r2", "c2", 2], ["r2", "x", 3]]})
     assert sorted(shop.listed(row="r1")) == ["c2", "x"]
 
@@ -171,8 +173,14 @@ def test_an_update_that_fails_is_not_repeated_and_a_pinned_model_gets_none(sqlit
     sqlite_client.put(f"/v1/models/{name}/live", json={"version": 1, "pinned": False})
     [job] = wait_until(shop.updates)
     assert ended(sqlite_client, job)["state"] == "failed"
-    time.sleep(2.5)
+    time.sleep(1.5)
     assert len(shop.updates()) == 1 and shop.get("follow").json()["last_update"] == job["id"]
+    # Something new earns a second try at once, and a third only after a pause.
+    shop.send(["ann", "c1"])
+    ended(sqlite_client, wait_until(lambda: shop.updates()[:-1])[0])
+    shop.send(["ann", "c2"])
+    time.sleep(1.5)
+    assert len(shop.updates()) == 2
     sqlite_client.delete(f"/v1/models/{name}")
 
 
