@@ -18,7 +18,7 @@ from datetime import datetime
 import numpy as np
 
 from tests.faults.deployment import Deployment
-from tests.faults.streams import CLICKS, CLIENTS, STARS, Streams
+from tests.faults.streams import CLIENTS, STREAMS, Streams
 from tests.faults.workload import DATA, MODEL, Workload
 from tests.support.jobs import bundle_count, factors_digest
 from tests.support.postgres import Postgres
@@ -43,7 +43,7 @@ def fault_run(database, fault_count, seed, say=lambda line: None, minutes=math.i
         streams.start()
         faults = _disturb(deployment, workload, streams, fault_count, random.Random(seed), say, minutes)
         say("Checking.")
-        streams.check()
+        update_count = streams.check()
         _check_matrices(workload)
         _check_jobs(workload, faults)
         version_count = _check_versions(deployment, workload)
@@ -55,7 +55,9 @@ def fault_run(database, fault_count, seed, say=lambda line: None, minutes=math.i
         "jobs": dict(Counter(f"{job['state']} on attempt {job['attempt']}" for job, _ in workload.jobs)),
         "versions": version_count,
         "predictions": workload.predictions,
-        "requests of events": 2 * sum(streams.sent),
+        "requests of events": 2 * sum(streams.rounds),
+        "clicks seen to count at once": streams.counted_at_once,
+        "updates that a model queued": update_count,
         "requests retried": workload.retries,
     }
 
@@ -87,8 +89,7 @@ def _disturb(deployment, workload, streams, fault_count, draw, say, minutes):
 def _check_matrices(workload):
     """Every acknowledged upload is whole, and no retry of it or of its append was applied twice."""
     stored = {matrix["name"]: matrix["revision"] for matrix in workload.listed("matrices")}
-    del stored[CLICKS], stored[STARS]
-    assert stored == dict.fromkeys(workload.matrices, 2)
+    assert {name: stored[name] for name in stored.keys() - STREAMS} == dict.fromkeys(workload.matrices, 2)
     expected = [{(row, column): np.float32(value) for row, column, value in entries} for entries in DATA]
     for name, data in workload.matrices.items():
         lines = workload.send("GET", f"matrices/{name}/entries").text.splitlines()[-len(DATA[data]) :]
@@ -99,7 +100,7 @@ def _check_matrices(workload):
 
 def _check_jobs(workload, faults):
     """Each request made one job, which ended once, and which only three faults could make fail."""
-    assert list(workload.listed("jobs")) == [job for job, _ in reversed(workload.jobs)]
+    assert list(workload.listed("jobs", model=MODEL)) == [job for job, _ in reversed(workload.jobs)]
     for job, _ in workload.jobs:
         started, finished = (
             datetime.fromisoformat(job[at]).timestamp() for at in ("started_at", "finished_at")
@@ -137,8 +138,9 @@ def _check_versions(deployment, workload):
 
 def _check_nothing_is_left(deployment, workload):
     """Once all is deleted, so are the chunks that killed processes were in the middle of writing."""
-    workload.send("DELETE", f"models/{MODEL}")
-    for name in (*workload.matrices, CLICKS, STARS):
+    for name in (MODEL, *STREAMS):
+        workload.send("DELETE", f"models/{name}")
+    for name in (*workload.matrices, *STREAMS):
         workload.send("DELETE", f"matrices/{name}")
     wait_until(lambda: bundle_count(deployment.servers[0].database) == 0, 90, pause=0.5)
 

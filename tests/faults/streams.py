@@ -1,49 +1,113 @@
-"""Clients that keep sending events, and note those that were acknowledged."""
+"""Clients that keep sending events to two matrices, and note those that were acknowledged.
+
+Each matrix has a model of its name that follows it. That of the stars also updates itself.
+"""
 
 import csv
 import random
+import time
 from collections import Counter
 
-CLICKS, STARS = "clicks", "stars"
-CLIENTS = 2
+import pytest
+
+from tests.support.api import synthetic_entries
+from tests.support.jobs import QUICK
+from tests.support.processes import wait_until
+
+CLICKS, STARS = STREAMS = "clicks", "stars"
+CLIENTS, SIDE = 2, 40
+START = synthetic_entries(SIDE, SIDE, density=0.2)
+ROWS = [f"r{k}" for k in range(SIDE)]
+IALS = {"algorithm": "ials", "options": {"regularization": 0.5, "confidence": 4, "discount": 0, "factors": 4}}
+UPDATE_AFTER = 20
+# A replica is promised to follow within a second. This leaves room for a busy machine.
+REPLICA_SECONDS = 2
 
 
 class Streams:
     """Counts show a click that is lost or doubled. A client's own ratings show one that is out of order."""
 
     def __init__(self, workload, seed):
-        self._workload, self._seed = workload, seed
-        self._clicks = [Counter({(f"r{client}", "c0"): 1}) for client in range(CLIENTS)]
-        self._stars = [{(f"r{client}", "c0"): 0} for client in range(CLIENTS)]
-        self.sent = [0] * CLIENTS
+        self._workload, self._send, self._seed = workload, workload.send, seed
+        self._clicks = [Counter() for _ in range(CLIENTS)]
+        self._stars = [{} for _ in range(CLIENTS)]
+        self.rounds = [0] * CLIENTS
+        self.counted_at_once = 0
 
     def start(self):
-        for name, entries in (
-            (CLICKS, [list(pair) for own in self._clicks for pair in own]),
-            (STARS, [[*pair, 0] for own in self._stars for pair in own]),
+        for name, entries, training, follow in (
+            (CLICKS, [entry[:2] for entry in START], {"ranking": IALS}, {}),
+            (STARS, START, QUICK, {"update_after": {"entries": UPDATE_AFTER}}),
         ):
-            self._workload.send("POST", "matrices", params={"name": name}, json={"entries": entries})
+            self._send("POST", "matrices", params={"name": name}, json={"entries": entries})
+            job = self._workload.finish(self._send("POST", f"matrices/{name}/train", json=training).json())
+            assert job["state"] == "succeeded", job
+            self._send("PUT", f"models/{name}/follow", json={"entries": True} | follow)
+        time.sleep(REPLICA_SECONDS)
 
     def keep_sending(self, client):
-        draw, send = random.Random(f"{self._seed}-{client}"), self._workload.send
+        draw = random.Random(f"{self._seed}-{client}")
         while not self._workload.over.wait(0.1):
-            self.sent[client] += 1
-            clicks = [(f"r{draw.randrange(20)}", f"c{draw.randrange(20)}") for _ in range(draw.randint(1, 3))]
-            send("POST", f"matrices/{CLICKS}/events", json={"entries": clicks})
-            self._clicks[client].update(clicks)
-            pair = f"r{client}", f"c{draw.randrange(20)}"
-            # Now and then as an append, which must come after the events before it.
-            route = "entries" if draw.random() < 0.05 else "events"
-            send("POST", f"matrices/{STARS}/{route}", json={"entries": [[*pair, self.sent[client]]]})
-            self._stars[client][pair] = self.sent[client]
-            if route == "entries":
-                assert self._stored(STARS).items() >= self._stars[client].items()
+            self.rounds[client] += 1
+            self._click(client, draw)
+            self._rate(client, draw)
 
     def check(self):
-        assert all(self.sent)
-        assert self._stored(CLICKS) == sum(self._clicks, Counter())
-        assert self._stored(STARS) == {pair: value for own in self._stars for pair, value in own.items()}
+        """Gives the number of updates."""
+        assert all(self.rounds) and self.counted_at_once
+        time.sleep(REPLICA_SECONDS)
+        followed = [self._scores(url) for url in self._workload.urls]
+        assert self._stored(CLICKS) == sum(self._clicks, Counter((row, column) for row, column, _ in START))
+        stars = {(row, column): value for row, column, value in START}
+        assert self._stored(STARS) == stars | {pair: own[pair] for own in self._stars for pair in own}
+        # Any change but events makes its server follow afresh, from the revision that was just checked.
+        removal = self._send("POST", f"matrices/{CLICKS}/remove", json={"whole_rows": ["nobody"]})
+        afresh = self._scores(_server_of(removal))
+        assert followed == [pytest.approx(afresh, abs=1e-3)] * len(followed)
+        return self._check_updates()
+
+    def _click(self, client, draw):
+        pairs = [(draw.choice(ROWS), f"c{draw.randrange(SIDE)}") for _ in range(draw.randint(1, 3))]
+        answer = self._send("POST", f"matrices/{CLICKS}/events", json={"entries": pairs})
+        self._clicks[client].update(pairs)
+        row, column = pairs[0]
+        listed = self._recommend(_server_of(answer), row=row)
+        # A repeat may have been stored by the other server, and a warning owns up to an outage.
+        if not answer.was_repeated and not listed.get("warnings"):
+            assert column not in [item["id"] for item in listed["items"]]
+            self.counted_at_once += 1
+
+    def _rate(self, client, draw):
+        pair, value = (draw.choice(ROWS[client::CLIENTS]), f"c{draw.randrange(5)}"), draw.randint(1, 5)
+        # Now and then as an append, which must come after the events before it.
+        route = "entries" if draw.random() < 0.05 else "events"
+        self._send("POST", f"matrices/{STARS}/{route}", json={"entries": [[*pair, value]]})
+        self._stars[client][pair] = value
+        if route == "entries":
+            assert self._stored(STARS).items() >= self._stars[client].items()
+
+    def _check_updates(self):
+        """Both servers look for updates that are due, and none may be queued twice."""
+        updates = wait_until(lambda: list(self._workload.listed("jobs", model=STARS, kind="update")))
+        self._send("DELETE", f"models/{STARS}/follow")
+        updates = list(map(self._workload.finish, updates))
+        assert len(updates) <= max(1, sum(self.rounds) // UPDATE_AFTER)
+        assert all(job["state"] == "succeeded" or job["attempt"] == 3 for job in updates), updates
+        revisions = [version["revision"] for version in self._workload.listed(f"models/{STARS}/versions")]
+        assert revisions == sorted(set(revisions))
+        return len(updates)
 
     def _stored(self, name):
-        lines = self._workload.send("GET", f"matrices/{name}/entries").text.splitlines()[1:]
+        lines = self._send("GET", f"matrices/{name}/entries").text.splitlines()[1:]
         return {(row, column): float(value) for row, column, value, *_ in csv.reader(lines)}
+
+    def _recommend(self, url, **body):
+        return self._send("POST", f"models/{CLICKS}/recommend", url, json=body | {"n": SIDE}).json()
+
+    def _scores(self, url):
+        lists = self._recommend(url, rows=ROWS)["lists"]
+        return {(each["row"], item["id"]): item["score"] for each in lists for item in each["items"]}
+
+
+def _server_of(response):
+    return f"http://{response.url.host}:{response.url.port}"

@@ -32,7 +32,7 @@ class Workload:
         self.answers = {}
         self.predictions = 0
         self.retries = 0
-        self._urls = urls
+        self.urls = urls
         self._draw = random.Random(seed)
         self._client = httpx.Client(timeout=60, trust_env=False, verify=False)
         self._rounds = itertools.count()
@@ -40,25 +40,27 @@ class Workload:
     def close(self):
         self._client.close()
 
-    def send(self, method, path, **request):
-        """As a careful client does: to any server, again and again, under one idempotency key."""
+    def send(self, method, path, server=None, **request):
+        """As a careful client does: to any `server`, again and again, under one idempotency key."""
         headers = {"Idempotency-Key": uuid.uuid4().hex} if method == "POST" else {}
         deadline = time.monotonic() + PATIENCE_SECONDS
+        was_repeated = False
         while time.monotonic() < deadline:
             try:
-                url = f"{self._draw.choice(self._urls)}/v1/{path}"
+                url = f"{server or self._draw.choice(self.urls)}/v1/{path}"
                 response = self._client.request(method, url, headers=headers, **request)
                 if response.status_code != 503:
                     assert response.is_success, f"{method} {path}: {response.text}"
+                    response.was_repeated = was_repeated
                     return response
             except httpx.TransportError:
                 pass
-            self.retries += 1
+            self.retries, was_repeated = self.retries + 1, True
             time.sleep(0.05)
         raise AssertionError(f"{method} {path} had no answer for {PATIENCE_SECONDS} s.")
 
-    def listed(self, path):
-        query = {"limit": 1000}
+    def listed(self, path, **query):
+        query["limit"] = 1000
         while True:
             page = self.send("GET", path, params=query).json()
             yield from page["items"]
@@ -90,11 +92,14 @@ class Workload:
         while not self.over.wait(0.05):
             self.predict()
 
-    def _run(self, path, body, data):
-        job = self.send("POST", path, json=body).json()
+    def finish(self, job):
         deadline = time.monotonic() + PATIENCE_SECONDS
         while job["finished_at"] is None:
             assert time.monotonic() < deadline, f"A job never ended: {job}"
             job = self.send("GET", f"jobs/{job['id']}", params={"wait": 5}).json()
+        return job
+
+    def _run(self, path, body, data):
+        job = self.finish(self.send("POST", path, json=body).json())
         self.jobs.append((job, data))
         return job
