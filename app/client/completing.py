@@ -62,13 +62,12 @@ class Completing(Matrices, Jobs, Models, Filling):
         with TemporaryFile() as answer:
             if isinstance(data, pandas.DataFrame):
                 if not data.isna().any(axis=None):
-                    return data.copy()
+                    return _reported(data.copy(), 0, 0, [])
                 frame, done = self._complete_frame(data, answer, {**options})
             else:
                 done = self.complete_file(data, answer, **options)
                 frame = _read(answer, done.matrix)
-        frame.attrs["a2bas"] = {"filled": done.filled, "left_blank": done.left_blank, "fields": done.fields}
-        return frame
+        return _reported(frame, done.filled, done.left_blank, done.fields)
 
     def _complete_frame(
         self, frame: DataFrame, answer: IO[bytes], options: Json
@@ -160,12 +159,14 @@ class Completing(Matrices, Jobs, Models, Filling):
                 self._warn([{"code": "not_deleted", "detail": detail}])
 
 
+def _reported(frame: DataFrame, filled: int, left_blank: int, fields: list[Json]) -> DataFrame:
+    frame.attrs["a2bas"] = {"filled": filled, "left_blank": left_blank, "fields": fields}
+    return frame
+
+
 def _recipe(matrix: Json, is_kept: bool) -> Json:
-    if (
-        matrix["kind"] == "table"
-        and not is_kept
-        and matrix["rows"] >= LINES_FOR_NO_REFINER * matrix["columns"]
-    ):
+    is_long = matrix["rows"] >= LINES_FOR_NO_REFINER * matrix["columns"]
+    if matrix["kind"] == "table" and is_long and not is_kept:
         return {}
     codes = {warning["code"] for warning in matrix["warnings"]}
     return given(

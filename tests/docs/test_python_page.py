@@ -13,7 +13,7 @@ assert not filled.isna().any(axis=None) and filled.dtypes.equals(fruit.dtypes)
 
 def test_the_examples_on_the_python_page_run(sqlite_server, tmp_path):
     output = run_python(PAGE, sqlite_server.url, tmp_path, CHECKS)
-    assert "kind_probability" in output and "422 bad_value 3" in output
+    assert "grams_upper" in output and "422 bad_value 3" in output
 
 
 def test_the_page_names_every_method():

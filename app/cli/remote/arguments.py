@@ -1,13 +1,20 @@
 """The arguments of the client commands. What runs them is imported only when one is called."""
 
 import argparse
-import json
-import math
 import os
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from app.cli.remote.flag_values import count, finite, number_or_word
+from app.cli.remote.job_flags import (
+    add_compare_flags,
+    add_jobs_flags,
+    add_refine_flags,
+    add_train_flags,
+    add_update_flags,
+    add_version_flags,
+)
 from app.cli.remote.reading_flags import (
     ATTRIBUTE_OPTIONS,
     FILL_OPTIONS,
@@ -28,33 +35,6 @@ def run_command(target: str, args: argparse.Namespace) -> int:
     return dispatch(target, args)
 
 
-def finite(text: str) -> float:
-    if not math.isfinite(number := float(text)):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
-    return number
-
-
-def count(text: str) -> int:
-    if (number := int(text)) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is less than 1")
-    return number
-
-
-def number_or_word(text: str) -> Any:
-    """Read a JSON value if the text is one; the service says whether it fits the field."""
-    try:
-        return json.loads(text, parse_constant=str, parse_float=finite)
-    except ValueError:
-        return text
-
-
-def option(text: str) -> tuple[str, Any]:
-    name, equals, value = text.partition("=")
-    if not (name and equals):
-        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
-    return name, number_or_word(value)
-
-
 def register(commands: Any) -> None:
     def command(name: str, module: str, summary: str) -> argparse.ArgumentParser:
         parser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
@@ -69,17 +49,17 @@ def register(commands: Any) -> None:
     _upload(command("upload", "matrix_commands", "store a file as a matrix"))
     summary = "upload, show, download or delete the attributes of a matrix's rows or columns"
     _attributes(command("attributes", "attribute_commands", summary))
-    _train(command("train", "job_commands", "train a model on a matrix"))
-    _refine(command("refine", "job_commands", "refine a model's version into a new one"))
-    _update(command("update", "job_commands", "bring a model up to its matrix's newest entries"))
+    add_train_flags(command("train", "job_commands", "train a model on a matrix"))
+    add_refine_flags(command("refine", "job_commands", "refine a model's version into a new one"))
+    add_update_flags(command("update", "job_commands", "bring a model up to its matrix's newest entries"))
     _predict(command("predict", "model_commands", "predict one pair, or a CSV file of pairs"))
     _recommend(command("recommend", "recommending", "list the best columns for a row, or the reverse"))
     _complete(command("complete", "table_commands", "fill in the blanks of a table, in one step"))
     _fill(command("fill", "table_commands", "fill in the blanks of a table with a trained model"))
     _events(command("events", "live_commands", "send entries as they happen"))
     _follow(command("follow", "live_commands", "keep a model current with its matrix's new entries"))
-    _compare(command("compare", "job_commands", "score several recipes on the same splits"))
-    _jobs(command("jobs", "job_commands", "list jobs, or show, follow or cancel one"))
+    add_compare_flags(command("compare", "job_commands", "score several recipes on the same splits"))
+    add_jobs_flags(command("jobs", "job_commands", "list jobs, or show, follow or cancel one"))
     _models(command("models", "model_commands", "list models, or one model's versions"))
 
 
@@ -114,81 +94,8 @@ def _attributes(parser: argparse.ArgumentParser) -> None:
     add_reading_flags(parser, ATTRIBUTE_OPTIONS)
 
 
-def _stage(parser: argparse.ArgumentParser, algorithms: str) -> None:
-    parser.add_argument("--algorithm", help=algorithms)
-    parser.add_argument("--seed", type=int, help="the same seed gives the same factors")
-    parser.add_argument(
-        "--option", type=option, action="append", metavar="NAME=VALUE", help="an option of the algorithm"
-    )
-    _publishing(parser)
-
-
-def _publishing(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--refit", action=SWITCH, help="serve factors that learned from every entry")
-    parser.add_argument("--promote", action=SWITCH, help="make it live (default: unless it is worse)")
-    _waiting(parser)
-
-
-def _waiting(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--no-wait", action="store_true", help="print the job's id and return at once")
-
-
-def _split(parser: argparse.ArgumentParser) -> None:
-    for part in ("validation", "test"):
-        summary = f"the {part} part: a fraction of the entries, or a matrix's name"
-        parser.add_argument(f"--{part}", type=number_or_word, metavar="PART", help=summary)
-    parser.add_argument("--split-seed", type=int, metavar="SEED", help="picks the held-out entries")
-    summary = "hash, or time: test on the newest entries, and validate on those before"
-    parser.add_argument("--split-by", metavar="HOW", help=summary)
-
-
-def _train(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("matrix")
-    summary = "what the model is for, which picks the recipe; other flags win"
-    parser.add_argument(
-        "--for", dest="purpose", choices=("estimates", "recommendations", "table"), help=summary
-    )
-    parser.add_argument("--model", help="the model's name (default: the matrix's)")
-    parser.add_argument("--revision", type=int, help="the matrix's revision (default: the newest)")
-    summary = "best: choose the scale, transform, factors and refiner on validation, unless they are given"
-    parser.add_argument("--preset", help=summary)
-    parser.add_argument("--factors", type=int, help="latent factors for each row and column")
-    parser.add_argument("--regularization", type=number_or_word, help="λ, or auto")
-    parser.add_argument("--max-epochs", type=int, help="stop after this many epochs")
-    parser.add_argument("--scale", help="global, or column when columns have different units")
-    summary = "for heavy tails: log, a power such as 0.5, by_skew or auto"
-    parser.add_argument("--transform", type=number_or_word, help=summary)
-    parser.add_argument("--refine", metavar="ALGORITHM", help="refine in the same job, e.g. with a2bas")
-    parser.add_argument("--metric", help="the error to lower: rmse, mae or relative; implies --refine")
-    parser.add_argument("--prior", help="auto, plain or learned; implies --refine")
-    summary = "add a ranker, for recommend: auto (if none is named), ials, ease or popular"
-    parser.add_argument("--ranking", nargs="?", const="auto", metavar="ALGORITHM", help=summary)
-    summary = "the least value that the ranker counts as a hit, or auto; implies --ranking"
-    parser.add_argument("--liked", type=number_or_word, metavar="VALUE", help=summary)
-    _split(parser)
-    _stage(parser, "plfa, sgd, adam, adagrad or adadelta")
-
-
-def _refine(parser: argparse.ArgumentParser) -> None:
-    _version(parser)
-    parser.add_argument("--metric", help="rmse, mae or relative")
-    parser.add_argument("--prior", help="auto, plain (one centre a side) or learned (one for each id)")
-    parser.add_argument("--max-rounds", type=int, help="stop after this many rounds")
-    _stage(parser, "a2bas, bas, bas_adam, beetle_swarm, hpl, als or bayes")
-
-
-def _update(parser: argparse.ArgumentParser) -> None:
-    _version(parser)
-    _publishing(parser)
-
-
-def _version(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model")
-    parser.add_argument("--version", type=int, help="the version to use (default: the live one)")
-
-
 def _predict(parser: argparse.ArgumentParser) -> None:
-    _version(parser)
+    add_version_flags(parser)
     parser.add_argument("row", nargs="?")
     parser.add_argument("column", nargs="?")
     parser.add_argument("--interval", type=finite, metavar="LEVEL", help="add bounds, e.g. 0.9")
@@ -203,7 +110,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 
 
 def _recommend(parser: argparse.ArgumentParser) -> None:
-    _version(parser)
+    add_version_flags(parser)
     parser.add_argument("rows", nargs="*", metavar="row", help="rank columns for this row, or for each")
     parser.add_argument("--column", help="rank rows for this column instead")
     parser.add_argument("-n", type=int, help="how many")
@@ -241,7 +148,7 @@ def _complete(parser: argparse.ArgumentParser) -> None:
 
 
 def _fill(parser: argparse.ArgumentParser) -> None:
-    _version(parser)
+    add_version_flags(parser)
     parser.add_argument("file", type=Path, help="the table, or - for standard input")
     summary = "a file, or -; .csv, .xlsx and .parquet convert (default: beside FILE, as NAME-filled)"
     parser.add_argument("-o", "--output", type=Path, help=summary)
@@ -270,27 +177,6 @@ def _follow(parser: argparse.ArgumentParser) -> None:
     action = parser.add_mutually_exclusive_group()
     action.add_argument("--show", action="store_true", help="only say how it follows")
     action.add_argument("--stop", action="store_true", help="stop following")
-
-
-def _compare(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("matrix")
-    recipes = parser.add_mutually_exclusive_group()
-    summary = "such as plfa+bayes, plfa+ease or ials (repeatable; default: the paper's four, or the rankers)"
-    recipes.add_argument("--recipe", action="append", metavar="TRAINER[+REFINER][+RANKER]", help=summary)
-    recipes.add_argument("--recipes", type=Path, metavar="FILE", help="a JSON list of recipes in full")
-    parser.add_argument("--seeds", type=int, nargs="+", metavar="SEED", help="run once with each")
-    _split(parser)
-    _waiting(parser)
-
-
-def _jobs(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("id", nargs="?", help="show this job")
-    action = parser.add_mutually_exclusive_group()
-    action.add_argument("--wait", action="store_true", help="follow the job until it ends")
-    action.add_argument("--cancel", action="store_true", help="cancel the job")
-    parser.add_argument("--state", help="list only queued, running, succeeded, failed or cancelled jobs")
-    parser.add_argument("--model", help="list only this model's jobs")
-    parser.add_argument("--limit", type=count, default=20, help="how many to list (default: %(default)s)")
 
 
 def _models(parser: argparse.ArgumentParser) -> None:

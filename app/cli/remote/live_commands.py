@@ -6,11 +6,11 @@ from argparse import ArgumentTypeError, Namespace
 from collections.abc import Iterator
 from typing import Any
 
-from app.cli.remote.arguments import finite, number_or_word
 from app.cli.remote.client import connect
 from app.cli.remote.display import note, plural, say, say_json
 from app.cli.remote.failure import Failure, misuse
 from app.cli.remote.files import reading
+from app.cli.remote.flag_values import finite, number_or_word
 from app.client import Json
 from app.client.spelling import given
 
