@@ -63,7 +63,8 @@ class Streams:
         # Any change but events makes its server follow afresh, from the revision that was just checked.
         removal = self._send("POST", f"matrices/{CLICKS}/remove", json={"whole_rows": ["nobody"]})
         afresh = self._scores(_server_of(removal))
-        assert followed == [pytest.approx(afresh, abs=1e-3)] * len(followed)
+        # One doubled click moves a score by about 0.005.
+        assert followed == [pytest.approx(afresh, abs=1e-4)] * len(followed)
         return self._check_updates()
 
     def _click(self, client, draw):
