@@ -11,6 +11,7 @@ BENCHMARKS = {
     "defaults": "no options at all, against a grid of λ and the tuned peers",
     "accuracy": "the preset on a fixed or a 90/10 split, against myFM and cmfrec with the same attributes",
     "unseen": "refiners and their parent on entries that were never uploaded, new ids included",
+    "future": "time splits against what came later, and lists against the recently popular one",
     "upkeep": "intervals, fold-in, update and the top 10 of a million",
     "appends": "small appends and removals over HTTP, and whether they slow",
     "cold_start": "ids that are held out whole, with their attributes and without",

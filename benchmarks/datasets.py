@@ -48,7 +48,9 @@ def synthetic_like_movielens(entries: int, seed: int = 0) -> Matrix:
 
 def read_matrix(path: Path) -> Matrix:
     read = read_file(path, ReadOptions.model_validate({}), UNLIMITED)
-    return Matrix.from_codes(read.row_ids, read.column_ids, read.rows, read.columns, read.values)
+    return Matrix.from_codes(
+        read.row_ids, read.column_ids, read.rows, read.columns, read.values, times=read.times
+    )
 
 
 def load(arguments: Namespace) -> Matrix:
@@ -86,7 +88,8 @@ def located(model: Model, matrix: Matrix) -> Entries:
 def subset(matrix: Matrix, chosen: np.ndarray) -> Matrix:
     """`chosen` indexes `entries_of(matrix)`."""
     rows, columns, values = (array[chosen] for array in entries_of(matrix))
-    return Matrix.from_codes(matrix.rows.texts(), matrix.columns.texts(), rows, columns, values)
+    times = np.concatenate(matrix.times)[chosen] if matrix.times else None
+    return Matrix.from_codes(matrix.rows.texts(), matrix.columns.texts(), rows, columns, values, times=times)
 
 
 def hold_back(matrix: Matrix, share: float, seed: int) -> tuple[Matrix, Matrix]:

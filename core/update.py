@@ -106,6 +106,10 @@ def _train(prepared: Prepared, parent: Version, stage: Stage) -> tuple[StageResu
 
     def start_from(own: Prepared, model: Model) -> Start:
         carried = carried_over(own, model)
+        if parent.cuts and own is not prepared:
+            # Such a refit meets many new ids. Factors that are solved for overfit, so theirs start small.
+            for vectors, side, ids in zip(carried.vectors, (model.rows, model.columns), own.ids, strict=True):
+                vectors[side.ids.find_hashes(ids.hashes) < 0] = 0
         if carried.size > recipe.factors:
             carried = principal(carried, own.counts, recipe.factors)
         # A factor that is exactly zero on both sides could never grow.

@@ -17,6 +17,10 @@ WARNINGS_HELP = "Only if the model follows its matrix, and may lack some changes
 QueryId = Annotated[str, AfterValidator(clean_id), Field(json_schema_extra={"minLength": 1})]
 
 
+def _if_given(description: str) -> Any:
+    return Field(None, description=description, exclude_if=lambda value: value is None)
+
+
 class Errors(BaseModel):
     """Errors over some entries, null when there are none. A transform of positive values adds `relative`."""
 
@@ -25,6 +29,8 @@ class Errors(BaseModel):
     rmse: float | None
     mae: float | None
     entries: int
+    known: "Errors | None" = _if_given("With a time split: where both ids had entries before.")
+    cold: "Errors | None" = _if_given("With a time split: the others.")
 
 
 class ListFigures(BaseModel):
@@ -34,6 +40,8 @@ class ListFigures(BaseModel):
     recall: float | None = Field(None, description="The share of a row's liked entries that its list holds.")
     coverage: float | None = Field(None, description="The share of columns that are in any of the lists.")
     rows: int = 0
+    known: "ListFigures | None" = _if_given("On a time split's test: the rows that had entries before.")
+    cold: "ListFigures | None" = _if_given("On a time split's test: the others.")
 
 
 class PartFigures(BaseModel):
@@ -46,6 +54,9 @@ class RankingReport(PartFigures):
     algorithm: str
     liked: float = Field(description="The least value that counted as a hit.")
     popular: PartFigures = Field(description="The same for a list of the most popular columns.")
+    half_life_days: dict[str, float | None] | None = _if_given(
+        "With a time split: that of the `popular` list and that of the `trend`. Null weighs all times alike."
+    )
 
 
 class UpdateBounds(Body):
