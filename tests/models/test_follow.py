@@ -7,6 +7,7 @@ import httpx
 import pytest
 
 from app.models.cache import ModelCache
+from app.models.following import tracker
 from core.ids import hash_id
 from tests.support.api import synthetic_entries, train, upload
 from tests.support.jobs import QUICK, ended, predict, refused, succeed
@@ -142,6 +143,19 @@ def test_changes_count_however_they_came(sqlite_server, name):
     assert shop.client.delete(f"/v1/matrices/{name}").status_code == 204
     assert shop.predict("r3", "c1")["warnings"][0]["code"] == "cannot_follow"
     assert refused(shop.client.put(f"/v1/models/{name}/follow", json={}), 409) == "matrix_deleted"
+
+
+def test_a_version_answers_alone_while_its_changes_need_too_much_memory(sqlite_server, name, monkeypatch):
+    shop = open_shop(sqlite_server.client, name)
+    shop.follow()
+    shop.send(*([f"new{k}", "c1", 3] for k in range(1000)))
+    monkeypatch.setattr(tracker, "LEAST_BYTES", 100_000)
+    cache = ModelCache(sqlite_server.database, 0)
+    alone = cache.current(name)
+    assert (alone.overlay, alone.warnings[0]["code"]) == (None, "cannot_follow")
+    shop.change("revert", json={"revision": 1})
+    cache.note_change(name)
+    assert cache.current(name).overlay and not cache.current(name).warnings
 
 
 def test_interactions_are_followed(sqlite_client, name):

@@ -1,6 +1,7 @@
 """Keeping a version's overlay in step with its matrix. One thread at a time may call a tracker."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -61,17 +62,13 @@ class Tracker:
         if events.after > self._through:
             return False
         if events.through > self._through:
-            try:
+            with self._or_alone():
                 self._show(self._with_events(self.view.overlay, events, self._through))
-            except CannotFollow as reason:
-                self._give_up(reason)
         return True
 
     def catch_up(self) -> None:
-        try:
+        with self._or_alone():
             self._read()
-        except CannotFollow as reason:
-            self._give_up(reason)
 
     def _read(self) -> None:
         if self._revision is None:
@@ -89,10 +86,8 @@ class Tracker:
         if events:
             self.take(events)
         elif newest:
-            try:
+            with self._or_alone():
                 self._rebuild(*newest, stored.get("rows"), stored.get("columns"))
-            except CannotFollow as reason:
-                self._give_up(reason)
             self._built_for = wanted
 
     def _newest(self, connection: Connection, head: Head) -> tuple[store.Revision, Events]:
@@ -142,6 +137,10 @@ class Tracker:
         if overlay is not self.view.overlay or absent != self._absent:
             self.view, self._absent = self.trained.overlaid(overlay), absent
 
-    def _give_up(self, reason: CannotFollow) -> None:
-        detail = f"Version {self.trained.number} answers alone, without newer entries. {reason}"
-        self.view, self._attributes = self.trained.warning("cannot_follow", detail), {}
+    @contextmanager
+    def _or_alone(self) -> Iterator[None]:
+        try:
+            yield
+        except CannotFollow as reason:
+            detail = f"Version {self.trained.number} answers alone, without newer entries. {reason}"
+            self.view, self._attributes = self.trained.warning("cannot_follow", detail), {}
