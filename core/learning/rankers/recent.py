@@ -24,7 +24,7 @@ RUNGS = 10
 SHORTEST = 1000
 # Times that the span is measured on, and the share at either end that may be wrong and is passed over.
 SAMPLE, STRAY = 1_000_000, 0.001
-# A half-life must gain this share of the merit.
+# Taking up a half-life, or giving up the trend, must gain this share of the merit.
 WORTHWHILE = 0.01
 
 
@@ -49,7 +49,7 @@ class _Ages:
                 np.add.at(self.mass[days], block.columns, weights * strengths)
 
     def popular(self, days: float | None, trend_days: float | None = None) -> Ranker:
-        """Weighed hits have the total of plain ones, so that a blend's weights hold for later periods."""
+        """Weighed hits have the total of plain ones."""
         ranker = replace(self.plain, trend=self._trend(trend_days) if trend_days else None)
         if days is None:
             return ranker
@@ -90,19 +90,27 @@ class Recent:
         }
         feedback.popular = ages.popular(days["popular"], days["trend"])
         ranker, choices = self.algorithm.tune(feedback, options)
-        steady = replace(ranker, trend=None)
-        if days["trend"] and _merit(feedback, steady, feedback.validation) >= _merit(
-            feedback, ranker, feedback.validation
-        ):
-            ranker, days["trend"] = steady, None
-        return ranker, choices | {"half_life_days": days}
+        if days["trend"]:
+            steady = replace(ranker, trend=None)
+            own, without = (_merit(feedback, one, feedback.validation) for one in (ranker, steady))
+            if without > (1 + WORTHWHILE) * own:
+                ranker, days["trend"] = steady, None
+        return ranker, choices | {"half_life_days": days, "peak": _peak(ranker)}
 
     def fit(self, feedback: Feedback, choices: Choices) -> Ranker:
         days = choices["half_life_days"]
         if half_lives := list(filter(None, days.values())):
             ages = _Ages(feedback, self.source, half_lives)
             feedback.popular = ages.popular(days["popular"], days["trend"])
-        return self.algorithm.fit(feedback, choices)
+        ranker = self.algorithm.fit(feedback, choices)
+        if ranker.recency is None or not ranker.weights[:2].any():
+            return ranker
+        # One week has a runaway hit and the next has none. The popular list keeps its say in the blend.
+        return replace(ranker, weights=ranker.weights * [1, 1, choices["peak"] / _peak(ranker)])
+
+
+def _peak(ranker: Ranker) -> float:
+    return float(ranker.popularity.columns.max()) or 1.0
 
 
 def _merit(feedback: Feedback, ranker: Ranker, cases: Sequence[Case]) -> float:
