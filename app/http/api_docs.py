@@ -77,6 +77,10 @@ def describe_api(api: FastAPI, routes: Sequence[GuardedRoute]) -> dict[str, Any]
 
 
 def _complete_operation(operation: dict[str, Any], route: GuardedRoute) -> None:
+    for parameter in operation.get("parameters", []):
+        # Swagger UI fills a box from `example`, and not from its schema's `examples`.
+        if parameter["required"] and (examples := parameter["schema"].get("examples")):
+            parameter["example"] = examples[0]
     statuses = {403}
     if route.access != "open":
         operation["security"] = [{"key": []}]

@@ -34,7 +34,11 @@ def watched_page(browser, server, refusals, **options):
     faults = []
 
     def on_console(message):
-        expected = any(f"status of {status}" in message.text for status in refusals)
+        expected = any(
+            f"status of {one}" in message.text or f"net::{one}" in message.text for one in refusals
+        )
+        # A matrix's page asks for attributes, which most have none of.
+        expected |= "status of 404" in message.text and "/attributes/" in message.location["url"]
         if message.type in ("error", "warning") and not expected:
             faults.append(f"{message.text} at {message.location['url']}")
 
@@ -56,8 +60,10 @@ def watched_page(browser, server, refusals, **options):
 def visit(browser, sqlite_server):
     with ExitStack() as stack:
 
-        def open_page(path="/", server=sqlite_server, refusals=(), **options):
+        def open_page(path="/", server=sqlite_server, refusals=(), before=None, **options):
             page = stack.enter_context(watched_page(browser, server, refusals, **options))
+            if before:
+                before(page)
             page.goto(path)
             return page
 

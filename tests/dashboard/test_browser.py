@@ -8,19 +8,10 @@ import pytest
 from playwright.sync_api import expect
 
 from core.algorithms import REFINERS, TRAINERS
+from tests.dashboard.steps import QUICK, choose_file, drop, press, train_quickly
 from tests.support.api import finish, synthetic_entries, train, upload
 
 MARKUP = "<img src=x onerror=alert(1)>"
-
-
-def choose_file(page, name, content):
-    with page.expect_file_chooser() as chooser:
-        page.get_by_role("button", name="Choose a file").click()
-    chooser.value.set_files({"name": name, "mimeType": "text/csv", "buffer": content.encode()})
-
-
-def press(page, name):
-    page.get_by_role("button", name=name, exact=True).click()
 
 
 def tab_to(page, text):
@@ -31,18 +22,18 @@ def tab_to(page, text):
     pytest.fail(f"Tab never reaches {text!r}")
 
 
-def test_a_file_goes_from_upload_to_a_prediction(visit, job_ends, name, sqlite_client):
-    page = visit()
+def test_a_file_goes_from_upload_to_a_prediction(visit, job_ends, name, server):
+    page = visit(server=server)
     entries = synthetic_entries(80, 40)
     choose_file(page, f"{name}.csv", "".join(f"{row};{column};{value}\n" for row, column, value in entries))
     expect(page.get_by_role("heading", level=1)).to_have_text(name)
     expect(page.locator(".stats")).to_contain_text(f"Entries{len(entries):,}")
     expect(page.get_by_role("region", name="How it was read")).to_contain_text("semicolon")
     expect(page.get_by_role("region", name="Values").locator(".bar").first).to_be_attached()
-    for label, table in (("Train with", TRAINERS), ("Then refine with", [*REFINERS, ""])):
-        assert page.get_by_label(label).evaluate("s => [...s.options].map(o => o.value)") == list(table)
+    for label, table in (("Train with", TRAINERS), ("Then refine with", [*REFINERS, "none"])):
+        assert page.get_by_label(label).evaluate("s => [...s.options].map(o => o.value)") == ["", *table]
 
-    press(page, "Train")
+    train_quickly(page)
     job_ends(page)
     curve = page.get_by_role("region", name="Learning curve")
     expect(curve).to_contain_text("Refinement began")
@@ -53,7 +44,7 @@ def test_a_file_goes_from_upload_to_a_prediction(visit, job_ends, name, sqlite_c
     page.get_by_label("Row", exact=True).fill("r3")
     page.get_by_label("Column", exact=True).fill("c5")
     press(page, "Predict")
-    answer = sqlite_client.get(f"/v1/models/{name}/predict", params={"row": "r3", "column": "c5"}).json()
+    answer = server.client.get(f"/v1/models/{name}/predict", params={"row": "r3", "column": "c5"}).json()
     assert float(page.locator("output").inner_text()) == pytest.approx(answer["value"], abs=1e-3)
 
     with page.expect_download() as download:
@@ -67,6 +58,9 @@ def test_the_sample_can_be_trained_and_tried_by_keyboard_alone(visit, job_ends):
     tab_to(page, "Try a synthetic sample")
     page.keyboard.press("Enter")
     expect(page.get_by_role("heading", level=1)).to_contain_text("synthetic-ratings")
+    tab_to(page, "More options")
+    page.keyboard.press("Shift+Tab")
+    page.keyboard.press("Space")
     tab_to(page, "Train")
     page.keyboard.press("Enter")
     job_ends(page)
@@ -102,15 +96,7 @@ def test_an_id_that_is_markup_shows_as_text(visit, name, sqlite_client):
 
 def test_a_dropped_file_that_is_refused_can_be_sent_again_with_an_option(visit, name):
     page = visit(refusals=[422])
-    dropped = page.evaluate_handle(
-        """name => {
-            const transfer = new DataTransfer();
-            transfer.items.add(new File(["a,x,1\\nb,x,2\\nc,x,four\\nd,y,3\\n"], name));
-            return transfer;
-        }""",
-        f"{name}.csv",
-    )
-    page.locator(".drop").dispatch_event("drop", {"dataTransfer": dropped})
+    drop(page, **{name: "a,x,1\nb,x,2\nc,x,four\nd,y,3\n"})
     expect(page.get_by_role("alert")).to_contain_text(re.compile("line 3", re.IGNORECASE))
     page.get_by_label("On bad line").select_option("skip")
     press(page, "Upload it again")
@@ -197,12 +183,22 @@ def test_the_theme_follows_the_system_until_one_is_chosen(visit):
     expect(page.locator("body")).to_have_css("background-color", "rgb(246, 246, 242)")
 
 
-def test_an_example_runs_from_the_api_docs(visit, start_server, sqlite_url):
-    server = start_server(sqlite_url, "--job-workers", "0")
-    page = visit("/docs", server=server)
-    upload = page.locator(".opblock-post", has=page.locator('[data-path="/v1/matrices"]'))
-    upload.locator(".opblock-summary-control").click()
-    upload.locator("button.execute").click()
-    expect(upload.locator(".live-responses-table tbody .response-col_status")).to_have_text("201")
-    matrix = json.loads(upload.locator(".live-responses-table .highlight-code code").inner_text())
-    assert server.client.get(f"/v1/matrices/{matrix['name']}").json()["entries"] == matrix["entries"] > 0
+def test_the_examples_in_the_api_docs_fit_together(visit, name, sqlite_client):
+    def execute(path):
+        route = page.locator(".opblock-post", has=page.locator(f'[data-path="{path}"]'))
+        route.locator(".opblock-summary-control").click()
+        box = route.locator("[data-param-name=name] input")
+        expect(box).to_have_value("ratings")
+        box.fill(name)
+        # Swagger UI takes a box's text a moment after it is typed.
+        page.clock.run_for(1000)
+        route.locator("button.execute").click()
+        return json.loads(route.locator(".live-responses-table .highlight-code code").inner_text())
+
+    page = visit("/docs", before=lambda page: page.clock.install())
+    assert execute("/v1/matrices")["name"] == name
+    train(sqlite_client, name, **QUICK)
+    assert execute("/v1/models/{name}/predict")["basis"] == ["factors"] * 2
+    single = sqlite_client.get("/openapi.json").json()["paths"]["/v1/models/{name}/predict"]["get"]
+    pair = {one["name"]: one["example"] for one in single["parameters"] if one["name"] in ("row", "column")}
+    assert sqlite_client.get(f"/v1/models/{name}/predict", params=pair).json()["basis"] == "factors"

@@ -11,6 +11,7 @@ import httpx
 import pytest
 from playwright.sync_api import expect
 
+from tests.dashboard.steps import train_quickly
 from tests.support.api import finish, synthetic_entries, upload
 from tests.support.processes import Server, wait_until
 
@@ -93,7 +94,7 @@ def test_the_dashboard_trains_and_downloads_through_a_plain_proxy(proxy, visit, 
     page = visit(f"/reco/#/matrices/{name}", server=proxy, refusals=[401])
     page.locator("input[type=password]").fill(KEY)
     page.keyboard.press("Enter")
-    page.get_by_role("button", name="Train", exact=True).click()
+    train_quickly(page)
     job_ends(page)
     page.get_by_role("link", name="Try the model").click()
     with page.expect_download() as download:

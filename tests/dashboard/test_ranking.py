@@ -2,7 +2,7 @@
 
 from playwright.sync_api import expect
 
-from tests.dashboard.test_browser import press
+from tests.dashboard.steps import press, train_quickly
 from tests.support.api import finish, upload
 from tests.support.engine import tastes
 
@@ -14,9 +14,12 @@ def test_a_ranker_is_trained_scored_and_tried_on_ratings_and_on_clicks(visit, jo
     page = visit()
     for model, has_values in (f"{name}-rated", True), (f"{name}-clicked", False):
         page.goto(f"/#/matrices/{model}")
+        expect(page.get_by_role("heading", level=1)).to_have_text(model)
+        page.get_by_role("radio", name="Recommendations").check()
+        page.get_by_text("More options").click()
         page.get_by_label("Ranker").select_option("ease")
         expect(page.get_by_label("Then refine with")).to_have_count(int(has_values))
-        press(page, "Train")
+        train_quickly(page) if has_values else press(page, "Train")
         job_ends(page)
         ranking = sqlite_client.get(f"/v1/jobs/{page.url.rsplit('/')[-1]}").json()["result"]["ranking"]
         figures = f"{ranking['test']['ndcg']:.4f}popular list {ranking['popular']['test']['ndcg']:.4f}"

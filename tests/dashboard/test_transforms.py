@@ -2,21 +2,21 @@
 
 from playwright.sync_api import expect
 
-from tests.dashboard.test_browser import press
+from tests.dashboard.steps import train_quickly
 from tests.support.api import upload
 from tests.support.engine import latencies
 
 
 def test_a_heavy_tail_gets_a_transform_and_shows_its_relative_error(visit, job_ends, name, sqlite_client):
-    upload(sqlite_client, name, latencies())
+    upload(sqlite_client, name, latencies(60, 110))
     page = visit()
     page.goto(f"/#/matrices/{name}")
-    page.get_by_text("More options").click()
+    page.get_by_text("More options", exact=True).click()
     expect(page.get_by_label("Transform")).to_have_value("auto")
     page.get_by_label("Error to lower").select_option("relative")
     page.get_by_label("Factors").fill("3")
     page.get_by_label("Regularization").fill("0.01")
-    press(page, "Train")
+    train_quickly(page)
     job_ends(page)
     errors = sqlite_client.get(f"/v1/jobs/{page.url.rsplit('/')[-1]}").json()["result"]["metrics"]["test"]
     expect(page.get_by_role("main")).to_contain_text("Relative error on the validation entries")

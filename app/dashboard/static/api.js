@@ -1,18 +1,16 @@
 // The public HTTP API. Paths are relative, so the dashboard also works under a proxy's prefix.
 
 import { html } from "./dom.js";
+import { count } from "./format.js";
 import { askForKey, storedKey } from "./key.js";
 
 const UNREACHABLE = "The service cannot be reached. Check that it is still running.";
+const LONGEST_PAGE = 1000;
 
 export class Problem extends Error {
   constructor(status, body) {
     super(body?.detail ?? (status ? `The service answered ${status}.` : UNREACHABLE));
     Object.assign(this, { status, code: body?.code, line: body?.line });
-  }
-
-  get passing() {
-    return [0, 429, 502, 503, 504].includes(this.status);
   }
 }
 
@@ -43,7 +41,7 @@ function call(method, path, { query, body, signal } = {}) {
     if (body) headers["Content-Type"] = "application/json";
     const options = { method, headers, signal, body: body && JSON.stringify(body) };
     const response = await fetch(address(path, query), options).catch((cause) => {
-      throw signal?.aborted ? cause : new Problem(0);
+      throw cause.name === "AbortError" ? cause : new Problem(0);
     });
     if (!response.ok) throw new Problem(response.status, await response.json().catch(() => null));
     return response;
@@ -57,39 +55,61 @@ export const post = (path, body) => call("POST", path, { body }).then(json);
 export const put = (path, body) => call("PUT", path, { body }).then(json);
 export const remove = (path) => call("DELETE", path).then((response) => response.text());
 
-export async function all(path, query, signal) {
+/** As `get`, but null where there is no such thing. */
+export const find = (...request) =>
+  get(...request).catch((problem) => (problem.status === 404 ? null : Promise.reject(problem)));
+
+let knownLimits = null;
+export const limits = async () => (knownLimits ??= await get("v1/limits"));
+
+/** The first `most` items of a list, and whether it has `more`. */
+export async function first(most, path, query, signal) {
   const items = [];
   let cursor;
   do {
-    const page = await get(path, { ...query, cursor }, signal);
+    const limit = Math.min(LONGEST_PAGE, most - items.length);
+    const page = await get(path, { ...query, limit, cursor }, signal);
     items.push(...page.items);
     cursor = page.next;
-  } while (cursor);
-  return items;
+  } while (cursor && items.length < most);
+  return { items, more: Boolean(cursor) };
 }
 
-/** A plain link cannot carry the key, so the file is fetched and then handed to the browser. */
-export async function download(path, query, name) {
-  const href = URL.createObjectURL(await (await call("GET", path, { query })).blob());
+export const all = async (...request) => (await first(Infinity, ...request)).items;
+
+export function save(blob, name) {
+  const href = URL.createObjectURL(blob);
   html("a", { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
 
-/** XMLHttpRequest, because fetch does not report how much has been sent. */
-export function upload(path, query, file, onProgress) {
-  const attempt = (headers) =>
-    new Promise((resolve, reject) => {
-      const request = new XMLHttpRequest();
-      request.open("POST", address(path, query));
-      request.responseType = "json";
-      for (const [name, value] of Object.entries(headers)) request.setRequestHeader(name, value);
-      request.upload.onprogress = (event) => onProgress(event.loaded / event.total);
-      request.onloadend = () => {
-        const { status, response } = request;
-        if (status >= 200 && status < 300) resolve(response);
-        else reject(new Problem(status, response));
-      };
+/** A plain link cannot carry the key, so the file is fetched and then handed to the browser. */
+export async function download(path, query, name) {
+  save(await (await call("GET", path, { query })).blob(), name);
+}
+
+/** Gives the answer's `blob`, and a way to read a `header`. Not fetch, which does not tell how much is sent. */
+export async function exchange(method, path, query, file, onProgress) {
+  const most = (await limits()).max_upload_bytes;
+  // The service would hang up, and a browser then shows no answer.
+  if (file.size > most) {
+    const detail = `It has ${count(file.size)} bytes; the limit A2BAS_MAX_UPLOAD_BYTES is ${count(most)}.`;
+    throw new Problem(413, { detail });
+  }
+  return withKey(async (headers) => {
+    const request = new XMLHttpRequest();
+    request.open(method, address(path, query));
+    request.responseType = "blob";
+    for (const [name, value] of Object.entries(headers)) request.setRequestHeader(name, value);
+    request.upload.onprogress = (event) => onProgress(event.loaded / event.total);
+    await new Promise((ended) => {
+      request.onloadend = ended;
       request.send(file);
     });
-  return withKey(attempt);
+    const { status, response: blob } = request;
+    if (status >= 200 && status < 300) return { blob, header: (name) => request.getResponseHeader(name) };
+    throw new Problem(status, await json(new Response(blob)).catch(() => null));
+  });
 }
+
+export const upload = async (...request) => json(new Response((await exchange(...request)).blob));

@@ -2,7 +2,7 @@
 
 import { chart, frame, scale, ticks } from "./chart.js";
 import { svg } from "./dom.js";
-import { compact, count, number, percent, plural } from "./format.js";
+import { compact, count, percent, plural, range, telling } from "./format.js";
 
 const HEIGHT = 170;
 
@@ -40,10 +40,9 @@ export function valueHistogram({ edges, counts }, caption) {
   const [low, high] = [edges[0], edges.at(-1)];
   const place = scale(low, high, 0, counts.length);
   const text = (value) =>
-    Math.abs(value) >= 1e4 && high - low > Math.abs(value) / 10 ? compact(value) : number(value, 6);
+    Math.abs(value) >= 1e4 && high - low > Math.abs(value) / 10 ? compact(value) : telling(edges)(value);
   const axis = (room) => ticks(low, high, room).map((value) => [place(value), text(value)]);
-  const describe = (i) =>
-    `${number(edges[i])} to ${number(edges[i + 1])}: ${plural(counts[i], "entry", "entries")}`;
+  const describe = (i) => `${range(edges[i], edges[i + 1])}: ${plural(counts[i], "entry", "entries")}`;
   return bars("Histogram of the values", counts, describe, axis, caption);
 }
 

@@ -1,7 +1,8 @@
 // The API key. It is kept for this tab only, and never put in an address.
 
 import { html } from "./dom.js";
-import { field, modal, notice } from "./widgets.js";
+import { field, modal } from "./forms.js";
+import { notice } from "./widgets.js";
 
 const NAME = "a2bas-key";
 let asking = null;

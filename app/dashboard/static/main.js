@@ -2,11 +2,12 @@
 
 import { fill, html } from "./dom.js";
 import { askForKey, storedKey } from "./key.js";
+import { takeMessage } from "./navigation.js";
 import { homeView } from "./views/home.js";
-import { jobView } from "./views/job.js";
+import { jobView } from "./views/job/page.js";
 import { jobsView, modelsView } from "./views/lists.js";
-import { matrixView } from "./views/matrix.js";
-import { modelView } from "./views/model.js";
+import { matrixView } from "./views/matrix/page.js";
+import { modelView } from "./views/model/page.js";
 import { failure, heading } from "./widgets.js";
 
 // Each section has a list, and a view of one item. A view gives its content, and stops when `signal` aborts.
@@ -20,10 +21,10 @@ const THEME = "a2bas-theme";
 const main = document.querySelector("main");
 let showing = null;
 
-async function content(section, name, signal) {
+async function content(section, name, query, signal) {
   if (!SECTIONS.has(section) || !/^(\w[\w.-]*)?$/.test(name)) return trouble("There is no such page");
   try {
-    return await SECTIONS.get(section)[name ? 1 : 0](signal, name);
+    return await SECTIONS.get(section)[name ? 1 : 0](signal, name, [...new URLSearchParams(query)]);
   } catch (problem) {
     const retry = html(
       "button.primary",
@@ -43,20 +44,24 @@ async function show() {
   const first = !showing;
   showing?.abort();
   const { signal } = (showing = new AbortController());
-  const [, part, name = ""] = location.hash.split("/");
+  const [path, query] = location.hash.split("?");
+  const [, part, name = ""] = path.split("/");
+  const message = takeMessage();
   const section = part || "matrices";
   for (const tab of document.querySelectorAll("[data-section]")) {
     tab.ariaCurrent = tab.dataset.section === section ? "page" : null;
   }
   main.ariaBusy = "true";
-  const view = await content(section, name, signal);
+  const view = await content(section, name, query, signal);
   if (signal.aborted) return;
   fill(main, view).ariaBusy = null;
+  if (message) main.firstChild.after(message);
   document.title = `${main.querySelector("h1").textContent} · a2bas`;
   if (!first) {
     main.focus({ preventScroll: true });
     scrollTo(0, 0);
   }
+  main.querySelector("[data-wanted]")?.scrollIntoView({ block: "center" });
 }
 
 function setUpTheme() {

@@ -2,13 +2,18 @@
 // And its ranker's figures beside those of a list of the most popular columns.
 
 import { html } from "./dom.js";
-import { count, error, metricName, percent } from "./format.js";
+import { count, error, metricName, percent, plural } from "./format.js";
 
-/** Test errors where there are any, otherwise validation errors, otherwise null.
+// A version of interactions is a ranker alone, and so has the ranker's name for its algorithm.
+export const hasValues = ({ algorithm, ranking }) => algorithm !== ranking?.algorithm;
+
+export const PARTS = ["test", "validation"];
+
+/** The errors of the first of `parts` that has any, or null.
     The gain is by the metric that the version was made to lower. */
-export function measured({ metrics, baseline, recipe, metric: given }) {
+export function measured({ metrics, baseline, recipe, metric: given }, parts = PARTS) {
   const metric = given ?? recipe?.refine?.metric ?? "rmse";
-  const part = ["test", "validation"].find((name) => metrics?.[name]?.rmse != null);
+  const part = parts.find((name) => metrics?.[name]?.rmse != null);
   if (!part) return null;
   const [ours, theirs] = [metrics[part], baseline?.[part] ?? {}];
   return { part, ours, theirs, metric, gain: theirs[metric] ? 1 - ours[metric] / theirs[metric] : null };
@@ -22,8 +27,8 @@ export function transformName({ recipe, transform: given }) {
 }
 
 /** As `measured`, for the ranker's lists and the popular one. */
-export function ranked({ ranking }) {
-  const part = ["test", "validation", "all"].find((name) => ranking?.[name]?.rows);
+export function ranked({ ranking }, parts = [...PARTS, "all"]) {
+  const part = parts.find((name) => ranking?.[name]?.rows);
   return part ? { part, k: ranking.k, ours: ranking[part], theirs: ranking.popular[part] } : null;
 }
 
@@ -39,6 +44,8 @@ export function gainText({ gain, metric } = {}) {
 
 /** Items for `stats`. */
 export function scoreItems(version) {
+  if (version.table)
+    return [["Better than the mean", fieldsGained(version.table), "on cells that were held out"]];
   return [...(measured(version) || !version.ranking ? errorItems(version) : []), ...listItems(version)];
 }
 
@@ -50,6 +57,13 @@ export function listItems(version) {
     [`NDCG@${k}`, error(ours.ndcg), `popular list ${error(theirs.ndcg)}`],
     [`Recall@${k}`, error(ours.recall), `popular list ${error(theirs.recall)}`],
   ];
+}
+
+/** A table's fields have units of their own, so no one error speaks for it. */
+export function fieldsGained({ fields }) {
+  const scored = fields.filter((field) => field.error != null);
+  const better = scored.filter((field) => field.error < field.baseline);
+  return scored.length ? `${count(better.length)} of ${plural(scored.length, "field")}` : "–";
 }
 
 function errorItems(version) {

@@ -2,15 +2,25 @@
 
 import * as api from "../api.js";
 import { fill, html } from "../dom.js";
+import { fileDesk } from "../files/desk.js";
+import { ENTRY_OPTIONS } from "../files/options.js";
+import { change, create, describe, entries } from "../files/storing.js";
 import { count, percent, when } from "../format.js";
+import { button, choices, modal } from "../forms.js";
+import { go } from "../navigation.js";
 import { sampleFile } from "../sample.js";
-import { attempt, card, empty, filledIn, go, input, link, more, select, table } from "../widgets.js";
+import { card, empty, link, table } from "../widgets.js";
 
 const LONGEST_STEM = 60;
-const AUTOMATIC = ["", "Automatic"];
+const CONTENTS = [
+  { value: "", title: "Entries", remark: "Ratings, clicks or readings" },
+  { value: "table", title: "A table with blanks", remark: "A record a line, to be filled in" },
+];
 
 export async function homeView(signal) {
-  const matrices = await api.all("v1/matrices", {}, signal);
+  const list = html("div");
+  const relist = async () => fill(list, listing(await api.all("v1/matrices")));
+  await relist();
   const pitch = html(
     "div.stack",
     html("h1", "Fill in the blanks of a sparse matrix"),
@@ -22,13 +32,12 @@ export async function homeView(signal) {
       "ol.steps",
       html("li", html("strong", "Upload"), " a file as it is, and check how it was read."),
       html("li", html("strong", "Train"), " a model, and see how far it beats plain averages."),
-      html("li", html("strong", "Predict"), ", recommend, or download the completed table."),
+      html("li", html("strong", "Predict"), ", recommend, or get your table back filled."),
     ),
   );
-  const taken = new Set(matrices.map((matrix) => matrix.name));
   return [
-    html("div.welcome", pitch, uploader(taken, signal)),
-    card({ title: "Matrices" }, listing(matrices)),
+    html("div.welcome", pitch, html("div.card", uploader(signal, relist))),
+    card({ title: "Matrices" }, list),
   ];
 }
 
@@ -56,109 +65,47 @@ function freeName(file, taken) {
       .replace(/^[._-]+|[._-]+$/g, "")
       .slice(0, LONGEST_STEM) || "matrix";
   let name = stem;
-  for (let n = 2; taken.has(name); n++) name = `${stem}-${n}`;
+  for (let n = 2; taken.some((matrix) => matrix.name === name); n++) name = `${stem}-${n}`;
   return name;
 }
 
-function readingOptions() {
-  const automatic = { placeholder: "Automatic" };
-  return more(
-    "Name and reading options",
-    input("Name", "name", { placeholder: "From the file" }),
-    select("Layout", "layout", [AUTOMATIC, ["triples", "Triples"], ["grid", "Grid"], ["lists", "Lists"]]),
-    select("Header", "header", [AUTOMATIC, ["true", "Yes"], ["false", "No"]]),
-    input("Format", "format", automatic),
-    input("Delimiter", "delimiter", automatic),
-    select("Decimal", "decimal", [AUTOMATIC, [".", "Point"], [",", "Comma"]]),
-    input("Encoding", "encoding", automatic),
-    input("Row field", "row_field", automatic),
-    input("Column field", "column_field", automatic),
-    input("Value field", "value_field", { placeholder: "Automatic, or none" }),
-    input("Id field", "id_field", automatic),
-    input("Ignore fields", "ignore_fields", { placeholder: "notes; date" }),
-    input("Missing", "missing", { placeholder: "99; -1" }),
-    select("Duplicates", "duplicates", [
-      ["", "Keep the last"],
-      ["first", "Keep the first"],
-      ["mean", "Average"],
-      ["sum", "Add up"],
-      ["error", "Refuse"],
-    ]),
-    select("On bad line", "on_bad_line", [
-      ["", "Refuse the file"],
-      ["skip", "Skip the line"],
-    ]),
-    input("Member of a zip", "member", automatic),
-    input("Sheet", "sheet", automatic),
+async function send(file, { name, ...options }, onProgress) {
+  const matrices = await api.all("v1/matrices");
+  const taken = matrices.find((matrix) => matrix.name === name);
+  if (!taken) return create(file, { ...options, name: name ?? freeName(file, matrices) }, onProgress);
+  const held = entries(taken.entries);
+  const modes = choices(
+    `What should ${file.name} do?`,
+    "mode",
+    [
+      { value: "append", title: "Add to it", remark: `Its ${held} stay, but for any that the file has too` },
+      { value: "replace", title: "Replace it", remark: `Its ${held} go` },
+    ],
+    "append",
   );
+  if (!(await modal(`There is already a matrix ${name}`, "Go ahead", modes)))
+    throw new api.Problem(409, { detail: `The name ${name} is taken. Choose another.` });
+  return change(name, file, { ...options, mode: modes.querySelector(":checked").value }, onProgress, true);
 }
 
-function uploader(taken, signal) {
-  const outcome = html("div.stack");
-  const retry = html("div.row", { hidden: true });
-  const options = readingOptions();
-  const picker = html("input", { type: "file", hidden: true });
-  const choose = html("button.primary", { type: "button", onclick: () => picker.click() }, "Choose a file");
-  const sample = html(
-    "button",
-    { type: "button", onclick: () => send(sampleFile()) },
-    "Try a synthetic sample",
+function uploader(signal, onStored) {
+  function done(result, isAlone) {
+    if (isAlone) go(`matrices/${result.matrix.name}`, result.before && describe(result));
+    else onStored();
+  }
+  const desk = fileDesk(
+    signal,
+    { place: "home", page: "", options: ["name", ...ENTRY_OPTIONS], send, describe, done },
+    {
+      label: "Upload",
+      fields: choices("The file holds", "prefer", CONTENTS, ""),
+      prompt: [
+        html("img", { src: "static/logo.svg", alt: "", width: 40, height: 40 }),
+        html("h2", "Drop files here"),
+        html("p.soft.small", "CSV, Excel, JSON, Parquet, Matrix Market or SciPy, compressed or not"),
+      ],
+      buttons: button("button", "Try a synthetic sample", () => desk.take([sampleFile()])),
+    },
   );
-  const zone = html(
-    "div.drop",
-    html("img", { src: "static/logo.svg", alt: "", width: 40, height: 40 }),
-    html("h2", "Drop a file here"),
-    html(
-      "p.soft.small",
-      "Triples or a grid, in CSV, Excel, JSON, Parquet, Matrix Market or SciPy form, compressed or not",
-    ),
-    html("div.row", choose, sample),
-  );
-  const form = html(
-    "form.card",
-    { "aria-label": "Upload", onsubmit: (event) => event.preventDefault() },
-    zone,
-    picker,
-    outcome,
-    options,
-    retry,
-  );
-
-  const send = (file) =>
-    attempt(choose, outcome, async () => {
-      const bar = html("progress", { "aria-label": "Upload" });
-      const status = html("p.small", { role: "status" }, `Sending ${file.name}…`);
-      fill(outcome, status, bar);
-      const query = { name: freeName(file, taken), ...filledIn(form) };
-      for (const name of ["missing", "ignore_fields"])
-        query[name] = query[name]?.split(";").map((part) => part.trim());
-      const onProgress = (share) => {
-        bar.value = share;
-        if (share < 1) return;
-        bar.removeAttribute("value");
-        status.textContent = `Reading ${file.name}…`;
-      };
-      try {
-        const matrix = await api.upload("v1/matrices", query, file, onProgress);
-        if (!signal.aborted) go(`matrices/${matrix.name}`);
-      } catch (problem) {
-        // A refusal names the option that settles it, so put the options and the file within reach.
-        options.open ||= [409, 422].includes(problem.status);
-        fill(retry, html("button", { type: "button", onclick: () => send(file) }, "Upload it again")).hidden =
-          false;
-        throw problem;
-      }
-    });
-
-  picker.onchange = () => {
-    if (picker.files.length) send(picker.files[0]);
-    picker.value = "";
-  };
-  zone.ondragover = () => zone.classList.add("over");
-  zone.ondragleave = () => zone.classList.remove("over");
-  zone.ondrop = (event) => {
-    zone.classList.remove("over");
-    if (event.dataTransfer.files.length) send(event.dataTransfer.files[0]);
-  };
-  return form;
+  return desk.form;
 }

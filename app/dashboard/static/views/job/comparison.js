@@ -1,9 +1,9 @@
 // The report of a compare job.
 
-import { chart, extent, scale, ticks } from "../chart.js";
-import { html, svg } from "../dom.js";
-import { algorithmName, duration, error, metricName, number, plural } from "../format.js";
-import { badge, card, table } from "../widgets.js";
+import { chart, extent, scale, ticks } from "../../chart.js";
+import { html, svg } from "../../dom.js";
+import { algorithmName, duration, error, metricName, number, plural, telling } from "../../format.js";
+import { badge, card, table } from "../../widgets.js";
 
 const ROW_HEIGHT = 44;
 const USUAL_LEVEL = 0.05;
@@ -15,8 +15,10 @@ const spread = ({ mean, std } = {}) => [
   std > 0 && html("span.soft.small.wide-only", ` ± ${number(std, 2)}`),
 ];
 
-export function comparison({ recipes, seeds, part, baseline, friedman_p: p }) {
-  const best = Math.min(...recipes.map((recipe) => recipe.friedman_rank));
+export function comparison({ recipes, seeds, part, baseline, friedman_p: p }, request) {
+  const lowest = Math.min(...recipes.map((recipe) => recipe.friedman_rank));
+  const leaders = recipes.filter((recipe) => recipe.friedman_rank === lowest);
+  const isLevel = leaders.length === recipes.length;
   const [hasErrors, hasRankers] = [Boolean(baseline.rmse), recipes.some((recipe) => recipe.ranking)];
   const hasRelative = recipes.every((recipe) => recipe.relative);
   const columns = [
@@ -25,7 +27,7 @@ export function comparison({ recipes, seeds, part, baseline, friedman_p: p }) {
       (recipe) => [
         html("strong", title(recipe)),
         " ",
-        recipes.length > 1 && recipe.friedman_rank === best && badge("best"),
+        !isLevel && leaders.includes(recipe) && badge(leaders.length > 1 ? "tied" : "best"),
       ],
       ".text",
     ],
@@ -41,11 +43,16 @@ export function comparison({ recipes, seeds, part, baseline, friedman_p: p }) {
   ];
   const verdict =
     p != null &&
-    ` Friedman's test gives p = ${number(p, 2)}: ${p < USUAL_LEVEL ? "the order is unlikely to be chance" : "the order may be chance"}.`;
-  const remark = `On the ${part} entries, as mean and standard deviation over ${plural(seeds.length, "seed")}.`;
+    ` Friedman's test gives p = ${number(p, 3)}: ${p < USUAL_LEVEL ? "the order is unlikely to be chance" : "the order may be chance"}.`;
+  const remark = [
+    `On the ${request.split.by === "time" ? "newest" : part} entries, `,
+    `as mean and standard deviation over ${plural(seeds.length, "seed")}.`,
+    request.recipes.every((recipe) => recipe.scale === "column") && " Each column has a scale of its own.",
+  ];
   const footer = html(
     "p.soft.small",
     hasErrors && `The baseline has RMSE ${error(baseline.rmse.mean)} and MAE ${error(baseline.mae.mean)}.`,
+    isLevel && recipes.length > 1 && " It is a tie: no recipe did better than another.",
     verdict,
   );
   const metrics = [hasErrors && ["rmse", "mae"], hasRelative && "relative", hasRankers && "ndcg"]
@@ -73,7 +80,7 @@ function runs(recipes, metric) {
       const x = scale(low, high, 20, width - 20);
       const area = { top: 0, bottom: height - 24 };
       const axis = ticks(low, high, width / 110).map((value) =>
-        svg("text", { x: x(value), y: height - 6, "text-anchor": "middle" }, number(value, 6)),
+        svg("text", { x: x(value), y: height - 6, "text-anchor": "middle" }, telling([low, high])(value)),
       );
       const lines = recipes.map((recipe, i) => {
         const y = ROW_HEIGHT * i + 28;

@@ -1,0 +1,15 @@
+// Going to another page, or to this one afresh, with a message for its top.
+
+let message = null;
+
+export function go(path, note = null) {
+  message = note;
+  if (location.hash === `#/${path}`) dispatchEvent(new HashChangeEvent("hashchange"));
+  else location.hash = `#/${path}`;
+}
+
+export function takeMessage() {
+  const taken = message;
+  message = null;
+  return taken;
+}

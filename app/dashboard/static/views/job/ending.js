@@ -1,0 +1,75 @@
+// What came of a job.
+
+import { html } from "../../dom.js";
+import { entries } from "../../files/storing.js";
+import { count, duration, error } from "../../format.js";
+import { listItems, scoreItems } from "../../scores.js";
+import { card, notice, stats, table } from "../../widgets.js";
+import { fieldErrors, filling } from "../model/filling.js";
+import { comparison } from "./comparison.js";
+
+const CAUSES = {
+  nothing_held_out: " The matrix is too small to hold entries out and score on them. Add more.",
+};
+
+/** `advice` makes remedies of a text, and `canFill` says that the job's model is still there. */
+export function ending(signal, job, advice, canFill) {
+  const { state, kind, result, error: cause } = job;
+  if (state === "failed")
+    return notice("error", "Failed", cause.detail, CAUSES[cause.code], advice?.(cause.detail));
+  if (state === "cancelled")
+    return notice(
+      "warning",
+      "Cancelled",
+      cause?.detail ?? "Nothing was stored, and the live version is as it was.",
+    );
+  if (!result) return null;
+  if (kind === "compare") return comparison(result, job.request);
+  if (kind === "evaluate")
+    return [result.ranking && stats(listItems(result)), result.metrics && evaluation(result)];
+  return [
+    verdict(result),
+    stats([
+      ...scoreItems(result),
+      ["Took", duration(result.seconds), `on ${entries(result.trained_entries)}`],
+    ]),
+    result.metrics.test?.cold?.entries > 0 &&
+      evaluation(
+        { metrics: { ...result.metrics.test, all: result.metrics.test } },
+        "Errors on the newest entries",
+      ),
+    result.table &&
+      html(
+        "div.columns",
+        canFill && result.promoted && filling(signal, job.model, job.matrix),
+        fieldErrors(result.table),
+      ),
+  ];
+}
+
+function verdict({ version, versions, promoted, promotion_reason: reason }) {
+  if (!versions.length)
+    return notice("info", "No new version", `No round lowered the validation error of version ${version}.`);
+  return notice(
+    promoted ? "info" : "warning",
+    `Version ${version} ${promoted ? "went live" : "was not promoted"}`,
+    reason,
+  );
+}
+
+function evaluation({ metrics }, title = "Errors") {
+  const parts = [
+    ["All", metrics.all],
+    ["Both ids known", metrics.known],
+    ...(metrics.attributes ? [["Of those, an id with only attributes", metrics.attributes]] : []),
+    ["An id unknown", metrics.cold],
+  ];
+  const columns = [
+    ["Pairs", ([name]) => name, ".text"],
+    ["RMSE", ([, errors]) => error(errors?.rmse), ".end"],
+    ["MAE", ([, errors]) => error(errors?.mae), ".end"],
+    metrics.all.relative != null && ["Relative", ([, errors]) => error(errors?.relative), ".end"],
+    ["Entries", ([, errors]) => count(errors?.entries ?? 0), ".end"],
+  ];
+  return card({ title }, table(title, columns, parts));
+}

@@ -1,0 +1,96 @@
+// One matrix: how it was read, how it is spread, training on it, and changing it.
+
+import { remedies } from "../../advice.js";
+import { algorithms } from "../../algorithms.js";
+import * as api from "../../api.js";
+import { html } from "../../dom.js";
+import { count, day, number, percent, range, telling, when } from "../../format.js";
+import { action, confirmed } from "../../forms.js";
+import { countHistogram, valueHistogram } from "../../histogram.js";
+import { go } from "../../navigation.js";
+import { card, heading, stats, warnings } from "../../widgets.js";
+import { attributes } from "./attributes.js";
+import { comparing } from "./comparing.js";
+import { changing, revisions } from "./entries.js";
+import { howRead } from "./reading.js";
+import { modelsCard, reportsOf } from "./related.js";
+import { training } from "./training.js";
+
+const KINDS = { values: "Matrix", interactions: "Interactions", table: "Table" };
+
+/** `advice` is what another page wants acted on here, as [option, value]. */
+export async function matrixView(signal, name, advice) {
+  const path = `v1/matrices/${name}`;
+  const matrix = await api.get(path, {}, signal);
+  const [offered, history, models, attributesCard] = await Promise.all([
+    algorithms(),
+    api.all(`${path}/revisions`, {}, signal),
+    api.all("v1/models", { matrix: name }, signal),
+    attributes(signal, name),
+  ]);
+  const reports = await reportsOf(history[0], signal);
+  const [trainer, changer] = [training(matrix, offered), changing(signal, matrix, history.at(-2))];
+  for (const part of [trainer, changer]) {
+    const own = advice.filter(([option]) => part.taker.options.includes(option));
+    if (own.length) part.prepare(own);
+  }
+  const outcome = html("div.stack");
+  const remark = `${KINDS[matrix.kind]}, revision ${matrix.revision}, stored ${when(matrix.created_at)}`;
+  return [
+    heading(name, remark, tools(matrix, outcome)),
+    outcome,
+    warnings(matrix.warnings, remedies(changer.taker, trainer.taker)),
+    figures(matrix),
+    html(
+      "div.columns",
+      trainer.card,
+      html("div.stack", howRead(matrix), modelsCard(models), comparing(matrix, trainer.choices, reports)),
+    ),
+    histograms(matrix),
+    html("div.columns", html("div.stack", changer.card, revisions(matrix, history)), attributesCard),
+  ];
+}
+
+function tools({ name, times }, outcome) {
+  const path = `v1/matrices/${name}`;
+  const query = { format: "csv", times: times ? true : null };
+  async function drop() {
+    const consequence = "Its models go on serving, but can no longer be refined or updated.";
+    if (!(await confirmed(`Delete ${name}?`, "Delete", consequence))) return;
+    await api.remove(path);
+    go("");
+  }
+  return [
+    action("button", "Download CSV", outcome, () => api.download(`${path}/entries`, query, `${name}.csv`)),
+    action("button.danger", "Delete", outcome, drop),
+  ];
+}
+
+function figures({ kind, rows, columns, entries, density, values, times }) {
+  return stats([
+    ["Rows", count(rows)],
+    ["Columns", count(columns)],
+    ["Entries", count(entries)],
+    ["Known", percent(density)],
+    kind === "values" && ["Range", range(values.min, values.max)],
+    kind === "interactions" && ["Highest count of a pair", count(values.max)],
+    times && ["Newest entry", day(times.last), `oldest ${day(times.first)}`],
+  ]);
+}
+
+function histograms({ kind, rows, columns, entries, values: { mean, std }, distribution }) {
+  // A table's fields have units of their own, so their values make no one histogram.
+  if (kind === "table") return null;
+  const perSide = (side, amount) =>
+    card(
+      { title: `Entries per ${side}` },
+      countHistogram(distribution[`${side}_entries`], side, `${number(entries / amount)} on average`),
+    );
+  const spread = `Mean ${telling([mean, mean + std])(mean)}, standard deviation ${number(std, 3)}`;
+  return html(
+    "div.columns",
+    kind === "values" && card({ title: "Values" }, valueHistogram(distribution.values, spread)),
+    perSide("row", rows),
+    perSide("column", columns),
+  );
+}

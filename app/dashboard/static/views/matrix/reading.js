@@ -1,0 +1,48 @@
+// How a file was read, and the options that would read it so again.
+
+import { html } from "../../dom.js";
+import { words } from "../../format.js";
+import { card, facts } from "../../widgets.js";
+
+const MARKS = { ",": "comma", ";": "semicolon", "\t": "tab", " ": "spaces", "|": "pipe", ".": "point" };
+const OF_VALUES = [
+  "missing",
+  "ignore_fields",
+  "duplicates",
+  "on_bad_line",
+  "time_field",
+  "day_first",
+  "sheet",
+  "member",
+];
+const OF_FIELDS = ["row_field", "column_field", "value_field", "id_field"];
+const OF_TEXT = ["header", "delimiter", "decimal", "encoding"];
+
+function text(value) {
+  if (typeof value === "boolean") return value ? "yes" : "no";
+  if (Array.isArray(value)) return value.map(text).join(", ");
+  if (typeof value === "object") return text(Object.keys(value));
+  return Object.hasOwn(MARKS, value) ? MARKS[value] : String(value);
+}
+
+export function howRead({ read_as: readAs }) {
+  const found = Object.entries(readAs).filter(([, value]) => value != null && text(value) !== "");
+  const content = found.length
+    ? facts(found.map(([name, value]) => [words(name), text(value)]))
+    : html("p.soft", "This revision did not come from a file.");
+  return card({ title: "How it was read" }, content);
+}
+
+/** What was found of the file's shape is left out if `advice` would change that shape. */
+export function optionsOf({ kind, read_as: readAs }, advice) {
+  const keepsShape = advice.every(([name]) => OF_VALUES.includes(name));
+  const shape = [...OF_FIELDS, ...(readAs.format === "delimited" ? OF_TEXT : [])];
+  const names = [...OF_VALUES, ...(keepsShape ? shape : [])].filter((name) => readAs[name] != null);
+  const options = Object.fromEntries(names.map((name) => [name, readAs[name]]));
+  if (options.delimiter)
+    options.delimiter = { "\t": "tab", " ": "space" }[options.delimiter] ?? options.delimiter;
+  if (advice.some(([name]) => name === "layout")) return options;
+  if (["table", "lists"].includes(readAs.layout)) return { ...options, layout: readAs.layout };
+  if (keepsShape && readAs.id_field === null) return { ...options, id_field: "none" };
+  return kind === "interactions" ? { ...options, value_field: "none" } : options;
+}

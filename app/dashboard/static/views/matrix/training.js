@@ -1,0 +1,159 @@
+// Training: it asks what the model is for, and picks the recipe.
+
+import { METRICS } from "../../algorithms.js";
+import * as api from "../../api.js";
+import {
+  AUTOMATIC,
+  choices,
+  confirmed,
+  filledIn,
+  fillIn,
+  form,
+  input,
+  more,
+  select,
+  toggle,
+} from "../../forms.js";
+import { go } from "../../navigation.js";
+import { card } from "../../widgets.js";
+
+/** The options that a warning may advise. */
+export const TRAINING_OPTIONS = [
+  "scale",
+  "transform",
+  "metric",
+  "factors",
+  "regularization",
+  "max_epochs",
+  "model",
+];
+
+function purposes({ kind, read_as: readAs }) {
+  const hasFields = kind === "table" || readAs.layout === "grid";
+  return [
+    {
+      value: "estimates",
+      title: "Estimates",
+      remark: {
+        values: "The value of any cell",
+        interactions: "These have no values",
+        table: "Part of filling in",
+      }[kind],
+      disabled: kind !== "values",
+    },
+    {
+      value: "lists",
+      title: "Recommendations",
+      remark: kind === "table" ? "Not for a table" : "What each row would choose next",
+      disabled: kind === "table",
+    },
+    {
+      value: "filling",
+      title: "Filling in a table",
+      remark: hasFields ? "Your file back, with no blanks" : "Upload the file as a table",
+      disabled: !hasFields,
+    },
+  ];
+}
+
+function valueOptions(matrix, { trainers, refiners }) {
+  const warned = (wanted) => matrix.warnings.some(({ code }) => code === wanted);
+  const number = (label, name, bounds) =>
+    input(label, name, { type: "number", placeholder: "Automatic", ...bounds });
+  const scales = [AUTOMATIC, ["global", "One for all"], ["column", "One per column"]];
+  const transforms = [
+    AUTOMATIC,
+    ["none", "None"],
+    ["auto", "Try several"],
+    ["log", "Logarithm"],
+    ["0.5", "Square root"],
+  ];
+  return [
+    select("Train with", "algorithm", [AUTOMATIC, ...trainers]),
+    select("Then refine with", "refiner", [AUTOMATIC, ...refiners, ["none", "Nothing"]]),
+    select("Error to lower", "metric", [AUTOMATIC, ...METRICS]),
+    select("Scale", "scale", scales, warned("column_ranges_differ") ? "column" : ""),
+    select("Transform", "transform", transforms, warned("heavy_tail") ? "auto" : ""),
+    number("Factors", "factors", { min: 1 }),
+    number("Regularization", "regularization", { min: 0, step: "any" }),
+    number("Most epochs", "max_epochs", { min: 1 }),
+  ];
+}
+
+function recipeOf(matrix, { purpose, best, by, refiner, metric, ranker, transform, ...given }) {
+  // The preset picks a refiner itself, and a table needs none.
+  const refines = refiner || metric || (!best && matrix.kind === "values");
+  return {
+    ...given,
+    preset: best && "best",
+    transform: Number(transform) || transform,
+    refine: refiner === "none" ? null : refines ? { algorithm: refiner, metric } : undefined,
+    ranking: purpose === "lists" ? { algorithm: ranker } : undefined,
+    split: by && { by },
+  };
+}
+
+/** A new version takes over from the live one, whatever matrix that came from. */
+async function mayTrainInto(name, matrix) {
+  const model = (await api.all("v1/models")).find((one) => one.name === name);
+  if (!model?.versions || model.matrix === matrix.name) return true;
+  const origin = model.matrix ? `the matrix ${model.matrix}` : "an import, or a matrix that was deleted";
+  return confirmed(
+    `There is already a model ${name}`,
+    "Train into it",
+    `It came from ${origin}. Whoever uses it may then get answers about ${matrix.name}. `,
+    "To keep it as it is, give another model name under More options.",
+  );
+}
+
+export function training(matrix, offered) {
+  const offers = purposes(matrix);
+  const ranker = select("Ranker", "ranker", offered.rankers);
+  const heldOut =
+    matrix.times &&
+    select("Judge it on", "by", [
+      ["", "Entries picked at random"],
+      ["time", "The newest entries"],
+    ]);
+  const fields = [
+    choices("What is the model for?", "purpose", offers, offers.find((one) => !one.disabled).value),
+    heldOut,
+    matrix.kind === "values" &&
+      toggle("Try several recipes and keep the best, which takes longer", { name: "best", checked: true }),
+    more(
+      "More options",
+      input("Model name", "model", { placeholder: matrix.name }),
+      ranker,
+      matrix.kind !== "interactions" && valueOptions(matrix, offered),
+      input("Seed", "seed", { type: "number", min: 0, placeholder: "0" }),
+    ),
+  ];
+  const element = form("Train", fields, async (given) => {
+    if (!(await mayTrainInto(given.model ?? matrix.name, matrix))) return;
+    go(`jobs/${(await api.post(`v1/matrices/${matrix.name}/train`, recipeOf(matrix, given))).id}`);
+  });
+  function suitPurpose() {
+    ranker.hidden = element.elements.purpose.value !== "lists";
+    // Lists are about what comes next.
+    if (heldOut) element.elements.by.value = ranker.hidden ? "" : "time";
+  }
+  element.onchange = ({ target }) => target.name === "purpose" && suitPurpose();
+  suitPurpose();
+
+  function prepare(advice) {
+    fillIn(element, Object.fromEntries(advice));
+    element.dataset.wanted = "";
+  }
+  function apply(advice) {
+    prepare(advice);
+    element.requestSubmit();
+    element.scrollIntoView({ block: "nearest" });
+  }
+  const remark = "Some entries are held out, so that the figures you see are honest.";
+  return {
+    card: card({ title: "Train a model", remark }, element),
+    choices: () => recipeOf(matrix, filledIn(element)),
+    taker: { verb: "Train with", options: TRAINING_OPTIONS, apply },
+    prepare,
+  };
+}

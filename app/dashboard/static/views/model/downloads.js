@@ -1,0 +1,45 @@
+// What a version can be saved as. Only what the service would grant is offered.
+
+import * as api from "../../api.js";
+import { html } from "../../dom.js";
+import { count } from "../../format.js";
+import { action } from "../../forms.js";
+import { hasValues } from "../../scores.js";
+import { card } from "../../widgets.js";
+
+// Less one each, for the header and the ids.
+const [SHEET_ROWS, SHEET_COLUMNS] = [2 ** 20 - 1, 2 ** 14 - 1];
+
+/** The formats that the completed table can be had in, and a word on it. */
+function completing({ imported, rows, columns, ...version }, limits) {
+  const [cells, most] = [rows * columns, limits.max_completed_cells];
+  // A table's own would have a column for each level. Filling in gives it as it came.
+  if (!hasValues(version) || version.table) return [[], null];
+  if (imported) return [[], "An imported version has no entries, so it has no completed table."];
+  if (cells > most)
+    return [
+      [],
+      `The completed table would have ${count(cells)} cells; the limit A2BAS_MAX_COMPLETED_CELLS is ${count(most)}.`,
+    ];
+  const remark = "The completed table has your entries as they were, and every blank filled.";
+  if (rows > SHEET_ROWS || columns > SHEET_COLUMNS) return [["csv"], `${remark} It is too large for Excel.`];
+  return [["csv", "xlsx"], remark];
+}
+
+export function saving(version, limits) {
+  const [{ model }, outcome] = [version, html("div.stack")];
+  const saver = (label, route, file, query) =>
+    action("button", label, outcome, () =>
+      api.download(`v1/models/${model}/${route}`, { ...query, version: version.version }, file),
+    );
+  const [formats, remark] = completing(version, limits);
+  const buttons = html(
+    "div.row",
+    formats.map((format) =>
+      saver(`Completed table (.${format})`, "completed", `${model}-completed.${format}`, { format }),
+    ),
+    version.ranking && saver("Every row's list (.csv)", "recommendations", `${model}-recommendations.csv`),
+    saver("Factors (.npz)", "export", `${model}.npz`),
+  );
+  return card({ title: "Download", remark }, buttons, outcome);
+}
