@@ -1,5 +1,6 @@
 """Shared fixtures. Those with a database run on SQLite, and on A2BAS_TEST_POSTGRES_URL if it is set."""
 
+import os
 import signal
 import uuid
 from contextlib import ExitStack
@@ -7,6 +8,8 @@ from contextlib import ExitStack
 import pytest
 
 pytest.register_assert_rewrite("tests.support")
+# As in the service's own processes. OpenBLAS's idle threads spin, on cores that other tests need.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from app.settings import Settings  # noqa: E402
 from app.storage.migrating import prepare_database  # noqa: E402
@@ -14,6 +17,28 @@ from tests.support.postgres import Postgres, temporary_database  # noqa: E402
 from tests.support.processes import Server, Worker  # noqa: E402
 
 DATABASES = ["sqlite", "postgres"]
+# Long files go first and short ones last, so that the workers end together.
+LONGEST_FIRST = (
+    *(
+        "faults/",
+        "service/test_openapi",
+        "cli/test_demo",
+        "dashboard/",
+        "jobs/test_stuck",
+        "jobs/test_workers",
+    ),
+    *("cluster/", "core/test_pipeline", "processes/", "compatibility/", "docs/", "jobs/", "service/"),
+    *("matrices/test_", "matrices/events/", "models/", "core/test_"),
+)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    def place(item):
+        places = (at for at, start in enumerate(LONGEST_FIRST) if item.nodeid.startswith(f"tests/{start}"))
+        return next(places, len(LONGEST_FIRST))
+
+    items.sort(key=place)
 
 
 def pytest_configure():

@@ -11,6 +11,7 @@ import queue
 import signal
 import sys
 import threading
+import time
 import traceback
 from contextlib import suppress
 from importlib import import_module
@@ -21,6 +22,7 @@ import psutil
 CANCEL = "cancel"
 # No task returns this, and it is the same object after pickling.
 PROGRESS = ...
+NOTE_SECONDS = 0.05
 
 
 class Parent:
@@ -30,6 +32,7 @@ class Parent:
         self.tasks: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self.cancelled = threading.Event()
         self.has_replied = False
+        self._noted_at = 0.0
         self._messages, self._replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
         os.dup2(2, 1)  # So that a library's print cannot land among the replies.
         # On Windows a library that looks at stdin as it loads would hang while a thread is reading that pipe.
@@ -48,7 +51,10 @@ class Parent:
         self._send(message)
 
     def note_progress(self) -> None:
-        self._send(PROGRESS)
+        # A small job has a thousand epochs a second, and each note wakes the supervisor.
+        if (now := time.monotonic()) - self._noted_at >= NOTE_SECONDS:
+            self._noted_at = now
+            self._send(PROGRESS)
 
     def _send(self, message: object) -> None:
         with suppress(BrokenPipeError):  # The parent has gone, so this process is about to end.

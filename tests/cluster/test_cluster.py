@@ -118,7 +118,7 @@ def test_a_scheduler_with_no_workers_is_named(data, monkeypatch):
 
 
 def test_workers_read_the_database_and_a_lost_scheduler_harms_no_live_version(
-    cluster, database_url, start_server
+    cluster, database_url, start_server, sqlite_client, name
 ):
     body = {"regularization": 0.02, "max_epochs": 30, "refine": {"max_rounds": 2}}
     pair = {"row": "r1", "column": "c2"}
@@ -131,10 +131,10 @@ def test_workers_read_the_database_and_a_lost_scheduler_harms_no_live_version(
     assert server.client.get("/v1/models/m/predict?row=new&column=c2").json()["basis"] == "attributes"
     server.stop()
 
-    server = start_server(database_url)
-    assert api.train(server.client, "m", model="local", **body)["result"]["metrics"] == clustered["metrics"]
-    assert server.client.get("/v1/models/local/predict", params=pair).json()["value"] == answer["value"]
-    server.stop()
+    api.upload(sqlite_client, name)
+    sqlite_client.put(f"/v1/matrices/{name}/attributes/rows", content=ages).raise_for_status()
+    assert api.train(sqlite_client, name, **body)["result"]["metrics"] == clustered["metrics"]
+    assert sqlite_client.get(f"/v1/models/{name}/predict", params=pair).json()["value"] == answer["value"]
 
     if database_url.startswith("sqlite"):
         # A port that this test holds, and on which nothing listens.

@@ -1,6 +1,7 @@
 """Jobs that last long enough to be interrupted, and ways to look at what jobs left behind."""
 
 import hashlib
+import time
 
 import psutil
 from sqlalchemy import func, select
@@ -50,6 +51,8 @@ def running(client, job, attempt=1):
     def begun():
         now = poll(client, job)
         assert now["finished_at"] is None, now
+        if now["state"] == "queued":  # For seconds, if its process has yet to start.
+            time.sleep(0.05)
         return now["state"] == "running" and now["attempt"] == attempt and now["progress"] and now
 
     return wait_until(begun, 240, pause=0.01)
