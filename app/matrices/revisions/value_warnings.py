@@ -46,7 +46,7 @@ def value_warnings(
         *marker_warnings(found.levels, layers, sample if has_fields else None),
         *ranges,
         *outlier_warnings(layers, found, is_grid, appended),
-        *heavy_tail_warnings(sample, found, bool(ranges)),
+        *heavy_tail_warnings(sample, found, is_grid and bool(ranges)),
     ]
 
 
@@ -56,23 +56,29 @@ def _is_long_table(found: Summary) -> bool:
 
 
 def _column_ranges(layers: Layers, sample: Sample | None) -> Iterator[ReadWarning]:
-    """By each column's greatest size or, with a `sample`, by its median, which a heavy tail does not sway."""
-    sizes = np.zeros(len(layers.columns.ids), np.float32)
+    """A grid's columns are compared by their greatest sizes.
+
+    Triples, which come with a `sample`, mostly share one unit. So nearly all of one column must dwarf nearly
+    all of another, which slow and fast services' response times do not.
+    """
+    lows, highs = np.zeros((2, len(layers.columns.ids)), np.float32)
     if sample:
         for column, values in sample.by_column.items():
-            sizes[column] = np.median(np.abs(values)) if len(values) >= LEAST_RECORDS // 2 else 0
+            if len(values) >= LEAST_RECORDS // 2:
+                lows[column], highs[column] = np.quantile(np.abs(values), [0.1, 0.9])
     else:
         for entries in batches(layers):
-            np.maximum.at(sizes, entries.columns, np.abs(entries.values))
-    order = np.argsort(sizes)
-    if not len(order := order[sizes[order] > 0]):
+            np.maximum.at(highs, entries.columns, np.abs(entries.values))
+        lows = highs
+    order = np.argsort(highs)
+    if not len(order := order[highs[order] > 0]):
         return
     # Among many columns a few are always odd.
     small, large = order[len(order) // 20], order[-1 - len(order) // 20]
-    if float(sizes[large]) > UNIT_RATIO * float(sizes[small]):
+    if float(lows[large]) > UNIT_RATIO * float(highs[small]):
         small_id, large_id = layers.columns.ids.texts([small, large])
         yield warning(
             "column_ranges_differ",
-            f"Column {large_id!r} {'has a median of' if sample else 'reaches'} {sizes[large]:g} and column "
-            f'{small_id!r} only {sizes[small]:g}. If their units differ, train with `scale` set to "column".',
+            f"Column {large_id!r} reaches {highs[large]:g} and column {small_id!r} only {highs[small]:g}. "
+            'If their units differ, train with `scale` set to "column".',
         )
