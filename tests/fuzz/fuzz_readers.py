@@ -12,6 +12,7 @@ import sys
 import tempfile
 import zipfile
 from datetime import datetime, timedelta
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +40,8 @@ OPTIONS = [
     {"layout": "table"},
     {"prefer": "table"},
 ]
+# These go to `fill` instead.
+FILLS = [{}, {"interval": 0.9, "on_bad_line": "skip"}, {"to": "csv", "id_field": "0"}, {"to": "xlsx"}]
 TEXTS = [
     "userId,movieId,rating,timestamp\n1,10,4.5,964982703\n2,11,3,964982704\n",
     'sep=;\nA title;;\r\nUser-ID;ISBN;Book-Rating\r\n"a;b";007;4,5\r\n;;\r\n# note\r\nc;7;1.234,5\r\n',
@@ -57,6 +60,11 @@ TEXTS = [
     "2 0:1 12:1\n1.5 1:1 13:1\n",
     "1::10::5\n2::10::NA\n#3::4::1\n",
     '  1   2\t3\n% note\n "a b"  4  -1e2 \n',
+    'a;b;c;note\r\n1,5; NA ;"x";"two\nlines"\r\n;2;;\r\n',
+    '[{"a": 1.50, "b": null, "c": "x"}, {"b": 2}]',
+    '{"a": {"0": 1, "1": null}, "c": {"0": null, "1": "x"}}',
+    '{"columns": ["a", "c"], "index": [0, 1], "data": [[1, null], [null, "x"]]}',
+    '["a", "b"]\n[1, null]\n[null, 2]\n',
     ",a,b,c\nx,1,,3\ny,,2,\nz,,,\n",
     "country,2019,2020,2021\nx,1,2,3\ny,4,,6\n",
     "0.5\t1.5\t-1\t2\n\t\t\t\n0.1\t\t3\t4\n",
@@ -80,7 +88,47 @@ def seeds():
         gzip.compress(files[0]),
         archive.getvalue(),
     ]
-    return [bytes([choice]) + file for file in files for choice in (255, *range(len(OPTIONS)))]
+    return [bytes([choice]) + file for file in files for choice in (255, *range(len(OPTIONS + FILLS)))]
+
+
+@cache
+def table_version():
+    from core.matrix import Matrix
+    from core.pipeline import train
+    from core.recipe import TrainRecipe
+    from core.run import Run
+    from core.split import Data
+    from core.table import fields_of
+
+    columns = ["a", "b", "c=x", "c==y, z", "1", "rating"]
+    lines = np.array([[n / 2, n % 3, n % 2, 1 - n % 2, n, -n] for n in range(12)])
+    matrix = Matrix.from_codes(
+        list("abcdefghijkl"), columns, *np.indices(lines.shape).reshape(2, -1), lines.ravel()
+    )
+    return train(Data(matrix, table=fields_of(columns, ["c"])), TrainRecipe(), run=Run(1)).versions[-1]
+
+
+def check_fill(data, folder, options):
+    """Text with nothing to fill comes back byte for byte."""
+    from app.matrices.readers.refusal import Refusal
+    from app.models.filling.options import FillOptions
+    from app.models.filling.task import fill_file
+    from app.settings import Settings
+
+    settings, first, second = Settings(threads=1), folder / "upload", folder / "filled"
+    first.write_bytes(data)
+    try:
+        report = fill_file(table_version(), first, FillOptions(**options), settings, second)
+    except Refusal as refusal:
+        assert refusal.status in (413, 422) and refusal.code and len(refusal.detail.encode()) > 10
+        return
+    assert second.stat().st_size and report.filled >= 0 and json.dumps(report.warnings)
+    if (
+        not (options or report.filled)
+        and report.format == "delimited"
+        and data[:2] not in (b"PK", b"\x1f\x8b")
+    ):
+        assert second.read_bytes() == data
 
 
 def check(data, folder):
@@ -90,7 +138,9 @@ def check(data, folder):
     from app.matrices.readers.text.id_text import clean_id
     from core.entries import NO_TIME
 
-    choice = data[0] % 32 if data else len(OPTIONS)
+    choice = data[0] % 32 if data else 31
+    if 0 <= choice - len(OPTIONS) < len(FILLS):
+        return check_fill(data[1:], folder, FILLS[choice - len(OPTIONS)])
     options = ReadOptions(**(OPTIONS[choice] if choice < len(OPTIONS) else {}))
     (folder / "upload").write_bytes(data[1:])
     # A short line limit also makes for short pieces, so that their seams are tried.
@@ -128,8 +178,10 @@ def main():
         __import__(library)
     # numba cannot compile instrumented bytecode, so this parser is fuzzed without coverage.
     __import__("app.matrices.readers.text.plain_lines")
+    __import__("app.matrices.revisions.summary")
     with atheris.instrument_imports(include=["app"]):
         __import__("app.matrices.readers.read")
+        __import__("app.models.filling.task")
     corpus = Path(sys.argv[1])
     corpus.mkdir(exist_ok=True)
     if not any(corpus.iterdir()):

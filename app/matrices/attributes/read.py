@@ -18,6 +18,7 @@ from app.matrices.readers.options import FileOptions, ReadLimits, ReadOptions
 from app.matrices.readers.refusal import Refusal, at_line, listed, shown
 from app.matrices.readers.result import ReadWarning, counted
 from app.matrices.readers.tables.heading import Clues
+from app.matrices.readers.tables.outline import drop_total
 from app.matrices.readers.tables.read import read_text_table
 from app.matrices.readers.tables.text_table import TextTable
 from app.matrices.readers.text.numbers import OtherDecimal
@@ -69,6 +70,7 @@ def read_attributes(
     if not table.lines or not table.names:
         skipped = " ".join(each["detail"] for each in context.warnings())
         raise Refusal("header_only", f"The file has no line of attributes. {skipped}".strip())
+    drop_total(table, context)
     id_column, columns = choose_columns(table, target.side, options, context, target.id_field)
     is_unnamed = not options.names and not any(table.names)
     if is_unnamed and target.columns and not any(own.name in target.columns for own in columns):

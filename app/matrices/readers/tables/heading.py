@@ -4,9 +4,10 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, pairwise, takewhile
+from itertools import chain, pairwise
 
 from app.matrices.readers.context import Context
+from app.matrices.readers.detection.label_lines import count_label_lines
 from app.matrices.readers.detection.names import names_any_ids, names_ids, plain_name
 from app.matrices.readers.gathering.table import take_sample
 from app.matrices.readers.refusal import Refusal, listed, shown
@@ -25,7 +26,6 @@ from app.matrices.readers.text.id_text import ESCAPE_MARK, unescape_id
 
 _USUAL_NAMES = re.compile(r"title|genres?|tags|category|type|year|age|gender|country|city|price|brand")
 _TYPED_NAME = re.compile(r".:(token|float)(_seq)?$")
-_MOST_LABEL_LINES = 3
 
 Rows = list[list[str]]
 
@@ -60,8 +60,7 @@ def table_of_records(records: Iterator[Record], context: Context, clues: Clues) 
     context.read_as["header"] = has_header
     names = _names(first, body, width) if has_header else [""] * width
     below = start + has_header
-    if has_header and (labels := _count_label_lines(body)):
-        context.note("title_lines", labels, shown(" ".join(body[0])))
+    if has_header and (labels := count_label_lines(body, context)):
         below = next(at for at, cells in filled.items() if cells is body[labels - 1]) + 1
     table = gather(names, enumerate(chain(sample[below:], records), below), context)
     table.header = (start, sample[start].line) if has_header else None
@@ -72,23 +71,6 @@ def table_of_records(records: Iterator[Record], context: Context, clues: Clues) 
         table.names, table.escaped = list(map(unescape_id, names[:-1])), True
         table.columns = [text_column(list(map(unescape_id, own.to_pylist()))) for own in table.columns[:-1]]
     return table
-
-
-def _count_label_lines(body: Rows) -> int:
-    """Units or questions below a header: in every field of numbers, words that come nowhere else."""
-    rest = body[_MOST_LABEL_LINES:]
-    columns = {at: column_of(rest, at) for at in range(min(len(rest[0]), 200))} if len(rest) > 2 else {}
-    numeric = [
-        at for at, column in columns.items() if any(map(is_number, column)) and not any(map(is_text, column))
-    ]
-
-    def are_labels(cells: list[str]) -> bool:
-        words = [cells[at] for at in numeric if at < len(cells) and cells[at]]
-        return (
-            len(set(words)) > 1 and all(map(is_text, words)) and not any(word[0].isdigit() for word in words)
-        )
-
-    return len(list(takewhile(are_labels, body[:_MOST_LABEL_LINES])))
 
 
 def _start(filled: dict[int, list[str]], width: int, context: Context) -> int:

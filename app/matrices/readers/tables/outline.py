@@ -15,12 +15,10 @@ from app.matrices.readers.options import ReadOptions
 from app.matrices.readers.refusal import NOT_A_CELL, Refusal, listed, shown
 from app.matrices.readers.tables.heading import Clues
 from app.matrices.readers.tables.text_table import TextTable
-from app.matrices.readers.text.cells import mostly_text
+from app.matrices.readers.text.cells import TOTAL, mostly_text
 from app.matrices.readers.text.id_text import clean_id
 from app.matrices.readers.text.numbers import flags
 from core.table import TableField
-
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|avg|mean|mittelwert):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ def outline_of(table: TextTable, context: Context) -> Outline:
     options = context.options
     if not table.lines or not table.names:
         raise Refusal("header_only", "The table has no line below its header.")
-    _drop_total(table, context)
+    drop_total(table, context)
     filled = np.logical_or.reduce([flags(pc.not_equal(column, "")) for column in table.columns])
     has_labels = _holds_labels(table, filled)
     id_field = 0 if has_labels and options.prefer and options.id_field is None else None
@@ -97,11 +95,9 @@ def _drop_blank_lines(table: TextTable, filled: np.ndarray, has_labels: bool) ->
         table.keep(np.arange(end))
 
 
-def _drop_total(table: TextTable, context: Context) -> None:
+def drop_total(table: TextTable, context: Context) -> None:
     cells = [(column, column[-1].as_py()) for column in table.columns[:20]]
     column, first = next(((column, cell) for column, cell in cells if cell), cells[0])
-    if len(column) > 2 and _TOTAL.fullmatch(first) and pc.sum(pc.equal(column, first)).as_py() == 1:
-        context.warn(
-            "possible_total", f"The last line, {shown(first)}, seems to sum up the rest, and was skipped."
-        )
+    if len(column) > 2 and re.match(TOTAL, first) and pc.sum(pc.equal(column, first)).as_py() == 1:
+        context.note("total_lines", first=shown(table.locate(-1)[1]))
         table.keep(np.arange(len(column) - 1))
