@@ -27,6 +27,10 @@ if TYPE_CHECKING:
 
 # With so many lines for each column, a table's mixture does the filling, and it needs no refiner.
 LINES_FOR_NO_REFINER = 100
+# A mixture's cost grows with the cube of a line's blanks. Up to here it can learn from thousands of lines,
+# so tuning factors that are then deleted would be nearly all of the wait, and for nothing.
+BLANKS_FOR_FEW_EPOCHS = 25
+FEW_EPOCHS = {"regularization": 0.05, "max_epochs": 5, "refit": False}
 # The formats that come back as they were sent, by the output's extension.
 OWN_FORMATS = {"parquet": "parquet", "arrow": "arrow", "feather": "arrow", "json": "json", "jsonl": "jsonl"}
 # These are about the stored matrix, or advise what is done here anyway. A fill keeps every known cell.
@@ -108,7 +112,7 @@ class Completing(Matrices, Jobs, Models, Filling):
         ):
             start = file.tell()
             matrix = self._stored(own, file, reading, attributes or {})
-            recipe = _recipe(matrix, is_kept=bool(name)) | asked
+            recipe = _recipe(matrix, in_full=bool(name) or "refine" in asked) | asked
             job = succeeded(self._ended(self.train(own, wait=False, **recipe)))
             version, is_table = job["result"]["version"], matrix["kind"] == "table"
             if not is_table:
@@ -164,10 +168,11 @@ def _reported(frame: DataFrame, filled: int, left_blank: int, fields: list[Json]
     return frame
 
 
-def _recipe(matrix: Json, is_kept: bool) -> Json:
+def _recipe(matrix: Json, in_full: bool) -> Json:
     is_long = matrix["rows"] >= LINES_FOR_NO_REFINER * matrix["columns"]
-    if matrix["kind"] == "table" and is_long and not is_kept:
-        return {}
+    if matrix["kind"] == "table" and is_long and not in_full:
+        blanks = matrix["columns"] - matrix["entries"] / matrix["rows"]
+        return FEW_EPOCHS if blanks <= BLANKS_FOR_FEW_EPOCHS else {}
     codes = {warning["code"] for warning in matrix["warnings"]}
     return given(
         scale="column" if "column_ranges_differ" in codes else None,
