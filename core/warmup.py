@@ -9,6 +9,7 @@ from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
 from core.run import Run
 from core.split import Data
 from core.synthetic import synthetic_matrix
+from core.table import fields_of
 
 
 def load_kernels(everything: bool = False) -> None:
@@ -23,6 +24,7 @@ def other_loads() -> list[Callable[[], None]]:
     refiners = [partial(_tiny_job, refiner=name) for name in reversed(REFINERS)]
     return [
         partial(_tiny_job, ranking=RankingRecipe()),
+        partial(_tiny_job, table=True),
         *refiners,
         *(partial(_tiny_job, trainer=name) for name in TRAINERS),
     ]
@@ -32,9 +34,12 @@ def _tiny_job(
     trainer: str = TrainRecipe.algorithm,
     refiner: str = RefineRecipe.algorithm,
     ranking: RankingRecipe | None = None,
+    table: bool = False,
 ) -> None:
     refinement = RefineRecipe(refiner, max_rounds=1)
     recipe = TrainRecipe(
         trainer, factors=2, regularization=0.05, max_epochs=1, refine=refinement, ranking=ranking
     )
-    train(Data(synthetic_matrix(30, 20, 400)), recipe, run=Run(threads=1))
+    matrix = synthetic_matrix(30, 20, 400)
+    fields = fields_of(matrix.columns.texts(range(3))) if table else None
+    train(Data(matrix, table=fields), recipe, run=Run(threads=1))

@@ -13,7 +13,7 @@ from app.errors import Problem, not_found
 from app.matrices.tables import matrices, revisions
 from app.models.tables import models, versions
 from app.storage.chunks import release
-from app.storage.database import lock, now
+from app.storage.database import Database, lock, now
 
 _OF_MODEL = (models.c.name.label("model"), models.c.live_version, models.c.pinned, models.c.follow)
 
@@ -57,6 +57,11 @@ def ensure_model(connection: Connection, name: str) -> Row[Any]:
             insert(models).values(name=name, pinned=False, last_version=0, created_at=now(), updated_at=now())
         )
     return find_model(connection, name)
+
+
+def read_version(database: Database, name: str, number: int | None) -> Row[Any]:
+    with database.read() as connection:
+        return find_version(connection, name, number)
 
 
 def find_version(connection: Connection, name: str, number: int | None = None) -> Row[Any]:

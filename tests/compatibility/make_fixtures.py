@@ -14,8 +14,10 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
+from tests.models.filling.tables import KINDS, synthetic_table, with_blanks
 from tests.support.api import finish, synthetic_entries, train, upload
 from tests.support.engine import latencies, tastes
+from tests.support.history import history
 from tests.support.postgres import Postgres
 from tests.support.processes import Server, run_a2bas
 
@@ -58,7 +60,19 @@ TIMED_QUESTIONS = [
     ("POST", f"{TIMED}/fold-in", {"known": {"c0": 0.4, "c1": 2}, "columns": ["c2", "c3"]}),
     ("POST", f"{TIMED}/recommend", {"row": "r2", "n": 3, "where": {"tier": "slow"}, "include": ["tier"]}),
 ]
+# A table, and a model with a time split that follows a matrix with events.
+TABLE, DATED = "/v1/models/table", "/v1/models/dated"
+LINES = [{"kind": None, "length": 46.0, "mass": 3100}, {"kind": KINDS[0], "length": None, "score": 4}]
+TABLE_QUESTIONS = [("POST", f"{TABLE}/fill?interval=0.9", {"lines": LINES})]
+DATED_QUESTIONS = [("POST", f"{DATED}/recommend?version=1", {"row": "stranger", "n": 3})]
 DATABASE_QUESTIONS += [
+    *TABLE_QUESTIONS,
+    ("GET", f"{TABLE}/versions", None),
+    *DATED_QUESTIONS,
+    ("POST", f"{DATED}/recommend", {"row": "late", "n": 3}),
+    ("GET", f"{DATED}/follow", None),
+    ("GET", f"{DATED}/versions", None),
+    ("GET", "/v1/matrices/dated/revisions", None),
     *TIMED_QUESTIONS,
     ("GET", f"{TIMED}/versions", None),
     *RANKER_QUESTIONS["rated"],
@@ -70,6 +84,8 @@ DATABASE_QUESTIONS += [
 EXPORTS = {
     "export": (MODEL, MODEL_QUESTIONS),
     "export-timed": (TIMED, TIMED_QUESTIONS),
+    "export-table": (TABLE, TABLE_QUESTIONS),
+    "export-dated": (DATED, DATED_QUESTIONS),
     **{f"export-{model}": (f"/v1/models/{model}", asked) for model, asked in RANKER_QUESTIONS.items()},
 }
 
@@ -100,6 +116,25 @@ def populate(client):
     refine = {"metric": "relative", "prior": "learned"}
     job = train(client, "timed", factors=3, regularization=0.05, max_epochs=8, transform="log", refine=refine)
     assert job["result"]["improved_on_parent"], job
+
+    table = with_blanks(synthetic_table(60))[0].to_csv(index=False)
+    client.post("/v1/matrices?name=table&layout=table", content=table).raise_for_status()
+    train(client, "table", factors=2, regularization=0.05, max_epochs=8)
+
+    dated = [
+        [f"r{r}", f"c{c}", round(v, 2), 1_700_000_000 + t // 1000] for r, c, v, t in history(900).tolist()
+    ]
+    lines = "".join(
+        ",".join(map(str, entry)) + "\n" for entry in [["user", "item", "rating", "time"], *dated]
+    )
+    client.post("/v1/matrices?name=dated", content=lines).raise_for_status()
+    quick = {"factors": 3, "regularization": 0.05, "max_epochs": 8}
+    train(client, "dated", **quick, split={"by": "time"}, ranking=ranking)
+    client.put(f"{DATED}/follow", json={"entries": True}).raise_for_status()
+    events = [["late", column, 5, time + 60] for _, column, _, time in dated[-3:]]
+    client.post("/v1/matrices/dated/events", json={"entries": events}).raise_for_status()
+    # Describing the matrix folds its events.
+    client.get("/v1/matrices/dated").raise_for_status()
 
 
 def record(client, questions):

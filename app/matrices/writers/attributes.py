@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from itertools import chain, pairwise
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,7 @@ from app.matrices.attributes.kinds import kind_of
 from app.matrices.attributes.store import StoredAttributes
 from app.matrices.readers.tables.text_table import LIST_MARK
 from app.matrices.readers.text.cells import is_number
-from app.matrices.readers.text.id_text import ESCAPE_MARK, escape_id, looks_like_formula
-from app.matrices.writers.csv_text import id_fields, without_exponent
+from app.matrices.writers.csv_text import csv_lines, without_exponent
 from app.settings import Settings
 from app.storage.database import Database
 from core.attributes import Field
@@ -63,13 +62,3 @@ def _cells(field: Field, as_text: bool) -> list[Any]:
     if as_text:
         return list(map(LIST_MARK.join, cells))
     return cells if field.kind == "tags" else [cell[0] if cell else None for cell in cells]
-
-
-def csv_lines(columns: list[list[str]]) -> list[str]:
-    """A negative number is no formula, and stays a number."""
-    escaped = any(looks_like_formula(text) and not is_number(text) for text in chain.from_iterable(columns))
-    if escaped:
-        columns = [[text if is_number(text) else escape_id(text) for text in column] for column in columns]
-        columns.append([ESCAPE_MARK] + [""] * (len(columns[0]) - 1))
-    fields = [id_fields(column, escaped=False) for column in columns]
-    return [",".join(cells) + "\n" for cells in zip(*fields, strict=True)]

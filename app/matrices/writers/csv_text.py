@@ -2,10 +2,12 @@
 
 import re
 from decimal import Decimal
+from itertools import chain
 
 import numpy as np
 
-from app.matrices.readers.text.id_text import escape_id
+from app.matrices.readers.text.cells import is_number
+from app.matrices.readers.text.id_text import ESCAPE_MARK, escape_id, looks_like_formula
 
 # Other delimiters are quoted too, for spreadsheets set to split at them.
 _NEEDS_QUOTES = re.compile(r'[,;|"\r\n\t]|^[#%\ufeff]')
@@ -30,3 +32,13 @@ def value_fields(values: np.ndarray) -> np.ndarray:
 
 def without_exponent(number: str) -> str:
     return f"{Decimal(number):f}" if "e" in number else number
+
+
+def csv_lines(columns: list[list[str]]) -> list[str]:
+    """A negative number is no formula, and stays a number."""
+    escaped = any(looks_like_formula(text) and not is_number(text) for text in chain.from_iterable(columns))
+    if escaped:
+        columns = [[text if is_number(text) else escape_id(text) for text in column] for column in columns]
+        columns.append([ESCAPE_MARK] + [""] * (len(columns[0]) - 1))
+    fields = [id_fields(column, escaped=False) for column in columns]
+    return [",".join(cells) + "\n" for cells in zip(*fields, strict=True)]

@@ -1,22 +1,20 @@
 """The route that fills in a table."""
 
 import json
-from typing import Annotated, Any
+from typing import Annotated
 
 from fastapi import Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
-from sqlalchemy import Row
 
 from app.http.conventions import NamePath
 from app.http.dependencies import DatabaseDep, SettingsDep
 from app.http.problems import problems
 from app.http.receive import binary_responses, file_body, receive_file
 from app.http.routing import access, guarded_router
-from app.models.catalog import find_version
+from app.models.catalog import read_version
 from app.models.filling.options import FillOptions, FillReport
 from app.processes.pool import ChildrenDep
 from app.processes.scratch import scratch_folder, send_file
-from app.storage.database import Database
 
 router = guarded_router("Queries")
 
@@ -58,7 +56,7 @@ async def fill_table(
     `X-Filled` and `X-Left-Blank` count cells, `X-Warnings` is a JSON list, and `X-Model-Version` names the
     version.
     """
-    version = await run_in_threadpool(_find, database, name, options.version)
+    version = await run_in_threadpool(read_version, database, name, options.version)
     async with scratch_folder(settings) as folder:
         file, path = await receive_file(request, folder), folder / "filled"
         report: FillReport = await children.write_download(
@@ -73,11 +71,6 @@ async def fill_table(
             "X-Warnings": _as_header(report.warnings),
         }
         return send_file(path, media_type, f"{name}-v{version.number}-filled.{ending}", headers)
-
-
-def _find(database: Database, name: str, number: int | None) -> Row[Any]:
-    with database.read() as connection:
-        return find_version(connection, name, number)
 
 
 def _as_header(warnings: list[dict[str, str]]) -> str:

@@ -4,7 +4,6 @@ from typing import Annotated, Any, Literal
 
 from fastapi import Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
-from sqlalchemy import Row
 
 from app.http.bodies import json_response
 from app.http.conventions import NamePath
@@ -12,7 +11,7 @@ from app.http.dependencies import DatabaseDep, SettingsDep
 from app.http.problems import problems
 from app.http.receive import binary_responses, file_body, receive_file
 from app.http.routing import access, guarded_router
-from app.models.catalog import find_version, follows_entries
+from app.models.catalog import follows_entries, read_version
 from app.models.parameters import (
     CLIP_HELP,
     LookupOptions,
@@ -188,12 +187,7 @@ async def _download(
 ) -> Response:
     """`task` is a function's name and its options. A child process calls it with the version and a path."""
     state, (function, *options) = request.app.state, task
-
-    def find() -> Row[Any]:
-        with state.database.read() as connection:
-            return find_version(connection, name, number)
-
-    version = await run_in_threadpool(find)
+    version = await run_in_threadpool(read_version, state.database, name, number)
     if reads_matrix and follows_entries(version) and (matrix := version.summary.get("matrix")):
         await state.folder.catch_up(matrix)
     async with scratch_folder(state.settings) as folder:
