@@ -160,15 +160,17 @@ def write_set(release):
                 write_json(
                     release / f"{kind}-answers.json", record(client, MODEL_QUESTIONS + DATABASE_QUESTIONS)
                 )
+                backup = Path(folder, f"{kind}.backup")
+                run_a2bas("backup", backup, database_url=url).check_returncode()
+                (release / f"{kind}.backup.gz").write_bytes(gzip.compress(backup.read_bytes(), mtime=0))
                 if kind == "sqlite":
+                    # An export holds the version alone, without the entries that it follows.
+                    client.delete(f"{DATED}/follow").raise_for_status()
                     for stem, (model, questions) in EXPORTS.items():
                         export = client.get(f"{model}/export").raise_for_status().content
                         (release / f"{stem}.npz").write_bytes(export)
                         write_json(release / f"{stem}-answers.json", record(client, questions))
                     write_json(release / "openapi.json", client.get("/openapi.json").json())
-                backup = Path(folder, f"{kind}.backup")
-                run_a2bas("backup", backup, database_url=url).check_returncode()
-                (release / f"{kind}.backup.gz").write_bytes(gzip.compress(backup.read_bytes(), mtime=0))
 
 
 def main(name=None):

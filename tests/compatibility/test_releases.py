@@ -127,7 +127,8 @@ def test_an_old_export_imports_and_answers_as_it_did(export, sqlite_client, name
     for recorded in read_json(export.with_name(f"{export.stem}-answers.json")):
         method, path, body = recorded["request"]
         answer = sqlite_client.request(method, path.replace(model, f"/v1/models/{name}"), json=body).json()
-        assert_still_holds(recorded["answer"] | {"model": name, "version": 1}, answer, path)
+        renamed = {"model": name, "version": 1} if "model" in recorded["answer"] else {}
+        assert_still_holds(recorded["answer"] | renamed, answer, path)
 
 
 def names_in(schema, document, place, inside=()):
