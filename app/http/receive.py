@@ -41,7 +41,11 @@ def file_body(description: str, example: Any = None) -> dict[str, Any]:
 
 def binary_responses(description: str, *media_types: str) -> dict[int | str, dict[str, Any]]:
     """Plain bytes come first: a generated client reads every answer as the first type that it knows."""
-    content = {media_type: {"schema": _BINARY} for media_type in ("application/octet-stream", *media_types)}
+    content = {
+        # A schema for JSON describes the value, not its bytes.
+        media_type: {"schema": {} if media_type == "application/json" else _BINARY}
+        for media_type in ("application/octet-stream", *media_types)
+    }
     return {200: {"description": description, "content": content}}
 
 

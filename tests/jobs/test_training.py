@@ -1,6 +1,7 @@
 """Train, refine, update, evaluate and compare, through HTTP."""
 
 import math
+from datetime import datetime
 
 import pytest
 
@@ -24,10 +25,11 @@ def test_no_body_trains_a_refitted_live_version_that_beats_the_baseline(client, 
     job = finish(client, response)
     result, request = job["result"], job["request"]
     assert (job["state"], job["kind"], job["attempt"], job["error"]) == ("succeeded", "train", 1, None)
-    assert job["created_at"] <= job["started_at"] <= job["finished_at"]
+    moments = [datetime.fromisoformat(job[f"{event}_at"]) for event in ("created", "started", "finished")]
+    assert moments == sorted(moments)
     assert job["progress"]["fraction"] == 1
     assert (request["model"], request["revision"], request["algorithm"]) == (name, 1, "plfa")
-    assert request["split"] == {"validation": 0.1, "test": 0.1, "seed": 0}
+    assert request["split"] == {"validation": 0.1, "test": 0.1, "seed": 0, "by": "hash"}
     assert (result["version"], result["versions"], result["promoted"]) == (1, [1], True)
     assert (result["refitted"], result["trained_entries"]) == (True, len(ENTRIES))
     assert result["metrics"]["test"]["rmse"] < result["baseline"]["test"]["rmse"] / 2

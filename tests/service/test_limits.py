@@ -77,6 +77,7 @@ def test_every_limit_has_a_test_here():
     assert {name for name in Settings.model_fields if name.startswith("max_")} == {
         *LIMITS,
         "max_memory_bytes",
+        "max_pending_events",
         "max_job_seconds",
         "max_job_silence_seconds",
     }
