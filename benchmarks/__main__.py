@@ -20,6 +20,8 @@ BENCHMARKS = {
     "table_speed": "`a2bas complete` on 50 synthetic fields, against IterativeImputer",
     "ranking": "NDCG@10 against tuned implicit, irspack and EASE",
     "ranking_speed": "a whole ranking job against implicit, and a list from a million columns",
+    "ials_speed": "iALS to the same NDCG, against implicit and irspack",
+    "sampling": "a Gibbs sweep with the learned prior, against myFM's",
     "speed": "epochs, time to accuracy and whole jobs, against LIBMF",
     "following": "the newest tenth of a file with times, replayed as events: following against frozen",
     "serving": "uploads, predictions, memory and start-up",

@@ -116,13 +116,14 @@ def divide(matrix: Matrix, split: Split) -> Parts:
 
 
 @contextmanager
-def as_csv(matrix: Matrix) -> Iterator[Path]:
+def as_csv(matrix: Matrix, spelling: str = "{}") -> Iterator[Path]:
     """The matrix as a CSV file with a header, sorted by row as the MovieLens files are."""
+    row_ids, column_ids = (list(map(spelling.format, ids.texts())) for ids in (matrix.rows, matrix.columns))
     rows, columns, values = entries_of(matrix)
     order = np.argsort(rows, kind="stable")
     frame = {
-        "user": pd.Categorical.from_codes(rows[order], matrix.rows.texts()),
-        "item": pd.Categorical.from_codes(columns[order], matrix.columns.texts()),
+        "user": pd.Categorical.from_codes(rows[order], row_ids),
+        "item": pd.Categorical.from_codes(columns[order], column_ids),
         "rating": values[order],
     }
     with TemporaryDirectory() as folder:

@@ -38,7 +38,7 @@ def features_of(ids: Ids, attributes: Attributes | None) -> Encoded:
     return Encoded(sparse.csr_matrix((amounts[known], (places[known], features[known])), shape), groups)
 
 
-def myfm(parts: Parts, features: Features, threads: int, factors: int) -> np.ndarray:
+def myfm(parts: Parts, features: Features, threads: int, factors: int, sweeps: int = SWEEPS) -> np.ndarray:
     """Bayesian SVD++ on both sides. It samples on one thread, whatever it is offered."""
     from myfm import MyFMRegressor, RelationBlock
 
@@ -59,8 +59,8 @@ def myfm(parts: Parts, features: Features, threads: int, factors: int) -> np.nda
             None,
             values.astype(np.float64),
             related(parts.training),
-            n_iter=SWEEPS,
-            n_kept_samples=SWEEPS - BURN_IN,
+            n_iter=sweeps,
+            n_kept_samples=max(1, sweeps - BURN_IN),
             grouping=np.concatenate(grouping[1:]).tolist(),
             callback=lambda *_: (False, None),
         )

@@ -33,18 +33,23 @@ K = 10
 Scorer = Callable[[np.ndarray], np.ndarray]
 
 
-def implicit_als(pairs: Any, threads: int, factors: int, penalty: float, confidence: float) -> Scorer:
+def implicit_als(
+    pairs: Any, threads: int, factors: int, penalty: float, confidence: float, sweeps: int = 15
+) -> Scorer:
     with threadpool_limits(1, "blas"):
         model = AlternatingLeastSquares(
-            factors, penalty, confidence, iterations=15, num_threads=threads, random_state=0
+            factors, penalty, confidence, iterations=sweeps, num_threads=threads, random_state=0
         )
         model.fit(pairs, show_progress=False)
     return lambda rows: model.user_factors[rows] @ model.item_factors.T
 
 
-def irspack_als(pairs: Any, threads: int, factors: int, penalty: float, blanks: float) -> Scorer:
+def irspack_als(
+    pairs: Any, threads: int, factors: int, penalty: float, blanks: float, sweeps: int = 16
+) -> Scorer:
     with redirect_stdout(io.StringIO()):  # It draws a progress bar.
-        return IALSRecommender(pairs, factors, blanks, penalty, n_threads=threads).learn().get_score
+        model = IALSRecommender(pairs, factors, blanks, penalty, n_threads=threads, train_epochs=sweeps)
+        return model.learn().get_score
 
 
 def ease(pairs: Any, threads: int, penalty: float) -> Scorer:

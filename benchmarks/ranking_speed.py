@@ -2,15 +2,21 @@
 
 import time
 from argparse import Namespace
+from functools import partial
 from statistics import median
+from typing import Any
 
 import numpy as np
+from implicit.cpu.als import AlternatingLeastSquares
+from threadpoolctl import threadpool_limits
 
 from benchmarks.datasets import as_csv, entries_of
 from benchmarks.ranking import Contest, implicit_als, liked_pairs
 from benchmarks.report import in_turn, ratio, seconds, spread, table
 from benchmarks.service import Service, memory_watch, service
 from core.synthetic import synthetic_matrix
+
+FORMATS = ("csv", "parquet")
 
 
 def run(arguments: Namespace) -> None:
@@ -37,10 +43,37 @@ def _job(arguments: Namespace) -> None:
             for _ in range(arguments.repeats)
         ]
         took, peak, result = _timed_job(server, {})
+        everyone = _everyone(server, pairs, arguments)
     own, plain = result["ranking"]["test"]["ndcg"], result["ranking"]["popular"]["test"]["ndcg"]
     header = ["one implicit fit, s", "the job, s", "in fits", "peak GB", "test NDCG", "popular"]
     line = [spread(fits), f"{took:.0f}", ratio([took], fits), f"{peak / 1e9:.2f}", own, plain]
     table("A whole job, with tuning and a refit, against 15 sweeps at 128 factors", header, [line])
+    table("Everyone's top ten", ["", "downloaded, s", "implicit in process, s", "times as long"], everyone)
+
+
+def _everyone(server: Service, pairs: Any, arguments: Namespace) -> list[list[str]]:
+    """A list costs implicit the same however long it trained."""
+    with threadpool_limits(1, "blas"):
+        peer = AlternatingLeastSquares(128, iterations=1, num_threads=arguments.threads)
+        peer.fit(pairs, show_progress=False)
+
+    def download(format: str) -> float:
+        route = f"/v1/models/m/recommendations?format={format}"
+        return seconds(lambda: server.client.get(route).raise_for_status())
+
+    def batch(blas_threads: int) -> float:
+        with threadpool_limits(blas_threads, "blas"):
+            return seconds(lambda: peer.recommend(np.arange(pairs.shape[0]), pairs, N=10))
+
+    timers = [partial(download, format) for format in FORMATS] + [
+        partial(batch, n) for n in (1, arguments.threads)
+    ]
+    *ours, narrow, wide = in_turn(arguments.repeats, *timers)
+    theirs = min(narrow, wide, key=median)
+    return [
+        [name, spread(own), spread(theirs), ratio(own, theirs)]
+        for name, own in zip(FORMATS, ours, strict=True)
+    ]
 
 
 def _million_columns(arguments: Namespace) -> None:

@@ -34,7 +34,10 @@ def run(arguments: Namespace) -> None:
                 ["", "bytes an entry above idle", "largest process, MB"],
                 _memory(server, path, matrix),
             )
-            table("Upload", header, [_upload(server, path, arguments.repeats)])
+            with as_csv(matrix, "id-{:0>7}") as worded:
+                files = {"ids as given": path, "text ids": worded}
+                lines = ([name, *_upload(server, own, arguments.repeats)] for name, own in files.items())
+                table("Seconds until stored, against pandas.read_csv", header, lines)
             table("Predictions", header, _predictions(server, matrix, arguments.repeats))
         table("Start-up", header, _start_up(arguments, Path(folder)))
 
@@ -65,7 +68,7 @@ def _upload(server: Service, path: Path, repeats: int) -> list[str]:
         return seconds(lambda: pd.read_csv(path))
 
     ours, theirs = in_turn(repeats, upload, read_csv)
-    return ["seconds until stored; pandas.read_csv", spread(ours), spread(theirs), ratio(ours, theirs)]
+    return [spread(ours), spread(theirs), ratio(ours, theirs)]
 
 
 def _rate(server: Service, route: str) -> float:

@@ -1,17 +1,23 @@
-"""The engine's executor on Dask. Rows stay with the worker that has their entries; columns travel."""
+"""The engine's executor on Dask. Workers hold entries, which can be read again, and no other state.
 
+So the step that a lost worker breaks off is simply done again, by the workers that are then present.
+"""
+
+import logging
 import pickle
-import weakref
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
-from itertools import count
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
 from app.cluster.member import kernel_name
-from core.data.layout import aligned_zeros
+from app.cluster.team import Call, Team, WorkerLost
+from core.data.bands import Bands
+from core.data.layout import aligned_copy
 from core.entries import Entries, concatenate
+from core.errors import EngineError
 from core.executor.protocol import COLUMNS, ROWS, Division, Part
 from core.ids import STRIPES
 from core.kernels.arguments import Grouped
@@ -19,107 +25,110 @@ from core.kernels.compiler import Kernel
 from core.objectives.scale import Scale
 from core.split import Data
 
-Call = tuple[str, tuple]
-# Sends each member its list of calls, all at once, and gives each one's last result.
-Send = Callable[[list[list[Call]]], list[Any]]
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+log = logging.getLogger(__name__)
+
+ATTEMPTS = 4
 
 
+@dataclass(eq=False)
 class ClusterBuffers:
-    def __init__(
-        self, executor: "ClusterExecutor", lines: int, last_row: np.ndarray, columns: np.ndarray
-    ) -> None:
-        self.executor, self.lines, self.last_row, self.columns = executor, lines, last_row, columns
-        self.key = next(executor.keys)
-        weakref.finalize(self, executor.defer, "drop", self.key)
+    rows: np.ndarray
+    columns: np.ndarray
+    # Stands for the rows' values, so that workers that have them already are not sent them again.
+    stamp: object = field(default_factory=object)
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        executor = self.executor
-        rows = aligned_zeros(self.lines, len(self.last_row), self.last_row.dtype)
-        rows[-1] = self.last_row
-        for share, lines in zip(executor.shares[ROWS], executor.call_all("fetch", self.key), strict=True):
-            rows[share] = lines
-        return rows, self.columns
+        return self.rows, self.columns
 
     def copy(self) -> "ClusterBuffers":
-        copy = ClusterBuffers(self.executor, self.lines, self.last_row, self.columns.copy())
-        self.executor.defer("copy", self.key, copy.key)
-        return copy
+        return ClusterBuffers(aligned_copy(self.rows), aligned_copy(self.columns), self.stamp)
 
     def assign(self, other: "ClusterBuffers") -> None:
-        np.copyto(self.columns, other.columns)
-        self.executor.defer("copy", other.key, self.key)
+        self.rows[:], self.columns[:], self.stamp = other.rows, other.columns, other.stamp
+
+
+def _outliving_workers(
+    step: Callable[Concatenate["ClusterExecutor", Arguments], Result],
+) -> Callable[Concatenate["ClusterExecutor", Arguments], Result]:
+    """For a step that changes nothing here until all the workers have answered."""
+
+    @wraps(step)
+    def attempt(self: "ClusterExecutor", /, *args: Arguments.args, **named: Arguments.kwargs) -> Result:
+        for _ in range(ATTEMPTS):
+            try:
+                if not self.threads:
+                    self.threads, self.told, self.stamp = self.team.seat(), 0, None
+                return step(self, *args, **named)
+            except WorkerLost as lost:
+                log.warning("Lost the Dask worker %s; doing the last step again", lost)
+                self.threads = []
+        detail = (
+            f"A Dask worker was lost {ATTEMPTS} times in a row. Check the workers' logs and memory limits."
+        )
+        raise EngineError("cluster_worker_lost", detail)
+
+    return attempt
 
 
 class ClusterExecutor:
-    """`threads` has a number for each member, and there is a power of two of those."""
+    bands: Bands
 
-    def __init__(self, send: Send, threads: Sequence[int]) -> None:
-        self.send, self.threads = send, threads
-        self.size = STRIPES // len(threads)
-        self.keys = count()
-        # Calls with no result ride along with the next that has one, which saves a round trip each.
-        self.waiting: list[list[Call]] = [[] for _ in threads]
-
-    def defer(self, method: str, *args: Any) -> None:
-        for calls in self.waiting:
-            calls.append((method, args))
-
-    def call(self, method: str, each: Sequence[tuple]) -> list[Any]:
-        return self._flush([[(method, args)] for args in each])
-
-    def _flush(self, each: list[list[Call]]) -> list[Any]:
-        waiting, self.waiting = self.waiting, [[] for _ in self.threads]
-        return self.send([earlier + calls for earlier, calls in zip(waiting, each, strict=True)])
-
-    def call_all(self, method: str, *args: Any) -> list[Any]:
-        return self.call(method, [args] * len(self.threads))
+    def __init__(self, team: Team) -> None:
+        self.team = team
+        # A number for each member. There is a power of two of them, or none until they are seated.
+        self.threads: list[int] = []
+        # The calls that made the entries what they are, and how many of those the members have had. They
+        # ride along with the next call that has a result, which saves a round trip each.
+        self.set_up: list[Call] = []
+        self.told = 0
+        # Of the rows that the members have.
+        self.stamp: object = None
 
     def load(self, data: Data) -> None:
-        firsts = range(0, STRIPES, self.size)
-        # For rows and for columns, the positions of each member's stripes.
-        self.shares = [
-            [slice(ids.stripe_starts[first], ids.stripe_starts[first + self.size]) for first in firsts]
-            for ids in (data.source.rows, data.source.columns)
-        ]
-        stripes = [range(first, first + self.size) for first in firsts]
+        self.bands = Bands.of(data.source)
         # Opened inside the call, a database that a worker cannot reach is an error and not a dropped line.
         # The attributes stay here, since kernels are sent what they need of them.
         sealed = pickle.dumps(replace(data, attributes=(None, None)))
-        self.call(
-            "load", [(sealed, own, threads) for own, threads in zip(stripes, self.threads, strict=True)]
-        )
+        self.set_up, self.told, self.stamp = [("load", (sealed, self.bands))], 0, None
 
     def divide(self, division: Division) -> None:
-        self.defer("divide", division)
+        self.set_up.append(("divide", (division,)))
 
     def standardise(self, scale: Scale) -> None:
-        self.defer("standardise", scale)
+        self.set_up.append(("standardise", (scale,)))
 
     def revalue(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
-        self.defer("revalue", function)
+        self.set_up.append(("revalue", (function,)))
 
     def train_on_all(self) -> None:
-        self.defer("train_on_all")
+        self.set_up.append(("train_on_all", ()))
 
     def hold(self, rows: np.ndarray, columns: np.ndarray) -> ClusterBuffers:
-        buffers = ClusterBuffers(self, len(rows), rows[-1].copy(), columns)
-        for calls, share in zip(self.waiting, self.shares[ROWS], strict=True):
-            calls.append(("hold", (buffers.key, len(rows), rows[share], buffers.last_row)))
-        return buffers
+        return ClusterBuffers(rows, columns)
 
+    @_outliving_workers
     def epoch(self, kernel: Kernel, buffers: ClusterBuffers, *args: Any, part: Part, order: int = 0) -> None:
-        members, columns = range(len(self.threads)), buffers.columns
-        for phase in members:
-            visiting = [self.shares[COLUMNS][m ^ phase ^ order % STRIPES // self.size] for m in members]
-            name, rest = kernel_name(kernel), (args, part, order, phase)
-            each = [(name, buffers.key, (len(columns), share, columns[share]), *rest) for share in visiting]
-            for share, lines in zip(visiting, self.call("sweep", each), strict=True):
+        members, shares, columns = len(self.threads), self._shares(COLUMNS), buffers.columns.copy()
+        offset = order % self.bands.count * members // self.bands.count
+        for phase in range(members):
+            visiting = [shares[member ^ phase ^ offset] for member in range(members)]
+            name, rest = kernel_name(kernel), (args, part, order, phase, phase == members - 1)
+            each = [(name, (len(columns), share, columns[share]), *rest) for share in visiting]
+            answers = self._call("sweep", each, buffers)
+            for share, (lines, _) in zip(visiting, answers, strict=True):
                 columns[share] = lines
+        for share, (_, lines) in zip(self._shares(ROWS), answers, strict=True):
+            buffers.rows[share] = lines
+        buffers.columns[:] = columns
+        buffers.stamp = self.stamp = object()
 
+    @_outliving_workers
     def side(self, kernel: Kernel, side: int, own: tuple[np.ndarray, ...], *args: Any) -> None:
-        shares = self.shares[side]
+        shares = self._shares(side)
         each = [(kernel_name(kernel), side, tuple(array[share] for array in own), args) for share in shares]
-        for share, changed in zip(shares, self.call("side", each), strict=True):
+        for share, changed in zip(shares, self._call("side", each), strict=True):
             for array, lines in zip(own, changed, strict=True):
                 array[share] = lines
 
@@ -127,21 +136,46 @@ class ClusterExecutor:
         return list(map(function, items))
 
     def score(self, buffers: ClusterBuffers, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
-        return np.concatenate(self.call_all("score", buffers.key, buffers.columns, part, width, limits)).sum(
-            axis=0
-        )
+        sums = self._ask_all("score", (buffers.columns, part, width, limits), buffers)
+        return np.concatenate(sums).sum(axis=0)
 
     def stripe(self, part: Part, stripe: int) -> Entries:
-        return self.call_all("stripe", part, stripe)[stripe // self.size]
+        return self._ask_one("stripe", (part, stripe), stripe)
 
-    def pattern(self, side: int, stripe: int) -> Grouped:
-        each: list[list[Call]] = [[] for _ in self.threads]
-        each[stripe // self.size].append(("pattern", (side, stripe)))
+    def pattern(self, side: int, band: int) -> Grouped:
+        found = self._ask_one("pattern", (side, band), band // self.bands.per_stripe)
         # Arrays arrive read-only, which numba would compile for again.
-        return Grouped(*(array.copy() for array in self._flush(each)[stripe // self.size]))
+        return Grouped(*(array.copy() for array in found))
 
     def count(self, part: Part) -> int:
-        return sum(self.call_all("count", part))
+        return sum(self._ask_all("count", (part,)))
 
     def sample(self, part: Part, every: int) -> Entries:
-        return concatenate(self.call_all("sample", part, every))
+        return concatenate(self._ask_all("sample", (part, every)))
+
+    @_outliving_workers
+    def _ask_all(self, method: str, args: tuple, buffers: ClusterBuffers | None = None) -> list[Any]:
+        return self._call(method, [args] * len(self.threads), buffers)
+
+    @_outliving_workers
+    def _ask_one(self, method: str, args: tuple, stripe: int) -> Any:
+        owner = stripe * len(self.threads) // STRIPES
+        return self._call(method, [args if m == owner else None for m in range(len(self.threads))])[owner]
+
+    def _call(
+        self, method: str, each: Sequence[tuple | None], buffers: ClusterBuffers | None = None
+    ) -> list[Any]:
+        """Each member's answer to its own arguments, once it has the entries and the buffers' rows."""
+        calls = [self.set_up[self.told :] for _ in each]
+        for own, args, share in zip(calls, each, self._shares(ROWS), strict=True):
+            if buffers and buffers.stamp is not self.stamp:
+                own.append(("hold", (len(buffers.rows), buffers.rows[share], buffers.rows[-1])))
+            if args is not None:
+                own.append((method, args))
+        self.told, self.stamp = len(self.set_up), buffers.stamp if buffers else self.stamp
+        return self.team.send(calls)
+
+    def _shares(self, side: int) -> list[slice]:
+        """The positions of each member's rows, or columns."""
+        edges = self.bands.starts[side][:: self.bands.count // len(self.threads)].tolist()
+        return list(map(slice, edges[:-1], edges[1:]))

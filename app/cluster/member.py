@@ -1,4 +1,4 @@
-"""What lives on each Dask worker: a shard of the entries, and its own rows of every buffer."""
+"""What lives on each Dask worker: a shard of the entries, and its own rows of the buffers last used."""
 
 import pickle
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from core.data.bands import Bands
 from core.data.layout import aligned_copy, aligned_zeros
 from core.executor.protocol import Part
 from core.executor.shard import Shard
@@ -28,9 +29,10 @@ class Member:
     """A Dask actor. Only `perform` is called from outside."""
 
     shard: Shard
+    rows: np.ndarray
 
-    def __init__(self) -> None:
-        self.rows: dict[int, np.ndarray] = {}
+    def __init__(self, stripes: range, threads: int) -> None:
+        self.stripes, self.threads = stripes, threads
 
     def perform(self, parcel: Parcel) -> Parcel:
         """Run (method, arguments) pairs in order, and give the last result."""
@@ -39,47 +41,37 @@ class Member:
             result = getattr(self if hasattr(self, method) else self.shard, method)(*args)
         return Parcel(result)
 
-    def load(self, data: bytes, stripes: range, threads: int) -> None:
+    def load(self, data: bytes, bands: Bands) -> None:
         vars(self).pop("shard", None)
-        self.shard = Shard(pickle.loads(data), stripes, threads)
-        self.own = slice(*self.shard.starts[0][[stripes.start, stripes.stop]])
+        self.shard = Shard(pickle.loads(data), bands, self.stripes, self.threads)
+        self.own = slice(*bands.starts[0][[self.shard.own_bands.start, self.shard.own_bands.stop]])
 
-    def hold(self, key: int, lines: int, own: np.ndarray, last: np.ndarray) -> None:
+    def hold(self, lines: int, own: np.ndarray, last: np.ndarray) -> None:
         # Kernels use global positions. The pages of other workers' rows are never touched, so cost nothing.
-        self.rows[key] = buffer = aligned_zeros(lines, own.shape[1], own.dtype)
-        buffer[-1] = last
-        buffer[self.own] = own
-
-    def copy(self, source: int, target: int) -> None:
-        buffer = self.rows[source]
-        if target in self.rows:
-            self.rows[target][self.own] = buffer[self.own]
-        else:
-            self.hold(target, len(buffer), buffer[self.own], buffer[-1])
-
-    def drop(self, key: int) -> None:
-        self.rows.pop(key, None)
-
-    def fetch(self, key: int) -> np.ndarray:
-        return self.rows[key][self.own]
+        self.rows = aligned_zeros(lines, own.shape[1], own.dtype)
+        self.rows[-1] = last
+        self.rows[self.own] = own
 
     def sweep(
-        self, name: str, key: int, columns: tuple, args: tuple, part: Part, order: int, phase: int
-    ) -> np.ndarray:
-        """`columns` is the buffer's length, the slice of it that this phase meets, and that slice's lines."""
+        self, name: str, columns: tuple, args: tuple, part: Part, order: int, phase: int, last: bool
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """`columns` is the buffer's length, the slice of it that this phase meets, and that slice's lines.
+
+        Gives those lines and, after the last phase, its rows.
+        """
         size, visiting, lines = columns
         buffer = aligned_zeros(size, lines.shape[1], lines.dtype)
         buffer[visiting] = lines
-        self.shard.sweep(resolve_name(name), (self.rows[key], buffer), _writable(args), part, order, phase)
-        return buffer[visiting]
+        self.shard.sweep(resolve_name(name), (self.rows, buffer), _writable(args), part, order, phase)
+        return buffer[visiting], self.rows[self.own] if last else None
 
     def side(self, name: str, side: int, own: tuple, args: tuple) -> tuple:
         own = _writable(own)
         self.shard.side(resolve_name(name), side, own, *_writable(args))
         return own
 
-    def score(self, key: int, columns: np.ndarray, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
-        return self.shard.score_each((self.rows[key], _writable(columns)), part, width, _writable(limits))
+    def score(self, columns: np.ndarray, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
+        return self.shard.score_each((self.rows, _writable(columns)), part, width, _writable(limits))
 
 
 def _writable(value: Any) -> Any:

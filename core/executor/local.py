@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from core.data.bands import Bands
 from core.data.layout import aligned_copy
 from core.executor.protocol import Part
 from core.executor.shard import Shard
@@ -36,7 +37,7 @@ class LocalExecutor(Shard):
     def load(self, data: Data) -> None:
         # The old entries go before the new ones come.
         self.__dict__ = {"most_threads": self.most_threads}
-        super().__init__(data, range(STRIPES), self.most_threads)
+        super().__init__(data, Bands.of(data.source), range(STRIPES), self.most_threads)
 
     def hold(self, rows: np.ndarray, columns: np.ndarray) -> LocalBuffers:
         return LocalBuffers(rows, columns)

@@ -6,6 +6,7 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
+from core.data.bands import Bands
 from core.entries import Entries
 from core.kernels.arguments import Grouped
 from core.objectives.scale import Scale
@@ -42,6 +43,9 @@ class Buffers(Protocol):
 
 
 class Executor(Protocol):
+    # Of the entries last loaded.
+    bands: Bands
+
     def load(self, data: Data) -> None:
         """Read the entries, in place of any read before. Until `divide`, all are training entries."""
 
@@ -62,26 +66,26 @@ class Executor(Protocol):
     def epoch(
         self, kernel: Callable[..., None], buffers: Any, *args: Any, part: Part, order: int = 0
     ) -> None:
-        """Run a pass over every block, no two at once that share a stripe. `order` varies the sequence."""
+        """Run a pass over every cell, no two at once that share a band. `order` varies the sequence."""
 
     def side(self, kernel: Callable[..., None], side: int, own: tuple[np.ndarray, ...], *args: Any) -> None:
-        """Run `kernel(grouped training entries, *own, *args)` for each stripe of rows, or of columns.
+        """Run `kernel(grouped training entries, *own, *args)` for each band of rows, or of columns.
 
-        The arrays in `own` have a line for each id; the kernel gets its stripe's lines and may change them.
+        The arrays in `own` have a line for each id; the kernel gets its band's lines and may change them.
         """
 
     def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """The function's result for each item, worked out in this process, perhaps on several threads."""
 
     def score(self, buffers: Any, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
-        """The sums of `score_blocks`, added in block order."""
+        """The sums of `score_blocks`, added cell by cell."""
 
     def stripe(self, part: Part, stripe: int) -> Entries:
         """A part's entries in one stripe of rows, in block order."""
         ...
 
-    def pattern(self, side: int, stripe: int) -> Grouped:
-        """The training pairs of a stripe of rows, or of columns, with no values."""
+    def pattern(self, side: int, band: int) -> Grouped:
+        """The training pairs of a band of rows, or of columns, with no values."""
 
     def count(self, part: Part) -> int: ...
 

@@ -12,15 +12,18 @@ from typing import Any
 
 import numpy as np
 
+from core.data.bands import Bands
 from core.data.hashing import mix, row_keys, stream_key
-from core.entries import Entries, concatenate, contains, pair_keys, take
+from core.entries import Entries, Source, concatenate, contains, pair_keys, take
 from core.executor.blocks import Block, Blocks
 from core.executor.protocol import COLUMNS, ROWS, Division, Part
+from core.executor.schedule import schedule
 from core.ids import STRIPES
 from core.kernels import splitting
 from core.kernels.arguments import Grouped
 from core.kernels.compiler import Kernel
 from core.kernels.scoring import score_blocks
+from core.kernels.turns import Turns
 from core.objectives.scale import Scale
 from core.split import Data, aligned_reader
 
@@ -30,19 +33,15 @@ SMALL = 50_000
 
 
 class Shard:
-    def __init__(self, data: Data, stripes: range, threads: int) -> None:
-        self.data = data
-        self.stripes = stripes
-        self.threads = min(threads, len(stripes)) if data.source.entry_count >= SMALL else 1
+    def __init__(self, data: Data, bands: Bands, stripes: range, threads: int) -> None:
+        self.data, self.bands, self.own_bands = data, bands, bands.within(stripes.start, stripes.stop)
+        self.threads = min(threads, len(self.own_bands)) if data.source.entry_count >= SMALL else 1
         self.pool = ThreadPoolExecutor(max(1, self.threads - 1), "a2bas-kernel")
-        self.starts = (data.source.rows.stripe_starts, data.source.columns.stripe_starts)
         self.blocks = [(i, j) for i in stripes for j in range(STRIPES)]
-        self.own = Blocks(data.source.block, self.blocks, self.each)
-        given = {"validation": data.validation, "test": data.test}
-        self.readers = {
-            part: aligned_reader(own, data.source) for part, own in given.items() if own is not None
-        }
-        self.given = {part: Blocks(read, self.blocks, self.each) for part, read in self.readers.items()}
+        self.own = self._read(data.source, data.source.block)
+        given = {part: own for part in ("validation", "test") if (own := getattr(data, part)) is not None}
+        self.readers = {part: aligned_reader(own, data.source) for part, own in given.items()}
+        self.given = {part: self._read(given[part], read) for part, read in self.readers.items()}
         self.cuts = dict(CUTS)
         self.grouped: dict[tuple[int, int], Grouped] = {}
         # What has been done to the entries, to do again to blocks that are read later.
@@ -111,51 +110,44 @@ class Shard:
     def sweep(
         self, kernel: Kernel, buffers: tuple, args: tuple, part: Part, order: int, phase: int = 0
     ) -> None:
-        """This shard's blocks for one phase of an epoch, which has a phase for each shard.
-
-        At step t, row stripe i meets column stripe i XOR t XOR order. A run of 2ᵏ row stripes thus stays
-        with one run of column stripes for 2ᵏ steps, and needs no barrier in between. Every stripe meets its
-        blocks in the order of the steps, however they are shared out, so the result is always the same.
-        """
-        size = len(self.stripes)
-        run = size // self.threads if size % self.threads == 0 else 1
+        """This shard's cells for one phase of an epoch, which has a phase for each shard."""
         held, first, end = self._part(part)
-        for start in range(phase * size, (phase + 1) * size, run):
-            steps = np.repeat(np.arange(start, start + run), run)
-            i = np.array(self.stripes).reshape(-1, run)[:, np.tile(np.arange(run), run)]
-            j = i ^ steps ^ order % STRIPES
-            spans = held.spans(i, j, first, end)
-            if start == 0:
-                (rows, columns), met, i, j = self.starts, spans[:, :run], i[:, :run], j[:, :run]
-                met["first_row"], met["end_row"] = rows[i], rows[i + 1]
-                met["first_column"], met["end_column"] = columns[j], columns[j + 1]
-            self.each(lambda own: kernel(held.entries, own, *buffers, *args), spans)
+        plan = schedule(len(self.own_bands), self.threads)
+        i, steps = plan.bands + self.own_bands.start, plan.steps + phase * len(self.own_bands)
+        j = i ^ steps ^ order % self.bands.count
+        spans, met = held.spans(i, j, first, end), steps == 0
+        for name, starts, bands in zip(("row", "column"), self.bands.starts, (i[met], j[met]), strict=True):
+            spans[f"first_{name}"][met], spans[f"end_{name}"][met] = starts[bands], starts[bands + 1]
+        turns = Turns(kernel, held.entries, spans, plan.after, (*buffers, *args))
+        self.each(lambda _: turns.work(), range(self.threads))
 
     def side(self, kernel: Kernel, side: int, own: tuple[np.ndarray, ...], *args: Any) -> None:
         """The lines of `own` start at this shard's first row, or column."""
-        starts = self.starts[side] - self.starts[side][self.stripes[0]]
+        starts = self.bands.starts[side] - self.bands.starts[side][self.own_bands.start]
+        self._read_columns(side)
 
-        def run(stripe: int) -> None:
-            lines = [array[starts[stripe] : starts[stripe + 1]] for array in own]
-            kernel(self._grouped(side, stripe), *lines, *args)
+        def run(band: int) -> None:
+            lines = [array[starts[band] : starts[band + 1]] for array in own]
+            kernel(self._grouped(side, band), *lines, *args)
 
-        self.each(run, [stripe for stripe in self.stripes if starts[stripe + 1] > starts[stripe]])
+        self.each(run, [band for band in self.own_bands if starts[band + 1] > starts[band]])
 
     def score_each(self, buffers: tuple, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
-        """A line of sums for each block."""
+        """A line of sums for each cell."""
         held, first, end = self._part(part)
-        i, j = np.array(self.blocks).T
-        shares = np.array_split(held.spans(i, j, first, end), self.threads)
+        cells = held.spans(np.array(self.own_bands)[:, None], np.arange(self.bands.count), first, end)
+        shares = np.array_split(cells.ravel(), self.threads)
         sums = self.each(lambda spans: score_blocks(held.entries, spans, *buffers, width, limits), shares)
         return np.concatenate(sums)
 
     def stripe(self, part: Part, stripe: int) -> Entries:
         """Empty if the stripe is another shard's."""
         held, first, end = self._part(part)
-        return concatenate([held.view((stripe, j), first, end) for j in range(STRIPES)])
+        return concatenate([held.parts((stripe, j), first, end) for j in range(STRIPES)])
 
-    def pattern(self, side: int, stripe: int) -> Grouped:
-        return self._grouped(side, stripe)._replace(values=np.empty(0, np.float32))
+    def pattern(self, side: int, band: int) -> Grouped:
+        self._read_columns(side)
+        return self._grouped(side, band)._replace(values=np.empty(0, np.float32))
 
     def count(self, part: Part) -> int:
         held, first, end = self._part(part)
@@ -163,8 +155,12 @@ class Shard:
 
     def sample(self, part: Part, every: int) -> Entries:
         held, first, end = self._part(part)
-        views = [held.view(block, first, end) for block in self.blocks]
-        return concatenate([take(view, slice(None, None, every)) for view in views])
+        chosen = (take(held.parts(block, first, end), slice(None, None, every)) for block in self.blocks)
+        return concatenate([Entries(*map(np.copy, some)) for some in chosen])
+
+    def _read(self, source: Source, read: Callable[[int, int], Entries]) -> Blocks:
+        blocks = Blocks(self.blocks, self.bands, source.entry_count)
+        return blocks.fill(read, self.each, max(STRIPES, self.threads))
 
     def _part(self, part: Part) -> tuple[Blocks, int, int]:
         return (self.given[part], *CUTS["all"]) if part in self.given else (self.own, *self.cuts[part])
@@ -174,22 +170,29 @@ class Shard:
         for held in targets:
             self.each(partial(change, held), self.blocks)
 
-    def _grouped(self, side: int, stripe: int) -> Grouped:
-        if (side, stripe) not in self.grouped:
-            self.grouped[side, stripe] = self._group(side, stripe)
-        return self.grouped[side, stripe]
+    def _grouped(self, side: int, band: int) -> Grouped:
+        if (side, band) not in self.grouped:
+            self.grouped[side, band] = self._group(self.own, side, band)
+        return self.grouped[side, band]
 
-    def _group(self, side: int, stripe: int) -> Grouped:
-        blocks = [(stripe, k) if side == ROWS else (k, stripe) for k in range(STRIPES)]
-        held = self.own
-        if side == COLUMNS and len(self.stripes) < STRIPES:
-            held = Blocks(self.data.source.block, blocks, lambda function, items: list(map(function, items)))
-            for change in self.history:
-                for block in blocks:
-                    change(held, block)
-        i, j = np.array(blocks).T
+    def _group(self, held: Blocks, side: int, band: int) -> Grouped:
+        own, others = np.array(band), np.arange(self.bands.count)
+        i, j = (own, others) if side == ROWS else (others, own)
         spans, entries = held.spans(i, j, *self.cuts["training"]), held.entries
-        first, end = self.starts[side][stripe : stripe + 2]
+        first, end = self.bands.starts[side][band : band + 2]
         return splitting.group_by_owner(
             entries[side], entries[1 - side], entries.values, spans, first, end - first
         )
+
+    def _read_columns(self, side: int) -> None:
+        """Group the entries of this shard's columns, which are partly other shards' too."""
+        if side == ROWS or len(self.blocks) == STRIPES**2 or (side, self.own_bands.start) in self.grouped:
+            return
+        for stripe in sorted({i for i, _ in self.blocks}):
+            blocks, source = [(i, stripe) for i in range(STRIPES)], self.data.source
+            held = Blocks(blocks, self.bands, source.entry_count).fill(source.block, self.each, STRIPES)
+            for change in self.history:
+                self.each(partial(change, held), blocks)
+            bands = self.bands.within(stripe, stripe + 1)
+            groups = self.each(partial(self._group, held, COLUMNS), bands)
+            self.grouped.update(zip(((COLUMNS, band) for band in bands), groups, strict=True))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 # How many entries ahead vectors are fetched into the cache. Arrays of positions have this many to spare.
-AHEAD = 8
+AHEAD = 16
 # A block's entries, then the rows and the columns that a pass meets there for the first time.
 SPAN = np.dtype(
     [(name, np.int64) for name in ("first", "end", "first_row", "end_row", "first_column", "end_column")]

@@ -11,15 +11,17 @@ import numpy as np
 from core.entries import Entries
 from core.kernels.arguments import AHEAD
 from core.kernels.compiler import Array, inline, kernel
-from core.kernels.vector import LANES, fma, get, load, prefetch, put, root, splat, store, total
+from core.kernels.vector import LANES, WIDE, fma, get, lanes_of, load, load_like, prefetch, put, root, splat, splat_like, splat_wide, store, total
 
 ADAM, ADAGRAD, ADADELTA = range(3)
 # After an adaptive line's vector and state: Adam's 1 − β₁ᵗ and 1 − β₂ᵗ, and an entry's bias penalty.
 FIRST_CORRECTION, SECOND_CORRECTION, BIAS_PENALTY = range(3)
+# Longer lines than this are best padded to wide vectors for SGD.
+NARROW = 40
 
 # Of a line's first vector, the lanes that a row may change, those that a column may, and the factors.
 _ROW_LANES, _COLUMN_LANES, _FACTOR_LANES = (
-    np.array([*head, *[1] * (LANES - 2)], np.float32) for head in ((1, 0), (0, 1), (0, 0))
+    np.array([*head, *[1] * (WIDE - 2)], np.float32) for head in ((1, 0), (0, 1), (0, 0))
 )
 
 
@@ -34,20 +36,30 @@ class Adaptation(NamedTuple):
 
 
 @inline
-def dot(rows: Array, e: int, columns: Array, u: int, width: int) -> np.float32:
-    products = load(rows, e) * load(columns, u)
-    if width <= 4 * LANES:
-        for lane in range(LANES, width, LANES):
-            products = fma(load(rows, e + lane), load(columns, u + lane), products)
+def dot_like(rows: Array, e: int, columns: Array, u: int, width: int, like: Any) -> np.float32:
+    products, lanes = load_like(rows, e, like) * load_like(columns, u, like), lanes_of(like)
+    if width <= 4 * lanes:
+        for lane in range(lanes, width, lanes):
+            products = _add_product(rows, e + lane, columns, u + lane, products)
         return total(products)
     # One running sum would wait for each multiply-add in turn.
-    others = splat(0)
-    for lane in range(LANES, width - LANES, 2 * LANES):
-        others = fma(load(rows, e + lane), load(columns, u + lane), others)
-        products = fma(load(rows, e + lane + LANES), load(columns, u + lane + LANES), products)
-    if width % (2 * LANES) == 0:
-        others = fma(load(rows, e + width - LANES), load(columns, u + width - LANES), others)
+    others = splat_like(0, like)
+    for lane in range(lanes, width - lanes, 2 * lanes):
+        others = _add_product(rows, e + lane, columns, u + lane, others)
+        products = _add_product(rows, e + lane + lanes, columns, u + lane + lanes, products)
+    if width % (2 * lanes) == 0:
+        others = _add_product(rows, e + width - lanes, columns, u + width - lanes, others)
     return total(products + others)
+
+
+@inline
+def _add_product(rows: Array, e: int, columns: Array, u: int, sums: Any) -> Any:
+    return fma(load_like(rows, e, sums), load_like(columns, u, sums), sums)
+
+
+@inline
+def dot(rows: Array, e: int, columns: Array, u: int, width: int) -> np.float32:
+    return dot_like(rows, e, columns, u, width, splat(0))
 
 
 @inline
@@ -68,21 +80,22 @@ def _shrink_biases(span: Any, rows: Array, columns: Array, keep: tuple) -> None:
 
 @inline
 def _descend(entries: Entries, span: Any, rows: Array, columns: Array, step: tuple, width: int) -> None:
+    """λη is a vector, and the lines are taken as many lanes at a time."""
     rate, decay = step
-    keep = splat(1 - decay)
-    head_keep = splat(1) - splat(decay) * load(_FACTOR_LANES, 0)
-    row_free, column_free = load(_ROW_LANES, 0), load(_COLUMN_LANES, 0)
+    one, lanes = splat_like(1, decay), lanes_of(decay)
+    keep, head_keep = one - decay, one - decay * load_like(_FACTOR_LANES, 0, one)
+    row_free, column_free = load_like(_ROW_LANES, 0, one), load_like(_COLUMN_LANES, 0, one)
     for k in range(span.first, span.end):
         fetch(rows, get(entries.rows, k + AHEAD) * width, width)
-        # A block's columns are mostly in the second cache level already.
-        prefetch(columns, get(entries.columns, k + AHEAD) * width)
+        # A cell's columns stay in the first cache level if their lines are short.
+        fetch(columns, get(entries.columns, k + AHEAD) * width, width * (lanes == WIDE))
         e, u = get(entries.rows, k) * width, get(entries.columns, k) * width
-        move = splat(rate * (get(entries.values, k) - dot(rows, e, columns, u, width)))
-        p, q = load(rows, e), load(columns, u)
+        move = splat_like(rate * (get(entries.values, k) - dot_like(rows, e, columns, u, width, one)), one)
+        p, q = load_like(rows, e, one), load_like(columns, u, one)
         store(rows, e, fma(move, q * row_free, head_keep * p))
         store(columns, u, fma(move, p * column_free, head_keep * q))
-        for lane in range(LANES, width, LANES):
-            p, q = load(rows, e + lane), load(columns, u + lane)
+        for lane in range(lanes, width, lanes):
+            p, q = load_like(rows, e + lane, one), load_like(columns, u + lane, one)
             store(rows, e + lane, fma(move, q, keep * p))
             store(columns, u + lane, fma(move, p, keep * q))
 
@@ -102,14 +115,21 @@ def sgd_epoch(
     The paper prints the bias update as a product, and gives biases the same λ.
     """
     width = rows.shape[1]
-    step = (np.float32(rate), np.float32(rate * regularization))
+    narrow = np.float32(rate), splat(rate * regularization)
+    wide = np.float32(rate), splat_wide(rate * regularization)
     for span in spans:
         _shrink_biases(span, rows, columns, bias_keep)
+        # A constant width unrolls the loops: these are for the default of 20 factors, and for 47 to 78.
         if width == 24:
-            # A constant width lets the default of 20 factors stay in registers.
-            _descend(entries, span, rows, columns, step, 24)
+            _descend(entries, span, rows, columns, narrow, 24)
+        elif width == 64:
+            _descend(entries, span, rows, columns, wide, 64)
+        elif width == 80:
+            _descend(entries, span, rows, columns, wide, 80)
+        elif width % WIDE == 0:
+            _descend(entries, span, rows, columns, wide, width)
         else:
-            _descend(entries, span, rows, columns, step, width)
+            _descend(entries, span, rows, columns, narrow, width)
 
 
 @inline

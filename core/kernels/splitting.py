@@ -8,7 +8,8 @@ from core.kernels.compiler import Array, kernel
 from core.kernels.random import draw, mix
 from core.kernels.vector import get, put
 
-TRAINING, VALIDATION, TEST, WITHHELD = range(4)
+PARTS = 4
+TRAINING, VALIDATION, TEST, WITHHELD = range(PARTS)
 # Entries are shuffled within runs of this many, whose rows fit the first cache level or two.
 WINDOW = 1024
 # A column's moments. Its sums are of r − origin, its first value, which keeps their precision.
@@ -32,7 +33,7 @@ def assign_parts(block: Entries, row_keys: Array, column_keys: Array, limits: Ar
 
     `forced` is an open-addressed table of hashes that stay in training all the same.
     """
-    parts = np.empty(len(block.rows), np.uint8)
+    parts = np.empty(len(block.rows), np.uint16)
     mask = np.uint64(len(forced) - 1)
     for k in range(len(parts)):
         pair = mix(get(row_keys, get(block.rows, k)) + get(column_keys, get(block.columns, k)))
@@ -57,12 +58,12 @@ def fill_table(hashes: Array, slots: Array) -> None:
 def arrange(block: Entries, parts: Array, key: np.uint64, cuts: Array) -> None:
     """Group a block's entries by part, in place, shuffled within windows. Part p starts at `cuts[p]`."""
     n = len(parts)
-    cursors = np.zeros(5, np.int64)
+    cursors = np.zeros(len(cuts), np.int64)
     for k in range(n):
         cursors[parts[k] + 1] += 1
-    for part in range(4):
+    for part in range(len(cuts) - 1):
         cursors[part + 1] += cursors[part]
-    for part in range(5):
+    for part in range(len(cuts)):
         cuts[part] = cursors[part]
     order = np.empty(n, np.uint32)
     for k in range(n):

@@ -1,6 +1,6 @@
-"""Eight float32 lanes as one LLVM value.
+"""Eight float32 lanes as one LLVM value, or sixteen as a wide one.
 
-LLVM maps the type to whatever the CPU has: one AVX register, two SSE or NEON registers, or scalars.
+LLVM maps the type to whatever the CPU has: AVX-512, AVX, SSE or NEON registers, or scalars.
 Offsets count floats from the start of a C-contiguous array of any shape, and are not checked.
 """
 
@@ -13,7 +13,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-LANES = 8
+LANES, WIDE = 8, 16
 
 # Kernels call an intrinsic without its first parameter, which a type checker cannot know.
 intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
@@ -23,52 +23,71 @@ FLOATS, INTS = ir.VectorType(FLOAT, LANES), ir.VectorType(INT, LANES)
 
 
 class VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Vector")
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(name=f"Vector{lanes}")
 
 
-vector = VectorType()
+vector = VectorType(LANES)
 
 
 @register_model(VectorType)
 class VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, FLOATS)
+        super().__init__(manager, kind, ir.VectorType(FLOAT, kind.lanes))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
 
 
 def _call(builder: Any, name: str, args: Any) -> Any:
-    kind = ir.FunctionType(FLOATS, [FLOATS] * len(args))
+    floats = args[0].type
+    kind = ir.FunctionType(floats, [floats] * len(args))
     return builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32"), args
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{floats.count}f32"), args
     )
 
 
 def _broadcast(builder: Any, value: Any, kind: Any) -> Any:
     one = builder.insert_element(ir.Constant(kind, ir.Undefined), value, INT(0))
-    return builder.shuffle_vector(one, one, ir.Constant(INTS, [0] * LANES))
+    return builder.shuffle_vector(one, one, ir.Constant(ir.VectorType(INT, kind.count), [0] * kind.count))
+
+
+def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    floats = context.get_value_type(signature.return_type)
+    return builder.load(builder.bitcast(address(context, builder, signature, args), floats.as_pointer()), align=4)
+
+
+def _splat(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return _broadcast(builder, args[0], context.get_value_type(signature.return_type))
 
 
 @intrinsic
 def load(typer: Any, array: Any, offset: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, args), FLOATS.as_pointer())
-        return builder.load(address, align=4)
+    return (vector(array, offset), _load) if array.dtype == types.float32 else None
 
-    return (vector(array, offset), build) if array.dtype == types.float32 else None
+
+@intrinsic
+def load_like(typer: Any, array: Any, offset: Any, like: Any) -> Any:
+    """As many lanes as the vector `like` has."""
+    return (like(array, offset, like), _load) if array.dtype == types.float32 else None
+
+
+@intrinsic
+def lanes_of(typer: Any, like: Any) -> Any:
+    return types.int64(like), lambda context, *_: context.get_constant(types.int64, like.lanes)
 
 
 @intrinsic
 def store(typer: Any, array: Any, offset: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.bitcast(_address(context, builder, signature, args), FLOATS.as_pointer())
-        builder.store(args[2], address, align=4)
+        pointer = builder.bitcast(address(context, builder, signature, args), args[2].type.as_pointer())
+        builder.store(args[2], pointer, align=4)
 
-    return (types.void(array, offset, vector), build) if array.dtype == types.float32 else None
+    fits = array.dtype == types.float32 and isinstance(value, VectorType)
+    return (types.void(array, offset, value), build) if fits else None
 
 
 @intrinsic
@@ -76,7 +95,7 @@ def get(typer: Any, array: Any, offset: Any) -> Any:
     """One element, with none of the code that indexing spends on negative positions."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args))
+        return builder.load(address(context, builder, signature, args))
 
     return array.dtype(array, offset), build
 
@@ -84,7 +103,7 @@ def get(typer: Any, array: Any, offset: Any) -> Any:
 @intrinsic
 def put(typer: Any, array: Any, offset: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args))
+        builder.store(args[2], address(context, builder, signature, args))
 
     return types.void(array, offset, array.dtype), build
 
@@ -92,25 +111,33 @@ def put(typer: Any, array: Any, offset: Any, value: Any) -> Any:
 @intrinsic
 def prefetch(typer: Any, array: Any, offset: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        pointer = builder.bitcast(address(context, builder, signature, args), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INT, INT, INT])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, INT(0), INT(3), INT(1)])
+        builder.call(function, [pointer, INT(0), INT(3), INT(1)])
 
     return types.void(array, offset), build
 
 
 @intrinsic
 def splat(typer: Any, value: Any) -> Any:
-    return vector(types.float32), lambda context, builder, signature, args: _broadcast(
-        builder, args[0], FLOATS
-    )
+    return vector(types.float32), _splat
+
+
+@intrinsic
+def splat_wide(typer: Any, value: Any) -> Any:
+    return VectorType(WIDE)(types.float32), _splat
+
+
+@intrinsic
+def splat_like(typer: Any, value: Any, like: Any) -> Any:
+    return like(types.float32, like), _splat
 
 
 @intrinsic
 def fma(typer: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c, fused where the CPU can."""
-    return vector(a, b, c), lambda context, builder, signature, args: _call(builder, "fmuladd", args)
+    return a(a, b, c), lambda context, builder, signature, args: _call(builder, "fmuladd", args)
 
 
 @intrinsic
@@ -128,7 +155,7 @@ def total(typer: Any, a: Any) -> Any:
     """The sum of the lanes, always in the same order."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, size = args[0], LANES
+        value, size = args[0], a.lanes
         while size > 1:
             size //= 2
             low, high = (ir.Constant(ir.VectorType(INT, size), list(range(k, k + size))) for k in (0, size))
@@ -162,7 +189,7 @@ def uniform(typer: Any, key: Any, index: Any) -> Any:
 def _define(symbol: Callable[..., Any], instruction: str) -> None:
     @type_callable(symbol)
     def result_type(context: Any) -> Any:
-        return lambda a, b: vector if a == vector and b == vector else None
+        return lambda a, b: a if isinstance(a, VectorType) and a == b else None
 
     @lower_builtin(symbol, VectorType, VectorType)
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -137,7 +137,7 @@ class Ranker:
         return Ranker.popular(self.signal, self.popularity, self.recency)
 
     @cached_property
-    def _popular_scores(self) -> np.ndarray:
+    def popular_scores(self) -> np.ndarray:
         return np.float32(max(self.weights[2], TIE_BREAK)) * self.popularity.columns
 
     def vectors(self, side: int, positions: np.ndarray) -> np.ndarray:
@@ -150,15 +150,20 @@ class Ranker:
             1.0 if self.trend is None else np.where(np.less(columns, 0), np.float32(1), self.trend[columns])
         )
 
-    def scores(self, vectors: np.ndarray, histories: Sequence[History]) -> np.ndarray:
-        """For some rows, a line with every column's relevance."""
+    def products(self, vectors: np.ndarray) -> np.ndarray:
+        """For some rows, a line with the factors' term for every column."""
         if self.weights[0]:
             scores = (np.float32(self.weights[0]) * vectors) @ self.embedding.columns.T
         else:
-            scores = np.zeros((len(vectors), len(self._popular_scores)), np.float32)
+            scores = np.zeros((len(vectors), len(self.popular_scores)), np.float32)
         if self.trend is not None:
             scores *= self.trend
-        scores += self._popular_scores
+        return scores
+
+    def scores(self, vectors: np.ndarray, histories: Sequence[History]) -> np.ndarray:
+        """For some rows, a line with every column's relevance."""
+        scores = self.products(vectors)
+        scores += self.popular_scores
         if self.weights[1]:
             linked = self.neighbours.columns
             weights = self.weights[1] * self.trend_of(linked)

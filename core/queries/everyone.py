@@ -1,77 +1,79 @@
 """Every row's list, a few rows at a time."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import islice
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from core.data.ahead import map_ahead
 from core.entries import Entries
 from core.ids import STRIPES
 from core.model import Model
 from core.objectives.relevance import NO_HISTORY
-from core.queries.guesses import attribute_only
+from core.queries.guesses import NO_IDS, attribute_only
 from core.queries.known import Known, KnownStripes
-from core.queries.list_quality import Case, scored
+from core.queries.lister import Lister, grouped
 from core.queries.live.overlay import Overlay
 from core.queries.ranking import Selection, recommend
 from core.queries.subject import Subject
-from core.queries.top import top_positions
 
-# Lines that are held at a time.
-BATCH = 100_000
-Lists = Iterator[tuple[np.ndarray, np.ndarray]]
+# Lines that a thread makes at a time.
+BATCH = 20_000
 # Each row, with an index that covers it.
 Rows = list[tuple[int, Known | None]]
 
 
-def all_lists(model: Model, known: KnownStripes, n: int, by_relevance: bool) -> Iterator[Entries]:
+def all_lists(
+    model: Model, known: KnownStripes, n: int, by_relevance: bool, threads: int = 1
+) -> Iterator[Entries]:
     """Rows, columns and scores. A row's lines are together, best first, without what it has already."""
-    starts, selection = model.rows.ids.stripe_starts, _selection(model, n, by_relevance)
-    for stripe in range(STRIPES):
-        index = known(stripe)
-        for rows in _batches(np.arange(starts[stripe], starts[stripe + 1]), n):
-            yield _lists(model, [(row, index) for row in rows], selection, by_relevance)
+    starts = model.rows.ids.stripe_starts
+    indexes = ((known(stripe), range(starts[stripe], starts[stripe + 1])) for stripe in range(STRIPES))
+    rows = ((row, index) for index, own in indexes for row in own)
+    return _lists(model, rows, Selection(n), by_relevance, threads)
 
 
-def overlaid_lists(overlay: Overlay, n: int, by_relevance: bool) -> Iterator[Entries]:
+def overlaid_lists(overlay: Overlay, n: int, by_relevance: bool, threads: int = 1) -> Iterator[Entries]:
     """The same, for the ids and the entries that the matrix has now."""
     for side in (0, 1):
         (overlay.ready_ranker if by_relevance else overlay.ready)(side)
-    model, (absent_rows, absent_columns) = overlay.model, (ids.absent for ids in overlay.ids)
-    selection = replace(_selection(model, n, by_relevance), excluded=np.flatnonzero(absent_columns))
-    for rows in _batches(np.flatnonzero(~absent_rows), n):
-        yield _lists(model, [(row, overlay.known(0, row)) for row in rows], selection, by_relevance)
+    absent_rows, absent_columns = (ids.absent for ids in overlay.ids)
+    rows = ((row, overlay.known(0, row)) for row in np.flatnonzero(~absent_rows).tolist())
+    return _lists(overlay.model, rows, Selection(n, np.flatnonzero(absent_columns)), by_relevance, threads)
 
 
-def _selection(model: Model, n: int, by_relevance: bool) -> Selection:
-    return Selection(n) if by_relevance else Selection(n, last=attribute_only(model.columns))
+def _lists(
+    model: Model,
+    rows: Iterable[tuple[int, Known | None]],
+    wanted: Selection,
+    by_relevance: bool,
+    threads: int,
+) -> Iterator[Entries]:
+    make: Callable[[Rows], Entries] = partial(_by_value, model, wanted)
+    if by_relevance and model.ranker:
+        make = partial(_by_relevance, Lister(model.ranker, wanted.n, wanted.excluded))
+    each = iter(rows)
+    batches = iter(lambda: list(islice(each, max(1, BATCH // wanted.n))), [])
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+        yield from map_ahead(pool, make, batches, threads)
 
 
-def _batches(rows: np.ndarray, n: int) -> Iterator[list[int]]:
-    step = max(1, BATCH // n)
-    return (rows[first : first + step].tolist() for first in range(0, len(rows), step))
+def _by_relevance(lister: Lister, rows: Rows) -> Entries:
+    signal, owners = lister.ranker.signal, np.array([row for row, _ in rows])
+    history = grouped([known.history(row, signal) if known else NO_HISTORY for row, known in rows])
+    columns, scores = lister.best(owners, history, history)
+    found = columns >= 0
+    return Entries(owners.repeat(found.sum(axis=1)), columns[found], scores[found])
 
 
-def _lists(model: Model, rows: Rows, selection: Selection, by_relevance: bool) -> Entries:
-    columns, scores = zip(
-        *(_by_relevance if by_relevance else _by_value)(model, rows, selection), strict=True
-    )
-    owners = np.repeat([row for row, _ in rows], list(map(len, columns)))
-    return Entries(owners, np.concatenate(columns), np.concatenate(scores))
-
-
-def _by_relevance(model: Model, rows: Rows, selection: Selection) -> Lists:
-    assert model.ranker is not None
-    histories = {row: known.history(row, model.ranker.signal) if known else NO_HISTORY for row, known in rows}
-    cases = [Case(row, own, own.others, NO_HISTORY.others) for row, own in histories.items()]
-    for scores in scored(model.ranker, cases):
-        scores[selection.excluded] = -np.inf
-        best = top_positions(scores, selection.n)
-        yield best, scores[best]
-
-
-def _by_value(model: Model, rows: Rows, selection: Selection) -> Lists:
+def _by_value(model: Model, wanted: Selection, rows: Rows) -> Entries:
+    last, columns, values = attribute_only(model.columns), [], []
     for row, known in rows:
-        subject, had = Subject(model, "row", row), known.of(row)[0] if known else NO_HISTORY.others
-        best = recommend(subject, replace(selection, excluded=np.append(selection.excluded, had)))
-        yield best, subject.values(best)
+        subject, had = Subject(model, "row", row), known.of(row)[0] if known else NO_IDS
+        columns.append(recommend(subject, Selection(wanted.n, np.append(wanted.excluded, had), last=last)))
+        values.append(subject.values(columns[-1]))
+    owners = np.repeat([row for row, _ in rows], list(map(len, columns)))
+    return Entries(owners, np.concatenate(columns), np.concatenate(values))

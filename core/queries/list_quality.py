@@ -7,11 +7,9 @@ import numpy as np
 
 from core.entries import Entries, contains, pair_keys, take
 from core.objectives.metrics import LIST_METRICS, Lists
-from core.objectives.relevance import History, Ranker
-from core.queries.top import top_positions
+from core.objectives.relevance import NO_HISTORY, History, Ranker
+from core.queries.lister import Lister, grouped, rows_at_a_time
 
-# Scores that are held at a time.
-CELLS_AT_A_TIME = 4_000_000
 # Lists are measured on at most this many rows, and on fewer where they would take more scores than this.
 MOST_ROWS, MOST_CELLS, FEWEST_ROWS = 20_000, 500_000_000, 500
 
@@ -58,7 +56,7 @@ def _by_row(entries: Entries, rows: np.ndarray) -> Iterator[Entries]:
 
 def scored(ranker: Ranker, cases: Sequence[Case]) -> Iterator[np.ndarray]:
     """Each case's score for every column; -inf for those that it has seen."""
-    step = max(8, CELLS_AT_A_TIME // len(ranker.popularity.columns))
+    step = rows_at_a_time(ranker)
     for start in range(0, len(cases), step):
         batch = cases[start : start + step]
         vectors = ranker.vectors(0, np.array([case.row for case in batch]))
@@ -69,10 +67,13 @@ def scored(ranker: Ranker, cases: Sequence[Case]) -> Iterator[np.ndarray]:
 
 def list_for(ranker: Ranker, cases: Sequence[Case], k: int) -> tuple[Lists, np.ndarray]:
     """The lists, and which columns are in any of them."""
+    rows = np.array([case.row for case in cases], np.int64)
+    seen = grouped([NO_HISTORY._replace(others=case.seen) for case in cases])
+    best, _ = Lister(ranker, k).best(rows, grouped([case.history for case in cases]), seen)
     hits, listed = np.zeros((len(cases), k), bool), np.zeros(len(ranker.popularity.columns), bool)
-    for own, case, scores in zip(hits, cases, scored(ranker, cases), strict=True):
-        best = top_positions(scores, k)
-        own[: len(best)], listed[best] = contains(case.wanted, best), True
+    for own, case, columns in zip(hits, cases, best, strict=True):
+        own[: len(columns)] = contains(case.wanted, columns) & (columns >= 0)
+    listed[best[best >= 0]] = True
     return Lists(hits, np.array([len(case.wanted) for case in cases])), listed
 
 

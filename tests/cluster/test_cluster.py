@@ -5,10 +5,11 @@ import signal
 import socket
 
 import pytest
-from distributed import Client, LocalCluster
+from distributed import LocalCluster
 
-from app.cluster import session
+from app.cluster import team
 from app.cluster.session import run_on_cluster
+from core.data import bands
 from core.errors import Cancelled, EngineError
 from core.pipeline import train
 from core.recipe import Preset, RankingRecipe, RefineRecipe, Split, TrainRecipe
@@ -89,25 +90,37 @@ def test_cancelling_stops_the_work(cluster, data):
     assert max(steps) == 3
 
 
-def test_a_job_outlives_a_killed_worker_with_the_same_result(cluster, data):
-    with Client(cluster, set_as_default=False) as client:
-        victims = [min(client.run(os.getpid).values())]
-    stages = []
+def test_finer_bands_give_the_same_there_too(cluster, data, monkeypatch):
+    monkeypatch.setattr(bands, "LEAST_IN_BAND", data.source.entry_count // 64)
+    assert bands.Bands.of(data.source).count == 64
+    given = recipe(prior="learned")
+    remote = run_on_cluster(cluster.scheduler_address, Run(1), lambda run: train(data, given, True, run))
+    assert_identical(train(data, given, True).versions[-1], remote.versions[-1])
 
-    def report(progress):
-        stages.append(progress.stage)
-        if progress.step == 5 and victims:
-            os.kill(victims.pop(), signal.SIGKILL)
 
+def test_a_killed_worker_costs_one_step_and_changes_no_result(cluster, data, monkeypatch):
+    """One dies between the phases of an epoch, and another while the refit refines."""
+    send, methods, here, there = team.Team.send, [], [], []
+
+    def killing(self, calls):
+        methods.extend(method for method, _ in calls[0])
+        mid_epoch = methods[-1] == "sweep" and methods.count("sweep") == 30
+        refitting = "train_on_all" in methods and methods[methods.index("train_on_all") :].count("side") == 2
+        if mid_epoch or (refitting and methods[-1] == "side"):
+            os.kill(min(self.client.run(os.getpid).values()), signal.SIGKILL)
+        return send(self, calls)
+
+    monkeypatch.setattr(team.Team, "send", killing)
     outcome = run_on_cluster(
-        cluster.scheduler_address, Run(1, report), lambda run: train(data, recipe(), run=run)
+        cluster.scheduler_address, Run(1, there.append), lambda run: train(data, recipe(), True, run)
     )
-    assert stages.count("prepare") == 2
-    assert_identical(outcome.versions[-1], train(data, recipe()).versions[-1])
+    assert methods.count("load") == 3
+    assert_identical(outcome.versions[-1], train(data, recipe(), True, Run(2, here.append)).versions[-1])
+    assert without_times(here) == without_times(there)
 
 
 def test_a_scheduler_with_no_workers_is_named(data, monkeypatch):
-    monkeypatch.setattr(session, "WORKER_SECONDS", 0.3)
+    monkeypatch.setattr(team, "WORKER_SECONDS", 0.3)
     with (
         LocalCluster(
             n_workers=0, host="127.0.0.1", scheduler_port=0, dashboard_address="127.0.0.1:0"

@@ -5,9 +5,12 @@ from decimal import Decimal
 from itertools import chain
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from app.matrices.readers.text.cells import is_number
 from app.matrices.readers.text.id_text import ESCAPE_MARK, escape_id, looks_like_formula
+from app.matrices.readers.text.numbers import flags
 
 # Other delimiters are quoted too, for spreadsheets set to split at them.
 _NEEDS_QUOTES = re.compile(r'[,;|"\r\n\t]|^[#%\ufeff]')
@@ -22,12 +25,15 @@ def id_fields(ids: list[str], escaped: bool) -> np.ndarray:
 def value_fields(values: np.ndarray) -> np.ndarray:
     """The shortest text of each value that reads back as the same float32, with no exponent. NaN is empty."""
     distinct, codes = np.unique(np.asarray(values, np.float32).ravel(), return_inverse=True)
-    texts = list(map(str, distinct))
+    texts = pa.array(distinct).cast(pa.string())
+    fields = np.array(texts.to_pylist(), object)
+    for at in np.flatnonzero(flags(pc.match_substring(texts, "e"))):
+        fields[at] = without_exponent(fields[at])
     # Readers parse to float64 and then round, which for a very few values lands on the neighbour.
-    for at in np.flatnonzero(np.array(list(map(float, texts))).astype(np.float32) != distinct):
-        texts[at] = "" if np.isnan(distinct[at]) else repr(float(distinct[at]))
-    fields = [without_exponent(text).removesuffix(".0") for text in texts]
-    return np.array(fields, object)[codes].reshape(values.shape)
+    for at in np.flatnonzero(texts.cast(pa.float64()).to_numpy().astype(np.float32) != distinct):
+        exact = without_exponent(repr(float(distinct[at]))).removesuffix(".0")
+        fields[at] = "" if np.isnan(distinct[at]) else exact
+    return fields[codes].reshape(values.shape)
 
 
 def without_exponent(number: str) -> str:

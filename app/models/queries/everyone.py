@@ -36,9 +36,9 @@ def write_lists(
         )
     by_relevance = chosen_ranker(model, by) is not None
     if served.overlay:
-        batches = overlaid_lists(served.overlay, n, by_relevance)
+        batches = overlaid_lists(served.overlay, n, by_relevance, settings.threads)
     else:
-        batches = all_lists(model, known_stripes(database, version, model), n, by_relevance)
+        batches = all_lists(model, known_stripes(database, version, model), n, by_relevance, settings.threads)
     if format == "csv":
         with path.open("wb") as file:
             file.writelines(_csv(rows, columns, batches))

@@ -7,6 +7,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from core.data.features import Encoding
 from core.data.hashing import stream_key
 from core.data.layout import aligned_zeros, padded_width
 from core.entries import Entries, concatenate, take
-from core.ids import STRIPES, Ids
+from core.ids import Ids
 from core.kernels.arguments import AHEAD, Grouped
 from core.kernels.centres import Evidence, close_block, open_block, regress, sum_slopes
 from core.kernels.fitness import CONSTANT, PER_ENTRY
@@ -146,14 +147,12 @@ class Centring:
             self.precision[self.free] = 1 / found[self.free]
 
     def _pieces(self, prepared: Prepared) -> Iterator[tuple[Grouped, np.ndarray, np.ndarray]]:
-        """Features, their groups and their weights. The executor gives the pattern a stripe at a time."""
+        """Features, their groups and their weights. The executor gives the pattern a band at a time."""
         yield self.design, self.groups, self.weights
-        starts = prepared.ids[1 - self.side].stripe_starts
-        for stripe in range(STRIPES):
-            if size := starts[stripe + 1] - starts[stripe]:
-                weights = self.pattern[:, starts[stripe] : starts[stripe + 1]]
-                groups = np.full(size, PATTERN, np.int32)
-                yield prepared.executor.pattern(1 - self.side, stripe), groups, weights
+        for band, (first, end) in enumerate(pairwise(prepared.executor.bands.starts[1 - self.side])):
+            if end > first:
+                groups = np.full(end - first, PATTERN, np.int32)
+                yield prepared.executor.pattern(1 - self.side, band), groups, self.pattern[:, first:end]
 
     def _variances(self, sums: np.ndarray, kin: float, start: np.ndarray, made_up: float) -> np.ndarray:
         """Each group's in each lane. The bias has no kin, so it is drawn only a little, to its start."""

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from core.data.hashing import mix, stream_key
-from core.data.layout import FIRST, Factors
+from core.data.layout import FIRST, Factors, padded_width
 from core.errors import Diverged
 from core.executor.protocol import Buffers
-from core.kernels.descent import sgd_epoch
+from core.kernels.descent import NARROW, sgd_epoch
 from core.kernels.random import fill_normal
+from core.kernels.vector import WIDE
 from core.learning.baseline import Baseline
 from core.learning.loop import Fitted, Learner, Step
 from core.learning.prepared import Prepared
@@ -76,7 +77,8 @@ class Trainer(Learner):
         return False
 
     def hold(self, factors: Factors) -> Buffers:
-        return self.prepared.hold(factors)
+        width = padded_width(factors.size)
+        return self.prepared.executor.hold(*factors.buffers(width + width % WIDE * (width > NARROW)))
 
     def run_epoch(self, rate: float, order: int) -> None:
         keep = tuple(math.exp(-rate * penalty) for penalty in self.start.bias_penalties)

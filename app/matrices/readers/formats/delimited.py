@@ -1,9 +1,8 @@
 """Delimited text. Triples go through Arrow's CSV parser, several pieces at a time."""
 
 import re
-from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
@@ -24,6 +23,7 @@ from app.matrices.readers.result import Reading
 from app.matrices.readers.text.cells import Record
 from app.matrices.readers.text.lines import Dialect, count_lines, pieces
 from app.matrices.readers.unwrap import head_of
+from core.data.ahead import map_ahead
 
 # Pieces being parsed or waiting to be collected. More threads than this would wait for the collector.
 _AHEAD = 4
@@ -90,12 +90,8 @@ def _read_triples(
             context.note("comment_lines", len(parsed.comments), shown(parsed.comments[0]))
         collector.add([parsed.cells[at] for at in layout.wanted], locate, parsed.cells[0], parsed.misshapen)
 
-    waiting: deque[Future[Parsed]] = deque()
+    tasks = ((line, piece, collector.numbers.decimal) for line, piece in body)
     with ThreadPoolExecutor(min(pa.cpu_count(), _AHEAD)) as pool:
-        for line, piece in body:
-            waiting.append(pool.submit(parser.parse, line, piece, collector.numbers.decimal))
-            if len(waiting) > _AHEAD:
-                collect(waiting.popleft().result())
-        while waiting:
-            collect(waiting.popleft().result())
+        for parsed in map_ahead(pool, lambda task: parser.parse(*task), tasks, _AHEAD):
+            collect(parsed)
     return collector.finish()
