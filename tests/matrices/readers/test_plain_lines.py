@@ -40,21 +40,3 @@ def test_any_other_line_is_left_to_the_general_parser(line):
 
 def test_a_decimal_mark_in_doubt_is_left_to_the_general_parser():
     assert parse_plain(b"1;2;1.234\n", ";", None, 3, (0, 1, 2)) is None
-
-
-@pytest.mark.parametrize("end", ["\n", "\r\n"])
-def test_text_ids_are_coded_in_order_of_first_use(end):
-    draw = random.Random(0)
-    words = ["".join(draw.choices("ab0 é-.'", k=draw.randrange(1, 25))) for _ in range(900)]
-    lines = [(draw.choice(words), k % 5, draw.choice(words)) for k in range(3000)]
-    text = "".join(",".join(map(str, line)) + end for line in lines)
-    *ids, values = parse_plain(text.encode(), ",", ".", 3, (0, 2, 1), worded=(True, True))
-    assert list(zip(ids[0].to_pylist(), values.to_pylist(), ids[1].to_pylist(), strict=True)) == lines
-    assert ids[0].dictionary.to_pylist() == list(dict.fromkeys(line[0] for line in lines))
-
-
-@pytest.mark.parametrize(
-    "line", [",b,3\n", '"a",b,3\n', "#a,b,3\n", "a\tb,c,3\n", "a,b\n", "a,b,c,3\n", "a\n"]
-)
-def test_any_other_line_with_text_ids_is_left_too(line):
-    assert parse_plain(f"a,b,3.5\n{line}".encode(), ",", ".", 3, (0, 1, 2), worded=(True, True)) is None

@@ -65,11 +65,10 @@ class PieceParser:
     def parse(self, line: int, piece: bytes, decimal: str | None) -> Parsed:
         """`decimal` is the file's decimal mark, once that is beyond doubt."""
         data = tidy(piece, self._dialect)
-        if not self._spare and (self._time is None or self._whole_times):
-            dialect, worded = self._dialect, tuple(at not in self._integers for at in self._fields[:2])
-            fields = self._width, self._fields, self._time
-            if plain := parse_plain(data, dialect.separator, decimal, *fields, worded, dialect.quote):
-                # The first field is wanted only to find comments, and no plain line is one.
+        if len(self._integers) == 2 and not self._spare and (self._time is None or self._whole_times):
+            plain = parse_plain(data, self._dialect.separator, decimal, self._width, self._fields, self._time)
+            if plain:
+                # The first field is wanted only to find comments, and a number is none.
                 return Parsed(line, piece, {0: plain[0]} | dict(zip(self._wanted, plain, strict=True)))
         quick = dict(self._types)
         # A zero after the decimal mark pads nothing, unless that mark is also the delimiter.
