@@ -3,10 +3,10 @@
 import numpy as np
 
 from core.kernels.compiler import Array, inline
-from core.kernels.vector import LANES, fma, get, load, put, splat, store, total
+from core.kernels.vector import LANES, WIDE, fma, get, load, load_like, put, splat, splat_wide, store, total
 
 # A Gram matrix is summed in tiles of 4 lines by this many lanes, which fill the registers of AVX2.
-TILE = 3 * LANES
+TILE = WIDE + LANES
 
 
 @inline
@@ -14,30 +14,31 @@ def add_gram(gram: Array, lines: Array, count: int, size: int, stride: int) -> N
     """gram += Σ yyᵀ over `count` lines, for the tiles on and above the diagonal."""
     for top in range(0, size, 4):
         for left in range(top // TILE * TILE, size, TILE):
-            a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = splat(0)
+            a0 = b0 = c0 = d0 = splat_wide(0)
+            a1 = b1 = c1 = d1 = splat(0)
             for j in range(count):
                 at = j * stride
-                y0, y1, y2 = load(lines, at + left), load(lines, at + left + 8), load(lines, at + left + 16)
-                y = splat(get(lines, at + top))
-                a0, a1, a2 = fma(y, y0, a0), fma(y, y1, a1), fma(y, y2, a2)
-                y = splat(get(lines, at + top + 1))
-                b0, b1, b2 = fma(y, y0, b0), fma(y, y1, b1), fma(y, y2, b2)
-                y = splat(get(lines, at + top + 2))
-                c0, c1, c2 = fma(y, y0, c0), fma(y, y1, c1), fma(y, y2, c2)
-                y = splat(get(lines, at + top + 3))
-                d0, d1, d2 = fma(y, y0, d0), fma(y, y1, d1), fma(y, y2, d2)
+                y = load_like(lines, at + left, a0), load(lines, at + left + WIDE)
+                a0, a1 = _add_times(get(lines, at + top), y, a0, a1)
+                b0, b1 = _add_times(get(lines, at + top + 1), y, b0, b1)
+                c0, c1 = _add_times(get(lines, at + top + 2), y, c0, c1)
+                d0, d1 = _add_times(get(lines, at + top + 3), y, d0, d1)
             at = top * stride + left
-            _add_three(gram, at, a0, a1, a2)
-            _add_three(gram, at + stride, b0, b1, b2)
-            _add_three(gram, at + 2 * stride, c0, c1, c2)
-            _add_three(gram, at + 3 * stride, d0, d1, d2)
+            _add_tile(gram, at, a0, a1)
+            _add_tile(gram, at + stride, b0, b1)
+            _add_tile(gram, at + 2 * stride, c0, c1)
+            _add_tile(gram, at + 3 * stride, d0, d1)
 
 
 @inline
-def _add_three(array: Array, at: int, a: object, b: object, c: object) -> None:
-    store(array, at, load(array, at) + a)
-    store(array, at + 8, load(array, at + 8) + b)
-    store(array, at + 16, load(array, at + 16) + c)
+def _add_times(times: float, tile: tuple, wide: object, rest: object) -> tuple:
+    return fma(splat_wide(times), tile[0], wide), fma(splat(times), tile[1], rest)
+
+
+@inline
+def _add_tile(array: Array, at: int, wide: object, rest: object) -> None:
+    store(array, at, load_like(array, at, wide) + wide)
+    store(array, at + WIDE, load(array, at + WIDE) + rest)
 
 
 @inline
@@ -52,19 +53,15 @@ def mirror(gram: Array, size: int, stride: int) -> None:
 def multiply(matrix: Array, x: Array, out: Array, size: int, stride: int) -> None:
     """out = matrix · x, for a symmetric matrix of even size."""
     for left in range(0, size, TILE):
-        a0 = a1 = a2 = b0 = b1 = b2 = splat(0)
+        a0 = b0 = splat_wide(0)
+        a1 = b1 = splat(0)
         for k in range(0, size, 2):
-            at, y = k * stride + left, splat(get(x, k))
-            a0 = fma(y, load(matrix, at), a0)
-            a1 = fma(y, load(matrix, at + 8), a1)
-            a2 = fma(y, load(matrix, at + 16), a2)
-            at, y = at + stride, splat(get(x, k + 1))
-            b0 = fma(y, load(matrix, at), b0)
-            b1 = fma(y, load(matrix, at + 8), b1)
-            b2 = fma(y, load(matrix, at + 16), b2)
+            at = k * stride + left
+            a0, a1 = _add_times(get(x, k), (load_like(matrix, at, a0), load(matrix, at + WIDE)), a0, a1)
+            at += stride
+            b0, b1 = _add_times(get(x, k + 1), (load_like(matrix, at, b0), load(matrix, at + WIDE)), b0, b1)
         store(out, left, a0 + b0)
-        store(out, left + 8, a1 + b1)
-        store(out, left + 16, a2 + b2)
+        store(out, left + WIDE, a1 + b1)
 
 
 @inline

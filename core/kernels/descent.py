@@ -11,7 +11,23 @@ import numpy as np
 from core.entries import Entries
 from core.kernels.arguments import AHEAD
 from core.kernels.compiler import Array, inline, kernel
-from core.kernels.vector import LANES, WIDE, fma, get, lanes_of, load, load_like, prefetch, put, root, splat, splat_like, splat_wide, store, total
+from core.kernels.vector import (
+    LANES,
+    WIDE,
+    fma,
+    get,
+    lanes_of,
+    load,
+    load_like,
+    prefetch,
+    put,
+    root,
+    splat,
+    splat_like,
+    splat_wide,
+    store,
+    total,
+)
 
 ADAM, ADAGRAD, ADADELTA = range(3)
 # After an adaptive line's vector and state: Adam's 1 − β₁ᵗ and 1 − β₂ᵗ, and an entry's bias penalty.

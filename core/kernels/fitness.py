@@ -56,7 +56,7 @@ class Work(NamedTuple):
 
 @kernel
 def zeros(size: int) -> Array:
-    """Aligned to a vector, as every allocation of numba's is."""
+    """Aligned to eight lanes, as every allocation of numba's is."""
     return np.zeros(size, np.float32)
 
 

@@ -6,9 +6,22 @@ import numpy as np
 
 from core.kernels.arguments import AHEAD, Grouped
 from core.kernels.compiler import Array, inline, kernel
-from core.kernels.descent import dot, fetch
+from core.kernels.descent import dot, dot_like, fetch
 from core.kernels.fitness import zeros
-from core.kernels.vector import LANES, fma, get, load, put, splat, store
+from core.kernels.vector import (
+    LANES,
+    WIDE,
+    fma,
+    get,
+    lanes_of,
+    load,
+    load_like,
+    put,
+    splat,
+    splat_like,
+    splat_wide,
+    store,
+)
 
 
 class Implicit(NamedTuple):
@@ -25,19 +38,28 @@ class Implicit(NamedTuple):
 
 
 @inline
-def _add(target: Array, to: int, times: float, source: Array, at: int, width: int) -> None:
-    for lane in range(0, width, LANES):
-        store(target, to + lane, fma(splat(times), load(source, at + lane), load(target, to + lane)))
+def _add(target: Array, times: object, source: Array, at: int) -> None:
+    """`times` is a vector, and as many lanes are taken at a time."""
+    for lane in range(0, len(target), lanes_of(times)):
+        store(target, lane, fma(times, load_like(source, at + lane, times), load_like(target, lane, times)))
+
+
+@inline
+def _pull_like(out: Array, x: Array, target: float, entries: tuple, y: Array, like: object) -> None:
+    (others, first, weights, n), width = entries, len(x)
+    for j in range(n):
+        fetch(y, get(others, first + j + AHEAD) * width, width)
+        at = get(others, first + j) * width
+        _add(out, splat_like(get(weights, j) * (target - dot_like(x, 0, y, at, width, like)), like), y, at)
 
 
 @inline
 def _pull(out: Array, x: Array, target: float, entries: tuple, shared: Implicit) -> None:
     """out += Σ w·(target − x·y)·y over one line's entries, whose `others` have room to look ahead."""
-    (others, first, weights, n), y, width = entries, shared.other, len(x)
-    for j in range(n):
-        fetch(y, get(others, first + j + AHEAD) * width, width)
-        at = get(others, first + j) * width
-        _add(out, 0, get(weights, j) * (target - dot(x, 0, y, at, width)), y, at, width)
+    if len(x) % WIDE == 0:
+        _pull_like(out, x, target, entries, shared.other, splat_wide(0))
+    else:
+        _pull_like(out, x, target, entries, shared.other, splat(0))
 
 
 @kernel
@@ -81,8 +103,8 @@ def ials_sweep(
                 store(bend, lane, splat(0) - (load(shared.gram, lane) + penalty) * d)
             _pull(bend, direction, np.float32(0), entries, shared)
             length, before = -size / dot(direction, 0, bend, 0, width), size
-            _add(x, 0, length, direction, 0, width)
-            _add(residual, 0, length, bend, 0, width)
+            _add(x, splat(length), direction, 0)
+            _add(residual, splat(length), bend, 0)
 
 
 @kernel

@@ -57,7 +57,9 @@ def _broadcast(builder: Any, value: Any, kind: Any) -> Any:
 
 def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     floats = context.get_value_type(signature.return_type)
-    return builder.load(builder.bitcast(address(context, builder, signature, args), floats.as_pointer()), align=4)
+    return builder.load(
+        builder.bitcast(address(context, builder, signature, args), floats.as_pointer()), align=4
+    )
 
 
 def _splat(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -7,8 +7,8 @@ from core.algorithms import REFINERS, TRAINERS, find
 from core.options import EaseOptions
 from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
 
-# Bytes an entry: in blocks (twice while they are read), then grouped by row and by column for a refiner.
-READING, REFINING = 24, 30
+# Bytes an entry: in blocks, a few of which are being read; and also by row and by column, for a refiner.
+READING, REFINING = 16, 30
 # Bytes an id, apart from its factors.
 PER_ID = 200
 # Times as many copies of the factors with the learned prior, which may race the plain one.

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from core.algorithms import REFINERS, TRAINERS
+from core.data import bands
 from core.errors import Cancelled, Diverged, EngineError
 from core.pipeline import refine, train
 from core.recipe import RefineRecipe, TrainRecipe
@@ -111,3 +112,15 @@ def test_a_given_penalty_is_used_and_stored(small, rough):
     recipe = RefineRecipe("als", options={"constant_penalty": 0.5, "entry_penalty": 0.01})
     prior = refine(Data(small), rough, recipe).versions[0].served.rows.prior
     np.testing.assert_allclose(prior, np.tile([[0], [0.5], [0.01]], 7), rtol=1e-6)
+
+
+@pytest.mark.parametrize("refiner", ["a2bas", "bayes"])
+def test_256_bands_give_one_result_on_any_number_of_threads_and_learn_as_well(refiner, large, monkeypatch):
+    refinement = RefineRecipe(refiner, max_rounds=1, prior="learned")
+    recipe = TrainRecipe(factors=4, regularization=0.02, max_epochs=12, refine=refinement)
+    coarse = train(Data(large), recipe).versions[-1]
+    monkeypatch.setattr(bands, "LEAST_IN_BAND", 1)
+    assert bands.Bands.of(large).count == 256
+    one, many = (train(Data(large), recipe, True, Run(threads)).versions[-1] for threads in (1, 256))
+    assert_identical(one, many)
+    assert one.metrics["test"] == pytest.approx(coarse.metrics["test"], rel=0.05)

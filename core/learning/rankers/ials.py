@@ -10,6 +10,7 @@ import numpy as np
 
 from core.data.hashing import mix, stream_key
 from core.data.layout import aligned_zeros
+from core.executor.protocol import Executor
 from core.kernels.implicit import Implicit, ials_sweep
 from core.kernels.random import fill_normal
 from core.kernels.vector import LANES
@@ -27,7 +28,7 @@ TRIAL_SWEEPS = 6
 # Conjugate-gradient steps for each vector in a sweep.
 STEPS = 2
 # Lines turned at a time, which bounds the temporary arrays.
-BATCH = 8192
+BATCH = 2048
 
 
 class Ials:
@@ -49,7 +50,9 @@ class Ials:
         )
         for sweep in range(1, choices["sweeps"] + 1):
             for side, (_, constant, per_entry) in enumerate(loss.tolist()):
-                gram, exposure = _turn(buffers[side], buffers[1 - side], mass[1 - side], size)
+                gram, exposure = _turn(
+                    feedback.executor, buffers[side], buffers[1 - side], mass[1 - side], size
+                )
                 shared = Implicit(buffers[1 - side], gram, exposure, confidences[1 - side], STEPS)
                 penalties = constant + per_entry * mass[side]
                 feedback.executor.side(
@@ -91,18 +94,22 @@ def _loss(mass: list[np.ndarray], choices: Choices) -> np.ndarray:
     return np.array(lines)
 
 
-def _turn(own: np.ndarray, other: np.ndarray, mass: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _turn(
+    executor: Executor, own: np.ndarray, other: np.ndarray, mass: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Turn both sides in place, to make the other's Gram matrix diagonal. Gives that, and its exposure."""
+    mine, theirs = (np.split(buffer[:, :size], range(BATCH, len(buffer), BATCH)) for buffer in (own, other))
+    shares = np.split((mass / mass.sum()).astype(np.float32), range(BATCH, len(other), BATCH))
+    strengths, axes = np.linalg.eigh(np.sum(executor.each(lambda y: y.T @ y, theirs), 0, np.float64))
+    axes = axes.astype(np.float32)
+
+    def turn(lines: np.ndarray) -> None:
+        turned = lines @ axes
+        # A direction that the penalty removes dwindles into denormal numbers, which are very slow.
+        np.multiply(turned, np.abs(turned) >= 1e-12, out=lines)
+
+    executor.each(turn, mine + theirs)
     gram, exposure = np.zeros((2, other.shape[1]), np.float32)
-    strengths, axes = np.linalg.eigh((other[:, :size].T @ other[:, :size]).astype(np.float64))
-    gram[:size], axes = np.maximum(strengths, 0), axes.astype(np.float32)
-    shares = (mass / mass.sum()).astype(np.float32)
-    for buffer in (own, other):
-        for start in range(0, len(buffer), BATCH):
-            lines = buffer[start : start + BATCH, :size]
-            lines[:] = lines @ axes
-            # A direction that the penalty removes dwindles into denormal numbers, which are very slow.
-            lines[np.abs(lines) < 1e-12] = 0
-            if buffer is other:
-                exposure[:size] += shares[start : start + BATCH] @ (lines * lines)
+    gram[:size] = np.maximum(strengths, 0)
+    exposure[:size] = sum(executor.each(lambda k: shares[k] @ theirs[k] ** 2, range(len(theirs))))
     return gram, exposure
