@@ -59,6 +59,7 @@ def find_best(
             put(line, seen.others[j], -np.inf)
         worst = best[0]
         for u in range(len(line)):
-            if (score := get(line, u) + get(common, u)) > worst:
+            score = get(line, u) + get(common, u)
+            if score > worst:
                 _replace_worst(best, places[k], score, u)
                 worst = best[0]
