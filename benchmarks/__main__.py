@@ -27,6 +27,7 @@ BENCHMARKS = {
     "serving": "uploads, predictions, memory and start-up",
     "events": "single events from 16 clients, against a bare route that makes one durable insert",
     "growth": "epoch time and memory at 10 and 100 million synthetic entries",
+    "scale": "each task's time on one core, and what 64 and 256 cores would take",
     "cluster": "Dask workers against local threads, and each process's peak memory",
 }
 

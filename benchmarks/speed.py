@@ -33,6 +33,14 @@ from core.warmup import load_kernels
 PLFA = TrainRecipe(regularization=PAPER_REGULARIZATION, split=PAPER_SPLIT)
 PLAIN = {"prior": "plain"}
 JOB = {"regularization": PAPER_REGULARIZATION, "split": {"validation": 0.1, "test": 0.2}, "refine": PLAIN}
+# Jobs to set beside that one. On MovieLens 10M, one round takes `bayes` below a validation RMSE of 0.7800.
+OTHER_JOBS: dict[str, dict[str, Any]] = {
+    "λ auto": {"regularization": "auto"},
+    "λ auto and a refit": {"regularization": "auto", "refit": True},
+    "one round of `bayes` with the learned prior": {
+        "refine": {"algorithm": "bayes", "prior": "learned", "max_rounds": 1}
+    },
+}
 
 
 def run(arguments: Namespace) -> None:
@@ -49,14 +57,18 @@ def run(arguments: Namespace) -> None:
     )
 
 
-def epoch_timer(matrix: Matrix, factors: int, threads: int) -> Callable[[], float]:
-    """Gives the median seconds of a few epochs."""
-    prepared = prepare(LocalExecutor(threads), Data(matrix), PLFA)
+def sgd_trainer(executor: LocalExecutor, matrix: Matrix, factors: int) -> Sgd:
+    prepared = prepare(executor, Data(matrix), PLFA)
     baseline = fit_baseline(prepared)
     start = Start(
         small_start(prepared, baseline, factors, 0.1, 0), PAPER_REGULARIZATION, baseline.penalties, 0
     )
-    trainer = Sgd(prepared, start, SgdOptions())
+    return Sgd(prepared, start, SgdOptions())
+
+
+def epoch_timer(matrix: Matrix, factors: int, threads: int) -> Callable[[], float]:
+    """Gives the median seconds of a few epochs."""
+    trainer = sgd_trainer(LocalExecutor(threads), matrix, factors)
     return lambda: median(seconds(lambda: trainer.advance(0.01)) for _ in range(9))
 
 
@@ -121,12 +133,12 @@ def _races(matrix: Matrix, parts: Parts, arguments: Namespace) -> Iterator[list[
             results[name] = result["metrics"]["test"]["rmse"]
             return time.perf_counter() - began
 
-        libmf, plfa, fixed, auto = in_turn(
+        libmf, plfa, fixed, *others = in_turn(
             arguments.repeats,
             lambda: peers.libmf(parts, 20, arguments.threads, **best["settings"]).seconds,
             plfa_to_target,
             partial(job, "fixed", JOB),
-            partial(job, "auto", JOB | {"regularization": "auto"}),
+            *(partial(job, name, JOB | changes) for name, changes in OTHER_JOBS.items()),
         )
     stopped = (
         train(Data(matrix), replace(PLFA, max_epochs=results["epochs"])).versions[0].metrics["test"]["rmse"]
@@ -134,9 +146,10 @@ def _races(matrix: Matrix, parts: Parts, arguments: Namespace) -> Iterator[list[
     yield [f"LIBMF {best['settings']}", spread(libmf), "", best["rmse"]]
     yield [f"PLFA, set-up included ({results['epochs']} epochs)", spread(plfa), ratio(libmf, plfa), stopped]
     yield ["a whole job, request to live version", spread(fixed), ratio(libmf, fixed), results["fixed"]]
-    yield [
-        f"the same with λ auto ({ratio(auto, fixed)} times)",
-        spread(auto),
-        ratio(libmf, auto),
-        results["auto"],
-    ]
+    for name, own in zip(OTHER_JOBS, others, strict=True):
+        yield [
+            f"with {name} ({ratio(own, fixed)} times as long)",
+            spread(own),
+            ratio(libmf, own),
+            results[name],
+        ]
