@@ -1,4 +1,4 @@
-"""One Gibbs sweep over the vectors of a stripe, eight lanes at a time.
+"""One Gibbs sweep over the vectors of a band, eight lanes at a time.
 
 Given the rest, eight lanes x are normal with precision Λ + Σ w·yyᵀ, where w is an entry's noise precision.
 Sampling block by block costs O(nf) a vector, where sampling it whole would cost O(nf² + f³).

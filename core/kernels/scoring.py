@@ -38,7 +38,7 @@ def _sum_errors(entries: Entries, span: Any, rows: Array, columns: Array, limits
 def score_blocks(
     entries: Entries, spans: Array, rows: Array, columns: Array, width: int, limits: Array
 ) -> Array:
-    """For each block: Σe² and Σ|e| in the values' units, the same in units of σ, and the count.
+    """For each cell: Σe² and Σ|e| in the values' units, the same in units of σ, and the count.
 
     `limits` has one line, or one a column.
     """

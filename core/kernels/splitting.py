@@ -56,7 +56,7 @@ def fill_table(hashes: Array, slots: Array) -> None:
 
 @kernel
 def arrange(block: Entries, parts: Array, key: np.uint64, cuts: Array) -> None:
-    """Group a block's entries by part, in place, shuffled within windows. Part p starts at `cuts[p]`."""
+    """Group a block's entries by `parts`, in place, shuffled within windows. Part p starts at `cuts[p]`."""
     n = len(parts)
     cursors = np.zeros(len(cuts), np.int64)
     for k in range(n):
@@ -130,7 +130,7 @@ def add_bias_residuals(entries: Entries, spans: Array, rows: Array, columns: Arr
 def group_by_owner(
     owners: Array, others: Array, values: Array, spans: Array, first: int, size: int
 ) -> Grouped:
-    """The entries of a stripe that has `size` ids from position `first`."""
+    """The entries of a band that has `size` ids from position `first`."""
     starts = np.zeros(size + 2, np.int64)
     for span in spans:
         for k in range(span.first, span.end):

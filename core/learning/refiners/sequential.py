@@ -52,9 +52,9 @@ class Refiner(Learner):
 
 
 class Sequential(Refiner):
-    """A subclass gives the kernel that improves the vectors of a stripe, and the named tuple of its options.
+    """A subclass gives the kernel that improves the vectors of a band, and the named tuple of its options.
 
-    The kernel gets the stripe's grouped entries, its lines, their centres, its ids' hashes, an array for
+    The kernel gets the band's grouped entries, its lines, their centres, its ids' hashes, an array for
     each line's Σ Δ², the `Fitness`, and those options as floats.
     """
 
