@@ -78,6 +78,7 @@ FILES = {
     "xlsx": (as_xlsx([("user", "item", "rating", "date"), (1, 7, 4, WHEN.replace(tzinfo=None))]), AT),
     "xlsx day": (as_xlsx([(1, 7, 4, WHEN.date())]), DAY),
     "zoned": (parquet_of([WHEN.astimezone(timezone(timedelta(hours=2)))]), AT),
+    "unknown zone": (parquet_of(pa.array([AT], pa.timestamp("ms", "Mars/Olympus"))), AT),
     "nanoseconds": (parquet_of(pa.array([WHEN], pa.timestamp("ns"))), AT),
     "date": (parquet_of([date(2024, 3, 14)]), DAY),
     "float": (parquet_of([SECONDS + 0.5]), AT + 500),

@@ -124,6 +124,9 @@ def _texts(cells: pa.Array) -> list[str]:
             cells = as_texts(cells)
         return [(text or "").strip() for text in cells.cast(pa.string()).to_pylist()]
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        # Arrow may not know a timestamp's zone, but the numbers are in UTC.
+        if getattr(cells.type, "tz", None):
+            return _texts(cells.view(pa.timestamp(cells.type.unit)))
         return [str(cells.type)] * len(cells)
 
 
