@@ -43,7 +43,7 @@ def binary_responses(description: str, *media_types: str) -> dict[int | str, dic
     """Plain bytes come first: a generated client reads every answer as the first type that it knows."""
     content = {
         # A schema for JSON describes the value, not its bytes.
-        media_type: {"schema": {} if media_type == "application/json" else _BINARY}
+        media_type: {"schema": {"type": ["object", "array"]} if media_type == "application/json" else _BINARY}
         for media_type in ("application/octet-stream", *media_types)
     }
     return {200: {"description": description, "content": content}}

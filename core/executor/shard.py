@@ -4,6 +4,7 @@ On one machine a single shard has every stripe. On a cluster each worker has a s
 reads the entries of the column stripes with the same numbers when a refiner first asks for them.
 """
 
+import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -119,7 +120,8 @@ class Shard:
         for name, starts, bands in zip(("row", "column"), self.bands.starts, (i[met], j[met]), strict=True):
             spans[f"first_{name}"][met], spans[f"end_{name}"][met] = starts[bands], starts[bands + 1]
         turns = Turns(kernel, held.entries, spans, plan.after, (*buffers, *args))
-        self.each(lambda _: turns.work(), range(self.threads))
+        # A thread with no core would hold up all that wait for its task.
+        self.each(lambda _: turns.work(), range(min(self.threads, os.cpu_count() or 1)))
 
     def side(self, kernel: Kernel, side: int, own: tuple[np.ndarray, ...], *args: Any) -> None:
         """The lines of `own` start at this shard's first row, or column."""

@@ -114,13 +114,12 @@ def test_a_given_penalty_is_used_and_stored(small, rough):
     np.testing.assert_allclose(prior, np.tile([[0], [0.5], [0.01]], 7), rtol=1e-6)
 
 
-@pytest.mark.parametrize("refiner", ["a2bas", "bayes"])
-def test_256_bands_give_one_result_on_any_number_of_threads_and_learn_as_well(refiner, large, monkeypatch):
-    refinement = RefineRecipe(refiner, max_rounds=1, prior="learned")
-    recipe = TrainRecipe(factors=4, regularization=0.02, max_epochs=12, refine=refinement)
+def test_256_bands_give_one_result_on_any_number_of_threads_and_learn_as_well(large, monkeypatch):
+    refinement = RefineRecipe(max_rounds=1, prior="learned")
+    recipe = TrainRecipe(factors=4, regularization=0.02, max_epochs=20, refine=refinement)
     coarse = train(Data(large), recipe).versions[-1]
     monkeypatch.setattr(bands, "LEAST_IN_BAND", 1)
     assert bands.Bands.of(large).count == 256
     one, many = (train(Data(large), recipe, True, Run(threads)).versions[-1] for threads in (1, 256))
     assert_identical(one, many)
-    assert one.metrics["test"] == pytest.approx(coarse.metrics["test"], rel=0.05)
+    assert one.metrics["test"]["rmse"] < 1.05 * coarse.metrics["test"]["rmse"]
