@@ -98,7 +98,7 @@ def _unclosed(line: int) -> Refusal:
 
 
 def _field_starts(dialect: Dialect) -> bytes:
-    blanks = " \t" if dialect.delimiter == " " or dialect.spaces_round_quotes else ""
+    blanks = " \t" if dialect.delimiter == " " else " " * dialect.spaces_round_quotes
     return f"\r\n{dialect.delimiter[-1]}{blanks}".encode()
 
 
@@ -121,7 +121,12 @@ def _quoted(array: np.ndarray, dialect: Dialect) -> np.ndarray:
     """
     edges = np.flatnonzero(np.diff(array == ord(dialect.quote), prepend=False, append=False))
     starts = edges[0::2][(edges[1::2] - edges[0::2]) & 1 == 1]
-    toggles = (starts == 0) | np.isin(array[starts - 1], list(_field_starts(dialect)))
+    before = starts - 1
+    if dialect.spaces_round_quotes and dialect.delimiter != " ":
+        # Spaces may lead a quoted field, but those within a cell begin none.
+        solid = np.append(-1, np.flatnonzero(array != 32))
+        before = solid[np.searchsorted(solid, starts) - 1]
+    toggles = (before < 0) | np.isin(array[before], list(_field_starts(dialect)))
     order = np.arange(len(starts))
     inside = (order - np.maximum.accumulate(np.where(toggles, -1, order))) & 1 == 1
     return np.repeat(np.append(False, inside), np.diff(starts, prepend=0, append=len(array)))
