@@ -99,13 +99,15 @@ def _unclosed(line: int) -> Refusal:
 
 def _field_starts(dialect: Dialect) -> bytes:
     blanks = " \t" if dialect.delimiter == " " else " " * dialect.spaces_round_quotes
-    return f"\r\n{dialect.delimiter[-1]}{blanks}".encode()
+    return f"\r\n{dialect.separator}{blanks}".encode()
 
 
 def _record_end(data: bytes, cut: int, dialect: Dialect) -> int:
     """The last line end at or before `cut` that is outside quotes."""
     quote = dialect.quote.encode()
     last = data.rfind(quote, 0, cut)
+    if last > 0 and dialect.delimiter == "::":
+        data = data.replace(b"::", 2 * _STAND_IN.encode())
     if last < 0 or (last > 0 and data[last - 1] not in _field_starts(dialect) + quote):
         return cut
     array = np.frombuffer(data, np.uint8, cut)
@@ -147,6 +149,14 @@ def _bytes_where(array: np.ndarray, keep: np.ndarray) -> bytes:
     return array.compress(keep).tobytes()
 
 
+def _without_blanks(array: np.ndarray, drop: np.ndarray) -> bytes:
+    """A CR, some blanks and an LF are two line ends, and must stay two."""
+    if (array == 13).any():
+        last = np.append(drop[:-1] & (array[1:] == 10), False)
+        array, drop = np.where(last, np.uint8(13), array), drop & ~last
+    return _bytes_where(array, ~drop)
+
+
 def can_split(piece: bytes, delimiter: str) -> bool:
     return delimiter != "::" or _STAND_IN.encode() not in piece
 
@@ -178,7 +188,7 @@ def _squeeze(piece: bytes, dialect: Dialect) -> bytes:
         ends = (array == 10) | (array == 13)
         drop = blank & (np.append(True, (blank | ends)[:-1]) if leading else np.append(ends[1:], True))
         if drop.any():
-            piece = _bytes_where(array, ~drop)
+            piece = _without_blanks(array, drop)
             array = np.frombuffer(piece, np.uint8)
     return piece
 
@@ -189,6 +199,5 @@ def _drop_spaces_before_quotes(piece: bytes, dialect: Dialect) -> bytes:
     edges = np.flatnonzero(np.diff(spaces, prepend=False, append=False))
     starts, stops = edges[0::2], edges[1::2]
     leading = (starts == 0) | np.isin(array[starts - 1], [10, 13, ord(dialect.separator)])
-    keep = np.ones(len(array), bool)
-    keep[spaces] = np.repeat(~leading, stops - starts)
-    return _bytes_where(array, keep)
+    spaces[spaces] = np.repeat(leading, stops - starts)
+    return _without_blanks(array, spaces)

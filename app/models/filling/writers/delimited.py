@@ -109,7 +109,7 @@ class _Editor:
             while (number := number + 1) != wanted:
                 yield next(lines)
             record = next(lines)
-            while (parts := self._split(body := record.rstrip("\r\n\x1a"))) is None:
+            while (parts := self._split(body := record.removesuffix("\x1a").rstrip("\r\n"))) is None:
                 record, number = record + next(lines), number + 1
             lead, cells, gaps = parts
             for at, text in fills:
