@@ -24,6 +24,11 @@ def stream_key(*parts: int) -> np.uint64:
     return key[0]
 
 
+def stream_keys(*parts: int, count: int) -> np.ndarray:
+    """`stream_key(*parts, k)` for each k below `count`."""
+    return mix(np.arange(count, dtype=np.uint64) + np.uint64(GOLDEN) + stream_key(*parts))
+
+
 def row_keys(rows: Ids, seed: int) -> np.ndarray:
     """A pair's hash is `mix(row key + column hash)`. Mixing the row first tells (a, b) from (b, a)."""
     return mix(rows.hashes ^ stream_key(seed))

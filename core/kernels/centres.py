@@ -32,6 +32,27 @@ class Evidence(NamedTuple):
     crowding: Array
 
 
+@inline
+def _sum_slopes(
+    grouped: Grouped, own: tuple, other: Array, other_levels: Array, loss: tuple, width: int
+) -> None:
+    (starts, others, values), (buffer, slopes, curvatures, levels), (absolute, freedom) = grouped, own, loss
+    for k in range(len(buffer)):
+        for j in range(starts[k], starts[k + 1]):
+            fetch(other, get(others, j + AHEAD) * width, width)
+            u = get(others, j)
+            residual = get(values, j) - dot(buffer, k * width, other, u * width, width)
+            weight = get(levels, k) * get(other_levels, u)
+            if freedom:
+                weight *= (freedom + np.float32(1)) / (freedom + weight * residual * residual)
+            pull = splat(absolute * np.sign(residual) if absolute else residual)
+            for lane in range(0, width, LANES):
+                at, y = k * width + lane, load(other, u * width + lane)
+                weighed = splat(weight) * y
+                store(slopes, at, fma(pull, weighed, load(slopes, at)))
+                store(curvatures, at, fma(y, weighed, load(curvatures, at)))
+
+
 @kernel
 def sum_slopes(
     grouped: Grouped,
@@ -48,20 +69,15 @@ def sum_slopes(
 
     For F₂, Δ is ±`absolute`. With Student's t, w is also multiplied by the mean of the entry's own precision.
     """
-    starts, others, values = grouped
-    width = buffer.shape[1]
-    for k in range(len(buffer)):
-        for j in range(starts[k], starts[k + 1]):
-            fetch(other, get(others, j + AHEAD) * width, width)
-            u = get(others, j)
-            residual = get(values, j) - dot(buffer, k * width, other, u * width, width)
-            weight = get(levels, k) * get(other_levels, u)
-            level = splat(weight * (freedom + 1) / (freedom + weight * residual**2) if freedom else weight)
-            pull = splat(absolute * np.sign(residual) if absolute else residual)
-            for lane in range(0, width, LANES):
-                at, y = k * width + lane, load(other, u * width + lane)
-                store(slopes, at, fma(pull, level * y, load(slopes, at)))
-                store(curvatures, at, fma(y, level * y, load(curvatures, at)))
+    width, own = buffer.shape[1], (buffer, slopes, curvatures, levels)
+    loss = np.float32(absolute), np.float32(freedom)
+    # A constant width unrolls the loops: these are for 20 factors and 62.
+    if width == 24:
+        _sum_slopes(grouped, own, other, other_levels, loss, 24)
+    elif width == 64:
+        _sum_slopes(grouped, own, other, other_levels, loss, 64)
+    else:
+        _sum_slopes(grouped, own, other, other_levels, loss, width)
 
 
 @inline

@@ -168,6 +168,17 @@ def total(typer: Any, a: Any) -> Any:
 
 
 @intrinsic
+def pair_sums(typer: Any, a: Any, b: Any) -> Any:
+    """The sums of neighbouring lanes of a, then those of b."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        even, odd = (ir.Constant(INTS, list(range(k, 2 * LANES, 2))) for k in (0, 1))
+        return builder.fadd(builder.shuffle_vector(*args, even), builder.shuffle_vector(*args, odd))
+
+    return vector(vector, vector), build
+
+
+@intrinsic
 def uniform(typer: Any, key: Any, index: Any) -> Any:
     """Numbers `index` to `index + 7` of the stream `key`, uniform in [-1, 1].
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from core.attributes import Attributes
 from core.data.features import Encoding
-from core.data.hashing import stream_key
+from core.data.hashing import stream_keys
 from core.data.layout import aligned_zeros, padded_width
 from core.entries import Entries, concatenate, take
 from core.ids import Ids
@@ -130,13 +130,14 @@ class Centring:
         states = [aligned_zeros(len(self.roots), 2 * LANES) for _ in blocks]
         sums, own = (np.zeros((len(blocks), n, 2, LANES), np.float32) for n in (len(self.start), 1))
 
-        def sweep(piece: int, design: Grouped, groups: np.ndarray, weights: np.ndarray, b: int) -> None:
-            stream = np.uint64(0) if key is None else stream_key(int(key), piece, b)
-            regress(design, groups, weights[b], self.precisions[b], states[b], sums[b], stream)
+        def sweep(keys: np.ndarray, design: Grouped, groups: np.ndarray, weights: np.ndarray, b: int) -> None:
+            regress(design, groups, weights[b], self.precisions[b], states[b], sums[b], keys[b])
 
         each(lambda b: open_block(evidence, b * LANES, states[b]), blocks)
+        keys = np.zeros(len(blocks), np.uint64)
         for number, piece in enumerate(self._pieces(prepared)):
-            each(partial(sweep, number, *piece), blocks)
+            keys = keys if key is None else stream_keys(int(key), number, count=len(blocks))
+            each(partial(sweep, keys, *piece), blocks)
         each(lambda b: close_block(evidence, b * LANES, states[b], key is not None, own[b]), blocks)
         # An id with no entries has no pattern, and that is not a pattern of zeros.
         self.centres[prepared.counts[self.side] == 0] = 0
