@@ -66,7 +66,11 @@ class Ids:
     @cached_property
     def stripe_starts(self) -> np.ndarray:
         """Stripe s holds the positions from `stripe_starts[s]` up to `stripe_starts[s + 1]`."""
-        firsts = np.arange(STRIPES, dtype=np.uint64) << np.uint64(STRIPE_SHIFT)
+        return self.run_starts(STRIPES)
+
+    def run_starts(self, count: int) -> np.ndarray:
+        """The same for `count` equal ranges of hashes, which must be a power of two."""
+        firsts = np.arange(count, dtype=np.uint64) * np.uint64(2**64 // count)
         return np.append(np.searchsorted(self.hashes, firsts), len(self))
 
     def texts(self, positions: Iterable[int] | np.ndarray | None = None) -> list[str]:

@@ -8,16 +8,16 @@ import pickle
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 import numpy as np
 
 from app.cluster.member import kernel_name
 from app.cluster.team import Call, Team, WorkerLost
 from core.data.bands import Bands
-from core.data.layout import aligned_copy
 from core.entries import Entries, concatenate
 from core.errors import EngineError
+from core.executor.local import LocalBuffers
 from core.executor.protocol import COLUMNS, ROWS, Division, Part
 from core.ids import STRIPES
 from core.kernels.arguments import Grouped
@@ -33,20 +33,13 @@ ATTEMPTS = 4
 
 
 @dataclass(eq=False)
-class ClusterBuffers:
-    rows: np.ndarray
-    columns: np.ndarray
+class ClusterBuffers(LocalBuffers):
     # Stands for the rows' values, so that workers that have them already are not sent them again.
     stamp: object = field(default_factory=object)
 
-    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.rows, self.columns
-
-    def copy(self) -> "ClusterBuffers":
-        return ClusterBuffers(aligned_copy(self.rows), aligned_copy(self.columns), self.stamp)
-
-    def assign(self, other: "ClusterBuffers") -> None:
-        self.rows[:], self.columns[:], self.stamp = other.rows, other.columns, other.stamp
+    def assign(self, other: Self) -> None:
+        super().assign(other)
+        self.stamp = other.stamp
 
 
 def _outliving_workers(
@@ -58,12 +51,12 @@ def _outliving_workers(
     def attempt(self: "ClusterExecutor", /, *args: Arguments.args, **named: Arguments.kwargs) -> Result:
         for _ in range(ATTEMPTS):
             try:
-                if not self.threads:
-                    self.threads, self.told, self.stamp = self.team.seat(), 0, None
+                if not self.members:
+                    self.members, self.told, self.stamp = self.team.seat(), 0, None
                 return step(self, *args, **named)
             except WorkerLost as lost:
                 log.warning("Lost the Dask worker %s; doing the last step again", lost)
-                self.threads = []
+                self.members = 0
         detail = (
             f"A Dask worker was lost {ATTEMPTS} times in a row. Check the workers' logs and memory limits."
         )
@@ -77,8 +70,8 @@ class ClusterExecutor:
 
     def __init__(self, team: Team) -> None:
         self.team = team
-        # A number for each member. There is a power of two of them, or none until they are seated.
-        self.threads: list[int] = []
+        # A power of two, or none until they are seated.
+        self.members = 0
         # The calls that made the entries what they are, and how many of those the members have had. They
         # ride along with the next call that has a result, which saves a round trip each.
         self.set_up: list[Call] = []
@@ -110,7 +103,7 @@ class ClusterExecutor:
 
     @_outliving_workers
     def epoch(self, kernel: Kernel, buffers: ClusterBuffers, *args: Any, part: Part, order: int = 0) -> None:
-        members, shares, columns = len(self.threads), self._shares(COLUMNS), buffers.columns.copy()
+        members, shares, columns = self.members, self._shares(COLUMNS), buffers.columns.copy()
         offset = order % self.bands.count * members // self.bands.count
         for phase in range(members):
             visiting = [shares[member ^ phase ^ offset] for member in range(members)]
@@ -155,12 +148,12 @@ class ClusterExecutor:
 
     @_outliving_workers
     def _ask_all(self, method: str, args: tuple, buffers: ClusterBuffers | None = None) -> list[Any]:
-        return self._call(method, [args] * len(self.threads), buffers)
+        return self._call(method, [args] * self.members, buffers)
 
     @_outliving_workers
     def _ask_one(self, method: str, args: tuple, stripe: int) -> Any:
-        owner = stripe * len(self.threads) // STRIPES
-        return self._call(method, [args if m == owner else None for m in range(len(self.threads))])[owner]
+        owner = stripe * self.members // STRIPES
+        return self._call(method, [args if m == owner else None for m in range(self.members)])[owner]
 
     def _call(
         self, method: str, each: Sequence[tuple | None], buffers: ClusterBuffers | None = None
@@ -177,5 +170,5 @@ class ClusterExecutor:
 
     def _shares(self, side: int) -> list[slice]:
         """The positions of each member's rows, or columns."""
-        edges = self.bands.starts[side][:: self.bands.count // len(self.threads)].tolist()
+        edges = self.bands.starts[side][:: self.bands.count // self.members].tolist()
         return list(map(slice, edges[:-1], edges[1:]))

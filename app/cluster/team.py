@@ -28,8 +28,8 @@ class Team:
         self.seats: list[Any] = []
         self.members: list[Any] = []
 
-    def seat(self) -> list[int]:
-        """Start afresh on as many workers as divide the stripes evenly. Returns each one's threads."""
+    def seat(self) -> int:
+        """Start afresh on as many workers as divide the stripes evenly. Returns how many."""
         self._connect()
         wanted, deadline = len(self.workers) or 1, time.monotonic() + WORKER_SECONDS
         while len(present := self._present()) < wanted and time.monotonic() < deadline:
@@ -52,7 +52,7 @@ class Team:
         except ImportError as error:
             detail = f"A Dask worker cannot import a2bas ({error}); install the same release on every worker."
             raise EngineError("cluster_unavailable", detail) from error
-        return [present[worker] for worker in self.workers]
+        return len(self.workers)
 
     def close(self) -> None:
         """This frees the members' entries."""

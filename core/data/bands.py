@@ -15,6 +15,9 @@ from core.ids import STRIPES
 MOST_BANDS = 256
 # The bands double for as long as an average one keeps this many entries, a millisecond's work.
 LEAST_IN_BAND = 350_000
+# With more entries than this, a band of rows is grouped afresh for each pass. That saves 8 bytes an entry,
+# and costs a pass 3 ns an entry.
+MOST_KEPT_BY_ROW = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +31,7 @@ class Bands:
         count = STRIPES
         while count < MOST_BANDS and source.entry_count >= LEAST_IN_BAND * 2 * count:
             count *= 2
-        firsts = np.arange(count, dtype=np.uint64) * np.uint64(2**64 // count)
-        rows, columns = (
-            np.append(np.searchsorted(ids.hashes, firsts), len(ids)) for ids in (source.rows, source.columns)
-        )
-        return Bands(count, (rows, columns))
+        return Bands(count, (source.rows.run_starts(count), source.columns.run_starts(count)))
 
     @property
     def per_stripe(self) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from core.data.bands import Bands
-from core.entries import Entries, concatenate, take
+from core.entries import Entries, take
 from core.ids import STRIPES
 from core.kernels.arguments import AHEAD, SPAN
 from core.kernels.splitting import PARTS, arrange
@@ -46,9 +46,10 @@ class Blocks:
         cuts = self._cuts(block)
         return take(self.entries, slice(cuts[0, 0, 0], cuts[-1, -1, PARTS]))
 
-    def parts(self, block: Block, first: int, end: int) -> Entries:
+    def parts(self, block: Block, first: int, end: int) -> list[Entries]:
+        """A view for each of the block's cells."""
         cells = self._cuts(block).reshape(-1, PARTS + 1).tolist()
-        return concatenate([take(self.entries, slice(cuts[first], cuts[end])) for cuts in cells])
+        return [take(self.entries, slice(cuts[first], cuts[end])) for cuts in cells]
 
     def spans(self, i: np.ndarray, j: np.ndarray, first: int, end: int) -> np.ndarray:
         """Some parts of the cells (i, j), as a kernel takes them."""

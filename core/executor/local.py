@@ -1,7 +1,7 @@
 """The executor for one machine: a shard of every stripe, and buffers that its threads share."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from core.kernels.compiler import Kernel
 from core.split import Data
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class LocalBuffers:
     rows: np.ndarray
     columns: np.ndarray
@@ -22,10 +22,10 @@ class LocalBuffers:
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
         return self.rows, self.columns
 
-    def copy(self) -> "LocalBuffers":
-        return LocalBuffers(aligned_copy(self.rows), aligned_copy(self.columns))
+    def copy(self) -> Self:
+        return replace(self, rows=aligned_copy(self.rows), columns=aligned_copy(self.columns))
 
-    def assign(self, other: "LocalBuffers") -> None:
+    def assign(self, other: Self) -> None:
         np.copyto(self.rows, other.rows)
         np.copyto(self.columns, other.columns)
 

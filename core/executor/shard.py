@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from core.data.bands import Bands
+from core.data.bands import MOST_KEPT_BY_ROW, Bands
 from core.data.hashing import mix, row_keys, stream_key
-from core.entries import Entries, Source, concatenate, contains, pair_keys, take
+from core.entries import Entries, Source, concatenate, contains, pair_keys
 from core.executor.blocks import Block, Blocks
 from core.executor.protocol import COLUMNS, ROWS, Division, Part
 from core.executor.schedule import schedule
@@ -145,7 +145,7 @@ class Shard:
     def stripe(self, part: Part, stripe: int) -> Entries:
         """Empty if the stripe is another shard's."""
         held, first, end = self._part(part)
-        return concatenate([held.parts((stripe, j), first, end) for j in range(STRIPES)])
+        return concatenate([cell for j in range(STRIPES) for cell in held.parts((stripe, j), first, end)])
 
     def pattern(self, side: int, band: int) -> Grouped:
         self._read_columns(side)
@@ -157,8 +157,9 @@ class Shard:
 
     def sample(self, part: Part, every: int) -> Entries:
         held, first, end = self._part(part)
-        chosen = (take(held.parts(block, first, end), slice(None, None, every)) for block in self.blocks)
-        return concatenate([Entries(*map(np.copy, some)) for some in chosen])
+        blocks = (concatenate(held.parts(block, first, end)) for block in self.blocks)
+        # Copies, since a view would keep its whole block alive.
+        return concatenate([Entries(*(array[::every].copy() for array in block)) for block in blocks])
 
     def _read(self, source: Source, read: Callable[[int, int], Entries]) -> Blocks:
         blocks = Blocks(self.blocks, self.bands, source.entry_count)
@@ -173,6 +174,8 @@ class Shard:
             self.each(partial(change, held), self.blocks)
 
     def _grouped(self, side: int, band: int) -> Grouped:
+        if side == ROWS and self.data.source.entry_count > MOST_KEPT_BY_ROW:
+            return self._group(self.own, side, band)
         if (side, band) not in self.grouped:
             self.grouped[side, band] = self._group(self.own, side, band)
         return self.grouped[side, band]

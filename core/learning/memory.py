@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from core.algorithms import REFINERS, TRAINERS, find
+from core.data.bands import MOST_KEPT_BY_ROW
 from core.options import EaseOptions
 from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
 
-# Bytes an entry: in blocks, a few of which are being read; and also by row and by column, for a refiner.
-READING, REFINING = 16, 30
+# Bytes an entry: in blocks, a few of which are being read; and grouped by one side's ids, for a refiner.
+READING, GROUPED = 15, 8
 # Bytes an id, apart from its factors.
 PER_ID = 200
 # Times as many copies of the factors with the learned prior, which may race the plain one.
@@ -79,6 +80,7 @@ def estimate_bytes(
         training = replace(training, factors=widest_factors(rows, columns, training.preset.most_factors))
     stages = [find(TRAINERS, training.algorithm).copies, *map(_refining_copies, refinements)]
     copies = 0 if interactions else max(stages)
-    per_entry = 0 if on_cluster else REFINING if refinements or training.ranking else READING
+    groupings = (1 if entries > MOST_KEPT_BY_ROW else 2) if refinements or training.ranking else 0
+    per_entry = 0 if on_cluster else READING + groupings * GROUPED
     ranker = _ranker_bytes(rows, columns, entries, training.ranking) if training.ranking else 0
     return ranker + entries * per_entry + (rows + columns) * (PER_ID + copies * 4 * (training.factors + 8))

@@ -8,6 +8,9 @@ import pytest
 from core.algorithms import REFINERS, TRAINERS
 from core.data import bands
 from core.errors import Cancelled, Diverged, EngineError
+from core.executor import shard
+from core.executor.local import LocalExecutor
+from core.executor.protocol import COLUMNS, ROWS
 from core.pipeline import refine, train
 from core.recipe import RefineRecipe, TrainRecipe
 from core.run import Run
@@ -123,3 +126,13 @@ def test_256_bands_give_one_result_on_any_number_of_threads_and_learn_as_well(la
     one, many = (train(Data(large), recipe, True, Run(threads)).versions[-1] for threads in (1, 256))
     assert_identical(one, many)
     assert one.metrics["test"]["rmse"] < 1.05 * coarse.metrics["test"]["rmse"]
+
+
+def test_rows_that_are_grouped_for_each_pass_give_the_same_result(small, monkeypatch):
+    def outcome(executor):
+        return train(Data(small), RECIPES["bayes"], True, Run(1, executor=executor)).versions[-1]
+
+    kept = outcome(keeping := LocalExecutor(1))
+    monkeypatch.setattr(shard, "MOST_KEPT_BY_ROW", small.entry_count - 1)
+    assert_identical(kept, outcome(sparing := LocalExecutor(1)))
+    assert [{side for side, _ in own.grouped} for own in (keeping, sparing)] == [{ROWS, COLUMNS}, {COLUMNS}]
