@@ -64,6 +64,7 @@ TEXTS = [
     '[{"a": 1.50, "b": null, "c": "x"}, {"b": 2}]',
     '{"a": {"0": 1, "1": null}, "c": {"0": null, "1": "x"}}',
     '{"columns": ["a", "c"], "index": [0, 1], "data": [[1, null], [null, "x"]]}',
+    '[{"id": "u", "a": 1}, {}, 5, {"id": "v", "a": null, " a": 2}, {"id": "w", "b": 3}]',
     '["a", "b"]\n[1, null]\n[null, 2]\n',
     ",a,b,c\nx,1,,3\ny,,2,\nz,,,\n",
     "country,2019,2020,2021\nx,1,2,3\ny,4,,6\n",
@@ -108,8 +109,26 @@ def table_version():
     return train(Data(matrix, table=fields_of(columns, ["c"])), TrainRecipe(), run=Run(1)).versions[-1]
 
 
+def numbers_in(path):
+    """The finite numbers of a JSON file, each with the keys that lead to it."""
+
+    def walk(value, keys):
+        if isinstance(value, dict | list):
+            for key, own in value.items() if isinstance(value, dict) else enumerate(value):
+                yield from walk(own, (*keys, key))
+        elif isinstance(value, tuple):
+            yield keys, value
+
+    decoder = json.JSONDecoder(parse_int=tuple, parse_float=tuple)
+    text, values = path.read_text("utf-8-sig").strip(), []
+    while text:
+        value, end = decoder.raw_decode(text)
+        text, values = text[end:].strip(), [*values, value]
+    return set(walk(values, ()))
+
+
 def check_fill(data, folder, options):
-    """Text with nothing to fill comes back byte for byte."""
+    """Text with nothing to fill comes back byte for byte, and JSON keeps its numbers in their places."""
     from app.matrices.readers.refusal import Refusal
     from app.models.filling.options import FillOptions
     from app.models.filling.task import fill_file
@@ -129,6 +148,8 @@ def check_fill(data, folder, options):
         and data[:2] not in (b"PK", b"\x1f\x8b")
     ):
         assert second.read_bytes() == data
+    if report.format.startswith("json") and data.isascii() and b"\0" not in data and data[:2] != b"PK":
+        assert numbers_in(first) <= numbers_in(second)
 
 
 def check(data, folder):

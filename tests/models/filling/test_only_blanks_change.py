@@ -198,3 +198,37 @@ def test_json_keeps_its_shape(version, folder, orient, interval):
     assert after.notna().all().all()
     for name in FILLABLE:
         assert after[name][~hidden[name].to_numpy()].tolist() == frame[name].dropna().tolist()
+
+
+def _records(frame):
+    return json.loads(frame.to_json(orient="records"))
+
+
+@pytest.mark.parametrize(
+    ("arrange", "odd"),
+    [
+        (lambda records: records, {"name": None, "mass": None}),
+        (lambda records: {"birds": records, "count": 3}, {}),
+        (lambda records: records, 5),
+        (
+            lambda records: [list(records[0]), *(own if own == 5 else list(own.values()) for own in records)],
+            5,
+        ),
+    ],
+)
+def test_a_gap_or_a_skipped_line_in_json_moves_no_fill(version, folder, arrange, odd):
+    def answer(records):
+        return json.loads(
+            filled(version, folder, json.dumps(arrange(records)).encode(), on_bad_line="skip")[0]
+        )
+
+    records = _records(with_blanks(synthetic_table(8, 5), 0.3)[0])
+    alone = _records(pd.DataFrame(json.loads(filled(version, folder, json.dumps(records).encode())[0])))
+    assert answer([*records[:2], odd, *records[2:]]) == arrange([*alone[:2], odd, *alone[2:]])
+
+
+def test_json_keys_that_differ_only_in_spaces_are_two_fields(version, folder):
+    text = b'[{"mass": null, " mass": 7, "score": 3}, {"mass": 4000, " mass": 8, "score": null}]'
+    first, second = json.loads(filled(version, folder, text)[0])
+    assert (first[" mass"], second[" mass"], second["mass"]) == (7, 8, 4000)
+    assert_fits("mass", first["mass"])

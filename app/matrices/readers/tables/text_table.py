@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +20,16 @@ MOST_FIELDS = 2000
 _BATCH_CELLS = 1 << 18
 
 
+class Nesting(NamedTuple):
+    """How JSON holds a table. `split` is pandas' own, and `labelled fields` its default."""
+
+    kind: Literal["list", "split", "labelled fields", "labelled records", "fields", "record"] = "list"
+    # The member that has the list of records, where the document is not that list itself.
+    member: str | None = None
+    # What each record is.
+    shape: type = dict
+
+
 @dataclass
 class TextTable:
     """`columns[k][n]` is field k of record n, which is on `lines[n]`. An unnamed field's name is empty."""
@@ -28,11 +39,12 @@ class TextTable:
     lines: list[int | None]
     # The positions of the fields that held lists.
     lists: set[int] = field(default_factory=set)
-    # Where lines are lists of cells: each record's place among them all, and the header's place and line.
+    # In text, a sheet or JSON: each record's place among them all, and the header's place and line.
     places: list[int] = field(default_factory=list)
     header: tuple[int, int | None] | None = None
     # Whether the file is one of ours, which escapes formulas.
     escaped: bool = False
+    nesting: Nesting = field(default_factory=Nesting)
 
     def locate(self, record: int) -> tuple[int | None, str]:
         return self.lines[record], ", ".join(column[record].as_py() for column in self.columns[:20])

@@ -27,6 +27,8 @@ def write_json(filled: Filled, original: Original, target: Path) -> None:
     text, is_document = plain.read_text(encoding="utf-8"), context.read_as["format"] == "json"
     values = list(_values(text))
     table = _Table(values[0] if is_document else values, filled.table)
+    if table.has_labels and 0 in filled.columns:
+        raise Refusal("bad_json", "The records' labels were taken for a field. Set `id_field=0`.")
     known = {at: np.flatnonzero(np.isfinite(column.values))[:1] for at, column in filled.columns.items()}
     quoted = {at for at, first in known.items() if len(first) and table.holds_text(int(first[0]), at)}
     for record, fills, added in filled.by_record():
@@ -54,50 +56,37 @@ class _Table:
     """Finds each cell in a document of any shape that `json_table` reads."""
 
     def __init__(self, document: Any, table: TextTable) -> None:
-        self._document, self._table, self._records = document, table, document
-        self._labels: Sequence[Any] = range(len(table.lines))
-        self._is_by_field = self._is_split = False
-        if isinstance(document, dict):
-            self._look_into(document)
-        elif not table.places:
-            self._records = [record for record in document if isinstance(record, dict)]
-
-    def _look_into(self, document: dict[str, Any]) -> None:
-        nested = [
-            own for own in document.values() if own and type(own) is list and type(own[0]) in (list, dict)
-        ]
-        names = [name.strip() for name in document]
-        if len(nested) == 1 and names != self._table.names:
-            self._records = [record for record in nested[0] if self._table.places or isinstance(record, dict)]
-            self._is_split = {"data", "columns", "index"} <= document.keys()
-        elif all(type(own) is dict for own in document.values()):
-            self._is_by_field = names == self._table.names[1:]
+        self._document, self._table, (kind, member, shape) = document, table, table.nesting
+        self._is_by_field, self._has_lists = kind in ("fields", "labelled fields"), shape is list
+        # The reader makes a first field of the records' labels, which are no cells.
+        self.has_labels = kind == "split" or kind.startswith("labelled")
+        self._records = [document] if kind == "record" else document if member is None else document[member]
+        # What stands for each place in the document.
+        self._labels: Sequence[Any]
+        if kind.startswith("labelled"):
             self._labels = list(dict.fromkeys(chain(*document.values()) if self._is_by_field else document))
-        elif all(type(own) is list for own in document.values()):
-            self._is_by_field = True
+        elif kind == "fields":
+            self._labels = range(len(next(iter(document.values()))))
         else:
-            self._records = [document]
+            header = [document["columns"]] if kind == "split" else []
+            # Anything else among the records was a bad line, and has no place.
+            self._records = header + [record for record in self._records if type(record) is shape]
+            self._labels = range(len(self._records))
 
     @cached_property
-    def _keys(self) -> dict[str, str]:
-        """Names were read without the spaces round them."""
+    def _keys(self) -> list[str]:
+        """Each field's, in the order in which the reader met them."""
         records = self._records.values() if isinstance(self._records, dict) else self._records
         keys = self._document if self._is_by_field else chain(*records)
-        return {key.strip(): key for key in keys}
-
-    def _record(self, number: int) -> Any:
-        places = self._table.places
-        # pandas' `split` has its header apart.
-        return self._records[places[number] - self._is_split if places else self._labels[number]]
+        return list(dict.fromkeys(chain([""] * self.has_labels, keys)))
 
     def _slot(self, number: int, at: int) -> tuple[Any, Any]:
         """The list or object that holds a cell, and its key there."""
-        if self._table.places:
-            return self._record(number), at - self._is_split
-        key = self._keys[self._table.names[at]]
-        return (
-            (self._document[key], self._labels[number]) if self._is_by_field else (self._record(number), key)
-        )
+        label = self._labels[self._table.places[number]]
+        if self._has_lists:
+            return self._records[label], at - self.has_labels
+        key = self._keys[at]
+        return (self._document[key], label) if self._is_by_field else (self._records[label], key)
 
     def holds_text(self, number: int, at: int) -> bool:
         holder, key = self._slot(number, at)
@@ -108,17 +97,16 @@ class _Table:
         holder[key] = value
 
     def add(self, number: int, name: str, value: Any) -> None:
-        if self._table.places:
-            self._record(number).append(value)
+        label = self._labels[self._table.places[number]]
+        if self._has_lists:
+            self._records[label].append(value)
         elif self._is_by_field:
             if name not in self._document:
                 self._document[name] = [None] * len(self._labels) if type(self._labels) is range else {}
-            self._document[name][self._labels[number]] = value
+            self._document[name][label] = value
         else:
-            self._record(number)[name] = value
+            self._records[label][name] = value
 
     def add_names(self, names: list[str]) -> None:
-        if self._is_split:
-            self._document["columns"] += names
-        elif self._table.header:
+        if self._table.header:
             self._records[self._table.header[0]] += names
