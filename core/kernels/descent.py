@@ -135,13 +135,17 @@ def sgd_epoch(
     wide = np.float32(rate), splat_wide(rate * regularization)
     for span in spans:
         _shrink_biases(span, rows, columns, bias_keep)
-        # A constant width unrolls the loops: these are for the default of 20 factors, and for 47 to 78.
+        # A constant width unrolls the loops: these are for 20 factors (the default), 47 to 78 and 111 to 142.
         if width == 24:
             _descend(entries, span, rows, columns, narrow, 24)
         elif width == 64:
             _descend(entries, span, rows, columns, wide, 64)
         elif width == 80:
             _descend(entries, span, rows, columns, wide, 80)
+        elif width == 128:
+            _descend(entries, span, rows, columns, wide, 128)
+        elif width == 144:
+            _descend(entries, span, rows, columns, wide, 144)
         elif width % WIDE == 0:
             _descend(entries, span, rows, columns, wide, width)
         else:

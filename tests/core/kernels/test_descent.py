@@ -34,7 +34,7 @@ def assert_same(buffers, factors, tolerance):
     assert (buffers[0][:, 1] == 1).all() and (buffers[1][:, 0] == 1).all()
 
 
-@pytest.mark.parametrize("size", [1, 6, 7, 20, 22, 38, 40, 62, 78, 94, 142])
+@pytest.mark.parametrize("size", [1, 6, 7, 20, 22, 38, 40, 62, 78, 94, 110, 126, 142])
 def test_an_sgd_epoch_is_equation_2(size):
     entries, padded, factors = example(size)
     buffers = factors.buffers()
