@@ -18,15 +18,17 @@ WAIT_SECONDS = 15
 
 @contextmanager
 def precedence(database: db.Database, name: str) -> Iterator[None]:
-    held = ExitStack()
-    try:
+    # If taking it fails, the transaction must see that error: a commit would hide it behind another.
+    with ExitStack() as taking:
         if database.is_postgres:
-            db.lock(held.enter_context(database.write()), f"changes to {name}")
+            db.lock(taking.enter_context(database.write()), f"changes to {name}")
         else:
             # One file serves all matrices, since it is held only after a clash. A timeout is an OSError too.
             with suppress(OSError):
                 lock = FileLock(f"{database.engine.url.database}-changes")
-                held.enter_context(lock.acquire(WAIT_SECONDS, poll_interval=0.005))
+                taking.enter_context(lock.acquire(WAIT_SECONDS, poll_interval=0.005))
+        held = taking.pop_all()
+    try:
         yield
     finally:
         # Postgres may have ended the idle transaction, which must not fail a change that is stored.
