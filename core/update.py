@@ -100,7 +100,7 @@ def _train(prepared: Prepared, parent: Version, stage: Stage) -> tuple[StageResu
         replace(parent.training, ranking=None),
         parent.trace["training"],
     )
-    algorithm = find(TRAINERS, recipe.algorithm)
+    prepared, algorithm = prepared.with_capped_errors(), find(TRAINERS, recipe.algorithm)
     options = algorithm.resolve(recipe.options)
     baseline = fit_baseline(prepared, options.bias_regularization)
 

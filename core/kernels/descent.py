@@ -34,6 +34,10 @@ ADAM, ADAGRAD, ADADELTA = range(3)
 FIRST_CORRECTION, SECOND_CORRECTION, BIAS_PENALTY = range(3)
 # Longer lines than this are best padded to wide vectors for SGD.
 NARROW = 40
+# Factors learn from an error as if it were at most this many standard deviations of the values (Huber's
+# loss). Otherwise each spike among thin entries is a stronger direction than the real structure: it is
+# learned first, validation gets worse, and training stops. Biases get the whole error, so means stay right.
+ERROR_CAP = np.float32(3)
 
 # Of a line's first vector, the lanes that a row may change, those that a column may, and the factors.
 _ROW_LANES, _COLUMN_LANES, _FACTOR_LANES = (
@@ -106,7 +110,13 @@ def _descend(entries: Entries, span: Any, rows: Array, columns: Array, step: tup
         # A cell's columns stay in the first cache level if their lines are short.
         fetch(columns, get(entries.columns, k + AHEAD) * width, width * (lanes == WIDE))
         e, u = get(entries.rows, k) * width, get(entries.columns, k) * width
-        move = splat_like(rate * (get(entries.values, k) - dot_like(rows, e, columns, u, width, one)), one)
+        error = get(entries.values, k) - dot_like(rows, e, columns, u, width, one)
+        if abs(error) > ERROR_CAP:
+            capped = np.copysign(ERROR_CAP, error)
+            put(rows, e, get(rows, e) + rate * (error - capped))
+            put(columns, u + 1, get(columns, u + 1) + rate * (error - capped))
+            error = capped
+        move = splat_like(rate * error, one)
         p, q = load_like(rows, e, one), load_like(columns, u, one)
         store(rows, e, fma(move, q * row_free, head_keep * p))
         store(columns, u, fma(move, p * column_free, head_keep * q))
@@ -195,7 +205,8 @@ def adaptive_epoch(
             fetch(columns, get(entries.columns, k + AHEAD) * stride, stride)
             e, u = get(entries.rows, k) * stride, get(entries.columns, k) * stride
             row_tail, column_tail = e + 3 * width, u + 3 * width
-            error = splat(get(entries.values, k) - dot(rows, e, columns, u, width))
+            whole = get(entries.values, k) - dot(rows, e, columns, u, width)
+            error = splat(max(-ERROR_CAP, min(ERROR_CAP, whole)))
             _count_step(rows, row_tail, how)
             _count_step(columns, column_tail, how)
             for lane in range(0, width, LANES):
@@ -206,7 +217,8 @@ def adaptive_epoch(
                     penalty, bias_lanes = penalty * factor_lanes, splat(1) - factor_lanes
                     row_penalty = fma(splat(get(rows, row_tail + BIAS_PENALTY)), bias_lanes, penalty)
                     column_penalty = fma(splat(get(columns, column_tail + BIAS_PENALTY)), bias_lanes, penalty)
-                    row_slope = (error * q - row_penalty * p) * load(_ROW_LANES, 0)
-                    column_slope = (error * p - column_penalty * q) * load(_COLUMN_LANES, 0)
+                    errors = fma(splat(whole), bias_lanes, error * factor_lanes)
+                    row_slope = (errors * q - row_penalty * p) * load(_ROW_LANES, 0)
+                    column_slope = (errors * p - column_penalty * q) * load(_COLUMN_LANES, 0)
                 _adapt(rows, e + lane, width, row_slope, how, row_tail)
                 _adapt(columns, u + lane, width, column_slope, how, column_tail)

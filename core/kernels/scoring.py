@@ -10,8 +10,8 @@ from core.kernels.compiler import Array, inline, kernel
 from core.kernels.descent import dot, fetch
 from core.kernels.vector import get, put
 
-# A line of limits: the standardised range, and σ.
-LOW, HIGH, SPREAD = range(3)
+# A line of limits: the standardised range, σ, and the most that an error counts for in units of σ.
+LOW, HIGH, SPREAD, CAP = range(4)
 
 
 @inline
@@ -26,8 +26,9 @@ def _sum_errors(entries: Entries, span: Any, rows: Array, columns: Array, limits
         clipped = min(max(score, get(limits, u * step + LOW)), get(limits, u * step + HIGH))
         # Clipping would hide a score that is not finite; score − score keeps it in sight.
         error = np.float64(abs(get(entries.values, k) - clipped) + (score - score))
-        scaled_squared += error * error
-        scaled_absolute += error
+        capped = min(error, get(limits, CAP))
+        scaled_squared += capped * capped
+        scaled_absolute += capped
         error *= get(limits, u * step + SPREAD)
         squared += error * error
         absolute += error
@@ -38,7 +39,7 @@ def _sum_errors(entries: Entries, span: Any, rows: Array, columns: Array, limits
 def score_blocks(
     entries: Entries, spans: Array, rows: Array, columns: Array, width: int, limits: Array
 ) -> Array:
-    """For each cell: Σe² and Σ|e| in the values' units, the same in units of σ, and the count.
+    """For each cell: Σe² and Σ|e| in the values' units, the same capped in units of σ, and the count.
 
     `limits` has one line, or one a column.
     """

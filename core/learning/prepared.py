@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from core.entries import Source
 from core.errors import EngineError
 from core.executor.protocol import Buffers, Division, Executor, Part
 from core.ids import Ids
+from core.kernels.descent import ERROR_CAP
+from core.kernels.scoring import CAP
 from core.kernels.splitting import COUNT, MOMENTS, add_moments, lowest_hashes
 from core.objectives.metrics import Errors, Score
 from core.objectives.scale import ColumnMoments, Scale, fit_scale
@@ -23,6 +26,8 @@ from core.version import Metrics
 MIN_VALIDATION = 20
 NO_HASHES = np.empty(0, np.uint64)
 HELD_OUT: tuple[Part, Part] = ("validation", "test")
+# Among at most this many validation values, so many of the farthest count as spikes.
+SPIKE_SAMPLE, SPIKES = 100_000, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +49,8 @@ class Prepared:
     plain_baseline: Metrics | None = None
     # With a time split: the validation entries, some of whose ids are newcomers.
     upcoming: Source | None = None
+    # The most that one error adds to a loss, in units of σ. Errors in the values' own units are never capped.
+    error_cap: float = np.inf
 
     @property
     def validated(self) -> bool:
@@ -55,7 +62,21 @@ class Prepared:
 
     @cached_property
     def limits(self) -> np.ndarray:
-        return self.scale.limits(self.trained_range)
+        limits = self.scale.limits(self.trained_range)
+        limits[:, CAP] = self.error_cap
+        return limits
+
+    def with_capped_errors(self) -> Self:
+        """The same entries, judged so that a few spikes cannot decide when training stops, or choose λ.
+
+        The cap is as large as all but the farthest few values, so a real heavy tail counts in full.
+        """
+        if not self.validated:
+            return self
+        _, columns, targets = self.executor.sample("validation", -(-self.validation_entries // SPIKE_SAMPLE))
+        values, usual = (self.scale.values_of(own, columns) for own in (targets, np.zeros(1)))
+        distances = np.sort(np.abs(values - usual) / self.scale.unit(columns))
+        return replace(self, error_cap=float(max(ERROR_CAP, distances[-min(SPIKES, len(distances))])))
 
     def score(self, buffers: Buffers, size: int, part: Part = "validation") -> Score:
         sums = self.executor.score(buffers, part, padded_width(size), self.limits).tolist()

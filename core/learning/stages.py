@@ -44,7 +44,7 @@ class StageResult:
 
 def train_stage(prepared: Prepared, recipe: TrainRecipe, stage: Stage) -> StageResult:
     began = time.perf_counter()
-    algorithm = find(TRAINERS, recipe.algorithm)
+    prepared, algorithm = prepared.with_capped_errors(), find(TRAINERS, recipe.algorithm)
     options = algorithm.resolve(recipe.options)
     baseline = fit_baseline(prepared, options.bias_regularization)
     factors = small_start(prepared, baseline, recipe.factors, options.initial_spread, recipe.seed)

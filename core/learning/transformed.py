@@ -46,11 +46,12 @@ class Transformed(Prepared):
         arrays = buffers.arrays()
         stripes = (self.executor.stripe(part, stripe) for stripe in range(STRIPES))
         scale = self._corrected(_scores(arrays, size, self.judged))
-        return _errors(scale, ((_scores(arrays, size, entries), entries) for entries in stripes))
+        scored = ((_scores(arrays, size, entries), entries) for entries in stripes)
+        return _errors(scale, scored, self.error_cap)
 
     def judge(self, buffers: Buffers, size: int) -> Score:
         scores = _scores(buffers.arrays(), size, self.judged)
-        return _errors(self._corrected(scores), [(scores, self.judged)])
+        return _errors(self._corrected(scores), [(scores, self.judged)], self.error_cap)
 
     def scale_for(self, factors: Factors) -> Scale:
         scores = _scores(factors.buffers(), factors.size, self.judged)
@@ -74,7 +75,7 @@ def _scores(buffers: tuple[np.ndarray, np.ndarray], size: int, entries: Entries)
     return scores
 
 
-def _errors(scale: Scale, scored: Iterable[tuple[np.ndarray, Entries]]) -> Score:
+def _errors(scale: Scale, scored: Iterable[tuple[np.ndarray, Entries]], cap: float) -> Score:
     """From scores, and the standardised entries that they are for."""
     sums = np.zeros((2, len(Errors._fields)))
     for scores, (_, columns, targets) in scored:
@@ -84,6 +85,6 @@ def _errors(scale: Scale, scored: Iterable[tuple[np.ndarray, Entries]]) -> Score
         # Rounding must not turn a zero into a tiny positive value.
         values = np.where(scale.is_positive(targets, columns), values, np.minimum(values, 0))
         own = Errors.between(estimates, values, scale.least(columns))
-        scaled = Errors.of((estimates - values) / scale.unit(columns))
+        scaled = Errors.of(np.clip((estimates - values) / scale.unit(columns), -cap, cap))
         sums += own, own._replace(squared=scaled.squared, absolute=scaled.absolute)
     return Score(*(Errors(*line) for line in sums.tolist()))

@@ -71,9 +71,9 @@ class Scale:
         return self if self.transform else replace(self, transform=Transform(ones, ones, self.spread))
 
     def limits(self, trained_range: np.ndarray) -> np.ndarray:
-        """A range standardised, and σ, as the scoring kernel wants them."""
+        """The limits of the scoring kernel: a range standardised, σ, and no cap on errors."""
         low, high = np.clip(self.standardise(trained_range, np.arange(len(self.mean))), -1e15, 1e15)
-        return np.column_stack([low, high, self.spread]).astype(np.float32)
+        return np.column_stack([low, high, self.spread, np.full(len(low), np.inf)]).astype(np.float32)
 
     @staticmethod
     def of(values: np.ndarray) -> "Scale":

@@ -176,7 +176,7 @@ def test_an_id_that_is_folded_in_is_estimated_within_the_noise_and_has_uneven_in
 
 
 def test_refinements_for_any_metric_follow_one_another_and_are_updated():
-    version = last(refine=None, refit=True)
+    version = last(refine=None, refit=True, max_epochs=20)
     for metric in ("relative", "rmse"):
         [version] = refine(DATA, version, replace(RELATIVE, metric=metric), True).versions
         version = unpack(*pack(version))

@@ -20,8 +20,9 @@ from core.objectives.metrics import Score
 
 # Each divergence divides the rates by this.
 BACK_OFF = 4
-# Factors are still emerging from a tiny start while their mean square is below this and grows this fast.
-EMERGED, GROWTH = 1e-4, 1.02
+# Training goes on while an epoch multiplies the factors' mean square by this, since on thin data the
+# validation error lags far behind it. The rate also stays up until that mean square has reached EMERGED.
+GROWTH, EMERGED = 1.02, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +95,9 @@ class Trainer(Learner):
                 break
             self._recover(rate)
         before, self.energy = self.energy, self._energy()
-        warming = GROWTH * before < self.energy < EMERGED
-        return Step(score, {"learning_rate": rate} | self.observe(score, warming), warming, self.finished())
+        growing = self.energy > GROWTH * before
+        details = {"learning_rate": rate} | self.observe(score, growing and self.energy < EMERGED)
+        return Step(score, details, growing, self.finished())
 
     def advance(self, rate: float) -> None:
         self.run_epoch(rate, int(stream_key(self.start.seed, len(self.rates))) % 2**16)

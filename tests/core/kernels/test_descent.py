@@ -18,7 +18,7 @@ def example(size):
     entries = (
         random.integers(0, ROWS, ENTRIES),
         random.integers(0, COLUMNS, ENTRIES),
-        random.normal(size=ENTRIES),
+        random.normal(size=ENTRIES) + 5 * (np.arange(ENTRIES) % 29 == 0),
     )
     padded = Entries._make(
         np.pad(a, (0, AHEAD)).astype(t) for a, t in zip(entries, ("i4", "i4", "f4"), strict=True)
@@ -44,7 +44,8 @@ def test_an_sgd_epoch_is_equation_2(size):
     d *= 0.8
     for e, u, r in zip(*entries, strict=True):
         error = r - p[e] @ q[u] - c[e] - d[u]
-        p[e], q[u] = p[e] + 0.05 * (error * q[u] - 0.1 * p[e]), q[u] + 0.05 * (error * p[e] - 0.1 * q[u])
+        capped = np.clip(error, -3, 3)
+        p[e], q[u] = p[e] + 0.05 * (capped * q[u] - 0.1 * p[e]), q[u] + 0.05 * (capped * p[e] - 0.1 * q[u])
         c[e] += 0.05 * error
         d[u] += 0.05 * error
     assert_same(buffers, factors, 1e-5)
@@ -81,9 +82,10 @@ def test_an_adaptive_epoch_follows_its_authors(method, settings, size):
     penalty = np.append(np.full(size, 0.1), 0.3)
     for e, u, r in zip(*entries, strict=True):
         error = r - x[e, :-1] @ y[u, :-1] - x[e, -1] - y[u, -1]
+        capped = np.clip(error, -3, 3)
         slopes = (
-            error * np.append(y[u, :-1], 1) - penalty * x[e],
-            error * np.append(x[e, :-1], 1) - penalty * y[u],
+            np.append(capped * y[u, :-1], error) - penalty * x[e],
+            np.append(capped * x[e, :-1], error) - penalty * y[u],
         )
         x[e] += adaptive_step(method, states[0][e], slopes[0], *settings)
         y[u] += adaptive_step(method, states[1][u], slopes[1], *settings)
@@ -95,11 +97,11 @@ def test_errors_are_clipped_and_scaled_column_by_column(size):
     (e, u, r), padded, factors = example(size)
     (p, q), (c, d) = factors.vectors, factors.biases
     scores = (p[e] * q[u]).sum(axis=1) + c[e] + d[u]
-    limits = np.column_stack([np.full(COLUMNS, -0.2), np.full(COLUMNS, 0.3), 1 + np.arange(COLUMNS)])
+    limits = np.array([[-0.2, 0.3, 1 + column, 2] for column in range(COLUMNS)])
     width = padded_width(size)
     found = score_blocks(padded, SPANS, *factors.buffers(), width, limits.astype("f4"))
     scaled = np.abs(r - np.clip(scores, -0.2, 0.3))
-    own = scaled * (1 + u)
+    own, scaled = scaled * (1 + u), np.minimum(scaled, 2)
     np.testing.assert_allclose(
         found[0], [own @ own, own.sum(), scaled @ scaled, scaled.sum(), ENTRIES], rtol=1e-5
     )
@@ -113,5 +115,5 @@ def test_errors_are_clipped_and_scaled_column_by_column(size):
 def test_clipping_does_not_hide_an_infinite_score():
     _, padded, factors = example(3)
     factors.biases[0][0] = np.inf
-    found = score_blocks(padded, SPANS, *factors.buffers(), 8, np.array([[-1, 1, 1]], "f4"))
+    found = score_blocks(padded, SPANS, *factors.buffers(), 8, np.array([[-1, 1, 1, 2]], "f4"))
     assert np.isnan(found[0, 0])
