@@ -19,7 +19,9 @@ from core.learning.rankers.stage import rank_stage
 from core.learning.stages import StageResult, refine_stage, train_stage
 from core.learning.timeline.cutting import cut
 from core.learning.timeline.refitting import tested
+from core.learning.widening import widened
 from core.objectives.metrics import LIST_METRICS, METRICS, find_metric
+from core.outliers import without_outliers
 from core.pipeline import engine
 from core.recipe import RankingRecipe, Split, TrainRecipe
 from core.run import Progress, Run
@@ -44,6 +46,10 @@ def compare(
         recipes = {
             name: replace(one, ranking=one.ranking or RankingRecipe()) for name, one in recipes.items()
         }
+    # All recipes are scored on the same entries, so outliers stay if any keeps them.
+    data = without_outliers(
+        data, min(recipes.values(), key=lambda one: (one.outliers != "keep", one.scale != "column"))
+    )
     runs: dict[str, list[dict[str, Any]]] = {name: [] for name in recipes}
     baselines = []
     # If one recipe reports the relative error, the others must too.
@@ -61,7 +67,8 @@ def compare(
                 stages = [Stage(_labelled(run, name, seed), "", next(edges), next(edges)) for _ in range(3)]
                 runs[name].append({"seed": seed} | contest.run(recipe, *stages))
             baselines.append(contest.baseline)
-    return {"seeds": list(seeds), "part": part, "baseline": _spreads(baselines, METRICS)} | summarise(runs)
+    report = {"seeds": list(seeds), "part": part, "left_out": data.left_out}
+    return report | {"baseline": _spreads(baselines, METRICS)} | summarise(runs)
 
 
 class _Contest:
@@ -138,7 +145,7 @@ class _Contest:
         if by_time := self.data.timeline is not None:
             self.prepared.clear()
             version = tested(self.executor, self.data, made, refining.quiet(), self.all_metrics)[-1]
-        errors = dict(version.metrics[self.part])
+        errors = dict(widened(version, self.data).metrics[self.part])
         if self.all_metrics and not version.held_out.scale.transform and not by_time:
             errors = measuring(prepared, None).measure(factors_of(version.held_out))[self.part] | errors
         if idle:

@@ -17,6 +17,7 @@ from core.objectives.calibration import LEVELS as LEVELS
 from core.objectives.calibration import Calibration, Terms, assumed_calibration
 from core.objectives.census import Census
 from core.objectives.centres import Centres
+from core.objectives.fences import NO_FENCES, Fences
 from core.objectives.relevance import Ranker
 from core.objectives.scale import Scale
 from core.objectives.scorer import Vectors, score
@@ -116,6 +117,7 @@ class Model:
     ranker: Ranker | None = None
     # False for a model of interactions, whose sides have ids and counts and no factors.
     has_values: bool = True
+    fences: Fences = NO_FENCES
 
     @staticmethod
     def of_interactions(ids: Sequence[Ids], counts: Sequence[np.ndarray], ranker: Ranker) -> "Model":
@@ -146,6 +148,10 @@ class Model:
         return replace(
             self, rows=replace(self.rows, attributes=rows), columns=replace(self.columns, attributes=columns)
         )
+
+    def admits(self, values: np.ndarray, columns: np.ndarray | int) -> np.ndarray:
+        """Whether each value is no outlier in the column at its position."""
+        return self.fences.admit(values, self.columns.ids, columns)
 
     def require_values(self, what: str) -> None:
         if not self.has_values:

@@ -1,8 +1,10 @@
 """Whole jobs: prepare the data, train, refine, and refit on all entries."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,6 +15,7 @@ from core.executor.local import LocalExecutor
 from core.executor.protocol import Executor
 from core.filling.stage import with_fillers
 from core.learning.assembly import build_model
+from core.learning.lineage import Lineage
 from core.learning.loop import Stage
 from core.learning.prepared import MIN_VALIDATION, NO_HASHES, Prepared
 from core.learning.preparing import prepare
@@ -23,6 +26,7 @@ from core.learning.timeline.cutting import cut, cut_as
 from core.learning.timeline.refitting import as_learned, finished_in_time
 from core.learning.widening import narrowed, widened
 from core.objectives.metrics import TRAINING_METRIC, find_metric
+from core.outliers import without_outliers
 from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
 from core.run import Progress, Run
 from core.split import Data
@@ -43,6 +47,8 @@ class Outcome:
     warnings: list[dict[str, str]]
     # How many of the last versions come from a refinement that measured worse than its parent.
     worse: int = 0
+    # The outliers that were not learned from: their `count`, and the farthest `entries`.
+    left_out: Mapping[str, Any] = field(default_factory=dict)
 
 
 NO_OUTCOME = Outcome([], None, [])
@@ -65,7 +71,7 @@ def train(data: Data, recipe: TrainRecipe, refit: bool = False, run: Run | None 
         find(RANKERS, recipe.ranking.algorithm).resolve(recipe.ranking.options)
     fitting, ranking = share_run(run, data, recipe)
     with engine(run) as executor:
-        data = cut(data, recipe.split, run)
+        data = cut(without_outliers(data, recipe), recipe.split, run)
         outcome = NO_OUTCOME if data.interactions else _train_values(executor, data, recipe, refit, fitting)
         if recipe.ranking:
             outcome = ranked(
@@ -90,7 +96,9 @@ def _train_values(executor: Executor, data: Data, given: TrainRecipe, refit: boo
         plain = replace(made[0].version.training, transform="none")
         prepared = prepare(executor, data, plain)
         made = [baseline_stage(prepared, plain)]
-    outcome = finish(prepared, data, made, stages[-1] if refit else None, len(made) > 1 if refines else None)
+    lineage = Lineage(recipe.regularization, (recipe.refine,) if recipe.refine else (), data.entry_count)
+    improved = len(made) > 1 if refines else None
+    outcome = finish(prepared, data, made, stages[-1] if refit else None, improved, lineage)
     return replace(outcome, warnings=[*outcome.warnings, ONLY_BIASES]) if idle else outcome
 
 
@@ -102,23 +110,24 @@ def refine(
     parent.served.require_values("Refining")
     _check(recipe)
     stages = plan(run, [recipe.algorithm], refit)
+    data = without_outliers(data, parent.training, parent.served.fences)
     parent = narrowed(parent, (data.source.rows, data.source.columns))
     with engine(run) as executor:
         data = cut_as(data, parent, run)
         start = as_learned(parent, (data.source.rows, data.source.columns))
         prepared = prepare(executor, data, start.training, start.kept, start.held_out.scale)
         made = refine_stage(prepared, start, recipe, stages[0])
-        outcome = finish(
-            prepared, data, [made] if made else [], stages[-1] if refit else None, made is not None
-        )
+        lineage, last = Lineage.of(parent).refined(recipe), stages[-1] if refit else None
+        outcome = finish(prepared, data, [made] if made else [], last, made is not None, lineage)
         versions = [with_ranker(version, parent) for version in outcome.versions]
         return completed(executor, data, replace(outcome, versions=versions), run)
 
 
 def completed(executor: Executor, data: Data, outcome: Outcome, run: Run) -> Outcome:
-    """The versions with a table's filler, and with the matrix's attributes."""
-    versions = with_fillers(executor, data, outcome.versions, Stage(run, "filling", 1, 1))
-    return replace(outcome, versions=[widened(version, data) for version in versions])
+    """The versions with the data's fences, a table's filler, and the matrix's attributes."""
+    versions = [version.with_models(partial(replace, fences=data.fences)) for version in outcome.versions]
+    versions = with_fillers(executor, data, versions, Stage(run, "filling", 1, 1))
+    return replace(outcome, versions=[widened(one, data) for one in versions], left_out=data.left_out)
 
 
 def _check(recipe: RefineRecipe) -> None:
@@ -160,7 +169,12 @@ def ranked(outcome: Outcome, ranking: Ranked) -> Outcome:
 
 
 def finish(
-    problem: Prepared, data: Data, made: list[StageResult], refit: Stage | None, improved: bool | None
+    problem: Prepared,
+    data: Data,
+    made: list[StageResult],
+    refit: Stage | None,
+    improved: bool | None,
+    lineage: Lineage,
 ) -> Outcome:
     """`improved` says whether a refinement made a version; the outcome claims no more than was measured."""
     versions = [one.version for one in made]
@@ -170,7 +184,8 @@ def finish(
         versions = finished_in_time(problem.executor, data, made, refit)
     elif refit and made:
         versions = _refit(problem, data, made, refit)
-    return Outcome(versions, improved and made[-1].improved, warnings, len(made) - first_worse)
+    improved = improved and made[-1].improved
+    return Outcome(lineage.handed_to(versions), improved, warnings, len(made) - first_worse)
 
 
 def _refit(prepared: Prepared, data: Data, made: list[StageResult], stage: Stage) -> list[Version]:

@@ -88,3 +88,7 @@ class TrainRecipe:
         le=1,
     )
     preset: Preset | None = None
+    outliers: Literal["leave_out", "keep"] = setting(
+        "leave_out",
+        "What to do with a few values that lie far from the rest, such as 1000 among ratings.",
+    )

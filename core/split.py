@@ -5,8 +5,8 @@ A time split puts the entries in order of time, and of that hash where times are
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from core.attributes import BothSides
 from core.data.hashing import MASK
 from core.entries import Entries, Source
 from core.errors import EngineError
+from core.objectives.fences import NO_FENCES, Fences
 from core.recipe import Split
 from core.table import TableField
 
@@ -68,6 +69,14 @@ class Data:
     table: tuple[TableField, ...] | None = None
     # The engine's own. With it, `source` is the training period alone, and has no id that came later.
     timeline: Timeline | None = None
+    # Also the engine's own, set by `without_outliers`: the limits of the values, and what lay beyond them.
+    fences: Fences = NO_FENCES
+    left_out: Mapping[str, Any] = field(default_factory=lambda: {"count": 0, "entries": []})
+
+    @property
+    def entry_count(self) -> int:
+        """Of the whole matrix, whatever periods it has been cut into."""
+        return (self.timeline.whole if self.timeline else self.source).entry_count
 
 
 def hash_limits(split: Split) -> np.ndarray:

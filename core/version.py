@@ -2,7 +2,7 @@
 
 An array is named `<set>/<its path within the model>`, such as `served/rows/factors`. The set
 `served` answers requests. A refitted version also has `held_out`, which metrics, refining and updating
-use. Both share what is under `rows/ids/`, `rows/attributes/`, and the same for `columns`.
+use. Both share what is under `fences/`, `rows/ids/`, `rows/attributes/`, and the same for `columns`.
 
 The manifest's `parts` names what a reader must understand to answer rightly. A reader refuses a part that it
 does not know, and brings an older manifest up to date before it looks at it.
@@ -22,7 +22,7 @@ from core.objectives.filler import Filler
 from core.objectives.metrics import METRICS, TRAINING_METRIC
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.split import Cuts
-from core.storing import attributes, centres, factors, filler, ranker, transform
+from core.storing import attributes, centres, factors, fences, filler, ranker, transform
 from core.storing.arrays import ID_ARRAYS, SIDES, checked_array, checked_ids, damaged, read_ids
 from core.storing.factors import SIDE_ARRAYS as SIDE_ARRAYS
 
@@ -93,6 +93,11 @@ class Version:
     def refitted(self) -> bool:
         return self.served is not self.held_out
 
+    def with_models(self, change: Callable[[Model], Model]) -> "Version":
+        """The version with the same change made to its held-out model and to its served one."""
+        held_out = change(self.held_out)
+        return replace(self, held_out=held_out, served=change(self.served) if self.refitted else held_out)
+
     @property
     def algorithm(self) -> str:
         """The algorithm of the stage that made this version."""
@@ -123,6 +128,9 @@ def pack(version: Version) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "columns": len(version.served.columns.ids),
         "width": version.served.rows.factors.shape[1],
     } | {name: own for name, own in (("ranking", version.ranking), ("attributes", outlines)) if own}
+    if version.served.has_values:
+        manifest["fences"] = True
+        arrays |= fences.pack(version.served.fences)
     if version.cuts:
         manifest["cuts"] = version.cuts.stored()
     arrays |= {"kept": version.kept} | _arrays_of(version.served, "served", parts)
@@ -169,6 +177,7 @@ def served_names(manifest: Mapping[str, Any]) -> list[str]:
     """The arrays that `served_model` needs."""
     ids = [f"{side}/ids/{name}" for side in SIDES for name in ID_ARRAYS]
     shared = ids + attributes.names_of_both(manifest.get("attributes", {}))
+    shared += fences.NAMES if manifest.get("fences") else []
     return shared + [f"served/{name}" for name in _names(upgraded(manifest)["parts"])]
 
 
@@ -229,6 +238,7 @@ def _model(
         model = transform.read(arrays, prefix, model) if "transform" in parts else model
         model = centres.read(arrays, prefix, model) if "centres" in parts else model
         model = replace(model, ranker=read_ranker()) if "ranker" in parts else model
+        model = replace(model, fences=fences.read(arrays, model))
     else:
         shapes = zip(SIDES, map(len, ids), strict=True)
         counts = [checked_array(arrays, f"{prefix}/{side}/counts", np.int32, (n,)) for side, n in shapes]

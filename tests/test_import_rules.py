@@ -9,8 +9,8 @@ ROOT = Path(__file__).parents[1]
 # From low to high. A module is in the most specific layer that names it, and imports from none above that.
 LAYERS = [
     *(f"core.{name}" for name in ("errors", "ids", "entries", "attributes", "table", "recipe", "options")),
-    *(f"core.{name}" for name in ("algorithms", "kernels", "data", "matrix", "synthetic", "split")),
-    *(f"core.{name}" for name in ("objectives", "model", "queries")),
+    *(f"core.{name}" for name in ("algorithms", "kernels", "data", "matrix", "synthetic", "subset")),
+    *(f"core.{name}" for name in ("objectives", "split", "outliers", "model", "queries")),
     *(f"core.{name}" for name in ("storing", "version", "executor", "run", "learning", "filling")),
     *(f"core.{name}" for name in ("pipeline", "update", "evaluation", "comparison", "warmup")),
     "app.errors",

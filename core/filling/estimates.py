@@ -24,6 +24,8 @@ class Fills(NamedTuple):
 
 def fill(model: Model, filler: Filler, lines: np.ndarray, level: float | None, rows: np.ndarray) -> Fills:
     """Only what is given for blanks has a meaning. `rows` are the lines' positions in the model, or −1."""
+    columns = model.columns.ids.lookup(columns_of(filler.fields))
+    lines = np.where(model.admits(lines, columns), lines, np.nan)
     if (mixtures := filler.mixtures) is None:
         means, lower, upper = by_factors(model, filler.fields, lines, level, rows)
     else:

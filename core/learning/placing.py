@@ -26,11 +26,10 @@ def placed(model: Model, ids: tuple[Ids, Ids]) -> Model:
 
 
 def placed_version(version: Version, ids: tuple[Ids, Ids]) -> Version:
-    held_out, limits = placed(version.held_out, ids), version.trained_range
-    if limits is not None and held_out.scale.per_column:
+    limits = version.trained_range
+    if limits is not None and version.held_out.scale.per_column:
         limits = limits.take(np.append(version.held_out.columns.ids.find_hashes(ids[1].hashes), -1), axis=1)
-    served = placed(version.served, ids) if version.refitted else held_out
-    return replace(version, held_out=held_out, served=served, trained_range=limits)
+    return replace(version.with_models(lambda model: placed(model, ids)), trained_range=limits)
 
 
 def _lines(array: np.ndarray, places: np.ndarray, missing: float = 0) -> np.ndarray:

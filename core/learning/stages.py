@@ -87,11 +87,8 @@ def train_stage(prepared: Prepared, recipe: TrainRecipe, stage: Stage) -> StageR
     rates = trial.fitted.trace["rates"]
     elapsed = np.cumsum(rates)
     # An update warms the factors to the rate that training had when three quarters of its work was done.
-    notes = {
-        "warm_rate": rates[np.searchsorted(elapsed, 0.75 * elapsed[-1])],
-        "entries": prepared.training_entries,
-    }
-    version = trained_version(prepared, resolved, baseline, trial.fitted, notes | {"steps": steps}, began)
+    notes = {"warm_rate": rates[np.searchsorted(elapsed, 0.75 * elapsed[-1])], "steps": steps}
+    version = trained_version(prepared, resolved, baseline, trial.fitted, notes, began)
 
     def replay(everything: Prepared, before: Model | None, refit: Stage) -> Fitted:
         own = fit_baseline(everything, options.bias_regularization)
@@ -116,7 +113,7 @@ def baseline_stage(prepared: Prepared, recipe: TrainRecipe) -> StageResult:
     def replay(everything: Prepared, before: Model | None, refit: Stage) -> Fitted:
         return untrained(everything, fit_baseline(everything, options.bias_regularization))
 
-    notes = {"warm_rate": IDLE_RATE, "entries": prepared.training_entries, "steps": 0}
+    notes = {"warm_rate": IDLE_RATE, "steps": 0}
     baseline = fit_baseline(prepared, options.bias_regularization)
     version = trained_version(prepared, recipe, baseline, untrained(prepared, baseline), notes, began)
     return StageResult(version, replay)
@@ -135,7 +132,8 @@ def trained_version(
     if recipe.transform == "by_skew" and (transform := model.scale.transform):
         powers = Counter(transform.power[: len(prepared.ids[1])].tolist())
         notes = notes | {"powers": {f"{power:g}": count for power, count in sorted(powers.items())}}
-    trace = {"training": fitted.trace | notes | {"seconds": time.perf_counter() - began}, "refinements": []}
+    notes = {"entries": prepared.training_entries} | notes | {"seconds": time.perf_counter() - began}
+    trace = {"training": fitted.trace | notes, "refinements": []}
     return Version(
         model,
         model,

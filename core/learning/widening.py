@@ -21,9 +21,7 @@ def widened(version: Version, data: Data) -> Version:
     if not any(data.attributes):
         return version
     version = placed_version(version, _all_ids(version.served, data))
-    held_out = _guessed(version.held_out, data.attributes)
-    served = _guessed(version.served, data.attributes) if version.refitted else held_out
-    version = replace(version, held_out=held_out, served=served)
+    version = version.with_models(lambda model: _guessed(model, data.attributes))
     if data.timeline:
         # Its periods were scored with the attributes already.
         return version

@@ -64,7 +64,7 @@ KnownStripes = Callable[[int], Known | None]
 
 
 def index_known(source: Source, model: Model, axis: Axis, stripes: Sequence[int]) -> Known:
-    """The entries of some consecutive stripes of rows (or columns). Only their blocks are read."""
+    """The entries of consecutive stripes of rows (or columns), less outliers. Only their blocks are read."""
     row_places = model.rows.ids.find_hashes(source.rows.hashes).astype(np.int32)
     column_places = model.columns.ids.find_hashes(source.columns.hashes).astype(np.int32)
     blocks = sorted(oriented(axis, own, other) for own in stripes for other in range(STRIPES))
@@ -72,7 +72,7 @@ def index_known(source: Source, model: Model, axis: Axis, stripes: Sequence[int]
     rows = np.concatenate([row_places[part.rows] for part in parts])
     columns = np.concatenate([column_places[part.columns] for part in parts])
     values = np.concatenate([part.values for part in parts])
-    usable = (rows >= 0) & (columns >= 0)
+    usable = (rows >= 0) & (columns >= 0) & model.admits(values, columns)
     own, others = oriented(axis, rows[usable], columns[usable])
     starts = oriented(axis, model.rows, model.columns)[0].ids.stripe_starts
     return _grouped(own, others, values[usable], int(starts[stripes[0]]), int(starts[stripes[-1] + 1]))

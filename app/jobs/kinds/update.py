@@ -17,9 +17,7 @@ from app.jobs.kinds.learning import (
 )
 from app.jobs.queue.attempt import Attempt, NewVersions
 from app.jobs.queue.inputs import Inputs, check_times, newest_inputs, parent_inputs
-from app.matrices.revisions.stored import StoredMatrix
 from app.matrices.store import Revision
-from app.storage.database import Database
 
 UpdateBody = create_model("Updating", __base__=Body, **VERSION_FIELD, **PUBLISHING_FIELDS)
 
@@ -51,14 +49,7 @@ class Update(Kind):
         narrow_deleted_parts(attempt)
         data = attempt.data()
         parent, refit = load_parent(attempt, self.request["refit"])
-        before = attempt.load(_revision_of) if parent.cuts else None
-        return NewVersions(
-            data, attempt.compute(lambda run: update(data, parent, refit, run, before)), parent
-        )
-
-
-def _revision_of(database: Database, version: Row[Any]) -> StoredMatrix:
-    return StoredMatrix.open(database, version.revision_id)
+        return NewVersions(data, attempt.compute(lambda run: update(data, parent, refit, run)), parent)
 
 
 def _matrices(inputs: Inputs) -> dict[str, int | None]:

@@ -21,6 +21,7 @@ from app.matrices.revisions.blocks import (
     encode_block,
 )
 from app.matrices.revisions.layers import Labels, Layers, Segment, combine
+from app.matrices.revisions.levels import Levels
 from app.matrices.revisions.time_blocks import TimePacking, decode_times, encode_times
 from app.storage.chunks import CorruptChunk, Staging, read_array, read_bundles
 from app.storage.database import Database
@@ -181,6 +182,13 @@ class StoredMatrix:
             fetched = read_bundles(connection, wanted, ["format", *_OPENING_ARRAYS])
         segments |= {key: StoredSegment(database, key, arrays) for key, arrays in fetched.items()}
         return cls(database, revision, [segments[bundle_id] for bundle_id in bundle_ids])
+
+    @property
+    def value_counts(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Every distinct value and how often it occurs, if they are few enough for the summary to hold."""
+        saved = self.revision.summary.get("totals", {}).get("values", {}).get("levels")
+        levels = Levels.load(saved, np.float32)
+        return (levels.values, levels.counts) if saved and not levels.gap else None
 
     @cached_property
     def all_rows(self) -> Labels:

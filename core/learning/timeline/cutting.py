@@ -1,30 +1,31 @@
 """Finding the cuts of a time split, and handing a job its periods."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from core.data.hashing import MASK
-from core.entries import NO_TIME, Source, contains, take, time_range
+from core.entries import Source, take, time_range
 from core.errors import NeedsTimes
 from core.kernels.splitting import TEST, TRAINING, VALIDATION
 from core.learning.prepared import MIN_VALIDATION, NO_HASHES
-from core.learning.timeline.periods import BLOCKS, Divider, Period, pair_hashes, timed_block
+from core.learning.timeline.periods import Divider, pair_hashes
 from core.recipe import Split
 from core.run import Run
 from core.split import Cut, Cuts, Data, Timeline, hash_limits
+from core.subset import BLOCKS, Subset, timed_block
 from core.version import Version
 
 # Entries that are put in order. In a larger matrix, the cuts are those of an even sample.
 SAMPLE = 1_000_000
-START = Cut(NO_TIME, 0)
 
 
 def cut(data: Data, split: Split, run: Run) -> Data:
     """The data as the engine learns from it. For a hash split, that is as it came."""
     if split.by == "hash":
         return data
-    cuts = _find_cuts(data.source, split, NO_HASHES, START, run)
+    cuts = _find_cuts(data.source, split, run)
     return _in_periods(data, Divider(data.source, split, cuts, NO_HASHES), run)
 
 
@@ -33,46 +34,21 @@ def cut_as(data: Data, parent: Version, run: Run) -> Data:
     return _in_periods(data, Divider.of(parent, data.source), run) if parent.cuts else data
 
 
-def cut_after(data: Data, parent: Version, trained_on: Source | None, run: Run) -> Data:
-    """For an update: the cuts never move back, and what the parent trained on is not held out."""
-    if parent.cuts is None:
-        return data
-    split, kept = parent.training.split, parent.kept
-    if trained_on is not None:
-        kept = _trained_and_since_renewed(data.source, parent, trained_on, run)
-    cuts = _find_cuts(data.source, split, kept, parent.cuts.validation, run)
-    return _in_periods(data, Divider(data.source, split, cuts, kept), run)
-
-
-def _trained_and_since_renewed(source: Source, parent: Version, trained_on: Source, run: Run) -> np.ndarray:
-    """A pair that is rated again has a new time, but the parent's factors know it all the same."""
-    before, now = Divider.of(parent, trained_on), replace(Divider.of(parent, source), kept=NO_HASHES)
-    found = []
-    for place in BLOCKS:
-        run.check()
-        block, parts = now.read(*place)
-        late = now.pairs(take(block, parts != TRAINING))
-        found.append(late[contains(before.trained_pairs(*place), late) | contains(parent.kept, late)])
-    return np.sort(np.concatenate(found))
-
-
-def _find_cuts(source: Source, split: Split, kept: np.ndarray, earliest: Cut, run: Run) -> Cuts:
+def _find_cuts(source: Source, split: Split, run: Run) -> Cuts:
     hash_limits(split)
     if (span := time_range(source)) is None:
         raise NeedsTimes
-    end = max(Cut(span[1], MASK), earliest)
-    times, pairs = _sample(source, split.seed, kept, run)
-    free = np.count_nonzero((times > earliest.time) | ((times == earliest.time) & (pairs > earliest.pair)))
+    times, pairs = _sample(source, split.seed, run)
     share = split.validation + split.test
-    held = min(round(share * len(times)), int(free), max(len(times) - 1, 0))
+    held = min(round(share * len(times)), max(len(times) - 1, 0))
 
     def before_last(count: int) -> Cut:
-        return max(Cut(int(times[-1 - count]), int(pairs[-1 - count])), earliest) if count else end
+        return Cut(int(times[-1 - count]), int(pairs[-1 - count])) if count else Cut(span[1], MASK)
 
     return Cuts(before_last(held), before_last(held and round(held * split.test / share)))
 
 
-def _sample(source: Source, seed: int, kept: np.ndarray, run: Run) -> tuple[np.ndarray, np.ndarray]:
+def _sample(source: Source, seed: int, run: Run) -> tuple[np.ndarray, np.ndarray]:
     """Times and pair hashes, in the split's order."""
     some, found = slice(None, None, -(-source.entry_count // SAMPLE)), []
     for place in BLOCKS:
@@ -81,7 +57,6 @@ def _sample(source: Source, seed: int, kept: np.ndarray, run: Run) -> tuple[np.n
         found.append((own[some].copy(), pair_hashes(source, seed, take(block, some))))
     times, pairs = map(np.concatenate, zip(*found, strict=True))
     order = np.lexsort((pairs, times))
-    order = order[~contains(kept, pairs[order])]
     return times[order], pairs[order]
 
 
@@ -95,9 +70,9 @@ def _in_periods(data: Data, divider: Divider, run: Run) -> Data:
         sizes += np.bincount(parts, minlength=len(sizes))
         used[0][parts, block.rows] = used[1][parts, block.columns] = True
 
-    def period(first: int, last: int) -> Period:
-        span = slice(first, last + 1)
-        return Period(divider, first, last, [own[span].max(axis=0) for own in used], int(sizes[span].sum()))
+    def period(first: int, last: int) -> Subset:
+        span, select = slice(first, last + 1), partial(divider.between, first, last)
+        return Subset(source, select, [own[span].max(axis=0) for own in used], int(sizes[span].sum()))
 
     validation, test = (period(part, part) if sizes[part] else None for part in (VALIDATION, TEST))
     # Entries of new ids are best met by biases alone, so they would stop training before factors are learned.

@@ -10,6 +10,9 @@ from core.queries.sides import AXES
 
 # Ids of the other side that a usual entry is estimated from. Positions follow hashes, so they are a sample.
 SAMPLE = 100_000
+# A step counts an entry as at most this many σ from its estimate, as training does. A larger error would
+# throw the vector far off, above all when an entry that it never fitted is taken away.
+ERROR_CAP = 3
 
 
 class Mover:
@@ -54,6 +57,7 @@ class Mover:
             np.nan_to_num(scale.standardise(values.astype(np.float64), columns) - scores)
             for values in (changes.old, changes.new)
         )
+        before, after = np.clip([before, after], -ERROR_CAP, ERROR_CAP)
         kept = max(start.count - int(had.sum()), 0)
         count, (_, constant, per_entry) = kept + int(has.sum()), self.own.prior
         curvature = kept * self._usual_entry + design[has].T @ design[has]

@@ -60,7 +60,8 @@ class Overlay:
     def applying(self, incoming: Incoming, adds: bool = False) -> "Overlay":
         """This overlay with the entries or, if it has no room for their ids, a larger one.
 
-        The last value of a pair wins. With `adds`, they are added to the one that it has.
+        The last value of a pair wins. With `adds`, they are added to the one that it has. A pair whose
+        value is an outlier stays as it was trained.
         """
         sides = (incoming.row_ids, incoming.rows), (incoming.column_ids, incoming.columns)
         new = [
@@ -75,6 +76,8 @@ class Overlay:
         keys, firsts, pairs = np.unique(pair_keys(rows, columns)[usable], True, True)
         last = usable[firsts]
         old, values = self.origin.values(rows[last], columns[last]), incoming.values[last]
+        is_inside = self.origin.model.fences.admit(values, incoming.column_ids, incoming.columns[last])
+        values = np.where(is_inside | ~exist(values), values, old)
         if adds:
             sums = np.bincount(pairs, incoming.values[usable]) + np.nan_to_num(
                 self.changes.values_now(keys, old)
