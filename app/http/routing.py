@@ -59,7 +59,7 @@ class GuardedRoute(APIRoute):
         scope[ROUTE_LABELS] = self.method, self.path_format
         state, headers = scope["app"].state, dict(scope["headers"])
         # Before anything else is looked at, and so before any of the body is read.
-        authorize(state.keyring, self.access, headers)
+        authorize(state.keyring, self.access, headers, scope["http_version"])
         # Browsers and load balancers add parameters of their own to pages and probes.
         if scope["query_string"] and self.access != "open":
             _check_query(scope["query_string"], self._may_repeat)
@@ -99,7 +99,7 @@ class GuardedRoute(APIRoute):
 
 async def refuse_unrouted(scope: Scope, receive: Receive, send: Send) -> None:
     """404, or 405 with the methods of every route on this path. Only a key's holder is told which."""
-    authorize(scope["app"].state.keyring, "read", dict(scope["headers"]))
+    authorize(scope["app"].state.keyring, "read", dict(scope["headers"]), scope["http_version"])
     routes = [route for route in scope["app"].routes if route.matches(scope)[0] is not Match.NONE]
     if not routes:
         raise HTTPException(404)

@@ -21,8 +21,10 @@ from app.storage.tables import api_keys
 Role = Literal["read", "write"]
 Access = Literal["open", "read", "write"]
 
-_FORWARDING_HEADERS = frozenset(
-    [b"forwarded", b"via", b"x-real-ip", b"x-forwarded-for", b"x-forwarded-host", b"x-forwarded-proto"]
+# Proxies name their headers freely, so this matches the families, such as X-Forwarded-* and *-Client-IP.
+_FORWARDING_HEADER = re.compile(
+    rb"forwarded|^via$|^cdn-loop$|(?:real|client|connecting|remote).?(?:ip|addr)"
+    rb"|^x.(?:original|envoy|prox|scheme|script.name)"
 )
 _HOST = re.compile(rb"(?:\[([0-9a-fA-F:.]+)\]|([^:\[\]]+))(?::[0-9]+)?")
 
@@ -92,9 +94,9 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
-def authorize(keyring: Keyring, access: Access, headers: dict[bytes, bytes]) -> None:
+def authorize(keyring: Keyring, access: Access, headers: dict[bytes, bytes], http_version: str) -> None:
     if not keyring.required:
-        _refuse_foreign(headers)
+        _refuse_foreign(headers, http_version)
         return
     if access == "open":
         return
@@ -108,15 +110,18 @@ def authorize(keyring: Keyring, access: Access, headers: dict[bytes, bytes]) -> 
         raise Problem(403, "write_key_required", "This route needs a write key, and that is a read key.")
 
 
-def _refuse_foreign(headers: dict[bytes, bytes]) -> None:
+def _refuse_foreign(headers: dict[bytes, bytes], http_version: str) -> None:
     """Any web page can post to localhost, and any proxy can pass the world on to it."""
     host = headers.get(b"host", b"localhost")
     if not _names_loopback(host):
         cause = "names another Host"
     elif b"origin" in headers and headers[b"origin"].lower() != b"http://" + host.lower():
         cause = "comes from a page of another Origin"
-    elif not _FORWARDING_HEADERS.isdisjoint(headers):
+    elif any(map(_FORWARDING_HEADER.search, headers)):
         cause = "was forwarded by a proxy"
+    elif http_version == "1.0":
+        # With `proxy_pass` alone, nginx adds no header and names the server's own Host.
+        cause = "is in HTTP/1.0, as a proxy sends it"
     else:
         return
     raise Problem(

@@ -1,10 +1,5 @@
 """The API, /docs and the dashboard under /reco/, behind a real nginx."""
 
-import os
-import shutil
-import socket
-import subprocess
-from contextlib import suppress
 from types import SimpleNamespace
 
 import httpx
@@ -13,51 +8,25 @@ from playwright.sync_api import expect
 
 from tests.dashboard.steps import train_quickly
 from tests.support.api import finish, synthetic_entries, upload
-from tests.support.processes import Server, wait_until
+from tests.support.nginx import nginx
+from tests.support.processes import Server
 
 KEY = "proxied"
-CONFIGURATION = """
-daemon off; master_process off; pid pid; error_log stderr;
-events {{}}
-http {{
-    access_log off;
-    client_body_temp_path body; proxy_temp_path proxy;
-    fastcgi_temp_path fastcgi; uwsgi_temp_path uwsgi; scgi_temp_path scgi;
-    server {{
-        listen 127.0.0.1:{port};
-        location /reco/ {{ proxy_pass {upstream}/; }}
-        location /told/ {{ proxy_pass {upstream}/; proxy_set_header X-Forwarded-Prefix /told; }}
-    }}
-}}
+LOCATIONS = """
+location /reco/ {{ proxy_pass {upstream}/; }}
+location /told/ {{ proxy_pass {upstream}/; proxy_set_header X-Forwarded-Prefix /told; }}
 """
 
 
 @pytest.fixture(scope="module")
 def proxy(tmp_path_factory):
-    nginx = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
-    if nginx is None:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("there is no nginx")
-    folder = tmp_path_factory.mktemp("proxy")
-    with Server(f"sqlite:///{folder / 'db'}", api_key=KEY) as server:
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            port = free.getsockname()[1]
-        (folder / "nginx.conf").write_text(CONFIGURATION.format(port=port, upstream=server.url))
-        url = f"http://127.0.0.1:{port}"
-        with (
-            subprocess.Popen([nginx, "-p", folder, "-c", "nginx.conf", "-e", "stderr"]) as process,
-            httpx.Client(base_url=f"{url}/told", headers=server.client.headers, trust_env=False) as client,
-        ):
-
-            def answers():
-                with suppress(httpx.ConnectError):
-                    return client.get("/health/live")
-
-            try:
-                wait_until(answers, 20)
-                client.timeout = server.client.timeout
-                yield SimpleNamespace(url=url, client=client, direct=server.client)
-            finally:
-                process.terminate()
+    with (
+        Server(f"sqlite:///{tmp_path_factory.mktemp('proxy') / 'db'}", api_key=KEY) as server,
+        nginx(LOCATIONS.format(upstream=server.url)) as url,
+        httpx.Client(base_url=f"{url}/told", headers=server.client.headers, trust_env=False) as client,
+    ):
+        client.timeout = server.client.timeout
+        yield SimpleNamespace(url=url, client=client, direct=server.client)
 
 
 def test_every_location_keeps_the_prefix_that_the_proxy_names(proxy, name):

@@ -11,6 +11,7 @@ from app.cli.operator.serving import _make_first_key
 from app.main import FEATURES, create_app
 from app.security.keys import Keyring
 from app.settings import Settings
+from tests.support.nginx import documented_location, nginx
 from tests.support.processes import Server, run_a2bas, wait_until
 
 # Written out, and not taken from the code under test. A new route fails until it is listed here.
@@ -126,12 +127,30 @@ def test_with_a_key_a_proxy_may_stand_in_front(guarded):
         {"Origin": "null"},
         {"X-Forwarded-For": "192.0.2.1"},
         {"Forwarded": "for=192.0.2.1"},
+        {"X-Forwarded-Prefix": "/reco"},
+        {"X-Forwarded-Port": "443"},
+        {"X_Forwarded_For": "192.0.2.1"},
+        {"X-Original-URI": "/reco/v1/models"},
+        {"Via": "1.1 proxy"},
+        {"X-Real-IP": "192.0.2.1"},
+        {"True-Client-IP": "192.0.2.1"},
+        {"CF-Connecting-IP": "192.0.2.1"},
+        {"X-Envoy-External-Address": "192.0.2.1"},
     ],
     ids=str,
 )
 def test_with_no_keys_a_foreign_request_is_refused(sqlite_client, headers):
     refused = sqlite_client.get("/v1/models", headers=headers)
     assert (refused.status_code, refused.json()["code"]) == (403, "foreign_request")
+
+
+def test_nginx_reaches_a_server_only_with_a_key(sqlite_server, guarded):
+    for server, statuses in (sqlite_server, [403, 403]), (guarded, [401, 200]):
+        bare = f"location /bare/ {{ proxy_pass {server.url}/; }}"
+        with nginx(documented_location(server.url) + bare) as url, httpx.Client(trust_env=False) as client:
+            for prefix in ("reco", "bare"):
+                path, keys = f"{url}/{prefix}/v1/models", (None, guarded.read_key)
+                assert [client.get(path, headers=bearer(key)).status_code for key in keys] == statuses
 
 
 @pytest.mark.parametrize("host", ["localhost", "LOCALHOST:8000", "127.0.0.1:8000", "[::1]:8000"])

@@ -85,7 +85,7 @@ async def get_attributes(
     if format is None:
         await request.app.state.folder.try_catching_up(name)
         return await run_in_threadpool(_describe, database, name, side)
-    authorize(request.app.state.keyring, "write", dict(request.scope["headers"]))
+    authorize(request.app.state.keyring, "write", dict(request.scope["headers"]), request.scope["http_version"])
     _, stored = await run_in_threadpool(_find, database, name, side)
     async with scratch_folder(settings) as folder:
         path = folder / "attributes"
