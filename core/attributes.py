@@ -23,6 +23,8 @@ class Field:
     numbers: np.ndarray
     starts: np.ndarray
     codes: np.ndarray
+    # Whether a read key may see this field of rows. It may see every field of columns.
+    public: bool = False
 
     @staticmethod
     def of(

@@ -52,6 +52,7 @@ class CompleteOptions(ReadOptions, total=False):
 class AttributeOptions(FileOptions, Keyed, total=False):
     names: Sequence[str] | None
     kinds: Sequence[str] | None
+    public: bool | None
     duplicates: str | None
 
 

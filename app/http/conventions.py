@@ -1,5 +1,6 @@
 """The types that every request is built from."""
 
+import hashlib
 import unicodedata
 from collections.abc import Sequence
 from itertools import islice
@@ -12,6 +13,7 @@ from pydantic import (
     ConfigDict,
     Field,
     GetCoreSchemaHandler,
+    PlainSerializer,
     WithJsonSchema,
     model_validator,
 )
@@ -20,6 +22,7 @@ from pydantic_core import CoreSchema
 from app.errors import Problem
 from app.http.patterns import NAME_PATTERN
 from app.http.problems import FAULTS_SHOWN
+from app.security.keys import caller_role
 from app.settings import Settings
 
 FLOAT32_MAX = 3.4028234663852886e38
@@ -66,9 +69,24 @@ class Body(BaseModel):
         return given
 
 
+def _detail_for_caller(detail: str) -> str:
+    return "A write key shows the details." if caller_role.get(None) == "read" else detail
+
+
+def _fingerprint_for_caller(fingerprint: str) -> str:
+    """A fingerprint is a sum over entries, so the difference of two would give away a single new entry."""
+    is_reader = caller_role.get(None) == "read"
+    return hashlib.sha256(fingerprint.encode()).hexdigest()[: len(fingerprint)] if is_reader else fingerprint
+
+
+Fingerprint = Annotated[str, PlainSerializer(_fingerprint_for_caller)]
+
+
 class Notice(BaseModel):
+    """A warning or an error. One about stored things may quote them, so a read key gets only its code."""
+
     code: str
-    detail: str
+    detail: Annotated[str, PlainSerializer(_detail_for_caller)]
 
 
 def clean_id(value: Any) -> str:

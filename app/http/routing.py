@@ -14,7 +14,7 @@ from starlette.types import Message, Receive, Scope, Send
 
 from app.errors import Problem
 from app.http.bodies import checked_json, limit_body
-from app.security.keys import Access, authorize
+from app.security.keys import Access, authorize, caller_role
 
 # Where the gateway finds the method and the path template of the route that took a request.
 ROUTE_LABELS = "a2bas.route"
@@ -59,7 +59,7 @@ class GuardedRoute(APIRoute):
         scope[ROUTE_LABELS] = self.method, self.path_format
         state, headers = scope["app"].state, dict(scope["headers"])
         # Before anything else is looked at, and so before any of the body is read.
-        authorize(state.keyring, self.access, headers, scope["http_version"])
+        caller_role.set(authorize(state.keyring, self.access, headers, scope["http_version"]))
         # Browsers and load balancers add parameters of their own to pages and probes.
         if scope["query_string"] and self.access != "open":
             _check_query(scope["query_string"], self._may_repeat)

@@ -122,6 +122,7 @@ class ModelOut(BaseModel):
 class AttributeOutline(BaseModel):
     name: str
     kind: Kind
+    public: bool | None = _if_given("Present for a field of rows that a read key may see.")
 
 
 class VersionOut(BaseModel):

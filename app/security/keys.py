@@ -8,6 +8,7 @@ import hmac
 import ipaddress
 import re
 import secrets
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any, Literal
 
@@ -20,6 +21,9 @@ from app.storage.tables import api_keys
 
 Role = Literal["read", "write"]
 Access = Literal["open", "read", "write"]
+
+# The role of the request that is being answered. On a server with no keys, it is "write".
+caller_role: ContextVar[Role] = ContextVar("caller_role")
 
 # Proxies name their headers freely, so this matches the families, such as X-Forwarded-* and *-Client-IP.
 _FORWARDING_HEADER = re.compile(
@@ -94,20 +98,26 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
-def authorize(keyring: Keyring, access: Access, headers: dict[bytes, bytes], http_version: str) -> None:
+def authorize(keyring: Keyring, access: Access, headers: dict[bytes, bytes], http_version: str) -> Role:
     if not keyring.required:
         _refuse_foreign(headers, http_version)
-        return
+        return "write"
     if access == "open":
-        return
+        return "read"
     scheme, _, key = headers.get(b"authorization", b"").partition(b" ")
     if scheme.lower() != b"bearer":
         raise Problem(401, "key_required", "This server needs a key: send `Authorization: Bearer KEY`.")
     role = keyring.role_of(key.strip())
     if role is None:
         raise Problem(401, "key_invalid", "The key is unknown or revoked. `a2bas keys create` makes one.")
-    if access == "write" and role != "write":
-        raise Problem(403, "write_key_required", "This route needs a write key, and that is a read key.")
+    if access == "write":
+        require_write_key(role, "This route")
+    return role
+
+
+def require_write_key(role: Role, what: str) -> None:
+    if role != "write":
+        raise Problem(403, "write_key_required", f"{what} needs a write key, and that is a read key.")
 
 
 def _refuse_foreign(headers: dict[bytes, bytes], http_version: str) -> None:

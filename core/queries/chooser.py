@@ -25,6 +25,8 @@ class Chooser:
     # The other side's positions that have only attributes, and whether this id is such a one.
     others_guessed: np.ndarray
     guessed: bool = False
+    # Fit a vector to the history even if it is not `folded`, so that the trained one is not used.
+    refit: bool = False
 
     def basis(self) -> str:
         if self.ranker.weights[:2].any() and (self.history.strengths.any() or self._trained.any()):
@@ -33,7 +35,7 @@ class Chooser:
 
     def ranking_scores(self, among: np.ndarray | None = None) -> np.ndarray:
         ranker, vector = self.ranker, self._trained
-        if self.folded:
+        if self.folded or self.refit:
             vector = ranker.embedding.pulls(self.side, self.history, self.others_guessed).sum(axis=0)
         scores = self._row_scores(vector) if self.side else ranker.scores(vector[None], [self.history])[0]
         return scores if among is None else scores[among]

@@ -9,13 +9,17 @@ from core.attributes import Attributes, BothSides, Field, Kind
 from core.ids import Ids
 from core.storing.arrays import ID_ARRAYS, SIDES, checked_array, checked_ids, damaged, read_ids
 
-# Each field's `name` and `kind`, as JSON.
+# Each field's `name` and `kind`, and `public` where that is true, as JSON.
 Outline = Sequence[Mapping[str, Any]]
 FIELD_ARRAYS = ("numbers", "starts", "codes")
 
 
 def outline_of(attributes: Attributes) -> Outline:
-    return [{"name": field.name, "kind": field.kind} for field in attributes.fields]
+    return list(map(field_outline, attributes.fields))
+
+
+def field_outline(field: Field) -> dict[str, Any]:
+    return {"name": field.name, "kind": field.kind} | ({"public": True} if field.public else {})
 
 
 def names(prefix: str, outline: Outline) -> list[str]:
@@ -49,7 +53,8 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, outline: Outline) -> Att
             or ((codes < 0) | (codes >= len(levels))).any()
         ):
             raise damaged(f"its attribute {str(given['name'])[:40]!r} does not fit its ids")
-        fields.append(Field(str(given["name"]), kind, levels, numbers, starts, codes))
+        public = given.get("public") is True
+        fields.append(Field(str(given["name"]), kind, levels, numbers, starts, codes, public))
     return Attributes(ids, tuple(fields))
 
 

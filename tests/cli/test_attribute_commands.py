@@ -21,3 +21,13 @@ def test_attributes_are_uploaded_shown_downloaded_and_deleted(a2bas, name):
     a2bas(*columns, "movies.dat", "--delete", expect=2)
     a2bas(*columns, "--delete")
     assert "have no attributes" in a2bas(*columns, expect=1).err
+
+
+def test_the_attributes_of_rows_are_public_only_when_asked(a2bas, name):
+    Path("ratings.csv").write_text("user,film,rating\nann,m1,4\nbo,m2,3\n")
+    Path("people.csv").write_text("id,age\nann,30\nbo,40\n")
+    a2bas("upload", "ratings.csv", "--name", name)
+    rows = ("attributes", name, "rows", "people.csv")
+    assert "Read keys" not in a2bas(*rows).out
+    assert "Read keys may see age" in a2bas(*rows, "--public").out
+    assert "Read keys" not in a2bas(*rows, "--append", "--no-public").out

@@ -1,15 +1,16 @@
 """The API, /docs and the dashboard under /reco/, behind a real nginx."""
 
+import json
 from types import SimpleNamespace
 
 import httpx
 import pytest
 from playwright.sync_api import expect
 
-from tests.dashboard.steps import train_quickly
-from tests.support.api import finish, synthetic_entries, upload
+from tests.dashboard.steps import as_csv, choose, press, rows_of, train_quickly
+from tests.support.api import finish, synthetic_entries, train, upload
 from tests.support.nginx import nginx
-from tests.support.processes import Server
+from tests.support.processes import Server, run_a2bas, wait_until
 
 KEY = "proxied"
 LOCATIONS = """
@@ -26,7 +27,7 @@ def proxy(tmp_path_factory):
         httpx.Client(base_url=f"{url}/told", headers=server.client.headers, trust_env=False) as client,
     ):
         client.timeout = server.client.timeout
-        yield SimpleNamespace(url=url, client=client, direct=server.client)
+        yield SimpleNamespace(url=url, client=client, direct=server.client, database_url=server.database_url)
 
 
 def test_every_location_keeps_the_prefix_that_the_proxy_names(proxy, name):
@@ -71,3 +72,32 @@ def test_the_dashboard_trains_and_downloads_through_a_plain_proxy(proxy, visit, 
     assert "r1" in download.value.path().read_text()
     page.get_by_role("link", name="API", exact=True).click()
     expect(page).to_have_url(f"{proxy.url}/reco/docs")
+
+
+def test_a_read_key_is_shown_the_attributes_of_rows_that_were_uploaded_as_public(proxy, visit, name):
+    def opened(path, key):
+        page = visit(f"/reco/#/{path}/{name}", server=proxy, refusals=[401, 403])
+        page.locator("input[type=password]").fill(key)
+        page.keyboard.press("Enter")
+        return page
+
+    upload(proxy.client, name)
+    ages = {f"r{k}": {"age": 900 + k} for k in range(30)}
+    proxy.client.put(f"/v1/matrices/{name}/attributes/rows", json=ages).raise_for_status()
+    page = opened("matrices", KEY)
+    page.get_by_label("They describe").select_option("rows")
+    page.get_by_label("Those stored are").select_option("POST")
+    page.get_by_label("Read keys may see").select_option("true")
+    names = [["id", "name"], *([f"r{k}", f"Person {k}"] for k in range(30))]
+    choose(page, "Choose attributes", ("names.csv", as_csv(names)))
+    expect(rows_of(page, "Attributes of rows")).to_contain_text(["agenumber900", "namelabel, public"])
+
+    made = run_a2bas("keys", "create", "--role", "read", "--json", database_url=proxy.database_url)
+    key = json.loads(made.stdout)["key"]
+    train(proxy.client, name, regularization=0.05, max_epochs=3)
+    wait_until(lambda: proxy.client.get("/v1/limits", headers={"Authorization": f"Bearer {key}"}).is_success)
+    page = opened("models", key)
+    page.get_by_label("List", exact=True).select_option(label="Rows like a row")
+    page.get_by_label("For the row").fill("r1")
+    press(page, "Recommend")
+    expect(rows_of(page, "Recommendations").first).to_contain_text("Person")

@@ -86,6 +86,8 @@ def _attributes(parser: argparse.ArgumentParser) -> None:
     summary = "a table with one line an id, or - for standard input (default: show what is stored)"
     # With nargs="?", a flag before the file would make argparse refuse it.
     parser.add_argument("file", type=Path, metavar="[file]", help=summary).required = False
+    summary = "let read keys see and filter on the file's fields of rows (default: keep them private)"
+    parser.add_argument("--public", action=argparse.BooleanOptionalAction, help=summary)
     action = parser.add_mutually_exclusive_group()
     action.add_argument("--append", action="store_true", help="add and overwrite, instead of replacing all")
     summary = "download to a .csv, .parquet or .jsonl file, or - for standard output"

@@ -18,11 +18,11 @@ from app.client.spelling import given
 
 
 def attributes(args: Namespace) -> None:
-    options = given(**{name: getattr(args, name) for name in ATTRIBUTE_OPTIONS})
+    options = given(**{name: getattr(args, name) for name in (*ATTRIBUTE_OPTIONS, "public")})
     if args.file and (args.output or args.delete):
         raise misuse("Give a file to upload, --output or --delete, and only one of them.")
     if not args.file and (options or args.append):
-        raise misuse("--append and the reading flags need a file to upload.")
+        raise misuse("--append, --public and the reading flags need a file to upload.")
     if args.output == STANDARD and args.json:
         raise misuse("The table and the JSON cannot share standard output; name a file with --output.")
     with connect(args.url) as client:
@@ -81,6 +81,8 @@ def say_attributes(answer: Json) -> None:
         for field in answer["fields"]
     )
     say_table(("field", "kind", "filled", "levels", "values"), lines)
+    if public := [field["name"] for field in answer["fields"] if field.get("public")]:
+        say(f"Read keys may see {', '.join(public)}")
     say_reading(answer["read_as"])
 
 

@@ -39,7 +39,8 @@ def recommend(args: Namespace) -> None:
         answer = client.recommend(args.model, **body).answer
     lists = answer.get("lists") or [answer]
     unscored = any("score" not in item for each in lists for item in each["items"])
-    if unscored and args.by is None and args.order != "lowest":
+    explained = any(warning["code"] == "listed_by_value" for warning in answer.get("warnings", []))
+    if unscored and args.by is None and args.order != "lowest" and not explained:
         note(NO_RANKER)
     if args.json:
         say_json(answer)

@@ -23,6 +23,10 @@ def answer_for(matrix: Revision, stored: StoredAttributes, matched: int) -> dict
     }
 
 
+def without_values(field: dict[str, Any]) -> dict[str, Any]:
+    return {key: own for key, own in field.items() if key in ("name", "kind", "public", "filled", "levels")}
+
+
 def remember(
     connection: Connection,
     idempotency: Idempotency,
@@ -31,8 +35,7 @@ def remember(
     answer: dict[str, Any],
 ) -> None:
     """Less the parts that may quote an id or its attributes, and so must be erasable."""
-    fields = [{key: field[key] for key in ("name", "kind", "filled", "levels")} for field in answer["fields"]]
-    bare = answer | {"fields": fields, "read_as": {}, "warnings": []}
+    bare = answer | {"fields": list(map(without_values, answer["fields"])), "read_as": {}, "warnings": []}
     idempotency.record(connection, content, {"id": stored.id, "answer": bare})
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from app.http.receive import Received
 from app.matrices.attributes import store
 from app.matrices.attributes.answers import answer_for, recall, remember
-from app.matrices.attributes.merging import merged, settled_columns
+from app.matrices.attributes.merging import merged, settled_columns, with_access
 from app.matrices.attributes.options import AttributeOptions, Side
 from app.matrices.attributes.read import Target, read_attributes
 from app.matrices.attributes.store import StoredAttributes, Swap, Written
@@ -40,7 +40,8 @@ def store_file(
             target = Target(side, ids, old.summary["id_field"], settled_columns(before, declared))
         reading = read_attributes(file.path, options, read_limits(settings), target, file.path.parent)
         declared = sorted({*declared, *reading.declared})
-        new = merged(before, reading.attributes, declared) if before else reading.attributes
+        new = with_access(reading.attributes, before, options.public if side == "rows" else None)
+        new = merged(before, new, declared) if before else new
         report: dict[str, Any] = {"read_as": reading.read_as, "warnings": reading.warnings}
         if adds:
             added = len(new.ids) - (len(before.ids) if before else 0)

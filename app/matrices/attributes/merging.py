@@ -26,6 +26,19 @@ def settled_columns(old: Attributes, declared: Collection[str]) -> dict[str, Col
     return columns
 
 
+def with_access(new: Attributes, old: Attributes | None, public: bool | None) -> Attributes:
+    """A stored field stays as public as it was by default, and a few lines never publish all the others."""
+    stored = {field.name: field for field in old.fields} if old else {}
+    fields = []
+    for field in new.fields:
+        before = stored.get(field.name)
+        if public and before and len(before.codes) and not before.public:
+            detail = f"The field {shown(field.name)} is private, and adding to it cannot make it public."
+            raise Refusal("private_attribute", f"{detail} Replace the attributes with PUT and `public=true`.")
+        fields.append(replace(field, public=bool(before and before.public) if public is None else public))
+    return replace(new, fields=tuple(fields))
+
+
 def merged(old: Attributes, new: Attributes, declared: Collection[str]) -> Attributes:
     _check_fit(old, new)
     ids = old.ids.union(new.ids)
@@ -65,4 +78,6 @@ def _stacked(upper: Field, lower: Field) -> Field:
         if field.kind == lower.kind == "number":
             numbers[places] = field.numbers
     starts = np.append(upper.starts, upper.starts[-1] + lower.starts[1:])
-    return Field(lower.name, lower.kind, levels, numbers, starts, np.concatenate(codes).astype(np.int32))
+    return replace(
+        lower, levels=levels, numbers=numbers, starts=starts, codes=np.concatenate(codes).astype(np.int32)
+    )

@@ -27,6 +27,11 @@ class AttributeOptions(FileOptions):
     duplicates: Literal["last", "first", "error"] = Field(
         "last", description="Which line to keep of an id that has several."
     )
+    public: bool | None = Field(
+        None,
+        description="For rows: whether a read key may see and filter on the file's fields. "
+        "Default: no, but a POST leaves a stored field as it is.",
+    )
 
     @field_validator("names")
     @classmethod

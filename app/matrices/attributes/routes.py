@@ -5,12 +5,13 @@ from typing import Annotated, Any, Literal
 from fastapi import Path, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
+from app.errors import Problem
 from app.http.conventions import NamePath
 from app.http.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
 from app.http.problems import problems
 from app.http.receive import binary_responses, file_body, receive_file
 from app.http.routing import access, guarded_router
-from app.matrices.attributes.answers import answer_for, recall
+from app.matrices.attributes.answers import answer_for, recall, without_values
 from app.matrices.attributes.options import AttributeOptions, Side
 from app.matrices.attributes.schemas import AttributesOut
 from app.matrices.attributes.store import StoredAttributes, find_attributes
@@ -19,7 +20,7 @@ from app.matrices.routes import FILE, MEDIA_TYPES, SMALL_CHANGE_BYTES, after_cha
 from app.matrices.store import Revision, find_revision
 from app.processes.pool import ChildrenDep
 from app.processes.scratch import scratch_folder, send_file
-from app.security.keys import authorize
+from app.security.keys import caller_role, require_write_key
 from app.storage.chunks import BundleGone
 from app.storage.database import Database, to_datetime
 from app.storage.idempotency import Idempotency
@@ -85,7 +86,7 @@ async def get_attributes(
     if format is None:
         await request.app.state.folder.try_catching_up(name)
         return await run_in_threadpool(_describe, database, name, side)
-    authorize(request.app.state.keyring, "write", dict(request.scope["headers"]), request.scope["http_version"])
+    require_write_key(caller_role.get(), "A download of attributes")
     _, stored = await run_in_threadpool(_find, database, name, side)
     async with scratch_folder(settings) as folder:
         path = folder / "attributes"
@@ -98,6 +99,8 @@ async def _store_file(
     request: Request, name: str, side: Side, options: AttributeOptions, idempotency: Idempotency
 ) -> AttributesOut:
     state = request.app.state
+    if side == "columns" and options.public is False:
+        raise Problem(422, "invalid_request", "public: the attributes of columns are always public.")
 
     def check(digest: str | None) -> dict[str, Any] | None:
         with state.database.read() as connection:
@@ -140,4 +143,7 @@ def _describe(database: Database, name: str, side: Side) -> AttributesOut:
 
 
 def _out(answer: dict[str, Any]) -> AttributesOut:
+    if answer["side"] == "rows" and caller_role.get() == "read":
+        fields = [field if field.get("public") else without_values(field) for field in answer["fields"]]
+        answer = answer | {"fields": fields}
     return AttributesOut.model_validate(answer | {"created_at": to_datetime(answer["created_at"])})

@@ -13,6 +13,12 @@ from core.attributes import Kind
 class AttributeField(BaseModel):
     name: str
     kind: Kind = Field(description="Nothing is learned from a `label`. A date is a `number`, in years.")
+    public: bool | None = Field(
+        None,
+        description="Present for a field of rows that a read key may see. Of any other field of rows, "
+        "it gets no `min`, `max` or `commonest`.",
+        exclude_if=lambda value: value is None,
+    )
     filled: int = Field(description="Ids for which it is not blank.")
     levels: int = Field(description="Its distinct values, or tags.")
     min: float | None = Field(None, description="Of a number, as is `max`.")

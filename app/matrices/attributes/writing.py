@@ -11,7 +11,7 @@ from app.settings import Settings
 from app.storage.chunks import staging
 from app.storage.database import Database
 from core.attributes import Attributes, Field
-from core.storing.attributes import arrays_of
+from core.storing.attributes import arrays_of, field_outline
 
 LEVELS_SHOWN = 5
 
@@ -38,7 +38,7 @@ def written(
 
 def _description(field: Field) -> dict[str, Any]:
     filled = int(np.count_nonzero(np.diff(field.starts)))
-    about = {"name": field.name, "kind": field.kind, "filled": filled, "levels": len(field.levels)}
+    about = field_outline(field) | {"filled": filled, "levels": len(field.levels)}
     if field.kind == "label" or not filled:
         return about
     if field.kind == "number":

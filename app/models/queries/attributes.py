@@ -116,7 +116,8 @@ def given_attributes(inquiry: Inquiry, axis: Axis, given: Mapping[str, Any]) -> 
             value = value.split("|")
         values = _listed(inquiry, value, place) if field.kind == "tags" else [value]
         texts = [_text(one, place) for one in values]
-        if field.kind != "label" and not (found := filters.levels_named(field, texts)[1]).all():
+        found = filters.levels_named(field, texts)[1]
+        if field.kind != "label" and not found.all() and not _is_hidden(inquiry, axis, field):
             _warn_of_level(inquiry, axis, field, texts[int(np.argmin(found))])
         fields.append(Field.of(field.name, field.kind, [list(dict.fromkeys(texts))]))
     return Attributes.of([""], fields) if fields else None
@@ -131,11 +132,29 @@ def _field(inquiry: Inquiry, axis: Axis, attributes: Attributes | None, name: st
         raise Problem(422, "unknown_attribute", f"{place}: {cause}.")
     for field in attributes.fields:
         if field.name == name:
+            _check_access(inquiry, axis, field, place)
             return field
     names = ", ".join(field.name for field in attributes.fields[:FIELDS_SHOWN])
     more = " and more" if len(attributes.fields) > FIELDS_SHOWN else ""
     detail = f"{place}: the {axis}s of {owner} have no attribute {name[:60]!r}. They have {names}{more}."
     raise Problem(422, "unknown_attribute", detail)
+
+
+def _is_hidden(inquiry: Inquiry, axis: Axis, field: Field) -> bool:
+    return inquiry.role == "read" and axis == "row" and not field.public
+
+
+def _check_access(inquiry: Inquiry, axis: Axis, field: Field, place: str) -> None:
+    """A visitor's own attributes are no secret, unless trying some would reproduce a stored row's answers."""
+    if not _is_hidden(inquiry, axis, field):
+        return
+    cause = f"the rows' attribute {field.name!r} is private"
+    if place == "attributes":
+        if not len(inquiry.served.trained.guessed(axis)):
+            return
+        cause += ", and fold-in would reveal it for the rows that have no entries"
+    remedy = "Use a write key, or upload it with `public=true` and update the model"
+    raise Problem(403, "private_attribute", f"{place}: {cause}. {remedy}.")
 
 
 def _listed(inquiry: Inquiry, given: Any, place: str) -> list[Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from app.http.conventions import clean_ids
 from app.models.prediction import unknown_id
 from app.models.served import Served
+from app.security.keys import Role
 from app.settings import Settings
 from core.model import Side
 from core.queries.sides import Axis, opposite, oriented
@@ -20,6 +21,7 @@ class Inquiry:
 
     served: Served
     settings: Settings
+    role: Role
     strict: bool
     clip: bool = True
     interval: float | None = None

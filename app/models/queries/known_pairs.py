@@ -8,12 +8,14 @@ from sqlalchemy import Row
 
 from app.matrices.revisions.stored import StoredMatrix
 from app.models.served import Served
+from app.security.keys import Role
 from app.storage.chunks import read_arrays
 from app.storage.database import Database
 from core.ids import STRIPE_SHIFT, STRIPES
 from core.model import Model
+from core.objectives.relevance import History
 from core.queries.known import Known, KnownStripes, index_known
-from core.queries.sides import AXES, Axis, oriented
+from core.queries.sides import AXES, Axis, opposite, oriented
 
 # An imported version has no revision, so it keeps the pairs that came with it under these names.
 KNOWN_ARRAYS = ("known/starts", "known/columns")
@@ -68,12 +70,33 @@ def known_stripes(database: Database, version: Row[Any], model: Model) -> KnownS
     return lambda stripe: index_known(matrix, model, "row", [stripe])
 
 
-def known_entries(known: Known, served: Served, axis: Axis, position: int) -> tuple[np.ndarray, np.ndarray]:
-    """Positions and values. An import has no values, so the model's own r̂ stands in for them."""
+def known_entries(
+    known: Known, served: Served, axis: Axis, position: int, role: Role
+) -> tuple[np.ndarray, np.ndarray]:
+    """Positions and values. For a read key, and in an import, which has none, the model's r̂ stands in.
+
+    Whatever is worked out from a stored value gives it away, since a caller can send guesses in `known`
+    until the answers match.
+    """
     others, values = known.of(position)
-    if values is None:
+    served.ready(opposite(axis), others)
+    if values is None or role == "read":
+        served.ready(axis, np.array([position]))
         values = served.model.predict(*oriented(axis, np.full(len(others), position), others))
     return others, values
+
+
+def known_history(known: Known, served: Served, axis: Axis, position: int, role: Role) -> History:
+    """The same for a ranker. For a read key, every pair of a matrix of interactions counts alike."""
+    assert served.model.ranker is not None
+    signal = served.model.ranker.signal
+    if role == "write":
+        return known.history(position, signal)
+    if not served.model.has_values:
+        others = known.of(position)[0]
+        return History(others, np.ones(len(others), np.float32))
+    others, values = known_entries(known, served, axis, position, role)
+    return History(others, signal.strength(values))
 
 
 def _imported(database: Database, served: Served, axis: Axis) -> Known | None:

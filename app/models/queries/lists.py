@@ -11,9 +11,10 @@ from app.errors import Problem
 from app.models.prediction import unknown_id
 from app.models.queries.attributes import Describer, allowed
 from app.models.queries.inquiry import Inquiry, given_entries, newest
-from app.models.queries.known_pairs import known_entries, known_pairs
+from app.models.queries.known_pairs import known_entries, known_history, known_pairs
 from app.models.queries.schemas import By, RankingQuestion, RecommendRequest, SimilarRequest
 from app.models.served import Served
+from app.security.keys import require_write_key
 from app.storage.database import Database
 from core.model import Model
 from core.objectives.relevance import NO_HISTORY, History, Ranker
@@ -41,9 +42,19 @@ def chosen_ranker(model: Model, by: By | None) -> Ranker | None:
     return model.ranker
 
 
-def _ready_ranker(served: Served, listed: Axis, by: By | None) -> Ranker | None:
-    """As `chosen_ranker`, with all that a list of this side is ordered by up to date."""
-    if chosen_ranker(served.model, by) is None:
+def _ready_ranker(inquiry: Inquiry, listed: Axis, by: By | None) -> Ranker | None:
+    """As `chosen_ranker`, with all that a list of this side is ordered by up to date.
+
+    A row's values can be solved for from its vector in the ranker, so a read key lists rows by value.
+    """
+    served = inquiry.served
+    ranker = chosen_ranker(served.model, by)
+    if ranker and listed == "row" and inquiry.role == "read" and served.model.has_values:
+        if by:
+            require_write_key(inquiry.role, "A list of rows by relevance")
+        inquiry.warn("listed_by_value", "A read key lists rows by value, and not by relevance.")
+        ranker = None
+    if ranker is None:
         served.ready(listed)
         return None
     served.ready_ranker(listed)
@@ -62,7 +73,7 @@ class _Recommender:
         self.inquiry, self.database, self.request = inquiry, database, request
         self.axis = request.axis
         by: By | None = "value" if request.order == "lowest" else request.by
-        self.ranker = _ready_ranker(inquiry.served, opposite(self.axis), by)
+        self.ranker = _ready_ranker(inquiry, opposite(self.axis), by)
         self.model = inquiry.served.model
         self.given = given_entries(inquiry, self.axis, request.known or {})
         self.selection = _selection(inquiry, opposite(self.axis), request)
@@ -87,8 +98,8 @@ class _Recommender:
         entries, subject = self.given, Subject(self.model, self.axis, position)
         if self.model.has_values and (has_new or (request.explain and not self.ranker)):
             if stored:
-                entries = _joined(known_entries(stored, served, self.axis, position), entries)
-                served.ready(opposite(self.axis), entries[0])
+                own = known_entries(stored, served, self.axis, position, self.inquiry.role)
+                entries = _joined(own, entries)
             subject = fold_in(self.model, self.axis, *entries, position) if has_new else subject
 
         if self.ranker is None:
@@ -126,16 +137,22 @@ class _Recommender:
         return stored
 
     def _chooser(self, ranker: Ranker, position: int) -> Chooser:
+        served, role = self.inquiry.served, self.inquiry.role
+
         def history_of(own: int) -> History:
             stored = self._stored(own) if own >= 0 else None
-            return stored.history(own, ranker.signal) if stored else NO_HISTORY
+            return known_history(stored, served, self.axis, own, role) if stored else NO_HISTORY
 
         history, (others, values) = history_of(position), self.given
         if len(others):
             history = History(*_joined(history, (others, ranker.signal.strength(values))))
         side, guessed = int(self.axis == "column"), is_attribute_only(self.inquiry.side(self.axis), position)
-        folded = len(others) > 0 or self.inquiry.served.has_changed(self.axis, position)
-        return Chooser(ranker, side, self.other, position, history, folded, history_of, self.guessed, guessed)
+        folded = len(others) > 0 or served.has_changed(self.axis, position)
+        # A row's trained vector was solved from its stored values.
+        refit = role == "read" and self.axis == "row" and len(history.others) > 0
+        return Chooser(
+            ranker, side, self.other, position, history, folded, history_of, self.guessed, guessed, refit
+        )
 
     def _because(self, others: np.ndarray, shares: np.ndarray) -> list[dict[str, Any]]:
         chosen = np.argsort(-shares, kind="stable")[:REASONS]
@@ -145,7 +162,7 @@ class _Recommender:
 
 def similar(inquiry: Inquiry, request: SimilarRequest) -> dict[str, Any]:
     axis, served = request.axis, inquiry.served
-    side, ranker = inquiry.side(axis), _ready_ranker(served, axis, request.by)
+    side, ranker = inquiry.side(axis), _ready_ranker(inquiry, axis, request.by)
     selection, describer = _selection(inquiry, axis, request), Describer(inquiry, axis, request.include)
     number, weights = int(axis == "column"), None
     factors = side.factors if ranker is None else ranker.embedding.side(number)

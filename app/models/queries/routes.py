@@ -36,6 +36,7 @@ from app.models.queries.schemas import (
 from app.models.schemas import VersionOut
 from app.processes.pool import ChildrenDep
 from app.processes.scratch import scratch_folder, send_file
+from app.security.keys import caller_role
 
 router = guarded_router("Queries")
 
@@ -173,7 +174,9 @@ def _inquiry(request: Request, name: str, query: LookupOptions, body: LookupOpti
     state, options = request.app.state, given_options(query, body)
     served = state.cache.current(name, options.pop("version", None))
     strict = options.pop("unknown", None) == "error"
-    return Inquiry(served, state.settings, strict, warnings=list(served.warnings), **options)
+    return Inquiry(
+        served, state.settings, caller_role.get(), strict, warnings=list(served.warnings), **options
+    )
 
 
 async def _download(

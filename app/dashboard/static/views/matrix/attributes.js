@@ -21,6 +21,7 @@ export async function attributes(signal, name) {
       const consequence = `Only those in ${file.name} will be left. This cannot be undone.`;
       if (!(await confirmed(`Replace the attributes of the ${side}?`, "Replace", consequence))) return null;
     }
+    if (side === "columns") delete options.public;
     const stored = await api.upload(method, path(side), options, file, onProgress);
     sent[side] = { file, options: { side, method, ...options } };
     return stored;
@@ -49,6 +50,11 @@ export async function attributes(signal, name) {
     select("Those stored are", "method", [
       ["PUT", "Replaced"],
       ["POST", "Added to"],
+    ]),
+    select("Read keys may see rows' fields", "public", [
+      ["", "No, or as stored if added to"],
+      ["true", "Yes"],
+      ["false", "No"],
     ]),
   );
   const desk = fileDesk(
@@ -86,7 +92,7 @@ function description(
   const others = unmatched > 0 && `, and so do ${plural(unmatched, "id")} with no entries`;
   const columns = [
     ["Field", (field) => userText(field.name)],
-    ["Kind", (field) => field.kind, ".soft"],
+    ["Kind", (field) => (field.public ? `${field.kind}, public` : field.kind), ".soft"],
     ["Holds", holdings, ".text"],
     ["Filled", (field) => count(field.filled), ".end.wide-only"],
   ];

@@ -53,9 +53,18 @@ export async function listing(version, matrix, ids, limits, signal) {
   questions.onchange = ({ target }) => pose(QUESTIONS[target.value]);
   pose(QUESTIONS[0]);
 
+  /** A page cannot tell a read key from a write key until it is refused a private attribute. */
   async function ask(given) {
+    const all = outlines(QUESTIONS[given.question].listed);
+    try {
+      return await list(given, worthShowing(all));
+    } catch (problem) {
+      if (problem.code !== "private_attribute") throw problem;
+      return list(given, worthShowing(all.filter((field) => field.public)));
+    }
+  }
+  async function list(given, shown) {
     const question = QUESTIONS[given.question];
-    const shown = worthShowing(outlines(question.listed));
     const ordering = !order.hidden && given.order && { order: given.order, by: "value" };
     const answer = await api.post(`v1/models/${version.model}/${question.route}`, {
       [question.subject]: given.subject,
