@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from app.http.conventions import Body, Name, Notice, Number, RawIds
+from app.http.conventions import Body, Fingerprint, Name, Notice, Number, RawIds
 from app.matrices.readers.options import Kind, ReadOptions
 from app.matrices.store import Revision
 from app.storage.database import to_datetime
@@ -90,7 +90,7 @@ class MatrixOut(BaseModel):
     values: ValueSummary
     times: TimeRange | None = Field(None, description="Of the entries that have a time; null if none has.")
     distribution: Distribution
-    fingerprint: str = Field(
+    fingerprint: Fingerprint = Field(
         description="Depends on the set of entries alone, not on order, format or times."
     )
     read_as: dict[str, Any] = Field(description="How the file was read.")
