@@ -57,6 +57,7 @@ class Settings(BaseSettings):
     max_completed_cells: int = Field(default=50_000_000, ge=1)
     max_memory_bytes: ByteSize | None = Field(default=None, ge=1)
     max_body_bytes: ByteSize = Field(default=ByteSize(64 * MIB), ge=1)
+    max_answer_bytes: ByteSize = Field(default=ByteSize(64 * MIB), ge=1)
     max_json_depth: int = Field(default=32, ge=1, le=200)
     max_id_bytes: int = Field(default=256, ge=1)
     max_batch_pairs: int = Field(default=1_000_000, ge=1)

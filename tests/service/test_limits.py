@@ -76,6 +76,7 @@ def answer_to(connection):
 def test_every_limit_has_a_test_here():
     assert {name for name in Settings.model_fields if name.startswith("max_")} == {
         *LIMITS,
+        "max_answer_bytes",
         "max_memory_bytes",
         "max_pending_events",
         "max_job_seconds",
