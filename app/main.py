@@ -69,7 +69,7 @@ def create_app(settings: Settings, loopback: bool = False) -> Gateway:
     api.state.database = open_database(settings.database_url)
     api.state.keyring = Keyring(api.state.database, settings, loopback)
     api.state.key_watch = KeyWatch(api.state.keyring)
-    api.state.uploads = set()
+    api.state.uploads = {"read": set(), "write": set()}
     api.state.prune_revisions = partial(prune, api.state.database, settings)
     routes = [_guarded(route) for each in (*FEATURES, monitoring, api_docs) for route in each.router.routes]
     # Not `include_router`, which would hide them from `refuse_unrouted` and match them more slowly.

@@ -72,20 +72,22 @@ class GuardedRoute(APIRoute):
         await (self._upload if self.is_upload and not is_queued else self.app)(scope, receive, send)
 
     async def _upload(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Each role has slots of its own, so that readers' fills never keep a writer out."""
         state, slot = scope["app"].state, object()
-        if len(state.uploads) >= state.settings.max_concurrent_uploads:
+        uploads = state.uploads[caller_role.get()]
+        if len(uploads) >= state.settings.max_concurrent_uploads:
             raise state.settings.over_limit("max_concurrent_uploads", "Too many uploads are under way", 429)
 
         async def answer(message: Message) -> None:
             # Free before the client hears, or its next upload could be refused because of this one.
-            state.uploads.discard(slot)
+            uploads.discard(slot)
             await send(message)
 
-        state.uploads.add(slot)
+        uploads.add(slot)
         try:
             await self.app(scope, receive, answer)
         finally:
-            state.uploads.discard(slot)
+            uploads.discard(slot)
 
     @cached_property
     def _may_repeat(self) -> dict[bytes, bool]:

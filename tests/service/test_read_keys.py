@@ -1,11 +1,16 @@
 """What a read key can and cannot learn, and what it cannot take from writers."""
 
+import http.client
 import json
+import select
+from contextlib import ExitStack, closing
 
 import httpx
 import numpy as np
 import pytest
 
+from app.processes.pool import DOWNLOADS_AT_ONCE
+from app.settings import Settings
 from core.data.hashing import mix
 from core.ids import hash_ids
 from tests.support.api import train, upload
@@ -241,3 +246,29 @@ def test_two_fingerprints_do_not_tell_a_read_key_the_entry_between_them(reader, 
             int(client.get(f"/v1/matrices/{name}?revision={n}").json()["fingerprint"], 16) for n in (1, 2, 3)
         )
         assert first == third and ((second - first) % 2**64 == guess) == is_confirmed
+
+
+def begin_fill(server, table, length):
+    connection = http.client.HTTPConnection("127.0.0.1", server.port, timeout=60)
+    headers = {"Authorization": server.reader.headers["Authorization"], "Content-Length": length}
+    connection.request("POST", "/v1/models/shop/fill", table, headers)
+    return closing(connection)
+
+
+def test_fills_by_read_keys_take_no_upload_slot_from_writers(shop, writer, name):
+    slots = Settings().max_concurrent_uploads
+    with ExitStack() as stack:
+        fills = [stack.enter_context(begin_fill(shop, b"", 1000)) for _ in range(slots + 1)]
+        [refused] = select.select([fill.sock for fill in fills], [], [], 30)[0]
+        assert refused.recv(12) == b"HTTP/1.1 429"
+        upload(writer, name)
+
+
+def test_fills_by_read_keys_leave_a_child_process_for_writers_downloads(shop, writer):
+    # Each line is a fold-in, so a fill goes on until its client leaves.
+    table = b"c1,c2\n" + b"4,\n" * 2_000_000
+    with ExitStack() as stack:
+        fills = [stack.enter_context(begin_fill(shop, table, len(table))) for _ in range(DOWNLOADS_AT_ONCE)]
+        for _ in range(3):
+            writer.get("/v1/models/shop/export").raise_for_status()
+        assert select.select([fill.sock for fill in fills], [], [], 0)[0] == []

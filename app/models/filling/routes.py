@@ -1,9 +1,12 @@
 """The route that fills in a table."""
 
+import asyncio
 import json
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, nullcontext
 from typing import Annotated
 
-from fastapi import Query, Request, Response
+from fastapi import FastAPI, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from app.http.conventions import NamePath
@@ -13,8 +16,9 @@ from app.http.receive import binary_responses, file_body, receive_file
 from app.http.routing import access, guarded_router
 from app.models.catalog import read_version
 from app.models.filling.options import FillOptions, FillReport
-from app.processes.pool import ChildrenDep
+from app.processes.pool import DOWNLOADS_AT_ONCE, ChildrenDep
 from app.processes.scratch import scratch_folder, send_file
+from app.security.keys import caller_role
 
 router = guarded_router("Queries")
 
@@ -32,6 +36,13 @@ MOST_WARNING_BYTES = 2500
 EXAMPLE = {
     "lines": [{"name": "erin", "m1": 5, "m2": None, "m3": 1.5}, {"name": "fay", "m1": None, "m2": 2, "m3": 5}]
 }
+
+
+@asynccontextmanager
+async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+    # Fills run in the child processes of downloads, and read keys must leave one of those to writers.
+    app.state.readers_fills = asyncio.Semaphore(DOWNLOADS_AT_ONCE - 1)
+    yield
 
 
 @router.post(
@@ -59,9 +70,10 @@ async def fill_table(
     version = await run_in_threadpool(read_version, database, name, options.version)
     async with scratch_folder(settings) as folder:
         file, path = await receive_file(request, folder), folder / "filled"
-        report: FillReport = await children.write_download(
-            request, "app.models.filling.task:write_filled", version.id, file.path, options, path
-        )
+        async with request.app.state.readers_fills if caller_role.get() == "read" else nullcontext():
+            report: FillReport = await children.write_download(
+                request, "app.models.filling.task:write_filled", version.id, file.path, options, path
+            )
         media_type, ending = FORMATS[report.format]
         headers = {
             "Content-Type": media_type,  # With no charset, since the file keeps its own encoding.
