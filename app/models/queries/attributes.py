@@ -14,10 +14,11 @@ import numpy as np
 from app.errors import Problem
 from app.matrices.readers.text.dates import in_years, is_any_date
 from app.models.queries.inquiry import Inquiry
+from app.models.queries.sizes import NUMBER_BYTES, field_bytes, text_bytes
 from core.attributes import Attributes, Field
 from core.entries import contains
 from core.queries import filters
-from core.queries.sides import Axis
+from core.queries.sides import AXES, Axis
 
 # Fields that a refusal lists.
 FIELDS_SHOWN = 20
@@ -63,6 +64,16 @@ class Describer:
         self.fields = [
             _field(inquiry, axis, self.side.attributes, name, "include") for name in dict.fromkeys(include)
         ]
+        trained = inquiry.served.trained
+        ids = trained.model.sides[AXES.index(axis)].ids
+        self._id_bytes = trained.derived(("longest id", axis), lambda: int(text_bytes(ids).max()))
+
+    def most_bytes(self, count: int, numbers: int) -> int:
+        """The most that the items of so many different ids take in JSON, with so many numbers each."""
+        frame = '{"id":},' + ',"attributes":{}' * bool(self.fields)
+        frame += ',"basis":"attributes"' * bool(len(self.guessed))
+        cells = sum(field_bytes(field, count) for field in self.fields)
+        return count * (len(frame) + self._id_bytes + numbers * NUMBER_BYTES) + cells
 
     def items(self, positions: np.ndarray, columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
         """Each has its id, and its element of each of `columns`."""

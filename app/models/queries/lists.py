@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import orjson
 
 from app.errors import Problem
 from app.models.prediction import unknown_id
@@ -16,7 +17,7 @@ from app.models.queries.schemas import By, RankingQuestion, RecommendRequest, Si
 from app.models.served import Served
 from app.security.keys import require_write_key
 from app.storage.database import Database
-from core.model import Model
+from core.model import Model, Side
 from core.objectives.relevance import NO_HISTORY, History, Ranker
 from core.queries import ranking
 from core.queries.chooser import Chooser
@@ -24,9 +25,12 @@ from core.queries.guesses import is_attribute_only
 from core.queries.known import Known
 from core.queries.sides import AXES, Axis, opposite
 from core.queries.subject import Subject, fold_in
+from core.queries.top import top_positions
 
 # Entries that `because` names at most.
 REASONS = 3
+# Reasons weigh each of an id's entries for each item. So many of these weights are held at a time.
+WEIGHTS_AT_A_TIME = 2_000_000
 # Positions, and a number for each.
 Pairs = tuple[np.ndarray, np.ndarray]
 
@@ -65,7 +69,7 @@ def recommend(inquiry: Inquiry, database: Database, request: RecommendRequest) -
     if inquiry.interval is not None:
         inquiry.served.model.require_values("An interval")
     recommender = _Recommender(inquiry, database, request)
-    return _for_each(inquiry, request, recommender.list_for)
+    return _for_each(inquiry, request, recommender.list_for, recommender.list_bytes())
 
 
 class _Recommender:
@@ -86,6 +90,12 @@ class _Recommender:
         if self.ranker is None and request.candidates is None:
             self.selection = replace(self.selection, last=self.guessed)
 
+    def list_bytes(self) -> int:
+        estimates = self.model.has_values * (1 if self.inquiry.interval is None else 3)
+        length = _most_items(self.request, self.other)
+        reasons = len(',"because":[]') + self.describer.most_bytes(REASONS, 1) if self.request.explain else 0
+        return self.describer.most_bytes(length, estimates + (self.ranker is not None)) + length * reasons
+
     def list_for(self, position: int, text: str) -> dict[str, Any]:
         request, selection, has_new = self.request, self.selection, len(self.given[0]) > 0
         needs_stored = request.exclude_known or has_new or request.explain or self.ranker
@@ -105,8 +115,8 @@ class _Recommender:
         if self.ranker is None:
             best, basis = ranking.recommend(subject, selection, request.order == "lowest"), subject.basis()
             basis = "fold_in" if served.has_changed(self.axis, position) else basis
-            fields, sign = self.inquiry.estimates(subject, best), -1 if request.order == "lowest" else 1
-            reasons = sign * subject.model.reasons(self.axis, *entries, best) if request.explain else None
+            fields = self.inquiry.estimates(subject, best)
+            reasons = partial(subject.model.reasons, self.axis, *entries)
         else:
             chooser = self._chooser(self.ranker, position)
             (best, scores), basis, entries = (
@@ -117,15 +127,15 @@ class _Recommender:
             fields = {"score": scores} | (
                 self.inquiry.estimates(subject, best) if self.model.has_values else {}
             )
-            reasons = (
-                self.ranker.reasons(chooser.side, chooser.history, best, self.guessed)
-                if request.explain
-                else None
-            )
+            reasons = partial(self.ranker.reasons, chooser.side, chooser.history, guessed=self.guessed)
 
         columns = {name: array.tolist() for name, array in fields.items()}
-        if reasons is not None:
-            columns["because"] = [self._because(entries[0], shares) for shares in reasons.T]
+        if request.explain:
+            sign = -1 if request.order == "lowest" else 1
+            parts = np.array_split(best, len(best) * len(entries[0]) // WEIGHTS_AT_A_TIME + 1)
+            columns["because"] = [
+                self._because(entries[0], sign * shares) for part in parts for shares in reasons(part).T
+            ]
         return {"basis": basis, "items": self.describer.listed(best, columns)}
 
     def _stored(self, position: int) -> Known | None:
@@ -155,7 +165,7 @@ class _Recommender:
         )
 
     def _because(self, others: np.ndarray, shares: np.ndarray) -> list[dict[str, Any]]:
-        chosen = np.argsort(-shares, kind="stable")[:REASONS]
+        chosen = top_positions(shares, REASONS)
         chosen = chosen[shares[chosen] > 0]
         return self.describer.items(others[chosen], {"weight": shares[chosen].tolist()})
 
@@ -192,7 +202,8 @@ def similar(inquiry: Inquiry, request: SimilarRequest) -> dict[str, Any]:
         fields = dict.fromkeys(["score", "value"] if ranker else ["value"], scores.tolist())
         return {"items": describer.listed(best, fields)}
 
-    return _for_each(inquiry, request, list_for)
+    list_bytes = describer.most_bytes(_most_items(request, side), 2 if ranker else 1)
+    return _for_each(inquiry, request, list_for, list_bytes)
 
 
 def _cosine_weights(served: Served, axis: Axis, factors: np.ndarray, by_relevance: bool) -> np.ndarray:
@@ -208,22 +219,38 @@ def _cosine_weights(served: Served, axis: Axis, factors: np.ndarray, by_relevanc
     return weights
 
 
+def _most_items(request: RankingQuestion, listed: Side) -> int:
+    return min(
+        request.n, len(listed.ids if request.candidates is None else request.candidates), len(listed.ids)
+    )
+
+
 def _for_each(
-    inquiry: Inquiry, request: RankingQuestion, list_for: Callable[[int, str], dict[str, Any]]
+    inquiry: Inquiry,
+    request: RankingQuestion,
+    list_for: Callable[[int, str], dict[str, Any]],
+    list_bytes: int,
 ) -> dict[str, Any]:
+    """`list_bytes` is the most that the items of one list can take."""
     axis, settings, depth = request.axis, inquiry.settings, request.n + request.offset
     if depth > settings.max_n:
         raise settings.over_limit("max_n", f"n plus offset is {depth}" if request.offset else f"n is {depth}")
+    count = 1 if request.many is None else len(request.many)
+    if count > settings.max_n:
+        raise settings.over_limit("max_n", f"There are {count} {axis}s")
+    if request.many and (items := count * request.n) > settings.max_batch_pairs:
+        raise settings.over_limit("max_batch_pairs", f"The lists would hold {items} items")
+    if (size := count * list_bytes) > settings.max_answer_bytes:
+        what = f"Ask for fewer lists, items or attributes at a time: these could take {size} bytes"
+        raise settings.over_limit("max_answer_bytes", what)
     if request.many is None:
         text = request.row or request.column or ""
         return inquiry.answer(**list_for(int(inquiry.positions(axis, [text], axis)[0]) if text else -1, text))
-    if len(request.many) > settings.max_n:
-        raise settings.over_limit("max_n", f"There are {len(request.many)} {axis}s")
-    if (items := len(request.many) * request.n) > settings.max_batch_pairs:
-        raise settings.over_limit("max_batch_pairs", f"The lists would hold {items} items")
     texts = inquiry.texts(request.many, f"{axis}s")
     each = zip(inquiry.positions(axis, texts, f"{axis}s").tolist(), texts, strict=True)
-    return inquiry.answer(lists=[{axis: text} | list_for(position, text) for position, text in each])
+    # Each list is written out as it is made, since its objects take several times the memory of its text.
+    written = (orjson.dumps({axis: text} | list_for(position, text)) for position, text in each)
+    return inquiry.answer(lists=list(map(orjson.Fragment, written)))
 
 
 def _selection(inquiry: Inquiry, axis: Axis, request: RankingQuestion) -> ranking.Selection:
