@@ -14,12 +14,14 @@ import httpx
 from .answers import Json
 from .errors import Error, Refused, ServiceWarning, Unavailable, misuse, warn_caller
 from .progress import Show, meter, silent
-from .routes import KEYED, locate, may_repeat
+from .routes import KEYED, is_harmless, locate, may_repeat
 from .spelling import json_of, query_of
 
 DEFAULT_URL = "http://127.0.0.1:8000"
-# No limit on reading: a large upload is answered only once it is parsed and stored.
-TIMEOUT = httpx.Timeout(None, connect=10)
+# These limit a silence, and not a whole request. The service is silent while it parses, fills or writes a
+# file, and while it removes or deletes, so those requests get the long one.
+TIMEOUT = httpx.Timeout(120, connect=10, pool=None)
+LONG_TIMEOUT = httpx.Timeout(3600, connect=10, pool=None)
 LOOPBACK = ("127.0.0.1", "localhost", "::1")
 TRY_LATER = (429, 502, 503, 504)
 CHUNK_BYTES = 1 << 20
@@ -50,6 +52,7 @@ class Connection:
         self.retries = retries
         self.patience = patience
         self._was_reached = False
+        self._long_timeout = http.get("timeout", LONG_TIMEOUT)
         # A company proxy named in the environment cannot reach this machine's loopback.
         defaults: Json = {"timeout": TIMEOUT, "trust_env": address.host not in LOOPBACK}
         self._http = httpx.Client(base_url=address, **defaults | http)
@@ -115,6 +118,8 @@ class Connection:
         method, path = locate(route, names)
         headers = {"Idempotency-Key": key or uuid.uuid4().hex} if route in KEYED else {}
         more |= {"params": query_of(query or {}), "headers": headers}
+        if file is not None or into is not None or not may_repeat(route):
+            more.setdefault("timeout", self._long_timeout)
         if body is not None:
             more["content"], headers["Content-Type"] = json_of(body), "application/json"
         if file is not None:
@@ -128,9 +133,8 @@ class Connection:
             try:
                 return self._once(method, path, into, show, more)
             except Unavailable as error:
-                if attempt >= (self.retries if retries is None else retries) or not self._may_retry(
-                    route, error
-                ):
+                most = self.retries if retries is None else retries
+                if not self._may_retry(route, error) or attempt >= most:
                     raise
                 show("trying again", None, error.detail)
                 pause = FIRST_PAUSE * 2 ** min(attempt, 10) * random.uniform(1, 1.25)
@@ -145,9 +149,11 @@ class Connection:
             return True
         if error.status is not None and error.status not in TRY_LATER:
             return False
-        if not may_repeat(route):
+        # After a timeout the service may still be at work, and a repeat would only add to it.
+        may_retry = may_repeat(route) and error.code != "timed_out"
+        if not may_retry and not is_harmless(route):
             error.detail += " The change may have been made all the same, so look before you repeat it."
-        return may_repeat(route)
+        return may_retry
 
     def _once(self, method: str, path: str, into: IO[bytes] | None, show: Show, more: Json) -> httpx.Response:
         try:
@@ -159,6 +165,9 @@ class Connection:
                     response.read()
         except (httpx.ConnectError, httpx.ConnectTimeout) as error:
             raise Unavailable("unreachable", f"Cannot reach {self.url} ({error}).") from None
+        except httpx.TimeoutException:
+            self._was_reached = True
+            raise Unavailable("timed_out", f"{self.url} did not answer in time.") from None
         except httpx.RequestError as error:
             self._was_reached = True
             detail = f"The connection to {self.url} broke ({str(error) or type(error).__name__})."
@@ -182,8 +191,23 @@ class Connection:
         return error
 
     def _stranger(self, response: httpx.Response) -> Error:
-        detail = f"{self.url} answered {response.status_code}, and not as a2bas does."
-        return Unavailable("unexpected_answer", detail, response.status_code)
+        status = response.status_code
+        if response.has_redirect_location:
+            # It is not followed, since that could take a file to another host, or turn a write into a GET.
+            route = response.url.path.removeprefix(self._http.base_url.path.rstrip("/"))
+            moved = response.url.join(response.headers["Location"]).copy_with(query=None, userinfo=b"")
+            address = str(moved).removesuffix(route)
+            detail = f"{self.url} redirects to {address}. Use that address, if it is the service's."
+            return Refused("redirected", detail, status)
+        if status == 413:
+            detail = (
+                f"A proxy in front of {self.url} refused the request as too large. "
+                "Raise its limit, which in nginx is client_max_body_size."
+            )
+            return Refused("proxy_limit_exceeded", detail, status)
+        return Unavailable(
+            "unexpected_answer", f"{self.url} answered {status}, and not as a2bas does.", status
+        )
 
 
 def _address(url: str) -> httpx.URL:

@@ -34,8 +34,12 @@ HARMLESS = {
 }
 
 
+def is_harmless(route: str) -> bool:
+    return route.startswith("GET ") or route in HARMLESS
+
+
 def may_repeat(route: str) -> bool:
-    return route.startswith("GET ") or route in KEYED or route in HARMLESS
+    return is_harmless(route) or route in KEYED
 
 
 def locate(route: str, names: Sequence[object]) -> tuple[str, str]:

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import socket
 import sys
 import types
 
@@ -12,6 +13,7 @@ from app.client import Client, JobFailed, Refused, ServiceWarning, Unavailable, 
 from app.client.progress import meter
 from tests.support.api import synthetic_entries
 from tests.support.jobs import ENDLESS
+from tests.support.nginx import nginx
 
 
 def passing(send):
@@ -78,6 +80,55 @@ def test_retries_end_and_a_wrong_address_gets_none(api, wire):
     with pytest.raises(Unavailable):
         api.models()
     assert len(wire.requests) == 2 + api.retries
+
+
+def test_a_service_that_never_answers_is_given_up_and_a_write_is_not_sent_again(wire, monkeypatch):
+    for timeout in ("TIMEOUT", "LONG_TIMEOUT"):
+        monkeypatch.setattr(f"app.client.connection.{timeout}", httpx.Timeout(0.2, connect=10))
+    with socket.create_server(("127.0.0.1", 0)) as mute:
+        api = Client(f"127.0.0.1:{mute.getsockname()[1]}", "", progress=False, transport=wire)
+        for call, is_write in (
+            (api.models, False),
+            (lambda: api.add_events("m", [("a", "x")]), True),
+            (lambda: api.upload("m", b"a,x,1\n"), True),
+            (lambda: api.revert("m", 1), True),
+        ):
+            with pytest.raises(Unavailable) as caught:
+                call()
+            assert (caught.value.code, "may have been made" in caught.value.detail) == ("timed_out", is_write)
+    assert len(wire.requests) == 4
+
+
+def test_work_on_a_whole_file_is_waited_for_longer_unless_a_timeout_is_given(api, wire, name, sqlite_server):
+    def waits():
+        return wire.requests[-1].extensions["timeout"]["read"]
+
+    for call, seconds in (
+        (lambda: api.upload(name, [("a", "x", 1), ("b", "x", 2)]), 3600),
+        (lambda: api.entries(name), 3600),
+        (lambda: api.remove(name, whole_rows=["a"]), 3600),
+        (lambda: api.matrix(name), 120),
+    ):
+        call()
+        assert waits() == seconds
+    for given in (30, None):
+        Client(sqlite_server.url, "", progress=False, transport=wire, timeout=given).entries(name)
+        assert waits() == given
+
+
+def test_a_proxys_redirect_and_its_limit_are_reported_as_such(sqlite_server, name):
+    locations = f"""
+        location ~ ^/old(.*) {{ return 308 /new$1; }}
+        location /small/ {{ proxy_pass {sqlite_server.url}/; client_max_body_size 1k; }}
+    """
+    with nginx(locations) as url:
+        with pytest.raises(Refused) as caught:
+            Client(f"{url}/old", "", progress=False).upload(name, b"a,x,1\n")
+        assert (caught.value.status, caught.value.code) == (308, "redirected")
+        assert f"to {url}/new." in caught.value.detail
+        with pytest.raises(Refused, match=r"proxy.*client_max_body_size") as caught:
+            Client(f"{url}/small", "", progress=False).upload(name, b"a,x,1\n" * 5_000_000)
+        assert (caught.value.status, caught.value.code) == (413, "proxy_limit_exceeded")
 
 
 def test_a_job_is_waited_for_through_an_outage_and_ctrl_c_cancels_it(api, wire, name, monkeypatch):
