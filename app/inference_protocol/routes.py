@@ -49,6 +49,8 @@ _INFER: dict[str, Any] = {
 }
 
 
+# The protocol's text has the path without a slash, and its OpenAPI document has it with one.
+@router.get("/v2/", include_in_schema=False)
 @router.get("/v2", summary="Describe the server")
 @access("read")
 def describe_server() -> ServerMetadata:

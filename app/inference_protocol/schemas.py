@@ -10,10 +10,13 @@ from app.models.parameters import Unknown
 OutputName = Literal["value", "basis", "lower", "upper"]
 
 
-class TensorParameters(Body):
-    # Clients add hints of their own here, such as MLServer's `content_type`.
+class Parameters(Body):
+    """The protocol leaves their names free, and clients add their own, such as Triton's `priority`."""
+
     model_config = ConfigDict(extra="ignore")
 
+
+class TensorParameters(Parameters):
     binary_data_size: int | None = Field(None, ge=0)
     binary_data: bool | None = None
 
@@ -31,17 +34,11 @@ class RequestedOutput(Body):
     parameters: TensorParameters | None = None
 
 
-class InferenceParameters(Body):
+class InferenceParameters(Parameters):
     binary_data_output: bool = False
     clip: bool = True
     unknown: Unknown = "fallback"
     interval: float | None = Field(default=None, gt=0, lt=1)
-    # Triton's clients send these scheduling hints, and there is no queue here to apply them to.
-    priority: int | None = None
-    timeout: int | None = None
-    # MLServer's codecs say what the tensors were made from, and its requests have room for headers.
-    content_type: str | None = None
-    headers: dict[str, Any] | None = None
 
 
 class InferenceRequest(Body):

@@ -128,3 +128,13 @@ def test_a_request_from_mlservers_pandas_codec_is_answered(sqlite_client, expect
     request = {"parameters": {"content_type": "pd", "headers": None}, "inputs": tensors}
     answer = sqlite_client.post(f"/v2/models/{NAME}/infer", json=request).raise_for_status().json()
     assert answer["outputs"][0]["data"] == pytest.approx(expected["values"])
+
+
+def test_the_server_is_described_with_a_trailing_slash_too(sqlite_client):
+    assert sqlite_client.get("/v2/").raise_for_status().json() == sqlite_client.get("/v2").json()
+
+
+def test_parameters_that_mean_nothing_here_are_ignored(remote, expected):
+    parameters = {"trace": "abc", "weight": 0.5, "cache": False, "interval": 0.9}
+    result = remote.infer(NAME, inputs(ROWS, COLUMNS), sequence_id=7, priority=1, parameters=parameters)
+    assert result.as_numpy("lower") == pytest.approx(expected["lower"])

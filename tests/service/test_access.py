@@ -26,7 +26,7 @@ GET /v1/models  GET /v1/models/{}  GET /v1/models/{}/versions  GET /v1/models/{}
 GET /v1/models/{}/follow  GET /v1/models/{}/predict  POST /v1/models/{}/predict
 POST /v1/models/{}/recommend  POST /v1/models/{}/similar  POST /v1/models/{}/fold-in
 POST /v1/models/{}/fill
-GET /v2  GET /v2/models/{}  GET /v2/models/{}/ready  POST /v2/models/{}/infer
+GET /v2  GET /v2/  GET /v2/models/{}  GET /v2/models/{}/ready  POST /v2/models/{}/infer
 GET /v2/models/{}/versions/{}  GET /v2/models/{}/versions/{}/ready  POST /v2/models/{}/versions/{}/infer
 """
 WRITE = """
