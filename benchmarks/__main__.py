@@ -35,7 +35,7 @@ BENCHMARKS = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     listing = "; ".join(f"{name}: {summary}" for name, summary in BENCHMARKS.items())
-    parser.add_argument("benchmark", choices=BENCHMARKS, help=listing)
+    parser.add_argument("benchmark", choices=BENCHMARKS, help=listing.replace("%", "%%"))
     parser.add_argument("file", nargs="?", type=Path, help="any file that a2bas reads (default: synthetic)")
     for side in ("row", "column"):
         parser.add_argument(f"--{side}-attributes", type=Path, metavar="FILE", help=f"one line a {side}")
