@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from app.cli.remote import live_commands
-from tests.support.api import synthetic_entries, upload
+from tests.support.api import synthetic_entries, train, upload
 
 
 def test_a_purpose_picks_the_recipe_and_flags_win(a2bas, name, sqlite_client):
@@ -45,3 +45,13 @@ def test_a_model_follows_until_it_is_stopped(a2bas, model):
     assert "do not count" in shown and "after 5,000 new entries or 60 seconds" in shown
     a2bas("follow", model, "--stop")
     assert a2bas("follow", model, "--show", "--json", expect=1).json["error"]["code"] == "not_following"
+
+
+def test_a_row_that_was_folded_in_is_not_counted_as_unseen(a2bas, name, sqlite_client):
+    upload(sqlite_client, name)
+    train(sqlite_client, name, regularization=0.05, max_epochs=3)
+    a2bas("follow", name)
+    a2bas("events", name, "r1", "c1", 5)
+    Path("pairs.csv").write_text("row,column\nr1,c2\nr2,c2\nnobody,c2\n")
+    ran = a2bas("predict", name, "--pairs", "pairs.csv")
+    assert "fold_in" in ran.out and "; 1 had an id that it has not seen" in ran.err

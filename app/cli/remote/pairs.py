@@ -20,6 +20,8 @@ from app.matrices.readers.detection.names import find_roles
 
 PAIRS_PER_REQUEST = 50_000
 DELIMITERS = ("\t", ";", ",", "|")
+# The bases of a pair with an id that the model does not know.
+UNSEEN = ("row_bias", "column_bias", "global_mean")
 
 Line = tuple[int, list[str]]
 
@@ -58,7 +60,7 @@ def _fill(client: Client, options: Json, args: Namespace, source: BinaryIO, file
         # A promotion in the middle of a long file must not mix two versions in it.
         options = options | {"version": answer["version"]}
         total += len(batch)
-        unknown += sum(basis != "factors" for basis in answer["basis"])
+        unknown += sum(basis in UNSEEN for basis in answer["basis"])
         if args.json:
             file.write(json.dumps({"rows": rows, "columns": columns, **answer}).encode() + b"\n")
             continue
