@@ -14,7 +14,7 @@ from starlette.types import Message, Receive, Scope, Send
 
 from app.errors import Problem
 from app.http.bodies import checked_json, limit_body
-from app.security.keys import Access, authorize
+from app.security.keys import Access, authorize, caller_role
 
 # Where the gateway finds the method and the path template of the route that took a request.
 ROUTE_LABELS = "a2bas.route"
@@ -59,7 +59,7 @@ class GuardedRoute(APIRoute):
         scope[ROUTE_LABELS] = self.method, self.path_format
         state, headers = scope["app"].state, dict(scope["headers"])
         # Before anything else is looked at, and so before any of the body is read.
-        authorize(state.keyring, self.access, headers)
+        caller_role.set(authorize(state.keyring, self.access, headers, scope["http_version"]))
         # Browsers and load balancers add parameters of their own to pages and probes.
         if scope["query_string"] and self.access != "open":
             _check_query(scope["query_string"], self._may_repeat)
@@ -72,20 +72,22 @@ class GuardedRoute(APIRoute):
         await (self._upload if self.is_upload and not is_queued else self.app)(scope, receive, send)
 
     async def _upload(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Each role has slots of its own, so that readers' fills never keep a writer out."""
         state, slot = scope["app"].state, object()
-        if len(state.uploads) >= state.settings.max_concurrent_uploads:
+        uploads = state.uploads[caller_role.get()]
+        if len(uploads) >= state.settings.max_concurrent_uploads:
             raise state.settings.over_limit("max_concurrent_uploads", "Too many uploads are under way", 429)
 
         async def answer(message: Message) -> None:
             # Free before the client hears, or its next upload could be refused because of this one.
-            state.uploads.discard(slot)
+            uploads.discard(slot)
             await send(message)
 
-        state.uploads.add(slot)
+        uploads.add(slot)
         try:
             await self.app(scope, receive, answer)
         finally:
-            state.uploads.discard(slot)
+            uploads.discard(slot)
 
     @cached_property
     def _may_repeat(self) -> dict[bytes, bool]:
@@ -99,7 +101,7 @@ class GuardedRoute(APIRoute):
 
 async def refuse_unrouted(scope: Scope, receive: Receive, send: Send) -> None:
     """404, or 405 with the methods of every route on this path. Only a key's holder is told which."""
-    authorize(scope["app"].state.keyring, "read", dict(scope["headers"]))
+    authorize(scope["app"].state.keyring, "read", dict(scope["headers"]), scope["http_version"])
     routes = [route for route in scope["app"].routes if route.matches(scope)[0] is not Match.NONE]
     if not routes:
         raise HTTPException(404)

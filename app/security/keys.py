@@ -8,6 +8,7 @@ import hmac
 import ipaddress
 import re
 import secrets
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any, Literal
 
@@ -21,8 +22,13 @@ from app.storage.tables import api_keys
 Role = Literal["read", "write"]
 Access = Literal["open", "read", "write"]
 
-_FORWARDING_HEADERS = frozenset(
-    [b"forwarded", b"via", b"x-real-ip", b"x-forwarded-for", b"x-forwarded-host", b"x-forwarded-proto"]
+# The role of the request that is being answered. On a server with no keys, it is "write".
+caller_role: ContextVar[Role] = ContextVar("caller_role")
+
+# Proxies name their headers freely, so this matches the families, such as X-Forwarded-* and *-Client-IP.
+_FORWARDING_HEADER = re.compile(
+    rb"forwarded|^via$|^cdn-loop$|(?:real|client|connecting|remote).?(?:ip|addr)"
+    rb"|^x.(?:original|envoy|prox|scheme|script.name)"
 )
 _HOST = re.compile(rb"(?:\[([0-9a-fA-F:.]+)\]|([^:\[\]]+))(?::[0-9]+)?")
 
@@ -92,31 +98,40 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
-def authorize(keyring: Keyring, access: Access, headers: dict[bytes, bytes]) -> None:
+def authorize(keyring: Keyring, access: Access, headers: dict[bytes, bytes], http_version: str) -> Role:
     if not keyring.required:
-        _refuse_foreign(headers)
-        return
+        _refuse_foreign(headers, http_version)
+        return "write"
     if access == "open":
-        return
+        return "read"
     scheme, _, key = headers.get(b"authorization", b"").partition(b" ")
     if scheme.lower() != b"bearer":
         raise Problem(401, "key_required", "This server needs a key: send `Authorization: Bearer KEY`.")
     role = keyring.role_of(key.strip())
     if role is None:
         raise Problem(401, "key_invalid", "The key is unknown or revoked. `a2bas keys create` makes one.")
-    if access == "write" and role != "write":
-        raise Problem(403, "write_key_required", "This route needs a write key, and that is a read key.")
+    if access == "write":
+        require_write_key(role, "This route")
+    return role
 
 
-def _refuse_foreign(headers: dict[bytes, bytes]) -> None:
+def require_write_key(role: Role, what: str) -> None:
+    if role != "write":
+        raise Problem(403, "write_key_required", f"{what} needs a write key, and that is a read key.")
+
+
+def _refuse_foreign(headers: dict[bytes, bytes], http_version: str) -> None:
     """Any web page can post to localhost, and any proxy can pass the world on to it."""
     host = headers.get(b"host", b"localhost")
     if not _names_loopback(host):
         cause = "names another Host"
     elif b"origin" in headers and headers[b"origin"].lower() != b"http://" + host.lower():
         cause = "comes from a page of another Origin"
-    elif not _FORWARDING_HEADERS.isdisjoint(headers):
+    elif any(map(_FORWARDING_HEADER.search, headers)):
         cause = "was forwarded by a proxy"
+    elif http_version == "1.0":
+        # With `proxy_pass` alone, nginx adds no header and names the server's own Host.
+        cause = "is in HTTP/1.0, as a proxy sends it"
     else:
         return
     raise Problem(

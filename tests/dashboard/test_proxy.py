@@ -1,63 +1,33 @@
 """The API, /docs and the dashboard under /reco/, behind a real nginx."""
 
-import os
-import shutil
-import socket
-import subprocess
-from contextlib import suppress
+import json
 from types import SimpleNamespace
 
 import httpx
 import pytest
 from playwright.sync_api import expect
 
-from tests.dashboard.steps import train_quickly
-from tests.support.api import finish, synthetic_entries, upload
-from tests.support.processes import Server, wait_until
+from tests.dashboard.steps import as_csv, choose, press, rows_of, train_quickly
+from tests.support.api import finish, synthetic_entries, train, upload
+from tests.support.nginx import nginx
+from tests.support.processes import Server, run_a2bas, wait_until
 
 KEY = "proxied"
-CONFIGURATION = """
-daemon off; master_process off; pid pid; error_log stderr;
-events {{}}
-http {{
-    access_log off;
-    client_body_temp_path body; proxy_temp_path proxy;
-    fastcgi_temp_path fastcgi; uwsgi_temp_path uwsgi; scgi_temp_path scgi;
-    server {{
-        listen 127.0.0.1:{port};
-        location /reco/ {{ proxy_pass {upstream}/; }}
-        location /told/ {{ proxy_pass {upstream}/; proxy_set_header X-Forwarded-Prefix /told; }}
-    }}
-}}
+LOCATIONS = """
+location /reco/ {{ proxy_pass {upstream}/; }}
+location /told/ {{ proxy_pass {upstream}/; proxy_set_header X-Forwarded-Prefix /told; }}
 """
 
 
 @pytest.fixture(scope="module")
 def proxy(tmp_path_factory):
-    nginx = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
-    if nginx is None:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("there is no nginx")
-    folder = tmp_path_factory.mktemp("proxy")
-    with Server(f"sqlite:///{folder / 'db'}", api_key=KEY) as server:
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            port = free.getsockname()[1]
-        (folder / "nginx.conf").write_text(CONFIGURATION.format(port=port, upstream=server.url))
-        url = f"http://127.0.0.1:{port}"
-        with (
-            subprocess.Popen([nginx, "-p", folder, "-c", "nginx.conf", "-e", "stderr"]) as process,
-            httpx.Client(base_url=f"{url}/told", headers=server.client.headers, trust_env=False) as client,
-        ):
-
-            def answers():
-                with suppress(httpx.ConnectError):
-                    return client.get("/health/live")
-
-            try:
-                wait_until(answers, 20)
-                client.timeout = server.client.timeout
-                yield SimpleNamespace(url=url, client=client, direct=server.client)
-            finally:
-                process.terminate()
+    with (
+        Server(f"sqlite:///{tmp_path_factory.mktemp('proxy') / 'db'}", api_key=KEY) as server,
+        nginx(LOCATIONS.format(upstream=server.url)) as url,
+        httpx.Client(base_url=f"{url}/told", headers=server.client.headers, trust_env=False) as client,
+    ):
+        client.timeout = server.client.timeout
+        yield SimpleNamespace(url=url, client=client, direct=server.client, database_url=server.database_url)
 
 
 def test_every_location_keeps_the_prefix_that_the_proxy_names(proxy, name):
@@ -102,3 +72,32 @@ def test_the_dashboard_trains_and_downloads_through_a_plain_proxy(proxy, visit, 
     assert "r1" in download.value.path().read_text()
     page.get_by_role("link", name="API", exact=True).click()
     expect(page).to_have_url(f"{proxy.url}/reco/docs")
+
+
+def test_a_read_key_is_shown_the_attributes_of_rows_that_were_uploaded_as_public(proxy, visit, name):
+    def opened(path, key):
+        page = visit(f"/reco/#/{path}/{name}", server=proxy, refusals=[401, 403])
+        page.locator("input[type=password]").fill(key)
+        page.keyboard.press("Enter")
+        return page
+
+    upload(proxy.client, name)
+    ages = {f"r{k}": {"age": 900 + k} for k in range(30)}
+    proxy.client.put(f"/v1/matrices/{name}/attributes/rows", json=ages).raise_for_status()
+    page = opened("matrices", KEY)
+    page.get_by_label("They describe").select_option("rows")
+    page.get_by_label("Those stored are").select_option("POST")
+    page.get_by_label("Read keys may see").select_option("true")
+    names = [["id", "name"], *([f"r{k}", f"Person {k}"] for k in range(30))]
+    choose(page, "Choose attributes", ("names.csv", as_csv(names)))
+    expect(rows_of(page, "Attributes of rows")).to_contain_text(["agenumber900", "namelabel, public"])
+
+    made = run_a2bas("keys", "create", "--role", "read", "--json", database_url=proxy.database_url)
+    key = json.loads(made.stdout)["key"]
+    train(proxy.client, name, regularization=0.05, max_epochs=3)
+    wait_until(lambda: proxy.client.get("/v1/limits", headers={"Authorization": f"Bearer {key}"}).is_success)
+    page = opened("models", key)
+    page.get_by_label("List", exact=True).select_option(label="Rows like a row")
+    page.get_by_label("For the row").fill("r1")
+    press(page, "Recommend")
+    expect(rows_of(page, "Recommendations").first).to_contain_text("Person")
