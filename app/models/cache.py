@@ -2,6 +2,7 @@
 
 A version never changes, so the things to keep up with are which version a name stands for, and
 whether it follows its matrix. A request for a cached version takes no lock and never touches the database.
+Versions are told apart by their bundles, since a failover or a restore can give out their own ids again.
 """
 
 import itertools
@@ -36,7 +37,7 @@ class ModelCache:
         self._budget_bytes = budget_bytes
         self._index: dict[Address, Served] = {}
         self._index_lock = threading.Lock()
-        # By version id: one for each cached version that is live in a model that follows entries.
+        # By bundle id: one for each cached version that is live in a model that follows entries.
         self._followers: dict[int, Follower] = {}
         # Held from reading a name's row until acting on it, so an old reading never replaces a newer one.
         self._name_locks = [threading.Lock() for _ in range(NAME_LOCKS)]
@@ -68,13 +69,13 @@ class ModelCache:
     def current(self, name: str, number: int | None = None) -> Served:
         """As `get`, with its matrix's changes if it follows them."""
         served = self.get(name, number)
-        follower = self._followers.get(served.id)
+        follower = self._followers.get(served.bundle_id)
         return follower.current() if follower else served
 
     def peek_pair(self, name: str, number: int | None, row: str, column: str) -> Served | None:
         """As `current`, for one prediction. None where that would block."""
         served = self.peek(name, number)
-        follower = served and self._followers.get(served.id)
+        follower = served and self._followers.get(served.bundle_id)
         return follower.peek(row, column) if follower else served
 
     def note_events(self, events: Events) -> None:
@@ -100,7 +101,7 @@ class ModelCache:
             try:
                 live = self._load(name, None) if (name, None) in stale else None
                 for served in self._cached(name) - {live}:
-                    self._follow(served, served.id in following)
+                    self._follow(served, served.bundle_id in following)
             except Exception as error:
                 problem = as_problem(error)
                 if problem is None or problem.status != 503:
@@ -114,30 +115,31 @@ class ModelCache:
         self._reloading = {name: load for name, load in self._reloading.items() if not load.done()}
         stale, following = self._survey()
         names = {name for name, _ in stale}
-        names |= {own.name for own in self._cached() if (own.id in following) != (own.id in self._followers)}
+        switched = following ^ self._followers.copy().keys()
+        names |= {served.name for served in self._cached() if served.bundle_id in switched}
         for name in names - self._reloading.keys():
             self._reloading[name] = self._reloaders.submit(self.refresh, name)
 
     def _survey(self, only: str | None = None) -> tuple[list[Address], set[int]]:
-        """The addresses that are stale, and the ids of the cached versions that are to follow."""
+        """The addresses that are stale, and the bundle ids of the cached versions that are to follow."""
         cached = {
             address: served for address, served in self._index.copy().items() if only in (None, address[0])
         }
         if not cached:
             return [], set()
-        columns = versions.c.id, versions.c.number, models.c.live_version, models.c.follow
+        columns = versions.c.bundle_id, versions.c.number, models.c.live_version, models.c.follow
         query = select(*columns).join_from(versions, models)
         with self._database.read() as connection:
             found = connection.execute(
-                query.where(versions.c.id.in_({served.id for served in cached.values()}))
+                query.where(versions.c.bundle_id.in_({served.bundle_id for served in cached.values()}))
             ).all()
-        is_live = {row.id: row.number == row.live_version for row in found}
+        is_live = {row.bundle_id: row.number == row.live_version for row in found}
         stale = [
             (name, number)
             for (name, number), served in cached.items()
-            if served.id not in is_live or (number is None and not is_live[served.id])
+            if served.bundle_id not in is_live or (number is None and not is_live[served.bundle_id])
         ]
-        return stale, {row.id for row in found if follows_entries(row)}
+        return stale, {row.bundle_id for row in found if follows_entries(row)}
 
     def _load(self, name: str, number: int | None) -> Served:
         try:
@@ -149,7 +151,7 @@ class ModelCache:
         with self._index_lock:
             replaced = self._index.get((name, number))
             self._index[name, number] = self._index[name, served.number] = served
-        if replaced and replaced.id != served.id:
+        if replaced and replaced.bundle_id != served.bundle_id:
             self._follow(replaced, wanted=False)
         self._make_room(served)
         return served
@@ -158,18 +160,19 @@ class ModelCache:
         with self._database.read() as connection:
             row = find_version(connection, name, number)
         served = self._index.get((name, row.number))
-        if served is None or served.id != row.id:
+        if served is None or served.bundle_id != row.bundle_id:
             served = Served(row, load_served(self._database, row), self._make_room)
         self._follow(served, follows_entries(row))
         return served
 
     def _follow(self, served: Served, wanted: bool) -> None:
-        follower = self._followers.get(served.id)
+        follower = self._followers.get(served.bundle_id)
         if not wanted:
-            self._followers.pop(served.id, None)
+            self._followers.pop(served.bundle_id, None)
         elif follower is None or follower.tracker.trained is not served:
             # Listed before its first read, so that it misses no event.
-            self._followers[served.id] = follower = Follower(self._database, served, self._budget_bytes)
+            follower = Follower(self._database, served, self._budget_bytes)
+            self._followers[served.bundle_id] = follower
             follower.poll(wait=True)
 
     def _make_room(self, newcomer: Served) -> None:
@@ -185,10 +188,10 @@ class ModelCache:
         with self._index_lock:
             dropped = {self._index.pop(address) for address in addresses if address in self._index}
             for served in dropped - self._cached():
-                self._followers.pop(served.id, None)
+                self._followers.pop(served.bundle_id, None)
 
     def _size(self, served: Served) -> int:
-        follower = self._followers.get(served.id)
+        follower = self._followers.get(served.bundle_id)
         return served.nbytes + (follower.tracker.nbytes if follower else 0)
 
     def _cached(self, only: str | None = None) -> set[Served]:

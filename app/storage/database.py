@@ -2,6 +2,7 @@
 
 import errno
 import os
+import secrets
 import shutil
 import sqlite3
 import time
@@ -13,7 +14,19 @@ from pathlib import Path
 from typing import Any
 
 import xxhash
-from sqlalchemy import BigInteger, Connection, Double, Engine, Integer, MetaData, Row, event, func, select
+from sqlalchemy import (
+    BigInteger,
+    Connection,
+    Double,
+    Engine,
+    Integer,
+    MetaData,
+    Row,
+    String,
+    event,
+    func,
+    select,
+)
 from sqlalchemy.engine import create_engine
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
@@ -30,6 +43,13 @@ POOL_OVERFLOW = 15
 _RESTORE_SEARCH_PATH = (
     "SELECT set_config('search_path', NULL, false) WHERE current_setting('search_path') = ''"
 )
+_BEGIN_WRITE = (
+    # A process frozen in mid-transaction would otherwise hold its row locks for ever.
+    "SET LOCAL idle_in_transaction_session_timeout = '15s'; "
+    # A commit waits for the disk and for synchronous standbys. Only `remote_apply` waits for more than `on`.
+    "SELECT set_config('synchronous_commit', CASE current_setting('synchronous_commit') "
+    f"WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, true); {_RESTORE_SEARCH_PATH}"
+)
 
 metadata = MetaData(
     naming_convention={
@@ -44,6 +64,35 @@ metadata = MetaData(
 InternalId = BigInteger().with_variant(Integer, "sqlite")
 # Seconds since 1970, so that a lease is plain arithmetic on both databases.
 Timestamp = Double
+
+
+def random_id() -> int:
+    """An id that is never given out again, as a counted one is after a failover or a restore."""
+    return secrets.randbits(62) + 1
+
+
+class timeline(FunctionElement[str]):
+    """A value that changes whenever the database may have gone back in time, and on some harmless occasions.
+
+    After a failover or a restore, the same counted id, revision number or event number can mean other data.
+    So whatever a process remembers under such a number holds only for the timeline in which it was read.
+    """
+
+    type = String()
+    inherit_cache = True
+
+
+@compiles(timeline, "sqlite")
+def _sqlite_timeline(*_: Any, **__: Any) -> str:
+    # Restoring into an open database raises this counter.
+    return "(SELECT CAST(schema_version AS TEXT) FROM pragma_schema_version)"
+
+
+@compiles(timeline)
+def _postgres_timeline(*_: Any, **__: Any) -> str:
+    # A standby or a recovered copy is another server process. A restored dump has new files for its tables.
+    started = "EXTRACT(EPOCH FROM pg_postmaster_start_time())"
+    return f"concat({started}, ' ', pg_relation_filepath('matrices'))"
 
 
 class now(FunctionElement[float]):
@@ -112,10 +161,7 @@ class Database:
         """A transaction that is durable once the block ends. Keep it short, and never nest two."""
         with self.engine.begin() as connection:
             if self.is_postgres:
-                # A process frozen in mid-transaction would otherwise hold its row locks for ever.
-                connection.exec_driver_sql(
-                    f"SET LOCAL idle_in_transaction_session_timeout = '15s'; {_RESTORE_SEARCH_PATH}"
-                )
+                connection.exec_driver_sql(_BEGIN_WRITE)
             else:
                 # A deferred transaction that later writes fails at once if it lost the race.
                 connection.exec_driver_sql("BEGIN IMMEDIATE")

@@ -2,14 +2,15 @@
 
 from sqlalchemy import JSON, Column, ForeignKey, Integer, LargeBinary, String, Table
 
-from app.storage.database import InternalId, Timestamp, metadata
+from app.storage.database import InternalId, Timestamp, metadata, random_id
 
 KEY_NAME_LENGTH = 64
 
 bundles = Table(
     "bundles",
     metadata,
-    Column("id", InternalId, primary_key=True),
+    # Processes keep what they have read under this id, so it must never come to mean other arrays.
+    Column("id", InternalId, primary_key=True, default=random_id),
     Column("state", String(16), nullable=False, index=True),  # staged, published or released
     Column("lease_until", Timestamp),
     sqlite_autoincrement=True,

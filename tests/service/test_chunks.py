@@ -113,4 +113,4 @@ def test_released_bytes_are_gone_from_every_sqlite_file(database):
     assert b"alice@example.com" not in on_disk()
     with pytest.raises(store.BundleGone):
         store.read_array(database, bundle, "ids")
-    assert keep(database, ids=np.zeros(1)) > bundle
+    assert keep(database, ids=np.zeros(1)) != bundle

@@ -10,6 +10,7 @@ import psycopg
 import pytest
 from sqlalchemy import func, select, update
 
+from app.matrices.store import find_revision, segment_ids
 from app.models.tables import models, versions
 from app.storage.tables import bundles, chunks
 from tests.support.api import finish, train, upload
@@ -160,7 +161,7 @@ def test_a_corrupted_matrix_fails_its_job_and_can_be_deleted(server, name):
     client = server.client
     upload(client, name)
     with server.database.read() as connection:
-        bundle_id = connection.scalar(select(func.max(bundles.c.id)))
+        [bundle_id] = segment_ids(connection, find_revision(connection, name).id)
     damage(server.database, bundle_id)
     assert client.get(f"/v1/matrices/{name}/entries").json()["code"] == "corrupt_data"
     job = finish(client, client.post(f"/v1/matrices/{name}/train", json=QUICK))

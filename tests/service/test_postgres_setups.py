@@ -2,12 +2,13 @@
 
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import psycopg
 import pytest
 from sqlalchemy import make_url
 
+from app.storage.database import Database
 from tests.support.api import train, upload
 from tests.support.jobs import QUICK, predict
 from tests.support.postgres import pgbouncer, temporary_database
@@ -62,6 +63,30 @@ def test_twin_requests_make_one_job_whatever_the_default_isolation(postgres_url,
     client = start_server(postgres_url, "--job-workers", 0).client
     upload(client, "ratings")
     assert_twins_make_one_job(client, "ratings")
+
+
+def test_acknowledged_writes_outlast_a_crash_though_commits_are_asynchronous_by_default(
+    own_postgres, start_server
+):
+    execute(own_postgres.url, "ALTER ROLE postgres SET synchronous_commit = off")
+    with pgbouncer(own_postgres.url) as pooled:
+        client = start_server(pooled, "--job-workers", 0).client
+        upload(client, "ratings")
+        for k in range(40):
+            client.post("/v1/matrices/ratings/events", json={"entries": [[k, "c1", 3]]}).raise_for_status()
+        own_postgres.stop()
+    assert execute(own_postgres.start().url, "SELECT logged FROM matrices") == [(40,)]
+
+
+@pytest.mark.parametrize(("default", "used"), [("local", "on"), ("remote_apply", "remote_apply")])
+def test_a_commit_waits_for_synchronous_standbys_and_no_less_than_by_default(postgres_url, default, used):
+    name = make_url(postgres_url).database
+    execute(postgres_url, f"ALTER DATABASE {name} SET synchronous_commit = {default}")
+    with closing(Database(postgres_url)) as database:
+        with database.write() as connection:
+            assert connection.exec_driver_sql("SHOW synchronous_commit").scalar() == used
+        with database.read() as connection:  # Whoever has the session next finds it as it was.
+            assert connection.exec_driver_sql("SHOW synchronous_commit").scalar() == default
 
 
 @pytest.fixture

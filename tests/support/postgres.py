@@ -79,14 +79,28 @@ class Postgres:
         """By default as a crash would: with no checkpoint, and no goodbye to clients."""
         self._run(self._pg_ctl, "stop", "--wait", "--mode", mode)
 
+    def make_standby(self):
+        """A standby that has all that is stored so far, and will get nothing more."""
+        options = ["--dbname", self.url, "--checkpoint=fast", "--no-sync", "--no-manifest"]
+        self._run(postgres_program("pg_basebackup"), *options, data="standby")
+        (self.folder / "standby/standby.signal").touch()
+
+    def fail_over(self):
+        """Crash, and promote the standby at the same address."""
+        self.stop()
+        shutil.rmtree(self.folder / "data")
+        (self.folder / "standby").rename(self.folder / "data")
+        self.start()
+        self._run(self._pg_ctl, "promote", "--wait")
+
     def close(self):
         if (self.folder / "data/postmaster.pid").exists():
             self.stop()
         shutil.rmtree(self.folder)
 
-    def _run(self, *command):
+    def _run(self, *command, data="data"):
         done = subprocess.run(
-            [*command, "-D", self.folder / "data"],
+            [*command, "-D", self.folder / data],
             user=self.user,
             cwd=self.folder,
             capture_output=True,

@@ -35,7 +35,7 @@ class Committer:
 
     def __init__(self, database: Database, settings: Settings) -> None:
         self._database, self._settings = database, settings
-        self._kinds: dict[tuple[int, int], Kind] = {}
+        self._kinds: dict[tuple[str, int, int], Kind] = {}
 
     def commit(self, group: Sequence[Batch]) -> tuple[list[Problem | None], list[Events]]:
         """Each batch's refusal, if it has one, and what was logged."""
@@ -47,7 +47,9 @@ class Committer:
             records = dict(earlier)
             refusals = [self._refusal(connection, each, logs[each.matrix], records) for each in group]
             logged = [
-                Events(log.head.id, log.head.logged, log.added) for log in logs.values() if log and log.added
+                Events(log.head.id, log.head.logged, log.added, log.head.timeline)
+                for log in logs.values()
+                if log and log.added
             ]
             for events in logged:
                 write_events(connection, events)
@@ -60,11 +62,11 @@ class Committer:
         if row is None:
             return None
         head = Head(*row)
-        if (head.id, head.last_change) not in self._kinds:
+        if (key := (head.timeline, head.id, head.last_change)) not in self._kinds:
             if len(self._kinds) >= KINDS_KEPT:
                 self._kinds.clear()
-            self._kinds[head.id, head.last_change] = store.find_revision(connection, name).kind
-        return _Log(head, self._kinds[head.id, head.last_change])
+            self._kinds[key] = store.find_revision(connection, name).kind
+        return _Log(head, self._kinds[key])
 
     def _refusal(
         self, connection: Connection, batch: Batch, log: _Log | None, records: dict[str, Record]

@@ -14,7 +14,7 @@ from sqlalchemy import Connection, bindparam, delete, func, insert, select, upda
 from app.errors import Problem
 from app.matrices.tables import events, matrices
 from app.signals import Signal
-from app.storage.database import Database, now
+from app.storage.database import Database, now, timeline
 
 RUN_EVENTS = 10_000
 # Folded events stay so long, which spares a reader that keeps up from comparing revisions.
@@ -35,6 +35,7 @@ class Events:
     matrix_id: int
     after: int
     entries: Sequence[Event]
+    timeline: str
 
     @property
     def through(self) -> int:
@@ -42,16 +43,17 @@ class Events:
 
 
 class Head(NamedTuple):
-    """How far a matrix has come. The fields are columns of `matrices`."""
+    """How far a matrix has come. The numbers are columns of `matrices`, and hold within `timeline`."""
 
     id: int
     revision: int
     last_change: int
     logged: int
     folded: int
+    timeline: str
 
 
-HEADS = select(*(matrices.c[name] for name in Head._fields))
+HEADS = select(*(matrices.c[name] for name in Head._fields[:-1]), timeline().label("timeline"))
 IS_BEHIND = matrices.c.logged > matrices.c.folded
 # Sent in the writer's thread, after a commit and before its requests are answered.
 events_logged: Signal[[Events]] = Signal()
@@ -69,7 +71,7 @@ def read_events(connection: Connection, head: Head, after: int, most: int | None
     """
     last = head.logged if most is None else min(head.logged, after + max(most, RUN_EVENTS))
     if last <= after:
-        return Events(head.id, after, [])
+        return Events(head.id, after, [], head.timeline)
     wanted = (events.c.matrix_id == head.id) & (events.c.through > after) & (events.c.through <= last)
     query = (
         select(events.c.through, events.c.checksum, events.c.data).where(wanted).order_by(events.c.through)
@@ -78,7 +80,7 @@ def read_events(connection: Connection, head: Head, after: int, most: int | None
     entries = [event for run in runs for event in _decode(run.data, run.checksum)]
     if not runs or (seen := len(entries) - (runs[-1].through - after)) < 0:
         return None
-    return Events(head.id, after, entries[seen:])
+    return Events(head.id, after, entries[seen:], head.timeline)
 
 
 def count_pending(connection: Connection) -> int:

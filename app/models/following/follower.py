@@ -8,6 +8,7 @@ import logging
 import threading
 import time
 from collections.abc import Iterable
+from dataclasses import replace
 
 from app.errors import as_problem, is_database_down
 from app.matrices.events.log import Event, Events
@@ -130,9 +131,11 @@ class Follower:
 def _joined(handed: Iterable[Events]) -> list[Events]:
     """Those that follow one another, as one. Applying many costs little more than applying one."""
     runs: list[tuple[Events, list[Event]]] = []
+    end = None
     for events in handed:
-        if runs and runs[-1][0].after + len(runs[-1][1]) == events.after:
+        if (events.timeline, events.after) == end:
             runs[-1][1].extend(events.entries)
         else:
             runs.append((events, list(events.entries)))
-    return [Events(first.matrix_id, first.after, entries) for first, entries in runs]
+        end = events.timeline, events.through
+    return [replace(first, entries=entries) for first, entries in runs]

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
-from sqlalchemy import Connection
+from sqlalchemy import Connection, select
 
 from app.matrices import store
 from app.matrices.attributes.store import StoredAttributes, attributes_of
@@ -13,7 +13,8 @@ from app.matrices.events.log import Events, Head, find_head, read_events
 from app.models.following.differences import differences
 from app.models.queries.known_pairs import known_index, stored_revision
 from app.models.served import Served
-from app.storage.database import Database
+from app.models.tables import versions
+from app.storage.database import Database, timeline
 from core.attributes import Attributes
 from core.ids import STRIPES
 from core.queries.live.changes import Incoming
@@ -22,6 +23,7 @@ from core.queries.live.overlay import Overlay
 
 # An overlay's changes and new ids may take this share of the cache's budget, and always this many bytes.
 SHARE, LEAST_BYTES = 0.25, 64 * 1024**2
+_TIMELINE = select(timeline())
 
 
 class CannotFollow(Exception):
@@ -38,15 +40,20 @@ class Tracker:
         self._database, self._on_progress = database, on_progress
         self._most_bytes = max(int(SHARE * cache_bytes), LEAST_BYTES)
         self._origin = Origin(trained.model, partial(known_index, database, trained))
-        self._attributes: dict[int, Attributes] = {}
-        # The last change and the attributes that the overlay was built for, and the last event that it has.
-        self._built_for: tuple[int, ...] | None = None
-        self._through = 0
+        self._through = 0  # The last event that the overlay has.
         self._absent = 0
-        self._revision = None
-        if trained.revision_id is not None:
-            with database.read() as connection:
-                self._revision = store.revision_by_id(connection, trained.revision_id)
+        with database.read() as connection:
+            self._start_over(connection)
+
+    def _start_over(self, connection: Connection) -> None:
+        """Forget all that was kept under the database's numbers. The view stays until it is rebuilt."""
+        own = select(versions.c.revision_id).where(versions.c.bundle_id == self.trained.bundle_id)
+        revision_id = connection.scalar(own)
+        self._revision = None if revision_id is None else store.revision_by_id(connection, revision_id)
+        self._timeline = connection.scalar(_TIMELINE)
+        self._attributes: dict[int, Attributes] = {}
+        # The last change and the attributes that the overlay was built for.
+        self._built_for: tuple[int, ...] | None = None
         self.matrix_id = self._revision and self._revision.matrix_id
         self.matrix = self._revision and self._revision.name
 
@@ -57,8 +64,10 @@ class Tracker:
 
     def take(self, events: Events) -> bool:
         """Count events with no read of the database. False if some before them are missing."""
+        if self._built_for is None or events.timeline != self._timeline:
+            return False
         if self.view.overlay is None:
-            return self._built_for is not None
+            return True
         if events.after > self._through:
             return False
         if events.through > self._through:
@@ -71,9 +80,14 @@ class Tracker:
             self._read()
 
     def _read(self) -> None:
-        if self._revision is None:
+        if self.trained.revision_id is None:
             raise CannotFollow("It was imported, so it has no matrix. Train a new version.")
         with self._database.read() as connection:
+            # While a restore is under way, the version may be missing for a moment.
+            if self._revision is None or connection.scalar(_TIMELINE) != self._timeline:
+                self._start_over(connection)
+            if self._revision is None:
+                raise CannotFollow("It is no longer stored.")
             head = self.matrix_id and find_head(connection, self.matrix_id)
             if not head:
                 raise CannotFollow("Its matrix has been deleted. Train a new version.")
