@@ -7,7 +7,7 @@ import shutil
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
@@ -31,8 +31,12 @@ from sqlalchemy.engine import create_engine
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
 
+from app.errors import StartupError
 from app.storage.postgres_url import connection_parameters, describe
+from app.storage.sqlite_lock import WriteLock
 
+# The first release that has RETURNING.
+OLDEST_SQLITE = (3, 35)
 SQLITE_BUSY_SECONDS = 30
 SPARE_BYTES = 2 * 1024**2
 # Writers wait while SQLite rebuilds its file, so a larger one is left to its operator.
@@ -134,6 +138,9 @@ class Database:
         self.url = url
         self.is_postgres = url.startswith("postgresql")
         self.engine = _postgres_engine(url) if self.is_postgres else _sqlite_engine(url)
+        self._lock = (
+            None if self.is_postgres else WriteLock(self.engine.url.database or "", SQLITE_BUSY_SECONDS)
+        )
         # Whether this process has erased anything since it last called `erase_stray_copies`.
         self.has_erased = False
 
@@ -159,12 +166,18 @@ class Database:
     @contextmanager
     def write(self) -> Iterator[Connection]:
         """A transaction that is durable once the block ends. Keep it short, and never nest two."""
-        with self.engine.begin() as connection:
+        with self._writer() as connection, connection.begin():
             if self.is_postgres:
                 connection.exec_driver_sql(_BEGIN_WRITE)
             else:
                 # A deferred transaction that later writes fails at once if it lost the race.
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+
+    @contextmanager
+    def _writer(self) -> Iterator[Connection]:
+        """A connection that may write or checkpoint. On SQLite, there is one at a time."""
+        with self.engine.connect() as connection, self._lock.held() if self._lock else nullcontext():
             yield connection
 
     def require_space(self, size: int) -> None:
@@ -177,7 +190,7 @@ class Database:
         """Empty SQLite's log, which holds old copies of deleted pages. False if a reader was in the way."""
         if self.is_postgres:
             return True
-        with self.engine.connect() as connection:
+        with self._writer() as connection:
             # Writers wait while a checkpoint waits for readers, so it must give up early.
             connection.exec_driver_sql("PRAGMA busy_timeout = 1000")
             try:
@@ -192,11 +205,13 @@ class Database:
             return
         if (size := os.path.getsize(self.engine.url.database or "")) <= MOST_REBUILT_BYTES:
             self.require_space(2 * size)
-            with self.engine.connect() as connection:
+            with self._writer() as connection:
                 connection.exec_driver_sql("VACUUM")
 
     def close(self) -> None:
         self.engine.dispose()
+        if self._lock:
+            self._lock.close()
 
 
 @cache
@@ -241,6 +256,11 @@ def _postgres_engine(url: str) -> Engine:
 
 
 def _sqlite_engine(url: str) -> Engine:
+    if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+        raise StartupError(
+            f"This Python has SQLite {sqlite3.sqlite_version}, and a2bas needs 3.35 or newer. "
+            "Use another Python, or set A2BAS_DATABASE_URL to a Postgres database."
+        )
     engine = create_engine(
         url,
         # With no isolation level the driver opens no transaction itself: read() and write() do.
