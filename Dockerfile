@@ -17,11 +17,13 @@ FROM ${BASE_IMAGE}
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends postgresql-client \
     && rm -rf /var/lib/apt/lists/*
+# OpenShift and the like run an image under any user id, in group 0.
 RUN useradd --uid 10001 --user-group --no-create-home --home-dir /data a2bas \
-    && install -d -o a2bas -g a2bas /data
+    && install -d -o a2bas -g 0 -m 775 /data
 COPY --from=build /opt/a2bas /opt/a2bas
 # Kernels are compiled for the CPU that runs them, so they are cached in the volume, not in the image.
 ENV PATH=/opt/a2bas/bin:$PATH \
+    HOME=/data \
     A2BAS_DATABASE_URL=sqlite:////data/a2bas.sqlite3 \
     NUMBA_CACHE_DIR=/data/kernels \
     PYTHONUNBUFFERED=1

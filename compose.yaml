@@ -13,6 +13,8 @@ x-a2bas: &a2bas
     PGPASSWORD: &password ${POSTGRES_PASSWORD:-a2bas}
   volumes:
     - kernels:/data
+    # Jobs and uploads list their memory here, so all containers keep to one budget.
+    - tmp:/tmp
   networks: [default, database]
   depends_on:
     postgres:
@@ -54,4 +56,5 @@ networks:
 
 volumes:
   kernels:
+  tmp:
   postgres:

@@ -9,12 +9,15 @@ from platformdirs import user_data_path
 from pydantic import ByteSize, DirectoryPath, Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from app.cgroups import cpu_quotas, usable_memory
 from app.errors import Problem, StartupError
 from core.run import Run
 
 PREFIX = "A2BAS_"
 MIB = 1024**2
 GIB = 1024**3
+# By default, child processes and the servers' caches get these shares of the usable memory.
+CHILDREN_SHARE, CACHES_SHARE = 0.85, 0.1
 
 
 def _default_database_url() -> str:
@@ -22,12 +25,12 @@ def _default_database_url() -> str:
 
 
 def _usable_cores() -> int:
-    cores = Run().threads
-    try:  # A container's CPU quota does not show in the affinity mask.
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return max(1, min(cores, -(-int(quota) // int(period))))
-    except (OSError, ValueError):
-        return cores
+    return min([Run().threads, *cpu_quotas()])
+
+
+def default_cache_bytes(server_processes: int = 1) -> ByteSize:
+    """For each process, so that all their caches fit in the memory that jobs and uploads leave."""
+    return ByteSize(min(2 * GIB, int(CACHES_SHARE * usable_memory() / server_processes)))
 
 
 class Settings(BaseSettings):
@@ -43,7 +46,7 @@ class Settings(BaseSettings):
     threads: int = Field(default_factory=_usable_cores, ge=1)
     dask_scheduler: str | None = None
     temp_dir: DirectoryPath | None = None
-    cache_bytes: ByteSize = Field(default=ByteSize(2 * GIB), ge=0)
+    cache_bytes: ByteSize = Field(default_factory=default_cache_bytes, ge=0)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["auto", "json", "text"] = "auto"
     access_log: bool = True

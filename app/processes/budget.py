@@ -1,13 +1,15 @@
 """One memory budget for all jobs and requests of a deployment on this machine.
 
-Each running task has an empty file in a folder, whose name says how to measure it. So supervisors in
-different processes see the same tasks, and with no lock agree on which must give way: older tasks come
-first, since stopping a younger one loses less work, and the oldest always finishes.
+Each running task has a file in a folder, which its supervisor keeps one byte long for each MiB that the task
+uses. So supervisors see the same tasks, even from containers that cannot see each other's processes, and with
+no lock agree on which must give way: older tasks come first, since stopping a younger one loses less work,
+and the oldest always finishes.
 """
 
 import hashlib
 import os
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -15,21 +17,18 @@ from typing import NamedTuple
 
 import psutil
 
+from app.cgroups import memory_scope, usable_memory
 from app.errors import Problem
-from app.settings import MIB, PREFIX, Settings
+from app.settings import CHILDREN_SHARE, MIB, PREFIX, Settings
 from app.storage.database import open_database
 
 LIMIT_NAME = f"{PREFIX}MAX_MEMORY_BYTES"
-# With no limit set, this share of the machine is for child processes. The rest is for serving.
-CHILDREN_SHARE = 0.85
-CGROUP_ROOT = Path("/sys/fs/cgroup")
-OWN_CGROUPS = Path("/proc/self/cgroup")
+# A task whose file has not been touched for so long has lost its supervisor, and ended with it.
+SILENT_SECONDS = 5
 
 
 def memory_limit(settings: Settings) -> int:
-    if settings.max_memory_bytes is not None:
-        return int(settings.max_memory_bytes)
-    return min(psutil.virtual_memory().total, *_cgroup_limits(), 2**63)
+    return int(settings.max_memory_bytes or usable_memory())
 
 
 def shared_limit(settings: Settings) -> int:
@@ -59,23 +58,6 @@ def job_too_large(what: str, size_bytes: int, share: int) -> str:
     )
 
 
-def _cgroup_limits() -> list[int]:
-    files = [CGROUP_ROOT / "memory.max", CGROUP_ROOT / "memory/memory.limit_in_bytes"]
-    # Outside a container, as under systemd, the limit is on this process's own group or one above it.
-    for line in _read(OWN_CGROUPS).splitlines():
-        if line.startswith("0::/"):
-            group = Path(line.removeprefix("0::/"))
-            files += [CGROUP_ROOT / folder / "memory.max" for folder in (group, *group.parents)]
-    return [int(text) for text in map(_read, files) if text.isdigit()]
-
-
-def _read(path: Path) -> str:
-    try:
-        return path.read_text().strip()
-    except OSError:
-        return ""
-
-
 def resident_bytes(pid: int) -> int:
     with suppress(psutil.Error):
         return psutil.Process(pid).memory_info().rss
@@ -99,29 +81,25 @@ class Task(NamedTuple):
     def used_bytes(self) -> int:
         return max(0, private_bytes(self.pid) + self.offset_bytes)
 
-    def is_running(self) -> bool:
-        """A killed supervisor leaves its file behind, and the pid may since have gone to another process."""
-        with suppress(psutil.Error):
-            process = psutil.Process(self.pid)
-            # The system gives the time of creation only to about a second.
-            return process.create_time() < self.started_ns / 1e9 + 2 and process.status() != "zombie"
-        return False
-
 
 class Budget:
     def __init__(self, settings: Settings) -> None:
         self.limit_bytes = shared_limit(settings)
         self._user = os.getuid() if hasattr(os, "getuid") else 0
-        deployment = f"{self._user} {open_database(settings.database_url)!r} {self.limit_bytes}"
+        # Containers that have a limit each do not share it, even if it is the same number.
+        scope = settings.max_memory_bytes or memory_scope()
+        deployment = f"{self._user} {open_database(settings.database_url)!r} {scope}"
         digest = hashlib.sha256(deployment.encode(errors="replace")).hexdigest()[:16]
         self._folder = Path(settings.temp_dir or tempfile.gettempdir(), f"a2bas-memory-{digest}")
 
-    def enter(self, task: Task) -> None:
+    def report(self, task: Task, used_bytes: int) -> None:
         """If the folder cannot be written, as on a full disk, other tasks do not see this one."""
         with suppress(OSError):
-            if not self._file(task).exists():
-                self._folder.mkdir(mode=0o700, exist_ok=True)
+            # Each time, since a task that ends may take the folder away.
+            self._folder.mkdir(mode=0o700, exist_ok=True)
+            if self._is_ours():
                 self._file(task).touch()
+                os.truncate(self._file(task), used_bytes // MIB)
 
     def leave(self, task: Task) -> None:
         with suppress(OSError):
@@ -130,24 +108,30 @@ class Budget:
 
     def has_room(self, task: Task, used_bytes: int) -> bool:
         taken = 0
-        for older in sorted(other for other in self._tasks() if other < task):
+        for size in self._sizes_before(task):
             # One that does not fit is about to be stopped, so it displaces no other.
-            if self._fits(taken, size := older.used_bytes()):
+            if self._fits(taken, size):
                 taken += size
         return self._fits(taken, used_bytes)
 
     def _file(self, task: Task) -> Path:
-        return self._folder / "_".join(map(str, task))
+        """Names sort from the oldest task to the youngest."""
+        return self._folder / f"{task.started_ns:020}_{task.pid}_{task.offset_bytes}"
 
     def _fits(self, taken: int, size: int) -> bool:
         return not taken or taken + size <= self.limit_bytes
 
-    def _tasks(self) -> Iterator[Task]:
+    def _is_ours(self) -> bool:
+        """Another user of a shared temporary folder could have made it, and put any file or link there."""
+        return self._folder.lstat().st_uid == self._user
+
+    def _sizes_before(self, task: Task) -> Iterator[int]:
+        files = []
         with suppress(OSError):
-            if self._folder.lstat().st_uid != self._user:
-                return  # Another user of a shared temporary folder could list any task there.
-            for file in self._folder.glob("*_*_*"):
-                if (task := Task(*map(int, file.name.split("_")))).is_running():
-                    yield task
-                else:
-                    file.unlink(missing_ok=True)
+            files = sorted(self._folder.iterdir()) if self._is_ours() else []
+        for file in files:
+            with suppress(OSError):  # Its task has just ended.
+                if abs(time.time() - (status := file.stat()).st_mtime) > SILENT_SECONDS:
+                    file.unlink()
+                elif file < self._file(task):
+                    yield status.st_size * MIB

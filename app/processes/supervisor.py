@@ -140,10 +140,9 @@ class Child:
                 with suppress(queue.Empty):
                     return self._replies.get(timeout=WATCH_SECONDS)
                 check()
-                # Each time, since a task that ends may take the folder away just as this one enters.
-                self.budget.enter(task)
                 if (used := task.used_bytes()) > limit_bytes:
                     raise TooLarge(used)
+                self.budget.report(task, used)
                 if not self.budget.has_room(task, used):
                     raise Displaced(task, used)
         finally:

@@ -2,18 +2,23 @@
 
 numba's cache goes stale when a callee in another file changes, and raises when no folder is writable. So
 the cache lives in a folder named for the sources of all kernels, under the first root that can be written.
+numba also trusts its files: a damaged one would fail every job, or run as it is. So each has a checksum.
 """
 
 import hashlib
+import io
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 import platformdirs
+import xxhash
+from numba.core.caching import IndexDataCacheFile
 
 Kernel = Callable[..., Any]
 Array = np.ndarray
@@ -37,15 +42,47 @@ def _cache_folder() -> str | None:
 CACHE_FOLDER = _cache_folder()
 
 
+class _CheckedFiles(IndexDataCacheFile):
+    """Each file ends in its checksum. One that fails it counts as missing, and is written again."""
+
+    def save(self, key: Any, data: Any) -> None:
+        with suppress(OSError):  # On a full disk, the kernel works all the same.
+            super().save(key, data)
+
+    def _load_index(self) -> dict[Any, str]:
+        return super()._load_index() if _is_whole(self._index_path) else {}
+
+    def _load_data(self, name: str) -> Any:
+        return super()._load_data(name) if _is_whole(self._data_path(name)) else None
+
+    @contextmanager
+    def _open_for_write(self, filepath: str) -> Iterator[io.BytesIO]:
+        yield (content := io.BytesIO())
+        with super()._open_for_write(filepath) as file:
+            file.write(content.getvalue() + xxhash.xxh3_64_digest(content.getvalue()))
+
+
+def _is_whole(path: str) -> bool:
+    try:
+        content = Path(path).read_bytes()
+    except OSError:
+        return False
+    return xxhash.xxh3_64_digest(content[:-8]) == content[-8:]
+
+
 def kernel(function: Callable[..., Any]) -> Kernel:
     """Compile a function that Python calls. No fastmath: it may drop the checks for NaN."""
     config: Any = numba.config
     previous = config.CACHE_DIR
     config.CACHE_DIR = CACHE_FOLDER or previous
     try:
-        return numba.njit(nogil=True, cache=CACHE_FOLDER is not None, error_model="numpy")(function)
+        compiled: Any = numba.njit(nogil=True, cache=CACHE_FOLDER is not None, error_model="numpy")(function)
     finally:
         config.CACHE_DIR = previous
+    # numba has no public way to choose how its files are read. With no cache, or no JIT, there are none.
+    with suppress(AttributeError):
+        compiled._cache._cache_file.__class__ = _CheckedFiles
+    return compiled
 
 
 def inline(function: Callable[..., Any]) -> Kernel:

@@ -1,16 +1,19 @@
 """A job and an upload that each fit in memory, but not together. Different processes supervise them."""
 
+import os
+import shutil
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from app.jobs.worker.workers import POLL_SECONDS
-from app.processes.budget import private_bytes
-from app.settings import MIB
+from app.processes.budget import Budget, Task, private_bytes
+from app.settings import MIB, Settings
 from tests.support.api import train
 from tests.support.jobs import ENDLESS, QUICK, cancel, job_processes, poll, refused, running, start
-from tests.support.processes import Server, wait_until
+from tests.support.processes import A2BAS, Server, Worker, wait_until
 
 # The job takes about 320 MiB, and reading the file up to 490.
 LIMIT = 600 * MIB
@@ -76,3 +79,31 @@ def test_a_job_that_does_not_fit_beside_an_earlier_upload_waits_for_it_and_uses_
             reader.resume()
     assert pending.result().status_code == 201
     cancel(client, running(client, job, attempt=1))
+
+
+def test_workers_in_containers_share_one_budget_through_their_temporary_folder(
+    sqlite_url, start_server, tmp_path
+):
+    """As in a container, each worker sees only its own processes."""
+    contained = ["unshare", "--pid", "--fork", "--mount-proc", "--kill-child"]
+    if not shutil.which("unshare") or subprocess.run([*contained, "true"], capture_output=True).returncode:
+        pytest.skip("this needs the right to make a namespace")
+    client = start_server(sqlite_url, "--job-workers", 0).client
+    client.post("/v1/matrices?name=tall", content=distinct_ids(15_000)).raise_for_status()
+    first, second = (Worker(sqlite_url, max_memory_bytes=500 * MIB, temp_dir=tmp_path) for _ in range(2))
+    first.launcher = second.launcher = [*contained, *A2BAS]
+    with first:
+        older = running(client, start(client, "matrices/tall/train", **ENDLESS, model="older"))
+        with second:
+            younger = start(client, "matrices/tall/train", **ENDLESS, model="younger")
+            wait_until(lambda: "did not fit in memory" in second.log())
+            assert [poll(client, job)["state"] for job in (older, younger)] == ["running", "queued"]
+
+
+def test_a_task_whose_supervisor_was_killed_stops_counting(sqlite_url, tmp_path):
+    budget = Budget(Settings(database_url=sqlite_url, temp_dir=tmp_path, max_memory_bytes=LIMIT))
+    budget.report(Task(1, 1, 0), LIMIT)
+    assert not budget.has_room(Task(2, 1, 0), MIB)
+    [file] = tmp_path.glob("a2bas-memory-*/*")
+    os.utime(file, (0, time.time() - 60))
+    assert budget.has_room(Task(2, 1, 0), MIB) and not file.exists()

@@ -23,7 +23,7 @@ from app.errors import StartupError
 from app.http.connections import BoundedConnection
 from app.logs import configure_logging
 from app.security.keys import create_key, is_loopback, list_keys
-from app.settings import Settings
+from app.settings import Settings, default_cache_bytes
 from app.storage.database import Database, lock
 from app.storage.migrating import MIGRATION_LOCK, prepare_database
 from app.upkeep import sweeping
@@ -44,6 +44,8 @@ def serve(arguments: argparse.Namespace, settings: Settings) -> None:
     database = _wait_for_database(settings)
     if not loopback and settings.api_key is None:
         _make_first_key(database)
+    if "cache_bytes" not in settings.model_fields_set:
+        settings = settings.model_copy(update={"cache_bytes": default_cache_bytes(arguments.workers)})
     config = uvicorn.Config(
         partial(_build_app, settings, loopback),
         factory=True,
