@@ -6,11 +6,23 @@ FROM ${BASE_IMAGE} AS build
 # "[cluster]" adds Dask.
 ARG EXTRAS=""
 WORKDIR /source
+ENV PIP_NO_CACHE_DIR=1
+COPY requirements requirements
+# The build tools get an environment of their own, which stays out of the image.
+RUN case "${EXTRAS}" in \
+        "") pins=base ;; \
+        "[cluster]") pins=cluster ;; \
+        *) echo 'EXTRAS must be empty, or "[cluster]".' >&2; exit 1 ;; \
+    esac \
+    && python3 -m venv /opt/a2bas && /opt/a2bas/bin/pip install --require-hashes -r "requirements/$pins.txt" \
+    && python3 -m venv /opt/build && /opt/build/bin/pip install --require-hashes -r requirements/build.txt
 COPY pyproject.toml README.md ./
 COPY app app
 COPY core core
 COPY migrations migrations
-RUN python3 -m venv /opt/a2bas && /opt/a2bas/bin/pip install --no-cache-dir ".${EXTRAS}"
+# With no index, this fails unless the pins satisfy pyproject.toml.
+RUN /opt/build/bin/hatchling build --target wheel \
+    && /opt/a2bas/bin/pip install --no-index "$(echo dist/*.whl)${EXTRAS}"
 
 FROM ${BASE_IMAGE}
 # For `a2bas backup`.
