@@ -53,7 +53,7 @@ class Head(NamedTuple):
     timeline: str
 
 
-HEADS = select(*(matrices.c[name] for name in Head._fields[:-1]), timeline().label("timeline"))
+HEADS = select(*(timeline() if name == "timeline" else matrices.c[name] for name in Head._fields))
 IS_BEHIND = matrices.c.logged > matrices.c.folded
 # Sent in the writer's thread, after a commit and before its requests are answered.
 events_logged: Signal[[Events]] = Signal()
