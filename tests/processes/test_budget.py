@@ -91,7 +91,9 @@ def test_workers_in_containers_share_one_budget_through_their_temporary_folder(
     client = start_server(sqlite_url, "--job-workers", 0).client
     client.post("/v1/matrices?name=tall", content=distinct_ids(15_000)).raise_for_status()
     first, second = (Worker(sqlite_url, max_memory_bytes=500 * MIB, temp_dir=tmp_path) for _ in range(2))
-    first.launcher = second.launcher = [*contained, *A2BAS]
+    # The first uses up some process ids, or both jobs' processes would have the same one.
+    first.launcher = [*contained, "sh", "-c", 'seq 100 | xargs -n 1 true; exec "$@"', "sh", *A2BAS]
+    second.launcher = [*contained, *A2BAS]
     with first:
         older = running(client, start(client, "matrices/tall/train", **ENDLESS, model="older"))
         with second:
