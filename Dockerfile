@@ -6,22 +6,36 @@ FROM ${BASE_IMAGE} AS build
 # "[cluster]" adds Dask.
 ARG EXTRAS=""
 WORKDIR /source
+ENV PIP_NO_CACHE_DIR=1
+COPY requirements requirements
+# The build tools get an environment of their own, which stays out of the image.
+RUN case "${EXTRAS}" in \
+        "") pins=base ;; \
+        "[cluster]") pins=cluster ;; \
+        *) echo 'EXTRAS must be empty, or "[cluster]".' >&2; exit 1 ;; \
+    esac \
+    && python3 -m venv /opt/a2bas && /opt/a2bas/bin/pip install --require-hashes -r "requirements/$pins.txt" \
+    && python3 -m venv /opt/build && /opt/build/bin/pip install --require-hashes -r requirements/build.txt
 COPY pyproject.toml README.md ./
 COPY app app
 COPY core core
 COPY migrations migrations
-RUN python3 -m venv /opt/a2bas && /opt/a2bas/bin/pip install --no-cache-dir ".${EXTRAS}"
+# With no index, this fails unless the pins satisfy pyproject.toml.
+RUN /opt/build/bin/hatchling build --target wheel \
+    && /opt/a2bas/bin/pip install --no-index "$(echo dist/*.whl)${EXTRAS}"
 
 FROM ${BASE_IMAGE}
 # For `a2bas backup`.
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends postgresql-client \
     && rm -rf /var/lib/apt/lists/*
+# OpenShift and the like run an image under any user id, in group 0.
 RUN useradd --uid 10001 --user-group --no-create-home --home-dir /data a2bas \
-    && install -d -o a2bas -g a2bas /data
+    && install -d -o a2bas -g 0 -m 775 /data
 COPY --from=build /opt/a2bas /opt/a2bas
 # Kernels are compiled for the CPU that runs them, so they are cached in the volume, not in the image.
 ENV PATH=/opt/a2bas/bin:$PATH \
+    HOME=/data \
     A2BAS_DATABASE_URL=sqlite:////data/a2bas.sqlite3 \
     NUMBA_CACHE_DIR=/data/kernels \
     PYTHONUNBUFFERED=1

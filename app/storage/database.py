@@ -2,24 +2,41 @@
 
 import errno
 import os
+import secrets
 import shutil
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import xxhash
-from sqlalchemy import BigInteger, Connection, Double, Engine, Integer, MetaData, Row, event, func, select
+from sqlalchemy import (
+    BigInteger,
+    Connection,
+    Double,
+    Engine,
+    Integer,
+    MetaData,
+    Row,
+    String,
+    event,
+    func,
+    select,
+)
 from sqlalchemy.engine import create_engine
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
 
+from app.errors import StartupError
 from app.storage.postgres_url import connection_parameters, describe
+from app.storage.sqlite_lock import WriteLock
 
+# The first release that has RETURNING.
+OLDEST_SQLITE = (3, 35)
 SQLITE_BUSY_SECONDS = 30
 SPARE_BYTES = 2 * 1024**2
 # Writers wait while SQLite rebuilds its file, so a larger one is left to its operator.
@@ -29,6 +46,13 @@ POOL_OVERFLOW = 15
 # pg_dump empties its session's search path, and a pooler hands that session on as it is.
 _RESTORE_SEARCH_PATH = (
     "SELECT set_config('search_path', NULL, false) WHERE current_setting('search_path') = ''"
+)
+_BEGIN_WRITE = (
+    # A process frozen in mid-transaction would otherwise hold its row locks for ever.
+    "SET LOCAL idle_in_transaction_session_timeout = '15s'; "
+    # A commit waits for the disk and for synchronous standbys. Only `remote_apply` waits for more than `on`.
+    "SELECT set_config('synchronous_commit', CASE current_setting('synchronous_commit') "
+    f"WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, true); {_RESTORE_SEARCH_PATH}"
 )
 
 metadata = MetaData(
@@ -44,6 +68,35 @@ metadata = MetaData(
 InternalId = BigInteger().with_variant(Integer, "sqlite")
 # Seconds since 1970, so that a lease is plain arithmetic on both databases.
 Timestamp = Double
+
+
+def random_id() -> int:
+    """An id that is never given out again, as a counted one is after a failover or a restore."""
+    return secrets.randbits(62) + 1
+
+
+class timeline(FunctionElement[str]):
+    """A value that changes whenever the database may have gone back in time, and on some harmless occasions.
+
+    After a failover or a restore, the same counted id, revision number or event number can mean other data.
+    So whatever a process remembers under such a number holds only for the timeline in which it was read.
+    """
+
+    type = String()
+    inherit_cache = True
+
+
+@compiles(timeline, "sqlite")
+def _sqlite_timeline(*_: Any, **__: Any) -> str:
+    # Restoring into an open database raises this counter.
+    return "(SELECT CAST(schema_version AS TEXT) FROM pragma_schema_version)"
+
+
+@compiles(timeline)
+def _postgres_timeline(*_: Any, **__: Any) -> str:
+    # A standby or a recovered copy is another server process. A restored dump has new files for its tables.
+    started = "EXTRACT(EPOCH FROM pg_postmaster_start_time())"
+    return f"concat({started}, ' ', pg_relation_filepath('matrices'))"
 
 
 class now(FunctionElement[float]):
@@ -85,6 +138,9 @@ class Database:
         self.url = url
         self.is_postgres = url.startswith("postgresql")
         self.engine = _postgres_engine(url) if self.is_postgres else _sqlite_engine(url)
+        self._lock = (
+            None if self.is_postgres else WriteLock(self.engine.url.database or "", SQLITE_BUSY_SECONDS)
+        )
         # Whether this process has erased anything since it last called `erase_stray_copies`.
         self.has_erased = False
 
@@ -110,15 +166,18 @@ class Database:
     @contextmanager
     def write(self) -> Iterator[Connection]:
         """A transaction that is durable once the block ends. Keep it short, and never nest two."""
-        with self.engine.begin() as connection:
+        with self._writer() as connection, connection.begin():
             if self.is_postgres:
-                # A process frozen in mid-transaction would otherwise hold its row locks for ever.
-                connection.exec_driver_sql(
-                    f"SET LOCAL idle_in_transaction_session_timeout = '15s'; {_RESTORE_SEARCH_PATH}"
-                )
+                connection.exec_driver_sql(_BEGIN_WRITE)
             else:
                 # A deferred transaction that later writes fails at once if it lost the race.
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+
+    @contextmanager
+    def _writer(self) -> Iterator[Connection]:
+        """A connection that may write or checkpoint. On SQLite, there is one at a time."""
+        with self.engine.connect() as connection, self._lock.held() if self._lock else nullcontext():
             yield connection
 
     def require_space(self, size: int) -> None:
@@ -131,7 +190,7 @@ class Database:
         """Empty SQLite's log, which holds old copies of deleted pages. False if a reader was in the way."""
         if self.is_postgres:
             return True
-        with self.engine.connect() as connection:
+        with self._writer() as connection:
             # Writers wait while a checkpoint waits for readers, so it must give up early.
             connection.exec_driver_sql("PRAGMA busy_timeout = 1000")
             try:
@@ -146,11 +205,13 @@ class Database:
             return
         if (size := os.path.getsize(self.engine.url.database or "")) <= MOST_REBUILT_BYTES:
             self.require_space(2 * size)
-            with self.engine.connect() as connection:
+            with self._writer() as connection:
                 connection.exec_driver_sql("VACUUM")
 
     def close(self) -> None:
         self.engine.dispose()
+        if self._lock:
+            self._lock.close()
 
 
 @cache
@@ -195,6 +256,11 @@ def _postgres_engine(url: str) -> Engine:
 
 
 def _sqlite_engine(url: str) -> Engine:
+    if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+        raise StartupError(
+            f"This Python has SQLite {sqlite3.sqlite_version}, and a2bas needs 3.35 or newer. "
+            "Use another Python, or set A2BAS_DATABASE_URL to a Postgres database."
+        )
     engine = create_engine(
         url,
         # With no isolation level the driver opens no transaction itself: read() and write() do.
