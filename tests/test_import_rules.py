@@ -14,6 +14,7 @@ LAYERS = [
     *(f"core.{name}" for name in ("storing", "version", "executor", "run", "learning", "filling")),
     *(f"core.{name}" for name in ("pipeline", "update", "evaluation", "comparison", "warmup")),
     "app.errors",
+    "app.cgroups",
     "app.settings",
     "app.logs",
     "app.repeating",

@@ -148,6 +148,8 @@ def add_revision(connection: Connection, base: Revision, draft: Draft, bundle_id
     """Publish the revision after `base`, or raise `Overtaken` if `base` is no longer the newest."""
     lock_revisions(connection)
     unchanged = (matrices.c.id == base.matrix_id) & (matrices.c.revision == base.number)
+    # After a failover or a restore, the same number may be another revision's.
+    unchanged &= select(revisions.c.id).where(revisions.c.id == base.id).exists()
     number = base.number + 1
     moved: dict[str, Any] = (
         {"folded": matrices.c.folded + draft.events} if draft.events else {"last_change": number}

@@ -12,7 +12,7 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-from app.storage.database import InternalId, Timestamp, metadata
+from app.storage.database import InternalId, Timestamp, metadata, random_id
 from app.storage.tables import bundles
 
 matrices = Table(
@@ -35,7 +35,8 @@ matrices = Table(
 revisions = Table(
     "revisions",
     metadata,
-    Column("id", InternalId, primary_key=True),
+    # Cached versions and running changes hold this id, so it must never come to mean another revision.
+    Column("id", InternalId, primary_key=True, default=random_id),
     # Null once the matrix is deleted: a version may still need the revision for its known pairs.
     Column("matrix_id", InternalId, ForeignKey("matrices.id")),
     Column("number", Integer, nullable=False),
@@ -66,7 +67,7 @@ revision_segments = Table(
 revision_holds = Table(
     "revision_holds",
     metadata,
-    Column("id", InternalId, primary_key=True),
+    Column("id", InternalId, primary_key=True, default=random_id),
     Column("revision_id", InternalId, ForeignKey("revisions.id", ondelete="CASCADE"), nullable=False),
     Column("expires_at", Timestamp, nullable=False),
     sqlite_autoincrement=True,
@@ -87,7 +88,7 @@ events = Table(
 attributes = Table(
     "attributes",
     metadata,
-    Column("id", InternalId, primary_key=True),
+    Column("id", InternalId, primary_key=True, default=random_id),
     # Null once these are replaced or deleted: an open job may still need them.
     Column("matrix_id", InternalId, ForeignKey("matrices.id")),
     Column("side", String(16), nullable=False),

@@ -7,6 +7,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from app.matrices import store
 from app.models.cache import ModelCache
 from app.settings import Settings
 from app.storage.chunks import BundleGone, Staging, read_arrays
@@ -131,4 +132,21 @@ def test_a_write_whose_start_was_lost_fails_and_does_not_join_a_later_one(histor
     with pytest.raises(BundleGone):
         lost.seal()
     assert list(read_arrays(database, later.seal().bundle_id)) == ["own"]
+    database.close()
+
+
+@pytest.mark.parametrize("history", ["sqlite"], indirect=True)
+def test_a_change_whose_base_was_lost_does_not_overwrite_the_revision_that_took_its_number(history):
+    database, draft = prepare_database(Settings(database_url=history.url)), store.Draft("append", 1, 1, 1, {})
+    segment = Staging(database, 60).bundle_id
+    with database.write() as connection:
+        first = store.create_matrix(connection, "m", draft, segment)
+    history.mark()
+    with database.write() as connection:
+        lost = store.add_revision(connection, first, draft, [segment])
+    history.go_back()
+    with database.write() as connection:
+        assert store.add_revision(connection, first, draft, [segment]).number == lost.number
+        with pytest.raises(store.Overtaken):
+            store.add_revision(connection, lost, draft, [segment])
     database.close()

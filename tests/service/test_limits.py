@@ -10,7 +10,6 @@ from contextlib import closing
 import psutil
 import pytest
 
-from app.processes import budget
 from app.settings import Settings
 from tests.support.api import upload
 from tests.support.processes import Server, wait_until
@@ -172,18 +171,6 @@ def test_the_queue_and_the_waiting_polls_are_bounded(limited):
         for response in queued:
             limited.client.post(f"{response.headers['location']}/cancel")
         assert next(polls).result().json()["state"] == "cancelled"
-
-
-def test_a_containers_memory_limit_counts(tmp_path, monkeypatch):
-    monkeypatch.setattr(budget, "CGROUP_ROOT", tmp_path)
-    monkeypatch.setattr(budget, "OWN_CGROUPS", tmp_path / "own")
-    (tmp_path / "own").write_text("0::/slice/unit\n")
-    (tmp_path / "slice/unit").mkdir(parents=True)
-    (tmp_path / "slice/unit/memory.max").write_text("max\n")
-    assert budget.memory_limit(Settings()) == psutil.virtual_memory().total
-    (tmp_path / "slice/memory.max").write_text("1000000\n")
-    assert budget.memory_limit(Settings()) == 1_000_000
-    assert budget.memory_limit(Settings(max_memory_bytes="1KiB")) == 1024
 
 
 def test_work_that_would_not_fit_in_memory_is_refused_before_it_starts(sqlite_url, start_server):

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from sqlalchemy import func, select
+from sqlalchemy import select
 
 from app.storage.tables import bundles
 
@@ -121,15 +121,15 @@ def test_an_import_is_the_next_version_and_needs_no_matrix(trained, export, name
     ],
 )
 def test_a_damaged_or_foreign_file_is_refused_and_nothing_is_stored(server, export, name, damage, code):
-    def newest_bundle():
+    def bundle_ids():
         with server.database.read() as connection:
-            return connection.scalar(select(func.max(bundles.c.id)))
+            return set(connection.scalars(select(bundles.c.id)))
 
-    before = newest_bundle()
+    before = bundle_ids()
     response = server.client.post(f"/v1/models/{name}/import", content=damage(export))
     assert (response.status_code, response.json()["code"]) == (422, code), response.text
     assert server.client.get(f"/v1/models/{name}").status_code == 404
-    assert newest_bundle() == before
+    assert bundle_ids() <= before
 
 
 def test_fold_in_is_the_penalised_least_squares_of_the_exported_arrays(trained, export):
