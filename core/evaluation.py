@@ -11,7 +11,8 @@ import numpy as np
 from core.entries import Entries, Source, concatenate, contains, pair_keys, take
 from core.ids import STRIPES
 from core.kernels.splitting import TRAINING, VALIDATION
-from core.learning.timeline.periods import Divider
+from core.learning.prepared import MIN_VALIDATION
+from core.learning.timeline.periods import Divider, pair_hashes
 from core.model import Model
 from core.objectives.metrics import METRICS, Errors
 from core.objectives.relevance import Ranker
@@ -21,6 +22,7 @@ from core.queries.known import KnownStripes
 from core.queries.list_quality import Case, case_limit, figures, list_for, make_cases, translated
 from core.run import Progress, Run
 from core.split import Data, hash_limits
+from core.subset import Subset
 from core.version import Version
 
 # An error is wild beyond this many times the median error, and beyond the values' own spread.
@@ -31,6 +33,8 @@ CLEAR = 2.5
 MOST_ENTRIES = 2_000_000
 # A version has seen ahead if it trained on more than this share of another's validation period.
 SEEN_AHEAD = 0.1
+# A refit is spoiled if its validation error is this many times that of factors which never saw those entries.
+SPOILED = 1.02
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,51 @@ def evaluate(model: Model, source: Source, run: Run | None = None) -> dict[str, 
 
     sums = np.sum(_over_blocks(score, run, "evaluate"), axis=0)
     return {name: Errors(*part.tolist()).report() for name, part in zip(names, sums, strict=True)}
+
+
+def untrained(source: Source, version: Version, trained: Data | None) -> Source:
+    """The entries whose pairs the served factors did not learn from. They were made from `trained`."""
+    if trained is None:
+        return source
+    split, given = version.training.split, [own for own in (trained.validation, trained.test) if own]
+    divider = Divider.of(version, trained.source)
+
+    def pairs_of(own: Source, block: Entries) -> np.ndarray:
+        return pair_hashes(own, split.seed, block)
+
+    def select(i: int, j: int) -> tuple[Entries, np.ndarray]:
+        block, parts = divider.read(i, j)
+        is_learned = version.served.fences.admit(block.values, trained.source.columns, block.columns)
+        pairs = pairs_of(trained.source, block)
+        if not version.refitted:
+            is_learned &= parts == TRAINING
+            for own in given:
+                is_learned &= ~np.isin(pairs, pairs_of(own, own.block(i, j)))
+        asked = source.block(i, j)
+        return asked, ~contains(np.sort(pairs[is_learned]), pairs_of(source, asked))
+
+    return Subset.of(source, select)
+
+
+def refit_errors(data: Data, new: Version, live: Version, run: Run | None = None) -> Challenge | None:
+    """The errors of what both versions serve, if the new one's refit is worse than what was judged.
+
+    The refit has learned from the validation entries, so it should beat its own held-out factors on them.
+    It does not when something that only it has seen, in the test part, has spoiled it.
+    """
+    if not (new.refitted and new.served.has_values and live.served.has_values) or data.validation:
+        return None
+    entries = _validation_entries(data, new, live, None, run or Run())[0]
+    if len(entries.values) < MIN_VALIDATION:
+        return None
+
+    def error_of(model: Model) -> float:
+        rows, columns = _places(model, data.source)(entries)
+        least = np.broadcast_to(new.served.scale.least(-1), columns.shape)
+        return Errors.between(model.predict(rows, columns), entries.values, least).figures()[new.metric]
+
+    found = Challenge(served := error_of(new.served), error_of(live.served), len(entries.values))
+    return found if served > SPOILED * error_of(new.judged) else None
 
 
 def challenge(
@@ -220,7 +269,9 @@ def _validation_entries(
 
     def choose(i: int, j: int) -> tuple[Entries, np.ndarray]:
         block, parts = own.read(i, j)
-        block = take(block if data.validation else take(block, parts == VALIDATION), slice(None, None, every))
+        is_inside = new.served.fences.admit(block.values, source.columns, block.columns)
+        block = take(block, is_inside if data.validation else is_inside & (parts == VALIDATION))
+        block = take(block, slice(None, None, every))
         pairs, seen = assumed.pairs(block), np.minimum(*places(block)) >= 0
         if live.cuts is None:
             seen &= (pairs <= hash_limits(live.training.split)[0]) | contains(live.kept, pairs)

@@ -49,9 +49,8 @@ def update(data: Data, parent: Version, refit: bool = False, run: Run | None = N
     """A time split is always cut and trained afresh, since its held-out factors lack the newest entries."""
     run, lineage, data = run or Run(), Lineage.of(parent), without_outliers(data, parent.training)
     is_close = lineage.entries / GROWTH < data.entry_count < lineage.entries * GROWTH
-    return _run_again(
-        data, parent, refit, run, is_close and lineage.warm_updates < MOST_WARM and not parent.cuts
-    )
+    warm = is_close and lineage.warm_updates < MOST_WARM and not parent.cuts
+    return _run_again(data, parent, refit, run, warm)
 
 
 def retrain(data: Data, parent: Version, refit: bool = False, run: Run | None = None) -> Outcome:

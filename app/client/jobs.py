@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from .answers import Json, Records
 from .connection import Connection
 from .errors import Error, Interrupted, JobFailed, Unavailable
-from .options import CompareOptions, EvaluateOptions, RefineOptions, TrainOptions, UpdateOptions
+from .options import CompareOptions, EraseOptions, EvaluateOptions, RefineOptions, TrainOptions, UpdateOptions
 from .progress import Show, figure
-from .spelling import given
+from .spelling import given, ids_of
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -48,6 +48,12 @@ class Jobs(Connection):
     def compare(self, matrix: str, *, wait: bool = True, **options: Unpack[CompareOptions]) -> Json:
         """Score several recipes on the same splits."""
         return self._run("POST /v1/matrices/{name}/compare", matrix, options, wait)
+
+    def erase(self, matrix: str, *, wait: bool = True, **ids: Unpack[EraseOptions]) -> Json:
+        """Delete all that holds these ids. Each live version that has them is trained again without them."""
+        sides = {"whole_rows": ids.get("whole_rows", ()), "whole_columns": ids.get("whole_columns", ())}
+        body = {**ids, **{side: ids_of(own) for side, own in sides.items()}}
+        return self._run("POST /v1/matrices/{name}/erase", matrix, body, wait)
 
     def job(self, job: Json | str) -> Json:
         return self._json("GET /v1/jobs/{id}", _id(job))

@@ -83,6 +83,7 @@ class TrainOptions(StageOptions, total=False):
     factors: int | None
     max_epochs: int | None
     scale: Literal["global", "column"] | None
+    outliers: Literal["leave_out", "keep"] | None
     regularization: float | Auto | None
     transform: float | str | None
     split: Mapping[str, Any] | None
@@ -102,6 +103,12 @@ class UpdateOptions(Publishing, Versioned):
 
 class EvaluateOptions(Keyed, Versioned, total=False):
     revision: int | None
+    include_trained: bool | None
+
+
+class EraseOptions(Keyed, total=False):
+    whole_rows: Iterable[Any]
+    whole_columns: Iterable[Any]
 
 
 class CompareOptions(Keyed, total=False):

@@ -15,6 +15,7 @@ KEYED = {
     "POST /v1/matrices/{name}/attributes/{side}",
     "POST /v1/matrices/{name}/train",
     "POST /v1/matrices/{name}/compare",
+    "POST /v1/matrices/{name}/erase",
     "POST /v1/models/{name}/refine",
     "POST /v1/models/{name}/update",
     "POST /v1/models/{name}/evaluate",

@@ -1,44 +1,31 @@
 """Dropping the versions, revisions and jobs that are past the number to keep, and are not needed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, partial
 
-from sqlalchemy import Connection, Select, bindparam, delete, exists, func, or_, select, true, tuple_
+from sqlalchemy import BigInteger, Connection, Select, cast, delete, exists, func, or_, select, true, tuple_
 
+from app.jobs.queue.held_attributes import UNUSED_ATTRIBUTES, drop_unused_attributes
 from app.jobs.queue.signals import job_ended
 from app.jobs.queue.states import IS_OPEN
-from app.jobs.tables import job_attributes, job_inputs, jobs
+from app.jobs.tables import job_inputs, jobs
 from app.matrices import store
 from app.matrices.holds import IS_HELD
-from app.matrices.tables import attributes, revision_segments, revisions
+from app.matrices.tables import revisions
 from app.models.catalog import delete_versions, lock_model
-from app.models.tables import models, versions
+from app.models.tables import VERSION_INPUTS, models, versions
 from app.repeating import repeating
 from app.settings import Settings
-from app.storage.chunks import release, sweep
-from app.storage.database import Database
+from app.storage.chunks import sweep
+from app.storage.database import Database, now
 from app.storage.small_bundles import delete_if_small
 
 RETENTION_SECONDS = 60
-_VERSION_INPUTS = [column for column in versions.c if column.references(revisions.c.id)]
+# In seconds: a revision of events stays for each minute of the last hour, and each hour of the last day.
+WAYS_BACK = ((60, 3600), (3600, 25 * 3600))
 IS_NEEDED = or_(
-    *(exists().where(each == revisions.c.id) for each in (*_VERSION_INPUTS, job_inputs.c.revision_id))
-)
-_UNUSED_ATTRIBUTES = select(attributes.c.id, attributes.c.bundle_id).where(
-    attributes.c.matrix_id.is_(None), ~exists().where(job_attributes.c.attributes_id == attributes.c.id)
-)
-_OTHERS = revision_segments.alias()
-_UNSHARED_SEGMENTS = select(revision_segments.c.bundle_id).where(
-    revision_segments.c.revision_id == bindparam("revision_id"),
-    ~exists().where(
-        _OTHERS.c.bundle_id == revision_segments.c.bundle_id,
-        _OTHERS.c.revision_id != revision_segments.c.revision_id,
-    ),
-)
-_DELETE_REVISION = (
-    delete(revision_segments).where(revision_segments.c.revision_id == bindparam("revision_id")),
-    delete(revisions).where(revisions.c.id == bindparam("revision_id")),
+    *(exists().where(each == revisions.c.id) for each in (*VERSION_INPUTS, job_inputs.c.revision_id))
 )
 
 
@@ -109,13 +96,21 @@ def _drop_old_jobs(database: Database, keep: int) -> None:
 
 @cache
 def _surplus_revisions(keep: int, keep_of_events: int) -> Select[int]:
-    """Those of events are counted apart. The one before a kept change stays, so that it can be undone."""
+    """Those of events are counted apart. The one before a kept change stays, so that it can be undone.
+
+    So that a bad event can be undone too, those that were the newest at a recent minute or hour stay.
+    """
     is_change = revisions.c.events.is_(None)
     age = func.row_number().over(
         partition_by=(revisions.c.matrix_id, is_change), order_by=revisions.c.number.desc()
     )
+    replaced_at = func.lead(revisions.c.created_at).over(
+        partition_by=revisions.c.matrix_id, order_by=revisions.c.number
+    )
     aged = select(
         revisions.c.id,
+        revisions.c.created_at,
+        replaced_at.label("replaced_at"),
         revisions.c.matrix_id,
         revisions.c.number,
         is_change.label("is_change"),
@@ -125,6 +120,9 @@ def _surplus_revisions(keep: int, keep_of_events: int) -> Select[int]:
     is_recent = each.age <= keep if keep else true()
     before_changes = select(each.matrix_id, each.number - 1).where(each.is_change, is_recent).correlate(None)
     old_events = (each.age > keep_of_events) & tuple_(each.matrix_id, each.number).not_in(before_changes)
+    for step, seconds in WAYS_BACK:
+        made, replaced = (cast(moment / step, BigInteger) for moment in (each.created_at, each.replaced_at))
+        old_events &= (made == replaced) | (each.replaced_at < now() - seconds)
     old = select(each.id).where(each.is_change & ~is_recent | ~each.is_change & old_events)
     is_surplus = revisions.c.matrix_id.is_(None) | revisions.c.id.in_(old) & ~IS_HELD
     return select(revisions.c.id).where(is_surplus, ~IS_NEEDED)
@@ -137,11 +135,12 @@ def prune(database: Database, settings: Settings) -> bool:
     """
     doomed = _surplus_revisions(settings.keep_revisions, settings.keep_event_revisions)
     with database.read() as connection:
-        if all(connection.execute(each).first() is None for each in (doomed, _UNUSED_ATTRIBUTES)):
+        if all(connection.execute(each).first() is None for each in (doomed, UNUSED_ATTRIBUTES)):
             return False
     with database.write() as connection:
         store.lock_revisions(connection)
-        released = drop(connection, connection.scalars(doomed).all()) + drop_unused_attributes(connection)
+        released = store.drop_revisions(connection, connection.scalars(doomed).all())
+        released += drop_unused_attributes(connection)
         deleted = delete_if_small(connection, released)
     if not deleted:
         sweep(database)
@@ -149,32 +148,11 @@ def prune(database: Database, settings: Settings) -> bool:
 
 
 def users_of(connection: Connection, revision_id: int) -> str:
-    used = or_(*(column == revision_id for column in _VERSION_INPUTS))
+    used = or_(*(column == revision_id for column in VERSION_INPUTS))
     users = select(models.c.name, versions.c.number).join_from(versions, models).where(used)
     found = connection.execute(users.order_by(versions.c.id).limit(20))
     named = ", ".join(f"version {number} of model {name!r}" for name, number in found)
     return f"{named}, which must go first" if named else "a queued or running job. Wait for it, or cancel it"
-
-
-def drop(connection: Connection, revision_ids: Sequence[int]) -> list[int]:
-    """Returns the bundles that were released."""
-    released: list[int] = []
-    for revision_id in revision_ids:
-        given = {"revision_id": revision_id}
-        released += (own := connection.scalars(_UNSHARED_SEGMENTS, given).all())
-        for statement in _DELETE_REVISION:
-            connection.execute(statement, given)
-        release(connection, own)
-    return released
-
-
-def drop_unused_attributes(connection: Connection) -> list[int]:
-    """Returns the bundles that were released."""
-    found = connection.execute(_UNUSED_ATTRIBUTES).all()
-    for unused in found:
-        connection.execute(delete(attributes).where(attributes.c.id == unused.id))
-        release(connection, [unused.bundle_id])
-    return [unused.bundle_id for unused in found]
 
 
 def erase(database: Database) -> None:

@@ -7,8 +7,6 @@ from sqlalchemy import delete, exists, select, update
 
 from app.deletion.retention import (
     IS_NEEDED,
-    drop,
-    drop_unused_attributes,
     erase,
     free_storage,
     job_needing,
@@ -19,13 +17,14 @@ from app.http.conventions import NamePath, NumberPath
 from app.http.dependencies import DatabaseDep, SettingsDep
 from app.http.problems import problems
 from app.http.routing import guarded_router
+from app.jobs.queue.held_attributes import drop_unused_attributes
 from app.jobs.queue.signals import job_ended
 from app.jobs.queue.states import cancel_model_jobs
 from app.jobs.tables import job_inputs
 from app.matrices.attributes import routes as attribute_routes
 from app.matrices.attributes.store import find_attributes, unlist
 from app.matrices.signals import matrix_changed
-from app.matrices.store import find_revision
+from app.matrices.store import drop_revisions, find_revision
 from app.matrices.tables import attributes, matrices, revisions
 from app.models import catalog
 
@@ -42,7 +41,7 @@ def delete_matrix(name: NamePath, database: DatabaseDep) -> None:
             detail = f"A queued or running job uses matrix {name!r}. Wait for it, or cancel it."
             raise Problem(409, "matrix_in_use", detail)
         own = revisions.c.matrix_id == matrix_id
-        drop(connection, connection.scalars(select(revisions.c.id).where(own, ~IS_NEEDED)).all())
+        drop_revisions(connection, connection.scalars(select(revisions.c.id).where(own, ~IS_NEEDED)).all())
         # The name is free at once. Revisions that versions need stay, unlisted, until those versions go.
         connection.execute(update(revisions).where(own).values(matrix_id=None))
         unlist(connection, attributes.c.matrix_id == matrix_id)
@@ -76,7 +75,7 @@ def delete_revision(name: NamePath, n: NumberPath, database: DatabaseDep) -> Non
         if connection.scalar(select(revisions.c.id).where(revisions.c.id == revision.id, IS_NEEDED)):
             detail = f"Revision {n} of {name!r} is needed by {users_of(connection, revision.id)}."
             raise Problem(409, "revision_in_use", detail)
-        drop(connection, [revision.id])
+        drop_revisions(connection, [revision.id])
     erase(database)
 
 

@@ -144,7 +144,7 @@ class _WithPreset(Body):
 
 def train_body(title: str, extra: Fields) -> Any:
     shared = (
-        fields_of(TrainRecipe, "factors", "max_epochs", "scale")
+        fields_of(TrainRecipe, "factors", "max_epochs", "scale", "outliers")
         | _either(TrainRecipe, "regularization", Literal["auto"], lambda value: isinstance(value, str))
         | _either(
             TrainRecipe,

@@ -2,7 +2,6 @@
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from functools import partial
 from typing import Annotated, Any
 
 from anyio import to_thread
@@ -17,11 +16,11 @@ from app.http.patterns import JOB_ID_PATTERN
 from app.http.problems import problems
 from app.http.routing import access, guarded_router
 from app.jobs.kinds.compare import PAPER_RECIPES, CompareBody
+from app.jobs.kinds.erase import EraseBody
 from app.jobs.kinds.evaluate import EvaluateBody
 from app.jobs.kinds.refine import RefineBody
 from app.jobs.kinds.train import TrainBody
 from app.jobs.kinds.update import UpdateBody
-from app.jobs.outliers import with_entries_named
 from app.jobs.queue import states
 from app.jobs.queue.signals import job_ended
 from app.jobs.queue.waiting import WaitingPolls
@@ -29,6 +28,7 @@ from app.jobs.schemas import HistoryPoint, Job, KindName, State
 from app.jobs.submission import submit
 from app.jobs.tables import OPEN_STATES, job_history, jobs
 from app.matrices import store
+from app.matrices.signals import matrix_changed
 from app.models.parameters import VersionQuery, agree
 from app.storage.database import Database
 
@@ -71,11 +71,14 @@ Start = Annotated[Callable[[str, str, dict[str, Any]], Job], Depends(_starter)]
 
 
 def _reported(request: Request, rows: Any) -> list[Job]:
-    """Once a client has been told of a promotion, this process must answer from that version."""
-    for name in {row.model for row in rows if row.result and row.result.get("promoted")}:
+    """Once a client has been told of a promotion or an erasure, this process must answer accordingly."""
+    changed = {row.model for row in rows if row.result and row.result.get("promoted")}
+    for erased in (row for row in rows if row.kind == "erase" and row.result):
+        changed |= {version["model"] for version in erased.result["versions"]}
+        matrix_changed.send(erased.matrix)
+    for name in changed:
         request.app.state.cache.refresh(name)
-    named = partial(with_entries_named, request.app.state.database)
-    return [Job.of(row, list(map(named, row.warnings))) for row in rows]
+    return list(map(Job.of, rows))
 
 
 def _with_version(body: Any, version: int | None) -> dict[str, Any]:
@@ -143,7 +146,7 @@ def update(name: NamePath, start: Start, body: UpdateRequest = None, version: Ve
 
 @router.post("/v1/models/{name}/evaluate", summary="Score a version on a matrix", **_STARTS)
 def evaluate(name: NamePath, start: Start, body: EvaluateRequest, version: VersionQuery = None) -> Job:
-    """Scores the factors that answer requests, so give it entries that they have not learned from."""
+    """Scores the factors that answer requests, on the entries that they have not learned from."""
     return start("evaluate", name, _with_version(body, version))
 
 
@@ -154,6 +157,12 @@ def compare(name: NamePath, start: Start, database: DatabaseDep, body: CompareRe
     recipes = [own.model_dump() | _usual_scale(database, name, own) for own in given.recipes or ()]
     recipes = recipes or [own | _usual_scale(database, name) for own in PAPER_RECIPES]
     return start("compare", name, given.model_dump() | {"recipes": recipes})
+
+
+@router.post("/v1/matrices/{name}/erase", summary="Erase ids from a matrix and its models", **_STARTS)
+def erase(name: NamePath, start: Start, body: EraseBody) -> Job:
+    """Deletes every revision and version that has the ids. Live versions are trained again without them."""
+    return start("erase", name, body.model_dump())
 
 
 @router.get("/v1/jobs", summary="List jobs")

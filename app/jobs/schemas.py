@@ -7,6 +7,7 @@ from pydantic import BaseModel, Field
 from sqlalchemy import Row
 
 from app.http.conventions import Notice
+from app.jobs.kinds.erase import without_ids
 from app.jobs.kinds.table import KINDS
 from app.storage.database import times_of
 
@@ -51,5 +52,6 @@ class Job(BaseModel):
     finished_at: datetime | None
 
     @classmethod
-    def of(cls, row: Row[Any], warnings: list[dict[str, Any]]) -> "Job":
-        return cls.model_validate(row._asdict() | times_of(row) | {"id": row.public_id, "warnings": warnings})
+    def of(cls, row: Row[Any]) -> "Job":
+        shown = {"id": row.public_id, "request": without_ids(row.request)}
+        return cls.model_validate(row._asdict() | times_of(row) | shown)

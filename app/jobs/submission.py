@@ -7,7 +7,6 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, func, select
 
-from app.jobs.kinds.compare import PAPER_RECIPES
 from app.jobs.kinds.table import KINDS
 from app.jobs.queue import states
 from app.jobs.queue.held_attributes import hold_attributes
@@ -19,15 +18,6 @@ from app.processes.budget import job_too_large, over_memory, shared_limit
 from app.settings import Settings
 from app.storage.database import Database, lock
 from app.storage.idempotency import Idempotency
-
-LATER_DEFAULTS = (
-    ("ranking", None),
-    ("transform", "none"),
-    ("prior", "auto"),
-    ("preset", None),
-    ("choose", None),
-    ("by", "hash"),
-)
 
 
 class _Behind(Exception):
@@ -67,7 +57,8 @@ def _queue(
 ) -> Row[Any]:
     work = KINDS[kind](request, settings)
     work.check()
-    content = json.dumps(_as_first_released(request), sort_keys=True)
+    # With the key, which is not stored, so that nobody can test a guess at an erased id against the digest.
+    content = json.dumps([idempotency.key, request], sort_keys=True)
     with database.write() as connection:
         if (earlier := idempotency.replay(connection, content)) is not None:
             return states.find_job(connection, earlier["job"])
@@ -104,14 +95,3 @@ def _behind(connection: Connection, inputs: Inputs) -> list[str | None]:
         for each, head in heads
         if head and head.revision == each.number and head.logged > head.folded
     ]
-
-
-def _as_first_released(value: Any, later: tuple[tuple[str, Any], ...] = LATER_DEFAULTS) -> Any:
-    """Without later fields that were not given, so that an Idempotency-Key holds across an upgrade."""
-    if isinstance(value, dict):
-        return {
-            name: _as_first_released(own, later) for name, own in value.items() if (name, own) not in later
-        }
-    if value == PAPER_RECIPES:
-        later = (*later, ("prior", "plain"))
-    return [_as_first_released(own, later) for own in value] if isinstance(value, list) else value

@@ -11,6 +11,7 @@ from app.http.paging import Paging
 from app.matrices.readers.options import Kind
 from app.matrices.tables import events, matrices, revision_segments, revisions
 from app.storage import database as db
+from app.storage.chunks import release
 from app.storage.idempotency import Idempotency
 
 _REVISIONS = select(revisions, matrices.c.name).select_from(revisions.outerjoin(matrices))
@@ -25,11 +26,24 @@ _SEGMENT_IDS = (
     .order_by(revision_segments.c.position)
 )
 _INSERT = insert(revisions).values(created_at=db.now()).returning(revisions.c.id)
+_OTHERS = revision_segments.alias()
+_UNSHARED_SEGMENTS = select(revision_segments.c.bundle_id).where(
+    revision_segments.c.revision_id == bindparam("revision_id"),
+    ~select(_OTHERS)
+    .where(
+        _OTHERS.c.bundle_id == revision_segments.c.bundle_id,
+        _OTHERS.c.revision_id != revision_segments.c.revision_id,
+    )
+    .exists(),
+)
+_DELETE_REVISION = (
+    delete(revision_segments).where(revision_segments.c.revision_id == bindparam("revision_id")),
+    delete(revisions).where(revisions.c.id == bindparam("revision_id")),
+)
 VALUE_WARNINGS = (
     "all_values_equal",
     "possible_missing_marker",
     "column_ranges_differ",
-    "outlying_values",
     "heavy_tail",
 )
 
@@ -178,9 +192,42 @@ def add_unlisted(connection: Connection, number: int, draft: Draft, bundle_id: i
 def revert(connection: Connection, name: str, number: int) -> Revision:
     """A new revision with an old one's segments, so that numbers only ever grow."""
     old = find_revision(connection, name, number, lock=True)
-    report = {"reverted_to": number, "warnings": old.value_warnings}
-    draft = Draft("revert", old.rows, old.columns, old.entries, old.summary, report)
-    return add_revision(connection, find_revision(connection, name), draft, segment_ids(connection, old.id))
+    newest = find_revision(connection, name)
+    return add_revision(connection, newest, _reverting(old), segment_ids(connection, old.id))
+
+
+def list_before_newest(connection: Connection, matrix: Revision, unlisted: Sequence[Revision]) -> Revision:
+    """Add these revisions to the matrix, and after them its newest entries again. Returns the newest."""
+    newest = find_revision(connection, matrix.name or "", lock=True)
+    for number, each in enumerate(unlisted, newest.number + 1):
+        place = {"matrix_id": newest.matrix_id, "number": number, "events_through": each.events_through}
+        connection.execute(update(revisions).where(revisions.c.id == each.id).values(place))
+    if not unlisted:
+        return newest
+    number = newest.number + len(unlisted) + 1
+    own = update(matrices).where(matrices.c.id == newest.matrix_id)
+    connection.execute(own.values(revision=number, last_change=number))
+    bundle_ids = segment_ids(connection, newest.id)
+    return _insert(
+        connection, newest.matrix_id, number, _reverting(newest), bundle_ids, newest.events_through
+    )
+
+
+def _reverting(old: Revision) -> Draft:
+    report = {"reverted_to": old.number, "warnings": old.value_warnings}
+    return Draft("revert", old.rows, old.columns, old.entries, old.summary, report)
+
+
+def drop_revisions(connection: Connection, revision_ids: Sequence[int]) -> list[int]:
+    """Returns the bundles that were released."""
+    released: list[int] = []
+    for revision_id in revision_ids:
+        given = {"revision_id": revision_id}
+        released += (own := connection.scalars(_UNSHARED_SEGMENTS, given).all())
+        for statement in _DELETE_REVISION:
+            connection.execute(statement, given)
+        release(connection, own)
+    return released
 
 
 def _insert(

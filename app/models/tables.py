@@ -43,3 +43,5 @@ versions = Table(
     UniqueConstraint("model_id", "number"),
     sqlite_autoincrement=True,
 )
+# The columns that name a revision which a version was made from.
+VERSION_INPUTS = [column for column in versions.c if column.references(revisions.c.id)]

@@ -212,6 +212,14 @@ def sweep(database: Database) -> int:
     return len(candidates)
 
 
+def delete_released(connection: Connection) -> None:
+    """What a sweep does, but all within this transaction, for data that must be gone once it commits."""
+    released = update(bundles).where(bundles.c.state == "released").values(state="released")
+    for bundle_id in connection.scalars(released.returning(bundles.c.id)).all():
+        connection.execute(delete(chunks).where(chunks.c.bundle_id == bundle_id))
+        connection.execute(delete(bundles).where(bundles.c.id == bundle_id))
+
+
 def _delete_some_chunks(connection: Connection, bundle_id: int) -> bool:
     """One transaction's worth, since SQLite overwrites every byte. Returns whether any are left."""
     own = chunks.c.bundle_id == bundle_id

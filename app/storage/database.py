@@ -7,7 +7,7 @@ import shutil
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
@@ -28,6 +28,7 @@ from sqlalchemy import (
     select,
 )
 from sqlalchemy.engine import create_engine
+from sqlalchemy.exc import SQLAlchemyError
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
 
@@ -207,6 +208,14 @@ class Database:
             self.require_space(2 * size)
             with self._writer() as connection:
                 connection.exec_driver_sql("VACUUM")
+
+    def erase_now(self) -> None:
+        """Clear SQLite's files of what has just been deleted. A reader or a full disk can prevent it."""
+        self.has_erased = True
+        with suppress(OSError, SQLAlchemyError):
+            self.erase_stray_copies()
+        with suppress(SQLAlchemyError):
+            self.erase_freed_space()
 
     def close(self) -> None:
         self.engine.dispose()

@@ -1,6 +1,7 @@
 """Clients that keep sending events to two matrices, and note those that were acknowledged.
 
-Each matrix has a model of its name that follows it. That of the stars also updates itself.
+Each matrix has a model of its name that follows it. That of the stars also updates itself, and some
+of its events are wild or late.
 """
 
 import csv
@@ -20,6 +21,7 @@ START = synthetic_entries(SIDE, SIDE, density=0.2)
 ROWS = [f"r{k}" for k in range(SIDE)]
 IALS = {"algorithm": "ials", "options": {"regularization": 0.5, "confidence": 4, "discount": 0, "factors": 4}}
 UPDATE_AFTER = 20
+WILD, LONG_AGO = 1e6, "2001-01-01"
 # A replica is promised to follow within a second. This leaves room for a busy machine.
 REPLICA_SECONDS = 2
 
@@ -65,7 +67,9 @@ class Streams:
         afresh = self._scores(_server_of(removal))
         # One doubled click moves a score by about 0.005.
         assert followed == [pytest.approx(afresh, abs=1e-4)] * len(followed)
-        return self._check_updates()
+        updates = self._check_updates()
+        self._check_stars()
+        return updates
 
     def _click(self, client, draw):
         pairs = [(draw.choice(ROWS), f"c{draw.randrange(SIDE)}") for _ in range(draw.randint(1, 3))]
@@ -80,18 +84,37 @@ class Streams:
 
     def _rate(self, client, draw):
         pair, value = (draw.choice(ROWS[client::CLIENTS]), f"c{draw.randrange(5)}"), draw.randint(1, 5)
+        if draw.random() < 0.1:
+            # Each client has two pairs that are sometimes wild, so outliers stay few.
+            pair, value = (ROWS[client], f"c{draw.randrange(5, 7)}"), draw.choice([WILD, -WILD, value])
         # Now and then as an append, which must come after the events before it.
         route = "entries" if draw.random() < 0.05 else "events"
         self._send("POST", f"matrices/{STARS}/{route}", json={"entries": [[*pair, value]]})
         self._stars[client][pair] = value
         if route == "entries":
             assert self._stored(STARS).items() >= self._stars[client].items()
+        elif draw.random() < 0.3:
+            # It is older than the event that was just sent, so it must change nothing.
+            self._send("POST", f"matrices/{STARS}/events", json={"entries": [[*pair, 0, LONG_AGO]]})
+
+    def _check_stars(self):
+        time.sleep(REPLICA_SECONDS)
+        followed = [self._estimates(url) for url in self._workload.urls]
+        removal = self._send("POST", f"matrices/{STARS}/remove", json={"whole_rows": ["nobody"]})
+        afresh = self._estimates(_server_of(removal))
+        assert followed == [pytest.approx(afresh, abs=1e-4)] * len(followed)
+        assert -5 < min(afresh) < max(afresh) < 10
+
+    def _estimates(self, url):
+        pairs = {"rows": ROWS * 7, "columns": [f"c{k}" for k in range(7) for _ in ROWS], "clip": False}
+        return self._send("POST", f"models/{STARS}/predict", url, json=pairs).json()["values"]
 
     def _check_updates(self):
         """Both servers look for updates that are due, and none may be queued twice."""
-        updates = wait_until(lambda: list(self._workload.listed("jobs", model=STARS, kind="update")))
-        self._send("DELETE", f"models/{STARS}/follow")
-        updates = list(map(self._workload.finish, updates))
+        wait_until(lambda: list(self._workload.listed("jobs", model=STARS, kind="update")))
+        self._send("PUT", f"models/{STARS}/follow", json={"entries": True})
+        time.sleep(REPLICA_SECONDS)
+        updates = list(map(self._workload.finish, self._workload.listed("jobs", model=STARS, kind="update")))
         assert len(updates) <= max(1, sum(self.rounds) // UPDATE_AFTER)
         assert all(job["state"] == "succeeded" or job["attempt"] == 3 for job in updates), updates
         revisions = [version["revision"] for version in self._workload.listed(f"models/{STARS}/versions")]

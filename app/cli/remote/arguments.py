@@ -9,6 +9,7 @@ from typing import Any
 from app.cli.remote.flag_values import count, finite, number_or_word
 from app.cli.remote.job_flags import (
     add_compare_flags,
+    add_erase_flags,
     add_jobs_flags,
     add_refine_flags,
     add_train_flags,
@@ -59,6 +60,7 @@ def register(commands: Any) -> None:
     _events(command("events", "live_commands", "send entries as they happen"))
     _follow(command("follow", "live_commands", "keep a model current with its matrix's new entries"))
     add_compare_flags(command("compare", "job_commands", "score several recipes on the same splits"))
+    add_erase_flags(command("erase", "job_commands", "erase ids from a matrix, its past and its models"))
     add_jobs_flags(command("jobs", "job_commands", "list jobs, or show, follow or cancel one"))
     _models(command("models", "model_commands", "list models, or one model's versions"))
 

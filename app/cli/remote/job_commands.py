@@ -1,4 +1,4 @@
-"""`a2bas train`, `refine`, `update`, `compare` and `jobs`."""
+"""`a2bas train`, `refine`, `update`, `compare`, `erase` and `jobs`."""
 
 import json
 from argparse import Namespace
@@ -16,7 +16,8 @@ from core.algorithms import RANKERS
 
 
 def train(args: Namespace) -> None:
-    names = ("model", "revision", "preset", "factors", "regularization", "max_epochs", "scale", "transform")
+    names = ["model", "revision", "preset", "factors", "regularization", "max_epochs", "scale", "transform"]
+    names += ["outliers"]
     body = _stage(args) | given(**{name: getattr(args, name) for name in names})
     refinement = given(algorithm=args.refine, metric=args.metric, prior=args.prior)
     body |= given(split=_split(args), refine=refinement or None)
@@ -56,6 +57,10 @@ def update(args: Namespace) -> None:
 def compare(args: Namespace) -> None:
     body = given(recipes=_recipes(args), split=_split(args), seeds=args.seeds)
     _start(args, Client.compare, args.matrix, body)
+
+
+def erase(args: Namespace) -> None:
+    _start(args, Client.erase, args.matrix, {"whole_rows": args.row, "whole_columns": args.column})
 
 
 def jobs(args: Namespace) -> None:

@@ -49,6 +49,7 @@ def add_train_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--regularization", type=number_or_word, help="λ, or auto")
     parser.add_argument("--max-epochs", type=int, help="stop after this many epochs")
     parser.add_argument("--scale", help="global, or column when columns have different units")
+    parser.add_argument("--outliers", help="leave_out (the default) or keep values far from all the rest")
     summary = "for heavy tails: log, a power such as 0.5, by_skew or auto"
     parser.add_argument("--transform", type=number_or_word, help=summary)
     parser.add_argument("--refine", metavar="ALGORITHM", help="refine in the same job, e.g. with a2bas")
@@ -88,6 +89,14 @@ def add_compare_flags(parser: argparse.ArgumentParser) -> None:
     recipes.add_argument("--recipes", type=Path, metavar="FILE", help="a JSON list of recipes in full")
     parser.add_argument("--seeds", type=int, nargs="+", metavar="SEED", help="run once with each")
     _split(parser)
+    _waiting(parser)
+
+
+def add_erase_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("matrix")
+    for side in ("row", "column"):
+        summary = f"a {side} to erase (repeatable)"
+        parser.add_argument(f"--{side}", action="append", default=[], metavar="ID", help=summary)
     _waiting(parser)
 
 

@@ -74,8 +74,27 @@ def say_job(job: Json) -> None:
         _say_comparison(result)
     elif job["kind"] == "evaluate":
         _say_evaluation(result)
+    elif job["kind"] == "erase":
+        _say_erasure(result)
     else:
         _say_outcome(result)
+    if left_out := (result or {}).get("left_out"):
+        _say_left_out(left_out)
+
+
+def _say_erasure(result: Json) -> None:
+    say(
+        f"Erased. Revisions deleted: {len(result['revisions'])}. Versions deleted: {len(result['versions'])}."
+    )
+    for new in result["replacements"]:
+        say(f"{new['model']}, version {new['version']}, was trained without the ids, and is live.")
+
+
+def _say_left_out(left_out: Json) -> None:
+    if left_out["count"]:
+        say(f"Values that lie far from the rest were left out: {left_out['count']:,}.")
+    if left_out["entries"]:
+        say_table(("row", "column", "value"), left_out["entries"])
 
 
 def say_versions(versions: list[Json]) -> None:
@@ -136,6 +155,8 @@ def _say_evaluation(result: Json) -> None:
         shown = _shown(result["metrics"].values())
         rows = ((part, *_errors(errors, shown), errors.get("entries", 0)) for part, errors in parts)
         say_table(("pairs", *shown.values(), "entries"), rows)
+    if result.get("trained_on"):
+        say(f"Entries that the version was trained on were not scored: {result['trained_on']:,}.")
     if result.get("ranking"):
         _say_lists(result["ranking"], ("all",))
 

@@ -19,7 +19,7 @@ from app.errors import Problem
 from app.http.conventions import Body, Number
 from app.http.patterns import ONE_LINE_PATTERN
 from app.jobs.kinds.kind import Kind, Manifest, Sources, from_matrix
-from app.jobs.kinds.learning import check_recipe, check_split, fitted_to, training_bytes
+from app.jobs.kinds.learning import LeftOut, check_recipe, check_split, fitted_to, training_bytes
 from app.jobs.queue.attempt import Attempt
 from app.jobs.queue.inputs import PARTS
 from app.jobs.recipes import SPLIT_FIELD, to_split, to_train_recipe, train_body
@@ -132,6 +132,7 @@ class ComparisonResult(BaseModel):
     recipes: list[RecipeReport]
     baseline: dict[str, Spread] = Field(description="Each metric of the mean plus biases.")
     friedman_p: float | None
+    left_out: LeftOut | None = None
 
 
 class Compare(Kind):

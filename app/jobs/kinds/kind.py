@@ -105,5 +105,8 @@ class Kind(ABC):
         return self.needed_bytes(replace(entries, **wider), parent) + extra
 
     @abstractmethod
-    def run(self, attempt: Attempt) -> NewVersions | dict[str, Any]:
-        """Versions to publish, or a report. Import the engine in here, since the server must not load it."""
+    def run(self, attempt: Attempt) -> NewVersions | dict[str, Any] | None:
+        """Versions to publish, a report, or None if it has ended the job itself.
+
+        Import the engine in here, since the server must not load it.
+        """

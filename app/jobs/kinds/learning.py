@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, Field, TypeAdapter
+from pydantic import BaseModel, BeforeValidator, Field, PlainSerializer, TypeAdapter
 
 from app.errors import Problem
 from app.http.conventions import Number
@@ -14,6 +14,7 @@ from app.matrices.store import Revision
 from app.models.filling.figures import TableReport
 from app.models.schemas import Errors, RankingReport
 from app.models.store import load_version
+from app.security.keys import caller_role
 from app.settings import Settings
 from core.algorithms import REFINERS, TRAINERS
 from core.errors import EngineError, NeedsValues
@@ -26,6 +27,10 @@ def _check_choice(value: Any) -> Any:
     if value is True or value is False or value == "auto":
         return value
     raise ValueError('must be true, false or "auto"')
+
+
+def _for_writers(entries: list[tuple[str, str, float]]) -> list[tuple[str, str, float]]:
+    return [] if caller_role.get(None) == "read" else entries
 
 
 Choice = Annotated[bool | Literal["auto"], BeforeValidator(_check_choice)]
@@ -53,6 +58,15 @@ PUBLISHING_FIELDS: Fields = {
 }
 
 
+class LeftOut(BaseModel):
+    """The outlying values that a job neither learned from nor scored."""
+
+    count: int
+    entries: Annotated[list[tuple[str, str, float]], PlainSerializer(_for_writers)] = Field(
+        description="The farthest ten of each matrix, as `[row, column, value]`. A read key gets none."
+    )
+
+
 class VersionResult(BaseModel):
     """What train, refine and update give."""
 
@@ -73,6 +87,7 @@ class VersionResult(BaseModel):
     baseline: dict[str, Errors] = Field(description="The same for the mean plus biases.")
     ranking: RankingReport | None = Field(None, description="Where the version has a ranker.")
     table: TableReport | None = Field(None, description="Of a table: how well `fill` does in each field.")
+    left_out: LeftOut | None = None
 
 
 def check_split(split: Mapping[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """Every kind of job, by the name under which it is stored."""
 
 from app.jobs.kinds.compare import Compare
+from app.jobs.kinds.erase import Erase
 from app.jobs.kinds.evaluate import Evaluate
 from app.jobs.kinds.kind import Kind
 from app.jobs.kinds.refine import Refine
@@ -13,4 +14,5 @@ KINDS: dict[str, type[Kind]] = {
     "update": Update,
     "evaluate": Evaluate,
     "compare": Compare,
+    "erase": Erase,
 }

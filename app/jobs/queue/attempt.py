@@ -54,6 +54,15 @@ def plain(value: Any) -> Any:
     return orjson.loads(orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY))
 
 
+def open_data(database: Database, inputs: Inputs, attributes: HeldAttributes) -> Data:
+    sources = {role: StoredMatrix.open(database, each.id) for role, each in inputs.items()}
+    loaded = {side: own.load(database) for side, own in attributes.items()}
+    both = loaded.get("rows"), loaded.get("columns")
+    interactions = inputs["entries"].kind == "interactions"
+    held_out = sources.get("validation"), sources.get("test")
+    return Data(sources["entries"], *held_out, interactions, both, table_fields(sources["entries"]))
+
+
 class Attempt:
     model_id: int
     inputs: Inputs
@@ -78,17 +87,7 @@ class Attempt:
         return round(time.perf_counter() - self._started, 3)
 
     def data(self) -> Data:
-        def open_all() -> dict[str, StoredMatrix]:
-            return {role: StoredMatrix.open(self.database, each.id) for role, each in self.inputs.items()}
-
-        sources = self.patiently(open_all)
-        loaded = {
-            side: self.patiently(partial(own.load, self.database)) for side, own in self.attributes.items()
-        }
-        both = loaded.get("rows"), loaded.get("columns")
-        interactions = self.inputs["entries"].kind == "interactions"
-        held_out = sources.get("validation"), sources.get("test")
-        return Data(sources["entries"], *held_out, interactions, both, table_fields(sources["entries"]))
+        return self.patiently(partial(open_data, self.database, self.inputs, self.attributes))
 
     def load(self, loader: Callable[[Database, Row[Any]], Result]) -> Result:
         version = self.version

@@ -33,21 +33,21 @@ def split_inputs(connection: Connection, entries: Revision, split: Mapping[str, 
     return inputs
 
 
+def version_inputs(connection: Connection, version: Row[Any]) -> Inputs:
+    """The revisions that a version was made from. An imported one has none."""
+    ids = version.revision_id, version.validation_revision_id, version.test_revision_id
+    roles = zip(("entries", *PARTS), ids, strict=True)
+    return {role: store.revision_by_id(connection, own) for role, own in roles if own is not None}
+
+
 def parent_inputs(connection: Connection, parent: Row[Any], verb: str) -> Inputs:
-    """The revisions that a version was trained on. `verb` is what the job would do with them."""
+    """The same, for a job to start from. `verb` is what the job would do with them."""
     which = f"Version {parent.number} of {parent.model!r}"
     if parent.revision_id is None:
         detail = f"{which} was imported, so there are no entries to {verb} it on. Train a new version."
         raise Problem(409, "version_imported", detail)
     store.lock_revisions(connection)
-    revision_ids = {
-        "entries": parent.revision_id,
-        "validation": parent.validation_revision_id,
-        "test": parent.test_revision_id,
-    }
-    inputs = {
-        role: store.revision_by_id(connection, id_) for role, id_ in revision_ids.items() if id_ is not None
-    }
+    inputs = version_inputs(connection, parent)
     if inputs["entries"].matrix_id is None:
         detail = f"{which} was trained on matrix {parent.summary['matrix']!r}, which has been deleted."
         raise Problem(409, "matrix_deleted", f"{detail} Train a new version.")

@@ -78,11 +78,13 @@ def any_runnable(database: Database) -> bool:
 
 
 def claim_next(database: Database, lease_seconds: float, attempts: int) -> Claim | None:
-    """Take the oldest job that may run: one that is queued or has lapsed, with no older job on its model."""
+    """Take the oldest job that may run: one that is queued or has lapsed, with no older job on its model.
+
+    An erasure runs alone, since a job beside it could publish a version that has the ids.
+    """
     older = jobs.alias("older")
-    blocked = exists().where(
-        older.c.model_id == jobs.c.model_id, older.c.id < jobs.c.id, older.c.state.in_(OPEN_STATES)
-    )
+    clashes = (older.c.model_id == jobs.c.model_id) | (older.c.kind == "erase") | (jobs.c.kind == "erase")
+    blocked = exists().where(clashes, older.c.id < jobs.c.id, older.c.state.in_(OPEN_STATES))
     candidates = select(jobs.c.id, jobs.c.state, jobs.c.attempt, jobs.c.model).where(_RUNNABLE, ~blocked)
     while True:
         # A read first, so that an idle worker never takes SQLite's write lock.
@@ -176,10 +178,10 @@ def fail(connection: Connection, claim: Claim, code: str, detail: str) -> None:
         raise ClaimLost
 
 
-def cancel(connection: Connection, public_id: str) -> Row[Any]:
+def cancel(connection: Connection, public_id: str, error: dict[str, str] | None = None) -> Row[Any]:
     """Final at once. The worker finds out within a moment, and can publish nothing in the meantime."""
     job = find_job(connection, public_id)
-    _end(connection, job.model, (jobs.c.id == job.id) & IS_OPEN, state="cancelled")
+    _end(connection, job.model, (jobs.c.id == job.id) & IS_OPEN, state="cancelled", error=error)
     return find_job(connection, public_id)
 
 

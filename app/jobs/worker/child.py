@@ -67,7 +67,7 @@ def _run(parent: Parent, claim: Claim, memory_share: int) -> Problem | None:
         with attempt.reporting():
             if isinstance(outcome := work.run(attempt), NewVersions):
                 attempt.patiently(lambda: publish_versions(attempt, outcome))
-            else:
+            elif outcome is not None:
                 attempt.patiently(lambda: publish_report(attempt, outcome))
     except (Cancelled, ClaimLost):
         pass

@@ -10,7 +10,7 @@ from app.jobs.queue.attempt import Attempt, NewVersions
 from app.matrices.revisions.stored import StoredMatrix
 from app.models.store import load_version
 from app.storage.chunks import BundleGone
-from core.evaluation import Challenge, challenge, challenge_lists, has_seen_ahead
+from core.evaluation import Challenge, challenge, challenge_lists, has_seen_ahead, refit_errors
 from core.learning.timeline.refitting import steering_errors
 from core.objectives.metrics import METRICS
 from core.version import Version
@@ -62,6 +62,17 @@ def _against_live(attempt: Attempt, new: NewVersions, version: Version, live: Ro
         rival = parent or load_version(attempt.database, live)
         if attempt.claim.request["promote"] is True:
             verdict = Verdict(True, "The request said to promote.")
+        elif _are_unrelated(version, rival):
+            advice = 'Train under another `model` name or, if it is meant, with "promote": true.'
+            verdict = Verdict(False, f"It shares almost no ids with version {live.number}. {advice}")
+        elif (spoiled := refit_errors(new.data, version, rival, attempt.run)) and spoiled.live_leads_by(
+            MARGIN
+        ):
+            errors = f"{METRICS[version.metric].label} is {spoiled.new:.5g} against {spoiled.live:.5g}"
+            cause = "Entries in the test part have spoiled the refit"
+            verdict = Verdict(
+                False, f"{cause}: its {errors} for version {live.number}, on validation entries."
+            )
         elif parent and new.beats_parent:
             verdict = Verdict(True, f"It improves on its parent: {_beside(version, parent, live.number)}")
         else:
@@ -130,19 +141,16 @@ def _beside(version: Version, parent: Version, number: int | None) -> str:
     return f"{figures}, on {own['entries']} validation entries.{scaled}"
 
 
+def _are_unrelated(version: Version, live: Version) -> bool:
+    return all(
+        (own.ids.find_hashes(old.ids.hashes) >= 0).sum() < RELATED * min(len(own.ids), len(old.ids))
+        for own, old in zip(version.served.sides, live.served.sides, strict=True)
+    )
+
+
 def _losses(version: Version, live: Version, number: int) -> list[dict[str, str]]:
     """What clients of the live version lose by its replacement."""
     warnings = {}
-    sides = [
-        (getattr(version.served, side).ids, getattr(live.served, side).ids) for side in ("rows", "columns")
-    ]
-    if all(
-        (own.find_hashes(old.hashes) >= 0).sum() < RELATED * min(len(own), len(old)) for own, old in sides
-    ):
-        warnings["unrelated_version"] = (
-            f"The new live version shares almost no ids with version {number}, which it replaced. If that "
-            "was not meant, roll back, and train under another `model` name."
-        )
     if live.ranking and not version.ranking:
         warnings["ranker_dropped"] = (
             f"Version {number} had a ranker and this one has none, so lists are now by value. To keep them "

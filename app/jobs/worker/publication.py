@@ -5,10 +5,9 @@ from typing import Any
 
 from sqlalchemy import Connection, Row
 
-from app.jobs.outliers import outlier_warnings
 from app.jobs.queue import states
 from app.jobs.queue.attempt import Attempt, NewVersions, plain
-from app.jobs.queue.inputs import PARTS
+from app.jobs.queue.inputs import PARTS, Inputs
 from app.jobs.worker.promotion import Verdict, judge
 from app.jobs.worker.unheeded import unheeded_warnings
 from app.models import catalog
@@ -22,7 +21,7 @@ def publish_report(attempt: Attempt, report: dict[str, Any]) -> None:
     if version is not None:
         about |= {"model": version.model, "version": version.number}
     with attempt.finishing() as connection:
-        states.succeed(connection, attempt.claim, plain(report) | about, outlier_warnings(attempt.inputs))
+        states.succeed(connection, attempt.claim, plain(report) | about, [])
 
 
 class _LiveChanged(Exception):
@@ -51,7 +50,7 @@ def _standing(live: Row[Any] | None) -> tuple[int, bool] | None:
 def _commit(
     connection: Connection, attempt: Attempt, staged: list[StagedVersion], new: NewVersions, verdict: Verdict
 ) -> None:
-    origin = _origin(attempt)
+    origin = origin_of(attempt, attempt.inputs, attempt.version)
     number = attempt.version.number if attempt.version else None
     numbers = []
     for version in staged:
@@ -79,17 +78,17 @@ def _commit(
         "baseline": last.baseline,
         "ranking": last.ranking,
         "table": last.filler and last.filler.report,
+        "left_out": outcome.left_out,
     }
-    warnings = outlier_warnings(attempt.inputs)
+    warnings = []
     if attempt.claim.kind == "train":
         warnings += unheeded_warnings(attempt.inputs["entries"], attempt.claim.request, last)
     states.succeed(connection, attempt.claim, plain(result), warnings + outcome.warnings + verdict.warnings)
 
 
-def _origin(attempt: Attempt) -> dict[str, Any]:
+def origin_of(attempt: Attempt, inputs: Inputs, parent: Row[Any] | None) -> dict[str, Any]:
     """The summary is what the API shows. It holds names, since the matrices and the job may be deleted."""
-    inputs = attempt.inputs
-    split = dict(attempt.version.summary["split"]) if attempt.version else {}
+    split = dict(parent.summary.get("split", {})) if parent else {}
     for part in PARTS:
         if part in inputs and inputs[part].name is not None:
             split[part] = {"matrix": inputs[part].name, "revision": inputs[part].number}

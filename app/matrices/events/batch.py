@@ -21,6 +21,8 @@ from app.storage.idempotency import Idempotency
 
 # In milliseconds: the years 1 and 9999.
 EARLIEST, LATEST = -62_135_596_800_000, 253_402_300_799_999
+# A clock or a zone may be wrong by this much. An entry from further ahead would outlast every correction.
+MOST_AHEAD = 24 * 3600 * 1000
 # As in files: a Unix time below one of these sizes is in seconds, milliseconds or microseconds.
 _UNITS = ((1e11, 1e3), (1e14, 1), (1e17, 1e-3))
 _ENTRY_SCHEMA: dict[str, Any] = {
@@ -76,7 +78,7 @@ def read_batch(matrix: str, body: bytes, idempotency: Idempotency, settings: Set
         try:
             row, column, value, at = _parts(entry)
             row, column = clean_id(row), clean_id(column)
-            entries.append((row, column, _value(value), now if at is None else parse_time(at)))
+            entries.append((row, column, _value(value), _time(at, now)))
         except ValueError as error:
             raise Problem(422, "invalid_request", f"entries[{position}]: {error}.") from None
         if (size := max(len(row.encode()), len(column.encode()))) > settings.max_id_bytes:
@@ -112,6 +114,13 @@ def _parts(entry: Any) -> list[Any]:
             "an event must be a list, [row, column, value, time], whose last two may be left off"
         )
     return [*entry, None, None][:4]
+
+
+def _time(given: Any, now: int) -> int:
+    milliseconds = now if given is None else parse_time(given)
+    if milliseconds > now + MOST_AHEAD:
+        raise ValueError("its time is over a day ahead of the server's clock")
+    return milliseconds
 
 
 def _value(given: Any) -> float:

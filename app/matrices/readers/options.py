@@ -107,9 +107,9 @@ class ReadOptions(FileOptions):
         [], description=f"A grid's or a table's fields to leave out; repeatable. {FIELD_HINT}"
     )
     duplicates: Literal["last", "first", "mean", "sum", "error", "latest"] = Field(
-        "last",
+        "latest",
         description="What to do with a pair that is given more than once. `latest` keeps the entry with the "
-        "newest time, even if that is the stored one.",
+        "newest time, even if that is the stored one. With no times, it keeps the last.",
     )
 
     @property

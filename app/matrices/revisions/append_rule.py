@@ -8,7 +8,10 @@ from core.entries import NO_TIME
 
 
 class AppendRule:
-    """Counts add up. Other values take the stored one's place, but for those that `latest` finds older."""
+    """Counts add up. Other values take the stored one's place, but for those that `latest` finds older.
+
+    An entry with no time is a correction, and is never the older.
+    """
 
     def __init__(self, adds_up: bool, latest: bool) -> None:
         self._adds_up, self._latest = adds_up, latest
@@ -22,7 +25,7 @@ class AppendRule:
             totals = new.values.astype(np.float64) + np.where(is_stored, had.values, 0)
             values = totals.clip(max=np.finfo(np.float32).max).astype(np.float32)
         elif self._latest:
-            is_older = new.times < had.times
+            is_older = (new.times < had.times) & ~is_untimed
             self.outdated += int(np.count_nonzero(is_older))
             values = np.where(is_older, had.values, new.values)
         else:

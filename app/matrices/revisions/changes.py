@@ -16,7 +16,6 @@ from app.matrices.revisions.difference import Difference
 from app.matrices.revisions.extending import draft_of, extend
 from app.matrices.revisions.incoming import Incoming, as_incoming, read_incoming
 from app.matrices.revisions.kinds import check_append, check_replacement
-from app.matrices.revisions.outliers import Appended
 from app.matrices.revisions.publisher import PendingRevision, Publisher
 from app.matrices.revisions.recent import open_for_change
 from app.matrices.revisions.removing import BothIds, removal
@@ -76,12 +75,20 @@ def store_file(
         return publisher.on_newest(name, replace_entries)
 
 
-def remove(database: Database, settings: Settings, name: str, whole: BothIds, pairs: BothIds) -> Revision:
+def remove(
+    database: Database,
+    settings: Settings,
+    name: str,
+    whole: BothIds,
+    pairs: BothIds,
+    mentions: Sequence[str] = (),
+) -> Revision:
+    """`mentions` are texts to take out of the attributes of other ids."""
     publisher = Publisher(database, settings)
 
     def attempt(base: Revision) -> Revision:
         old = open_for_change(database, base.id)
-        with erasing(database, settings, base.matrix_id, whole) as (swaps, described):
+        with erasing(database, settings, base.matrix_id, whole, mentions) as (swaps, described):
             return publisher.publish_pending(name, base, removal(old, whole, pairs, described), swaps)
 
     return publisher.on_newest(name, attempt)
@@ -93,7 +100,7 @@ def append_entries(
     columns: Sequence[str],
     values: Sequence[float] | np.ndarray,
     times: Sequence[int] | np.ndarray | None = None,
-    duplicates: Duplicates = "last",
+    duplicates: Duplicates = "latest",
 ) -> PendingRevision:
     """Append at least one entry, with ids that are clean already. An interaction's value is its count."""
     (row_ids, row_codes), (column_ids, column_codes) = _coded(rows), _coded(columns)
@@ -134,4 +141,4 @@ def _append(old: StoredMatrix, incoming: Incoming) -> PendingRevision:
         "added": difference.gained,
         "overwritten": incoming.entries - difference.gained - rule.outdated,
     }
-    return extend(difference, "append", report, Appended(incoming.entries, *old.value_range))
+    return extend(difference, "append", report)

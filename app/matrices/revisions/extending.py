@@ -5,7 +5,6 @@ from typing import Any
 from app.matrices.revisions.difference import Difference
 from app.matrices.revisions.layers import Layers, Segment
 from app.matrices.revisions.levels import Levels
-from app.matrices.revisions.outliers import Appended
 from app.matrices.revisions.publisher import PendingRevision
 from app.matrices.revisions.stored import StoredMatrix
 from app.matrices.revisions.summary import Summary, summarize
@@ -18,9 +17,7 @@ ALWAYS_JUDGED_ENTRIES = 10_000
 JUDGED_SHARE = 0.02
 
 
-def extend(
-    difference: Difference, change: str, report: dict[str, Any], appended: Appended | None = None
-) -> PendingRevision:
+def extend(difference: Difference, change: str, report: dict[str, Any]) -> PendingRevision:
     """The warnings about values are added to those of `report`."""
     old, segment, fields = difference.old, difference.segment, difference.fields()
     summary, entries = old.revision.summary, old.entry_count + difference.gained
@@ -34,7 +31,7 @@ def extend(
             found = summarize(layers, difference.expected_range)
         else:
             found = Summary(layers.rows.counts, layers.columns.counts, entries, fields, _levels(fields))
-        fields, warnings, unjudged = found.fields, value_warnings(layers, found, summary, appended), 0
+        fields, warnings, unjudged = found.fields, value_warnings(layers, found, summary), 0
     report = report | {"warnings": report["warnings"] + warnings}
     return _with_segment(old, segment, draft_of(change, entries, summary | fields, report, unjudged))
 
@@ -51,7 +48,7 @@ def _carried_warnings(old: Revision, difference: Difference) -> list[Any] | None
     """None if a value that came or went is outside the old range, or among the few that a warning counts."""
     warnings, levels = old.value_warnings, _levels(old.summary)
     few = JUDGED_SHARE * old.entries
-    counts = [each["count"] for each in warnings if each["count"] <= few or each["code"] == "outlying_values"]
+    counts = [each["count"] for each in warnings if each["count"] <= few]
     at_or_below = levels.counts[levels.values <= difference.low].sum()
     at_or_above = levels.counts[levels.values >= difference.high].sum()
     return warnings if min(at_or_below, at_or_above) > max(counts, default=0) else None

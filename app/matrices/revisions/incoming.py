@@ -65,7 +65,8 @@ def as_incoming(reading: Reading, duplicates: Duplicates, threads: int = 1) -> I
     value_range = min(float(each.min()) for each in filled), max(float(each.max()) for each in filled)
     warnings = list(reading.warnings)
     if matrix.duplicates and not counts:
-        warnings.append(duplicates_warning(matrix.duplicates, duplicates))
+        rule = "last" if duplicates == "latest" and matrix.times is None else duplicates
+        warnings.append(duplicates_warning(matrix.duplicates, rule))
     rows, columns = _labels(matrix.rows, reading.row_ids), _labels(matrix.columns, reading.column_ids)
     segment = Layers(
         [UnstoredSegment(rows, columns, matrix.blocks, matrix.times)],

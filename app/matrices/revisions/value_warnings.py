@@ -13,7 +13,6 @@ from app.matrices.readers.result import ReadWarning, warning
 from app.matrices.revisions.heavy_tail import heavy_tail_warnings
 from app.matrices.revisions.layers import Layers
 from app.matrices.revisions.markers import column_marker_warnings, marker_warnings, zero_warnings
-from app.matrices.revisions.outliers import Appended, outlier_warnings
 from app.matrices.revisions.sample import Sample
 from app.matrices.revisions.summary import Summary, batches
 
@@ -23,9 +22,7 @@ LEAST_RECORDS = 10
 UNIT_RATIO = 10
 
 
-def value_warnings(
-    layers: Layers, found: Summary, origin: dict[str, Any], appended: Appended | None = None
-) -> list[ReadWarning]:
+def value_warnings(layers: Layers, found: Summary, origin: dict[str, Any]) -> list[ReadWarning]:
     """`origin` has the matrix's `kind`, and the `read_as` of the file that began it."""
     sample = Sample(layers, found.entries)
     if origin.get("kind") == "interactions":
@@ -45,7 +42,6 @@ def value_warnings(
         *zero_warnings(found.levels, found.entries),
         *marker_warnings(found.levels, layers, sample if has_fields else None),
         *ranges,
-        *outlier_warnings(layers, found, is_grid, appended),
         *heavy_tail_warnings(sample, found, is_grid and bool(ranges)),
     ]
 

@@ -11,11 +11,13 @@ from app.matrices import store
 from app.matrices.attributes.store import StoredAttributes, attributes_of
 from app.matrices.events.log import Events, Head, find_head, read_events
 from app.models.following.differences import differences
+from app.models.following.late_events import settled
 from app.models.queries.known_pairs import known_index, stored_revision
 from app.models.served import Served
 from app.models.tables import versions
 from app.storage.database import Database, timeline
 from core.attributes import Attributes
+from core.entries import NO_TIME
 from core.ids import STRIPES
 from core.queries.live.changes import Incoming
 from core.queries.live.origin import Origin
@@ -41,6 +43,7 @@ class Tracker:
         self._most_bytes = max(int(SHARE * cache_bytes), LEAST_BYTES)
         self._origin = Origin(trained.model, partial(known_index, database, trained))
         self._through = 0  # The last event that the overlay has.
+        self._newest_time = NO_TIME  # No entry that it has is newer.
         self._absent = 0
         with database.read() as connection:
             self._start_over(connection)
@@ -63,7 +66,7 @@ class Tracker:
         return view.nbytes + view.overlay.nbytes + attributes if view.overlay else 0
 
     def take(self, events: Events) -> bool:
-        """Count events with no read of the database. False if some before them are missing."""
+        """Count events, which reads the database only for late ones. False if some before them are missing."""
         if self._built_for is None or events.timeline != self._timeline:
             return False
         if self.view.overlay is None:
@@ -123,8 +126,10 @@ class Tracker:
         }
         rows, columns = (self._attributes[own.id] if own else None for own in stored)
         overlay = Overlay(self._origin, (rows, columns))
+        overlay.lacks_entries = bool(np.sum(self._origin.counts[0]) < self._revision.entries)
         # A version that was split by time may lack some of its revision's ids. They are folded in too.
-        lacks_ids = bool(np.sum(self._origin.counts[0]) < self._revision.entries)
+        lacks_ids = overlay.lacks_entries and "cuts" in self.trained.manifest
+        self._newest_time = (newest.summary.get("times") or [NO_TIME])[-1]
         for incoming in differences(stored_revision(self._database, self.trained), newest.id, lacks_ids):
             overlay = self._bounded(overlay.applying(incoming))
             self._on_progress()
@@ -134,7 +139,12 @@ class Tracker:
         assert self._revision is not None
         if entries := events.entries[after - events.after :]:
             adds = self._revision.kind == "interactions"
-            overlay = self._bounded(overlay.applying(Incoming.of(*zip(*entries, strict=True)), adds))
+            if not adds:
+                trained = stored_revision(self._database, self.trained)
+                entries = settled(entries, self._newest_time, overlay, trained)
+            incoming = Incoming.of(*zip(*entries, strict=True))
+            overlay = self._bounded(overlay.applying(incoming, adds))
+            self._newest_time = max(self._newest_time, int(incoming.times.max()))
         self._through = events.through
         return overlay
 

@@ -72,7 +72,13 @@ def given_entries(inquiry: Inquiry, axis: Axis, known: dict[str, float]) -> tupl
     others = inquiry.usable_positions(opposite(axis), list(known), "known")
     inquiry.served.ready(opposite(axis), others)
     values = np.fromiter(known.values(), np.float64, len(known))
-    return newest(others[others >= 0], values[others >= 0])
+    others, values = newest(others[others >= 0], values[others >= 0])
+    is_inside = inquiry.served.model.admits(values, others if axis == "row" else -1)
+    if outliers := int(np.count_nonzero(~is_inside)):
+        inquiry.warn(
+            "left_out", f"Ignored {outliers} of the values in known, as far from all that were learned."
+        )
+    return others[is_inside], values[is_inside]
 
 
 def newest(others: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,14 +5,14 @@ to use, and those that are marked are folded in then.
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from core.attributes import BothSides
 from core.entries import pair_keys
-from core.ids import Ids
+from core.ids import Ids, hash_ids
 from core.model import Model
 from core.objectives.relevance import History
 from core.queries.known import Known
@@ -36,6 +36,8 @@ class Overlay:
         rooms = rooms[0] + LEAST_ROOM, rooms[1] + LEAST_ROOM
         self.model = with_room(origin.model, rooms, origin.guessed)
         self.ids = [side.ids for side in self.model.sides if isinstance(side.ids, LiveIds)]
+        # Whether the matrix has entries that it does not hold, such as outliers.
+        self.lacks_entries = False
         self.first_new_column = len(origin.model.columns.ids)
         self._had = [np.pad(counts, (0, room)) for counts, room in zip(origin.counts, rooms, strict=True)]
         # For each id: its entries less those that it had, and how many of its pairs have changed.
@@ -77,7 +79,8 @@ class Overlay:
         last = usable[firsts]
         old, values = self.origin.values(rows[last], columns[last]), incoming.values[last]
         is_inside = self.origin.model.fences.admit(values, incoming.column_ids, incoming.columns[last])
-        values = np.where(is_inside | ~exist(values), values, old)
+        if (is_outlier := ~is_inside & exist(values)).any():
+            overlay.lacks_entries, values = True, np.where(is_outlier, old, values)
         if adds:
             sums = np.bincount(pairs, incoming.values[usable]) + np.nan_to_num(
                 self.changes.values_now(keys, old)
@@ -85,6 +88,17 @@ class Overlay:
             values = np.minimum(sums, LARGEST).astype(np.float32)
         overlay._adopt(Changes(keys, old, values, incoming.times[last]))
         return overlay
+
+    def may_have(self, rows: Sequence[str], columns: Sequence[str]) -> np.ndarray:
+        """Whether the matrix may have an entry for each of these pairs."""
+        if self.lacks_entries:
+            return np.ones(len(rows), bool)
+        places = [ids.placed(hash_ids(texts)) for ids, texts in zip(self.ids, (rows, columns), strict=True)]
+        placed = np.flatnonzero(np.minimum(*places) >= 0)
+        placed = placed[np.argsort(places[0][placed])]
+        found, positions = np.zeros(len(rows), bool), (places[0][placed], places[1][placed])
+        found[placed] = exist(self.changes.values_now(pair_keys(*positions), self.origin.values(*positions)))
+        return found
 
     def ready(self, side: int, positions: np.ndarray | None = None) -> None:
         """Bring up to date the vectors for values of some positions, or of all."""
@@ -131,6 +145,7 @@ class Overlay:
         larger = Overlay(self.origin, self.attributes, (rows, columns))
         for own, ids in zip(larger.ids, self.ids, strict=True):
             own.add(ids.new)
+        larger.lacks_entries = self.lacks_entries
         larger._adopt(self.changes)
         return larger
 

@@ -38,9 +38,9 @@ const FIELDS = {
   missing: text("Missing", "99; -1"),
   duplicates: oneOf(
     "Duplicates",
-    ["", "Keep the last"],
+    ["", "Keep the newest"],
+    ["last", "Keep the last"],
     ["first", "Keep the first"],
-    ["latest", "Keep the newest"],
     ["mean", "Average"],
     ["sum", "Add up"],
     ["error", "Refuse"],

@@ -24,11 +24,19 @@ export function ending(signal, job, advice, canFill) {
       cause?.detail ?? "Nothing was stored, and the live version is as it was.",
     );
   if (!result) return null;
-  if (kind === "compare") return comparison(result, job.request);
+  if (kind === "erase") return erasure(result);
+  if (kind === "compare") return [leftOut(result), comparison(result, job.request)];
   if (kind === "evaluate")
-    return [result.ranking && stats(listItems(result)), result.metrics && evaluation(result)];
+    return [
+      leftOut(result),
+      result.trained_on > 0 &&
+        notice("info", "Not scored", `The version was trained on ${entries(result.trained_on)} of this matrix.`),
+      result.ranking && stats(listItems(result)),
+      result.metrics && evaluation(result),
+    ];
   return [
     verdict(result),
+    leftOut(result),
     stats([
       ...scoreItems(result),
       ["Took", duration(result.seconds), `on ${entries(result.trained_entries)}`],
@@ -55,6 +63,18 @@ function verdict({ version, versions, promoted, promotion_reason: reason }) {
     `Version ${version} ${promoted ? "went live" : "was not promoted"}`,
     reason,
   );
+}
+
+function leftOut({ left_out: outliers }) {
+  if (!outliers?.count) return null;
+  const named = outliers.entries.map((entry) => `(${entry.join(", ")})`).join(", ");
+  return notice("info", `Left out ${entries(outliers.count)} far from the rest`, named);
+}
+
+function erasure({ revisions, versions, replacements }) {
+  const live = replacements.map(({ model, version }) => ` Version ${version} of ${model} is live.`);
+  const gone = `Revisions deleted: ${count(revisions.length)}. Versions deleted: ${count(versions.length)}.`;
+  return notice("info", "Erased", gone + live.join(""));
 }
 
 function evaluation({ metrics }, title = "Errors") {
