@@ -75,7 +75,8 @@ def test_a_models_life(api, name, tmp_path):
     assert api.revert(name, 1)["fingerprint"] == api.matrix(name, 1)["fingerprint"]
     api.delete_revision(name, 2)
     assert sorted(each["revision"] for each in api.revisions(name)) == [1, 3]
-    assert api.evaluate(name, name)["metrics"]["all"]["entries"] == api.matrix(name)["entries"]
+    assert api.evaluate(name, name)["trained_on"] == api.matrix(name)["entries"]
+    assert api.erase(name, whole_rows="nobody")["versions"] == []
 
     api.export_model(name, tmp_path / "model.npz")
     assert api.import_model(name, tmp_path / "model.npz")["version"] == 2

@@ -7,6 +7,7 @@ import pytest
 from scipy import sparse
 
 from core.attributes import Attributes, Field
+from core.comparison import compare
 from core.data.ridge import RIDGES, _Design, fit_ridges
 from core.evaluation import challenge_lists, evaluate
 from core.learning.widening import narrowed, widened
@@ -54,6 +55,11 @@ def test_new_ids_are_predicted_from_attributes_and_reported_as_answered(plain, w
     assert 0.85 < np.mean((lower <= values) & (values <= upper)) < 0.97
     assert wide.ranking["test"]["rows"] > plain.ranking["test"]["rows"]
     assert wide.ranking["test"]["ndcg"] > wide.ranking["popular"]["test"]["ndcg"]
+
+
+def test_a_comparison_uses_attributes_for_new_ids_as_a_job_does(wide):
+    [run] = compare(DATA, {"one": RECIPE}, RECIPE.split, [0])["recipes"][0]["runs"]
+    assert run["rmse"] == pytest.approx(wide.metrics["test"]["rmse"])
 
 
 def test_what_was_learned_from_entries_is_untouched(plain, wide):

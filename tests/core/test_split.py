@@ -138,7 +138,7 @@ def test_no_test_value_affects_any_choice(scale):
     matrix = synthetic_matrix(150, 60, 5000)
     e, u, values = all_entries(matrix)
     pairs = mix(row_keys(matrix.rows, 0)[e] + matrix.columns.hashes[u])
-    recipe = {"factors": 4, "scale": scale, "refine": RefineRecipe("bayes")}
+    recipe = {"factors": 4, "scale": scale, "refine": RefineRecipe("bayes"), "outliers": "keep"}
     honest, live = fit(matrix, **recipe), fit(matrix, factors=2, scale=scale)
     in_test = (pairs > hash_limits(Split())[1]) & ~np.isin(pairs, honest.kept)
     changed = rebuilt(matrix, values=np.where(in_test, np.where(pairs % 2, 999, -999), values))
@@ -150,5 +150,5 @@ def test_no_test_value_affects_any_choice(scale):
     own, theirs = pack(honest)[1], pack(other)[1]
     differing = {name for name in own if not np.array_equal(own[name], theirs[name])}
     assert differing == {"served/scale/low", "served/scale/high"}
-    verdict = challenge(Data(changed), other, fit(changed, factors=2, scale=scale), changed)
+    verdict = challenge(Data(changed), other, fit(changed, factors=2, scale=scale, outliers="keep"), changed)
     assert verdict == challenge(Data(matrix), honest, live, matrix)

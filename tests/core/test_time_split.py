@@ -7,9 +7,8 @@ from core.comparison import compare
 from core.entries import NO_TIME, concatenate
 from core.errors import EngineError
 from core.evaluation import challenge, evaluate, has_seen_ahead
-from core.learning.timeline.cutting import cut, cut_after
+from core.learning.timeline.cutting import cut
 from core.matrix import Matrix
-from core.objectives.recency import DAY
 from core.objectives.relevance import NO_HISTORY
 from core.pipeline import refine, train
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
@@ -145,19 +144,10 @@ def test_refining_keeps_the_cuts_and_the_ranker(refits):
     assert made.served.rows.counts.sum() == (3000 if refits[1] else 2400)
 
 
-def test_an_update_holds_out_nothing_that_its_parent_trained_on(version):
-    """Old entries arrive, which would move the cuts back, and some old pairs are rated again."""
-    older, again = ENTRIES.copy(), ENTRIES[:200].copy()
-    older.r, older.t, again.t = older.r + 1000, 0, 101 * DAY
-    changed = Data(matrix_of(np.concatenate([ENTRIES, older, again]).view(np.recarray)))
-    data = cut_after(changed, version, MATRIX, RUN)
-    assert pairs_of(data.timeline.validation) | pairs_of(data.test) == pairs_in(ENTRIES[2400:])
-
-
 def test_an_update_moves_the_cuts_forward_and_can_be_compared_with_its_parent():
     before = matrix_of(ENTRIES[:2950])
     parent = train(Data(before), replace(RECIPE, refine=LEARNED, ranking=POPULAR), True, RUN).versions[-1]
-    made = update(Data(MATRIX), parent, True, RUN, before).versions[-1]
+    made = update(Data(MATRIX), parent, True, RUN).versions[-1]
     assert made.cuts.validation > parent.cuts.validation and made.cuts.test > parent.cuts.test
     found = challenge(Data(MATRIX), made, parent, before, RUN)
     assert (found.entries, found.new) == (300, pytest.approx(made.metrics["validation"]["rmse"]))

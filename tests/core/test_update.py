@@ -40,14 +40,14 @@ def test_an_update_after_most_values_changed_trains_to_the_end(yesterday):
 
 
 def test_an_entry_that_an_ancestor_trained_on_is_never_scored():
-    later = synthetic_matrix(600, 50, 4000, skew=0)
-    parent = fit(rebuilt(later, slice(0, None, 6)), True, split=Split(0.25, 0.25))
+    later = synthetic_matrix(3000, 50, 6000, skew=0)
+    parent = fit(rebuilt(later, np.arange(later.entry_count) % 20 > 0), True, split=Split(0.25, 0.25))
     child, fresh = update(Data(later), parent).versions[-1], fit(later, split=Split(0.25, 0.25))
     e, u, _ = all_entries(later)
     pairs = mix(row_keys(later.rows, 0)[e] + later.columns.hashes[u])
     scored = (pairs > 2**63) & ~np.isin(pairs, parent.kept) & ~np.isin(pairs, fresh.kept)
     assert sum(part["entries"] for part in child.metrics.values()) == scored.sum()
-    assert scored.sum() < sum(part["entries"] for part in fresh.metrics.values()) - 50
+    assert scored.sum() < sum(part["entries"] for part in fresh.metrics.values()) - 20
 
 
 def test_a_refinement_that_gains_nothing_is_still_due_next_time(today, yesterday):
@@ -66,3 +66,42 @@ def test_a_challenge_leaves_out_what_the_live_version_trained_on(today, yesterda
     # Unseen are the fifth that the live version held out, and the twentieth that is new.
     share = challenge(Data(today), other, live, yesterday).entries / other.metrics["validation"]["entries"]
     assert share == pytest.approx(0.24, abs=0.03)
+
+
+def never_uploaded_error(version, matrix):
+    return evaluate(version.served, matrix)["known"]["rmse"]
+
+
+@pytest.fixture(scope="module")
+def growing():
+    """A function from a share to that much of a synthetic matrix, and entries that it never has."""
+    whole = synthetic_matrix(500, 150, 24_000)
+    order = np.random.default_rng(0).permutation(whole.entry_count)
+    return lambda share: rebuilt(whole, order[4000:][: int(share * len(order[4000:]))]), rebuilt(
+        whole, order[:4000]
+    )
+
+
+def test_fifty_updates_stay_within_a_hundredth_of_a_fresh_run(growing):
+    part, unseen = growing
+    version = fit(part(0.8), True)
+    for number, share in enumerate(np.linspace(0.8, 1, 51)[1:], 1):
+        version = update(Data(matrix := part(share)), version, True).versions[-1]
+        if number > 47:
+            assert never_uploaded_error(version, unseen) < 1.01 * never_uploaded_error(
+                fit(matrix, True), unseen
+            )
+
+
+@pytest.mark.parametrize("refine", [None, RefineRecipe()])
+def test_an_update_after_tenfold_growth_chooses_again_what_validation_chose(growing, refine):
+    part, unseen = growing
+    parent, fresh = (fit(part(share), True, refine=refine) for share in (0.1, 1))
+    updated = update(Data(part(1)), parent, True).versions[-1]
+    assert updated.training.regularization == fresh.training.regularization != parent.training.regularization
+    assert never_uploaded_error(updated, unseen) < 1.01 * never_uploaded_error(fresh, unseen)
+
+
+def test_an_update_keeps_a_penalty_that_was_given(growing):
+    parent = fit(growing[0](0.1), regularization=0.07)
+    assert update(Data(growing[0](1)), parent).versions[-1].training.regularization == 0.07

@@ -33,7 +33,7 @@ class Streams:
         self._workload, self._send, self._seed = workload, workload.send, seed
         self._clicks = [Counter() for _ in range(CLIENTS)]
         self._stars = [{} for _ in range(CLIENTS)]
-        self.rounds = [0] * CLIENTS
+        self.rounds, self.late = [0] * CLIENTS, [0] * CLIENTS
         self.counted_at_once = 0
 
     def start(self):
@@ -56,7 +56,7 @@ class Streams:
 
     def check(self):
         """Gives the number of updates."""
-        assert all(self.rounds) and self.counted_at_once
+        assert all(self.rounds) and any(self.late) and self.counted_at_once
         time.sleep(REPLICA_SECONDS)
         followed = [self._scores(url) for url in self._workload.urls]
         assert self._stored(CLICKS) == sum(self._clicks, Counter((row, column) for row, column, _ in START))
@@ -94,6 +94,7 @@ class Streams:
         if route == "entries":
             assert self._stored(STARS).items() >= self._stars[client].items()
         elif draw.random() < 0.3:
+            self.late[client] += 1
             # It is older than the event that was just sent, so it must change nothing.
             self._send("POST", f"matrices/{STARS}/events", json={"entries": [[*pair, 0, LONG_AGO]]})
 
@@ -115,7 +116,7 @@ class Streams:
         self._send("PUT", f"models/{STARS}/follow", json={"entries": True})
         time.sleep(REPLICA_SECONDS)
         updates = list(map(self._workload.finish, self._workload.listed("jobs", model=STARS, kind="update")))
-        assert len(updates) <= max(1, sum(self.rounds) // UPDATE_AFTER)
+        assert len(updates) <= max(1, (sum(self.rounds) + sum(self.late)) // UPDATE_AFTER)
         assert all(job["state"] == "succeeded" or job["attempt"] == 3 for job in updates), updates
         revisions = [version["revision"] for version in self._workload.listed(f"models/{STARS}/versions")]
         assert revisions == sorted(set(revisions))

@@ -61,13 +61,13 @@ def test_a_model_whose_only_version_was_not_promoted_says_that_none_is_live(clie
 
 
 @pytest.mark.parametrize("wild", [9999, 1_700_000_000])
-def test_outliers_in_validation_do_not_let_a_ruined_version_go_live(sqlite_client, name, wild):
+def test_kept_outliers_in_validation_do_not_let_a_ruined_version_go_live(sqlite_client, name, wild):
     client = sqlite_client
     upload(client, name, synthetic_entries(200, 130))
     train(client, name)
     entries = [[f"r{7 * k}", f"c{5 * k}", wild] for k in range(20)]
     client.post(f"/v1/matrices/{name}/entries", json={"entries": entries}).raise_for_status()
-    result = train(client, name)["result"]
+    result = train(client, name, outliers="keep")["result"]
     assert result["metrics"]["validation"]["rmse"] > 100, "some outliers must fall in validation"
     assert (result["promoted"], predict(client, name)["version"]) == (False, 1)
     assert "Outlying values" in result["promotion_reason"]
@@ -101,10 +101,10 @@ def test_with_no_validation_entry_a_refinement_claims_nothing(sqlite_client, nam
     assert "no validation entries" in result["promotion_reason"]
 
 
-def test_replacing_the_live_version_with_an_unrelated_one_warns(client, name, good):
-    assert train(client, name, **QUICK)["warnings"] == []
+def test_an_unrelated_version_goes_live_only_when_told_to(client, name, good):
     client.delete(f"/v1/matrices/{name}").raise_for_status()
     upload(client, name, [[f"x{r}", f"y{c}", value] for r, c, value in synthetic_entries(60, 40)])
-    job = train(client, name, **QUICK)
-    assert job["result"]["promoted"]
-    assert [warning["code"] for warning in job["warnings"]] == ["unrelated_version"]
+    result = train(client, name, **QUICK)["result"]
+    assert not result["promoted"] and "shares almost no ids" in result["promotion_reason"]
+    assert predict(client, name)["basis"] == "factors"
+    assert train(client, name, **QUICK, promote=True)["result"]["promoted"]

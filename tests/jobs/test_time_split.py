@@ -1,6 +1,5 @@
 import pytest
 
-from app.jobs.submission import _as_first_released
 from tests.support.api import upload
 from tests.support.history import history
 from tests.support.jobs import QUICK, refused, succeed
@@ -61,9 +60,3 @@ def test_a_matrix_with_no_times_is_refused_before_queueing(sqlite_client, name, 
     response = sqlite_client.post(f"/v1/matrices/{name}/{kind}", json=BY_TIME)
     assert refused(response, 422, "time_field") == "needs_times"
     assert sqlite_client.get("/v1/jobs", params={"matrix": name}).json()["items"] == []
-
-
-def test_an_idempotency_key_from_before_time_splits_still_fits():
-    old = {"split": {"validation": 0.1, "test": 0.1, "seed": 0}}
-    assert _as_first_released({"split": old["split"] | {"by": "hash"}}) == old
-    assert _as_first_released({"split": old["split"] | {"by": "time"}}) != old

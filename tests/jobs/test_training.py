@@ -146,11 +146,22 @@ def test_the_users_own_matrices_are_the_split_even_after_they_are_deleted(client
     assert describe(client, name, 2)["recipe"]["split"]["test"] == split["test"] | {"revision": 1}
 
 
+@pytest.mark.parametrize("refit", [False, True])
+def test_evaluate_leaves_out_what_the_version_was_trained_on(sqlite_client, name, refit):
+    upload(sqlite_client, name, ENTRIES[50:])
+    trained = train(sqlite_client, name, **QUICK, refit=refit)["result"]["trained_entries"]
+    upload(sqlite_client, f"{name}-all", ENTRIES)
+    result = succeed(sqlite_client, f"models/{name}/evaluate", matrix=f"{name}-all")
+    assert (result["trained_on"], result["metrics"]["all"]["entries"]) == (trained, len(ENTRIES) - trained)
+    errors = succeed(sqlite_client, f"models/{name}/evaluate", matrix=name)["metrics"]["all"]
+    assert (errors["entries"], errors["rmse"] is None) == (len(ENTRIES) - 50 - trained, refit)
+
+
 def test_evaluate_scores_known_and_cold_entries_apart(client, name):
     upload(client, name, ENTRIES)
     train(client, name, **QUICK)
     upload(client, f"{name}-next", [["r1", "c1", 3.0], ["stranger", "c1", 5.0]])
-    result = succeed(client, f"models/{name}/evaluate", matrix=f"{name}-next")
+    result = succeed(client, f"models/{name}/evaluate", matrix=f"{name}-next", include_trained=True)
     known = abs(predict(client, name)["value"] - 3)
     cold = abs(predict(client, name, "stranger")["value"] - 5)
     errors = {part: metrics["mae"] for part, metrics in result["metrics"].items()}
@@ -238,14 +249,3 @@ def test_a_version_outlives_its_matrix_but_cannot_be_refined_on_a_namesake(clien
     assert predict(client, name, "r59")["basis"] == "factors"
     for kind in "refine", "update":
         assert refused(client.post(f"/v1/models/{name}/{kind}"), 409, name) == "matrix_deleted"
-
-
-def test_a_job_names_outlying_entries_for_as_long_as_their_revision_is_kept(client, name):
-    upload(client, name, [*synthetic_entries(70, 60), ["typo", "c1", 999]])
-    job = train(client, name, **QUICK)
-    assert job["warnings"][0]["code"] == "outlying_values"
-    assert "('typo', 'c1', 999)" in job["warnings"][0]["detail"]
-    for path in f"/v1/models/{name}", f"/v1/matrices/{name}":
-        client.delete(path).raise_for_status()
-    later = client.get(f"/v1/jobs/{job['id']}")
-    assert "outlying_values" in later.text and "typo" not in later.text

@@ -84,18 +84,18 @@ def test_small_changes_read_only_their_own_block_until_the_values_must_be_judged
         decoded.append(1)
         return real(*arguments)
 
-    def outliers(revision):
-        return [each["count"] for each in revision.report["warnings"] if each["code"] == "outlying_values"]
+    def markers(revision):
+        return [each["count"] for each in revision.value_warnings]
 
     size = ALWAYS_JUDGED_ENTRIES + 100
-    upload(sqlite_client, name, [*ratings(size), ["r0", "c1", 999]])
+    upload(sqlite_client, name, [*ratings(size), *([f"r{k}", "extra", 999] for k in range(3))])
     decoded, real = [], stored.decode_block
     monkeypatch.setattr(stored, "decode_block", decode_block)
-    assert outliers(append(["r1"], ["c1"], [5])) == outliers(remove_pairs(["r2"], ["c2"])) == [1]
+    assert markers(append(["r1"], ["c1"], [5])) == markers(remove_pairs(["r2"], ["c2"])) == [3]
     assert len(decoded) == 2
-    assert outliers(append(["r1"], ["c1"], [500])) == [2]
-    assert outliers(append(["r1"], ["c1"], [1])) == [1]
-    assert outliers(remove_pairs(["r0"], ["c1"])) == []
+    assert markers(append(["r1"], ["c1"], [999])) == [4]
+    assert markers(append(["r1"], ["c1"], [1])) == [3]
+    assert markers(remove_pairs(["r0"], ["extra"])) == []
 
     many = int(JUDGED_SHARE * size / 2) + 9
     unjudged = [append([f"new{k}" for k in range(many)], ["c1"] * many, [3] * many) for _ in range(2)]

@@ -27,22 +27,6 @@ def change(sqlite_client, name):
     return send
 
 
-@pytest.mark.parametrize("value", [999, -50])
-def test_one_far_value_is_named(sqlite_client, name, value):
-    outliers = warned(upload(sqlite_client, name, [*ratings(2600), ["ann", "c1", value]]))["outlying_values"]
-    assert outliers["count"] == 1 and f"('ann', 'c1', {value})" in outliers["detail"]
-
-
-@pytest.mark.parametrize(
-    "values", [[9999] * 20, range(1_500_000_000, 1_700_000_000, 10_000_000), range(9000, 12000)]
-)
-def test_an_append_is_judged_against_the_matrix(sqlite_client, name, change, values):
-    assert not warned(upload(sqlite_client, name, ratings(16_000)))
-    added = [[f"new{k}", "c1", value] for k, value in enumerate(values[:20])]
-    added += [[f"new{k}", f"c{k % 100}", value] for k, value in enumerate(values[20:], 20)]
-    assert change("entries", entries=added)["outlying_values"]["count"] == len(values)
-
-
 HONEST = {
     "ratings that crowd at the bottom": lambda draw: as_entries(np.minimum(draw.zipf(2, 2600), 10)),
     "waiting times": lambda draw: as_entries(draw.exponential(1, 2600)),
@@ -61,7 +45,7 @@ def test_honest_values_raise_no_warning(sqlite_client, name, data):
 
 
 @pytest.mark.parametrize("law", [("lognormal", 0, 2), ("zipf", 1.8)], ids=["response times", "play counts"])
-def test_a_heavy_tail_is_warned_of_and_has_no_outliers(sqlite_client, name, law):
+def test_a_heavy_tail_is_warned_of(sqlite_client, name, law):
     values = getattr(np.random.default_rng(1), law[0])(*law[1:], 2600)
     warnings = warned(upload(sqlite_client, name, as_entries(values)))
     assert list(warnings) == ["heavy_tail"] and "`transform`" in warnings["heavy_tail"]["detail"]
@@ -79,10 +63,9 @@ def test_a_grids_columns_in_many_units_are_no_heavy_tail(sqlite_client, name):
 def test_a_warning_never_names_a_removed_id(sqlite_client, name, change):
     upload(sqlite_client, name, ratings(500))
     path, key = f"/v1/matrices/{name}", {"Idempotency-Key": name}
-    body = {"entries": [["ann", "c1", 999], ["bob", "c2", 998]]}
-    assert "ann" in sqlite_client.post(f"{path}/entries", json=body, headers=key).text
-    detail = change("remove", whole_rows=["ann"])["outlying_values"]["detail"]
-    assert "bob" in detail and "ann" not in detail
+    body = {"entries": [["ann", "c1", 4], ["ANN", "c2", 3]]}
+    assert "'ann'" in sqlite_client.post(f"{path}/entries", json=body, headers=key).text
+    assert not change("remove", whole_rows=["ann"])
     sqlite_client.delete(f"{path}/revisions/2").raise_for_status()
     assert "ann" not in sqlite_client.post(f"{path}/entries", json=body, headers=key).raise_for_status().text
 

@@ -34,7 +34,7 @@ POST /v1/matrices  DELETE /v1/matrices/{}  POST /v1/matrices/{}/entries  GET /v1
 POST /v1/matrices/{}/remove  POST /v1/matrices/{}/revert  DELETE /v1/matrices/{}/revisions/{}
 PUT /v1/matrices/{}/attributes/{}  POST /v1/matrices/{}/attributes/{}  DELETE /v1/matrices/{}/attributes/{}
 POST /v1/matrices/{}/events
-POST /v1/matrices/{}/train  POST /v1/matrices/{}/compare  POST /v1/jobs/{}/cancel
+POST /v1/matrices/{}/train  POST /v1/matrices/{}/compare  POST /v1/matrices/{}/erase  POST /v1/jobs/{}/cancel
 POST /v1/models/{}/refine  POST /v1/models/{}/update  POST /v1/models/{}/evaluate
 DELETE /v1/models/{}  DELETE /v1/models/{}/versions/{}  PUT /v1/models/{}/live
 PUT /v1/models/{}/follow  DELETE /v1/models/{}/follow

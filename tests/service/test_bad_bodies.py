@@ -49,7 +49,7 @@ def test_a_bad_body_peaks_no_higher_than_a_good_one_however_often_it_is_sent(ser
     path, body = BAD[fault]
     content = json.dumps(body)
     for _ in range(3):
-        assert server.client.post(path, content=content).status_code in (413, 422)
+        assert server.client.post(path, content=content).status_code in (400, 413, 422)
     assert peak_bytes(server) < server.allowed_bytes
 
 

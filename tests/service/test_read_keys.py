@@ -221,7 +221,7 @@ def test_one_line_cannot_publish_a_private_field_and_columns_cannot_be_private(w
 
 
 def test_warnings_quote_no_entry_or_attribute_to_a_read_key(reader, writer, name):
-    upload(writer, name, [*RATINGS, ["r1", "wild", 987654]])
+    upload(writer, name, [*RATINGS, ["r1", "wild", 987654], ["r2", "WILD", 3]])
     describe(writer, name, PEOPLE | {"r1": {"club": "Drama club", "age": "wild"}})
     job = train(writer, name, **QUICK)
     matrix = f"/v1/matrices/{name}"

@@ -23,7 +23,7 @@ Pair = tuple[str, str]
 def settled(
     events: Sequence[Event], newest_time: int, overlay: Overlay, trained: StoredMatrix
 ) -> list[Event]:
-    """The events, and after them the true entry of each pair in doubt. No earlier entry is past `newest_time`."""
+    """The events, then the true entry of each pair in doubt. No entry before them is past `newest_time`."""
     times = np.array([event[3] for event in events])
     is_late = times < np.maximum.accumulate(np.append(newest_time, times))[:-1]
     if not (late := list({events[k][:2] for k in np.flatnonzero(is_late).tolist()})):

@@ -66,7 +66,7 @@ class Tracker:
         return view.nbytes + view.overlay.nbytes + attributes if view.overlay else 0
 
     def take(self, events: Events) -> bool:
-        """Count events, which reads the database only for late ones. False if some before them are missing."""
+        """Count events. Only late ones need the database. False if some before them are missing."""
         if self._built_for is None or events.timeline != self._timeline:
             return False
         if self.view.overlay is None:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from core.model import Scale
+from core.objectives.fences import NO_FENCES
 from core.objectives.recency import DAY, Recency
 from core.objectives.relevance import History
 from core.queries.known import index_known
@@ -18,7 +19,7 @@ OF_R1 = [column for row, column in VALUES if row == "r1"]
 
 
 def start(model=None):
-    model = model or catalogue.trained().served
+    model = replace(model or catalogue.trained().served, fences=NO_FENCES)
     indexes = [index_known(catalogue.DATA.source, model, axis, range(16)) for axis in ("row", "column")]
     return Overlay(Origin(model, lambda side, _: indexes[side]), model.attributes)
 
@@ -74,6 +75,17 @@ def test_a_trained_row_moves_towards_a_new_value_and_not_for_one_that_it_expecte
     assert 0.05 < predict(surprised, ["r1"], [column])[0] - expected < 1
     assert np.abs(predict(surprised, *asked) - before).max() < 0.5
     assert np.array_equal(predict(applied(surprised, [("r1", column, np.nan)]), *asked), before)
+
+
+def test_taking_away_a_value_that_was_never_fitted_moves_a_row_only_a_little():
+    model, pair = catalogue.trained().served, ("r1", OF_R1[0])
+    matrix = catalogue.matrix_of([[*own, 1e6 if own == pair else value] for own, value in VALUES.items()])
+    unfenced = replace(model, fences=NO_FENCES)
+    indexes = [index_known(matrix, unfenced, axis, range(16)) for axis in ("row", "column")]
+    overlay = Overlay(Origin(unfenced, lambda side, _: indexes[side]), model.attributes)
+    before = predict(overlay, ["r1"] * len(OF_R1), OF_R1)
+    after = predict(applied(overlay, [(*pair, np.nan)]), ["r1"] * len(OF_R1), OF_R1)
+    assert 0 < np.abs(after - before).max() < 1.5
 
 
 def test_a_new_row_is_folded_in_and_so_is_one_that_lost_all_it_had():

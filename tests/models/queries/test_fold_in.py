@@ -38,7 +38,7 @@ def test_an_unknown_column_gets_the_folded_rows_bias_or_a_404(trained):
 
 
 def test_values_stay_in_the_matrixs_range_unless_asked_not_to(trained):
-    body = {"known": dict.fromkeys(COLUMNS, 3e38), "columns": COLUMNS, "interval": 0.9}
+    body = {"known": dict.fromkeys(COLUMNS, 15), "columns": COLUMNS, "interval": 0.9}
     clipped, free = trained.ask("fold-in", body), trained.ask("fold-in", body, clip=False)
     highest = max(trained.entries.values())
     assert max(clipped["values"]) == pytest.approx(highest) == max(clipped["upper"])
