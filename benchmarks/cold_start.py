@@ -14,8 +14,8 @@ from core.data.ridge import as_matrix
 from core.entries import take
 from core.evaluation import evaluate_lists
 from core.matrix import Matrix
+from core.metrics import Lists
 from core.model import Model
-from core.objectives.metrics import Lists
 from core.pipeline import train
 from core.queries.sides import Axis
 from core.queries.subject import fold_in
@@ -61,7 +61,7 @@ def folded_error(model: Model, new: Matrix, side: int) -> float:
 
 
 def new_row_lists(model: Model, new: Matrix) -> list[float]:
-    found = evaluate_lists(model, new, lambda stripe: None, K)
+    found = evaluate_lists(model, new, lambda shard: None, K)
     return [found["popular"]["all"]["ndcg"], found["all"]["ndcg"]]
 
 

@@ -106,10 +106,12 @@ def divide(matrix: Matrix, split: Split) -> Parts:
         rows, columns, scaled = prepared.executor.sample(name, 1)
         order = np.random.default_rng(0).permutation(len(rows))
         return Entries(
-            rows[order], columns[order], prepared.scale.restore(scaled, columns)[order].astype(np.float32)
+            rows[order],
+            columns[order],
+            prepared.likelihood.estimates(scaled, columns)[order].astype(np.float32),
         )
 
-    bounds = (prepared.scale.low.item(), prepared.scale.high.item())
+    bounds = (prepared.likelihood.low.item(), prepared.likelihood.high.item())
     return Parts(
         (len(matrix.rows), len(matrix.columns)), bounds, part("training"), part("validation"), part("test")
     )

@@ -13,9 +13,8 @@ from benchmarks.report import rmse, table
 from core.entries import take
 from core.matrix import Matrix
 from core.model import Model
-from core.objectives.recency import DAY
-from core.objectives.relevance import History
 from core.pipeline import train
+from core.ranker import DAY, History
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.run import Run
 from core.split import Data

@@ -52,7 +52,7 @@ def figures(model: Model, unseen: Matrix) -> list[float]:
         covered[values >= np.quantile(values, 0.9)].mean(),
         np.median(upper - lower),
         np.median(values[picks]),
-        np.mean(estimates[picks] <= model.scale.low.min()),
+        np.mean(estimates[picks] <= model.likelihood.low.min()),
     ]
     return list(map(float, found))
 

@@ -22,8 +22,8 @@ from benchmarks.tuning import Grid, descend
 from core.data.hashing import fingerprint
 from core.entries import Entries, concatenate
 from core.matrix import Matrix
-from core.objectives.relevance import History
 from core.pipeline import train
+from core.ranker import History
 from core.recipe import RankingRecipe, Split, TrainRecipe
 from core.run import Run
 from core.split import Data

@@ -57,7 +57,8 @@ def _unseen(matrix: Matrix, models: dict[str, Model], work: Run) -> Iterator[lis
     others = subset(matrix, entries_of(matrix).rows % 10 > 0)
     for name, model in models.items():
         predicted = model.predict(e, u)
-        covered = np.abs(predicted - values) <= model.half_width(e, u, 0.9)
+        lower, upper = model.bounds(e, u, 0.9, True)
+        covered = (lower <= values) & (values <= upper)
         thin = model.rows.counts[e] <= np.quantile(model.rows.counts, 0.1)
         without = train(Data(others), RECIPES[name], run=work).versions[-1].served
         places, folded, asked = (

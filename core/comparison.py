@@ -20,12 +20,11 @@ from core.learning.stages import StageResult, refine_stage, train_stage
 from core.learning.timeline.cutting import cut
 from core.learning.timeline.refitting import tested
 from core.learning.widening import widened
-from core.objectives.metrics import LIST_METRICS, METRICS, find_metric
-from core.outliers import without_outliers
+from core.metrics import LIST_METRICS, METRICS, find_metric
 from core.pipeline import engine
 from core.recipe import RankingRecipe, Split, TrainRecipe
 from core.run import Progress, Run
-from core.split import Data
+from core.split import Data, without_outliers
 from core.version import Version
 
 LIST_FIGURES = (*LIST_METRICS, "coverage")
@@ -146,7 +145,7 @@ class _Contest:
             self.prepared.clear()
             version = tested(self.executor, self.data, made, refining.quiet(), self.all_metrics)[-1]
         errors = dict(widened(version, self.data).metrics[self.part])
-        if self.all_metrics and not version.held_out.scale.transform and not by_time:
+        if self.all_metrics and not version.held_out.likelihood.transform and not by_time:
             errors = measuring(prepared, None).measure(factors_of(version.held_out))[self.part] | errors
         if idle:
             errors |= version.baseline[self.part]

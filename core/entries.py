@@ -31,7 +31,7 @@ class Source(Protocol):
     @property
     def entry_count(self) -> int: ...
 
-    def block(self, row_stripe: int, column_stripe: int, /) -> Entries:
+    def block(self, row_shard: int, column_shard: int, /) -> Entries:
         """The block's entries, sorted by row and then by column, with no pair twice."""
         ...
 
@@ -44,11 +44,11 @@ def time_range(source: Source) -> tuple[int, int] | None:
     return getattr(source, "time_range", None)
 
 
-def block_times(source: Source, row_stripe: int, column_stripe: int) -> np.ndarray | None:
+def block_times(source: Source, row_shard: int, column_shard: int) -> np.ndarray | None:
     """The time of each entry of a block, or None if no entry of the whole source has one."""
     if time_range(source) is None:
         return None
-    return source.block_times(row_stripe, column_stripe)  # type: ignore[attr-defined]
+    return source.block_times(row_shard, column_shard)  # type: ignore[attr-defined]
 
 
 def range_of_times(parts: Iterable[np.ndarray]) -> tuple[int, int] | None:

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from core.entries import Entries, Source, concatenate, contains, pair_keys, take
-from core.ids import STRIPES
+from core.ids import SHARDS
 from core.kernels.splitting import TRAINING, VALIDATION
 from core.learning.prepared import MIN_VALIDATION
 from core.learning.timeline.periods import Divider, pair_hashes
+from core.metrics import METRICS, Errors
 from core.model import Model
-from core.objectives.metrics import METRICS, Errors
-from core.objectives.relevance import Ranker
 from core.queries.cases import served_cases
 from core.queries.guesses import attribute_only
-from core.queries.known import KnownStripes
+from core.queries.known import KnownShards
 from core.queries.list_quality import Case, case_limit, figures, list_for, make_cases, translated
+from core.ranker import Ranker
 from core.run import Progress, Run
 from core.split import Data, hash_limits
 from core.subset import Subset
@@ -77,7 +77,7 @@ def evaluate(model: Model, source: Source, run: Run | None = None) -> dict[str, 
         by_attributes = known & (contains(guessed[0], rows) | contains(guessed[1], columns))
         return np.array(
             [
-                Errors.between(estimates[own], block.values[own], model.scale.least(columns[own]))
+                Errors.between(estimates[own], block.values[own], model.likelihood.least(columns[own]))
                 for own in (slice(None), known, ~known, by_attributes)[: len(names)]
             ]
         )
@@ -124,7 +124,7 @@ def refit_errors(data: Data, new: Version, live: Version, run: Run | None = None
 
     def error_of(model: Model) -> float:
         rows, columns = _places(model, data.source)(entries)
-        least = np.broadcast_to(new.served.scale.least(-1), columns.shape)
+        least = np.broadcast_to(new.served.likelihood.least(-1), columns.shape)
         return Errors.between(model.predict(rows, columns), entries.values, least).figures()[new.metric]
 
     found = Challenge(served := error_of(new.served), error_of(live.served), len(entries.values))
@@ -148,8 +148,8 @@ def challenge(
 
     def estimates_of(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows, columns = _places(model, source)(fair)
-        least = np.broadcast_to(model.scale.least(columns), columns.shape)
-        return model.predict(rows, columns), least, model.scale.unit(columns)
+        least = np.broadcast_to(model.likelihood.least(columns), columns.shape)
+        return model.predict(rows, columns), least, model.likelihood.unit(columns)
 
     def compared(chosen: np.ndarray | slice) -> Challenge:
         first, second = (
@@ -171,7 +171,7 @@ def challenge(
 def evaluate_lists(
     model: Model,
     source: Source,
-    known: KnownStripes,
+    known: KnownShards,
     k: int,
     run: Run | None = None,
     interactions: bool = False,
@@ -204,11 +204,11 @@ def challenge_lists(
     fair = take(fair, signal.is_hit(signal.strength(fair.values)) & (np.minimum(*fair[:2]) >= 0))
     wanted_keys, most = np.sort(pair_keys(*fair[:2])), case_limit(len(source.columns))
     divider = Divider.of(new, source)
-    for stripe, (first, end) in enumerate(pairwise(source.rows.stripe_starts)):
+    for shard, (first, end) in enumerate(pairwise(source.rows.shard_starts)):
         if len(cases) == most:
             break
         # The live version may have trained on any other entry, so none may be listed.
-        blocks, parts = zip(*(divider.read(stripe, j) for j in range(STRIPES)), strict=True)
+        blocks, parts = zip(*(divider.read(shard, j) for j in range(SHARDS)), strict=True)
         seen = concatenate(blocks)
         history = take(seen, np.concatenate(parts) == TRAINING)
         seen, history = (take(own, ~contains(wanted_keys, pair_keys(*own[:2]))) for own in (seen, history))
@@ -298,9 +298,9 @@ def _places(model: Model, source: Source) -> Callable[[Entries], tuple[np.ndarra
 def _over_blocks(work: Callable[[int, int], Any], run: Run, stage: str | None) -> list[Any]:
     results: list[Any] = []
     with ThreadPoolExecutor(run.threads) as pool:
-        for i in range(STRIPES):
+        for i in range(SHARDS):
             run.check()
-            results.extend(pool.map(work, [i] * STRIPES, range(STRIPES)))
+            results.extend(pool.map(work, [i] * SHARDS, range(SHARDS)))
             if stage:
-                run.report(Progress(stage, i + 1, (i + 1) / STRIPES))
+                run.report(Progress(stage, i + 1, (i + 1) / SHARDS))
     return results

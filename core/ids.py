@@ -13,9 +13,9 @@ from xxhash import xxh3_64_intdigest
 
 from core.errors import EngineError
 
-# The top four bits of a hash are its stripe; a row stripe and a column stripe meet in a block.
-STRIPES = 16
-STRIPE_SHIFT = 60
+# The top four bits of a hash are its shard; a row shard and a column shard meet in a block.
+SHARDS = 16
+SHARD_SHIFT = 60
 # Fewer ids than this are looked up by binary search.
 FEW = 1000
 
@@ -64,9 +64,9 @@ class Ids:
         return self.hashes.nbytes + self.text.nbytes + self.offsets.nbytes
 
     @cached_property
-    def stripe_starts(self) -> np.ndarray:
-        """Stripe s holds the positions from `stripe_starts[s]` up to `stripe_starts[s + 1]`."""
-        return self.run_starts(STRIPES)
+    def shard_starts(self) -> np.ndarray:
+        """Shard s holds the positions from `shard_starts[s]` up to `shard_starts[s + 1]`."""
+        return self.run_starts(SHARDS)
 
     def run_starts(self, count: int) -> np.ndarray:
         """The same for `count` equal ranges of hashes, which must be a power of two."""
@@ -145,3 +145,14 @@ class Ids:
 
 def _collision(first: str, second: str) -> EngineError:
     return EngineError("id_collision", f"The ids {first!r} and {second!r} have the same hash; rename one.")
+
+
+# For the rows and for the columns: each id's position among some other ids, or −1.
+Places = tuple[np.ndarray, np.ndarray]
+
+
+def take_lines(array: np.ndarray, places: np.ndarray, missing: float = 0) -> np.ndarray:
+    """The lines at these positions, where a position of −1 gets a line of `missing`."""
+    lines = array[places]
+    lines[places < 0] = missing
+    return lines

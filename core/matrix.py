@@ -11,7 +11,7 @@ import numpy as np
 
 from core.entries import NO_TIME, Entries, range_of_times
 from core.errors import DuplicateEntry, EngineError
-from core.ids import STRIPE_SHIFT, STRIPES, Ids
+from core.ids import SHARD_SHIFT, SHARDS, Ids
 from core.kernels.sorting import count_blocks, mark_used, scatter_blocks, sort_block
 
 Duplicates = Literal["last", "first", "mean", "sum", "error", "latest"]
@@ -35,15 +35,15 @@ class Matrix:
     def entry_count(self) -> int:
         return sum(len(block.values) for block in self.blocks)
 
-    def block(self, row_stripe: int, column_stripe: int, /) -> Entries:
-        return self.blocks[row_stripe * STRIPES + column_stripe]
+    def block(self, row_shard: int, column_shard: int, /) -> Entries:
+        return self.blocks[row_shard * SHARDS + column_shard]
 
     @cached_property
     def time_range(self) -> tuple[int, int] | None:
         return range_of_times(self.times or ())
 
-    def block_times(self, row_stripe: int, column_stripe: int, /) -> np.ndarray | None:
-        return self.times[row_stripe * STRIPES + column_stripe] if self.times else None
+    def block_times(self, row_shard: int, column_shard: int, /) -> np.ndarray | None:
+        return self.times[row_shard * SHARDS + column_shard] if self.times else None
 
     @staticmethod
     def from_triples(
@@ -97,22 +97,22 @@ class Matrix:
             # The sorts carry one float with each pair, so it is a ticket by which to fetch value and time.
             tickets = np.arange(_FIRST_TICKET, _FIRST_TICKET + len(values), dtype=np.int32)
             given = (given[0], given[1], tickets.view(np.float32))
-        rows, row_positions, row_stripes = _place(row_texts, given[0])
-        columns, column_positions, column_stripes = _place(column_texts, given[1])
+        rows, row_positions, row_shards = _place(row_texts, given[0])
+        columns, column_positions, column_shards = _place(column_texts, given[1])
         threads = threads if len(values) >= _LEAST_THREADED else 1
         shares = list(zip(*(np.array_split(array, threads) for array in given), strict=True))
-        counts = np.zeros((threads, STRIPES, STRIPES), np.int64)
+        counts = np.zeros((threads, SHARDS, SHARDS), np.int64)
         out = tuple(np.empty_like(array) for array in given)
         empty = Entries(*(array[:0] for array in out)), None if times is None else np.empty(0, np.int64)
 
         def count(k: int) -> None:
-            count_blocks(*shares[k][:2], row_stripes, column_stripes, counts[k])
+            count_blocks(*shares[k][:2], row_shards, column_shards, counts[k])
 
         def scatter(k: int) -> None:
             # Within a block, each share follows the shares before it, so entries keep the file's order.
-            cursors = starts[:-1].reshape(STRIPES, STRIPES) + counts[:k].sum(axis=0)
+            cursors = starts[:-1].reshape(SHARDS, SHARDS) + counts[:k].sum(axis=0)
             scatter_blocks(
-                shares[k], row_positions, column_positions, row_stripes, column_stripes, cursors, out
+                shares[k], row_positions, column_positions, row_shards, column_shards, cursors, out
             )
 
         def finish(span: tuple[int, int]) -> tuple[Entries, np.ndarray | None]:
@@ -148,15 +148,15 @@ def _checked_times(given: Sequence[int] | np.ndarray | None, count: int) -> np.n
 
 
 def _place(texts: Sequence[str], codes: np.ndarray) -> tuple[Ids, np.ndarray, np.ndarray]:
-    """The ids in use, and each code's position and stripe."""
+    """The ids in use, and each code's position and shard."""
     used = np.zeros(len(texts), bool)
     if not mark_used(codes, used):
         raise EngineError("invalid_entries", "A code does not name one of the given ids.")
     ids, placed = Ids.of(texts if used.all() else [texts[k] for k in np.flatnonzero(used).tolist()])
-    positions, stripes = np.zeros(len(texts), np.int32), np.zeros(len(texts), np.uint8)
+    positions, shards = np.zeros(len(texts), np.int32), np.zeros(len(texts), np.uint8)
     positions[used] = placed
-    stripes[used] = ids.hashes[placed] >> np.uint64(STRIPE_SHIFT)
-    return ids, positions, stripes
+    shards[used] = ids.hashes[placed] >> np.uint64(SHARD_SHIFT)
+    return ids, positions, shards
 
 
 def _merge(

@@ -6,19 +6,25 @@ others all the way up to it.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from core.entries import Entries, Source, concatenate, take
-from core.ids import STRIPES
-from core.objectives.fences import COLUMN_RATIO, FEWEST_VALUES, LARGEST, LEAST_RATIO, NO_FENCES, Fences
-from core.recipe import TrainRecipe
-from core.split import Data
+from core.entries import Entries, Source, concatenate, contains, take
+from core.ids import SHARDS, Ids
+from core.likelihood import Likelihood
 from core.subset import BLOCKS, Subset
 
+LARGEST = float(np.finfo(np.float32).max)
+# An outlier is at least this many times as far as any other value from the opposite end of their range.
+# For ratings from 1 to 5, that is above 17 or below −11.
+LEAST_RATIO = 4
+# Within one column the ratio is higher, since a lone 0 among 9s and 10s is still a real answer.
+COLUMN_RATIO = 10
+# Fewer values than this have no outliers.
+FEWEST_VALUES = 10
 # So many of the rest's outermost values show how heavy its tail is.
 TAIL_ENTRIES = 50
 # The chance that such a tail leaves so wide a gap by itself must be below this.
@@ -26,19 +32,45 @@ CHANCE = 1e-4
 NAMED_ENTRIES = 10
 
 
-def without_outliers(data: Data, recipe: TrainRecipe, fences: Fences | None = None) -> Data:
-    """The data as if its outliers had never been uploaded. `fences` are those of a version made from it."""
-    if data.interactions or recipe.outliers == "keep":
-        return data
-    fences = fences or find_fences(data.source, recipe.scale == "column")
-    source, outliers = inliers(data.source, fences)
-    held_out: dict[str, Any] = {}
-    for part in ("validation", "test"):
-        if (given := getattr(data, part)) is not None:
-            rest, more = inliers(given, fences)
-            held_out[part] = rest if rest.entry_count else None
-            outliers = {name: outliers[name] + more[name] for name in outliers}
-    return replace(data, source=source, fences=fences, left_out=outliers, **held_out)
+@dataclass(frozen=True, eq=False)
+class Fences:
+    # The ascending hashes of the columns that have limits of their own.
+    columns: np.ndarray
+    # A line of lower limits and a line of upper ones, as float32: one for each of those columns, and a last
+    # for all others. A value at a limit is inside.
+    limits: np.ndarray
+
+    @staticmethod
+    def of(low: np.ndarray | float, high: np.ndarray | float, columns: np.ndarray | None = None) -> "Fences":
+        limits = np.clip(np.vstack([low, high]), -LARGEST, LARGEST).astype(np.float32)
+        return Fences(np.empty(0, np.uint64) if columns is None else columns, limits)
+
+    @staticmethod
+    def around(likelihood: Likelihood, columns: Ids, counts: np.ndarray) -> "Fences":
+        """For a version that was stored with no fences: the narrowest that its ranges allow."""
+        if not likelihood.per_column:
+            margin = (LEAST_RATIO - 1) * (likelihood.high - likelihood.low).item() or np.inf
+            return Fences.of(likelihood.low - margin, likelihood.high + margin)
+        is_judged = (np.append(counts, 0) >= FEWEST_VALUES) & (likelihood.high > likelihood.low)
+        margins = np.where(is_judged, (COLUMN_RATIO - 1) * (likelihood.high - likelihood.low), np.inf)
+        return Fences.of(likelihood.low - margins, likelihood.high + margins, columns.hashes)
+
+    def admit(self, values: np.ndarray, ids: Ids, columns: np.ndarray | int) -> np.ndarray:
+        """Whether each value is inside. `columns` are positions among `ids`, where -1 is a new column."""
+        places: np.ndarray | int = -1
+        if len(self.columns):
+            hashes = ids.hashes[columns]
+            has_own = contains(self.columns, hashes) & np.greater_equal(columns, 0)
+            places = np.where(has_own, np.searchsorted(self.columns, hashes), -1)
+        low, high = self.limits[:, places]
+        return (values >= low) & (values <= high)
+
+    def admit_range(self, low: float, high: float) -> bool:
+        """Whether every value of this range is inside, in any column."""
+        return bool(self.limits[0].max() <= low and high <= self.limits[1].min())
+
+
+NO_FENCES = Fences.of(-LARGEST, LARGEST)
 
 
 def inliers(source: Source, fences: Fences) -> tuple[Source, dict[str, Any]]:
@@ -90,9 +122,9 @@ def _inside(source: Source, fences: Fences, i: int, j: int) -> tuple[Entries, np
 
 
 def _for_each_column(source: Source, chosen: np.ndarray, work: Callable[[int, np.ndarray], None]) -> None:
-    """Calls `work` with each chosen column's position and ascending values. One stripe is held at a time."""
-    for j in range(STRIPES) if chosen.any() else ():
-        _, columns, values = concatenate([source.block(i, j) for i in range(STRIPES)])
+    """Calls `work` with each chosen column's position and ascending values. One shard is held at a time."""
+    for j in range(SHARDS) if chosen.any() else ():
+        _, columns, values = concatenate([source.block(i, j) for i in range(SHARDS)])
         columns, values = columns[chosen[columns]], values[chosen[columns]]
         order = np.argsort(columns, kind="stable")
         positions, starts = np.unique(columns[order], return_index=True)
@@ -111,8 +143,8 @@ def _extremes(source: Source, size: int) -> np.ndarray:
     if counted := getattr(source, "value_counts", None):
         return np.repeat(counted[0], np.minimum(counted[1], size))
     kept = np.empty(0, np.float32)
-    for i in range(STRIPES):
-        kept = np.sort(np.concatenate([kept, *(source.block(i, j).values for j in range(STRIPES))]))
+    for i in range(SHARDS):
+        kept = np.sort(np.concatenate([kept, *(source.block(i, j).values for j in range(SHARDS))]))
         kept = np.delete(kept, slice(size, -size))
     return kept
 

@@ -25,11 +25,10 @@ from core.learning.stages import StageResult, baseline_stage, refine_stage, trai
 from core.learning.timeline.cutting import cut, cut_as
 from core.learning.timeline.refitting import as_learned, finished_in_time
 from core.learning.widening import narrowed, widened
-from core.objectives.metrics import TRAINING_METRIC, find_metric
-from core.outliers import without_outliers
+from core.metrics import TRAINING_METRIC, find_metric
 from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
 from core.run import Progress, Run
-from core.split import Data
+from core.split import Data, without_outliers
 from core.version import Version
 
 # The share of a job's progress that reading and dividing the entries stands for.
@@ -115,7 +114,7 @@ def refine(
     with engine(run) as executor:
         data = cut_as(data, parent, run)
         start = as_learned(parent, (data.source.rows, data.source.columns))
-        prepared = prepare(executor, data, start.training, start.kept, start.held_out.scale)
+        prepared = prepare(executor, data, start.training, start.kept, start.held_out.likelihood)
         made = refine_stage(prepared, start, recipe, stages[0])
         lineage, last = Lineage.of(parent).refined(recipe), stages[-1] if refit else None
         outcome = finish(prepared, data, [made] if made else [], last, made is not None, lineage)
@@ -209,7 +208,7 @@ def _warnings(prepared: Prepared, versions: list[Version]) -> list[dict[str, str
     elif versions:
         # A transform gives up RMSE for the version's own metric.
         last = versions[-1]
-        metric = last.metric if last.served.scale.transform else TRAINING_METRIC
+        metric = last.metric if last.served.likelihood.transform else TRAINING_METRIC
         own, plain = (metrics["validation"][metric] for metrics in (last.metrics, last.baseline))
         if own > 1.01 * plain:
             warnings["worse_than_baseline"] = (

@@ -5,7 +5,7 @@ A time split puts the entries in order of time, and of that hash where times are
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,8 @@ from core.attributes import BothSides
 from core.data.hashing import MASK
 from core.entries import Entries, Source
 from core.errors import EngineError
-from core.objectives.fences import NO_FENCES, Fences
-from core.recipe import Split
+from core.outliers import NO_FENCES, Fences, find_fences, inliers
+from core.recipe import Split, TrainRecipe
 from core.table import TableField
 
 
@@ -79,6 +79,21 @@ class Data:
         return (self.timeline.whole if self.timeline else self.source).entry_count
 
 
+def without_outliers(data: Data, recipe: TrainRecipe, fences: Fences | None = None) -> Data:
+    """The data as if its outliers had never been uploaded. `fences` are those of a version made from it."""
+    if data.interactions or recipe.outliers == "keep":
+        return data
+    fences = fences or find_fences(data.source, recipe.scale == "column")
+    source, outliers = inliers(data.source, fences)
+    held_out: dict[str, Any] = {}
+    for part in ("validation", "test"):
+        if (given := getattr(data, part)) is not None:
+            rest, more = inliers(given, fences)
+            held_out[part] = rest if rest.entry_count else None
+            outliers = {name: outliers[name] + more[name] for name in outliers}
+    return replace(data, source=source, fences=fences, left_out=outliers, **held_out)
+
+
 def hash_limits(split: Split) -> np.ndarray:
     """A hash above the first is for validation; one above the second is for the test."""
     if split.validation + split.test >= 1:
@@ -95,8 +110,8 @@ def aligned_reader(given: Source, source: Source) -> Callable[[int, int], Entrie
         found = own.find_hashes(theirs.hashes)
         places.append(np.where(found < 0, len(own), found).astype(np.int32))
 
-    def read(row_stripe: int, column_stripe: int) -> Entries:
-        block = given.block(row_stripe, column_stripe)
+    def read(row_shard: int, column_shard: int) -> Entries:
+        block = given.block(row_shard, column_shard)
         return Entries(places[0][block.rows], places[1][block.columns], block.values)
 
     return read

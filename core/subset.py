@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from core.entries import NO_TIME, Entries, Source, time_range
-from core.ids import STRIPES
+from core.ids import SHARDS
 
-BLOCKS = [(i, j) for i in range(STRIPES) for j in range(STRIPES)]
+BLOCKS = [(i, j) for i in range(SHARDS) for j in range(SHARDS)]
 # A job reads its data several times, so a subset with no more entries than this keeps its blocks.
 MOST_KEPT = 1_500_000
 

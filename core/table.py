@@ -1,7 +1,8 @@
-"""The fields of a table, and which columns of its matrix each one has."""
+"""The fields of a table, which columns of its matrix each one has, and what a version keeps to fill them."""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -43,3 +44,35 @@ def spans_of(fields: Sequence[TableField]) -> list[slice]:
     """Each field's place among `columns_of` them."""
     ends = np.cumsum([len(field.levels) or 1 for field in fields]).tolist()
     return list(map(slice, [0, *ends[:-1]], ends))
+
+
+@dataclass(frozen=True, eq=False)
+class Mixtures:
+    """Several mixtures of Gaussians over the standardised columns, and how they are blended."""
+
+    # For each column: standardised = (value − centre) / spread.
+    centres: np.ndarray
+    spreads: np.ndarray
+    # For each Gaussian: the number of its mixture, its share of that, its mean and its inverse covariance.
+    owners: np.ndarray
+    shares: np.ndarray
+    means: np.ndarray
+    precisions: np.ndarray
+    # A line for each mixture, with its weight in each column.
+    weights: np.ndarray
+    # A line for each field: the quantiles of |error| / deviation, at the calibration's levels.
+    quantiles: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Filler:
+    fields: tuple[TableField, ...]
+    # For each field. A number's lowest and highest value, and its decimal places, or −1 if they vary.
+    # A category's estimates x become probabilities in proportion to exp(sharpness · x).
+    ranges: np.ndarray
+    decimals: np.ndarray
+    sharpness: np.ndarray
+    # None where the version's factors fill better.
+    mixtures: Mixtures | None
+    # The `method`, and each of the `fields` with its errors beside those of its mean or commonest level.
+    report: dict[str, Any]

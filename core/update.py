@@ -27,13 +27,12 @@ from core.learning.timeline.cutting import cut
 from core.learning.trainers.descent import Start, small_start
 from core.learning.trainers.sgd import Scheduled
 from core.learning.widening import narrowed
+from core.metrics import TRAINING_METRIC
 from core.model import Model
-from core.objectives.metrics import TRAINING_METRIC
-from core.outliers import without_outliers
 from core.pipeline import NO_OUTCOME, Outcome, completed, engine, finish, plan, ranked, share_run
 from core.recipe import RefineRecipe
 from core.run import Run
-from core.split import Data
+from core.split import Data, without_outliers
 from core.version import Version
 
 # A warm update's rates, as shares of the version's warm rate, and its share of a refiner's usual rounds.
@@ -133,7 +132,7 @@ def _train_warm(prepared: Prepared, parent: Version, stage: Stage) -> StageResul
 
     def finished(own: Prepared, found: Fitted) -> Fitted:
         """Factors that came from a learned prior may be as good as the refiner can make them already."""
-        return for_newcomers(own, found) if parent.held_out.rows.centres else found
+        return for_newcomers(own, found) if parent.held_out.rows.learned_prior else found
 
     fitted, notes = finished(prepared, trainer.snapshot()), {"warm_rate": warm_rate, "steps": result.steps}
     version, rates = trained_version(prepared, recipe, baseline, fitted, notes, began), fitted.trace["rates"]

@@ -11,20 +11,20 @@ does not know, and brings an older manifest up to date before it looks at it.
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import partial, reduce
+from operator import attrgetter
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from core.errors import EngineError
 from core.ids import Ids
+from core.metrics import METRICS, TRAINING_METRIC
 from core.model import Model
-from core.objectives.filler import Filler
-from core.objectives.metrics import METRICS, TRAINING_METRIC
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.split import Cuts
 from core.storing import attributes, centres, factors, fences, filler, ranker, transform
 from core.storing.arrays import ID_ARRAYS, SIDES, checked_array, checked_ids, damaged, read_ids
-from core.storing.factors import SIDE_ARRAYS as SIDE_ARRAYS
+from core.table import Filler
 
 
 class Part(NamedTuple):
@@ -43,8 +43,16 @@ PARTS = {
     "recency": Part(2, [ranker.RECENCY], lambda model: bool(model.ranker and model.ranker.recency)),
     "trend": Part(2, [ranker.TREND], lambda model: bool(model.ranker and model.ranker.trend is not None)),
     "attributes": Part(2, [], lambda model: any(model.attributes)),
-    "transform": Part(2, transform.NAMES, lambda model: model.scale.transform is not None),
-    "centres": Part(2, centres.NAMES, lambda model: model.rows.centres is not None),
+    "transform": Part(2, transform.NAMES, lambda model: model.likelihood.transform is not None),
+    "centres": Part(2, centres.NAMES, lambda model: model.rows.learned_prior is not None),
+}
+# Where a stored name differs from the attribute of a `Model` that holds its array.
+ATTRIBUTES = {
+    "scale/": "likelihood/",
+    "calibration/weights": "likelihood/variance_weights",
+    "calibration/": "likelihood/",
+    "centres/": "learned_prior/",
+    "/stranger": "/unknown_bias",
 }
 # Fields that came after the first release are not stored when they are not used.
 UNUSED = (("ranking", None), ("transform", "none"), ("prior", "plain"), ("preset", None), ("by", "hash"))
@@ -87,7 +95,7 @@ class Version:
         if self.trained_range is None:
             return self.held_out
         low, high = self.trained_range
-        return replace(self.held_out, scale=replace(self.held_out.scale, low=low, high=high))
+        return replace(self.held_out, likelihood=replace(self.held_out.likelihood, low=low, high=high))
 
     @property
     def refitted(self) -> bool:
@@ -191,7 +199,7 @@ def unpack(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ver
         manifest = upgraded(manifest)
         ids = [checked_ids(read_ids(arrays, side), side) for side in SIDES]
         served = _model(arrays, "served", ids, manifest)
-        ranges = (2, len(served.scale.mean))
+        ranges = (2, len(served.likelihood.mean))
         training = stored_recipe(TrainRecipe, manifest["training"])
         if served.has_values:
             transform.check_choice(training.transform, served)
@@ -225,7 +233,11 @@ def _names(parts: list[str]) -> list[str]:
 
 
 def _arrays_of(model: Model, prefix: str, parts: list[str]) -> dict[str, Any]:
-    return {f"{prefix}/{name}": reduce(getattr, name.split("/"), model) for name in _names(parts)}
+    def array(name: str) -> np.ndarray:
+        path = reduce(lambda path, renamed: path.replace(*renamed), ATTRIBUTES.items(), name)
+        return attrgetter(path.replace("/", "."))(model)
+
+    return {f"{prefix}/{name}": array(name) for name in _names(parts)}
 
 
 def _model(

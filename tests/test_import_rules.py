@@ -10,7 +10,10 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     *(f"core.{name}" for name in ("errors", "ids", "entries", "attributes", "table", "recipe", "options")),
     *(f"core.{name}" for name in ("algorithms", "kernels", "data", "matrix", "synthetic", "subset")),
-    *(f"core.{name}" for name in ("objectives", "split", "outliers", "model", "queries")),
+    *(
+        f"core.{name}"
+        for name in ("metrics", "likelihood", "outliers", "ranker", "split", "model", "queries")
+    ),
     *(f"core.{name}" for name in ("storing", "version", "executor", "run", "learning", "filling")),
     *(f"core.{name}" for name in ("pipeline", "update", "evaluation", "comparison", "warmup")),
     "app.errors",

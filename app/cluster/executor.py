@@ -19,10 +19,10 @@ from core.entries import Entries, concatenate
 from core.errors import EngineError
 from core.executor.local import LocalBuffers
 from core.executor.protocol import COLUMNS, ROWS, Division, Part
-from core.ids import STRIPES
+from core.ids import SHARDS
 from core.kernels.arguments import Grouped
 from core.kernels.compiler import Kernel
-from core.objectives.scale import Scale
+from core.likelihood import Likelihood
 from core.split import Data
 
 Arguments = ParamSpec("Arguments")
@@ -89,8 +89,8 @@ class ClusterExecutor:
     def divide(self, division: Division) -> None:
         self.set_up.append(("divide", (division,)))
 
-    def standardise(self, scale: Scale) -> None:
-        self.set_up.append(("standardise", (scale,)))
+    def standardise(self, likelihood: Likelihood) -> None:
+        self.set_up.append(("standardise", (likelihood,)))
 
     def revalue(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
         self.set_up.append(("revalue", (function,)))
@@ -132,11 +132,11 @@ class ClusterExecutor:
         sums = self._ask_all("score", (buffers.columns, part, width, limits), buffers)
         return np.concatenate(sums).sum(axis=0)
 
-    def stripe(self, part: Part, stripe: int) -> Entries:
-        return self._ask_one("stripe", (part, stripe), stripe)
+    def shard(self, part: Part, shard: int) -> Entries:
+        return self._ask_one("shard", (part, shard), shard)
 
     def pattern(self, side: int, band: int) -> Grouped:
-        found = self._ask_one("pattern", (side, band), band // self.bands.per_stripe)
+        found = self._ask_one("pattern", (side, band), band // self.bands.per_shard)
         # Arrays arrive read-only, which numba would compile for again.
         return Grouped(*(array.copy() for array in found))
 
@@ -151,8 +151,8 @@ class ClusterExecutor:
         return self._call(method, [args] * self.members, buffers)
 
     @_outliving_workers
-    def _ask_one(self, method: str, args: tuple, stripe: int) -> Any:
-        owner = stripe * self.members // STRIPES
+    def _ask_one(self, method: str, args: tuple, shard: int) -> Any:
+        owner = shard * self.members // SHARDS
         return self._call(method, [args if m == owner else None for m in range(self.members)])[owner]
 
     def _call(

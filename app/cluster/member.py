@@ -1,4 +1,4 @@
-"""What lives on each Dask worker: a shard of the entries, and its own rows of the buffers last used."""
+"""What lives on each Dask worker: a partition of the entries, and its own rows of the buffers last used."""
 
 import pickle
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ import numpy as np
 
 from core.data.bands import Bands
 from core.data.layout import aligned_copy, aligned_zeros
+from core.executor.partition import Partition
 from core.executor.protocol import Part
-from core.executor.shard import Shard
 
 
 @dataclass(frozen=True)
@@ -28,23 +28,23 @@ def kernel_name(kernel: Any) -> str:
 class Member:
     """A Dask actor. Only `perform` is called from outside."""
 
-    shard: Shard
+    partition: Partition
     rows: np.ndarray
 
-    def __init__(self, stripes: range, threads: int) -> None:
-        self.stripes, self.threads = stripes, threads
+    def __init__(self, shards: range, threads: int) -> None:
+        self.shards, self.threads = shards, threads
 
     def perform(self, parcel: Parcel) -> Parcel:
         """Run (method, arguments) pairs in order, and give the last result."""
         result = None
         for method, args in parcel.content:
-            result = getattr(self if hasattr(self, method) else self.shard, method)(*args)
+            result = getattr(self if hasattr(self, method) else self.partition, method)(*args)
         return Parcel(result)
 
     def load(self, data: bytes, bands: Bands) -> None:
-        vars(self).pop("shard", None)
-        self.shard = Shard(pickle.loads(data), bands, self.stripes, self.threads)
-        self.own = slice(*bands.starts[0][[self.shard.own_bands.start, self.shard.own_bands.stop]])
+        vars(self).pop("partition", None)
+        self.partition = Partition(pickle.loads(data), bands, self.shards, self.threads)
+        self.own = slice(*bands.starts[0][[self.partition.own_bands.start, self.partition.own_bands.stop]])
 
     def hold(self, lines: int, own: np.ndarray, last: np.ndarray) -> None:
         # Kernels use global positions. The pages of other workers' rows are never touched, so cost nothing.
@@ -62,16 +62,16 @@ class Member:
         size, visiting, lines = columns
         buffer = aligned_zeros(size, lines.shape[1], lines.dtype)
         buffer[visiting] = lines
-        self.shard.sweep(resolve_name(name), (self.rows, buffer), _writable(args), part, order, phase)
+        self.partition.sweep(resolve_name(name), (self.rows, buffer), _writable(args), part, order, phase)
         return buffer[visiting], self.rows[self.own] if last else None
 
     def side(self, name: str, side: int, own: tuple, args: tuple) -> tuple:
         own = _writable(own)
-        self.shard.side(resolve_name(name), side, own, *_writable(args))
+        self.partition.side(resolve_name(name), side, own, *_writable(args))
         return own
 
     def score(self, columns: np.ndarray, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
-        return self.shard.score_each((self.rows, _writable(columns)), part, width, _writable(limits))
+        return self.partition.score_each((self.rows, _writable(columns)), part, width, _writable(limits))
 
 
 def _writable(value: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 from app.cluster.member import Member, Parcel
 from core.errors import EngineError
-from core.ids import STRIPES
+from core.ids import SHARDS
 from core.run import Run
 
 Call = tuple[str, tuple]
@@ -29,7 +29,7 @@ class Team:
         self.members: list[Any] = []
 
     def seat(self) -> int:
-        """Start afresh on as many workers as divide the stripes evenly. Returns how many."""
+        """Start afresh on as many workers as divide the shards evenly. Returns how many."""
         self._connect()
         wanted, deadline = len(self.workers) or 1, time.monotonic() + WORKER_SECONDS
         while len(present := self._present()) < wanted and time.monotonic() < deadline:
@@ -37,13 +37,13 @@ class Team:
             time.sleep(POLL_SECONDS)
         if not present:
             raise EngineError("cluster_unavailable", f"The Dask scheduler at {self.address} has no workers.")
-        self.workers = sorted(present)[: min(STRIPES, 1 << len(present).bit_length() - 1)]
-        size = STRIPES // len(self.workers)
+        self.workers = sorted(present)[: min(SHARDS, 1 << len(present).bit_length() - 1)]
+        size = SHARDS // len(self.workers)
         self.seats = [
             self.client.submit(
                 Member, range(first, first + size), present[worker], actor=True, workers=[worker], pure=False
             )
-            for first, worker in zip(range(0, STRIPES, size), self.workers, strict=True)
+            for first, worker in zip(range(0, SHARDS, size), self.workers, strict=True)
         ]
         try:
             self.members = [

@@ -41,7 +41,7 @@ class Factors:
     vectors: tuple[np.ndarray, np.ndarray]
     biases: tuple[np.ndarray, np.ndarray]
     # The biases of unknown ids.
-    strangers: tuple[float, float] = (0.0, 0.0)
+    unknown_biases: tuple[float, float] = (0.0, 0.0)
 
     @property
     def size(self) -> int:
@@ -51,7 +51,7 @@ class Factors:
         """New buffers; a `stride` beyond the padded width leaves room for an algorithm's state."""
         rows, columns = (aligned_zeros(len(b) + 1, stride or padded_width(self.size)) for b in self.biases)
         for side, buffer in enumerate((rows, columns)):
-            buffer[:-1, side], buffer[-1, side] = self.biases[side], self.strangers[side]
+            buffer[:-1, side], buffer[-1, side] = self.biases[side], self.unknown_biases[side]
             buffer[:, 1 - side] = 1
             buffer[:-1, FIRST : FIRST + self.size] = self.vectors[side]
         return rows, columns

@@ -7,7 +7,7 @@ import numpy as np
 
 from core.data.bands import Bands
 from core.entries import Entries, take
-from core.ids import STRIPES
+from core.ids import SHARDS
 from core.kernels.arguments import AHEAD, SPAN
 from core.kernels.splitting import PARTS, arrange
 
@@ -23,7 +23,7 @@ class Blocks:
         """`whole_size` counts the entries of every block of the matrix, from which these get their share."""
         self.blocks, self.bands = blocks, bands
         self.cuts = np.zeros((bands.count, bands.count, PARTS + 1), np.int64)
-        room = whole_size * len(blocks) // STRIPES**2 + AHEAD
+        room = whole_size * len(blocks) // SHARDS**2 + AHEAD
         self.entries = Entries(*(np.zeros(room, kind) for kind in (np.int32, np.int32, np.float32)))
 
     def fill(self, read: Callable[[int, int], Entries], each: Mapper, at_a_time: int) -> "Blocks":
@@ -58,7 +58,7 @@ class Blocks:
         return spans
 
     def arrange(self, block: Block, parts: np.ndarray, key: np.uint64) -> None:
-        entries, cuts, side = self.view(block), self._cuts(block), self.bands.per_stripe
+        entries, cuts, side = self.view(block), self._cuts(block), self.bands.per_shard
         edges = np.empty(side * side * PARTS + 1, np.int64)
         arrange(entries, parts + PARTS * self.bands.cells(entries) if side > 1 else parts, key, edges)
         edges += cuts[0, 0, 0]
@@ -68,9 +68,9 @@ class Blocks:
     def _move_in(self, block: Block, entries: Entries) -> None:
         for target, array in zip(self.view(block), entries, strict=True):
             target[:] = array
-        if self.bands.per_stripe > 1:
+        if self.bands.per_shard > 1:
             self.arrange(block, np.zeros(len(entries.values), np.uint16), np.uint64(0))
 
     def _cuts(self, block: Block) -> np.ndarray:
-        side, (i, j) = self.bands.per_stripe, block
+        side, (i, j) = self.bands.per_shard, block
         return self.cuts[i * side : (i + 1) * side, j * side : (j + 1) * side]

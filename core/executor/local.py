@@ -1,4 +1,4 @@
-"""The executor for one machine: a shard of every stripe, and buffers that its threads share."""
+"""The executor for one machine: one partition with every shard, and buffers that its threads share."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -7,9 +7,9 @@ import numpy as np
 
 from core.data.bands import Bands
 from core.data.layout import aligned_copy
+from core.executor.partition import Partition
 from core.executor.protocol import Part
-from core.executor.shard import Shard
-from core.ids import STRIPES
+from core.ids import SHARDS
 from core.kernels.compiler import Kernel
 from core.split import Data
 
@@ -30,14 +30,14 @@ class LocalBuffers:
         np.copyto(self.columns, other.columns)
 
 
-class LocalExecutor(Shard):
+class LocalExecutor(Partition):
     def __init__(self, threads: int) -> None:
         self.most_threads = threads
 
     def load(self, data: Data) -> None:
         # The old entries go before the new ones come.
         self.__dict__ = {"most_threads": self.most_threads}
-        super().__init__(data, Bands.of(data.source), range(STRIPES), self.most_threads)
+        super().__init__(data, Bands.of(data.source), range(SHARDS), self.most_threads)
 
     def hold(self, rows: np.ndarray, columns: np.ndarray) -> LocalBuffers:
         return LocalBuffers(rows, columns)

@@ -9,7 +9,7 @@ import numpy as np
 from core.data.bands import Bands
 from core.entries import Entries
 from core.kernels.arguments import Grouped
-from core.objectives.scale import Scale
+from core.likelihood import Likelihood
 from core.split import Data
 
 Part = Literal["training", "validation", "test", "withheld", "all"]
@@ -51,7 +51,7 @@ class Executor(Protocol):
 
     def divide(self, division: Division) -> None: ...
 
-    def standardise(self, scale: Scale) -> None: ...
+    def standardise(self, likelihood: Likelihood) -> None: ...
 
     def revalue(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
         """Replace every value by a function of it, which must be one that can be pickled."""
@@ -80,8 +80,8 @@ class Executor(Protocol):
     def score(self, buffers: Any, part: Part, width: int, limits: np.ndarray) -> np.ndarray:
         """The sums of `score_blocks`, added cell by cell."""
 
-    def stripe(self, part: Part, stripe: int) -> Entries:
-        """A part's entries in one stripe of rows, in block order."""
+    def shard(self, part: Part, shard: int) -> Entries:
+        """A part's entries in one shard of rows, in block order."""
         ...
 
     def pattern(self, side: int, band: int) -> Grouped:

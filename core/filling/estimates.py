@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from core.filling.mixture import Mixture, expect
-from core.model import LEVELS, Model
-from core.objectives.filler import Filler, Mixtures
+from core.likelihood import LEVELS
+from core.model import Model
 from core.queries.subject import Subject, fold_in
-from core.table import TableField, columns_of, spans_of
+from core.table import Filler, Mixtures, TableField, columns_of, spans_of
 
 
 class Fills(NamedTuple):
@@ -46,10 +46,10 @@ def fill(model: Model, filler: Filler, lines: np.ndarray, level: float | None, r
 def plain_filler(model: Model, given: Mapping[TableField, np.ndarray]) -> Filler:
     """For a model of any matrix, with some columns as fields. Their `given` values show the decimals."""
     known = [values[np.isfinite(values)] for values in given.values()]
-    if not model.scale.per_column:
+    if not model.likelihood.per_column:
         known = [np.unique(np.concatenate(known))]
     columns = model.columns.ids.lookup(columns_of(list(given)))
-    ends = np.broadcast_to(np.column_stack(model.scale.at(columns)[2:]), (len(given), 2))
+    ends = np.broadcast_to(np.column_stack(model.likelihood.at(columns)[2:]), (len(given), 2))
     # The ends count too, or a few whole numbers would make all fills whole.
     decimals = [decimals_of(np.append(own, ends[k])) if len(own) else -1 for k, own in enumerate(known)]
     decimals *= len(given) // len(decimals)

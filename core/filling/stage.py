@@ -10,13 +10,12 @@ from core.executor.protocol import Executor
 from core.filling.cases import Cases, owners_of
 from core.filling.estimates import by_factors, decimals_of, fitted, probabilities, range_within
 from core.filling.trial import Lines, Trial, try_mixtures
-from core.ids import STRIPES
+from core.ids import SHARDS
 from core.learning.loop import Stage
 from core.learning.memory import TABLE_CELLS
 from core.learning.prepared import divide
-from core.objectives.filler import Filler
 from core.split import Data
-from core.table import TableField, columns_of, spans_of
+from core.table import Filler, TableField, columns_of, spans_of
 from core.version import Version
 
 # Each is a fold-in.
@@ -47,10 +46,10 @@ def _read_lines(executor: Executor, data: Data, fields: Sequence[TableField]) ->
     rows, columns = data.source.rows, data.source.columns
     count = min(len(rows), max(1, TABLE_CELLS // len(columns)))
     values, trained = np.full((count, len(columns) + 1), np.nan), np.zeros((count, len(columns) + 1), bool)
-    for stripe in np.flatnonzero(rows.stripe_starts[:STRIPES] < count).tolist():
+    for shard in np.flatnonzero(rows.shard_starts[:SHARDS] < count).tolist():
         for entries, is_training in (
-            (executor.stripe("all", stripe), False),
-            (executor.stripe("training", stripe), True),
+            (executor.shard("all", shard), False),
+            (executor.shard("training", shard), True),
         ):
             own = take(entries, entries.rows < count)
             values[own.rows, own.columns], trained[own.rows, own.columns] = own.values, is_training

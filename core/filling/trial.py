@@ -12,9 +12,8 @@ from core.filling.candidates import MOST_FOLDS, Candidates
 from core.filling.cases import Cases, owners_of
 from core.filling.estimates import deviations_of
 from core.filling.mixture import expect
-from core.model import LEVELS
-from core.objectives.filler import Mixtures
-from core.table import TableField, spans_of
+from core.likelihood import LEVELS
+from core.table import Mixtures, TableField, spans_of
 
 # The most cells in the lines of all cases.
 CASE_CELLS = 1_000_000

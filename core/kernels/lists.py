@@ -1,4 +1,4 @@
-"""The best columns of many rows at once. `core.objectives.relevance` has the scores, for one row."""
+"""The best columns of many rows at once. `core.ranker` has the scores, for one row."""
 
 from typing import NamedTuple
 

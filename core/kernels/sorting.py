@@ -7,10 +7,10 @@ from core.kernels.compiler import Array, kernel
 
 @kernel
 def count_blocks(
-    row_codes: Array, column_codes: Array, row_stripes: Array, column_stripes: Array, counts: Array
+    row_codes: Array, column_codes: Array, row_shards: Array, column_shards: Array, counts: Array
 ) -> None:
     for k in range(len(row_codes)):
-        counts[row_stripes[np.uint32(row_codes[k])], column_stripes[np.uint32(column_codes[k])]] += 1
+        counts[row_shards[np.uint32(row_codes[k])], column_shards[np.uint32(column_codes[k])]] += 1
 
 
 @kernel
@@ -29,8 +29,8 @@ def scatter_blocks(
     given: tuple,
     row_positions: Array,
     column_positions: Array,
-    row_stripes: Array,
-    column_stripes: Array,
+    row_shards: Array,
+    column_shards: Array,
     cursors: Array,
     out: tuple,
 ) -> None:
@@ -39,7 +39,7 @@ def scatter_blocks(
     rows, columns, out_values = out
     for k in range(len(values)):
         row, column = np.uint32(row_codes[k]), np.uint32(column_codes[k])
-        i, j = row_stripes[row], column_stripes[column]
+        i, j = row_shards[row], column_shards[column]
         at = np.uint64(cursors[i, j])
         cursors[i, j] += 1
         rows[at] = row_positions[row]

@@ -10,8 +10,8 @@ from core.kernels.vector import LANES
 from core.learning.loop import Fitted
 from core.learning.prepared import Prepared
 from core.learning.refiners.penalties import SIDES, Moments, free_lanes
+from core.likelihood import Likelihood
 from core.model import Model, Side
-from core.objectives.calibration import Calibration, assumed_calibration, fit_calibration
 
 # Validation entries that calibrate; 30,000 fix a 90% level to about a fifth of a point.
 SAMPLE = 30_000
@@ -50,19 +50,19 @@ def build_model(prepared: Prepared, fitted: Fitted, twin: Model | None = None) -
                 np.append(noise, 1).astype(np.float32),
                 np.append(variance, max(shares.sum(), variance.max())).astype(np.float32),
                 fitted.priors[side],
-                centres=fitted.centres[side] if fitted.centres else None,
+                learned_prior=fitted.learned_prior[side] if fitted.learned_prior else None,
             )
         )
     if twin:
-        return Model(sides[0], sides[1], twin.scale, twin.calibration)
-    model = Model(sides[0], sides[1], prepared.scale_for(factors), assumed_calibration(error))
-    return replace(model, calibration=_calibrate(prepared, model, error)) if prepared.validated else model
+        return Model(sides[0], sides[1], twin.likelihood)
+    model = Model(sides[0], sides[1], prepared.likelihood_for(factors).uncalibrated(error))
+    return replace(model, likelihood=_calibrate(prepared, model, error)) if prepared.validated else model
 
 
-def _calibrate(prepared: Prepared, model: Model, error: float) -> Calibration:
+def _calibrate(prepared: Prepared, model: Model, error: float) -> Likelihood:
     sample = prepared.executor.sample("validation", -(-prepared.validation_entries // SAMPLE))
     rows, columns = (np.where(sample[side] < len(prepared.ids[side]), sample[side], -1) for side in SIDES)
-    limits = prepared.limits[columns if model.scale.per_column else 0]
+    limits = prepared.limits[columns if model.likelihood.per_column else 0]
     errors = np.abs(sample.values - np.clip(model.scores(rows, columns), limits[..., LOW], limits[..., HIGH]))
     terms = np.stack(model.variance_terms(rows, columns))
-    return fit_calibration(errors, terms, error)
+    return model.likelihood.calibrated(errors, terms, error)

@@ -19,8 +19,8 @@ def carried_over(prepared: Prepared, model: Model) -> Factors:
     old, sides = factors_of(model), (model.rows, model.columns)
     places = [side.ids.find_hashes(ids.hashes) for side, ids in zip(sides, prepared.ids, strict=True)]
     known = [found >= 0 for found in places]
-    mean, spread, _, _ = model.scale.at(places[1])
-    new_mean, new_spread, _, _ = prepared.scale.at(np.arange(len(places[1])))
+    mean, spread, _, _ = model.likelihood.at(places[1])
+    new_mean, new_spread, _, _ = prepared.likelihood.at(np.arange(len(places[1])))
     ratio = np.broadcast_to(spread / new_spread, known[1].shape) * known[1]
     typical = np.median(ratio[known[1]]) if known[1].any() else 0.0
     # Both sides share the change of σ, so that they stay in balance.

@@ -11,9 +11,9 @@ from core.learning.loop import Stage
 from core.learning.prepared import MIN_VALIDATION, NO_HASHES, Prepared, divide
 from core.learning.preparing import aiming_at, prepare
 from core.learning.stages import refine_stage, train_stage
+from core.likelihood import fit_powers, fit_shifts
+from core.metrics import TRAINING_METRIC, Score, find_metric
 from core.model import Model
-from core.objectives.metrics import TRAINING_METRIC, Score, find_metric
-from core.objectives.transform import fit_powers, fit_shifts
 from core.recipe import RefineRecipe, TrainRecipe, TransformChoice
 from core.split import Data
 

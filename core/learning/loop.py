@@ -10,8 +10,8 @@ import numpy as np
 
 from core.data.layout import Factors
 from core.learning.prepared import Prepared
-from core.objectives.centres import Centres
-from core.objectives.metrics import TRAINING_METRIC, Score
+from core.metrics import TRAINING_METRIC, Score
+from core.model import LearnedPrior
 from core.run import Progress, Run
 
 
@@ -36,7 +36,7 @@ class Fitted:
     # Each id's noise and posterior variance, where the algorithm knows them.
     noise: tuple[np.ndarray, np.ndarray] | None = None
     variance: tuple[np.ndarray, np.ndarray] | None = None
-    centres: tuple[Centres, Centres] | None = None
+    learned_prior: tuple[LearnedPrior, LearnedPrior] | None = None
 
 
 class Learner:

@@ -41,7 +41,7 @@ def ranker_factors(rows: int, columns: int) -> int:
 
 
 def _ranker_bytes(rows: int, columns: int, entries: int, recipe: RankingRecipe) -> int:
-    """Held-out and served factors and a copy, EASE's square and its pruned weights, and one stripe."""
+    """Held-out and served factors and a copy, EASE's square and its pruned weights, and one shard."""
     factors = recipe.options.get("factors") or ranker_factors(max(rows, 1), max(columns, 1))
     side = min(columns, recipe.options.get("max_columns", EaseOptions.max_columns))
     kept = min(side, recipe.options.get("neighbours", EaseOptions.neighbours))

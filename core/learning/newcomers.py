@@ -9,15 +9,14 @@ import numpy as np
 
 from core.data.layout import Factors, centred, padded_width
 from core.entries import Source
-from core.ids import STRIPES
+from core.ids import SHARDS
 from core.kernels.fitness import CENTRE, CONSTANT
 from core.kernels.splitting import add_bias_residuals
 from core.learning.loop import Fitted
 from core.learning.prepared import Prepared
 from core.learning.refiners.centring import Centring
 from core.learning.refiners.penalties import SIDES, LearnedPenalties, as_stored, stored_lanes
-from core.model import Model
-from core.objectives.centres import Centres
+from core.model import LearnedPrior, Model
 
 SWEEPS = 3
 # In an unknown id's bias, an id weighs this much less for each entry beyond its first.
@@ -34,13 +33,13 @@ def for_newcomers(prepared: Prepared, fitted: Fitted, twin: Model | None = None)
     prepared, counts = replace(prepared, attributes=(None, None)), prepared.counts
     factors = centred(fitted.factors, counts)
     factors = replace(
-        factors, strangers=_as_twin(prepared, factors, twin) if twin else _as_rare(prepared, factors)
+        factors, unknown_biases=_as_twin(prepared, factors, twin) if twin else _as_rare(prepared, factors)
     )
     if prepared.upcoming:
-        factors = replace(factors, strangers=_as_upcoming(prepared, factors, prepared.upcoming))
+        factors = replace(factors, unknown_biases=_as_upcoming(prepared, factors, prepared.upcoming))
     for side in SIDES:
         empty = counts[side] == 0
-        factors.vectors[side][empty], factors.biases[side][empty] = 0, factors.strangers[side]
+        factors.vectors[side][empty], factors.biases[side][empty] = 0, factors.unknown_biases[side]
     size, buffers = factors.size, factors.buffers()
     error = prepared.score(prepared.hold(factors), size, "training").loss() ** 2
     penalties = LearnedPenalties(counts, size, padded_width(size), error)
@@ -52,10 +51,10 @@ def for_newcomers(prepared: Prepared, fitted: Fitted, twin: Model | None = None)
         counted, pattern = (np.hstack(list(y)) for y in (centring.weights, centring.pattern))
         counted[0] -= prior[CENTRE]
         lanes = stored_lanes(side, size)
-        stranger = np.array([factors.strangers[side]], np.float32)
-        stored.append(Centres(counted.take(lanes, 1), pattern.take(lanes, 1), stranger))
+        unknown_bias = np.array([factors.unknown_biases[side]], np.float32)
+        stored.append(LearnedPrior(counted.take(lanes, 1), pattern.take(lanes, 1), unknown_bias))
     rows, columns = (as_stored(side, size, priors[side]) for side in SIDES)
-    return replace(fitted, factors=factors, priors=(rows, columns), centres=(stored[0], stored[1]))
+    return replace(fitted, factors=factors, priors=(rows, columns), learned_prior=(stored[0], stored[1]))
 
 
 def _as_rare(prepared: Prepared, factors: Factors) -> tuple[float, float]:
@@ -75,7 +74,9 @@ def _as_twin(prepared: Prepared, factors: Factors, twin: Model) -> tuple[float, 
     """As far from the bias of a usual entry."""
     rows, columns = (
         float(
-            side.stranger - np.average(side.biases, weights=side.counts) + np.average(biases, weights=counts)
+            side.unknown_bias
+            - np.average(side.biases, weights=side.counts)
+            + np.average(biases, weights=counts)
         )
         for side, biases, counts in zip(
             (twin.rows, twin.columns), factors.biases, prepared.counts, strict=True
@@ -86,18 +87,20 @@ def _as_twin(prepared: Prepared, factors: Factors, twin: Model) -> tuple[float, 
 
 def _as_upcoming(prepared: Prepared, factors: Factors, upcoming: Source) -> tuple[float, float]:
     """Least squares on the entries of new ids. Where those ids are few, it stays near `strangers`."""
-    theirs, guess = (upcoming.rows, upcoming.columns), np.array(factors.strangers)
+    theirs, guess = (upcoming.rows, upcoming.columns), np.array(factors.unknown_biases)
     places = [own.find_hashes(ids.hashes) for own, ids in zip(prepared.ids, theirs, strict=True)]
-    biases = [np.append(own, stranger) for own, stranger in zip(factors.biases, guess, strict=True)]
+    biases = [np.append(own, unknown_bias) for own, unknown_bias in zip(factors.biases, guess, strict=True)]
     gram, sums, counts = np.zeros((2, 2)), np.zeros(2), [np.zeros(len(ids)) for ids in theirs]
-    for i, j in np.ndindex(STRIPES, STRIPES):
+    for i, j in np.ndindex(SHARDS, SHARDS):
         block = upcoming.block(i, j)
         rows, columns = (places[side][block[side]] for side in SIDES)
         # Estimates are clipped, so a wild value must not count for more than the range.
-        values = np.clip(block.values, *prepared.scale.at(columns)[2:])
+        values = np.clip(block.values, *prepared.likelihood.at(columns)[2:])
         is_new = np.stack([rows < 0, columns < 0]).astype(np.float64)
         gram += is_new @ is_new.T
-        sums += is_new @ (prepared.scale.standardise(values, columns) - biases[0][rows] - biases[1][columns])
+        sums += is_new @ (
+            prepared.likelihood.standardise(values, columns) - biases[0][rows] - biases[1][columns]
+        )
         for side in SIDES:
             np.add.at(counts[side], block[side], is_new[side])
     # One id with most of the entries is still one id, so the guess weighs as ids of that size.

@@ -16,8 +16,8 @@ from core.ids import Ids
 from core.kernels.descent import ERROR_CAP
 from core.kernels.scoring import CAP
 from core.kernels.splitting import COUNT, MOMENTS, add_moments, lowest_hashes
-from core.objectives.metrics import Errors, Score
-from core.objectives.scale import ColumnMoments, Scale, fit_scale
+from core.likelihood import ColumnMoments, Likelihood, fit_likelihood
+from core.metrics import Errors, Score
 from core.recipe import TrainRecipe
 from core.split import Data, hash_limits
 from core.version import Metrics
@@ -36,7 +36,7 @@ class Prepared:
     ids: tuple[Ids, Ids]
     # Training entries of each row and of each column.
     counts: tuple[np.ndarray, np.ndarray]
-    scale: Scale
+    likelihood: Likelihood
     # As `Version.trained_range`.
     trained_range: np.ndarray
     # As `Version.kept`.
@@ -62,7 +62,7 @@ class Prepared:
 
     @cached_property
     def limits(self) -> np.ndarray:
-        limits = self.scale.limits(self.trained_range)
+        limits = self.likelihood.limits(self.trained_range)
         limits[:, CAP] = self.error_cap
         return limits
 
@@ -74,8 +74,8 @@ class Prepared:
         if not self.validated:
             return self
         _, columns, targets = self.executor.sample("validation", -(-self.validation_entries // SPIKE_SAMPLE))
-        values, usual = (self.scale.values_of(own, columns) for own in (targets, np.zeros(1)))
-        distances = np.sort(np.abs(values - usual) / self.scale.unit(columns))
+        values, usual = (self.likelihood.values_of(own, columns) for own in (targets, np.zeros(1)))
+        distances = np.sort(np.abs(values - usual) / self.likelihood.unit(columns))
         return replace(self, error_cap=float(max(ERROR_CAP, distances[-min(SPIKES, len(distances))])))
 
     def score(self, buffers: Buffers, size: int, part: Part = "validation") -> Score:
@@ -92,9 +92,9 @@ class Prepared:
         found = {part: self.score(buffers, factors.size, part).errors for part in HELD_OUT}
         return {part: e.figures() | {"entries": int(e.entries)} for part, e in found.items() if e.entries}
 
-    def scale_for(self, factors: Factors) -> Scale:
+    def likelihood_for(self, factors: Factors) -> Likelihood:
         """The scale that serves these factors."""
-        return self.scale
+        return self.likelihood
 
     def hold(self, factors: Factors) -> Buffers:
         return self.executor.hold(*factors.buffers())
@@ -107,7 +107,7 @@ class Prepared:
             self,
             counts=_counts(rows, columns),
             # The moments are of scores by now, so they cannot give it.
-            trained_range=np.stack([self.scale.low, self.scale.high]),
+            trained_range=np.stack([self.likelihood.low, self.likelihood.high]),
             validation_entries=0,
         )
 
@@ -117,23 +117,25 @@ def standardised(
     data: Data,
     recipe: TrainRecipe,
     forced: np.ndarray = NO_HASHES,
-    scale: Scale | None = None,
+    likelihood: Likelihood | None = None,
 ) -> Prepared:
     """The entries on the given scale, or on one with no transform. Jobs start from `preparing.prepare`."""
     ids = (data.source.rows, data.source.columns)
     forced, rows, columns = divide(executor, data, recipe, forced)
-    if scale is None:
+    if likelihood is None:
         everything = _moments(executor, ids, "all")[1]
-        scale = fit_scale(ColumnMoments(*columns.T), ColumnMoments(*everything.T), recipe.scale == "column")
-    executor.standardise(scale)
-    trained_range = ColumnMoments(*columns.T).range(scale.per_column)
+        likelihood = fit_likelihood(
+            ColumnMoments(*columns.T), ColumnMoments(*everything.T), recipe.scale == "column"
+        )
+    executor.standardise(likelihood)
+    trained_range = ColumnMoments(*columns.T).range(likelihood.per_column)
     sizes = executor.count("validation"), executor.count("withheld")
     upcoming = data.timeline.validation if data.timeline else None
     return Prepared(
         executor,
         ids,
         _counts(rows, columns),
-        scale,
+        likelihood,
         trained_range,
         forced,
         *sizes,

@@ -13,7 +13,7 @@ from core.learning.memory import PRESET_FACTORS, widest_factors
 from core.learning.prepared import Prepared
 from core.learning.preparing import prepare
 from core.learning.stages import refine_stage, train_stage
-from core.objectives.metrics import TRAINING_METRIC
+from core.metrics import TRAINING_METRIC
 from core.options import BayesOptions
 from core.recipe import RefineRecipe, TrainRecipe
 from core.split import Data
@@ -71,7 +71,7 @@ def _with_scale(executor: Executor, data: Data, recipe: TrainRecipe, stage: Stag
         rows, columns, targets = executor.sample("validation", -(-prepared.validation_entries // 100_000))
         columns = np.where(columns < len(model.columns.ids), columns, -1)
         estimates = model.predict(np.where(rows < len(model.rows.ids), rows, -1), columns)
-        errors = np.abs(estimates - prepared.scale.values_of(targets, columns))
+        errors = np.abs(estimates - prepared.likelihood.values_of(targets, columns))
         sizes, sums = np.bincount(columns + 1), np.bincount(columns + 1, errors)
         own = sums[sizes >= COLUMN_ENTRIES] / sizes[sizes >= COLUMN_ENTRIES] + 1e-9 * errors.mean() + 1e-300
         loss = score.errors.figures()[metric]

@@ -1,4 +1,4 @@
-"""Fitting a transformed scale. Only training entries are read, a sample or a stripe at a time."""
+"""Fitting a transformed scale. Only training entries are read, a sample or a shard at a time."""
 
 from dataclasses import replace
 
@@ -6,36 +6,43 @@ import numpy as np
 
 from core.entries import Entries
 from core.executor.protocol import Executor
-from core.ids import STRIPES, Ids
+from core.ids import SHARDS, Ids
+from core.likelihood import (
+    ColumnMoments,
+    Likelihood,
+    Transform,
+    compress,
+    fit_likelihood,
+    fit_powers,
+    fit_shifts,
+)
 from core.model import Model
-from core.objectives.scale import ColumnMoments, Scale, fit_scale
-from core.objectives.transform import Transform, compress, fit_powers, fit_shifts
 from core.recipe import TransformChoice
 
 # Training entries that choose shifts and powers.
 SAMPLE = 1_000_000
 
 
-def transformed_scale(
+def transformed_likelihood(
     executor: Executor,
-    plain: Scale,
+    plain: Likelihood,
     moments: ColumnMoments,
     choice: TransformChoice,
     columns: Ids,
     like: Model | None,
-) -> Scale:
+) -> Likelihood:
     """The executor's entries must not be standardised yet. Columns that `like` has keep their transform."""
     sample = executor.sample("training", -(-int(moments.counts.sum()) // SAMPLE))
     power, shift = _shape(sample, choice, len(columns) * plain.per_column)
-    if like and (old := like.scale.transform):
+    if like and (old := like.likelihood.transform):
         places = like.columns.ids.find_hashes(columns.hashes[: len(power) - 1])
         kept = np.append(places >= 0, True)
         old = old.take(np.append(places, -1))
         power, shift = np.where(kept, (old.power, old.shift), (power, shift))
-    fitted = fit_scale(_of_images(executor, moments, power[-1:], shift[-1:]), moments, False)
+    fitted = fit_likelihood(_of_images(executor, moments, power[-1:], shift[-1:]), moments, False)
     mean, spread = fitted.mean, fitted.spread
     if plain.per_column:
-        own = fit_scale(_of_images(executor, moments, power[:-1], shift[:-1]), moments, True)
+        own = fit_likelihood(_of_images(executor, moments, power[:-1], shift[:-1]), moments, True)
         # The columns' images share no unit, so one with no entries has the transform of all values together.
         seen = np.append(moments.counts > 0, False)
         mean, spread = np.where(seen, own.mean, mean), np.where(seen, own.spread, spread)
@@ -65,8 +72,8 @@ def _of_images(
     """The moments of the transformed values. There is one power and shift, or one a column."""
     size = len(moments.counts)
     origins, sums, squares = compress(moments.origins, power, shift), np.zeros(size), np.zeros(size)
-    for stripe in range(STRIPES):
-        _, columns, values = executor.stripe("training", stripe)
+    for shard in range(SHARDS):
+        _, columns, values = executor.shard("training", shard)
         k = columns if len(power) > 1 else 0
         images = compress(values, power[k], shift[k]) - origins[columns]
         sums += np.bincount(columns, images, size)

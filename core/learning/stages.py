@@ -129,7 +129,7 @@ def trained_version(
 ) -> Version:
     model = build_model(prepared, fitted)
     metrics = prepared.measure(fitted.factors), prepared.plain_baseline or prepared.measure(baseline.factors)
-    if recipe.transform == "by_skew" and (transform := model.scale.transform):
+    if recipe.transform == "by_skew" and (transform := model.likelihood.transform):
         powers = Counter(transform.power[: len(prepared.ids[1])].tolist())
         notes = notes | {"powers": {f"{power:g}": count for power, count in sorted(powers.items())}}
     notes = {"entries": prepared.training_entries} | notes | {"seconds": time.perf_counter() - began}
@@ -177,8 +177,8 @@ def refine_stage(
     factors = factors_of(parent.held_out)
     given, prepared = prepared, aiming_at(prepared, recipe.metric)
     # The parent is judged by the estimates that it serves.
-    aim = parent.metric if parent.held_out.scale.transform else None
-    earlier = measuring(prepared, aim) if aim or prepared.scale.transform else prepared
+    aim = parent.metric if parent.held_out.likelihood.transform else None
+    earlier = measuring(prepared, aim) if aim or prepared.likelihood.transform else prepared
     to_beat = earlier.judge(prepared.hold(factors), factors.size).loss(recipe.metric)
     kind = algorithm.load()
     variants = kind.variants(recipe, options)[: None if prepared.validated else 1]
@@ -202,7 +202,7 @@ def refine_stage(
         served=model,
         refinements=(*parent.refinements, replace(recipe, max_rounds=most, options=asdict(chosen))),
         metrics=metrics,
-        baseline=parent.baseline if prepared.scale is given.scale else plain_baseline(given),
+        baseline=parent.baseline if prepared.likelihood is given.likelihood else plain_baseline(given),
         trace=parent.trace | {"refinements": [*parent.trace["refinements"], trace]},
         trained_entries=prepared.training_entries,
         trained_range=prepared.trained_range,

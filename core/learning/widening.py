@@ -7,10 +7,10 @@ import numpy as np
 
 from core.attributes import BothSides
 from core.entries import Entries, Source, concatenate
-from core.ids import STRIPES, Ids
+from core.ids import SHARDS, Ids
 from core.learning.placing import placed, placed_version
+from core.metrics import Errors
 from core.model import Model
-from core.objectives.metrics import Errors
 from core.queries.guesses import attribute_only, relevance_guesser, value_guesser
 from core.split import Data
 from core.version import Version
@@ -49,19 +49,19 @@ def narrowed(version: Version, ids: tuple[Ids, Ids] | None = None) -> Version:
     for model in (narrow.held_out, narrow.served):
         for number, side in enumerate((model.rows, model.columns)):
             empty = side.counts == 0
-            side.factors[empty], side.biases[empty] = 0, side.stranger
+            side.factors[empty], side.biases[empty] = 0, side.unknown_bias
             if model.ranker:
                 model.ranker.embedding.side(number)[empty] = 0
     return narrow
 
 
-def stripe_reader(model: Model, source: Source) -> Callable[[int], Entries]:
-    """Reads a stripe of the source's rows, in the model's positions."""
+def shard_reader(model: Model, source: Source) -> Callable[[int], Entries]:
+    """Reads a shard of the source's rows, in the model's positions."""
     rows = model.rows.ids.find_hashes(source.rows.hashes)
     columns = model.columns.ids.find_hashes(source.columns.hashes)
 
-    def read(stripe: int) -> Entries:
-        entries = concatenate([source.block(stripe, j) for j in range(STRIPES)])
+    def read(shard: int) -> Entries:
+        entries = concatenate([source.block(shard, j) for j in range(SHARDS)])
         return Entries(rows[entries.rows], columns[entries.columns], entries.values)
 
     return read
@@ -91,9 +91,9 @@ def _guessed(model: Model, attributes: BothSides) -> Model:
 
 
 def _errors(model: Model, source: Source) -> dict[str, float]:
-    stripes = map(stripe_reader(model, source), range(STRIPES))
+    shards = map(shard_reader(model, source), range(SHARDS))
     sums = [
-        Errors.between(model.predict(rows, columns), values, model.scale.least(columns))
-        for rows, columns, values in stripes
+        Errors.between(model.predict(rows, columns), values, model.likelihood.least(columns))
+        for rows, columns, values in shards
     ]
     return Errors(*np.sum(sums, axis=0).tolist()).report()

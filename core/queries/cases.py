@@ -5,15 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from core.entries import Source, concatenate, take
-from core.ids import STRIPES
+from core.ids import SHARDS
 from core.model import Model
-from core.queries.known import KnownStripes
+from core.queries.known import KnownShards
 from core.queries.list_quality import Case, case_limit, make_cases, translated
 
 
-def served_cases(
-    model: Model, source: Source, known: KnownStripes, all_liked: bool = False
-) -> Iterator[Case]:
+def served_cases(model: Model, source: Source, known: KnownShards, all_liked: bool = False) -> Iterator[Case]:
     """For the first rows with a liked entry that is not `known`. An unknown row or column is -1."""
     ranker, left = model.ranker, case_limit(len(model.columns.ids))
     assert ranker is not None
@@ -21,10 +19,10 @@ def served_cases(
         model.rows.ids.find_hashes(source.rows.hashes),
         model.columns.ids.find_hashes(source.columns.hashes),
     )
-    for stripe in range(STRIPES):
+    for shard in range(SHARDS):
         if not left:
             return
-        entries, index = concatenate([source.block(stripe, j) for j in range(STRIPES)]), known(stripe)
+        entries, index = concatenate([source.block(shard, j) for j in range(SHARDS)]), known(shard)
         liked = ranker.signal.is_hit(ranker.signal.strength(entries.values)) | all_liked
         wanted, nothing = take(entries, liked), take(entries, slice(0))
         for given in make_cases(wanted, nothing, nothing, left):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from core.model import Side
-from core.objectives.relevance import TIE_BREAK, History, Ranker
+from core.ranker import TIE_BREAK, History, Ranker
 
 
 @dataclass(frozen=True)

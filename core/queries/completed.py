@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from core.entries import Entries, take
-from core.model import Model
-from core.objectives.scorer import score
+from core.model import Model, score
 
 CELLS_AT_A_TIME = 1_000_000
 
@@ -20,7 +19,7 @@ def completed_rows(
     step = max(1, CELLS_AT_A_TIME // len(columns))
     for start in range(0, len(rows), step):
         scores = score(model.rows.vectors(rows[start : start + step]), column_vectors)
-        table = model.scale.restore(scores, columns, clip).astype(np.float32)
+        table = model.likelihood.estimates(scores, columns, clip).astype(np.float32)
         span = slice(*np.searchsorted(known.rows, [start, start + step]))
         table[known.rows[span] - start, known.columns[span]] = known.values[span]
         yield table

@@ -10,15 +10,15 @@ from threadpoolctl import threadpool_limits
 
 from core.data.ahead import map_ahead
 from core.entries import Entries
-from core.ids import STRIPES
+from core.ids import SHARDS
 from core.model import Model
-from core.objectives.relevance import NO_HISTORY
 from core.queries.guesses import NO_IDS, attribute_only
-from core.queries.known import Known, KnownStripes
+from core.queries.known import Known, KnownShards
 from core.queries.lister import Lister, grouped
 from core.queries.live.overlay import Overlay
 from core.queries.ranking import Selection, recommend
 from core.queries.subject import Subject
+from core.ranker import NO_HISTORY
 
 # Lines that a thread makes at a time.
 BATCH = 20_000
@@ -27,11 +27,11 @@ Rows = list[tuple[int, Known | None]]
 
 
 def all_lists(
-    model: Model, known: KnownStripes, n: int, by_relevance: bool, threads: int = 1
+    model: Model, known: KnownShards, n: int, by_relevance: bool, threads: int = 1
 ) -> Iterator[Entries]:
     """Rows, columns and scores. A row's lines are together, best first, without what it has already."""
-    starts = model.rows.ids.stripe_starts
-    indexes = ((known(stripe), range(starts[stripe], starts[stripe + 1])) for stripe in range(STRIPES))
+    starts = model.rows.ids.shard_starts
+    indexes = ((known(shard), range(starts[shard], starts[shard + 1])) for shard in range(SHARDS))
     rows = ((row, index) for index, own in indexes for row in own)
     return _lists(model, rows, Selection(n), by_relevance, threads)
 

@@ -8,8 +8,8 @@ import numpy as np
 from core.attributes import Attributes
 from core.data.features import FEWEST_IDS, Encoding
 from core.data.ridge import Ridge, as_matrix, fit_ridges
-from core.model import LEVELS, Model, Side
-from core.objectives.scorer import Vectors
+from core.likelihood import LEVELS
+from core.model import Model, Side, Vectors
 
 # Ids that are learned from. Positions follow hashes, so the first are a random sample.
 MOST_IDS = 200_000
@@ -79,21 +79,21 @@ def value_guesser(model: Model, side: int, own_scale: bool = False) -> Guesser:
     own, other = (model.columns, model.rows) if side else (model.rows, model.columns)
     examples = _Examples(own)
     factors, biases = vectors = own.vectors(examples.positions)
-    if side and model.scale.per_column and not own_scale:
+    if side and model.likelihood.per_column and not own_scale:
         factors, biases = _on_unknown_scale(model, examples.positions, vectors)
     # Over the other side's entries, an id's errors in level and in taste are independent.
     shares = (other.counts / other.counts.sum()).astype(np.float32)
     usual = shares @ other.factors
     # Where attributes say nothing, an id keeps the level of an unknown one.
-    levels, metric = biases + factors @ usual - own.stranger, _root(other.factors - usual, shares)
+    levels, metric = biases + factors @ usual - own.unknown_bias, _root(other.factors - usual, shares)
     taste, level = examples.fit([(factors, metric), (levels[:, None], np.eye(1))], examples.counts)
     slopes = np.column_stack([taste.slopes, level.slopes[:, 0] - taste.slopes @ usual])
-    intercept = np.append(taste.intercept, own.stranger + level.intercept - taste.intercept @ usual)
+    intercept = np.append(taste.intercept, own.unknown_bias + level.intercept - taste.intercept @ usual)
     variance = float(own.variance[-1])
     if error := taste.error + level.error:
         # A calibration multiplies this term by its weight, and then by the mean square of its quantiles.
-        calibration = model.calibration
-        gain = calibration.weights[1 + side] * (np.diff(LEVELS) @ calibration.quantiles[:-1] ** 2)
+        likelihood = model.likelihood
+        gain = likelihood.variance_weights[1 + side] * (np.diff(LEVELS) @ likelihood.quantiles[:-1] ** 2)
         doubt = np.average(own.variance[examples.positions], weights=examples.counts)
         variance = float(doubt + error / max(gain, 1e-6))
     ridge = Ridge(slopes, intercept, error, taste.cosine)
@@ -123,6 +123,6 @@ def _root(lines: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 def _on_unknown_scale(model: Model, columns: np.ndarray, vectors: Vectors) -> Vectors:
     def moved(step: float) -> np.ndarray:
-        return model.scale.standardise(model.scale.values_of(vectors.biases + step, columns), -1)
+        return model.likelihood.standardise(model.likelihood.values_of(vectors.biases + step, columns), -1)
 
     return Vectors(vectors.factors * (moved(0.5) - moved(-0.5))[:, None], moved(0))

@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from core.entries import Source
-from core.ids import STRIPES
+from core.ids import SHARDS
 from core.model import Model
-from core.objectives.relevance import History
-from core.objectives.signal import Signal
 from core.queries.sides import Axis, oriented
+from core.ranker import History, Signal
 
 
 @dataclass(frozen=True)
@@ -59,23 +58,23 @@ class Known:
         return replace(grouped, values=None, strengths=grouped.values)
 
 
-# Gives the entries of a stripe of rows, or None where they are not to be had.
-KnownStripes = Callable[[int], Known | None]
+# Gives the entries of a shard of rows, or None where they are not to be had.
+KnownShards = Callable[[int], Known | None]
 
 
-def index_known(source: Source, model: Model, axis: Axis, stripes: Sequence[int]) -> Known:
-    """The entries of consecutive stripes of rows (or columns), less outliers. Only their blocks are read."""
+def index_known(source: Source, model: Model, axis: Axis, shards: Sequence[int]) -> Known:
+    """The entries of consecutive shards of rows (or columns), less outliers. Only their blocks are read."""
     row_places = model.rows.ids.find_hashes(source.rows.hashes).astype(np.int32)
     column_places = model.columns.ids.find_hashes(source.columns.hashes).astype(np.int32)
-    blocks = sorted(oriented(axis, own, other) for own in stripes for other in range(STRIPES))
+    blocks = sorted(oriented(axis, own, other) for own in shards for other in range(SHARDS))
     parts = [source.block(i, j) for i, j in blocks]
     rows = np.concatenate([row_places[part.rows] for part in parts])
     columns = np.concatenate([column_places[part.columns] for part in parts])
     values = np.concatenate([part.values for part in parts])
     usable = (rows >= 0) & (columns >= 0) & model.admits(values, columns)
     own, others = oriented(axis, rows[usable], columns[usable])
-    starts = oriented(axis, model.rows, model.columns)[0].ids.stripe_starts
-    return _grouped(own, others, values[usable], int(starts[stripes[0]]), int(starts[stripes[-1] + 1]))
+    starts = oriented(axis, model.rows, model.columns)[0].ids.shard_starts
+    return _grouped(own, others, values[usable], int(starts[shards[0]]), int(starts[shards[-1] + 1]))
 
 
 def _grouped(own: np.ndarray, others: np.ndarray, values: np.ndarray | None, first: int, end: int) -> Known:

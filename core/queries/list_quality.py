@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from core.entries import Entries, contains, pair_keys, take
-from core.objectives.metrics import LIST_METRICS, Lists
-from core.objectives.relevance import NO_HISTORY, History, Ranker
+from core.metrics import LIST_METRICS, Lists
 from core.queries.lister import Lister, grouped, rows_at_a_time
+from core.ranker import NO_HISTORY, History, Ranker
 
 # Lists are measured on at most this many rows, and on fewer where they would take more scores than this.
 MOST_ROWS, MOST_CELLS, FEWEST_ROWS = 20_000, 500_000_000, 500

@@ -6,7 +6,7 @@ import numpy as np
 
 from core.kernels.arguments import Grouped
 from core.kernels.lists import Links, find_best
-from core.objectives.relevance import NO_HISTORY, History, Ranker
+from core.ranker import NO_HISTORY, History, Ranker
 
 # Scores that are held at a time.
 CELLS_AT_A_TIME = 2_000_000

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from core.model import Model, Side
-from core.objectives.relevance import History, Ranker
 from core.queries.chooser import Chooser
 from core.queries.guesses import NO_IDS, attribute_only, relevance_guesser, value_guesser
 from core.queries.subject import Subject
 from core.queries.top import top_positions
+from core.ranker import History, Ranker
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from core.model import Folded, Model, Side
-from core.objectives.scorer import score
+from core.model import Folded, Model, Side, score
 from core.queries.guesses import is_attribute_only
 from core.queries.sides import Axis, opposite, oriented
 
@@ -52,8 +51,10 @@ class Subject:
         vector = self.folded.vector if self.folded else own.vector(self.position)
         scores = score(vector, other.vectors(among), dtype=np.float32)
         # μ and σ change no order, unless each column has its own.
-        if self.axis == "row" and self.model.scale.per_column:
-            return self.model.scale.restore(scores, np.arange(len(scores)) if among is None else among, False)
+        if self.axis == "row" and self.model.likelihood.per_column:
+            return self.model.likelihood.estimates(
+                scores, np.arange(len(scores)) if among is None else among, False
+            )
         return scores
 
     def _pairs(self, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -73,7 +74,7 @@ def fold_in(
     if not usable.any():
         return Subject(model, axis, position, guess)
     # A stored guess is on an unknown column's scale, which a column with entries does not keep.
-    if is_attribute_only(own, position) and not (axis == "column" and model.scale.per_column):
+    if is_attribute_only(own, position) and not (axis == "column" and model.likelihood.per_column):
         model = centred(model, axis, np.append(*own.vector(position)))
     elif guess is not None:
         model = centred(model, axis, np.append(*guess.vector))
@@ -83,5 +84,5 @@ def fold_in(
 def centred(model: Model, axis: Axis, centre: np.ndarray) -> Model:
     """The model that draws a new row (or column) towards this [factors, bias], whatever its count."""
     own = oriented(axis, model.rows, model.columns)[0]
-    own = own.varied(prior=np.vstack([centre, own.prior[1:]]), centres=None)
+    own = own.varied(prior=np.vstack([centre, own.prior[1:]]), learned_prior=None)
     return replace(model, rows=own) if axis == "row" else replace(model, columns=own)

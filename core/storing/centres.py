@@ -1,15 +1,15 @@
 """The part `centres`: what a learned prior says of ids that a version never saw."""
 
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
-from core.model import Model, Side
-from core.objectives.centres import COUNT_FEATURES, Centres
+from core.model import COUNT_FEATURES, LearnedPrior, Model, Side
 from core.storing.arrays import SIDES, checked_array, damaged
 
-NAMES = [f"{side}/centres/{field.name}" for side in SIDES for field in fields(Centres)]
+ARRAYS = ("counted", "pattern", "stranger")
+NAMES = [f"{side}/centres/{name}" for side in SIDES for name in ARRAYS]
 
 
 def read(arrays: Mapping[str, np.ndarray], prefix: str, model: Model) -> Model:
@@ -19,10 +19,10 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, model: Model) -> Model:
         width = own.prior.shape[1]
         shapes = (COUNT_FEATURES, width), (len(other.ids), width), (1,)
         parts = (
-            checked_array(arrays, f"{prefix}/{name}/centres/{field.name}", np.float32, shape)
-            for field, shape in zip(fields(Centres), shapes, strict=True)
+            checked_array(arrays, f"{prefix}/{name}/centres/{array}", np.float32, shape)
+            for array, shape in zip(ARRAYS, shapes, strict=True)
         )
-        return replace(own, centres=Centres(*parts))
+        return replace(own, learned_prior=LearnedPrior(*parts))
 
     rows, columns = model.rows, model.columns
     return replace(

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from core.ids import Ids
-from core.model import LEVELS, Calibration, Model, Scale, Side
+from core.likelihood import LEVELS, Likelihood
+from core.model import Model, Side
 from core.storing.arrays import SIDES, checked_array, damaged
 
 SIDE_ARRAYS = ("factors", "biases", "counts", "noise", "variance", "prior")
@@ -38,12 +39,10 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids]) -> Model
     mean, spread, low, high = (
         checked_array(arrays, f"{prefix}/scale/{name}", np.float64, (size,)) for name in SCALE_ARRAYS
     )
-    scale = Scale(mean, spread, low, high)
-    calibration = Calibration(
-        checked_array(arrays, f"{prefix}/calibration/weights", np.float64, (3,)),
-        checked_array(arrays, f"{prefix}/calibration/quantiles", np.float64, LEVELS.shape),
-    )
-    positive = [calibration.weights, *(array for side in sides for array in (side.noise, side.variance))]
-    if scale.spread.min() <= 0 or min(array.min() for array in positive) < 0:
+    weights = checked_array(arrays, f"{prefix}/calibration/weights", np.float64, (3,))
+    quantiles = checked_array(arrays, f"{prefix}/calibration/quantiles", np.float64, LEVELS.shape)
+    likelihood = Likelihood(mean, spread, low, high, None, weights, quantiles)
+    positive = [weights, *(array for side in sides for array in (side.noise, side.variance))]
+    if likelihood.spread.min() <= 0 or min(array.min() for array in positive) < 0:
         raise damaged("a spread or a variance is negative")
-    return Model(sides[0], sides[1], scale, calibration)
+    return Model(sides[0], sides[1], likelihood)

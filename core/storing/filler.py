@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from core.model import LEVELS
-from core.objectives.filler import Filler, Mixtures
+from core.likelihood import LEVELS
 from core.storing.arrays import checked_array, damaged
-from core.table import TableField, columns_of
+from core.table import Filler, Mixtures, TableField, columns_of
 
 FIELD_ARRAYS = ("ranges", "decimals", "sharpness")
 # Sums of products of larger numbers could overflow.

@@ -6,9 +6,7 @@ from dataclasses import fields
 import numpy as np
 
 from core.ids import Ids
-from core.objectives.recency import Recency
-from core.objectives.relevance import Embedding, Neighbours, Popularity, Ranker
-from core.objectives.signal import Signal
+from core.ranker import Embedding, Neighbours, Popularity, Ranker, Recency, Signal
 from core.storing.arrays import SIDES, checked_array, damaged
 
 GROUPS = {"signal": Signal, "popularity": Popularity, "embedding": Embedding, "neighbours": Neighbours}

@@ -5,8 +5,8 @@ from dataclasses import fields, replace
 
 import numpy as np
 
+from core.likelihood import Transform
 from core.model import Model
-from core.objectives.transform import Transform
 from core.storing.arrays import checked_array, damaged
 
 NAMES = [f"scale/transform/{field.name}" for field in fields(Transform)]
@@ -18,7 +18,7 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, model: Model) -> Model:
     def array(name: str, size: int | None) -> np.ndarray:
         return checked_array(arrays, f"{prefix}/scale/transform/{name}", np.float64, (size,))
 
-    power, shift, unit = (array(name, len(model.scale.mean)) for name in ("power", "shift", "unit"))
+    power, shift, unit = (array(name, len(model.likelihood.mean)) for name in ("power", "shift", "unit"))
     knots = array("knots", None)
     offsets = array("offsets", len(knots))
     if power.min() < 0 or power.max() > 1 or min(shift.min(), unit.min()) < 1e-100:
@@ -26,12 +26,12 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, model: Model) -> Model:
     if not len(knots) or (np.diff([knots, knots + offsets]) < 0).any():
         raise damaged("the correction of its transform does not rise")
     transform = Transform(power, shift, unit, knots, offsets)
-    return replace(model, scale=replace(model.scale, transform=transform))
+    return replace(model, likelihood=replace(model.likelihood, transform=transform))
 
 
 def check_choice(choice: object, model: Model) -> None:
     """Refining and updating go by the recipe's `transform`, so it must agree with the arrays."""
-    own = model.scale.transform
+    own = model.likelihood.transform
     if choice == "none":
         agrees = own is None or bool((own.power == 1).all() and (own.shift == 1).all())
     else:

@@ -86,7 +86,7 @@ def test_fields_that_say_nothing_do_not_drown_one_that_does():
 
 def test_attributes_that_say_nothing_leave_an_id_as_an_unknown_one(plain):
     plain = refine(PLAIN, plain, RefineRecipe("als", prior="learned")).versions[-1]
-    assert plain.served.rows.stranger
+    assert plain.served.rows.unknown_bias
     shuffled = people(np.random.default_rng(1).permutation(ROWS))
     model = widened(plain, replace(PLAIN, attributes=(shuffled, None))).served
     columns = np.arange(len(model.columns.ids))
@@ -122,7 +122,7 @@ def test_an_update_learns_from_the_first_entries_of_a_guessed_id(plain, wide):
 def test_scaled_by_column_a_new_column_has_an_unknown_ones_scale():
     version = train(DATA, replace(RECIPE, scale="column", ranking=None)).versions[-1]
     model = unpack(*pack(version)).served
-    assert model.scale.at(model.columns.ids.find("c100")) == model.scale.at(-1)
+    assert model.likelihood.at(model.columns.ids.find("c100")) == model.likelihood.at(-1)
     assert version.metrics["test"]["rmse"] < 0.7 * version.baseline["test"]["rmse"]
 
 

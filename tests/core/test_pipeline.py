@@ -149,7 +149,8 @@ def test_intervals_cover_their_level_and_widen_for_thin_rows(refiner):
         model.rows.ids.find_hashes(whole.rows.hashes[e]),
         model.columns.ids.find_hashes(whole.columns.hashes[u]),
     )
-    widths = model.half_width(e, u, 0.9)
+    lower, upper = model.bounds(e, u, 0.9, False)
+    widths = (upper - lower) / 2
     covered, thin = np.abs(model.predict(e, u) - values) <= widths, model.rows.counts[e] < 12
     assert covered.mean() == pytest.approx(0.9, abs=0.015)
     assert covered[thin].mean() == pytest.approx(0.9, abs=0.04)

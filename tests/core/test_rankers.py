@@ -10,10 +10,9 @@ from core.comparison import compare
 from core.errors import EngineError, NeedsValues
 from core.executor import shard
 from core.matrix import Matrix
-from core.objectives.metrics import Lists
-from core.objectives.relevance import History
-from core.objectives.signal import fit_signal
+from core.metrics import Lists
 from core.pipeline import refine, train
+from core.ranker import History, fit_signal
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.run import Run
 from core.split import Data

@@ -66,13 +66,13 @@ def test_counts_mean_and_spread_come_from_training_entries_alone(scale):
     values = np.array([given[pair] for pair in zip(*training[:2], strict=True)], float)
     np.testing.assert_array_equal(prepared.counts[0], np.bincount(training.rows))
     np.testing.assert_allclose(
-        prepared.scale.restore(training.values, training.columns, False), values, rtol=1e-6
+        prepared.likelihood.restore(training.values, training.columns, False), values, rtol=1e-6
     )
     own, everything = (values[training.columns == 2], entries.values[entries.columns == 2])
     if scale == "global":
         own, everything = values, entries.values
     np.testing.assert_allclose(
-        prepared.scale.at(2), [own.mean(), own.std(), everything.min(), everything.max()]
+        prepared.likelihood.at(2), [own.mean(), own.std(), everything.min(), everything.max()]
     )
 
 
@@ -144,7 +144,7 @@ def test_no_test_value_affects_any_choice(scale):
     changed = rebuilt(matrix, values=np.where(in_test, np.where(pairs % 2, 999, -999), values))
     other = fit(changed, **recipe)
 
-    assert other.metrics["test"]["rmse"] > 900 and other.served.scale.high.max() == 999
+    assert other.metrics["test"]["rmse"] > 900 and other.served.likelihood.high.max() == 999
     assert (other.training, other.refinements) == (honest.training, honest.refinements)
     assert other.metrics["validation"] == honest.metrics["validation"]
     own, theirs = pack(honest)[1], pack(other)[1]

@@ -9,8 +9,8 @@ from core.errors import EngineError
 from core.evaluation import challenge, evaluate, has_seen_ahead
 from core.learning.timeline.cutting import cut
 from core.matrix import Matrix
-from core.objectives.relevance import NO_HISTORY
 from core.pipeline import refine, train
+from core.ranker import NO_HISTORY
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.run import Run
 from core.split import Data

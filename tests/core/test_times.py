@@ -3,14 +3,14 @@ import pytest
 
 from core.entries import NO_TIME, block_times, time_range
 from core.errors import EngineError
-from core.ids import STRIPES
+from core.ids import SHARDS
 from core.matrix import Matrix
 
 
 def timed_entries(source):
     """Each pair's value and time."""
     rows, columns, found = source.rows.texts(), source.columns.texts(), {}
-    for i, j in np.ndindex(STRIPES, STRIPES):
+    for i, j in np.ndindex(SHARDS, SHARDS):
         block, times = source.block(i, j), block_times(source, i, j)
         times = np.full(len(block.values), NO_TIME) if times is None else times
         for row, column, value, time in zip(*(each.tolist() for each in (*block, times)), strict=True):

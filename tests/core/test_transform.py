@@ -7,9 +7,8 @@ import pytest
 
 from core.errors import EngineError
 from core.evaluation import challenge, evaluate
-from core.objectives.correction import corrected
-from core.objectives.scale import Scale
-from core.objectives.transform import Transform, compress, expand
+from core.learning.correction import corrected
+from core.likelihood import Likelihood, Transform, compress, expand
 from core.pipeline import refine, train
 from core.recipe import RefineRecipe, Split, TrainRecipe
 from core.run import Run
@@ -61,7 +60,7 @@ def test_a_transform_is_box_and_coxs_mirrored_and_has_an_inverse(power):
 @pytest.mark.parametrize(("metric", "ratio"), [("rmse", np.exp(0.5)), ("mae", 1), ("relative", 1)])
 def test_the_correction_gives_a_log_normal_values_mean_or_median(metric, ratio):
     random, one = np.random.default_rng(0), np.ones(1)
-    scale = Scale(20 * one, one, 1e-9 * one, 1e9 * one, Transform(0 * one, np.exp(-20) * one, one))
+    scale = Likelihood(20 * one, one, 1e-9 * one, 1e9 * one, Transform(0 * one, np.exp(-20) * one, one))
     scores = random.normal(size=30_000)
     targets = (scores + random.normal(size=len(scores))).astype(np.float32)
     fitted = corrected(scale, scores, targets, np.zeros(len(scores), int), metric)
@@ -125,12 +124,12 @@ def test_by_skew_each_column_has_its_own_power_and_an_update_keeps_it():
     version = last(revalued(mixed), transform="by_skew", scale="column", refine=None)
     model = version.served
     odd = np.array([int(text[1:]) % 2 == 1 for text in model.columns.ids.texts()])
-    powers = model.scale.transform.power[:-1]
+    powers = model.likelihood.transform.power[:-1]
     assert (powers[odd] < 1).all() and (powers[~odd] == 1).mean() > 0.7
     assert version.trace["training"]["powers"]["1"] == (powers == 1).sum()
     later = update(revalued(mixed, [*GIVEN, *UNSEEN, ["r1", "c61", 2.0]]), version).versions[-1].served
-    kept = later.scale.transform.take(later.columns.ids.find_hashes(model.columns.ids.hashes))
-    np.testing.assert_array_equal([kept.power, kept.shift], [powers, model.scale.transform.shift[:-1]])
+    kept = later.likelihood.transform.take(later.columns.ids.find_hashes(model.columns.ids.hashes))
+    np.testing.assert_array_equal([kept.power, kept.shift], [powers, model.likelihood.transform.shift[:-1]])
 
 
 @pytest.mark.parametrize(
@@ -180,7 +179,7 @@ def test_refinements_for_any_metric_follow_one_another_and_are_updated():
     for metric in ("relative", "rmse"):
         [version] = refine(DATA, version, replace(RELATIVE, metric=metric), True).versions
         version = unpack(*pack(version))
-    assert version.training.transform == "none" and (version.served.scale.transform.power == 1).all()
+    assert version.training.transform == "none" and (version.served.likelihood.transform.power == 1).all()
     updated = unpack(*pack(update(DATA, version, True).versions[-1]))
     assert updated.metrics["test"]["rmse"] < 1.1 * version.metrics["test"]["rmse"]
 

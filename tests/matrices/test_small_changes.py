@@ -12,7 +12,7 @@ from app.matrices.revisions.publisher import Publisher
 from app.matrices.revisions.summary import summarize
 from app.settings import Settings
 from core.entries import NO_TIME
-from core.ids import STRIPE_SHIFT, hash_id
+from core.ids import SHARD_SHIFT, hash_id
 from tests.core.test_times import timed_entries
 from tests.matrices.test_revisions import opened
 from tests.matrices.test_value_warnings import ratings
@@ -20,7 +20,7 @@ from tests.support.api import upload
 from tests.support.processes import wait_until
 
 # Few blocks make a quick test.
-IDS = [str(k) for k in range(200) if hash_id(str(k)) >> STRIPE_SHIFT in (0, 15)][:12]
+IDS = [str(k) for k in range(200) if hash_id(str(k)) >> SHARD_SHIFT in (0, 15)][:12]
 VALUES = {
     "ratings": lambda draw, size: draw.integers(1, 11, size) / 2,
     "far from zero": lambda draw, size: draw.normal(1e5, 3, size),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from core.entries import concatenate
-from core.ids import STRIPES
+from core.ids import SHARDS
 from core.matrix import Matrix
 from core.pipeline import train
 from core.recipe import TrainRecipe
@@ -21,7 +21,7 @@ def planted(rows=200, columns=150, entries=12_000, seed=0):
 
 
 def all_entries(source):
-    blocks = [source.block(i, j) for i in range(STRIPES) for j in range(STRIPES)]
+    blocks = [source.block(i, j) for i in range(SHARDS) for j in range(SHARDS)]
     return concatenate(blocks)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from core.matrix import Matrix
-from core.objectives.recency import DAY
+from core.ranker import DAY
 
 
 def history(size=3000):

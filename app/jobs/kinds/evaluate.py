@@ -11,7 +11,7 @@ from app.jobs.kinds.learning import VERSION_FIELD, LeftOut
 from app.jobs.queue.attempt import Attempt, open_data
 from app.jobs.queue.inputs import version_inputs
 from app.matrices.store import Revision, find_revision
-from app.models.queries.known_pairs import known_stripes
+from app.models.queries.known_pairs import known_shards
 from app.models.schemas import Errors
 from app.models.store import load_version
 from app.storage.database import Database
@@ -72,7 +72,7 @@ class Evaluate(Kind):
         from core.evaluation import evaluate, evaluate_lists, untrained
         from core.outliers import inliers
 
-        # A block or a stripe at a time, so it needs no cluster.
+        # A block or a shard at a time, so it needs no cluster.
         version, data = attempt.load(load_version), attempt.data()
         model = version.served
         if data.interactions and model.ranker is None:
@@ -86,7 +86,7 @@ class Evaluate(Kind):
             report["trained_on"] = source.entry_count - scored.entry_count
             report["metrics"] = evaluate(model, scored, attempt.run)
         if attempt.version and (ranking := attempt.version.manifest.get("ranking")):
-            known = attempt.load(lambda database, version: known_stripes(database, version, model))
+            known = attempt.load(lambda database, version: known_shards(database, version, model))
             figures = evaluate_lists(model, source, known, ranking["k"], attempt.run, data.interactions)
             report["ranking"] = {"algorithm": ranking["algorithm"]} | figures
         return report

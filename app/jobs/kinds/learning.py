@@ -19,7 +19,7 @@ from app.settings import Settings
 from core.algorithms import REFINERS, TRAINERS
 from core.errors import EngineError, NeedsValues
 from core.learning.memory import estimate_bytes, filler_bytes
-from core.objectives.metrics import check_values
+from core.metrics import check_values
 from core.version import Version
 
 

@@ -12,7 +12,7 @@ from app.models.store import load_version
 from app.storage.chunks import BundleGone
 from core.evaluation import Challenge, challenge, challenge_lists, has_seen_ahead, refit_errors
 from core.learning.timeline.refitting import steering_errors
-from core.objectives.metrics import METRICS
+from core.metrics import METRICS
 from core.version import Version
 
 # The live version stays only if it is better by more than this, since newer data is worth something too.
@@ -135,7 +135,7 @@ def _beside(version: Version, parent: Version, number: int | None) -> str:
     figures += f" against {theirs[metric]:.5g} for version {number}" if metric in theirs else ""
     scaled = (
         " They were compared in units of each column's spread."
-        if version.served.scale.per_column and metric != "relative"
+        if version.served.likelihood.per_column and metric != "relative"
         else ""
     )
     return f"{figures}, on {own['entries']} validation entries.{scaled}"

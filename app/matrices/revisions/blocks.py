@@ -7,9 +7,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from core.entries import NO_TIME, Entries, pair_keys
-from core.ids import STRIPES
+from core.ids import SHARDS
 
-BLOCKS = tuple(product(range(STRIPES), repeat=2))
+BLOCKS = tuple(product(range(SHARDS), repeat=2))
 NO_ENTRIES = Entries(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, np.float32))
 
 
@@ -44,14 +44,14 @@ class Packing(NamedTuple):
     row_width: int
     column_width: int
     value_width: int
-    # If not 0, the row array has this many elements: the number of entries of each row of the stripe.
+    # If not 0, the row array has this many elements: the number of entries of each row of the shard.
     row_runs: int
     # If not 0, the value array indexes a palette of this many float32, which follows it.
     palette_size: int
 
 
 def encode_block(entries: Entries, first_row: int, first_column: int) -> tuple[bytes, Packing]:
-    """Positions are stored relative to the first of their stripe, so most fit in 16 bits."""
+    """Positions are stored relative to the first of their shard, so most fit in 16 bits."""
     count, last_row = len(entries.values), int(entries.rows[-1])
     row_runs = last_row + 1 - first_row
     if row_runs < count // 2:

@@ -1,6 +1,6 @@
 """A revision as segments laid over one another, the later winning.
 
-Each segment has its own ids, so it never changes when a later one brings more. An id's stripe follows
+Each segment has its own ids, so it never changes when a later one brings more. An id's shard follows
 from its hash alone, so block (i, j) of a revision needs only block (i, j) of each segment.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from app.matrices.revisions.blocks import Block, Timed, overlay, selected
 from core.entries import Entries
-from core.ids import STRIPES, Ids
+from core.ids import SHARDS, Ids
 
 
 @dataclass(frozen=True)
@@ -105,10 +105,10 @@ class UnstoredSegment:
         return [number for number, block in enumerate(self.blocks) if len(block.values)]
 
     def block(self, i: int, j: int) -> Entries:
-        return self.blocks[i * STRIPES + j]
+        return self.blocks[i * SHARDS + j]
 
     def timed_block(self, i: int, j: int) -> Timed:
-        return Timed.of(self.block(i, j), None if self.times is None else self.times[i * STRIPES + j])
+        return Timed.of(self.block(i, j), None if self.times is None else self.times[i * SHARDS + j])
 
 
 class Layers:

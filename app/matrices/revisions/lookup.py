@@ -9,7 +9,7 @@ from app.matrices.revisions.blocks import Timed
 from app.matrices.revisions.layers import Labels
 from app.matrices.revisions.stored import StoredSegment
 from core.entries import NO_TIME, pair_keys
-from core.ids import STRIPE_SHIFT, STRIPES, Ids
+from core.ids import SHARD_SHIFT, SHARDS, Ids
 
 
 class SideLookup:
@@ -17,7 +17,7 @@ class SideLookup:
 
     def __init__(self, sides: Sequence[Labels], ids: Ids) -> None:
         self.places = [side.ids.match(ids) for side in sides]
-        self.stripes = (ids.hashes >> np.uint64(STRIPE_SHIFT)).astype(np.uint8)
+        self.shards = (ids.hashes >> np.uint64(SHARD_SHIFT)).astype(np.uint8)
         self.counts = np.zeros(len(ids), np.int64)
         for side, places in zip(sides, self.places, strict=True):
             found = places >= 0
@@ -33,7 +33,7 @@ class Lookup:
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> Timed:
         """For pairs that are grouped by block. The value is NaN where there is no entry."""
         found = Timed(rows, columns, np.full(len(rows), np.nan, np.float32), np.full(len(rows), NO_TIME))
-        blocks = self.rows.stripes[rows] * STRIPES + self.columns.stripes[columns]
+        blocks = self.rows.shards[rows] * SHARDS + self.columns.shards[columns]
         is_open = np.ones(len(rows), bool)
         for k, segment in reversed(list(enumerate(self._segments))):
             own_rows, own_columns = self.rows.places[k][rows], self.columns.places[k][columns]
@@ -41,7 +41,7 @@ class Lookup:
             keys = pair_keys(own_rows[asked], own_columns[asked])
             starts = np.flatnonzero(np.diff(blocks[asked].astype(np.int32), prepend=-1, append=-1))
             for start, end in pairwise(starts.tolist()):
-                block = divmod(int(blocks[asked[start]]), STRIPES)
+                block = divmod(int(blocks[asked[start]]), SHARDS)
                 is_open[_fill(found, asked[start:end], keys[start:end], segment, block)] = False
         return found
 

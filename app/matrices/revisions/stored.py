@@ -27,7 +27,7 @@ from app.storage.chunks import CorruptChunk, Staging, read_array, read_bundles
 from app.storage.database import Database
 from app.storage.small_bundles import SmallBundle
 from core.entries import Entries
-from core.ids import STRIPES, Ids
+from core.ids import SHARDS, Ids
 
 FORMAT = 1
 # Smaller blocks share a part, which saves a query each. A reader of one block fetches little else.
@@ -47,7 +47,7 @@ class _PartWriter:
 
     def __init__(self, staged: Writable, name: str, packing_size: int) -> None:
         self._staged, self._name = staged, name
-        self._index = np.zeros((STRIPES, STRIPES, 3 + packing_size), np.int64)
+        self._index = np.zeros((SHARDS, SHARDS, 3 + packing_size), np.int64)
         self._part, self._pending = 0, bytearray()
 
     def add(self, i: int, j: int, count: int, data: bytes, packing: tuple[int, ...]) -> None:
@@ -66,7 +66,7 @@ class _PartWriter:
 
 
 def write_blocks(staged: Writable, segment: Segment) -> None:
-    first_rows, first_columns = segment.rows.ids.stripe_starts, segment.columns.ids.stripe_starts
+    first_rows, first_columns = segment.rows.ids.shard_starts, segment.columns.ids.shard_starts
     entries = _PartWriter(staged, "entries", len(Packing._fields))
     times = _PartWriter(staged, "times", len(TimePacking._fields))
     for i, j in (BLOCKS[number] for number in segment.filled_blocks):
@@ -119,7 +119,7 @@ class StoredSegment:
         count, part, offset, *packing = self._index[i, j].tolist()
         if not count:
             return NO_ENTRIES
-        firsts = int(self.rows.ids.stripe_starts[i]), int(self.columns.ids.stripe_starts[j])
+        firsts = int(self.rows.ids.shard_starts[i]), int(self.columns.ids.shard_starts[j])
         return decode_block(self._part("entries", part)[offset:], count, Packing(*packing), *firsts)
 
     def timed_block(self, i: int, j: int) -> Timed:

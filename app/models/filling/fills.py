@@ -14,8 +14,7 @@ from app.matrices.readers.text.id_text import clean_id
 from app.matrices.writers.csv_text import value_fields
 from app.models.filling.matching import Column, Matched
 from core.filling.estimates import Fills, fill, plain_filler
-from core.objectives.filler import Filler
-from core.table import spans_of
+from core.table import Filler, spans_of
 from core.version import Version
 
 BATCH_CELLS = 1 << 18

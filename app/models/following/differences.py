@@ -8,12 +8,12 @@ from app.matrices.revisions.blocks import Timed, joined, selected
 from app.matrices.revisions.layers import Layers, combine
 from app.matrices.revisions.stored import StoredMatrix
 from core.entries import Entries, contains, pair_keys, take
-from core.ids import STRIPES
+from core.ids import SHARDS
 from core.queries.live.changes import Incoming
 
 
 def differences(old: StoredMatrix, revision_id: int, whole: bool = False) -> Iterator[Incoming]:
-    """A stripe of rows at a time. With `whole`, the entries that are in both too."""
+    """A shard of rows at a time. With `whole`, the entries that are in both too."""
     segments = StoredMatrix.open(old.database, revision_id, old.segments).segments
     pairs = zip(old.segments, segments, strict=False)
     shared = 0 if whole else next((k for k, (a, b) in enumerate(pairs) if a is not b), len(old.segments))
@@ -25,8 +25,8 @@ def differences(old: StoredMatrix, revision_id: int, whole: bool = False) -> Ite
         Layers(own, rows, columns, keep_removals=True)
         for own in (segments[:shared], old.segments[shared:], segments[shared:])
     )
-    for i in range(STRIPES):
-        blocks = [part for j in range(STRIPES) for part in _block(beneath, before, after, i, j, whole)]
+    for i in range(SHARDS):
+        blocks = [part for j in range(SHARDS) for part in _block(beneath, before, after, i, j, whole)]
         if blocks:
             yield Incoming(rows.ids, columns.ids, *joined(blocks))
 

@@ -14,7 +14,7 @@ from app.matrices.events.log import Event, find_head, read_events
 from app.matrices.revisions.lookup import Lookup
 from app.matrices.revisions.stored import StoredMatrix
 from core.entries import NO_TIME
-from core.ids import STRIPE_SHIFT, Ids
+from core.ids import SHARD_SHIFT, Ids
 from core.queries.live.overlay import Overlay
 
 Pair = tuple[str, str]
@@ -54,7 +54,7 @@ def _stored_entries(pairs: list[Pair], matrix: StoredMatrix) -> dict[Pair, tuple
     row_ids, column_ids = (Ids.of(list(set(own)))[0] for own in texts)
     rows, columns = row_ids.lookup(texts[0]), column_ids.lookup(texts[1])
     # A lookup wants its pairs grouped by block.
-    order = np.lexsort((column_ids.hashes[columns] >> STRIPE_SHIFT, row_ids.hashes[rows] >> STRIPE_SHIFT))
+    order = np.lexsort((column_ids.hashes[columns] >> SHARD_SHIFT, row_ids.hashes[rows] >> SHARD_SHIFT))
     found = Lookup(matrix.segments, row_ids, column_ids).entries(rows[order], columns[order])
     times = np.where(np.isnan(found.values), NO_TIME, found.times)
     entries = zip(found.values.tolist(), times.tolist(), strict=True)

@@ -18,7 +18,7 @@ from app.models.tables import versions
 from app.storage.database import Database, timeline
 from core.attributes import Attributes
 from core.entries import NO_TIME
-from core.ids import STRIPES
+from core.ids import SHARDS
 from core.queries.live.changes import Incoming
 from core.queries.live.origin import Origin
 from core.queries.live.overlay import Overlay
@@ -118,8 +118,8 @@ class Tracker:
         assert self._revision is not None
         if newest.kind != self._revision.kind:
             raise CannotFollow(f"Its matrix now holds {newest.kind}. Train a new version.")
-        for stripe in range(STRIPES):
-            self._origin.index(0, stripe)
+        for shard in range(SHARDS):
+            self._origin.index(0, shard)
             self._on_progress()
         self._attributes = {
             own.id: self._attributes.get(own.id) or own.load(self._database) for own in stored if own

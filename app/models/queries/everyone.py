@@ -12,7 +12,7 @@ from app.matrices.readers.text.id_text import looks_like_formula
 from app.matrices.writers.csv_text import id_fields, value_fields
 from app.models.following.downloads import load_current
 from app.models.queries.completed import stored_version
-from app.models.queries.known_pairs import known_stripes
+from app.models.queries.known_pairs import known_shards
 from app.models.queries.lists import chosen_ranker
 from app.models.queries.schemas import By
 from app.settings import Settings
@@ -38,7 +38,7 @@ def write_lists(
     if served.overlay:
         batches = overlaid_lists(served.overlay, n, by_relevance, settings.threads)
     else:
-        batches = all_lists(model, known_stripes(database, version, model), n, by_relevance, settings.threads)
+        batches = all_lists(model, known_shards(database, version, model), n, by_relevance, settings.threads)
     if format == "csv":
         with path.open("wb") as file:
             file.writelines(_csv(rows, columns, batches))

@@ -41,7 +41,7 @@ def _guess(inquiry: Inquiry, axis: Axis, given: dict[str, Any], has_entries: boo
         return None
     trained, side = inquiry.served.trained, int(axis == "column")
     model = trained.model
-    own_scale = bool(side) and has_entries and model.scale.per_column
+    own_scale = bool(side) and has_entries and model.likelihood.per_column
     guesser = trained.derived(
         ("value guesser", side, own_scale), partial(value_guesser, model, side, own_scale)
     )

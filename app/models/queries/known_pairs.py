@@ -11,17 +11,17 @@ from app.models.served import Served
 from app.security.keys import Role
 from app.storage.chunks import read_arrays
 from app.storage.database import Database
-from core.ids import STRIPE_SHIFT, STRIPES
+from core.ids import SHARD_SHIFT, SHARDS
 from core.model import Model
-from core.objectives.relevance import History
-from core.queries.known import Known, KnownStripes, index_known
+from core.queries.known import Known, KnownShards, index_known
 from core.queries.sides import AXES, Axis, opposite, oriented
+from core.ranker import History
 
 # An imported version has no revision, so it keeps the pairs that came with it under these names.
 KNOWN_ARRAYS = ("known/starts", "known/columns")
 # With a ranker, it also keeps how strongly each draws in its like.
 STRENGTHS_ARRAY = "known/strengths"
-# A larger revision is indexed a stripe at a time, as its ids are asked for.
+# A larger revision is indexed a shard at a time, as its ids are asked for.
 MOST_INDEXED_AT_ONCE = 2_000_000
 
 
@@ -44,15 +44,15 @@ def known_pairs(database: Database, served: Served, axis: Axis, position: int) -
         return served.overlay.known(side, position)
     if served.revision_id is None:
         return _imported(database, served, axis)
-    stripe = int(served.model.sides[side].ids.hashes[position]) >> STRIPE_SHIFT
-    return known_index(database, served, side, stripe)
+    shard = int(served.model.sides[side].ids.hashes[position]) >> SHARD_SHIFT
+    return known_index(database, served, side, shard)
 
 
-def known_index(database: Database, served: Served, side: int, stripe: int) -> Known:
-    """An index of the version's revision that covers this stripe."""
+def known_index(database: Database, served: Served, side: int, shard: int) -> Known:
+    """An index of the version's revision that covers this shard."""
     matrix, axis = stored_revision(database, served), AXES[side]
-    stripes = range(stripe, stripe + 1) if matrix.entry_count > MOST_INDEXED_AT_ONCE else range(STRIPES)
-    return served.derived(("known", axis, stripes), lambda: index_known(matrix, served.model, axis, stripes))
+    shards = range(shard, shard + 1) if matrix.entry_count > MOST_INDEXED_AT_ONCE else range(SHARDS)
+    return served.derived(("known", axis, shards), lambda: index_known(matrix, served.model, axis, shards))
 
 
 def stored_revision(database: Database, served: Served) -> StoredMatrix:
@@ -61,13 +61,13 @@ def stored_revision(database: Database, served: Served) -> StoredMatrix:
     return served.derived("revision", lambda: _Revision(StoredMatrix.open(database, revision_id))).matrix
 
 
-def known_stripes(database: Database, version: Row[Any], model: Model) -> KnownStripes:
+def known_shards(database: Database, version: Row[Any], model: Model) -> KnownShards:
     """For one pass over all rows. Nothing is cached."""
     if version.revision_id is None:
         imported = _read_imported(database, version)
-        return lambda stripe: imported
+        return lambda shard: imported
     matrix = StoredMatrix.open(database, version.revision_id)
-    return lambda stripe: index_known(matrix, model, "row", [stripe])
+    return lambda shard: index_known(matrix, model, "row", [shard])
 
 
 def known_entries(

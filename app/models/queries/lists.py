@@ -18,7 +18,6 @@ from app.models.served import Served
 from app.security.keys import require_write_key
 from app.storage.database import Database
 from core.model import Model, Side
-from core.objectives.relevance import NO_HISTORY, History, Ranker
 from core.queries import ranking
 from core.queries.chooser import Chooser
 from core.queries.guesses import is_attribute_only
@@ -26,6 +25,7 @@ from core.queries.known import Known
 from core.queries.sides import AXES, Axis, opposite
 from core.queries.subject import Subject, fold_in
 from core.queries.top import top_positions
+from core.ranker import NO_HISTORY, History, Ranker
 
 # Entries that `because` names at most.
 REASONS = 3

@@ -27,7 +27,7 @@ from app.processes.budget import require_memory
 from app.settings import Settings
 from app.storage.chunks import read_arrays
 from app.storage.database import Database
-from core.ids import STRIPES
+from core.ids import SHARDS
 from core.model import Model
 from core.queries.known import index_known
 from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
@@ -127,8 +127,8 @@ def _without_auto(recipe: Any) -> Any:
 def _known_arrays(matrix: StoredMatrix, model: Model) -> dict[str, np.ndarray]:
     counts, columns = [], np.empty(matrix.entry_count, np.int32)
     filled, strengths = 0, np.empty(matrix.entry_count if model.ranker else 0, np.float32)
-    for stripe in range(STRIPES):
-        known = index_known(matrix, model, "row", [stripe])
+    for shard in range(SHARDS):
+        known = index_known(matrix, model, "row", [shard])
         counts.append(np.diff(known.starts))
         columns[filled : filled + len(known.others)] = known.others
         if model.ranker and known.values is not None:

@@ -8,11 +8,11 @@ from core.entries import contains
 from core.learning.rankers.ease import Ease
 from core.learning.rankers.feedback import DEPTH, TUNING_ROWS, Choices, Feedback
 from core.learning.rankers.ials import Ials
-from core.objectives.metrics import Lists
-from core.objectives.relevance import Ranker
+from core.metrics import Lists
 from core.options import EaseOptions, IalsOptions
 from core.queries.list_quality import scored
 from core.queries.top import top_positions
+from core.ranker import Ranker
 
 # iALS's share of the blend, and what the popular list may add to it.
 SHARES = np.linspace(0.05, 0.95, 10)

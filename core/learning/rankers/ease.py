@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from core.kernels.arguments import Grouped
 from core.kernels.implicit import add_cooccurrences
 from core.learning.rankers.feedback import Choices, Feedback, Ladders
-from core.objectives.relevance import Neighbours, Ranker
+from core.ranker import Neighbours, Ranker
 
 LADDERS: Ladders = {"regularization": lambda n: 100 * 2.0**n}
 # The columns of a trial. The cost is cubic in them, and the best λ hardly depends on the rest.
@@ -62,25 +62,25 @@ def _commonest(feedback: Feedback, most: int) -> np.ndarray:
 
 
 def _weighted(feedback: Feedback, columns: np.ndarray) -> Iterator[sparse.csr_array]:
-    """X, a stripe of rows at a time."""
+    """X, a shard of rows at a time."""
     places = np.full(len(feedback.ids[1]), -1, np.int32)
     places[columns] = np.arange(len(columns))
-    mass, starts = feedback.mass[0], feedback.ids[0].stripe_starts
+    mass, starts = feedback.mass[0], feedback.ids[0].shard_starts
     weights = np.maximum(mass, 1) ** -0.5
     roots = np.sqrt(weights * mass.sum() / (weights @ mass)).astype(np.float32)
-    for stripe, (rows, own, strengths) in enumerate(feedback.stripes()):
+    for shard, (rows, own, strengths) in enumerate(feedback.shards()):
         used = (places[own] >= 0) & (strengths > 0)
-        cells = (rows[used] - starts[stripe], places[own[used]])
-        shape = (starts[stripe + 1] - starts[stripe], len(columns))
+        cells = (rows[used] - starts[shard], places[own[used]])
+        shape = (starts[shard + 1] - starts[shard], len(columns))
         yield sparse.csr_array((strengths[used] * roots[rows[used]], cells), shape).sorted_indices()
 
 
 def _primal(
-    threads: int, stripes: Iterator[sparse.csr_array], size: int, penalty: float
+    threads: int, shards: Iterator[sparse.csr_array], size: int, penalty: float
 ) -> tuple[Lines, np.ndarray]:
     gram = np.zeros((size, size), np.float32)
     with ThreadPoolExecutor(threads) as pool:
-        for x in stripes:
+        for x in shards:
             grouped = Grouped(x.indptr.astype(np.int64), x.indices.astype(np.int32), x.data)
             list(pool.map(partial(add_cooccurrences, grouped, gram, threads), range(threads)))
     np.fill_diagonal(gram, 2 * gram.diagonal() + penalty)
@@ -92,9 +92,9 @@ def _primal(
     return lines, lower.diagonal().copy()
 
 
-def _dual(stripes: Iterator[sparse.csr_array], size: int, penalty: float) -> tuple[Lines, np.ndarray]:
+def _dual(shards: Iterator[sparse.csr_array], size: int, penalty: float) -> tuple[Lines, np.ndarray]:
     """With Z = X·Λ^−½, P = Λ^−½·(I − Zᵀ(ZZᵀ + I)⁻¹Z)·Λ^−½."""
-    x = sparse.vstack(list(stripes), format="csr")
+    x = sparse.vstack(list(shards), format="csr")
     scales = ((x.multiply(x).sum(axis=0) + penalty) ** -0.5).astype(np.float32)
     z = x @ sparse.diags_array(scales)
     inverse = _inverted(np.tril((z @ z.T).toarray()) + np.eye(z.shape[0], dtype=np.float32))

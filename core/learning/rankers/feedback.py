@@ -10,14 +10,13 @@ import numpy as np
 
 from core.entries import Entries, concatenate, take
 from core.executor.protocol import Executor, Part
-from core.ids import STRIPES, Ids
+from core.ids import SHARDS, Ids
 from core.learning.loop import Stage
 from core.learning.prepared import MIN_VALIDATION
+from core.metrics import Lists
 from core.model import Model
-from core.objectives.metrics import Lists
-from core.objectives.relevance import Popularity, Ranker
-from core.objectives.signal import Signal
 from core.queries.list_quality import Case, case_limit, list_for, make_cases
+from core.ranker import Popularity, Ranker, Signal
 
 # Rows that each trial is judged on.
 TUNING_ROWS = 8000
@@ -51,17 +50,17 @@ class Feedback:
 
     def __post_init__(self) -> None:
         self.counts, self.hits, self.mass = ([np.zeros(len(ids)) for ids in self.ids] for _ in range(3))
-        for entries in self.stripes():
+        for entries in self.shards():
             hits = self.signal.is_hit(entries.values)
             for side, ids in enumerate(self.ids):
                 for sums, weights in ((self.counts, None), (self.hits, hits), (self.mass, entries.values)):
                     sums[side] += np.bincount(entries[side], weights, len(ids))
 
-    def stripes(self) -> Iterator[Entries]:
-        """The training entries, a stripe of rows at a time."""
-        for stripe in range(STRIPES):
+    def shards(self) -> Iterator[Entries]:
+        """The training entries, a shard of rows at a time."""
+        for shard in range(SHARDS):
             self.stage.run.check()
-            yield self.executor.stripe("training", stripe)
+            yield self.executor.shard("training", shard)
 
     @cached_property
     def popular(self) -> Ranker:
@@ -72,7 +71,7 @@ class Feedback:
         return Model.of_interactions(self.ids, [counts.astype(np.int32) for counts in self.counts], ranker)
 
     def cases(self, part: Part) -> list[Case]:
-        return part_cases(self.executor.stripe, part, self.ids, self.signal)
+        return part_cases(self.executor.shard, part, self.ids, self.signal)
 
     @cached_property
     def validation(self) -> list[Case]:
@@ -133,15 +132,15 @@ def part_cases(
 ) -> list[Case]:
     """For the test, a row has seen its validation entries too. Validation looks at no test pair.
 
-    `read` gives a stripe's strengths, with an unknown id one past the last.
+    `read` gives a shard's strengths, with an unknown id one past the last.
     """
     cases: list[Case] = []
     most, (rows, columns) = case_limit(len(ids[1])), map(len, ids)
-    for stripe in range(STRIPES):
+    for shard in range(SHARDS):
         if len(cases) == most:
             break
-        held, training = read(part, stripe), read("training", stripe)
-        seen = concatenate([training, read("validation", stripe)]) if part == "test" else training
+        held, training = read(part, shard), read("training", shard)
+        seen = concatenate([training, read("validation", shard)]) if part == "test" else training
         wanted = take(held, signal.is_hit(held.values) & (held.rows < rows))
         cases += make_cases(wanted, training, take(seen, seen.columns < columns), most - len(cases))
     return cases

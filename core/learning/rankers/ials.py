@@ -16,7 +16,7 @@ from core.kernels.random import fill_normal
 from core.kernels.vector import LANES
 from core.learning.memory import ranker_factors
 from core.learning.rankers.feedback import Choices, Feedback, Ladders
-from core.objectives.relevance import Embedding, Ranker
+from core.ranker import Embedding, Ranker
 
 LADDERS: Ladders = {
     "regularization": lambda n: 0.5 * 1.3**n,
@@ -75,7 +75,7 @@ def _discounted(feedback: Feedback, power: float) -> tuple[np.ndarray, list[np.n
     discounts = np.maximum(columns, 1) ** -power
     discounts *= columns.sum() / (discounts @ columns)
     rows = np.zeros(len(feedback.ids[0]))
-    for entries in feedback.stripes():
+    for entries in feedback.shards():
         rows += np.bincount(entries.rows, entries.values * discounts[entries.columns], len(rows))
     return discounts.astype(np.float32), [rows, columns * discounts]
 

@@ -1,7 +1,7 @@
 """The columns with the most hits: what every other ranker must beat."""
 
 from core.learning.rankers.feedback import Choices, Feedback
-from core.objectives.relevance import Ranker
+from core.ranker import Ranker
 
 
 class Popular:

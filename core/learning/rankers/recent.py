@@ -13,9 +13,8 @@ import numpy as np
 
 from core.entries import NO_TIME, Source
 from core.learning.rankers.feedback import DEPTH, TUNING_ROWS, Choices, Feedback, RankingAlgorithm, are_enough
-from core.objectives.recency import DAY, STEADYING, Recency, fading
-from core.objectives.relevance import Popularity, Ranker
 from core.queries.list_quality import Case, list_for
+from core.ranker import DAY, STEADYING, Popularity, Ranker, Recency, fading
 from core.subset import BLOCKS, timed_block
 
 # Half-lives that are tried. Each is half the one before, from about the span of the training period.

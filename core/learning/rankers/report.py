@@ -6,12 +6,12 @@ from core.entries import Entries, Source
 from core.executor.protocol import Part
 from core.learning.prepared import HELD_OUT
 from core.learning.rankers.feedback import Feedback, part_cases
-from core.learning.widening import stripe_reader, widened_model
+from core.learning.widening import shard_reader, widened_model
 from core.model import Model
-from core.objectives.relevance import Ranker
 from core.queries.cases import served_cases
 from core.queries.known import index_known
 from core.queries.list_quality import Case, figures
+from core.ranker import Ranker
 from core.recipe import RankingRecipe
 from core.split import Data
 
@@ -32,13 +32,13 @@ def _wide_cases(feedback: Feedback, wide: Model, data: Data) -> dict[str, list[C
     """The cases for a ranker that also lists, and lists for, the ids that have only attributes."""
     ids, given = (wide.rows.ids, wide.columns.ids), {"validation": data.validation, "test": data.test}
     places = [own.find_hashes(narrow.hashes) for own, narrow in zip(ids, feedback.ids, strict=True)]
-    readers = {part: stripe_reader(wide, source) for part, source in given.items() if source is not None}
+    readers = {part: shard_reader(wide, source) for part, source in given.items() if source is not None}
 
-    def read(part: Part, stripe: int) -> Entries:
+    def read(part: Part, shard: int) -> Entries:
         if part not in readers:
-            rows, columns, strengths = feedback.executor.stripe(part, stripe)
+            rows, columns, strengths = feedback.executor.shard(part, shard)
             return Entries(places[0][rows], places[1][columns], strengths)
-        rows, columns, values = readers[part](stripe)
+        rows, columns, values = readers[part](shard)
         rows[rows < 0], columns[columns < 0] = map(len, ids)
         return Entries(rows, columns, feedback.signal.strength(values))
 
@@ -63,7 +63,7 @@ def warnings_of(feedback: Feedback, report: dict[str, Any]) -> dict[str, str]:
 def period_cases(model: Model, before: Source, period: Source | None) -> list[Case]:
     if period is None:
         return []
-    return list(served_cases(model, period, lambda stripe: index_known(before, model, "row", [stripe])))
+    return list(served_cases(model, period, lambda shard: index_known(before, model, "row", [shard])))
 
 
 def report_in_time(held_out: Model, at_test: Model, recipe: RankingRecipe, data: Data) -> dict[str, Any]:

@@ -15,9 +15,9 @@ from core.learning.rankers.feedback import Choices, Feedback, RankingAlgorithm
 from core.learning.rankers.recent import Recent
 from core.learning.rankers.report import period_cases, report_in_time, report_of, warnings_of
 from core.learning.timeline.cutting import before_test, whole
+from core.likelihood import ColumnMoments, fit_likelihood
 from core.model import Model
-from core.objectives.scale import ColumnMoments, fit_scale
-from core.objectives.signal import Signal, fit_signal
+from core.ranker import Signal, fit_signal
 from core.recipe import RankingRecipe, TrainRecipe
 from core.split import Data
 from core.version import Version
@@ -112,7 +112,7 @@ def _signal(executor: Executor, moments: ColumnMoments, recipe: RankingRecipe, i
         raise EngineError(
             "nothing_liked", f"No training value reaches liked={liked:g}; the highest is {highest:g}."
         )
-    return fit_signal(sample, fit_scale(moments, moments, False).mean.item(), liked, interactions)
+    return fit_signal(sample, fit_likelihood(moments, moments, False).mean.item(), liked, interactions)
 
 
 def with_ranker(version: Version, other: Version) -> Version:

@@ -19,7 +19,7 @@ from core.learning.loop import Fitted, Step
 from core.learning.refiners.centring import Centring
 from core.learning.refiners.penalties import SIDES, LearnedPenalties, Moments, as_stored, free_lanes
 from core.learning.refiners.sequential import Refiner
-from core.objectives.metrics import find_metric
+from core.metrics import find_metric
 from core.recipe import RefineRecipe
 
 # Each lane's precision has the prior Gamma(1, PRIOR_RATE).

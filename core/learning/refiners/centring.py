@@ -23,8 +23,7 @@ from core.kernels.fitness import CONSTANT, PER_ENTRY
 from core.kernels.vector import LANES
 from core.learning.prepared import Prepared
 from core.learning.refiners.penalties import free_lanes
-from core.objectives.census import Census
-from core.objectives.centres import COUNT_FEATURES, count_features
+from core.model import COUNT_FEATURES, CountSummary, count_features
 
 Buffers = tuple[np.ndarray, np.ndarray]
 
@@ -171,7 +170,7 @@ def _in_blocks(lines: np.ndarray) -> np.ndarray:
 
 def _design(ids: Ids, counts: np.ndarray, attributes: Attributes | None) -> tuple[Grouped, np.ndarray]:
     """The features other than the pattern, and the group of each."""
-    dense, groups = count_features(counts, Census.of(counts)), np.full(COUNT_FEATURES, COUNT)
+    dense, groups = count_features(counts, CountSummary.of(counts)), np.full(COUNT_FEATURES, COUNT)
     lines, features = np.indices(dense.shape).reshape(2, -1)
     parts = [Entries(lines, features, dense.ravel())]
     if attributes:

@@ -16,7 +16,7 @@ from core.learning.loop import Fitted, Learner, Step
 from core.learning.prepared import Prepared
 from core.learning.refiners.centring import Centring
 from core.learning.refiners.penalties import SIDES, LearnedPenalties, as_buffer, as_stored
-from core.objectives.metrics import find_metric
+from core.metrics import find_metric
 from core.recipe import RefineRecipe
 
 # Sweeps over the learned prior's weights in the first round. Each later round has one.

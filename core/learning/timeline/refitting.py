@@ -8,7 +8,7 @@ import numpy as np
 
 from core.entries import Source
 from core.executor.protocol import Executor
-from core.ids import STRIPES, Ids
+from core.ids import SHARDS, Ids
 from core.learning.assembly import build_model
 from core.learning.baseline import fit_baseline
 from core.learning.loop import Stage
@@ -17,10 +17,9 @@ from core.learning.prepared import MIN_VALIDATION, standardised
 from core.learning.preparing import plain_baseline, prepare
 from core.learning.stages import StageResult
 from core.learning.timeline.cutting import before_test, whole
-from core.learning.widening import stripe_reader, widened_model
+from core.learning.widening import shard_reader, widened_model
+from core.metrics import Errors
 from core.model import Model
-from core.objectives.metrics import Errors
-from core.objectives.scale import Scale
 from core.split import Data
 from core.version import Metrics, Version
 
@@ -101,16 +100,11 @@ def _replayed(executor: Executor, data: Data, made: Sequence[StageResult], stage
             one.replay(prepared, models[-1] if models else first.held_out, own),
         )
         models.append(
-            build_model(prepared, fitted, replace(twin, scale=_corrected_as(prepared.scale, twin.scale)))
+            build_model(
+                prepared, fitted, replace(twin, likelihood=prepared.likelihood.calibrated_as(twin.likelihood))
+            )
         )
     return models
-
-
-def _corrected_as(scale: Scale, twin: Scale) -> Scale:
-    own = scale.as_transformed().transform
-    if own is None or twin.transform is None:
-        return scale
-    return replace(scale, transform=replace(own, knots=twin.transform.knots, offsets=twin.transform.offsets))
 
 
 def _baseline(executor: Executor, data: Data, version: Version, relative: bool) -> Metrics:
@@ -120,11 +114,11 @@ def _baseline(executor: Executor, data: Data, version: Version, relative: bool) 
 
 def _errors(model: Model, data: Data, period: Source, relative: bool) -> dict[str, Any]:
     model = widened_model(model, data) if any(data.attributes) else model
-    scale = model.scale.as_transformed() if relative else model.scale
+    likelihood = model.likelihood.as_transformed() if relative else model.likelihood
     sums = np.zeros((2, len(Errors._fields)))
-    for rows, columns, values in map(stripe_reader(model, period), range(STRIPES)):
+    for rows, columns, values in map(shard_reader(model, period), range(SHARDS)):
         estimates, known = model.predict(rows, columns), (rows >= 0) & (columns >= 0)
         for line, own in zip(sums, (known, ~known), strict=True):
-            line += Errors.between(estimates[own], values[own], scale.least(columns[own]))
+            line += Errors.between(estimates[own], values[own], likelihood.least(columns[own]))
     everything, known_errors, cold = (Errors(*line.tolist()).report() for line in (sums.sum(axis=0), *sums))
     return everything | {"known": known_errors, "cold": cold}

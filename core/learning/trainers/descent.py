@@ -16,7 +16,7 @@ from core.kernels.vector import WIDE
 from core.learning.baseline import Baseline
 from core.learning.loop import Fitted, Learner, Step
 from core.learning.prepared import Prepared
-from core.objectives.metrics import Score
+from core.metrics import Score
 
 # Each divergence divides the rates by this.
 BACK_OFF = 4

@@ -13,7 +13,7 @@ import numpy as np
 from core.learning.prepared import Prepared
 from core.learning.trainers.descent import Start, Trainer
 from core.learning.trainers.sgd import FIRST_RATE
-from core.objectives.metrics import Score
+from core.metrics import Score
 from core.options import PlfaOptions
 
 # Particles stay within this many octaves of the centre for each epoch of a generation. A lower rate always

@@ -27,7 +27,7 @@ class Mover:
         emptied = 0 < had == np.count_nonzero(~exist(changes.new))
         others = changes.positions(1 - self.side)
         others = np.where(others < len(self.other.ids), others, -1)
-        if self.model.scale.per_column and not self.side:
+        if self.model.likelihood.per_column and not self.side:
             # The values of a new column are in units that the model does not know.
             changes, others = changes.take(others >= 0), others[others >= 0]
         if position < len(self.own.ids) and not emptied and not self._lacks_scale(position):
@@ -40,7 +40,7 @@ class Mover:
         return self._step(start, -1, others[rest], changes.take(rest))
 
     def _lacks_scale(self, position: int) -> bool:
-        return bool(self.side and self.model.scale.per_column and not self.own.counts[position])
+        return bool(self.side and self.model.likelihood.per_column and not self.own.counts[position])
 
     def _step(self, start: Folded, position: int, others: np.ndarray, changes: Changes) -> Folded:
         """Newton's step for what the changes add to the id's loss, if `start` was its best vector before.
@@ -49,12 +49,12 @@ class Mover:
         """
         if not len(others):
             return start
-        scale, columns = start.scale or self.model.scale, position if self.side else others
+        likelihood, columns = start.likelihood or self.model.likelihood, position if self.side else others
         factors, biases = self.other.vectors(others)
         design, x = np.column_stack([factors, np.ones(len(others))]), np.append(*start.vector)
         scores, had, has = design @ x + biases, exist(changes.old), exist(changes.new)
         before, after = (
-            np.nan_to_num(scale.standardise(values.astype(np.float64), columns) - scores)
+            np.nan_to_num(likelihood.standardise(values.astype(np.float64), columns) - scores)
             for values in (changes.old, changes.new)
         )
         before, after = np.clip([before, after], -ERROR_CAP, ERROR_CAP)
@@ -63,8 +63,8 @@ class Mover:
         curvature = kept * self._usual_entry + design[has].T @ design[has]
         curvature += np.diag(np.maximum(constant + per_entry * count, 1e-6))
         x += np.linalg.solve(curvature, design.T @ (after - before))
-        variance = min(start.variance, self.own.variance.item(self.own.census.nearest(count)))
-        return Folded(x[:-1].astype(np.float32), float(x[-1]), count, variance, start.scale)
+        variance = min(start.variance, self.own.variance.item(self.own.count_summary.nearest(count)))
+        return Folded(x[:-1].astype(np.float32), float(x[-1]), count, variance, start.likelihood)
 
     @cached_property
     def _usual_entry(self) -> np.ndarray:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from core.ids import STRIPE_SHIFT, STRIPES
+from core.ids import SHARD_SHIFT, SHARDS
 from core.model import Model
 from core.queries.guesses import attribute_only
 from core.queries.known import Known
@@ -16,14 +16,14 @@ from core.queries.live.moving import Mover
 @dataclass(frozen=True, eq=False)
 class Origin:
     model: Model
-    # For a side and a stripe, an index that covers it. Those of the rows must be at hand.
+    # For a side and a shard, an index that covers it. Those of the rows must be at hand.
     index: Callable[[int, int], Known]
 
     @cached_property
     def counts(self) -> list[np.ndarray]:
         """Each id's entries in the revision, those that were held out included."""
         rows, columns = (np.zeros(len(side.ids), np.int64) for side in self.model.sides)
-        for known in {id(own): own for own in (self.index(0, k) for k in range(STRIPES))}.values():
+        for known in {id(own): own for own in (self.index(0, k) for k in range(SHARDS))}.values():
             rows[known.first :][: len(known.starts) - 1] = np.diff(known.starts)
             columns += np.bincount(known.others, minlength=len(columns))
         return [rows, columns]
@@ -40,15 +40,15 @@ class Origin:
         hashes = self.model.sides[side].ids.hashes
         if position >= len(hashes):
             return np.empty(0, np.int32), np.empty(0, np.float32)
-        others, values = self.index(side, int(hashes[position]) >> STRIPE_SHIFT).of(position)
+        others, values = self.index(side, int(hashes[position]) >> SHARD_SHIFT).of(position)
         assert values is not None
         return others, values
 
     def values(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Each pair's value, or NaN. The rows ascend."""
         values = np.full(len(rows), np.nan, np.float32)
-        ends = np.searchsorted(rows, self.model.rows.ids.stripe_starts)
-        for stripe in np.flatnonzero(np.diff(ends)).tolist():
-            own = slice(ends[stripe], ends[stripe + 1])
-            values[own] = self.index(0, stripe).values_at(rows[own], columns[own])
+        ends = np.searchsorted(rows, self.model.rows.ids.shard_starts)
+        for shard in np.flatnonzero(np.diff(ends)).tolist():
+            own = slice(ends[shard], ends[shard + 1])
+            values[own] = self.index(0, shard).values_at(rows[own], columns[own])
         return values

@@ -14,13 +14,13 @@ from core.attributes import BothSides
 from core.entries import pair_keys
 from core.ids import Ids, hash_ids
 from core.model import Model
-from core.objectives.relevance import History
 from core.queries.known import Known
 from core.queries.live.changes import NO_CHANGES, Changes, Incoming, differ, exist
 from core.queries.live.ids import LiveIds
 from core.queries.live.origin import Origin
 from core.queries.live.popularity import recounted
-from core.queries.live.room import set_scale, with_room
+from core.queries.live.room import set_column_likelihood, with_room
+from core.ranker import History
 
 Fold = Callable[[int, int, Changes], None]
 
@@ -192,9 +192,9 @@ class Overlay:
         )
         own.factors[position], own.biases[position] = folded.vector
         own.variance[position] = folded.variance
-        if side and (trained := self.origin.model.scale).per_column:
+        if side and (trained := self.origin.model.likelihood).per_column:
             usual = trained.take(np.array([min(position, self.first_new_column)]))
-            set_scale(self.model.scale, position, folded.scale or usual)
+            set_column_likelihood(self.model.likelihood, position, folded.likelihood or usual)
 
     def _fold_relevance(self, side: int, position: int, changes: Changes) -> None:
         """A row is fitted to all its entries. A column's may be many, so it waits until most are new."""

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from core.objectives.recency import STEADYING, Recency, fading
-from core.objectives.relevance import Popularity, Ranker
 from core.queries.live.changes import Changes, exist
+from core.ranker import STEADYING, Popularity, Ranker, Recency, fading
 
 # The present is this quantile of the changes' times, so that a few wrong ones do not age all the rest.
 PRESENT = 0.99

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from core.likelihood import Likelihood
 from core.model import Model, Side
-from core.objectives.relevance import NO_HISTORY, Embedding, History, Popularity, Ranker
-from core.objectives.scale import Scale
 from core.queries.live.ids import LiveIds
+from core.ranker import NO_HISTORY, Embedding, History, Popularity, Ranker
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,18 +31,18 @@ def with_room(model: Model, rooms: tuple[int, int], guessed: tuple[np.ndarray, n
         model,
         rows=_side(model.rows, *rooms),
         columns=_side(model.columns, *rooms[::-1]),
-        scale=_scale(model.scale, rooms[1]),
+        likelihood=_scale(model.likelihood, rooms[1]),
         ranker=model.ranker and _ranker(model.ranker, rooms, guessed),
     )
 
 
-def set_scale(scale: Scale, column: int, own: Scale) -> None:
+def set_column_likelihood(likelihood: Likelihood, column: int, own: Likelihood) -> None:
     for name in ("mean", "spread", "low", "high"):
-        getattr(scale, name)[column] = getattr(own, name)[0]
-    if scale.transform:
+        getattr(likelihood, name)[column] = getattr(own, name)[0]
+    if likelihood.transform:
         given = own.as_transformed().transform
         for name in ("power", "shift", "unit"):
-            getattr(scale.transform, name)[column] = getattr(given, name)[0]
+            getattr(likelihood.transform, name)[column] = getattr(given, name)[0]
 
 
 def _longer(array: np.ndarray, room: int, fill: float = 0) -> np.ndarray:
@@ -53,19 +53,20 @@ def _side(side: Side, room: int, other_room: int) -> Side:
     return side.varied(
         ids=LiveIds(side.ids, room),
         factors=_longer(side.factors, room),
-        biases=_longer(side.biases, room, side.stranger),
+        biases=_longer(side.biases, room, side.unknown_bias),
         counts=_longer(side.counts, room),
         noise=_longer(side.noise, room, side.noise[-1]),
         variance=_longer(side.variance, room, side.variance[-1]),
-        centres=side.centres and replace(side.centres, pattern=_longer(side.centres.pattern, other_room)),
+        learned_prior=side.learned_prior
+        and replace(side.learned_prior, pattern=_longer(side.learned_prior.pattern, other_room)),
     )
 
 
-def _scale(scale: Scale, room: int) -> Scale:
-    if not scale.per_column:
-        return scale
-    size = len(scale.mean)
-    return scale.take(np.minimum(np.arange(size + room), size - 1))
+def _scale(likelihood: Likelihood, room: int) -> Likelihood:
+    if not likelihood.per_column:
+        return likelihood
+    size = len(likelihood.mean)
+    return likelihood.take(np.minimum(np.arange(size + room), size - 1))
 
 
 def _ranker(ranker: Ranker, rooms: tuple[int, int], guessed: tuple[np.ndarray, np.ndarray]) -> Ranker:

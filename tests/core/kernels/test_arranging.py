@@ -7,7 +7,7 @@ from core.data.hashing import GOLDEN, MASK, mix
 from core.entries import Entries
 from core.kernels import sorting, splitting
 from core.kernels.arguments import AHEAD, SPAN
-from core.objectives.scale import ColumnMoments, Scale
+from core.likelihood import ColumnMoments, Likelihood
 
 ROWS, COLUMNS, ENTRIES = 40, 30, 3000
 SPANS = np.array([(0, 1000, 0, 0, 0, 0), (1000, ENTRIES, 0, 0, 0, 0)], SPAN)
@@ -37,13 +37,13 @@ def test_codes_are_marked_and_one_out_of_range_is_reported():
 
 def test_scattering_is_a_stable_sort_by_block(entries):
     positions = [np.random.default_rng(n).permutation(n).astype("i4") for n in (ROWS, COLUMNS)]
-    stripes = [(own % 16).astype("u1") for own in positions]
-    blocks = 16 * stripes[0][entries.rows].astype(int) + stripes[1][entries.columns]
+    shards = [(own % 16).astype("u1") for own in positions]
+    blocks = 16 * shards[0][entries.rows].astype(int) + shards[1][entries.columns]
     counts, out = np.zeros((16, 16), "i8"), tuple(map(np.empty_like, entries))
-    sorting.count_blocks(entries.rows, entries.columns, *stripes, counts)
+    sorting.count_blocks(entries.rows, entries.columns, *shards, counts)
     np.testing.assert_array_equal(counts.ravel(), np.bincount(blocks, minlength=256))
     cursors = counts.cumsum().reshape(16, 16) - counts
-    sorting.scatter_blocks(tuple(entries), *positions, *stripes, cursors, out)
+    sorting.scatter_blocks(tuple(entries), *positions, *shards, cursors, out)
     twin = np.array([positions[0][entries.rows], positions[1][entries.columns], entries.values])
     np.testing.assert_array_equal(out, twin[:, np.argsort(blocks, kind="stable")])
 
@@ -97,7 +97,7 @@ def test_moments_describe_each_column(entries):
 
 @pytest.mark.parametrize("size", [1, COLUMNS + 1])
 def test_a_block_is_standardised_as_the_scale_does_it(entries, size):
-    scale = Scale(*np.random.default_rng(2).uniform(1, 2, (4, size)))
+    scale = Likelihood(*np.random.default_rng(2).uniform(1, 2, (4, size)))
     twin = scale.standardise(entries.values, entries.columns)
     splitting.standardise(entries, scale.mean, scale.spread)
     np.testing.assert_array_equal(entries.values, twin.astype("f4"))

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from core.objectives.relevance import Embedding, History, Neighbours, Popularity, Ranker
 from core.queries import lister
 from core.queries.top import top_positions
+from core.ranker import Embedding, History, Neighbours, Popularity, Ranker
 
 ROWS, COLUMNS = 30, 40
 

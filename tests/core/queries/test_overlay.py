@@ -4,14 +4,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from core.model import Scale
-from core.objectives.fences import NO_FENCES
-from core.objectives.recency import DAY, Recency
-from core.objectives.relevance import History
+from core.model import Likelihood
+from core.outliers import NO_FENCES
 from core.queries.known import index_known
 from core.queries.live.changes import Incoming
 from core.queries.live.origin import Origin
 from core.queries.live.overlay import Overlay
+from core.ranker import DAY, History, Recency
 from tests.support import catalogue
 
 VALUES = {(row, column): np.float32(value) for row, column, value in catalogue.OLD}
@@ -102,8 +101,12 @@ def test_a_new_row_is_folded_in_and_so_is_one_that_lost_all_it_had():
 
 def test_a_new_column_of_a_model_scaled_by_column_gets_a_scale_of_its_own():
     model = catalogue.trained().served
-    scale = Scale(*(np.repeat(part, len(model.columns.ids) + 1) for part in model.scale.at(slice(None))))
-    overlay = applied(start(replace(model, scale=scale)), [(f"r{k}", "price", 900 + k) for k in range(40)])
+    scale = Likelihood(
+        *(np.repeat(part, len(model.columns.ids) + 1) for part in model.likelihood.at(slice(None)))
+    )
+    overlay = applied(
+        start(replace(model, likelihood=scale)), [(f"r{k}", "price", 900 + k) for k in range(40)]
+    )
     assert 900 < predict(overlay, ["r50"], ["price"])[0] < 940
     assert predict(overlay, ["r1"], ["c2"]) == pytest.approx(predict(start(), ["r1"], ["c2"]))
     assert predict(overlay, ["r1"], ["unknown"])[0] < 5

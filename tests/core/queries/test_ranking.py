@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from core.ids import Ids
+from core.likelihood import Likelihood
 from core.matrix import Matrix
-from core.model import LEVELS, Calibration, Model, Scale, Side
+from core.model import Model, Side
 from core.queries.known import index_known
 from core.queries.ranking import Selection, inverse_norms, recommend, similar
 from core.queries.subject import Subject, fold_in
@@ -25,9 +26,7 @@ def random_model(rows, columns, per_column=False):
         return Side(ids, factors, biases, draw.integers(1, 9, count, np.int32), ones, ones, prior)
 
     mean, spread = draw.uniform(1, 9, (2, columns + 1 if per_column else 1))
-    return Model(
-        side(rows), side(columns), Scale(mean, spread, mean - 1, mean + 1), Calibration(np.ones(3), LEVELS)
-    )
+    return Model(side(rows), side(columns), Likelihood(mean, spread, mean - 1, mean + 1))
 
 
 @pytest.mark.parametrize("size", [1, 7, 5000, 70_001])
@@ -81,14 +80,14 @@ def test_recommending_on_a_large_square_model_takes_the_memory_of_one_row():
 
 
 @pytest.mark.parametrize("axis", ["row", "column"])
-def test_known_entries_are_the_same_a_stripe_at_a_time(axis):
+def test_known_entries_are_the_same_a_shard_at_a_time(axis):
     model = random_model(40, 40)
     triples = [(row, column, row - column) for row in range(45) for column in range(row % 5, 45, 3)]
     matrix = Matrix.from_triples(*zip(*triples, strict=True))
     ids, seen = model.rows.ids, set()
-    for stripe in range(16):
-        known = index_known(matrix, model, axis, [stripe])
-        for position in range(*ids.stripe_starts[stripe : stripe + 2]):
+    for shard in range(16):
+        known = index_known(matrix, model, axis, [shard])
+        for position in range(*ids.shard_starts[shard : shard + 2]):
             others, values = known.of(position)
             for other, value in zip(ids.texts(others), values, strict=True):
                 pair = int(ids.texts([position])[0]), int(other)

@@ -1,7 +1,7 @@
-"""The entries of some row stripes, and the threads that run kernels over them.
+"""The entries of some row shards, and the threads that run kernels over them.
 
-On one machine a single shard has every stripe. On a cluster each worker has a shard of its own, and also
-reads the entries of the column stripes with the same numbers when a refiner first asks for them.
+On one machine a single partition has every shard. On a cluster each worker has its own partition, and also
+reads the entries of the column shards with the same numbers when a refiner first asks for them.
 """
 
 import os
@@ -19,13 +19,13 @@ from core.entries import Entries, Source, concatenate, contains, pair_keys
 from core.executor.blocks import Block, Blocks
 from core.executor.protocol import COLUMNS, ROWS, Division, Part
 from core.executor.schedule import schedule
-from core.ids import STRIPES
+from core.ids import SHARDS
 from core.kernels import splitting
 from core.kernels.arguments import Grouped
 from core.kernels.compiler import Kernel
 from core.kernels.scoring import score_blocks
 from core.kernels.turns import Turns
-from core.objectives.scale import Scale
+from core.likelihood import Likelihood
 from core.split import Data, aligned_reader
 
 CUTS = {"training": (0, 1), "validation": (1, 2), "test": (2, 3), "withheld": (3, 4), "all": (0, 4)}
@@ -33,12 +33,12 @@ CUTS = {"training": (0, 1), "validation": (1, 2), "test": (2, 3), "withheld": (3
 SMALL = 50_000
 
 
-class Shard:
-    def __init__(self, data: Data, bands: Bands, stripes: range, threads: int) -> None:
-        self.data, self.bands, self.own_bands = data, bands, bands.within(stripes.start, stripes.stop)
+class Partition:
+    def __init__(self, data: Data, bands: Bands, shards: range, threads: int) -> None:
+        self.data, self.bands, self.own_bands = data, bands, bands.within(shards.start, shards.stop)
         self.threads = min(threads, len(self.own_bands)) if data.source.entry_count >= SMALL else 1
         self.pool = ThreadPoolExecutor(max(1, self.threads - 1), "a2bas-kernel")
-        self.blocks = [(i, j) for i in stripes for j in range(STRIPES)]
+        self.blocks = [(i, j) for i in shards for j in range(SHARDS)]
         self.own = self._read(data.source, data.source.block)
         given = {part: own for part in ("validation", "test") if (own := getattr(data, part)) is not None}
         self.readers = {part: aligned_reader(own, data.source) for part, own in given.items()}
@@ -73,7 +73,7 @@ class Shard:
         forced = np.zeros(1 << (16 * len(division.forced)).bit_length(), np.uint64)
         splitting.fill_table(division.forced.copy(), forced)
         limits = division.limits.copy()
-        order_keys = mix(stream_key(division.order_seed) + np.arange(STRIPES**2, dtype=np.uint64))
+        order_keys = mix(stream_key(division.order_seed) + np.arange(SHARDS**2, dtype=np.uint64))
 
         def divide_block(held: Blocks, block: Block) -> None:
             entries = held.view(block)
@@ -81,17 +81,19 @@ class Shard:
             for read in readers:
                 given = np.sort(pair_keys(*read(*block)[:2]))
                 parts[contains(given, pair_keys(*entries[:2]))] = splitting.WITHHELD
-            held.arrange(block, parts, order_keys[block[0] * STRIPES + block[1]])
+            held.arrange(block, parts, order_keys[block[0] * SHARDS + block[1]])
 
         self._apply(divide_block, [self.own])
 
-    def standardise(self, scale: Scale) -> None:
-        mean, spread = scale.mean.copy(), scale.spread.copy()
+    def standardise(self, likelihood: Likelihood) -> None:
+        mean, spread = likelihood.mean.copy(), likelihood.spread.copy()
 
         def standardise_block(held: Blocks, block: Block) -> None:
             entries = held.view(block)
-            if scale.transform:
-                entries.values[:] = np.clip(scale.standardise(entries.values, entries.columns), -1e15, 1e15)
+            if likelihood.transform:
+                entries.values[:] = np.clip(
+                    likelihood.standardise(entries.values, entries.columns), -1e15, 1e15
+                )
             else:
                 splitting.standardise(entries, mean, spread)
 
@@ -111,7 +113,7 @@ class Shard:
     def sweep(
         self, kernel: Kernel, buffers: tuple, args: tuple, part: Part, order: int, phase: int = 0
     ) -> None:
-        """This shard's cells for one phase of an epoch, which has a phase for each shard."""
+        """This partition's cells for one phase of an epoch, which has a phase for each partition."""
         held, first, end = self._part(part)
         plan = schedule(len(self.own_bands), self.threads)
         i, steps = plan.bands + self.own_bands.start, plan.steps + phase * len(self.own_bands)
@@ -124,7 +126,7 @@ class Shard:
         self.each(lambda _: turns.work(), range(min(self.threads, os.cpu_count() or 1)))
 
     def side(self, kernel: Kernel, side: int, own: tuple[np.ndarray, ...], *args: Any) -> None:
-        """The lines of `own` start at this shard's first row, or column."""
+        """The lines of `own` start at this partition's first row, or column."""
         starts = self.bands.starts[side] - self.bands.starts[side][self.own_bands.start]
         self._read_columns(side)
 
@@ -142,10 +144,10 @@ class Shard:
         sums = self.each(lambda spans: score_blocks(held.entries, spans, *buffers, width, limits), shares)
         return np.concatenate(sums)
 
-    def stripe(self, part: Part, stripe: int) -> Entries:
-        """Empty if the stripe is another shard's."""
+    def shard(self, part: Part, shard: int) -> Entries:
+        """Empty if the shard is another partition's."""
         held, first, end = self._part(part)
-        return concatenate([cell for j in range(STRIPES) for cell in held.parts((stripe, j), first, end)])
+        return concatenate([cell for j in range(SHARDS) for cell in held.parts((shard, j), first, end)])
 
     def pattern(self, side: int, band: int) -> Grouped:
         self._read_columns(side)
@@ -163,7 +165,7 @@ class Shard:
 
     def _read(self, source: Source, read: Callable[[int, int], Entries]) -> Blocks:
         blocks = Blocks(self.blocks, self.bands, source.entry_count)
-        return blocks.fill(read, self.each, max(STRIPES, self.threads))
+        return blocks.fill(read, self.each, max(SHARDS, self.threads))
 
     def _part(self, part: Part) -> tuple[Blocks, int, int]:
         return (self.given[part], *CUTS["all"]) if part in self.given else (self.own, *self.cuts[part])
@@ -190,14 +192,14 @@ class Shard:
         )
 
     def _read_columns(self, side: int) -> None:
-        """Group the entries of this shard's columns, which are partly other shards' too."""
-        if side == ROWS or len(self.blocks) == STRIPES**2 or (side, self.own_bands.start) in self.grouped:
+        """Group the entries of this partition's columns, which are partly other partitions' too."""
+        if side == ROWS or len(self.blocks) == SHARDS**2 or (side, self.own_bands.start) in self.grouped:
             return
-        for stripe in sorted({i for i, _ in self.blocks}):
-            blocks, source = [(i, stripe) for i in range(STRIPES)], self.data.source
-            held = Blocks(blocks, self.bands, source.entry_count).fill(source.block, self.each, STRIPES)
+        for shard in sorted({i for i, _ in self.blocks}):
+            blocks, source = [(i, shard) for i in range(SHARDS)], self.data.source
+            held = Blocks(blocks, self.bands, source.entry_count).fill(source.block, self.each, SHARDS)
             for change in self.history:
                 self.each(partial(change, held), blocks)
-            bands = self.bands.within(stripe, stripe + 1)
+            bands = self.bands.within(shard, shard + 1)
             groups = self.each(partial(self._group, held, COLUMNS), bands)
             self.grouped.update(zip(((COLUMNS, band) for band in bands), groups, strict=True))

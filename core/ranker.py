@@ -7,14 +7,78 @@ The trend t_u is 1, unless recent entries weigh more.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from core.objectives.recency import Recency
-from core.objectives.signal import Signal
+from core.ids import take_lines
+
+# The highest ratings count this much more than one that is just liked.
+LOVED = 1.3
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    # The least value that is a hit, as the one element of an array.
+    liked: np.ndarray
+    # Ascending values, and the strength of each. Between them it is interpolated.
+    values: np.ndarray
+    strengths: np.ndarray
+
+    def strength(self, values: np.ndarray) -> np.ndarray:
+        return np.interp(values, self.values, self.strengths).astype(np.float32)
+
+    def is_hit(self, strengths: np.ndarray) -> np.ndarray:
+        return strengths >= self.strength(self.liked)[0]
+
+
+def fit_signal(sample: np.ndarray, mean: float, liked: float | None, interactions: bool) -> Signal:
+    """From a sample of the training values, and their mean. A typical hit has a strength of about 1."""
+    low, middle, high = np.quantile(sample, [0.01, 0.5, 0.99], method="nearest").tolist()
+    whole = sample.min() >= 0 and np.array_equal(sample, np.round(sample))
+    # Ratings crowd towards the top of their scale, and counts towards the bottom of theirs.
+    if interactions or (whole and high - middle > 3 * (middle - low) and (middle <= 1 or high > 4 * middle)):
+        values = np.append(0, 2.0 ** np.arange(41))
+        strengths = np.append(0, 1 + np.log(values[1:]))
+        typical = np.interp(sample[sample > 0], values, strengths).mean() if sample.any() else 1.0
+        return Signal(
+            np.array([np.float32(1 if liked is None else liked)], np.float64), values, strengths / typical
+        )
+    liked = float(np.float32(mean if liked is None else liked))
+    # A lukewarm rating still shows what someone chooses. The lower half of what is not liked draws nothing
+    # in, unless it is near the top all the same, as when only good ratings were uploaded.
+    hated = min((low + liked) / 2, liked - abs(liked) / 3, liked - 1e-30)
+    top = max(high, liked + (liked - hated) / 2)
+    return Signal(np.array([liked]), np.array([hated, liked, top]), np.array([0, 1, LOVED]))
+
+
+DAY = 86_400_000
+# However old an entry is, it counts this much. So what nobody has had lately is still in order of all time.
+FLOOR = 1e-4
+# A column's trend is drawn to 1 as if by so many more entries.
+STEADYING = 3
+
+
+def fading(times: np.ndarray, as_of: float, half_life: float) -> np.ndarray:
+    """1 for an entry of the time `as_of`, and a half for one that is a half-life older."""
+    return np.maximum(2 ** np.clip((times - float(as_of)) / half_life, -64, 0), FLOOR)
+
+
+@dataclass(frozen=True)
+class Recency:
+    """How the columns' popularity was counted. Times are in milliseconds."""
+
+    half_life: float
+    as_of: float
+    # What a hit at that time added.
+    unit: float
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return np.array([self.half_life, self.as_of, self.unit], np.float64)
+
 
 # Popularity always weighs at least this, so that it orders what nothing else tells apart.
 TIE_BREAK = 1e-5
@@ -139,6 +203,23 @@ class Ranker:
     @cached_property
     def popular_scores(self) -> np.ndarray:
         return np.float32(max(self.weights[2], TIE_BREAK)) * self.popularity.columns
+
+    def reindex(self, rows: np.ndarray, columns: np.ndarray) -> "Ranker":
+        """See `Model.reindex`. A column may be left out only if it has no neighbours."""
+        old = self.embedding
+        embedding = Embedding(
+            take_lines(old.rows, rows),
+            take_lines(old.columns, columns),
+            old.loss,
+            take_lines(old.discounts, columns, old.discounts.max()),
+        )
+        popularity = Popularity(
+            *map(take_lines, (self.popularity.rows, self.popularity.columns), (rows, columns))
+        )
+        linked = np.flatnonzero(np.isin(columns, self.neighbours.columns)).astype(np.int32)
+        neighbours = replace(self.neighbours, columns=linked)
+        trend = None if self.trend is None else take_lines(self.trend, columns, 1)
+        return replace(self, popularity=popularity, embedding=embedding, neighbours=neighbours, trend=trend)
 
     def vectors(self, side: int, positions: np.ndarray) -> np.ndarray:
         """An unknown id, at -1, has zeros."""

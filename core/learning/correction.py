@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from core.objectives.metrics import find_metric
-from core.objectives.scale import Scale
+from core.likelihood import Likelihood
+from core.metrics import find_metric
 
 # Each offset is a parameter fitted to validation, so it takes many entries to earn one.
 BIN_ENTRIES, MOST_BINS = 300, 16
@@ -31,14 +31,14 @@ def middles(scores: np.ndarray, bins: list[np.ndarray]) -> np.ndarray:
 
 
 def corrected(
-    scale: Scale, scores: np.ndarray, targets: np.ndarray, columns: np.ndarray, metric: str
-) -> Scale:
+    likelihood: Likelihood, scores: np.ndarray, targets: np.ndarray, columns: np.ndarray, metric: str
+) -> Likelihood:
     """The scale with a correction fitted to some scores and the standardised values that they aim at."""
-    transform, aim = scale.transform, find_metric(metric)
+    transform, aim = likelihood.transform, find_metric(metric)
     assert transform is not None
-    counted = np.isfinite(scores) & transform.corrects(columns if scale.per_column else 0)
+    counted = np.isfinite(scores) & transform.corrects(columns if likelihood.per_column else 0)
     if aim.positive_only:
-        counted &= scale.is_positive(targets, columns)
+        counted &= likelihood.is_positive(targets, columns)
     knots = offsets = np.zeros(1)
     if counted.any():
         scores, targets, columns = scores[counted], targets[counted], columns[counted]
@@ -47,24 +47,28 @@ def corrected(
         if aim.wants_median:
             offsets = np.array([np.median(targets[own] - scores[own]) for own in bins])
         else:
-            offsets = _offsets_for_mean(scale, scores, targets, columns, bins)
+            offsets = _offsets_for_mean(likelihood, scores, targets, columns, bins)
         rising = offsets + (1 - LEAST_SLOPE) * knots
         rising = (np.maximum.accumulate(rising) + np.minimum.accumulate(rising[::-1])[::-1]) / 2
         offsets = rising - (1 - LEAST_SLOPE) * knots
-    return replace(scale, transform=replace(transform, knots=knots, offsets=offsets))
+    return replace(likelihood, transform=replace(transform, knots=knots, offsets=offsets))
 
 
 def _offsets_for_mean(
-    scale: Scale, scores: np.ndarray, targets: np.ndarray, columns: np.ndarray, bins: list[np.ndarray]
+    likelihood: Likelihood,
+    scores: np.ndarray,
+    targets: np.ndarray,
+    columns: np.ndarray,
+    bins: list[np.ndarray],
 ) -> np.ndarray:
     members = np.empty(len(scores), np.intp)
     for k, own in enumerate(bins):
         members[own] = k
-    _, _, low, high = scale.at(columns)
+    _, _, low, high = likelihood.at(columns)
     # No estimate is beyond the range, so a wild value must not drag its whole bin after it.
-    values, units = np.clip(scale.values_of(targets, columns), low, high), scale.unit(columns)
+    values, units = np.clip(likelihood.values_of(targets, columns), low, high), likelihood.unit(columns)
     offsets = np.zeros(len(bins))
     for step in FIRST_STEP * 0.5 ** np.arange(HALVINGS):
-        estimates = np.clip(scale.values_of(scores + offsets[members], columns), low, high)
+        estimates = np.clip(likelihood.values_of(scores + offsets[members], columns), low, high)
         offsets += step * np.sign(np.bincount(members, (values - estimates) / units))
     return offsets

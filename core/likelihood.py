@@ -1,0 +1,259 @@
+"""From a score to an estimate and its interval, and from a value to the score that training aims at.
+
+    score = (g(value) − μ) / σ
+
+The transform g is optional. It is Box and Cox's transform of r + shift, mirrored below zero, so that every
+number has an image and every score a value:
+
+    g(r) = sign(r) · ((1 + |r| / shift)^power − 1) / power,   or sign(r) · ln(1 + |r| / shift) at power 0
+"""
+
+from dataclasses import dataclass, field, replace
+from itertools import product
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+# Values are float32, so no answer is larger than this.
+LARGEST = 3e38
+# What `by_skew` chooses from for a column, mildest first.
+POWERS = (1.0, 0.5, 0.25, 0.0)
+# A stronger power must take this much off a column's skewness, beyond what chance would.
+SKEW_GAIN = 0.25
+# A likelihood stores the quantiles of its validation errors at these levels.
+LEVELS = np.concatenate([np.arange(0, 99) / 100, 1 - 0.01 * 0.5 ** np.arange(10), [1]])
+NORMAL_QUANTILES = np.array([NormalDist().inv_cdf(0.5 + min(level, 1 - 1e-6) / 2) for level in LEVELS])
+# These weights are tried for each side's variance. None is 0, so fewer entries always widen an interval.
+WEIGHTS = (0.5, 1.0, 2.0, 4.0)
+# For some pairs: their noise, the variance of their rows, and the variance of their columns.
+Variances = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def compress(values: np.ndarray, power: np.ndarray | float, shift: np.ndarray) -> np.ndarray:
+    logs = np.log1p(np.abs(values, dtype=np.float64) / shift)
+    return np.sign(values) * np.where(power, np.expm1(power * logs) / np.where(power, power, 1), logs)
+
+
+def expand(images: np.ndarray, power: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    sizes = np.abs(images)
+    logs = np.where(power, np.log1p(power * sizes) / np.where(power, power, 1), sizes)
+    return np.sign(images) * np.minimum(shift * np.expm1(np.minimum(logs, 300)), LARGEST)
+
+
+@dataclass(frozen=True, eq=False)
+class Transform:
+    """Arrays are float64. The first three have the shape of the likelihood's μ."""
+
+    power: np.ndarray
+    shift: np.ndarray
+    # The spread of the training values in their own units.
+    unit: np.ndarray
+    # The correction: what is added to a score before it becomes an estimate. See `core.learning.correction`.
+    knots: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    offsets: np.ndarray = field(default_factory=lambda: np.zeros(1))
+
+    def take(self, k: np.ndarray) -> "Transform":
+        return replace(self, power=self.power[k], shift=self.shift[k], unit=self.unit[k])
+
+    def corrects(self, k: np.ndarray | int) -> np.ndarray:
+        """Columns that are learned as they are need no share in the correction that the others need."""
+        return (self.power[k] < 1) | (len(self.power) == 1)
+
+    def corrected(self, scores: np.ndarray, k: np.ndarray | int) -> np.ndarray:
+        return scores + self.corrects(k) * np.interp(scores, self.knots, self.offsets)
+
+
+def fit_shifts(values: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:
+    """For each group, from the sizes of its values that are not zero; 1 if it has none.
+
+    Values of one sign get a shift too small to matter. Zeros get the first percentile, which makes the
+    logarithm of counts ln(1 + r). The more that signs are mixed, the nearer the shift is to the median.
+    """
+    zeros, negative, counts = (
+        np.bincount(groups, own, size) for own in (values == 0, values < 0, values != 0)
+    )
+    mixed = np.minimum(negative, counts - negative)
+    sizes = np.abs(values, dtype=np.float64)[np.lexsort((np.abs(values), groups))]
+    places = np.cumsum(zeros + counts) - counts + np.maximum(mixed, counts // 100)
+    shifts = sizes.take(places.astype(np.int64), mode="clip") / np.where(zeros + mixed > 0, 1, 16)
+    return np.where(counts > 0, shifts, 1)
+
+
+def fit_powers(values: np.ndarray, groups: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """For each group, the mildest power that leaves it about as little skewed as any."""
+    counts = np.maximum(np.bincount(groups, minlength=len(shifts)), 1)
+
+    def skewness(power: float) -> np.ndarray:
+        images = compress(values, power, shifts[groups])
+        images -= (np.bincount(groups, images, len(shifts)) / counts)[groups]
+        second, third = (np.bincount(groups, images**n, len(shifts)) / counts for n in (2, 3))
+        return np.abs(third) / np.maximum(second**1.5, 1e-300)
+
+    skews = np.array([skewness(power) for power in POWERS])
+    good = skews <= skews.min(axis=0) + SKEW_GAIN + np.sqrt(6 / counts)
+    return np.array(POWERS)[good.argmax(axis=0)]
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The first four arrays have one float64, or one for each column and a last for unknown columns."""
+
+    # μ and σ of the transformed values, and the range in the values' own units.
+    mean: np.ndarray
+    spread: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    transform: Transform | None = None
+    # A pair's error has the size s, where s² is the sum of its `Variances` with these weights.
+    variance_weights: np.ndarray = field(default_factory=lambda: np.array([0.5, 1, 1]))
+    # The quantiles of |error| / s at `LEVELS`.
+    quantiles: np.ndarray = field(default_factory=lambda: NORMAL_QUANTILES)
+
+    @property
+    def per_column(self) -> bool:
+        return len(self.mean) > 1
+
+    def at(self, columns: np.ndarray | int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """μ, σ, low and high, in a shape that broadcasts against `columns`."""
+        k = columns if self.per_column else 0
+        return self.mean[k], self.spread[k], self.low[k], self.high[k]
+
+    def take(self, columns: np.ndarray) -> "Likelihood":
+        mean, spread, low, high = self.at(columns)
+        transform = self.transform and self.transform.take(columns)
+        return replace(self, mean=mean, spread=spread, low=low, high=high, transform=transform)
+
+    def estimates(self, scores: np.ndarray, columns: np.ndarray | int, clip: bool = True) -> np.ndarray:
+        """The estimate for each score p·q + c + d, in the values' own units."""
+        k = columns if self.per_column else 0
+        values = self.values_of(self.transform.corrected(scores, k) if self.transform else scores, k)
+        return np.minimum(np.maximum(values, self.low[k]), self.high[k]) if clip else values
+
+    def interval(
+        self, scores: np.ndarray, columns: np.ndarray | int, variances: Variances, level: float, clip: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds that hold the true value with probability `level`, and always hold the estimate.
+
+        Their widths were calibrated on clipped estimates, so they lie around those.
+        """
+        (_, spread, low, high), w = self.at(columns), self.variance_weights
+        sizes = np.sqrt(w[0] * variances[0] + w[1] * variances[1] + w[2] * variances[2])
+        widths = np.interp(level, LEVELS, self.quantiles) * sizes
+        if self.transform:
+            middles = np.clip(scores, self.standardise(low, columns), self.standardise(high, columns))
+            lower, upper = self.values_of(np.stack([middles - widths, middles + widths]), columns)
+        else:
+            middles = self.estimates(scores, columns)
+            lower, upper = middles - spread * widths, middles + spread * widths
+        if clip:
+            lower, upper = np.clip([lower, upper], low, high)
+        estimates = self.estimates(scores, columns, clip)
+        return np.minimum(lower, estimates), np.maximum(upper, estimates)
+
+    def uncalibrated(self, training_error: float) -> "Likelihood":
+        """With nothing held out, errors count as normal, halfway between the training error and σ."""
+        weights = np.array([(training_error + 1) / 2, 1, 1])
+        return replace(self, variance_weights=weights, quantiles=NORMAL_QUANTILES)
+
+    def calibrated(self, errors: np.ndarray, variances: np.ndarray, training_error: float) -> "Likelihood":
+        """Fit the intervals to held-out absolute errors. `variances` has a line for each term."""
+
+        def cost(weights: np.ndarray) -> float:
+            # This is the Laplace likelihood at its best scale, which a few wild errors cannot sway.
+            sizes = np.sqrt(weights.astype(np.float32) @ variances)
+            return float(np.log(sizes).mean() + np.log((errors / sizes).mean() + 1e-30))
+
+        weights = min((np.array([training_error, *pair]) for pair in product(WEIGHTS, WEIGHTS)), key=cost)
+        quantiles = np.quantile(errors / np.sqrt(weights @ variances), LEVELS)
+        return replace(self, variance_weights=weights, quantiles=quantiles)
+
+    def calibrated_as(self, other: "Likelihood") -> "Likelihood":
+        """With the intervals and the correction of another, which was fitted to held-out entries."""
+        transform, theirs = self.transform, other.transform
+        if theirs and (own := self.as_transformed().transform):
+            transform = replace(own, knots=theirs.knots, offsets=theirs.offsets)
+        weights, quantiles = other.variance_weights, other.quantiles
+        return replace(self, transform=transform, variance_weights=weights, quantiles=quantiles)
+
+    def values_of(self, scores: np.ndarray, columns: np.ndarray | int) -> np.ndarray:
+        """The inverse of `standardise`."""
+        k, transform = columns if self.per_column else 0, self.transform
+        images = self.mean[k] + self.spread[k] * scores
+        return expand(images, transform.power[k], transform.shift[k]) if transform else images
+
+    def standardise(self, values: np.ndarray, columns: np.ndarray | int) -> np.ndarray:
+        """Values as scores. `core.kernels.splitting.standardise` does the same with no transform."""
+        k, transform = columns if self.per_column else 0, self.transform
+        images = compress(values, transform.power[k], transform.shift[k]) if transform else values
+        return (images - self.mean[k]) / self.spread[k]
+
+    def is_positive(self, targets: np.ndarray, columns: np.ndarray | int) -> np.ndarray:
+        """Whether values were above zero before they were standardised to float32."""
+        mean, spread, _, _ = self.at(columns)
+        return targets > np.clip(-mean / spread, -1e15, 1e15).astype(np.float32)
+
+    def unit(self, columns: np.ndarray | int) -> np.ndarray:
+        """The spread in the values' own units."""
+        return (self.transform.unit if self.transform else self.spread)[columns if self.per_column else 0]
+
+    def least(self, columns: np.ndarray | int) -> np.ndarray:
+        """As `Errors.between` takes it: the relative error needs a transform, and a positive range."""
+        return self.at(columns)[2] if self.transform and self.low.min() > 0 else np.zeros(())
+
+    def as_transformed(self) -> "Likelihood":
+        """The same likelihood, as one with a transform. Power 1 changes no value."""
+        ones = np.ones_like(self.mean)
+        return self if self.transform else replace(self, transform=Transform(ones, ones, self.spread))
+
+    def limits(self, trained_range: np.ndarray) -> np.ndarray:
+        """The limits of the scoring kernel: a range standardised, σ, and no cap on errors."""
+        low, high = np.clip(self.standardise(trained_range, np.arange(len(self.mean))), -1e15, 1e15)
+        return np.column_stack([low, high, self.spread, np.full(len(low), np.inf)]).astype(np.float32)
+
+    def for_column(self, values: np.ndarray) -> "Likelihood":
+        """The likelihood of a new column with these values. It takes the power of an unknown column."""
+        images, transform = values, None
+        if self.transform and self.transform.power[-1] != 1:
+            power, shift = self.transform.power[-1:], fit_shifts(values, np.zeros(len(values), np.intp), 1)
+            transform = replace(
+                self.transform, power=power, shift=shift, unit=np.array([values.std() or 1.0])
+            )
+            images = compress(values, power, shift)
+        mean, spread, low, high = np.array([images.mean(), images.std() or 1.0, values.min(), values.max()])[
+            :, None
+        ]
+        return replace(self, mean=mean, spread=spread, low=low, high=high, transform=transform)
+
+
+class ColumnMoments(NamedTuple):
+    """Each column's values. The sums are of value − origin."""
+
+    counts: np.ndarray
+    origins: np.ndarray
+    sums: np.ndarray
+    squares: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+
+    def range(self, per_column: bool) -> np.ndarray:
+        """A line of lows and one of highs, shaped as μ. A column with no value has those of all."""
+        seen = self.counts > 0
+        whole = np.array([[self.lowest[seen].min()], [self.highest[seen].max()]])
+        return np.hstack([np.where(seen, [self.lowest, self.highest], whole), whole]) if per_column else whole
+
+
+def fit_likelihood(training: ColumnMoments, everything: ColumnMoments, per_column: bool) -> Likelihood:
+    """μ and σ come from training entries alone; the range is the whole matrix's."""
+    counts, origins, sums, squares, _, _ = training
+    n = np.maximum(counts, 1)
+    means, scatter = origins + sums / n, np.maximum(squares - sums**2 / n, 0)
+    mean = np.average(means, weights=counts)
+    spread = np.sqrt((scatter + counts * (means - mean) ** 2).sum() / counts.sum())
+    spread = spread if spread > 1e-9 * abs(mean) else 1.0
+    if not per_column:
+        return Likelihood(np.array([mean]), np.array([spread]), *everything.range(per_column))
+    # A column whose training values are all equal has no spread of its own; its size stands in for one.
+    spreads = np.where(scatter > 0, np.sqrt(scatter / n), np.where(origins != 0, np.abs(origins), 1.0))
+    means, spreads = np.where(counts > 0, means, mean), np.where(counts > 0, spreads, spread)
+    return Likelihood(np.append(means, mean), np.append(spreads, spread), *everything.range(per_column))
