@@ -129,9 +129,9 @@ class Side:
         return CountSummary.of(self.counts)
 
     def varied(self, **changes: Any) -> "Side":
-        """A copy that keeps this one's census, and so need not look at every count again."""
+        """A copy that keeps this one's summary of counts, and so need not look at every count again."""
         copy = replace(self, **changes)
-        vars(copy)["census"] = self.count_summary
+        vars(copy)["count_summary"] = self.count_summary
         return copy
 
     def reindex(self, ids: Ids, places: np.ndarray, other_places: np.ndarray) -> "Side":
