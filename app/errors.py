@@ -52,7 +52,7 @@ def not_found(kind: str, name: object) -> Problem:
 
 
 def as_problem(error: BaseException) -> Problem | None:
-    """What to tell the client of a refusal, or a fault of disk, memory or database. None is a bug."""
+    """Explain a refusal or a fault of the disk, memory or database. Returns None for a bug."""
     if isinstance(error, Problem):
         return error
     if isinstance(error, EngineError):

@@ -69,7 +69,7 @@ class _Formatter(logging.Formatter):
 
 
 def configure_logging(settings: Settings) -> None:
-    """Call it first in every process. Libraries are heard from only when they warn."""
+    """Call it first in every process. Libraries log only warnings and errors."""
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(_wants_json(settings)))
     level = logging.getLevelNamesMapping()[settings.log_level.upper()]
@@ -80,7 +80,7 @@ def configure_logging(settings: Settings) -> None:
 
 
 class AccessLog:
-    """A line a request, written in batches: `logging` would cost as much as a prediction does.
+    """Logs a line for each request. It writes in batches, since `logging` costs as much as a prediction.
 
     The query is left out, since it holds row and column ids, and those must be erasable.
     """

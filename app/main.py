@@ -98,7 +98,7 @@ async def _lifespan(api: FastAPI) -> AsyncIterator[None]:
                 await stack.enter_async_context(feature.lifespan(api))
         stack.enter_context(updating(api.state.database, api.state.settings, api.state.folder))
         yield
-        # The process may end as soon as this returns, and requests that were cut off have yet to say so.
+        # The process may end as soon as this returns, so cancelled requests get time to send their 503.
         if cut_off := [task for task in asyncio.all_tasks() if task.cancelling()]:
             await asyncio.wait(cut_off, timeout=LAST_ANSWER_SECONDS)
 

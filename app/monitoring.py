@@ -39,7 +39,7 @@ class Readiness(BaseModel):
 
 
 class Limits(BaseModel):
-    """Those that a client can keep to before it asks. Each is a setting of the same name."""
+    """The limits that a client can check before it sends a request. Each is a setting of the same name."""
 
     max_upload_bytes: int
     max_completed_cells: int

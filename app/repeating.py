@@ -35,7 +35,7 @@ def repeating(name: str, seconds: float, task: Callable[[], None]) -> Iterator[C
 
 
 def log_failure(name: str, error: Exception) -> None:
-    """But not an outage of the database, which is logged once for all."""
+    """Log the failure of a background task, unless the database is down, which is logged once elsewhere."""
     if not is_database_down(error):
         problem = as_problem(error)
         logger.error(f"The {name} failed. {problem or ''}", exc_info=problem is None)

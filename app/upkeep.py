@@ -1,4 +1,4 @@
-"""What a process does unasked: follow the keys, notice an outage, and clear away what has lapsed."""
+"""Background maintenance: reloading the keys, noticing an outage, and deleting what has expired."""
 
 import logging
 import math
@@ -27,7 +27,7 @@ def sweeping(database: Database, settings: Settings) -> Iterator[None]:
         forget_expired(database)
         with suppress(OSError):  # With no room for that, the log must still be emptied.
             database.erase_stray_copies()
-        # Also after rows were deleted with no bundle, or a reader was in the last sweep's way.
+        # Rows may have been deleted with no bundle, or a reader may have blocked the last checkpoint.
         database.erase_freed_space()
 
     with repeating("sweep", min(SWEEP_SECONDS, settings.staging_lease_seconds), clear):

@@ -1,4 +1,4 @@
-"""Bodies: a request's size and pace, and JSON in and out."""
+"""Limits on the size and the speed of a request's body, and reading and writing JSON."""
 
 import asyncio
 import math
@@ -25,10 +25,10 @@ _SPARE_CONTAINERS = 10_000
 
 
 def limit_body(receive: Receive, declared_bytes: int, settings: Settings, limit: str) -> Receive:
-    """`receive`, refusing a body that outgrows the setting named `limit`, stalls or trickles.
+    """Wrap `receive` so that it refuses a body that passes the setting named `limit`, stalls or is too slow.
 
-    Waiting for the client uses up its patience, and each byte earns some back. So a link may falter for as
-    long as it may be silent, and a fast start buys no right to trickle later.
+    The client has a budget of seconds, `patience`. Waiting uses it up, and each byte that arrives adds some
+    back, up to the limit on silence. So a short stall is allowed, but a fast start cannot pay for a slow end.
     """
     allowed = getattr(settings, limit)
     if declared_bytes > allowed:
@@ -82,7 +82,7 @@ async def checked_json(scope: Scope, receive: Receive, settings: Settings) -> Re
 
 
 def parse_json(body: bytes, settings: Settings) -> Any:
-    """Strict JSON, so no NaN, infinity or lone surrogate, and within the limits."""
+    """Parse a body within the limits on JSON. NaN, infinity and lone surrogates are refused."""
     _check_structure(body, settings)
     try:
         return orjson.loads(body)
@@ -92,12 +92,12 @@ def parse_json(body: bytes, settings: Settings) -> Any:
 
 
 def json_response(answer: dict[str, Any]) -> Response:
-    """For answers that hold arrays, or are too frequent to be checked against their schema."""
+    """Write an answer without checking it against its schema, for arrays and for the busiest routes."""
     return Response(orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY), media_type="application/json")
 
 
 def _check_structure(body: bytes, settings: Settings) -> None:
-    """Decided from the brackets outside strings, so that nothing is built for a body that is refused."""
+    """Check the depth and the number of containers by counting brackets, before anything is parsed."""
     if b"\\" in body:
         body = body.replace(b"\\\\", b"").replace(b'\\"', b"")
     structure = body.translate(None, _NOT_STRUCTURE)

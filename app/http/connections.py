@@ -10,9 +10,9 @@ from typing import Any
 
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-# Counted in whole reads, and one of those may also hold the end of the request before.
+# The URL and headers are counted in whole reads, one of which may also hold the end of the request before.
 MAX_HEAD_BYTES = 1024**2
-# Left for the database, child processes and temporary files.
+# So many open files are left for the database, child processes and temporary files.
 RESERVED_FILES = 256
 CHECKS_PER_PATIENCE = 4
 
@@ -82,7 +82,7 @@ class BoundedConnection(HttpToolsProtocol):
             self.transport.abort()
 
     def _drop_the_quietest(self) -> None:
-        """Of those that wait for their client, so that a health check is never shut out by them."""
+        """Close the connection that has waited longest for its client, so a health check can get in."""
         waiting = [
             other
             for other in self.connections

@@ -31,7 +31,7 @@ ID_SCHEMA = {"anyOf": [{"type": "string"}, {"type": "integer"}]}
 
 
 def _stop_at_first_fault(schema: Any) -> None:
-    """Pydantic's `FailFast`, on every collection at any depth."""
+    """Set pydantic's `FailFast` on every collection of the schema, at any depth."""
     if isinstance(schema, dict):
         if schema.get("type") in ("list", "tuple", "set", "frozenset", "dict"):
             schema["fail_fast"] = True
@@ -108,7 +108,7 @@ def clean_id(value: Any) -> str:
 
 
 def clean_ids(values: Sequence[Any], field: str, settings: Settings) -> list[str]:
-    """`clean_id` over a list, with the length limit: far quicker than `list[Id]` on a large batch."""
+    """Clean each id and check its length. On a large batch this is far quicker than validating `list[Id]`."""
     try:
         texts = list(map(str.strip, values))
         plain = all(texts) and "".join(texts).isascii()

@@ -1,4 +1,4 @@
-"""What a route can ask for. These are coroutines, or FastAPI would spend a thread on each."""
+"""The dependencies of routes. Each is a coroutine, since FastAPI would run a plain function in a thread."""
 
 from typing import Annotated
 

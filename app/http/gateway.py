@@ -18,9 +18,9 @@ from app.http.routing import ROUTE_LABELS, GuardedRoute
 from app.logs import AccessLog, request_id
 
 _CLIENT_REQUEST_ID = re.compile(rb"[A-Za-z0-9._:-]{1,128}")
-# A path alone, so that it can never send a client to another host.
+# A prefix may only be a path, so that it can never send a client to another host.
 _PREFIX = re.compile(rb"((?:/[\w.~%@:+=,-]+)+)/?")
-# As nginx logs a request that got no answer at all.
+# This is the status that nginx logs for a request that got no answer at all.
 ABANDONED = 499
 _NO_SNIFFING = (b"x-content-type-options", b"nosniff")
 

@@ -1,4 +1,4 @@
-"""Lists, a page at a time. A cursor is the last key seen, so rows that come and go shift nothing."""
+"""Paging of lists. A cursor is the last key seen, so a page does not shift when rows come and go."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

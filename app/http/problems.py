@@ -1,4 +1,4 @@
-"""Errors on the wire: RFC 9457 everywhere, but for the Open Inference Protocol's own shape under /v2."""
+"""Error answers. They follow RFC 9457, except under /v2, where the inference protocol has its own shape."""
 
 import asyncio
 import logging
@@ -52,7 +52,7 @@ class ProblemBody(BaseModel):
 
 
 def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
-    """A route's `responses=`, for the errors of its own. Those that any route can give are added for it."""
+    """Describe a route's own errors for its `responses=`. Those that any route can give are added later."""
     return {status: {"description": MEANINGS[status]} for status in statuses}
 
 
@@ -64,7 +64,7 @@ def problem_response(error: BaseException, path: str) -> Response:
     elif problem.status in (429, 503):
         headers["Retry-After"] = "1"
     elif problem.status == 408 or problem.members.get("limit", "").endswith(("UPLOAD_BYTES", "BODY_BYTES")):
-        # Or the server would go on reading, and dropping, a body that may never end.
+        # Otherwise the server would go on reading, and dropping, a body that may never end.
         headers["Connection"] = "close"
     body = problem.body()
     if path == "/v2" or path.startswith("/v2/"):
@@ -73,7 +73,7 @@ def problem_response(error: BaseException, path: str) -> Response:
 
 
 def validated(schema: type[Schema], given: Any) -> Schema:
-    """For a route that reads its own input. It is refused as FastAPI would refuse it."""
+    """Validate the input of a route that parses it by itself, with the errors that FastAPI would give."""
     try:
         return schema.model_validate(given)
     except ValidationError as error:

@@ -25,7 +25,7 @@ _BINARY = {"type": "string", "format": "binary"}
 @dataclass(frozen=True)
 class Received:
     path: Path
-    # Of the file alone, since a form's boundary differs each time that it is sent.
+    # The digest covers the file alone, since a form's boundary differs each time that it is sent.
     digest: str
 
 
@@ -50,7 +50,7 @@ def binary_responses(description: str, *media_types: str) -> dict[int | str, dic
 
 
 async def receive_file(request: "Request", folder: Path) -> Received:
-    """The size and silence limits are raised by `request.stream()` itself."""
+    """Write the request's file into the folder. `request.stream()` enforces the limits on size and speed."""
     path, digest = folder / "upload", xxhash.xxh3_128()
     with path.open("wb") as file:
 

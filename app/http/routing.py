@@ -1,4 +1,4 @@
-"""What stands between a matched route and its function: the key, the query's names and the body's limits."""
+"""The checks that run before a route's function: the key, the query's parameters and the body's limits."""
 
 import difflib
 from collections.abc import Callable
@@ -58,7 +58,7 @@ class GuardedRoute(APIRoute):
             return await refuse_unrouted(scope, receive, send)
         scope[ROUTE_LABELS] = self.method, self.path_format
         state, headers = scope["app"].state, dict(scope["headers"])
-        # Before anything else is looked at, and so before any of the body is read.
+        # The key is checked first, before any of the body is read.
         caller_role.set(authorize(state.keyring, self.access, headers, scope["http_version"]))
         # Browsers and load balancers add parameters of their own to pages and probes.
         if scope["query_string"] and self.access != "open":
@@ -79,7 +79,7 @@ class GuardedRoute(APIRoute):
             raise state.settings.over_limit("max_concurrent_uploads", "Too many uploads are under way", 429)
 
         async def answer(message: Message) -> None:
-            # Free before the client hears, or its next upload could be refused because of this one.
+            # The slot is freed before the answer is sent, or the client's next upload could be refused.
             uploads.discard(slot)
             await send(message)
 
@@ -100,7 +100,7 @@ class GuardedRoute(APIRoute):
 
 
 async def refuse_unrouted(scope: Scope, receive: Receive, send: Send) -> None:
-    """404, or 405 with the methods of every route on this path. Only a key's holder is told which."""
+    """Answer 404, or 405 with the methods that the path has. A caller with no key gets 401 for both."""
     authorize(scope["app"].state.keyring, "read", dict(scope["headers"]), scope["http_version"])
     routes = [route for route in scope["app"].routes if route.matches(scope)[0] is not Match.NONE]
     if not routes:

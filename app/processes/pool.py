@@ -40,12 +40,12 @@ async def disconnected(receive: Receive) -> None:
 class Children:
     def __init__(self, settings: Settings, program: str) -> None:
         self._settings = settings
-        # A client is waiting for these, so they rank between the server and the jobs.
+        # A client is waiting for these processes, so their priority is between the server's and the jobs'.
         self._spawn = lambda: Child(settings, program, settings.threads, settings.job_niceness // 2)
         self._change_slots = CapacityLimiter(settings.max_concurrent_uploads)
         self._download_slots = CapacityLimiter(DOWNLOADS_AT_ONCE)
         self._lock = threading.Lock()
-        # Each with the time since which it has been idle, the longest first.
+        # The idle processes, each with the time at which it became idle, from the earliest.
         self._idle = {self._spawn(): time.monotonic()} if settings.warm_start else {}
         self._busy: set[Child] = set()
         self._closed = False
@@ -111,7 +111,7 @@ class Children:
         child.kill()
 
     def retire_spares(self) -> None:
-        """The children that a busy spell added wait a while for the next one. One child always stays."""
+        """End the processes that have been idle for a while. One always stays."""
         with self._lock:
             for child, since in list(self._idle.items())[:-1]:
                 if time.monotonic() - since > SPARE_SECONDS:

@@ -15,7 +15,6 @@ from starlette.types import Receive, Scope, Send
 
 from app.settings import Settings
 
-# Not the first release's "a2bas-transfer-": it locks differently, so each would clear the other's folders.
 PREFIX = "a2bas-scratch-"
 # A folder is locked just after it is made, so a young one may be in use though it is not locked.
 GRACE_SECONDS = 2

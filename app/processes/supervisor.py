@@ -49,11 +49,11 @@ class Displaced(Exception):
 
 
 class Child:
-    """Started ahead of need, so that it has its imports and kernels loaded by the time a task arrives."""
+    """A child process. It is started early, so its imports and kernels are loaded when a task arrives."""
 
     def __init__(self, settings: Settings, program: str, threads: int, niceness: int) -> None:
         many_threads = dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"), str(threads))
-        # Not multiprocessing: thread counts and priority must be set before anything is imported.
+        # multiprocessing will not do, since threads and priority must be set before anything is imported.
         # -P keeps the working directory, which may have an `app` of its own, off the path.
         self._process: subprocess.Popen[Any] = subprocess.Popen(
             [sys.executable, "-P", "-m", "app.processes.child", program, str(niceness)],
@@ -114,7 +114,7 @@ class Child:
         return self._process.poll() is None
 
     def growth(self) -> int:
-        """Allocators keep what they have had, so this stays high after a large task."""
+        """The bytes that it has gained since it became ready. Allocators keep them after a large task."""
         return private_bytes(self._pid) - self._warm_private
 
     def _cause_of_death(self) -> str:
@@ -125,7 +125,7 @@ class Child:
         return f"was ended by signal {-status} ({signal.strsignal(-status)}){hint}"
 
     def kill(self) -> None:
-        """Safe at any moment: all that it writes is in transactions, or staged under a lease."""
+        """End the process. That is always safe, since it writes only in transactions or under a lease."""
         if self._interpreter:
             with suppress(psutil.Error):
                 self._interpreter.kill()

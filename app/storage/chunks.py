@@ -221,7 +221,7 @@ def delete_released(connection: Connection) -> None:
 
 
 def _delete_some_chunks(connection: Connection, bundle_id: int) -> bool:
-    """One transaction's worth, since SQLite overwrites every byte. Returns whether any are left."""
+    """Delete only a few chunks, since SQLite overwrites every byte. Returns whether any are left."""
     own = chunks.c.bundle_id == bundle_id
     sizes = connection.execute(
         select(chunks.c.name, chunks.c.part, func.length(chunks.c.data)).where(own)

@@ -122,7 +122,7 @@ def to_datetime(timestamp: float) -> datetime:
 
 
 def times_of(row: Row[Any]) -> dict[str, datetime | None]:
-    """Its `*_at` columns."""
+    """The row's `*_at` columns, as datetimes."""
     return {name: at and to_datetime(at) for name, at in row._asdict().items() if name.endswith("_at")}
 
 
