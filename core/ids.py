@@ -1,7 +1,8 @@
-"""The ids of one side of a matrix, in working order.
+"""The ids of a matrix's rows, or of its columns.
 
-An id's hash is XXH3-64 of its UTF-8 bytes with seed 0. It is frozen: stored matrices, splits and random
-streams all depend on it. Ids are held in ascending order of hash, so nothing depends on the order of a file.
+An id's hash is XXH3-64 of its UTF-8 bytes with seed 0. This must never change, because stored matrices,
+splits and random streams all depend on it. Ids are held in ascending order of hash, so nothing depends on the
+order of a file. An id's place in that order is its position, and -1 stands for an unknown id.
 """
 
 from collections.abc import Iterable, Sequence
@@ -69,11 +70,12 @@ class Ids:
         return self.run_starts(SHARDS)
 
     def run_starts(self, count: int) -> np.ndarray:
-        """The same for `count` equal ranges of hashes, which must be a power of two."""
+        """Like `shard_starts`, for `count` equal ranges of hashes. `count` must be a power of two."""
         firsts = np.arange(count, dtype=np.uint64) * np.uint64(2**64 // count)
         return np.append(np.searchsorted(self.hashes, firsts), len(self))
 
     def texts(self, positions: Iterable[int] | np.ndarray | None = None) -> list[str]:
+        """Return the ids at these positions as strings, or all ids."""
         chosen = self if positions is None else self.take(np.fromiter(positions, np.int64))
         data, offsets = chosen.text.tobytes(), chosen.offsets.tolist()
         return [data[offsets[k] : offsets[k + 1]].decode() for k in range(len(chosen))]
@@ -89,6 +91,7 @@ class Ids:
         return self.find_hashes(hash_ids(texts))
 
     def find_hashes(self, hashes: np.ndarray) -> np.ndarray:
+        """Return the position of the id with each hash, or -1."""
         if not len(self):
             return np.full(len(hashes), -1, np.int64)
         if len(hashes) < FEW:
@@ -104,14 +107,17 @@ class Ids:
 
     @cached_property
     def _directory(self) -> tuple[np.uint64, np.ndarray]:
-        """For each value of a hash's top bits, the first position with it. Binary search misses the cache."""
+        """A shift that gives a hash's top bits, and for each value of those the first position that has it.
+
+        For many lookups this is quicker than binary search, which misses the CPU's cache.
+        """
         bits = len(self).bit_length() + 1
         shift = np.uint64(64 - bits)
         sizes = np.bincount((self.hashes >> shift).view(np.int64), minlength=1 << bits)
         return shift, np.minimum(np.cumsum(sizes) - sizes, len(self) - 1).astype(np.int32)
 
     def take(self, positions: np.ndarray) -> "Ids":
-        """The ids at these positions; ascending positions keep the working order."""
+        """Return the ids at these positions. The positions must ascend if the result is to be searched."""
         starts = self.offsets[:-1][positions]
         lengths = self.offsets[1:][positions] - starts
         offsets = np.zeros(len(starts) + 1, np.int64)
@@ -132,6 +138,7 @@ class Ids:
         return found
 
     def union(self, other: "Ids") -> "Ids":
+        """Return the ids that are in either set."""
         new = other.take(np.flatnonzero(self.match(other) < 0))
         if not len(new):
             return self

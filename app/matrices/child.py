@@ -12,8 +12,8 @@ from app.errors import Problem, as_problem
 from app.matrices.readers.options import ReadOptions
 from app.matrices.readers.refusal import Refusal
 from app.matrices.revisions import changes  # noqa: F401 (the first upload must not wait for it)
-from app.matrices.revisions.incoming import read_incoming
 from app.matrices.revisions.summary import summarize
+from app.matrices.revisions.uploads import read_entries
 from app.processes.budget import memory_limit
 from app.processes.child import Parent
 from app.settings import PREFIX, Settings
@@ -51,13 +51,13 @@ def _warm_up(settings: Settings) -> None:
     with suppress(OSError, Refusal), tempfile.TemporaryDirectory(dir=settings.temp_dir) as folder:
         path = Path(folder, "upload")
         path.write_text("row,column,value\n1,1,1\n1,2,2\n2,1,3\n")
-        incoming = read_incoming(path, ReadOptions.model_validate({}), settings)
-        summarize(incoming.segment, incoming.value_range)
+        new = read_entries(path, ReadOptions.model_validate({}), settings)
+        summarize(new.segment, new.value_range)
     open_database(settings.database_url)
 
 
 def _run(settings: Settings, task: str, arguments: tuple[Any, ...]) -> Any:
-    """The task's result, or the `Problem` that stopped it."""
+    """Run the task named "module:function". Returns its result, or the `Problem` that stopped it."""
     try:
         return pkgutil.resolve_name(task)(open_database(settings.database_url), settings, *arguments)
     except Refusal as refusal:
@@ -72,7 +72,7 @@ def _run(settings: Settings, task: str, arguments: tuple[Any, ...]) -> Any:
 
 
 def _limit_behind(refusal: Refusal, settings: Settings) -> dict[str, Any]:
-    """The members by which every other 413 names its setting."""
+    """Return the name and value of the setting that caused a refusal, as members of the error's body."""
     if (name := LIMITS.get(refusal.code)) is None:
         return {}
     value = memory_limit(settings) if name == "max_memory_bytes" else int(getattr(settings, name))

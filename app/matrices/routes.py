@@ -18,8 +18,7 @@ from app.http.problems import problems
 from app.http.receive import binary_responses, file_body, receive_file
 from app.http.routing import access, guarded_router
 from app.matrices import store
-from app.matrices.events.folder import FolderDep
-from app.matrices.holds import holding
+from app.matrices.events.compactor import CompactorDep
 from app.matrices.queue import ChangeQueue
 from app.matrices.readers.options import ReadOptions
 from app.matrices.schemas import (
@@ -31,7 +30,7 @@ from app.matrices.schemas import (
     UploadOptions,
     describe,
 )
-from app.matrices.signals import matrix_changed
+from app.matrices.store import holding, matrix_changed
 from app.processes.pool import ChildrenDep, run_children
 from app.processes.scratch import scratch_folder, send_file
 from app.settings import Settings
@@ -91,10 +90,10 @@ async def upload_matrix(
 
 @router.get("/v1/matrices", summary="List matrices")
 @access("read")
-async def list_matrices(database: DatabaseDep, folder: FolderDep, paging: PagingDep) -> Page[MatrixOut]:
+async def list_matrices(database: DatabaseDep, compactor: CompactorDep, paging: PagingDep) -> Page[MatrixOut]:
     found, _ = await _read(database, store.list_matrices, paging)
-    behind = await folder.try_catching_up(*(revision.name for revision in found if revision.name))
-    # Again even if this folded nothing, since something else may have just now.
+    behind = await compactor.try_catching_up(*(revision.name for revision in found if revision.name))
+    # Read again even if this compacted nothing, since another request may have just done so.
     found, cursor = await _read(database, store.list_matrices, paging)
     return Page(items=[_described(revision, behind) for revision in found], next=cursor)
 
@@ -102,9 +101,9 @@ async def list_matrices(database: DatabaseDep, folder: FolderDep, paging: Paging
 @router.get("/v1/matrices/{name}", summary="Describe a matrix", responses=problems(404))
 @access("read")
 async def describe_matrix(
-    name: NamePath, database: DatabaseDep, folder: FolderDep, revision: RevisionQuery = None
+    name: NamePath, database: DatabaseDep, compactor: CompactorDep, revision: RevisionQuery = None
 ) -> MatrixOut:
-    behind = await folder.try_catching_up(name) if revision is None else {}
+    behind = await compactor.try_catching_up(name) if revision is None else {}
     return _described(await _read(database, store.find_revision, name, revision), behind)
 
 
@@ -148,7 +147,7 @@ async def download_entries(
     async with contextmanager_in_threadpool(held), scratch_folder(settings) as folder:
         path = folder / "entries"
         await children.write_download(
-            request, "app.matrices.writers.entries:write_entries", found.id, format, path, times
+            request, "app.matrices.downloads:write_entries", found.id, format, path, times
         )
         return send_file(
             path, MEDIA_TYPES[format], f"{name}.{format}", {"X-Matrix-Revision": str(found.number)}
@@ -177,9 +176,9 @@ async def remove_entries(
 @router.get("/v1/matrices/{name}/revisions", summary="List a matrix's revisions", responses=problems(404))
 @access("read")
 async def list_revisions(
-    name: NamePath, database: DatabaseDep, folder: FolderDep, paging: PagingDep
+    name: NamePath, database: DatabaseDep, compactor: CompactorDep, paging: PagingDep
 ) -> Page[MatrixOut]:
-    await folder.try_catching_up(name)
+    await compactor.try_catching_up(name)
     found, cursor = await _read(database, store.list_revisions, name, paging)
     return Page(items=[describe(revision) for revision in found], next=cursor)
 
@@ -189,9 +188,9 @@ def revert_matrix(name: NamePath, body: RevertRequest, request: Request, databas
     """Makes a new revision with the old one's entries, so a revert can be undone too."""
     with database.read() as connection:
         old = store.find_revision(connection, name, body.revision)
-    # Or folding could push it out.
+    # Without the hold, the revision that compaction adds could get the old one pruned.
     with holding(database, old.id):
-        request.app.state.folder.catch_up_blocking(name)
+        request.app.state.compactor.catch_up_blocking(name)
         with database.write() as connection:
             revision = store.revert(connection, name, body.revision)
     after_change(request, name)
@@ -223,7 +222,7 @@ async def _store_file(
             )
             task = "app.matrices.revisions.changes:store_file"
             if change != "upload":
-                await request.app.state.folder.catch_up(name)
+                await request.app.state.compactor.catch_up(name)
             async with nullcontext() if change == "upload" else request.app.state.changes.turn(name):
                 revision = await request.app.state.children.run(task, change, name, file, plain, idempotency)
     if change != "upload":
@@ -243,9 +242,9 @@ def _ids_to_remove(body: RemoveRequest, settings: Settings) -> tuple[tuple[list[
 
 
 async def _find(request: Request, name: str, number: int | None = None) -> store.Revision:
-    """With no number, one that holds every event acknowledged so far."""
+    """Find a revision. With no number, it is one that holds every event acknowledged so far."""
     if number is None:
-        await request.app.state.folder.catch_up(name)
+        await request.app.state.compactor.catch_up(name)
     return await _read(request.app.state.database, store.find_revision, name, number)
 
 
@@ -265,7 +264,10 @@ def _described(revision: store.Revision, behind: Mapping[str, Any]) -> MatrixOut
 
 
 def after_change(request: Request, name: str) -> None:
-    """The change is stored by now, so a failure here must not make the client send it again."""
+    """Announce a change and prune old revisions.
+
+    The change is stored, so a failure must not reach the client.
+    """
     matrix_changed.send(name)
     try:
         request.app.state.prune_revisions()

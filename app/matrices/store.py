@@ -1,15 +1,18 @@
-"""Finding revisions, and publishing new ones."""
+"""The database's records of matrices and revisions: finding, adding, holding and dropping them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sqlalchemy import Connection, bindparam, delete, insert, select, update
+from sqlalchemy.exc import SQLAlchemyError
 
 from app.errors import Problem, not_found
 from app.http.paging import Paging
 from app.matrices.readers.options import Kind
-from app.matrices.tables import events, matrices, revision_segments, revisions
+from app.matrices.tables import events, matrices, revision_holds, revision_segments, revisions
+from app.signals import Signal
 from app.storage import database as db
 from app.storage.chunks import release
 from app.storage.idempotency import Idempotency
@@ -46,6 +49,11 @@ VALUE_WARNINGS = (
     "column_ranges_differ",
     "heavy_tail",
 )
+# A hold on a revision expires after this long, in case its reader has died.
+HOLD_SECONDS = 3600
+# Sent with the matrix's name after any change but events, before its request is answered. A listener
+# may block. It reaches this process only, and others find out by polling.
+matrix_changed: Signal[[str]] = Signal()
 
 
 @dataclass(frozen=True)
@@ -73,13 +81,13 @@ class Revision:
 
     @property
     def value_warnings(self) -> list[dict[str, Any]]:
-        """The warnings that hold of the entries, and not just of the file or request that brought them."""
+        """The warnings about the entries themselves, as opposed to the file or request that brought them."""
         return [each for each in self.report.get("warnings", []) if each["code"] in VALUE_WARNINGS]
 
 
 @dataclass(frozen=True)
 class Draft:
-    """What a new revision will say about itself."""
+    """The description of a revision that is not published yet."""
 
     change: str
     rows: int
@@ -87,7 +95,7 @@ class Draft:
     entries: int
     summary: dict[str, Any]
     report: dict[str, Any] = field(default_factory=dict)
-    # If it folds the log: how many events, which are the next after those of its base.
+    # If it compacts the log, the number of events. They directly follow those of the revision before it.
     events: int | None = None
 
 
@@ -96,7 +104,10 @@ class Overtaken(Exception):
 
 
 def lock_revisions(connection: Connection) -> None:
-    """Taken by whatever adds, drops or starts to need a revision. Those transactions are all small."""
+    """Take the lock that guards adding, dropping and starting to use a revision.
+
+    Keep the transaction small.
+    """
     db.lock(connection, "revisions")
 
 
@@ -184,13 +195,13 @@ def add_revision(connection: Connection, base: Revision, draft: Draft, bundle_id
 
 
 def add_unlisted(connection: Connection, number: int, draft: Draft, bundle_id: int) -> Revision:
-    """A revision of no matrix, like those of a deleted one. Something must need it by the commit."""
+    """Add a revision that belongs to no matrix. Something must refer to it by the commit, or it is pruned."""
     lock_revisions(connection)
     return _insert(connection, None, number, draft, [bundle_id])
 
 
 def revert(connection: Connection, name: str, number: int) -> Revision:
-    """A new revision with an old one's segments, so that numbers only ever grow."""
+    """Add a revision with an old one's segments, so that revision numbers only ever grow."""
     old = find_revision(connection, name, number, lock=True)
     newest = find_revision(connection, name)
     return add_revision(connection, newest, _reverting(old), segment_ids(connection, old.id))
@@ -219,7 +230,7 @@ def _reverting(old: Revision) -> Draft:
 
 
 def drop_revisions(connection: Connection, revision_ids: Sequence[int]) -> list[int]:
-    """Returns the bundles that were released."""
+    """Delete revisions, and return the bundles that no revision uses any more."""
     released: list[int] = []
     for revision_id in revision_ids:
         given = {"revision_id": revision_id}
@@ -251,15 +262,44 @@ def _insert(
 
 
 def remember(connection: Connection, idempotency: Idempotency, content: str, revision: Revision) -> None:
-    """Keep the answer for a repeated request, less the parts that may quote ids and so must be erasable."""
+    """Store the answer for a repeated request, without the parts that may quote erasable ids."""
     report = {name: count for name, count in revision.report.items() if name not in ("warnings", "read_as")}
     summary: dict[str, Any] = revision.summary | {"read_as": {}, "corner": None}
     idempotency.record(connection, content, vars(replace(revision, summary=summary, report=report)))
 
 
 def recall(connection: Connection, idempotency: Idempotency, content: str) -> Revision | None:
+    """Return the revision that an earlier request with this Idempotency-Key made, if there was one."""
     answer = idempotency.replay(connection, content)
     if answer is None:
         return None
     row = connection.execute(select(revisions).where(revisions.c.id == answer["id"])).first()
     return Revision(**answer | ({"summary": row.summary, "report": row.report} if row else {}))
+
+
+IS_HELD = (
+    select(revision_holds.c.id)
+    .where(revision_holds.c.revision_id == revisions.c.id, revision_holds.c.expires_at > db.now())
+    .exists()
+)
+
+
+@contextmanager
+def holding(database: db.Database, revision_id: int) -> Iterator[None]:
+    """Keep a revision from being pruned while it is read. Under a stream of events, it is old in seconds.
+
+    A request to delete it still does so. If the disk is too full to record the hold, reading goes on.
+    """
+    hold = None
+    new = insert(revision_holds).values(revision_id=revision_id, expires_at=db.now() + HOLD_SECONDS)
+    with suppress(SQLAlchemyError):
+        with database.write() as connection:
+            lock_revisions(connection)
+            revision_by_id(connection, revision_id)
+            made = connection.scalar(new.returning(revision_holds.c.id))
+        hold = made
+    try:
+        yield
+    finally:
+        with suppress(SQLAlchemyError), database.write() as connection:
+            connection.execute(delete(revision_holds).where(revision_holds.c.id == hold))

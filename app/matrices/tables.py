@@ -27,7 +27,7 @@ matrices = Table(
     # A matrix's events are numbered from 1. These are the last in its log, and the last in a revision.
     Column("logged", BigInteger, nullable=False, server_default="0"),
     Column("folded", BigInteger, nullable=False, server_default="0"),
-    # Until then, no replica folds its events unasked.
+    # Periodic compaction leaves the matrix's events alone until this time.
     Column("fold_after", Timestamp, nullable=False, server_default="0"),
     sqlite_autoincrement=True,
 )
@@ -46,7 +46,7 @@ revisions = Table(
     Column("entries", BigInteger, nullable=False),
     # Value statistics, histograms, the fingerprint, a grid's corner label and the index base.
     Column("summary", JSON, nullable=False),
-    # What this change alone has to say: how its file was read, its warnings and its counts.
+    # The facts of this change alone: how its file was read, its warnings and its counts.
     Column("report", JSON, nullable=False),
     Column("created_at", Timestamp, nullable=False),
     # How many events made this revision, if events did, and the last one that came before its end.

@@ -5,7 +5,7 @@ import psycopg
 import pytest
 
 from app.errors import as_problem
-from app.matrices.revisions.precedence import give_way, precedence
+from app.matrices.revisions.publisher import priority, wait_for_priority
 from app.storage.database import Database
 from tests.support.processes import wait_until
 
@@ -28,14 +28,14 @@ def end_connections(database, holding):
 
 
 def test_losing_the_database_while_giving_way_is_an_outage(postgres):
-    with ThreadPoolExecutor(1) as pool, precedence(postgres, "m"):
-        waiter = pool.submit(give_way, postgres, "m")
+    with ThreadPoolExecutor(1) as pool, priority(postgres, "m"):
+        waiter = pool.submit(wait_for_priority, postgres, "m")
         wait_until(lambda: end_connections(postgres, holding=False))
         problem = as_problem(waiter.exception(10))
     assert problem and (problem.status, problem.code) == (503, "database_unavailable")
 
 
 def test_losing_precedence_does_not_hide_why_a_change_failed(postgres):
-    with pytest.raises(LookupError), precedence(postgres, "m"):
+    with pytest.raises(LookupError), priority(postgres, "m"):
         assert end_connections(postgres, holding=True)
         raise LookupError

@@ -14,7 +14,7 @@ from sqlalchemy import func, select
 
 from app.matrices import store
 from app.matrices.revisions.blocks import BLOCKS
-from app.matrices.revisions.extending import MOST_SEGMENTS
+from app.matrices.revisions.delta import MOST_SEGMENTS
 from app.matrices.revisions.publisher import Publisher
 from app.matrices.revisions.stored import StoredMatrix
 from app.settings import Settings

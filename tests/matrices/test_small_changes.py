@@ -5,9 +5,9 @@ import weakref
 import numpy as np
 import pytest
 
-from app.matrices.revisions import recent, stored, summary, value_statistics
+from app.matrices.revisions import publisher, statistics, stored, summary
 from app.matrices.revisions.changes import append_entries, remove
-from app.matrices.revisions.extending import ALWAYS_JUDGED_ENTRIES, JUDGED_SHARE
+from app.matrices.revisions.delta import ALWAYS_CHECKED_ENTRIES, RECHECK_SHARE
 from app.matrices.revisions.publisher import Publisher
 from app.matrices.revisions.summary import summarize
 from app.settings import Settings
@@ -31,8 +31,8 @@ VALUES = {
 
 @pytest.fixture
 def append(sqlite_server, name):
-    publisher = Publisher(sqlite_server.database, Settings())
-    return lambda *entries: publisher.publish_change(name, lambda old: append_entries(old, *entries))
+    publish = Publisher(sqlite_server.database, Settings()).publish_change
+    return lambda *entries: publish(name, lambda old: append_entries(old, *entries))
 
 
 @pytest.fixture
@@ -44,7 +44,7 @@ def remove_pairs(sqlite_server, name):
 def test_a_running_summary_is_the_fresh_one(
     sqlite_server, sqlite_client, name, append, remove_pairs, monkeypatch, data
 ):
-    monkeypatch.setattr(value_statistics, "MOST_LEVELS", 23)
+    monkeypatch.setattr(statistics, "MOST_LEVELS", 23)
     monkeypatch.setattr(summary, "MOST_TIMES", 2)
     draw = np.random.default_rng(3)
     upload(sqlite_client, name, [[IDS[0], IDS[0], 3]])
@@ -87,7 +87,7 @@ def test_small_changes_read_only_their_own_block_until_the_values_must_be_judged
     def markers(revision):
         return [each["count"] for each in revision.value_warnings]
 
-    size = ALWAYS_JUDGED_ENTRIES + 100
+    size = ALWAYS_CHECKED_ENTRIES + 100
     upload(sqlite_client, name, [*ratings(size), *([f"r{k}", "extra", 999] for k in range(3))])
     decoded, real = [], stored.decode_block
     monkeypatch.setattr(stored, "decode_block", decode_block)
@@ -97,7 +97,7 @@ def test_small_changes_read_only_their_own_block_until_the_values_must_be_judged
     assert markers(append(["r1"], ["c1"], [1])) == [3]
     assert markers(remove_pairs(["r0"], ["extra"])) == []
 
-    many = int(JUDGED_SHARE * size / 2) + 9
+    many = int(RECHECK_SHARE * size / 2) + 9
     unjudged = [append([f"new{k}" for k in range(many)], ["c1"] * many, [3] * many) for _ in range(2)]
     assert [each.summary["unjudged"] for each in unjudged] == [many, 0]
 
@@ -106,11 +106,11 @@ def test_ids_are_held_only_while_changes_follow_one_another(
     sqlite_server, sqlite_client, name, append, monkeypatch
 ):
     def first_segment(revision):
-        return recent.open_for_change(sqlite_server.database, revision.id).segments[0]
+        return publisher.open_for_change(sqlite_server.database, revision.id).segments[0]
 
     upload(sqlite_client, name)
     held = weakref.ref(first_segment(append(["r1"], ["c1"], [1])))
     revision = append(["r1"], ["c1"], [2])
-    monkeypatch.setattr(recent, "KEPT_SECONDS", 0.01)
+    monkeypatch.setattr(publisher, "CACHE_SECONDS", 0.01)
     assert held() is first_segment(revision)
     wait_until(lambda: held() is None)

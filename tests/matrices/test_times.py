@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from app.matrices.revisions.time_blocks import decode_times, encode_times
+from app.matrices.revisions.blocks import decode_times, encode_times
 from core.entries import NO_TIME
 from tests.core.test_times import timed_entries
 from tests.matrices.test_revisions import change, opened

@@ -1,9 +1,11 @@
 """The routes that store, describe and download attributes. The one that deletes them is in `app.deletion`."""
 
+from datetime import datetime
 from typing import Annotated, Any, Literal
 
 from fastapi import Path, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
+from pydantic import BaseModel, ConfigDict, Field
 
 from app.errors import Problem
 from app.http.conventions import NamePath
@@ -11,12 +13,17 @@ from app.http.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
 from app.http.problems import problems
 from app.http.receive import binary_responses, file_body, receive_file
 from app.http.routing import access, guarded_router
-from app.matrices.attributes.answers import answer_for, recall, without_values
 from app.matrices.attributes.options import AttributeOptions, Side
-from app.matrices.attributes.schemas import AttributesOut
-from app.matrices.attributes.store import StoredAttributes, find_attributes
+from app.matrices.attributes.store import (
+    StoredAttributes,
+    answer_for,
+    find_attributes,
+    recall,
+    without_values,
+)
 from app.matrices.revisions.stored import StoredMatrix
 from app.matrices.routes import FILE, MEDIA_TYPES, SMALL_CHANGE_BYTES, after_change
+from app.matrices.schemas import MatrixWarning
 from app.matrices.store import Revision, find_revision
 from app.processes.pool import ChildrenDep
 from app.processes.scratch import scratch_folder, send_file
@@ -24,9 +31,9 @@ from app.security.keys import caller_role, require_write_key
 from app.storage.chunks import BundleGone
 from app.storage.database import Database, to_datetime
 from app.storage.idempotency import Idempotency
+from core.attributes import Kind
 
 router = guarded_router("Attributes")
-
 PATH = "/v1/matrices/{name}/attributes/{side}"
 SidePath = Annotated[Side, Path(examples=["columns"])]
 OptionsQuery = Annotated[AttributeOptions, Query()]
@@ -39,6 +46,43 @@ EXAMPLE = {
 }
 ADDITION = {"m5": {"title": "Coco", "year": 2017, "genres": ["Animation", "Drama"]}}
 _REFUSALS = problems(400, 404, 408, 409, 429)
+
+
+class AttributeField(BaseModel):
+    name: str
+    kind: Kind = Field(description="Nothing is learned from a `label`. A date is a `number`, in years.")
+    public: bool | None = Field(
+        None,
+        description="Present for a field of rows that a read key may see. Of any other field of rows, "
+        "it gets no `min`, `max` or `commonest`.",
+        exclude_if=lambda value: value is None,
+    )
+    filled: int = Field(description="Ids for which it is not blank.")
+    levels: int = Field(description="Its distinct values, or tags.")
+    min: float | None = Field(None, description="Of a number, as is `max`.")
+    max: float | None = None
+    commonest: list[str] = Field([], description="Of a category or tags: the first few levels.")
+
+
+class AttributesOut(BaseModel):
+    """The attributes of a matrix's rows, or of its columns."""
+
+    model_config = ConfigDict(title="Attributes")
+
+    matrix: str
+    side: Side
+    ids: int = Field(description="Ids that have attributes.")
+    matched: int = Field(description="Those of them that have an entry in the matrix's newest revision.")
+    unmatched: int = Field(description="The others. A model knows them by their attributes alone.")
+    without_attributes: int = Field(description="Ids of the matrix that have none.")
+    fields: list[AttributeField]
+    read_as: dict[str, Any] = Field(
+        {}, description="How the last file was read. A removal empties it, and `warnings`."
+    )
+    warnings: list[MatrixWarning] = []
+    added: int | None = Field(None, description="After a POST: ids that had no attributes.")
+    overwritten: int | None = Field(None, description="After a POST: ids that had.")
+    created_at: datetime
 
 
 @router.put(
@@ -84,13 +128,13 @@ async def get_attributes(
 ) -> AttributesOut | Response:
     """A download uploads again to the same attributes."""
     if format is None:
-        await request.app.state.folder.try_catching_up(name)
+        await request.app.state.compactor.try_catching_up(name)
         return await run_in_threadpool(_describe, database, name, side)
     require_write_key(caller_role.get(), "A download of attributes")
     _, stored = await run_in_threadpool(_find, database, name, side)
     async with scratch_folder(settings) as folder:
         path = folder / "attributes"
-        task = "app.matrices.writers.attributes:write_attributes"
+        task = "app.matrices.downloads:write_attributes"
         await children.write_download(request, task, stored, format, path)
         return send_file(path, FORMATS[format], f"{name}-{side}.{format}", {})
 
@@ -117,7 +161,7 @@ async def _store_file(
         answer = await run_in_threadpool(check, file.digest) if idempotency.key else None
         if answer is None:
             task, adds = "app.matrices.attributes.changes:store_file", request.method == "POST"
-            await state.folder.catch_up(name)
+            await state.compactor.catch_up(name)
             async with state.changes.turn(name):
                 answer = await state.children.run(task, name, side, adds, file, options, idempotency)
     await run_in_threadpool(after_change, request, name)
@@ -131,7 +175,7 @@ def _find(database: Database, name: str, side: Side) -> tuple[Revision, StoredAt
 
 
 def _describe(database: Database, name: str, side: Side) -> AttributesOut:
-    """The matches are counted afresh, since the matrix may have gained or lost ids."""
+    """Describe the attributes. Matches are counted afresh, since the matrix may have gained or lost ids."""
     while True:
         matrix, stored = _find(database, name, side)
         try:

@@ -1,1 +1,1 @@
-"""Single entries as they happen: a durable log for each matrix, and its folding into revisions."""
+"""Entries sent as they happen. Each matrix has a durable log of them, which is compacted into revisions."""

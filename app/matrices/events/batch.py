@@ -1,4 +1,4 @@
-"""One request's events, checked as far as they can be without their matrix."""
+"""Parsing one request's events, with all the checks that do not need their matrix."""
 
 import time
 from codecs import BOM_UTF8
@@ -21,7 +21,7 @@ from app.storage.idempotency import Idempotency
 
 # In milliseconds: the years 1 and 9999.
 EARLIEST, LATEST = -62_135_596_800_000, 253_402_300_799_999
-# A clock or a zone may be wrong by this much. An entry from further ahead would outlast every correction.
+# A client's clock or zone may be wrong by this much. An entry from further ahead could not be overwritten.
 MOST_AHEAD = 24 * 3600 * 1000
 # As in files: a Unix time below one of these sizes is in seconds, milliseconds or microseconds.
 _UNITS = ((1e11, 1e3), (1e14, 1), (1e17, 1e-3))
@@ -49,7 +49,9 @@ class EventsBody(Body):
 
 
 @dataclass(frozen=True)
-class Batch:
+class EventBatch:
+    """The events of one request."""
+
     matrix: str
     entries: list[Event]
     # The positions of the first entry that has a value, and of the first that has none.
@@ -67,7 +69,7 @@ class Batch:
             raise Problem(422, "kind_mismatch", f"{detail} Send [row, column, value].")
 
 
-def read_batch(matrix: str, body: bytes, idempotency: Idempotency, settings: Settings) -> Batch:
+def read_batch(matrix: str, body: bytes, idempotency: Idempotency, settings: Settings) -> EventBatch:
     given = validated(EventsBody, parse_json(body.removeprefix(BOM_UTF8), settings)).entries
     if len(given) > settings.max_batch_pairs:
         raise settings.over_limit("max_batch_pairs", f"There are {len(given)} events")
@@ -84,13 +86,13 @@ def read_batch(matrix: str, body: bytes, idempotency: Idempotency, settings: Set
         if (size := max(len(row.encode()), len(column.encode()))) > settings.max_id_bytes:
             raise settings.over_limit("max_id_bytes", f"An id in entries[{position}] is {size} bytes long")
         firsts.setdefault(value is None, position)
-    # With the key, which is not stored, so that nobody can test a guess at an erased id against the digest.
+    # The digest includes the key, which is not stored, so nobody can test a guess at an erased id against it.
     digest = idempotency.key and idempotency.request_digest(orjson.dumps([idempotency.key, given]).decode())
-    return Batch(matrix, entries, firsts.get(False), firsts.get(True), idempotency, digest or "")
+    return EventBatch(matrix, entries, firsts.get(False), firsts.get(True), idempotency, digest or "")
 
 
 def parse_time(given: Any) -> int:
-    """Milliseconds since 1970. A date with no zone is in UTC."""
+    """Return a Unix time or an ISO 8601 date as milliseconds since 1970. A date with no zone is in UTC."""
     if type(given) is str:
         with suppress(ValueError):
             given = float(given)

@@ -1,6 +1,7 @@
-"""A matrix's log. Its events are numbered from 1, with no gap, in the order of their commits.
+"""A matrix's event log. Its events are numbered from 1, with no gap, in the order of their commits.
 
-Numbers are drawn under the lock on the matrix's row, so whoever sees an event sees all before it.
+Numbers are given out under the lock on the matrix's row, so whoever sees an event sees all before it. In the
+names of database columns and settings, "fold" means to compact events into a revision.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from app.signals import Signal
 from app.storage.database import Database, now, timeline
 
 RUN_EVENTS = 10_000
-# Folded events stay so long, which spares a reader that keeps up from comparing revisions.
+# Compacted events stay in the log for this long, so a reader that keeps up need not compare revisions.
 LINGER_SECONDS = 30
 DAMAGED = "The matrix's log of events is damaged. Restore it from a backup."
 
@@ -30,7 +31,7 @@ _ADVANCE = update(matrices).where(matrices.c.id == bindparam("matrix")).values(l
 
 @dataclass(frozen=True)
 class Events:
-    """Those of one matrix that are numbered from `after` + 1."""
+    """Consecutive events of one matrix. The first has the number `after` + 1."""
 
     matrix_id: int
     after: int
@@ -42,8 +43,11 @@ class Events:
         return self.after + len(self.entries)
 
 
-class Head(NamedTuple):
-    """How far a matrix has come. The numbers are columns of `matrices`, and hold within `timeline`."""
+class LogState(NamedTuple):
+    """How far a matrix's revisions and log have come. The numbers are columns of the table `matrices`.
+
+    They can be compared only within one `timeline`, since a failover or a restore gives them out again.
+    """
 
     id: int
     revision: int
@@ -53,26 +57,29 @@ class Head(NamedTuple):
     timeline: str
 
 
-HEADS = select(*(timeline() if name == "timeline" else matrices.c[name] for name in Head._fields))
+LOG_STATES = select(*(timeline() if name == "timeline" else matrices.c[name] for name in LogState._fields))
 IS_BEHIND = matrices.c.logged > matrices.c.folded
 # Sent in the writer's thread, after a commit and before its requests are answered.
 events_logged: Signal[[Events]] = Signal()
 
 
-def find_head(connection: Connection, matrix_id: int) -> Head | None:
-    row = connection.execute(HEADS.where(matrices.c.id == matrix_id)).first()
-    return None if row is None else Head(*row)
+def find_log_state(connection: Connection, matrix_id: int) -> LogState | None:
+    row = connection.execute(LOG_STATES.where(matrices.c.id == matrix_id)).first()
+    return None if row is None else LogState(*row)
 
 
-def read_events(connection: Connection, head: Head, after: int, most: int | None = None) -> Events | None:
-    """The events after number `after`, or None if the first of them is left only in revisions.
+def read_events(
+    connection: Connection, state: LogState, after: int, most: int | None = None
+) -> Events | None:
+    """Return the events after number `after`, or None if the first of them has been trimmed from the log.
 
-    `head` is from the same snapshot. A run is never cut, so fewer than `most` may not be all.
+    `state` must come from the same snapshot. Stored runs are read whole, so there may be more events to read
+    even if fewer than `most` are returned.
     """
-    last = head.logged if most is None else min(head.logged, after + max(most, RUN_EVENTS))
+    last = state.logged if most is None else min(state.logged, after + max(most, RUN_EVENTS))
     if last <= after:
-        return Events(head.id, after, [], head.timeline)
-    wanted = (events.c.matrix_id == head.id) & (events.c.through > after) & (events.c.through <= last)
+        return Events(state.id, after, [], state.timeline)
+    wanted = (events.c.matrix_id == state.id) & (events.c.through > after) & (events.c.through <= last)
     query = (
         select(events.c.through, events.c.checksum, events.c.data).where(wanted).order_by(events.c.through)
     )
@@ -80,16 +87,16 @@ def read_events(connection: Connection, head: Head, after: int, most: int | None
     entries = [event for run in runs for event in _decode(run.data, run.checksum)]
     if not runs or (seen := len(entries) - (runs[-1].through - after)) < 0:
         return None
-    return Events(head.id, after, entries[seen:], head.timeline)
+    return Events(state.id, after, entries[seen:], state.timeline)
 
 
 def count_pending(connection: Connection) -> int:
-    """The events of all matrices that are in no revision."""
+    """Count the events, of all matrices, that are in no revision yet."""
     return int(connection.scalar(select(func.sum(matrices.c.logged - matrices.c.folded))) or 0)
 
 
 def write_events(connection: Connection, new: Events) -> None:
-    """The caller has locked the matrix's row, and `new.after` is its `logged`."""
+    """Append events to the log. The caller has locked the matrix's row, whose `logged` equals `new.after`."""
     runs = []
     for start in range(0, len(new.entries), RUN_EVENTS):
         run = new.entries[start : start + RUN_EVENTS]
@@ -101,7 +108,7 @@ def write_events(connection: Connection, new: Events) -> None:
 
 
 def trim(database: Database, linger_seconds: float = LINGER_SECONDS) -> None:
-    """Drop the old events that revisions hold, always from the start of a log."""
+    """Delete old events that have been compacted, always from the start of a log."""
     stale = (events.c.through <= matrices.c.folded) & (events.c.created_at <= now() - linger_seconds)
     own = select(events.c.through).where(events.c.matrix_id == matrices.c.id, stale)
     last = own.order_by(events.c.through.desc()).limit(1).scalar_subquery()
@@ -115,8 +122,11 @@ def trim(database: Database, linger_seconds: float = LINGER_SECONDS) -> None:
                 )
 
 
-def put_off_folding(connection: Connection, name: str, seconds: float, if_due: bool = False) -> bool:
-    """Keep all replicas from folding unasked for so long. False if they were kept from it already."""
+def postpone_compaction(connection: Connection, name: str, seconds: float, if_due: bool = False) -> bool:
+    """Put off periodic compaction on all replicas. Returns False if it was already put off.
+
+    With `if_due`, any postponement that is still running counts. Otherwise only a longer one does.
+    """
     lapsing = matrices.c.fold_after <= now() + (0 if if_due else seconds)
     change = update(matrices).where(matrices.c.name == name, lapsing).values(fold_after=now() + seconds)
     return bool(connection.execute(change).rowcount)

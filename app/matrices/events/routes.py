@@ -15,7 +15,7 @@ from app.http.dependencies import KEY_HEADER, KEY_LENGTH, IdempotencyDep, idempo
 from app.http.problems import problems, validated
 from app.http.routing import GuardedRoute, guarded_router
 from app.matrices.events.batch import EventsBody, read_batch
-from app.matrices.events.folder import Folder
+from app.matrices.events.compactor import Compactor
 from app.matrices.events.writer import EventWriter
 
 # A body up to this size is read sooner than a thread could be given it.
@@ -34,10 +34,10 @@ class Accepted(BaseModel):
 @asynccontextmanager
 async def lifespan(app: FastAPI) -> AsyncIterator[None]:
     state = app.state
-    state.folder = Folder(state.database, state.children, state.changes, state.prune_revisions)
+    state.compactor = Compactor(state.database, state.children, state.changes, state.prune_revisions)
     state.event_writer = EventWriter(state.database, state.settings)
     with closing(state.event_writer):
-        async with state.folder.running(state.settings.fold_seconds):
+        async with state.compactor.running(state.settings.fold_seconds):
             yield
 
 

@@ -1,1 +1,1 @@
-"""How a revision is stored, changed and read back."""
+"""Revisions: the immutable states of a matrix. How they are stored, changed and read back."""

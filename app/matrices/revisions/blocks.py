@@ -1,45 +1,27 @@
-"""One block's entries as bytes: rows, columns, then values, each as narrow as is exact."""
+"""The stored form of one block's entries, and of their times.
 
-from collections.abc import Sequence
+Entries are three arrays (rows, columns, values), each in the narrowest type that is exact. Times are stored
+apart, as a number of days, seconds or milliseconds since the block's earliest time.
+"""
+
 from itertools import product
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from core.entries import NO_TIME, Entries, pair_keys
+from core.changes import Changes
+from core.entries import NO_TIME, Entries, range_of_times
 from core.ids import SHARDS
 
 BLOCKS = tuple(product(range(SHARDS), repeat=2))
 NO_ENTRIES = Entries(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, np.float32))
-
-
-class Timed(NamedTuple):
-    """`Entries`, and their times."""
-
-    rows: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-    times: np.ndarray
-
-    @staticmethod
-    def of(entries: Entries, times: np.ndarray | None) -> "Timed":
-        return Timed(*entries, np.full(len(entries.values), NO_TIME) if times is None else times)
-
-
-NO_TIMED_ENTRIES = Timed.of(NO_ENTRIES, None)
-Block = TypeVar("Block", Entries, Timed)
-
-
-def joined(parts: Sequence[Block]) -> Block:
-    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True))) if len(parts) > 1 else parts[0]
-
-
-def selected(block: Block, chosen: np.ndarray) -> Block:
-    return type(block)(*(array[chosen] for array in block))
+NO_CHANGES = Changes.of(NO_ENTRIES)
+# A day and a second, in milliseconds. Times are stored in the coarsest unit that is exact.
+UNITS = (86_400_000, 1000)
 
 
 class Packing(NamedTuple):
-    """How a block is laid out: the bytes of each element of its three arrays, and two optional savings."""
+    """A block's layout: the bytes for each element of its three arrays, and two optional compressions."""
 
     row_width: int
     column_width: int
@@ -51,7 +33,7 @@ class Packing(NamedTuple):
 
 
 def encode_block(entries: Entries, first_row: int, first_column: int) -> tuple[bytes, Packing]:
-    """Positions are stored relative to the first of their shard, so most fit in 16 bits."""
+    """Encode sorted entries. Positions are relative to the first of their shard, so most fit in 16 bits."""
     count, last_row = len(entries.values), int(entries.rows[-1])
     row_runs = last_row + 1 - first_row
     if row_runs < count // 2:
@@ -85,7 +67,10 @@ def decode_block(
 
 
 def _pack_values(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Ratings and small counts leave the low half of a float32 empty, and most of the high half alike."""
+    """Return the values' float32 bits in as few bytes as is exact, and their palette, which may be empty.
+
+    Ratings and small counts have zeros in the low half of a float32, and differ in few bits of the high half.
+    """
     no_palette = bits[:0]
     if np.bitwise_or.reduce(bits) & 0xFFFF:
         return bits, no_palette
@@ -100,21 +85,46 @@ def _pack_values(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (steps - lowest).astype(np.uint8), palette.astype("<u4")
 
 
-def overlay(oldest_first: list[Block]) -> Block:
-    """The entries of all the sorted blocks, still sorted. Of a repeated pair, the newest wins."""
-    parts = [part for part in oldest_first if len(part.values)]
-    if len(parts) < 2:
-        return (parts or oldest_first)[0]
-    every = joined(parts)
-    keys = pair_keys(every.rows, every.columns)
-    # NumPy's stable sort finds the sorted runs and merges them, in one go however many there are.
-    order = np.argsort(keys, kind="stable")
-    keys = keys.take(order)
-    repeated = keys[:-1] == keys[1:]
-    if repeated.any():
-        order = order[np.append(~repeated, True)]
-    return selected(every, order)
-
-
 def _narrow(offsets: np.ndarray) -> np.ndarray:
     return offsets.astype(np.min_scalar_type(int(offsets.max())).newbyteorder("<"))
+
+
+class TimePacking(NamedTuple):
+    """A code has `width` bytes. Code 0 is no time, 1 is `first`, and each further one is `unit` later."""
+
+    width: int
+    first: int
+    unit: int
+
+
+def encode_times(times: np.ndarray) -> tuple[bytes, TimePacking]:
+    span = range_of_times([times])
+    if span is None:
+        return b"", TimePacking(0, 0, 0)
+    first, last = span
+    untimed = times == NO_TIME
+    # Unsigned, since two int64 can be further apart than an int64 holds.
+    offsets = (times - first).view(np.uint64)
+    offsets[untimed] = 0
+    unit = next((unit for unit in UNITS if not (last - first) % unit and _divides(unit, offsets)), 1)
+    codes = (offsets // np.uint64(unit) + ~untimed).astype("<u8", copy=False)
+    width = (((last - first) // unit + 1).bit_length() + 7) // 8
+    return np.ndarray(len(codes), f"V{width}", codes, strides=(8,)).tobytes(), TimePacking(width, first, unit)
+
+
+def decode_times(data: np.ndarray, count: int, packing: TimePacking) -> np.ndarray:
+    width, first, unit = packing
+    if not width:
+        return np.full(count, NO_TIME)
+    # Each code is read with the bytes that follow it, which the mask drops.
+    padded = np.concatenate([data[: count * width], np.zeros(8, np.uint8)])
+    codes = np.ndarray(count, "<u8", padded, strides=(width,)) & np.uint64(256**width - 1)
+    times = (codes.view(np.int64) - 1) * unit + first
+    times[codes == 0] = NO_TIME
+    return times
+
+
+def _divides(unit: int, offsets: np.ndarray) -> bool:
+    """Whether all the offsets are multiples of `unit`."""
+    # Several times quicker than `%`.
+    return np.array_equal(offsets // np.uint64(unit) * np.uint64(unit), offsets)

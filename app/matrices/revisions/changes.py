@@ -1,34 +1,49 @@
-"""The changes that make a revision: upload, append, replace and remove. They run in a child process."""
+"""The changes that make a revision: upload, append, replace, remove, and compacting the event log.
 
-from collections.abc import Sequence
+They run in a child process. Removing pairs adds a segment. Removing ids rewrites the matrix, so that they are
+erased.
+"""
+
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from app.errors import Problem
 from app.http.receive import Received
-from app.matrices.attributes.erasing import erasing
+from app.matrices.attributes.changes import erasing
+from app.matrices.events.log import DAMAGED, find_log_state, read_events
 from app.matrices.readers.options import Kind, ReadOptions
-from app.matrices.readers.result import Reading, check_index_base
+from app.matrices.readers.result import Reading, ReadWarning, check_index_base, counted, warning
 from app.matrices.readers.tables.entries import Joined
-from app.matrices.revisions.append_rule import AppendRule
-from app.matrices.revisions.difference import Difference
-from app.matrices.revisions.extending import draft_of, extend
-from app.matrices.revisions.incoming import Incoming, as_incoming, read_incoming
-from app.matrices.revisions.kinds import check_append, check_replacement
-from app.matrices.revisions.publisher import PendingRevision, Publisher
-from app.matrices.revisions.recent import open_for_change
-from app.matrices.revisions.removing import BothIds, removal
-from app.matrices.revisions.stored import StoredMatrix, write_blocks, write_labels
+from app.matrices.revisions.delta import Delta, draft_of, next_revision
+from app.matrices.revisions.layers import Labels, Layers, UnstoredSegment
+from app.matrices.revisions.publisher import PendingRevision, Publisher, clear_segment_cache, open_for_change
+from app.matrices.revisions.stored import StoredMatrix, table_fields, write_blocks, write_labels
 from app.matrices.revisions.summary import summarize
-from app.matrices.revisions.table_fields import table_fields
+from app.matrices.revisions.uploads import (
+    NewEntries,
+    check_append,
+    check_replacement,
+    from_reading,
+    read_entries,
+)
 from app.matrices.revisions.value_warnings import value_warnings
-from app.matrices.store import Revision, find_revision
+from app.matrices.store import Overtaken, Revision, find_revision
 from app.settings import Settings
 from app.storage.chunks import staging
 from app.storage.database import Database
 from app.storage.idempotency import Idempotency
-from core.matrix import Duplicates
+from core.changes import Rule
+from core.ids import Ids, hash_ids
+from core.matrix import Duplicates, Matrix
+
+# The most events that go into one revision, which bounds the memory that compaction needs.
+REVISION_EVENTS = 200_000
+# Row ids, then column ids.
+BothIds = tuple[list[str], list[str]]
 
 
 def store_file(
@@ -40,36 +55,37 @@ def store_file(
     options: ReadOptions,
     idempotency: Idempotency,
 ) -> Revision:
+    """Store a file as a new revision. `change` is "upload", "append" or "replace"."""
     publisher = Publisher(database, settings, idempotency, file.digest)
     if change == "append" and _kind_of(database, name) == "table":
         return publisher.publish_change(
-            name, lambda old: _append(old, _more_lines(old, file, options, settings))
+            name, lambda old: _append(old, _read_table_lines(old, file, options, settings))
         )
-    incoming = read_incoming(file.path, options, settings)
+    new = read_entries(file.path, options, settings)
     if change == "append":
-        return publisher.publish_change(name, lambda old: _append(old, incoming))
-    segment = incoming.segment
+        return publisher.publish_change(name, lambda old: _append(old, new))
+    segment = new.segment
     with staging(database, settings.staging_lease_seconds) as staged, ThreadPoolExecutor(1) as pool:
         # Writing mostly waits for the disk, so the summary comes free beside it.
-        summarizing = pool.submit(summarize, segment, incoming.value_range)
+        summarizing = pool.submit(summarize, segment, new.value_range)
         write_blocks(staged, segment)
         found = summarizing.result()
         rows = replace(segment.rows, counts=found.row_counts)
         write_labels(staged, rows, replace(segment.columns, counts=found.column_counts))
-        origin = {
-            "kind": incoming.kind,
-            "corner": incoming.corner,
-            "read_as": incoming.read_as,
-            "index_base": incoming.index_base,
+        provenance = {
+            "kind": new.kind,
+            "corner": new.corner,
+            "read_as": new.read_as,
+            "index_base": new.index_base,
         }
-        warnings = incoming.warnings + value_warnings(segment, found, origin)
-        draft = draft_of(change, found.entries, origin | found.fields, {"warnings": warnings})
+        warnings = new.warnings + value_warnings(segment, found, provenance)
+        draft = draft_of(change, found.entries, provenance | found.fields, {"warnings": warnings})
         receipt = staged.seal()
         if change == "upload":
             return publisher.publish(name, None, draft, [], receipt)
 
         def replace_entries(base: Revision) -> Revision:
-            check_replacement(base.kind, incoming.kind, options)
+            check_replacement(base.kind, new.kind, options)
             return publisher.publish(name, base, draft, [], receipt)
 
         return publisher.on_newest(name, replace_entries)
@@ -83,7 +99,10 @@ def remove(
     pairs: BothIds,
     mentions: Sequence[str] = (),
 ) -> Revision:
-    """`mentions` are texts to take out of the attributes of other ids."""
+    """Remove `whole` rows and columns, and single `pairs`.
+
+    `mentions` are texts to remove from other ids' attributes.
+    """
     publisher = Publisher(database, settings)
 
     def attempt(base: Revision) -> Revision:
@@ -102,11 +121,14 @@ def append_entries(
     times: Sequence[int] | np.ndarray | None = None,
     duplicates: Duplicates = "latest",
 ) -> PendingRevision:
-    """Append at least one entry, with ids that are clean already. An interaction's value is its count."""
-    (row_ids, row_codes), (column_ids, column_codes) = _coded(rows), _coded(columns)
+    """Draft an append of at least one entry, whose ids are already cleaned.
+
+    An interaction's value is its count.
+    """
+    (row_ids, row_codes), (column_ids, column_codes) = _factorized(rows), _factorized(columns)
     reading = Reading(row_ids, column_ids, row_codes, column_codes, np.asarray(values, np.float32))
     reading.kind, reading.times = old.revision.kind, None if times is None else np.asarray(times)
-    return _append(old, replace(as_incoming(reading, duplicates), warnings=[]))
+    return _append(old, replace(from_reading(reading, duplicates), warnings=[]))
 
 
 def _kind_of(database: Database, name: str) -> Kind:
@@ -114,31 +136,153 @@ def _kind_of(database: Database, name: str) -> Kind:
         return find_revision(connection, name).kind
 
 
-def _more_lines(old: StoredMatrix, file: Received, options: ReadOptions, settings: Settings) -> Incoming:
-    """The file is read as the table was, unless it is plainly of entries."""
+def _read_table_lines(
+    old: StoredMatrix, file: Received, options: ReadOptions, settings: Settings
+) -> NewEntries:
+    """Read a file in the way that the stored table was read, unless it plainly holds entries."""
     positions = [int(text) for text in old.all_rows.ids.texts() if text.isdecimal()]
     id_field = old.revision.summary["read_as"].get("id_field")
     joined = Joined(
         table_fields(old) or (), max(positions, default=-1) + 1, "none" if id_field is None else str(id_field)
     )
-    return read_incoming(file.path, options.model_copy(update={"prefer": "table"}), settings, joined)
+    return read_entries(file.path, options.model_copy(update={"prefer": "table"}), settings, joined)
 
 
-def _coded(texts: Sequence[str]) -> tuple[list[str], np.ndarray]:
+def _factorized(texts: Sequence[str]) -> tuple[list[str], np.ndarray]:
     codes = {text: code for code, text in enumerate(dict.fromkeys(texts))}
     return list(codes), np.array([codes[text] for text in texts], np.int32)
 
 
-def _append(old: StoredMatrix, incoming: Incoming) -> PendingRevision:
-    check_index_base(old.revision.summary["index_base"], incoming.index_base)
-    check_append(old.revision.kind, incoming.kind)
-    rule = AppendRule(incoming.kind == "interactions", incoming.duplicates == "latest")
-    difference = Difference(old, incoming.segment, rule)
-    lacks_times = old.time_range is not None and not incoming.segment.has_times
+def _append(old: StoredMatrix, new: NewEntries) -> PendingRevision:
+    check_index_base(old.revision.summary["index_base"], new.index_base)
+    check_append(old.revision.kind, new.kind)
+    rule: Rule = "latest" if new.duplicates == "latest" else "last"
+    delta = Delta(old, new.segment, "sum" if new.kind == "interactions" else rule)
+    lacks_times = old.time_range is not None and not new.segment.has_times
     report = {
-        "read_as": incoming.read_as,
-        "warnings": incoming.warnings + rule.warnings(lacks_times),
-        "added": difference.gained,
-        "overwritten": incoming.entries - difference.gained - rule.outdated,
+        "read_as": new.read_as,
+        "warnings": [*new.warnings, *_append_warnings(delta, lacks_times)],
+        "added": delta.gained,
+        "overwritten": new.entries - delta.gained - delta.outdated,
     }
-    return extend(difference, "append", report)
+    return next_revision(delta, "append", report)
+
+
+def _append_warnings(delta: Delta, lacks_times: bool) -> Iterator[ReadWarning]:
+    """`lacks_times` means that the matrix has times and the appended entries have none."""
+    if count := delta.outdated:
+        detail = f"Left out {counted(count, 'entry', 'entries')}: the stored one of the pair is newer."
+        yield warning("outdated_entries", detail, count)
+    if lacks_times and (count := delta.untimed):
+        detail = (
+            f"The matrix has times and this file has none, so {counted(count, 'new pair')} will count as "
+            "older than all others. If the file has a field of times, set `time_field`."
+        )
+        yield warning("no_times", detail, count)
+
+
+def compact_events(database: Database, settings: Settings, name: str, matrix_id: int, through: int) -> None:
+    """Make revisions of the log until the newest holds event number `through`, or the matrix is gone."""
+    publisher = Publisher(database, settings)
+
+    def is_done(newest: Revision) -> bool:
+        return newest.matrix_id != matrix_id or newest.events_through >= through
+
+    def attempt(base: Revision) -> Revision:
+        return base if is_done(base) else _compact_next(publisher, name, matrix_id, base)
+
+    while not is_done(publisher.on_newest(name, attempt)):
+        pass
+
+
+def _compact_next(publisher: Publisher, name: str, matrix_id: int, base: Revision) -> Revision:
+    """Publish the next events as a revision.
+
+    The same transaction marks them compacted, so none counts twice.
+    """
+    with publisher.database.read() as connection:
+        state = find_log_state(connection, matrix_id)
+        if state is None or state.revision != base.number:
+            raise Overtaken
+        events = read_events(connection, state, state.folded, REVISION_EVENTS)
+    if events is None:
+        raise Problem(500, "corrupt_data", DAMAGED)
+    rows, columns, values, times = zip(*events.entries, strict=True)
+    pending = append_entries(open_for_change(publisher.database, base.id), rows, columns, values, times)
+    # No file was read, so the revision goes on saying how the upload was.
+    report = {key: part for key, part in pending.draft.report.items() if key != "read_as"}
+    draft = replace(pending.draft, report=report, events=len(events.entries))
+    return publisher.publish_pending(name, base, replace(pending, draft=draft))
+
+
+def removal(old: StoredMatrix, whole: BothIds, pairs: BothIds, described: list[set[str]]) -> PendingRevision:
+    """Draft a removal. `described` has, for each side, the ids of `whole` that have attributes."""
+    warnings = _unknown_warnings(old, whole, pairs, described)
+    delta = Delta(old, _removals(old, pairs), "last")
+    if delta.empties_an_id or any(_is_known(old, side, whole[side]).any() for side in (0, 1)):
+        return _rewritten(delta, whole, warnings)
+    report = {"removed": {"rows": 0, "columns": 0, "entries": -delta.gained}, "warnings": warnings}
+    if delta.gained:
+        return next_revision(delta, "remove", report)
+    summary, report["warnings"] = old.revision.summary, warnings + old.revision.value_warnings
+    draft = draft_of("remove", old.entry_count, summary, report, summary.get("unjudged", 0))
+    return PendingRevision(draft, None, old.segments)
+
+
+def _rewritten(delta: Delta, whole: BothIds, warnings: list[Any]) -> PendingRevision:
+    """Draft a revision of one new segment, so that it shares none that held a removed id."""
+    clear_segment_cache()
+    old, summary = delta.old, delta.old.revision.summary
+    rows, columns = _without(old.all_rows, whole[0]), _without(old.all_columns, whole[1])
+    layers = Layers([*old.segments, delta.segment], rows, columns)
+    found = summarize(layers, old.value_range)
+    if not found.entries:
+        raise Problem(422, "nothing_left", "That would remove every entry. Delete the matrix instead.")
+    draft = draft_of("remove", found.entries, summary | found.fields, {})
+    gone = {
+        side: getattr(old.revision, side) - getattr(draft, side) for side in ("rows", "columns", "entries")
+    }
+    report = {"removed": gone, "warnings": warnings + value_warnings(layers, found, summary)}
+    rows, columns = _not_emptied(rows, found.row_counts), _not_emptied(columns, found.column_counts)
+    return PendingRevision(replace(draft, report=report), Layers(layers.segments, rows, columns))
+
+
+def _without(labels: Labels, texts: list[str]) -> Labels:
+    return (
+        labels.take(np.setdiff1d(np.arange(len(labels.ids)), labels.ids.lookup(texts))) if texts else labels
+    )
+
+
+def _not_emptied(labels: Labels, counts: np.ndarray) -> Labels:
+    """Drop the ids that lost their last entry. A grid's blank lines never had one, and stay."""
+    return replace(labels, counts=counts).take(np.flatnonzero((counts > 0) | (labels.counts == 0)))
+
+
+def _is_known(old: StoredMatrix, side: int, texts: list[str]) -> np.ndarray:
+    hashes, known = hash_ids(texts), np.zeros(len(texts), bool)
+    for segment in old.segments if texts else ():
+        known |= (segment.rows, segment.columns)[side].ids.find_hashes(hashes) >= 0
+    return known
+
+
+def _removals(old: StoredMatrix, pairs: BothIds) -> UnstoredSegment:
+    """Return a segment that removes those of the pairs whose ids the matrix has."""
+    known = np.flatnonzero(_is_known(old, 0, pairs[0]) & _is_known(old, 1, pairs[1])).tolist()
+    rows, columns = ([texts[k] for k in known] for texts in pairs)
+    matrix = Matrix.from_triples(rows, columns, np.zeros(len(known)))
+    blocks = [block._replace(values=np.full_like(block.values, np.nan)) for block in matrix.blocks]
+    return UnstoredSegment(_unordered(matrix.rows), _unordered(matrix.columns), blocks)
+
+
+def _unordered(ids: Ids) -> Labels:
+    return Labels(ids, np.zeros(len(ids), np.int64), np.zeros(len(ids), np.int64))
+
+
+def _unknown_warnings(
+    old: StoredMatrix, whole: BothIds, pairs: BothIds, described: list[set[str]]
+) -> list[Any]:
+    """Warn of unknown ids. They are counted and not named, since a warning is stored."""
+    named = [list({*whole[side], *pairs[side]} - described[side]) for side in (0, 1)]
+    unknown = sum(int((~_is_known(old, side, named[side])).sum()) for side in (0, 1))
+    detail = f"Ignored {counted(unknown, 'id')} that the matrix does not have."
+    return [warning("unknown_ids", detail, unknown)] if unknown else []

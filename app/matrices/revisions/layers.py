@@ -1,7 +1,8 @@
-"""A revision as segments laid over one another, the later winning.
+"""A revision is a stack of segments, each holding the entries of one change.
 
-Each segment has its own ids, so it never changes when a later one brings more. An id's shard follows
-from its hash alone, so block (i, j) of a revision needs only block (i, j) of each segment.
+The newest entry of a pair counts. Each segment has its own ids, so it never changes when a later one brings
+more. An id's shard follows from its hash alone, so block (i, j) of a revision needs only block (i, j) of each
+segment.
 """
 
 from collections.abc import Sequence
@@ -11,19 +12,19 @@ from typing import Protocol
 
 import numpy as np
 
-from app.matrices.revisions.blocks import Block, Timed, overlay, selected
-from core.entries import Entries
+from core.changes import Block, Changes, collapse
+from core.entries import Entries, take
 from core.ids import SHARDS, Ids
 
 
 @dataclass(frozen=True)
 class Labels:
-    """The row ids or the column ids of a segment."""
+    """The row ids or the column ids of a segment, with their order of upload and their counts of entries."""
 
     ids: Ids
     # Sorting by this gives the order in which the ids were uploaded.
     order: np.ndarray
-    # The entries that each id gained here. They add up over segments; a total of 0 is a grid's blank line.
+    # How many entries each id gained in this segment. A grid's blank line has a total of 0 over all segments.
     counts: np.ndarray
 
     @property
@@ -34,6 +35,7 @@ class Labels:
         return Labels(self.ids.take(positions), self.order[positions], self.counts[positions])
 
     def filled(self) -> "Labels":
+        """Return the labels without the ids that have no entries."""
         return self if self.counts.all() else self.take(np.flatnonzero(self.counts))
 
     def upload_order(self) -> np.ndarray:
@@ -41,7 +43,7 @@ class Labels:
 
 
 def combine(sides: Sequence[Labels]) -> Labels:
-    """Every id of some segments, ordered by first appearance, with its counts summed."""
+    """Return every id of several segments, ordered by first appearance, with its counts summed."""
     if len(sides) == 1:
         return sides[0]
     ids = reduce(Ids.union, [side.ids for side in reversed(sides)])
@@ -59,7 +61,7 @@ def combine(sides: Sequence[Labels]) -> Labels:
 
 
 class Segment(Protocol):
-    """New values and removals. A removal is an entry whose value is NaN, which no upload can hold."""
+    """The entries that one change wrote or removed. A removal has the value NaN, which no upload can hold."""
 
     @property
     def rows(self) -> Labels: ...
@@ -72,21 +74,23 @@ class Segment(Protocol):
 
     @property
     def size(self) -> int:
-        """It has at most this many entries."""
+        """An upper bound on the number of entries."""
         ...
 
     @property
     def filled_blocks(self) -> list[int]:
-        """Ascending places in `BLOCKS`. All other blocks are empty."""
+        """The indices in `BLOCKS` of the blocks that may have entries, in ascending order."""
         ...
 
     def block(self, i: int, j: int, /) -> Entries: ...
 
-    def timed_block(self, i: int, j: int, /) -> Timed: ...
+    def timed_block(self, i: int, j: int, /) -> Changes: ...
 
 
 @dataclass(frozen=True)
 class UnstoredSegment:
+    """A segment that is held in memory."""
+
     rows: Labels
     columns: Labels
     blocks: Sequence[Entries]
@@ -107,12 +111,16 @@ class UnstoredSegment:
     def block(self, i: int, j: int) -> Entries:
         return self.blocks[i * SHARDS + j]
 
-    def timed_block(self, i: int, j: int) -> Timed:
-        return Timed.of(self.block(i, j), None if self.times is None else self.times[i * SHARDS + j])
+    def timed_block(self, i: int, j: int) -> Changes:
+        return Changes.of(self.block(i, j), None if self.times is None else self.times[i * SHARDS + j])
 
 
 class Layers:
-    """Segments read as one. Entries of an id that is not among `rows` or `columns` are left out."""
+    """Several segments, oldest first, read as one.
+
+    Entries of an id that is not among `rows` or `columns` are left out. So are removals, unless
+    `keep_removals` is set because the result will itself lie on older segments.
+    """
 
     def __init__(
         self,
@@ -142,26 +150,30 @@ class Layers:
     def block(self, i: int, j: int) -> Entries:
         return self._merged([segment.block(i, j) for segment in self.segments])
 
-    def timed_block(self, i: int, j: int) -> Timed:
+    def timed_block(self, i: int, j: int) -> Changes:
         return self._merged([segment.timed_block(i, j) for segment in self.segments])
 
     def _merged(self, blocks: list[Block]) -> Block:
-        merged = overlay([_moved(block, *places) for block, places in zip(blocks, self._places, strict=True)])
+        moved = [_reindexed(block, *places) for block, places in zip(blocks, self._places, strict=True)]
+        filled = [block for block in moved if len(block.values)]
+        # A segment's block is sorted and has each pair once, so a lone one needs no work.
+        merged = collapse(filled) if len(filled) > 1 else (filled or moved)[0]
         if len(self.segments) > 1 and not self._keep_removals:
             removed = np.isnan(merged.values)
             if removed.any():
-                return selected(merged, ~removed)
+                return take(merged, ~removed)
         return merged
 
 
 def _places(own: Ids, wanted: Ids) -> np.ndarray | None:
+    """Return the position of each of `own` among `wanted`, or None if the two are the same ids."""
     if own is wanted or np.array_equal(own.hashes, wanted.hashes):
         return None
     return wanted.find_hashes(own.hashes).astype(np.int32)
 
 
-def _moved(entries: Block, rows: np.ndarray | None, columns: np.ndarray | None) -> Block:
-    """Both sets of ids are in hash order, so moving from one to the other keeps a block sorted."""
+def _reindexed(entries: Block, rows: np.ndarray | None, columns: np.ndarray | None) -> Block:
+    """Map a block to other ids' positions. Both sets of ids are in hash order, so the block stays sorted."""
     if not len(entries.values) or (rows is None and columns is None):
         return entries
     moved = entries._replace(
@@ -169,4 +181,4 @@ def _moved(entries: Block, rows: np.ndarray | None, columns: np.ndarray | None) 
         columns=entries.columns if columns is None else columns.take(entries.columns),
     )
     known = (moved.rows | moved.columns) >= 0
-    return moved if known.all() else selected(moved, known)
+    return moved if known.all() else take(moved, known)

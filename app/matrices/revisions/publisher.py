@@ -1,19 +1,24 @@
-"""Publishing a change by compare-and-swap on the newest revision, and at most once for an Idempotency-Key."""
+"""Publishing a change by compare-and-swap on the newest revision, and at most once for an Idempotency-Key.
 
+A change that another one overtakes is worked out again on top of it, while holding the `priority` lock.
+"""
+
+import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from filelock import FileLock
 from sqlalchemy import Connection
+from sqlalchemy.exc import DBAPIError
 
 from app.errors import Problem
 from app.matrices import store
-from app.matrices.attributes.store import Swap, forget_reports, swap
-from app.matrices.events.log import put_off_folding
+from app.matrices.attributes.store import AttributeSwap, forget_reports, swap
+from app.matrices.events.log import postpone_compaction
 from app.matrices.revisions.layers import Segment
-from app.matrices.revisions.precedence import WAIT_SECONDS, give_way, precedence
-from app.matrices.revisions.recent import open_for_change
 from app.matrices.revisions.stored import (
     StoredMatrix,
     StoredSegment,
@@ -25,11 +30,19 @@ from app.matrices.revisions.stored import (
 from app.matrices.store import Draft, Revision
 from app.settings import Settings
 from app.storage.chunks import BundleGone, Receipt, discard, publish, staging
-from app.storage.database import Database
+from app.storage.database import Database, lock
 from app.storage.idempotency import Idempotency
 from app.storage.small_bundles import SMALL_BYTES, SmallBundle
 
 Result = TypeVar("Result")
+# The longest wait for the priority lock. It is as long as Postgres lets a write transaction stand idle.
+WAIT_SECONDS = 15
+# The limits of the segment cache. Its size is well under the growth at which a child process is replaced.
+CACHE_SECONDS = 15
+MOST_CACHED_BYTES = 64 * 1024**2
+
+_cached_segments: dict[Database, list[StoredSegment]] = {}
+_timers: list[threading.Timer] = []
 
 
 @dataclass(frozen=True)
@@ -43,6 +56,11 @@ class PendingRevision:
 
 @dataclass(frozen=True)
 class Publisher:
+    """Publishes one request's change.
+
+    `content` is the digest of its body, which a repeated request must match.
+    """
+
     database: Database
     settings: Settings
     idempotency: Idempotency = field(default_factory=Idempotency)
@@ -55,9 +73,12 @@ class Publisher:
         draft: Draft,
         shared: list[int],
         written: Receipt | SmallBundle | None,
-        swaps: Sequence[Swap] = (),
+        swaps: Sequence[AttributeSwap] = (),
     ) -> Revision:
-        """The one small transaction that makes a written segment reachable. With no `base`, a new matrix."""
+        """Make a written segment reachable, in one small transaction.
+
+        With no `base`, this creates the matrix.
+        """
         with self.database.write() as connection:
             earlier = store.recall(connection, self.idempotency, self.content)
             if earlier is None:
@@ -77,14 +98,20 @@ class Publisher:
         return earlier
 
     def publish_change(self, name: str, work_out: Callable[[StoredMatrix], PendingRevision]) -> Revision:
+        """Publish the revision that `work_out` drafts from the newest one."""
+
         def attempt(base: Revision) -> Revision:
             return self.publish_pending(name, base, work_out(open_for_change(self.database, base.id)))
 
         return self.on_newest(name, attempt)
 
     def publish_pending(
-        self, name: str, base: Revision, pending: PendingRevision, swaps: Sequence[Swap] = ()
+        self, name: str, base: Revision, pending: PendingRevision, swaps: Sequence[AttributeSwap] = ()
     ) -> Revision:
+        """Write a drafted revision's segment and publish it.
+
+        Raises `Overtaken` if `base` is no longer the newest.
+        """
         shared = [segment.bundle_id for segment in pending.shared]
         if pending.segment is None:
             return self.publish(name, base, pending.draft, shared, None, swaps)
@@ -97,16 +124,19 @@ class Publisher:
             return self.publish(name, base, pending.draft, shared, staged.seal(), swaps)
 
     def on_newest(self, name: str, attempt: Callable[[Revision], Result]) -> Result:
-        """Every retry follows another change's success, so all of several changes at once land."""
-        give_way(self.database, name)
+        """Call `attempt` with the newest revision, and again whenever another change overtakes it.
+
+        Every retry follows another change's success, so concurrent changes all succeed in the end.
+        """
+        wait_for_priority(self.database, name)
         began = time.monotonic()
         result = self._unless_overtaken(name, attempt)
         if result is None:
             if (spent := time.monotonic() - began) > WAIT_SECONDS / 4:
-                # It may outlast its precedence, and then a stream of events would overtake it for ever.
+                # A slow change may outlast its priority, and compaction would then overtake it for ever.
                 with self.database.write() as connection:
-                    put_off_folding(connection, name, 2 * spent)
-            with precedence(self.database, name):
+                    postpone_compaction(connection, name, 2 * spent)
+            with priority(self.database, name):
                 while result is None:
                     result = self._unless_overtaken(name, attempt)
         return result
@@ -136,3 +166,55 @@ def _write(bundle: Writable, segment: Segment) -> None:
 
 def _publish(connection: Connection, written: Receipt | SmallBundle) -> int:
     return publish(connection, written) if isinstance(written, Receipt) else written.publish(connection)
+
+
+@contextmanager
+def priority(database: Database, name: str) -> Iterator[None]:
+    """Hold the lock that makes other changes to the matrix wait, so that an overtaken one is not starved.
+
+    It is only for fairness, since compare-and-swap is what keeps changes apart. So a holder that takes too
+    long, or is frozen, is not waited for.
+    """
+    # If taking it fails, the transaction must see that error: a commit would hide it behind another.
+    with ExitStack() as taking:
+        if database.is_postgres:
+            lock(taking.enter_context(database.write()), f"changes to {name}")
+        else:
+            # One file serves all matrices, since it is held only after a clash. A timeout is an OSError too.
+            with suppress(OSError):
+                file_lock = FileLock(f"{database.engine.url.database}-changes")
+                taking.enter_context(file_lock.acquire(WAIT_SECONDS, poll_interval=0.005))
+        held = taking.pop_all()
+    try:
+        yield
+    finally:
+        # Postgres may have ended the idle transaction, which must not fail a change that is stored.
+        with suppress(DBAPIError):
+            held.close()
+
+
+def wait_for_priority(database: Database, name: str) -> None:
+    """Wait for whoever holds the lock. Holding it during every change would cost each a second connection."""
+    with priority(database, name):
+        pass
+
+
+def open_for_change(database: Database, revision_id: int) -> StoredMatrix:
+    """Open a revision, and cache its segments briefly, so that a series of changes reads their ids only once.
+
+    A cached segment is reached only through a revision that is still stored.
+    """
+    matrix = StoredMatrix.open(database, revision_id, _cached_segments.get(database, ()))
+    clear_segment_cache()
+    if sum(segment.rows.nbytes + segment.columns.nbytes for segment in matrix.segments) <= MOST_CACHED_BYTES:
+        _cached_segments[database] = matrix.segments
+        _timers.append(timer := threading.Timer(CACHE_SECONDS, _cached_segments.clear))
+        timer.daemon = True
+        timer.start()
+    return matrix
+
+
+def clear_segment_cache() -> None:
+    _cached_segments.clear()
+    while _timers:
+        _timers.pop().cancel()

@@ -1,11 +1,12 @@
-"""A stored revision as the engine's `Source`.
+"""Writing a segment to the database, and reading a stored revision as the engine's `Source`.
 
-Each of its segments is a bundle of arrays: its ids, its blocks packed into parts, and an index of the blocks.
-Times have parts and an index of their own, so that only those who ask for them read them.
+Each segment is a bundle of arrays: its ids, its blocks packed into parts, and an index of the blocks. Times
+have parts and an index of their own, so they are read only when they are needed.
 """
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,21 +14,24 @@ import numpy as np
 from app.matrices import store
 from app.matrices.revisions.blocks import (
     BLOCKS,
+    NO_CHANGES,
     NO_ENTRIES,
-    NO_TIMED_ENTRIES,
     Packing,
-    Timed,
+    TimePacking,
     decode_block,
+    decode_times,
     encode_block,
+    encode_times,
 )
 from app.matrices.revisions.layers import Labels, Layers, Segment, combine
-from app.matrices.revisions.levels import Levels
-from app.matrices.revisions.time_blocks import TimePacking, decode_times, encode_times
+from app.matrices.revisions.statistics import DistinctCounts
 from app.storage.chunks import CorruptChunk, Staging, read_array, read_bundles
 from app.storage.database import Database
 from app.storage.small_bundles import SmallBundle
-from core.entries import Entries
-from core.ids import SHARDS, Ids
+from core.changes import Changes
+from core.entries import NO_TIME, Entries, pair_keys
+from core.ids import SHARD_SHIFT, SHARDS, Ids
+from core.table import TableField, fields_of
 
 FORMAT = 1
 # Smaller blocks share a part, which saves a query each. A reader of one block fetches little else.
@@ -38,12 +42,12 @@ Writable = Staging | SmallBundle
 
 
 def most_bytes(segment: Segment) -> int:
-    """A bound on what the segment takes when it is stored, but for its indexes."""
+    """Return an upper bound on the segment's stored size, not counting its indexes."""
     return 20 * segment.size + segment.rows.nbytes + segment.columns.nbytes
 
 
 class _PartWriter:
-    """Its index has a line for each block: its entries, part and offset, then how it is packed."""
+    """Packs encoded blocks into parts. Its index gives each block's entry count, part, offset and packing."""
 
     def __init__(self, staged: Writable, name: str, packing_size: int) -> None:
         self._staged, self._name = staged, name
@@ -74,7 +78,7 @@ def write_blocks(staged: Writable, segment: Segment) -> None:
         if count := len(block.values):
             firsts = int(first_rows[i]), int(first_columns[j])
             entries.add(i, j, count, *encode_block(Entries(*block[:3]), *firsts))
-            if isinstance(block, Timed):
+            if isinstance(block, Changes):
                 times.add(i, j, count, *encode_times(block.times))
     entries.finish("index")
     if segment.has_times:
@@ -122,9 +126,9 @@ class StoredSegment:
         firsts = int(self.rows.ids.shard_starts[i]), int(self.columns.ids.shard_starts[j])
         return decode_block(self._part("entries", part)[offset:], count, Packing(*packing), *firsts)
 
-    def timed_block(self, i: int, j: int) -> Timed:
+    def timed_block(self, i: int, j: int) -> Changes:
         block = self.block(i, j)
-        return Timed.of(block, self.block_times(i, j)) if len(block.values) else NO_TIMED_ENTRIES
+        return Changes.of(block, self.block_times(i, j)) if len(block.values) else NO_CHANGES
 
     def block_times(self, i: int, j: int) -> np.ndarray | None:
         if not self.has_times:
@@ -152,14 +156,16 @@ def _labels(arrays: dict[str, np.ndarray], side: str) -> Labels:
 
 
 def _narrowed(numbers: np.ndarray) -> np.ndarray:
+    """Return the integers in the smallest signed type that holds them."""
     return numbers.astype(np.min_scalar_type(-int(np.abs(numbers).max(initial=0)) - 1))
 
 
 class StoredMatrix:
-    """Holds a revision's ids and none of its entries. It pickles as the database's URL and its own id.
+    """A stored revision.
 
-    A grid's blank rows and columns are in `all_rows` and `all_columns` only, since nothing can be learnt
-    about them. The segments' ids are combined on first use, which a small change never comes to.
+    It holds the ids and reads entries on demand, and pickles as a reference to the revision. A grid's blank
+    rows and columns are only in `all_rows` and `all_columns`, since nothing can be learnt about them. The
+    segments' ids are combined on first use, so a small change never pays for that.
     """
 
     def __init__(
@@ -173,7 +179,7 @@ class StoredMatrix:
 
     @classmethod
     def open(cls, database: Database, revision_id: int, held: Sequence[StoredSegment] = ()) -> "StoredMatrix":
-        """Those of its segments that are among `held` are not read again."""
+        """Open a revision. Segments that are among `held` are reused instead of being read again."""
         segments = {segment.bundle_id: segment for segment in held}
         with database.read() as connection:
             revision = store.revision_by_id(connection, revision_id)
@@ -187,7 +193,7 @@ class StoredMatrix:
     def value_counts(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Every distinct value and how often it occurs, if they are few enough for the summary to hold."""
         saved = self.revision.summary.get("totals", {}).get("values", {}).get("levels")
-        levels = Levels.load(saved, np.float32)
+        levels = DistinctCounts.load(saved, np.float32)
         return (levels.values, levels.counts) if saved and not levels.gap else None
 
     @cached_property
@@ -218,3 +224,67 @@ class StoredMatrix:
 
     def __reduce__(self) -> tuple[Any, tuple[Database, int]]:
         return StoredMatrix.open, (self.database, self.revision.id)
+
+
+def table_fields(matrix: StoredMatrix) -> tuple[TableField, ...] | None:
+    """Return a table's fields in the order of their upload, or None if the matrix is not a table."""
+    if matrix.revision.kind != "table":
+        return None
+    columns = matrix.columns.texts(matrix.layers.columns.upload_order())
+    return fields_of(columns, matrix.revision.summary["read_as"]["categories"])
+
+
+class SideLookup:
+    """For some ids of one side: each one's position in each segment (or -1), shard and number of entries."""
+
+    def __init__(self, sides: Sequence[Labels], ids: Ids) -> None:
+        self.places = [side.ids.match(ids) for side in sides]
+        self.shards = (ids.hashes >> np.uint64(SHARD_SHIFT)).astype(np.uint8)
+        self.counts = np.zeros(len(ids), np.int64)
+        for side, places in zip(sides, self.places, strict=True):
+            found = places >= 0
+            self.counts[found] += side.counts[places[found]]
+
+
+class Lookup:
+    """Finds the entries that a revision holds for given pairs, without combining its segments."""
+
+    def __init__(self, segments: Sequence[StoredSegment], rows: Ids, columns: Ids) -> None:
+        self._segments = segments
+        self.rows = SideLookup([segment.rows for segment in segments], rows)
+        self.columns = SideLookup([segment.columns for segment in segments], columns)
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> Changes:
+        """Return each pair's value and time. The value is NaN where there is no entry.
+
+        The pairs are positions among the lookup's ids, and must be grouped by block.
+        """
+        found = Changes(rows, columns, np.full(len(rows), np.nan, np.float32), np.full(len(rows), NO_TIME))
+        blocks = self.rows.shards[rows] * SHARDS + self.columns.shards[columns]
+        is_open = np.ones(len(rows), bool)
+        for k, segment in reversed(list(enumerate(self._segments))):
+            own_rows, own_columns = self.rows.places[k][rows], self.columns.places[k][columns]
+            asked = np.flatnonzero(is_open & ((own_rows | own_columns) >= 0))
+            keys = pair_keys(own_rows[asked], own_columns[asked])
+            starts = np.flatnonzero(np.diff(blocks[asked].astype(np.int32), prepend=-1, append=-1))
+            for start, end in pairwise(starts.tolist()):
+                block = divmod(int(blocks[asked[start]]), SHARDS)
+                is_open[_fill(found, asked[start:end], keys[start:end], segment, block)] = False
+        return found
+
+
+def _fill(
+    found: Changes, asked: np.ndarray, keys: np.ndarray, segment: StoredSegment, block: tuple[int, int]
+) -> np.ndarray:
+    """Copy into `found` the entries that one block has for the indices `asked`, and return those indices."""
+    stored = segment.block(*block)
+    if not len(stored.values):
+        return asked[:0]
+    stored_keys = pair_keys(stored.rows, stored.columns)
+    places = stored_keys.searchsorted(keys)
+    hits = stored_keys.take(places, mode="clip") == keys
+    asked, places = asked[hits], places[hits]
+    found.values[asked] = stored.values[places]
+    if len(asked) and (times := segment.block_times(*block)) is not None:
+        found.times[asked] = times[places]
+    return asked

@@ -1,4 +1,4 @@
-"""What is said about a revision (counts, statistics, histograms, fingerprint), found one block at a time."""
+"""A revision's summary (counts, statistics, histograms and fingerprint), computed one block at a time."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from app.matrices.revisions.blocks import BLOCKS, Block, Timed, joined
+from app.matrices.revisions.blocks import BLOCKS
 from app.matrices.revisions.layers import Layers
-from app.matrices.revisions.levels import Levels
-from app.matrices.revisions.value_statistics import ValueStatistics
-from core.entries import NO_TIME, Entries
+from app.matrices.revisions.statistics import DistinctCounts, ValueStatistics
+from core.changes import Block, Changes
+from core.entries import NO_TIME, Entries, concatenate
 from core.ids import Ids
 from core.kernels.compiler import Array, kernel
 from core.kernels.random import mix
 
-# For each end, so that the first or last time is still known after its entry has gone.
+# The distinct times kept at each end, so that the range is still known after its first or last entry goes.
 MOST_TIMES = 32
-# Smaller blocks are looked at together, or calling NumPy would cost more than its work.
+# Smaller blocks are processed together, since the overhead of NumPy's calls would outweigh their work.
 BATCH_ENTRIES = 10_000
 
 
@@ -47,46 +47,52 @@ def count_entries(
 
 
 @dataclass(frozen=True)
-class Summary:
+class RevisionSummary:
+    """The result of a pass over all of a revision's entries."""
+
     row_counts: np.ndarray
     column_counts: np.ndarray
     entries: int
-    # What `Totals.fields` gives; empty with no entries.
+    # The result of `RunningTotals.fields`. It is empty if there are no entries.
     fields: dict[str, Any]
-    levels: Levels
+    levels: DistinctCounts
 
 
-class Totals:
-    """Sums over entries, which start from nothing or from those that a revision's summary has saved."""
+class RunningTotals:
+    """The sums that a summary is made from.
+
+    They start from zero, or from those `saved` in a revision's summary.
+    """
 
     def __init__(
         self, rows: Ids, columns: Ids, expected: tuple[float, float], saved: dict[str, Any] | None = None
     ) -> None:
         self._hashes = rows.hashes, columns.hashes
-        # The entries that came for each row and column, and those that went.
+        # For each row and each column, the entries that were added (1) and those that were removed (-1).
         self._counts = {
             sign: (np.zeros(len(rows), np.int64), np.zeros(len(columns), np.int64)) for sign in (1, -1)
         }
         self.values = ValueStatistics.load(saved["values"]) if saved else ValueStatistics(expected)
-        self._times = Levels.load(saved["times"] if saved else None, np.int64)
+        self._times = DistinctCounts.load(saved["times"] if saved else None, np.int64)
         self._fingerprint = int(saved["fingerprint"], 16) if saved else 0
 
-    def add(self, block: Entries | Timed, sign: int = 1) -> None:
-        """With a `sign` of -1, take away entries that were added before."""
+    def add(self, block: Entries | Changes, sign: int = 1) -> None:
+        """Add entries or, with a `sign` of -1, remove entries that were added before."""
         if not len(block.values):
             return
         self.values.add(block.values, sign)
-        if isinstance(block, Timed):
+        if isinstance(block, Changes):
             self._times = self._times.changed(block.times[block.times != NO_TIME], sign, MOST_TIMES)
         bits = block.values.view(np.uint32)
         total = count_entries(block.rows, block.columns, bits, *self._hashes, *self._counts[sign])
         self._fingerprint += sign * int(total)
 
     def gains(self, side: int) -> np.ndarray:
+        """Return the net number of entries that each id of a side has gained."""
         return self._counts[1][side] - self._counts[-1][side]
 
     def fields(self, row_bins: np.ndarray, column_bins: np.ndarray) -> dict[str, Any] | None:
-        """A revision's part of its summary, or None if the entries have to be seen again."""
+        """Return the summary's fields about the entries, or None if all entries must be read again."""
         if not (self.values.settle() and self._times.has_at_each_end(1)):
             return None
         times, fingerprint = self._times.values.tolist(), f"{self._fingerprint % 2**64:016x}"
@@ -107,18 +113,23 @@ class Totals:
         }
 
 
-def summarize(layers: Layers, expected_range: tuple[float, float]) -> Summary:
-    totals = Totals(layers.rows.ids, layers.columns.ids, expected_range)
+def summarize(layers: Layers, expected_range: tuple[float, float]) -> RevisionSummary:
+    """Summarize all entries.
+
+    If `expected_range` is not the range of the values, this may take a second pass.
+    """
+    totals = RunningTotals(layers.rows.ids, layers.columns.ids, expected_range)
     for batch in _batches(layers.timed_block) if layers.has_times else batches(layers):
         totals.add(batch)
     values, counts = totals.values, (totals.gains(0), totals.gains(1))
     fields = totals.fields(*map(doubling_bins, counts)) if values.count else {}
     if fields is None:
         return summarize(layers, values.range)
-    return Summary(*counts, values.count, fields, values.levels)
+    return RevisionSummary(*counts, values.count, fields, values.levels)
 
 
 def batches(layers: Layers) -> Iterator[Entries]:
+    """Yield all entries, with small blocks joined into batches."""
     return _batches(layers.block)
 
 
@@ -128,7 +139,7 @@ def _batches(read: Callable[[int, int], Block]) -> Iterator[Block]:
         pending.append(read(*block))
         size += len(pending[-1].values)
         if size >= BATCH_ENTRIES or (size and block == BLOCKS[-1]):
-            yield joined(pending)
+            yield concatenate(pending) if len(pending) > 1 else pending[0]
             pending, size = [], 0
 
 

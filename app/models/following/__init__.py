@@ -1,1 +1,1 @@
-"""Models that follow their matrix: its changes count in answers, and can call for an update."""
+"""Models that follow their matrix: its later changes count in their answers, and can trigger an update."""

@@ -1,7 +1,7 @@
-"""When a tracker catches up, and who waits for it.
+"""Running a tracker in the background, and making requests wait for the changes that concern them.
 
-It works in a thread of its own, so that a database which does not answer holds up no request for long. This
-process's events are handed to it in memory, and a request waits only for those that bear on its answer.
+The tracker has a thread of its own, so a database that does not answer holds up no request for long. This
+process's events are passed to it in memory. Other changes are found by polling.
 """
 
 import logging
@@ -17,23 +17,26 @@ from app.models.served import Served
 from app.storage.database import Database
 
 # Nobody waits for a tracker that has made no progress for so long.
-PATIENCE_SECONDS = 1.5
-# With more events than this waiting, their ids are not noted; with more than that, they are left in the log.
-MOST_NOTED, MOST_HANDED = 5_000, 200_000
+STALL_SECONDS = 1.5
+# Beyond the first number of queued events, their ids are not indexed, so every request waits. Beyond the
+# second, they are not queued either, and are read from the log.
+MOST_INDEXED, MOST_QUEUED = 5_000, 200_000
 
 logger = logging.getLogger(__name__)
 
 
 class Follower:
+    """Keeps one version current, and gives each request the view to answer from."""
+
     def __init__(self, database: Database, trained: Served, cache_bytes: int) -> None:
-        self.tracker = Tracker(database, trained, cache_bytes, self._note_progress)
+        self.tracker = Tracker(database, trained, cache_bytes, self._record_progress)
         self._state = threading.Condition()
-        self._handed: list[Events] = []
-        self._handed_count = 0
+        self._queued: list[Events] = []
+        self._queued_count = 0
         self._must_read = False
-        # Each piece of news gets a ticket. These are the last given, waited for, and dealt with.
-        self._given = self._awaited = self._done = 0
-        # The ticket that answers wait for: those about an id, those about one pair, and all others.
+        # Each batch of events and each poll gets a ticket. These are the last issued, waited for and done.
+        self._issued = self._awaited = self._done = 0
+        # The tickets that requests wait for: those about a certain id, about any one pair, and all others.
         self._for_id: dict[str, int] = {}
         self._for_pairs = self._for_all = 0
         # When the thread last made progress, if it is at work.
@@ -41,40 +44,41 @@ class Follower:
         self._failure: str | None = None
 
     def peek(self, row: str, column: str) -> Served | None:
-        """What answers for one pair, or None if that must be waited for."""
+        """Return the view that answers for one pair, or None if events about it are still to be applied."""
         wanted = max(self._for_pairs, self._for_id.get(row, 0), self._for_id.get(column, 0))
         return self._view() if wanted <= self._done else None
 
     def current(self) -> Served:
-        """With every event that this process has acknowledged. This may block."""
+        """Return a view with every event that this process has acknowledged. This may block."""
         if self._for_all > self._done:
             self._wait(self._for_all)
         return self._view()
 
     def hand(self, events: Events) -> None:
+        """Queue events that this process has just logged."""
         with self._state:
-            self._for_all = self._given = self._given + 1
-            self._handed_count += len(events.entries)
-            if self._handed_count > MOST_HANDED:
+            self._for_all = self._issued = self._issued + 1
+            self._queued_count += len(events.entries)
+            if self._queued_count > MOST_QUEUED:
                 self._must_read = True
             else:
-                self._handed.append(events)
-            if self._handed_count > MOST_NOTED or len(self._for_id) > 4 * MOST_NOTED:
-                self._for_pairs = self._given
+                self._queued.append(events)
+            if self._queued_count > MOST_INDEXED or len(self._for_id) > 4 * MOST_INDEXED:
+                self._for_pairs = self._issued
             else:
-                self._for_id.update((text, self._given) for event in events.entries for text in event[:2])
+                self._for_id.update((text, self._issued) for event in events.entries for text in event[:2])
 
     def poll(self, wait: bool = False) -> None:
-        """Look at the database."""
+        """Have the tracker check the database for changes."""
         with self._state:
-            self._must_read, self._given = True, self._given + 1
+            self._must_read, self._issued = True, self._issued + 1
             self._start()
             if wait:
-                self._wait(self._given)
+                self._wait(self._issued)
 
     def _view(self) -> Served:
         view, active_at = self.tracker.view, self._active_at
-        stalled = active_at is not None and time.monotonic() - active_at > PATIENCE_SECONDS
+        stalled = active_at is not None and time.monotonic() - active_at > STALL_SECONDS
         if (stalled or self._failure) and not view.warnings:
             cause = self._failure or "The database is slow to answer."
             return view.warning("not_current", f"The matrix's latest changes may be missing. {cause}")
@@ -85,26 +89,26 @@ class Follower:
             self._awaited = max(self._awaited, ticket)
             self._start()
             while self._done < ticket and self._active_at is not None:
-                if (left := self._active_at + PATIENCE_SECONDS - time.monotonic()) < 0:
+                if (left := self._active_at + STALL_SECONDS - time.monotonic()) < 0:
                     return
                 self._state.wait(left)
 
     def _start(self) -> None:
-        if self._active_at is None and self._done < self._given:
+        if self._active_at is None and self._done < self._issued:
             threading.Thread(target=self._work, name="follower", daemon=True).start()
-            self._note_progress()
+            self._record_progress()
 
-    def _note_progress(self) -> None:
+    def _record_progress(self) -> None:
         self._active_at = time.monotonic()
 
     def _work(self) -> None:
-        """Events that nobody waits for are left to gather until the next poll."""
+        """Catch up until nobody is waiting. Events that nobody waits for stay queued until the next poll."""
         while True:
             with self._state:
-                ticket, handed, must_read = self._given, self._handed, self._must_read
-                self._handed, self._handed_count, self._must_read = [], 0, False
-                self._note_progress()
-            self._catch_up(handed, must_read)
+                ticket, queued, must_read = self._issued, self._queued, self._must_read
+                self._queued, self._queued_count, self._must_read = [], 0, False
+                self._record_progress()
+            self._catch_up(queued, must_read)
             with self._state:
                 self._done = ticket
                 self._for_id = {text: own for text, own in self._for_id.items() if own > ticket}
@@ -113,10 +117,10 @@ class Follower:
                     self._active_at = None
                     return
 
-    def _catch_up(self, handed: list[Events], must_read: bool) -> None:
+    def _catch_up(self, queued: list[Events], must_read: bool) -> None:
         tracker, size = self.tracker, self.tracker.nbytes
         try:
-            if not all([tracker.take(events) for events in _joined(handed)]) or must_read:
+            if not all([tracker.apply_events(events) for events in _coalesced(queued)]) or must_read:
                 tracker.catch_up()
                 self._failure = None
             if tracker.nbytes > size:
@@ -128,11 +132,11 @@ class Follower:
             self._failure = problem.detail if problem else "The server's log has the cause."
 
 
-def _joined(handed: Iterable[Events]) -> list[Events]:
-    """Those that follow one another, as one. Applying many costs little more than applying one."""
+def _coalesced(queued: Iterable[Events]) -> list[Events]:
+    """Join consecutive batches of events, since applying many events costs little more than applying one."""
     runs: list[tuple[Events, list[Event]]] = []
     end = None
-    for events in handed:
+    for events in queued:
         if (events.timeline, events.after) == end:
             runs[-1][1].extend(events.entries)
         else:

@@ -12,7 +12,7 @@ from app.http.dependencies import DatabaseDep
 from app.http.problems import problems
 from app.http.routing import access, guarded_router
 from app.models import catalog
-from app.models.following.news import mark_of, news_since
+from app.models.following.backlog import changes_since, trained_at
 from app.models.schemas import Follow, Following
 from app.models.tables import models
 from app.storage.database import now
@@ -27,7 +27,7 @@ def put_follow(name: NamePath, body: Follow, request: Request, database: Databas
     """It holds for whichever version is live: on this server at once, and on any other within a second."""
     with database.write() as connection:
         live = catalog.live_version(connection, _set_follow(connection, name, body.model_dump()))
-        if live is not None and mark_of(connection, live) is None:
+        if live is not None and trained_at(connection, live) is None:
             code, detail = _no_matrix(live)
             raise Problem(409, code, detail)
         answer = _describe(connection, name)
@@ -66,7 +66,7 @@ def _describe(connection: Connection, name: str) -> Following:
     if model.follow is None:
         raise Problem(404, "not_following", f"Model {name!r} does not follow its matrix.")
     live, last = catalog.live_version(connection, model.id), model.last_update or {}
-    mark, warnings = mark_of(connection, live), {}
+    mark, warnings = trained_at(connection, live), {}
     if live is not None and mark is None:
         warnings["cannot_follow"] = _no_matrix(live)[1]
     elif model.follow["update_after"] and model.pinned:
@@ -76,7 +76,7 @@ def _describe(connection: Connection, name: str) -> Following:
     return Following(
         **model.follow,
         model=name,
-        new_entries=mark and news_since(connection, mark)[0],
+        new_entries=mark and changes_since(connection, mark)[0],
         last_update=last.get("job"),
         warnings=[Notice(code=code, detail=detail) for code, detail in warnings.items()],
     )

@@ -1,6 +1,5 @@
 """Writing a version's completed table to a file. It runs in a child process."""
 
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +8,15 @@ from sqlalchemy import Row
 
 from app.errors import Problem
 from app.matrices import store
+from app.matrices.downloads import grid_table
 from app.matrices.revisions.blocks import BLOCKS
 from app.matrices.revisions.layers import Layers
 from app.matrices.revisions.stored import StoredMatrix
-from app.matrices.writers.table import table_csv, table_xlsx
-from app.models.catalog import version_by_id
-from app.models.following.downloads import load_current
+from app.matrices.table_writer import write_table
+from app.models.catalog import follows_entries, version_by_id
+from app.models.following.tracker import Tracker
 from app.models.served import Served
+from app.models.store import load_served
 from app.settings import Settings
 from app.storage.database import Database
 from core.entries import Entries, concatenate
@@ -47,26 +48,20 @@ def write_completed(
     layers = Layers(matrix.segments, rows, columns)
     entries = concatenate([layers.block(i, j) for i, j in BLOCKS])
     row_lines, column_lines = (np.argsort(order).astype(np.int32) for order in (row_order, column_order))
-    table = completed_rows(
+    blocks = completed_rows(
         model,
         model.rows.ids.find_hashes(rows.ids.hashes[row_order]),
         model.columns.ids.find_hashes(columns.ids.hashes[column_order]),
         Entries(row_lines[entries.rows], column_lines[entries.columns], entries.values),
         clip,
     )
-    write = table_csv if format == "csv" else table_xlsx
     corner = matrix.revision.summary["corner"]
-    # A workbook's parts go in the request's own folder, which is cleared even if this process is killed.
-    usual, tempfile.tempdir = tempfile.tempdir, str(path.parent)
-    try:
-        with path.open("wb") as file:
-            file.writelines(write(corner, rows.ids.texts(row_order), columns.ids.texts(column_order), table))
-    finally:
-        tempfile.tempdir = usual
+    table = grid_table(corner, rows.ids.texts(row_order), columns.ids.texts(column_order), blocks)
+    write_table(table, format, path)
 
 
 def _revision_shown(database: Database, served: Served, own: int) -> int:
-    """The version's own or, if it follows its matrix, the newest."""
+    """Return the id of the version's own revision or, if it follows its matrix, of the newest."""
     with database.read() as connection:
         matrix = store.revision_by_id(connection, own).name
         return store.find_revision(connection, matrix).id if served.overlay and matrix else own
@@ -78,3 +73,13 @@ def stored_version(database: Database, version_id: int) -> Row[Any]:
     if version is None:
         raise Problem(409, "data_deleted", "The version was deleted while it was being read.")
     return version
+
+
+def load_current(database: Database, settings: Settings, version: Row[Any]) -> Served:
+    """Load a version in a child process, with its matrix's changes applied if it follows them."""
+    served = Served(version, load_served(database, version), lambda _: None)
+    if not follows_entries(version):
+        return served
+    tracker = Tracker(database, served, settings.cache_bytes, lambda: None)
+    tracker.catch_up()
+    return tracker.view

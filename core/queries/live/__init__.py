@@ -1,1 +1,1 @@
-"""A trained model with what its matrix has gained and lost since laid over it."""
+"""A trained model that takes account of the changes to its matrix since it was trained."""

@@ -4,12 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from core.changes import Changes
 from core.model import Likelihood
 from core.outliers import NO_FENCES
 from core.queries.known import index_known
-from core.queries.live.changes import Incoming
-from core.queries.live.origin import Origin
-from core.queries.live.overlay import Overlay
+from core.queries.live.overlay import Overlay, TrainedState
 from core.ranker import DAY, History, Recency
 from tests.support import catalogue
 
@@ -20,11 +19,13 @@ OF_R1 = [column for row, column in VALUES if row == "r1"]
 def start(model=None):
     model = replace(model or catalogue.trained().served, fences=NO_FENCES)
     indexes = [index_known(catalogue.DATA.source, model, axis, range(16)) for axis in ("row", "column")]
-    return Overlay(Origin(model, lambda side, _: indexes[side]), model.attributes)
+    return Overlay(TrainedState(model, lambda side, _: indexes[side]), model.attributes)
 
 
 def applied(overlay, entries, time=0, adds=False):
-    return overlay.applying(Incoming.of(*zip(*entries, strict=True), [time] * len(entries)), adds)
+    return overlay.apply(
+        *Changes.from_events([(*entry, time) for entry in entries]), "sum" if adds else "last"
+    )
 
 
 def predict(overlay, rows, columns):
@@ -81,7 +82,7 @@ def test_taking_away_a_value_that_was_never_fitted_moves_a_row_only_a_little():
     matrix = catalogue.matrix_of([[*own, 1e6 if own == pair else value] for own, value in VALUES.items()])
     unfenced = replace(model, fences=NO_FENCES)
     indexes = [index_known(matrix, unfenced, axis, range(16)) for axis in ("row", "column")]
-    overlay = Overlay(Origin(unfenced, lambda side, _: indexes[side]), model.attributes)
+    overlay = Overlay(TrainedState(unfenced, lambda side, _: indexes[side]), model.attributes)
     before = predict(overlay, ["r1"] * len(OF_R1), OF_R1)
     after = predict(applied(overlay, [(*pair, np.nan)]), ["r1"] * len(OF_R1), OF_R1)
     assert 0 < np.abs(after - before).max() < 1.5

@@ -10,7 +10,7 @@ import pytest
 from sqlalchemy import update
 
 from app.matrices import store
-from app.matrices.events.log import put_off_folding
+from app.matrices.events.log import postpone_compaction
 from app.matrices.tables import events
 from tests.matrices.test_erasure import traces
 from tests.support.api import synthetic_entries, upload
@@ -104,7 +104,7 @@ def test_a_log_that_cannot_be_folded_stops_a_download_and_not_a_description(sqli
     client, path = sqlite_server.client, f"/v1/matrices/{name}"
     upload(client, name, START)
     with sqlite_server.database.write() as connection:
-        put_off_folding(connection, name, 3600)
+        postpone_compaction(connection, name, 3600)
     send(client, name, ["c", "x", 1])
     with sqlite_server.database.write() as connection:
         own = events.c.matrix_id == store.find_revision(connection, name).matrix_id
@@ -217,3 +217,21 @@ def test_the_example_in_the_docs_runs(sqlite_client, name):
     operation = sqlite_client.get("/openapi.json").json()["paths"]["/v1/matrices/{name}/events"]["post"]
     example = operation["requestBody"]["content"]["application/json"]["example"]
     assert send(sqlite_client, name, *example["entries"]).json()["accepted"] == 2
+
+
+def test_a_time_is_seconds_milliseconds_or_a_date(sqlite_client, name):
+    same = [1709288100, 1709288100000, "1709288100", "2024-03-01 10:15", "2024-03-01T11:15:00+01:00"]
+    path = f"/v1/matrices/{name}"
+    upload(sqlite_client, name, [["first", "x", 1]])
+    entries = [[f"r{k}", "x", 1, time] for k, time in enumerate([*same, 0, -1.5, "1970-01-02"])]
+    assert sqlite_client.post(f"{path}/events", json={"entries": entries}).status_code == 200
+    lines = sqlite_client.get(f"{path}/entries", params={"times": True}).text.splitlines()
+    assert [line.split(",")[3] for line in lines[2:]] == [
+        *["2024-03-01T10:15:00.000Z"] * len(same),
+        "1970-01-01T00:00:00.000Z",
+        "1969-12-31T23:59:58.500Z",
+        "1970-01-02T00:00:00.000Z",
+    ]
+    for bad in (True, "nan", "inf", "", 1e300, -9e10, [0], "2024-13-01"):
+        refusal = sqlite_client.post(f"{path}/events", json={"entries": [["a", "x", 1, bad]]})
+        assert refusal.status_code == 422 and "a time must be" in refusal.json()["detail"]

@@ -1,4 +1,4 @@
-"""The log, its writer and its folding, with no server."""
+"""The log, its writer and its compaction, with no server."""
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -11,14 +11,13 @@ from app.deletion.retention import prune
 from app.errors import Problem
 from app.http.receive import Received
 from app.matrices import store
-from app.matrices.events import folding, log
-from app.matrices.events.batch import parse_time, read_batch
-from app.matrices.events.committing import Committer
-from app.matrices.events.folding import fold
-from app.matrices.events.writer import EventWriter
-from app.matrices.holds import holding
+from app.matrices.events import log
+from app.matrices.events.batch import read_batch
+from app.matrices.events.writer import Committer, EventWriter
 from app.matrices.readers.options import ReadOptions
-from app.matrices.revisions.changes import store_file
+from app.matrices.revisions import changes
+from app.matrices.revisions.changes import compact_events, store_file
+from app.matrices.store import holding
 from app.matrices.tables import revisions
 from app.settings import Settings
 from app.storage.idempotency import Idempotency
@@ -52,7 +51,7 @@ def commit(database, *batches, settings=SETTINGS):
 
 def rows_after(database, matrix_id, after):
     with database.read() as connection:
-        found = log.read_events(connection, log.find_head(connection, matrix_id), after)
+        found = log.read_events(connection, log.find_log_state(connection, matrix_id), after)
     return found and [row for row, *_ in found.entries]
 
 
@@ -97,7 +96,7 @@ def test_replicas_that_write_and_fold_at_once_leave_no_gap_and_count_each_event_
         for step in range(12):
             commit(database, batch(["a", "x"], key=f"{step}"), batch(["a", "x"], [f"{number}-{step}", "x"]))
             if step % 4 == 3:
-                fold(database, SETTINGS, "m", matrix_id, len(rows_after(database, matrix_id, 0)))
+                compact_events(database, SETTINGS, "m", matrix_id, len(rows_after(database, matrix_id, 0)))
 
     followed = []
     with ThreadPoolExecutor(3) as pool:
@@ -115,16 +114,16 @@ def test_a_full_log_refuses_new_events_until_it_is_folded_but_answers_a_repeat(d
     settings, first = Settings(max_pending_events=2), batch(*[["a", "x"]] * 3, key="first")
     refusals = commit(database, first, batch(["b", "x"], key="second"), first, settings=settings)
     assert refusals == [None, "too_many_requests", None]
-    fold(database, SETTINGS, "m", matrix_id, 3)
+    compact_events(database, SETTINGS, "m", matrix_id, 3)
     assert commit(database, batch(["b", "x"], key="second"), settings=settings) == [None]
     assert rows_after(database, matrix_id, 0) == ["a", "a", "a", "b"]
 
 
 def test_a_long_log_is_folded_in_pieces_and_only_what_was_folded_is_trimmed(database, matrix_id, monkeypatch):
     monkeypatch.setattr(log, "RUN_EVENTS", 2)
-    monkeypatch.setattr(folding, "REVISION_EVENTS", 3)
+    monkeypatch.setattr(changes, "REVISION_EVENTS", 3)
     commit(database, batch(*([row, "x"] for row in "cdefg")))
-    fold(database, SETTINGS, "m", matrix_id, 5)
+    compact_events(database, SETTINGS, "m", matrix_id, 5)
     assert (newest(database).number, newest(database).entries) == (3, 7)
     commit(database, batch(["h", "x"]))
     log.trim(database)
@@ -140,14 +139,14 @@ def test_events_that_come_during_a_change_follow_it_unless_it_changes_the_kind(d
     assert change("replace", "user,item,rating\nd,x,4.5\n").events_through == 1
     refusals, _ = committer.commit([batch(["e", "x"]), batch(["f", "x", 2])])
     assert [each and each.code for each in refusals] == ["kind_mismatch", None]
-    fold(database, SETTINGS, "m", matrix_id, 2)
+    compact_events(database, SETTINGS, "m", matrix_id, 2)
     assert newest(database).entries == 2
 
 
 def test_a_revision_is_not_pruned_while_it_is_held(database, matrix_id):
     def advance():
         commit(database, batch(["a", "x"]))
-        fold(database, SETTINGS, "m", matrix_id, newest(database).events_through + 1)
+        compact_events(database, SETTINGS, "m", matrix_id, newest(database).events_through + 1)
         prune(database, Settings(keep_event_revisions=1, keep_revisions=0))
         with database.read() as connection:
             return list(connection.scalars(select(revisions.c.number).order_by(revisions.c.number)))
@@ -156,12 +155,3 @@ def test_a_revision_is_not_pruned_while_it_is_held(database, matrix_id):
     with holding(database, newest(database).id):
         assert advance() == [1, 2, 3]
     assert advance() == [1, 4]
-
-
-def test_a_time_is_seconds_milliseconds_or_a_date():
-    times = [1709288100, 1709288100000, "1709288100", "2024-03-01 10:15", "2024-03-01T11:15:00+01:00"]
-    assert set(map(parse_time, times)) == {1709288100000}
-    assert [parse_time(each) for each in (0, -1.5, "1970-01-02")] == [0, -1500, 86_400_000]
-    for bad in (True, "nan", "inf", "", 1e300, -9e10, [0], "2024-13-01"):
-        with pytest.raises(ValueError, match="a time must be"):
-            parse_time(bad)

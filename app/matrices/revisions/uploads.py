@@ -1,4 +1,4 @@
-"""An uploaded file as a segment that is not stored yet."""
+"""Turning an uploaded file into a segment, and checking that it suits the kind of its matrix."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +8,7 @@ import numpy as np
 
 from app.matrices.readers.options import Kind, ReadLimits, ReadOptions
 from app.matrices.readers.read import read_file
+from app.matrices.readers.refusal import Refusal
 from app.matrices.readers.result import Reading, ReadWarning, duplicates_warning
 from app.matrices.readers.tables.entries import Joined
 from app.matrices.revisions.layers import Labels, Layers, UnstoredSegment
@@ -18,10 +19,18 @@ from core.matrix import Duplicates, Matrix
 
 # The most that reading, sorting and storing a file take for each entry.
 BYTES_PER_ENTRY = 60
+_MISMATCHES = {
+    "values": "The matrix holds values, and this file has none. Send a row, a column and a value for each "
+    "entry. To swap all its entries for interactions, set `mode=replace` and `value_field=none`.",
+    "interactions": "The matrix holds interactions, and this file has values. Set `value_field=none` to "
+    "count each of its lines once, or `mode=replace` to swap all the entries for these values.",
+}
 
 
 @dataclass(frozen=True)
-class Incoming:
+class NewEntries:
+    """The entries of a file or of some events, as a segment in memory, and a record of how they were read."""
+
     segment: Layers
     kind: Kind
     entries: int
@@ -42,14 +51,16 @@ def read_limits(settings: Settings) -> ReadLimits:
     )
 
 
-def read_incoming(
+def read_entries(
     path: Path, options: ReadOptions, settings: Settings, joined: Joined | None = None
-) -> Incoming:
+) -> NewEntries:
+    """Read a file. `joined` describes the stored table, if the file is appended to one."""
     reading = read_file(path, options, read_limits(settings), path.parent, joined)
-    return as_incoming(reading, options.duplicates, settings.threads)
+    return from_reading(reading, options.duplicates, settings.threads)
 
 
-def as_incoming(reading: Reading, duplicates: Duplicates, threads: int = 1) -> Incoming:
+def from_reading(reading: Reading, duplicates: Duplicates, threads: int = 1) -> NewEntries:
+    """Sort a reading's entries into blocks, with one entry for each pair."""
     counts = reading.kind == "interactions"
     matrix = Matrix.from_codes(
         reading.row_ids,
@@ -73,7 +84,7 @@ def as_incoming(reading: Reading, duplicates: Duplicates, threads: int = 1) -> I
         _with_blanks(rows, reading.blank_rows, reading.row_ids),
         _with_blanks(columns, reading.blank_columns, reading.column_ids),
     )
-    return Incoming(
+    return NewEntries(
         segment,
         reading.kind,
         matrix.entry_count,
@@ -87,7 +98,10 @@ def as_incoming(reading: Reading, duplicates: Duplicates, threads: int = 1) -> I
 
 
 def _labels(ids: Ids, uploaded: list[str]) -> Labels:
-    """The counts stay 0 until the segment has been laid over the revision that it extends."""
+    """Return labels in the order of `uploaded`.
+
+    Their counts are 0 until the segment is summarized or merged.
+    """
     positions = ids.lookup(uploaded)
     order = np.zeros(len(ids), np.int64)
     order[positions[positions >= 0]] = np.flatnonzero(positions >= 0)
@@ -96,3 +110,21 @@ def _labels(ids: Ids, uploaded: list[str]) -> Labels:
 
 def _with_blanks(labels: Labels, blanks: list[str], uploaded: list[str]) -> Labels:
     return _labels(labels.ids.union(Ids.of(blanks)[0]), uploaded) if blanks else labels
+
+
+def check_append(stored: Kind, added: Kind) -> None:
+    """Refuse to add entries of another kind than the matrix holds. Plain values may be added to a table."""
+    if stored == added or (stored, added) == ("table", "values"):
+        return
+    if added == "table":
+        detail = (
+            "The matrix is no table. Set `layout=grid`, or `mode=replace` to swap its entries for this one."
+        )
+        raise Refusal("kind_mismatch", detail)
+    raise Refusal("kind_mismatch", _MISMATCHES["values" if added == "interactions" else stored])
+
+
+def check_replacement(stored: Kind, new: Kind, options: ReadOptions) -> None:
+    """Refuse to replace values by interactions unasked, since the file may have lost its field of values."""
+    if new == "interactions" and not options.asks_interactions:
+        check_append(stored, new)

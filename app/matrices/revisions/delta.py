@@ -1,0 +1,176 @@
+"""Applying a segment of changes to a revision, and drafting the revision that results.
+
+Only the blocks that the changes touch are read, so a small change to a large matrix is quick.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from app.matrices.revisions.blocks import BLOCKS, NO_CHANGES, NO_ENTRIES
+from app.matrices.revisions.layers import Layers, Segment, UnstoredSegment
+from app.matrices.revisions.publisher import PendingRevision
+from app.matrices.revisions.statistics import DistinctCounts
+from app.matrices.revisions.stored import Lookup, StoredMatrix
+from app.matrices.revisions.summary import RevisionSummary, RunningTotals, doubling_bins, summarize
+from app.matrices.revisions.value_warnings import value_warnings
+from app.matrices.store import Draft, Revision
+from core.changes import Changes, Rule, has_value, is_outdated, merge
+from core.entries import NO_TIME, Entries, concatenate, take
+
+# Small blocks are merged in groups of about this many entries.
+GROUP_ENTRIES = 100_000
+# From this many segments on, a change also merges the small ones.
+MOST_SEGMENTS = 8
+# A larger matrix has its warnings about values recomputed only once this share of its entries has changed.
+ALWAYS_CHECKED_ENTRIES = 10_000
+RECHECK_SHARE = 0.02
+
+
+class Delta:
+    """The effect of merging the `new` segment into the `old` revision by a rule.
+
+    `segment` is what must be stored: the merged entries, and the number of entries that each id gained.
+    `gained` is the net number of entries gained in all.
+    """
+
+    def __init__(self, old: StoredMatrix, new: Segment, rule: Rule) -> None:
+        self.old = old
+        self._lookup = Lookup(old.segments, new.rows.ids, new.columns.ids)
+        self._totals = RunningTotals(
+            new.rows.ids, new.columns.ids, old.value_range, old.revision.summary.get("totals")
+        )
+        # The lowest and the highest of the values that were added or removed.
+        self.low, self.high = math.inf, -math.inf
+        # How many entries lost to a newer stored one, and how many new pairs came without a time.
+        self.outdated = self.untimed = 0
+        has_times = new.has_times or old.time_range is not None
+        blocks, times = [NO_ENTRIES] * len(BLOCKS), [NO_CHANGES.times] * len(BLOCKS)
+        for group in _groups(new):
+            stored, start = self._apply(concatenate(list(group.values())), rule), 0
+            for number, block in group.items():
+                own = slice(start, start := start + len(block.values))
+                blocks[number] = Entries(block.rows, block.columns, stored.values[own])
+                if has_times:
+                    times[number] = stored.times[own]
+        rows = replace(new.rows, counts=self._totals.gains(0))
+        columns = replace(new.columns, counts=self._totals.gains(1))
+        self.segment = UnstoredSegment(rows, columns, blocks, times if has_times else None)
+        self.gained = int(rows.counts.sum())
+        self._counts = [
+            (before.counts, before.counts + own.counts)
+            for before, own in ((self._lookup.rows, rows), (self._lookup.columns, columns))
+        ]
+
+    @property
+    def empties_an_id(self) -> bool:
+        return any(((before > 0) & (after == 0)).any() for before, after in self._counts)
+
+    @property
+    def expected_range(self) -> tuple[float, float]:
+        if "totals" in self.old.revision.summary:
+            return self._totals.values.range
+        low, high = self.old.value_range
+        return min(low, self.low), max(high, self.high)
+
+    def fields(self) -> dict[str, Any] | None:
+        """Return `RevisionSummary.fields` after the change, or None if that needs a pass over all entries."""
+        summary = self.old.revision.summary
+        if "totals" not in summary:
+            return None
+        sides = []
+        for name, (before, after) in zip(("row_entries", "column_entries"), self._counts, strict=True):
+            bins, had = doubling_bins(after) - doubling_bins(before), summary["distribution"][name]["counts"]
+            bins[: len(had)] += had
+            sides.append(bins)
+        return self._totals.fields(*sides)
+
+    def _apply(self, new: Changes, rule: Rule) -> Changes:
+        had = self._lookup.entries(new.rows, new.columns)
+        stored = merge(had, new, rule)
+        self.untimed += int(np.count_nonzero((new.times == NO_TIME) & ~has_value(had.values)))
+        if rule == "latest":
+            self.outdated += int(np.count_nonzero(is_outdated(had, new)))
+        for entries, sign in ((stored, 1), (had, -1)):
+            entries = take(entries, has_value(entries.values))
+            self._totals.add(entries, sign)
+            self.low = float(entries.values.min(initial=self.low))
+            self.high = float(entries.values.max(initial=self.high))
+        return stored
+
+
+def _groups(segment: Segment) -> Iterator[dict[int, Changes]]:
+    """Yield the blocks that have entries, by their index. Small ones are grouped, to save calls of NumPy."""
+    group, size = {}, 0
+    for number in (filled := segment.filled_blocks):
+        group[number] = segment.timed_block(*BLOCKS[number])
+        size += len(group[number].values)
+        if size >= GROUP_ENTRIES or number == filled[-1]:
+            yield group
+            group, size = {}, 0
+
+
+def next_revision(delta: Delta, change: str, report: dict[str, Any]) -> PendingRevision:
+    """Draft the revision that adds the delta to its base.
+
+    Warnings about values are added to those of `report`.
+    """
+    old, segment, fields = delta.old, delta.segment, delta.fields()
+    summary, entries = old.revision.summary, old.entry_count + delta.gained
+    unjudged = summary.get("unjudged", 0) + segment.size
+    warnings = None
+    if fields and entries > ALWAYS_CHECKED_ENTRIES and unjudged <= RECHECK_SHARE * entries:
+        warnings = _carried_warnings(old.revision, delta)
+    if fields is None or warnings is None:
+        layers = Layers([*old.segments, segment])
+        if fields is None:
+            found = summarize(layers, delta.expected_range)
+        else:
+            found = RevisionSummary(
+                layers.rows.counts, layers.columns.counts, entries, fields, _levels(fields)
+            )
+        fields, warnings, unjudged = found.fields, value_warnings(layers, found, summary), 0
+    report = report | {"warnings": report["warnings"] + warnings}
+    return _with_segment(old, segment, draft_of(change, entries, summary | fields, report, unjudged))
+
+
+def draft_of(
+    change: str, entries: int, summary: dict[str, Any], report: dict[str, Any], unjudged: int = 0
+) -> Draft:
+    """Return a revision's draft. `unjudged` counts the entries changed since the values were last checked."""
+    rows, columns = (sum(summary["distribution"][f"{side}_entries"]["counts"]) for side in ("row", "column"))
+    return Draft(change, rows, columns, entries, summary | {"unjudged": unjudged}, report)
+
+
+def _carried_warnings(old: Revision, delta: Delta) -> list[Any] | None:
+    """Return the old revision's warnings about values, or None if the change may have altered them.
+
+    That is so if an added or removed value is outside the old range, or among the few that a warning counts.
+    """
+    warnings, levels = old.value_warnings, _levels(old.summary)
+    few = RECHECK_SHARE * old.entries
+    counts = [each["count"] for each in warnings if each["count"] <= few]
+    at_or_below = levels.counts[levels.values <= delta.low].sum()
+    at_or_above = levels.counts[levels.values >= delta.high].sum()
+    return warnings if min(at_or_below, at_or_above) > max(counts, default=0) else None
+
+
+def _levels(summary: dict[str, Any]) -> DistinctCounts:
+    return DistinctCounts.load(summary["totals"]["values"]["levels"], float)
+
+
+def _with_segment(old: StoredMatrix, segment: Segment, draft: Draft) -> PendingRevision:
+    """Put the segment on top of the old ones. A tall stack has its small, recent segments merged into it."""
+    shared = list(old.segments)
+    if len(shared) < MOST_SEGMENTS:
+        return PendingRevision(draft, segment, shared)
+    merged = [shared.pop()]
+    # Sizes at least double towards the oldest, so an entry is rewritten a logarithmic number of times.
+    while shared and shared[-1].size <= 2 * sum(each.size for each in merged):
+        merged.insert(0, shared.pop())
+    if len(merged) == 1 and len(shared) < 4 * MOST_SEGMENTS:
+        return PendingRevision(draft, segment, old.segments)
+    return PendingRevision(draft, Layers([*merged, segment], keep_removals=bool(shared)), shared)

@@ -1,1 +1,0 @@
-"""Downloads, each written as a stream of bytes."""
