@@ -96,7 +96,7 @@ async def _lifespan(api: FastAPI) -> AsyncIterator[None]:
         for feature in FEATURES:
             if hasattr(feature, "lifespan"):
                 await stack.enter_async_context(feature.lifespan(api))
-        stack.enter_context(updating(api.state.database, api.state.settings, api.state.folder))
+        stack.enter_context(updating(api.state.database, api.state.settings, api.state.compactor))
         yield
         # The process may end as soon as this returns, and requests that were cut off have yet to say so.
         if cut_off := [task for task in asyncio.all_tasks() if task.cancelling()]:

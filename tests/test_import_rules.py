@@ -8,7 +8,10 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # From low to high. A module is in the most specific layer that names it, and imports from none above that.
 LAYERS = [
-    *(f"core.{name}" for name in ("errors", "ids", "entries", "attributes", "table", "recipe", "options")),
+    *(
+        f"core.{name}"
+        for name in ("errors", "ids", "entries", "changes", "attributes", "table", "recipe", "options")
+    ),
     *(f"core.{name}" for name in ("algorithms", "kernels", "data", "matrix", "synthetic", "subset")),
     *(
         f"core.{name}"

@@ -11,7 +11,7 @@ from app.jobs.queue.signals import job_ended
 from app.jobs.queue.states import IS_OPEN
 from app.jobs.tables import job_inputs, jobs
 from app.matrices import store
-from app.matrices.holds import IS_HELD
+from app.matrices.store import IS_HELD
 from app.matrices.tables import revisions
 from app.models.catalog import delete_versions, lock_model
 from app.models.tables import VERSION_INPUTS, models, versions

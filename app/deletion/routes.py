@@ -23,8 +23,7 @@ from app.jobs.queue.states import cancel_model_jobs
 from app.jobs.tables import job_inputs
 from app.matrices.attributes import routes as attribute_routes
 from app.matrices.attributes.store import find_attributes, unlist
-from app.matrices.signals import matrix_changed
-from app.matrices.store import drop_revisions, find_revision
+from app.matrices.store import drop_revisions, find_revision, matrix_changed
 from app.matrices.tables import attributes, matrices, revisions
 from app.models import catalog
 

@@ -28,7 +28,7 @@ from app.jobs.schemas import HistoryPoint, Job, KindName, State
 from app.jobs.submission import submit
 from app.jobs.tables import OPEN_STATES, job_history, jobs
 from app.matrices import store
-from app.matrices.signals import matrix_changed
+from app.matrices.store import matrix_changed
 from app.models.parameters import VersionQuery, agree
 from app.storage.database import Database
 
@@ -59,7 +59,7 @@ async def _starter(
 ) -> Callable[[str, str, dict[str, Any]], Job]:
     def start(kind: str, name: str, body: dict[str, Any]) -> Job:
         job = submit(
-            database, settings, idempotency, kind, name, body, request.app.state.folder.catch_up_blocking
+            database, settings, idempotency, kind, name, body, request.app.state.compactor.catch_up_blocking
         )
         response.headers["Location"] = f"/v1/jobs/{job.public_id}"
         return _reported(request, [job])[0]

@@ -13,7 +13,7 @@ from app.jobs.queue.held_attributes import hold_attributes
 from app.jobs.queue.inputs import Inputs, hold_inputs
 from app.jobs.queue.signals import job_queued
 from app.jobs.tables import jobs
-from app.matrices.events.log import find_head
+from app.matrices.events.log import find_log_state
 from app.processes.budget import job_too_large, over_memory, shared_limit
 from app.settings import Settings
 from app.storage.database import Database, lock
@@ -89,7 +89,7 @@ def _queue(
 
 
 def _behind(connection: Connection, inputs: Inputs) -> list[str | None]:
-    heads = ((each, find_head(connection, each.matrix_id)) for each in inputs.values() if each.matrix_id)
+    heads = ((each, find_log_state(connection, each.matrix_id)) for each in inputs.values() if each.matrix_id)
     return [
         each.name
         for each, head in heads

@@ -13,9 +13,9 @@ from app.jobs.kinds.update import UpdateBody
 from app.jobs.queue.states import IS_OPEN
 from app.jobs.submission import submit
 from app.jobs.tables import jobs
-from app.matrices.events.folder import Folder
+from app.matrices.events.compactor import Compactor
 from app.models import catalog
-from app.models.following.news import Mark, mark_of, news_since
+from app.models.following.backlog import Watermark, changes_since, trained_at
 from app.models.tables import models
 from app.repeating import log_failure, repeating
 from app.settings import Settings
@@ -33,8 +33,8 @@ _CANDIDATES = select(models, now().label("now")).where(
 )
 
 
-def updating(database: Database, settings: Settings, folder: Folder) -> AbstractContextManager[object]:
-    look = partial(_queue_updates, database, settings, folder.catch_up_blocking)
+def updating(database: Database, settings: Settings, compactor: Compactor) -> AbstractContextManager[object]:
+    look = partial(_queue_updates, database, settings, compactor.catch_up_blocking)
     return repeating("queueing of updates", 2 * settings.refresh_seconds, look)
 
 
@@ -53,16 +53,16 @@ def _next_update(connection: Connection, model: Row[Any]) -> dict[str, Any] | No
     """What to keep as `last_update`, if one is due. Entries that the last one saw are no longer new."""
     bounds, last = model.follow["update_after"], model.last_update
     live = catalog.live_version(connection, model.id) if bounds else None
-    if live is None or (mark := mark_of(connection, live)) is None:
+    if live is None or (mark := trained_at(connection, live)) is None:
         return None
     since, misses = live.created_at, 0
     if last:
         ended = connection.scalar(select(jobs.c.finished_at).where(jobs.c.public_id == last["job"]))
         since = max(since, ended or last["at"])
         misses = last["misses"] + 1 if last["version_id"] == live.id else 0
-        if (seen := Mark(*last["mark"])).matrix_id == mark.matrix_id:
+        if (seen := Watermark(*last["mark"])).matrix_id == mark.matrix_id:
             mark = max(mark, seen)
-    (count, present), waited = news_since(connection, mark), model.now - since
+    (count, present), waited = changes_since(connection, mark), model.now - since
     passed = count >= (bounds["entries"] or math.inf) or waited >= (bounds["seconds"] or math.inf)
     pause = min(FIRST_PAUSE_SECONDS * 2 ** min(misses - 2, 20), LONGEST_PAUSE_SECONDS) if misses > 1 else 0
     if not count or not passed or waited < pause:

@@ -10,7 +10,7 @@ from app.http.dependencies import DatabaseDep
 from app.http.paging import Page, PagingDep
 from app.http.routing import access, guarded_router
 from app.matrices.events.log import events_logged
-from app.matrices.signals import matrix_changed
+from app.matrices.store import matrix_changed
 from app.models import catalog
 from app.models.cache import ModelCache
 from app.models.parameters import VersionQuery

@@ -20,10 +20,8 @@ from app.jobs.queue.held_attributes import hold_attributes
 from app.jobs.queue.inputs import Inputs, version_inputs
 from app.matrices import store
 from app.matrices.attributes.store import attributes_of
-from app.matrices.events.folding import fold
-from app.matrices.events.log import find_head
-from app.matrices.revisions.changes import remove
-from app.matrices.revisions.removing import BothIds, removal
+from app.matrices.events.log import find_log_state
+from app.matrices.revisions.changes import BothIds, compact_events, removal, remove
 from app.matrices.revisions.stored import StoredMatrix, write_blocks, write_labels
 from app.matrices.store import Overtaken, Revision
 from app.matrices.tables import revisions
@@ -78,9 +76,9 @@ class _Eraser:
     def _remove_from_newest(self) -> Revision:
         self.attempt.announce("erase")
         with self.database.read() as connection:
-            head = find_head(connection, self.matrix_id)
+            head = find_log_state(connection, self.matrix_id)
         assert head is not None
-        fold(self.database, self.attempt.settings, self.name, self.matrix_id, head.logged)
+        compact_events(self.database, self.attempt.settings, self.name, self.matrix_id, head.logged)
         with self.database.read() as connection:
             newest = store.find_revision(connection, self.name)
             attributes = attributes_of(connection, self.matrix_id).values()

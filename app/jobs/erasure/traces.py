@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from sqlalchemy import Row
 
-from app.matrices.attributes.erasing import without_ids
+from app.matrices.attributes.changes import without_ids
 from app.matrices.attributes.store import StoredAttributes
-from app.matrices.revisions.removing import BothIds
-from app.matrices.revisions.stored import StoredMatrix, StoredSegment
-from app.matrices.revisions.table_fields import table_fields
+from app.matrices.revisions.changes import BothIds
+from app.matrices.revisions.stored import StoredMatrix, StoredSegment, table_fields
 from app.matrices.store import Revision
 from app.models.store import load_served
 from app.storage.database import Database

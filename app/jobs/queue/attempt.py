@@ -17,8 +17,7 @@ from app.jobs.queue import states
 from app.jobs.queue.held_attributes import HeldAttributes, held_attributes, hold_attributes
 from app.jobs.queue.inputs import Inputs, held_inputs, hold_inputs
 from app.jobs.queue.states import Claim, ClaimLost
-from app.matrices.revisions.stored import StoredMatrix
-from app.matrices.revisions.table_fields import table_fields
+from app.matrices.revisions.stored import StoredMatrix, table_fields
 from app.models import catalog
 from app.processes.child import Parent
 from app.repeating import repeating

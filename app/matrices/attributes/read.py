@@ -22,7 +22,7 @@ from app.matrices.readers.tables.outline import drop_total
 from app.matrices.readers.tables.read import read_text_table
 from app.matrices.readers.tables.text_table import TextTable
 from app.matrices.readers.text.numbers import OtherDecimal
-from app.matrices.revisions.incoming import read_limits
+from app.matrices.revisions.uploads import read_limits
 from app.settings import Settings
 from core.attributes import Attributes
 from core.ids import Ids

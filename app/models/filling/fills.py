@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from app.matrices.readers.refusal import Refusal, shown
 from app.matrices.readers.tables.text_table import TextTable, text_column
 from app.matrices.readers.text.id_text import clean_id
-from app.matrices.writers.csv_text import value_fields
+from app.matrices.table_writer import value_fields
 from app.models.filling.matching import Column, Matched
 from core.filling.estimates import Fills, fill, plain_filler
 from core.table import Filler, spans_of

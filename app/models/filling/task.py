@@ -9,7 +9,7 @@ from app.matrices.readers.tables.outline import clues_of
 from app.matrices.readers.tables.read import read_text_table
 from app.matrices.readers.text.numbers import OtherDecimal
 from app.matrices.readers.unwrap import head_of, unwrap
-from app.matrices.revisions.incoming import read_limits
+from app.matrices.revisions.uploads import read_limits
 from app.models.filling.fills import Filled, fill_fields
 from app.models.filling.matching import match_table
 from app.models.filling.options import FillOptions, FillReport

@@ -192,7 +192,7 @@ async def _download(
     state, (function, *options) = request.app.state, task
     version = await run_in_threadpool(read_version, state.database, name, number)
     if reads_matrix and follows_entries(version) and (matrix := version.summary.get("matrix")):
-        await state.folder.catch_up(matrix)
+        await state.compactor.catch_up(matrix)
     async with scratch_folder(state.settings) as folder:
         path, filename = folder / "download", f"{name}-v{version.number}{ending}"
         await state.children.write_download(request, function, version.id, *options, path)

@@ -1,14 +1,16 @@
 import csv
 import io
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import openpyxl
 import pytest
 import scipy.io
 
+from app.matrices.downloads import entries_mtx, entries_table, grid_table
 from app.matrices.readers.refusal import Refusal
-from app.matrices.writers.entries import entries_csv, entries_mtx, entries_parquet
-from app.matrices.writers.table import table_csv, table_xlsx
+from app.matrices.table_writer import write_table
 from tests.matrices.readers.files import entries, read
 
 PLAIN = [
@@ -30,6 +32,19 @@ PLAIN = [
 ]
 PLAIN += ["'a", "'=a", "\ufeffa", "a\tb", "a::b", "user", "9007199254740993", "a\x1fb", "<r>a</r>"]
 FORMULAS = ["=1+1", "+1", "-5", "@SUM(A1)", "''=b"]
+
+
+def writer(make_table, format):
+    def write(*arguments):
+        with TemporaryDirectory() as folder:
+            write_table(make_table(*arguments), format, Path(folder, "table"))
+            return [Path(folder, "table").read_bytes()]
+
+    return write
+
+
+entries_csv, entries_parquet = writer(entries_table, "csv"), writer(entries_table, "parquet")
+table_csv, table_xlsx = writer(grid_table, "csv"), writer(grid_table, "xlsx")
 
 
 def awkward_values(count):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from app.matrices.writers.csv_text import value_fields
+from app.matrices.table_writer import value_fields
 from tests.matrices.readers.files import as_parquet, as_xlsx, entries, read, refused, warned
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from app.matrices.readers.options import ReadOptions
 from app.matrices.readers.read import read_file
-from app.matrices.revisions.incoming import read_limits
+from app.matrices.revisions.uploads import read_limits
 from app.models.filling.options import FillOptions
 from app.models.filling.task import fill_file
 from app.settings import Settings

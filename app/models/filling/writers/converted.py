@@ -8,8 +8,7 @@ from pyarrow import parquet
 
 from app.matrices.readers.refusal import NOT_A_CELL
 from app.matrices.readers.tables.outline import distinct_names
-from app.matrices.writers.csv_text import csv_lines
-from app.matrices.writers.table import FILL_COLOUR, check_sheet_size, new_workbook, write_text
+from app.matrices.table_writer import FILL_COLOUR, check_sheet_size, csv_lines, new_workbook, write_text
 from app.models.filling.fills import Cells, Filled
 
 _NUMBER = r"^-?[0-9]+(\.[0-9]+)?$"

@@ -18,7 +18,7 @@ from lxml import etree
 from xlsxwriter.utility import xl_cell_to_rowcol, xl_rowcol_to_cell
 
 from app.matrices.readers.refusal import Refusal, damaged
-from app.matrices.writers.table import FILL_COLOUR, SHEET_COLUMNS
+from app.matrices.table_writer import FILL_COLOUR, SHEET_COLUMNS
 from app.models.filling.fills import Filled
 from app.models.filling.writers.original import Original
 
