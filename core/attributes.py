@@ -14,7 +14,7 @@ Kind = Literal["number", "category", "tags", "label"]
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Line k has the levels `codes[starts[k]:starts[k + 1]]`, and none where it is blank."""
+    """One attribute. Line k has the levels `codes[starts[k]:starts[k + 1]]`, and none where it is blank."""
 
     name: str
     kind: Kind
@@ -30,7 +30,7 @@ class Field:
     def of(
         name: str, kind: Kind, cells: Sequence[Sequence[str]], numbers: Mapping[str, float] | None = None
     ) -> "Field":
-        """From each line's texts and, for a number, what each text stands for."""
+        """Build a field from each line's texts and, for a number, what each text stands for."""
         texts = [text for cell in cells for text in cell]
         levels = Ids.of(list(dict.fromkeys(texts)))[0]
         values = np.array([numbers[text] for text in levels.texts()] if numbers else [], np.float64)
@@ -50,7 +50,7 @@ class Field:
         return self.levels.texts(self.codes[self.starts[line] : self.starts[line + 1]])
 
     def take(self, lines: np.ndarray) -> "Field":
-        """These lines, with no trace of a level that only others had. Line -1 is blank."""
+        """The field with only these lines, and only the levels that they use. Line -1 is blank."""
         sizes = np.append(np.diff(self.starts), 0)[lines]
         starts = np.append(0, np.cumsum(sizes))
         chosen = np.repeat(self.starts[lines] - starts[:-1], sizes) + np.arange(starts[-1])
@@ -70,7 +70,7 @@ class Attributes:
 
     @staticmethod
     def of(texts: Sequence[str], fields: Sequence[Field]) -> "Attributes":
-        """From distinct ids, and fields with a line for each in the same order."""
+        """Build a table from distinct ids, and fields with a line for each in the same order."""
         ids, positions = Ids.of(texts)
         return Attributes(ids, tuple(field.take(np.argsort(positions)) for field in fields))
 
@@ -79,9 +79,9 @@ class Attributes:
         return self.ids.nbytes + sum(field.nbytes for field in self.fields)
 
     def take(self, lines: np.ndarray) -> "Attributes":
-        """The lines must ascend."""
+        """The table with only these lines, which must ascend."""
         return Attributes(self.ids.take(lines), tuple(field.take(lines) for field in self.fields))
 
 
-# Those of the rows and of the columns.
+# The attributes of the rows, and those of the columns.
 BothSides = tuple[Attributes | None, Attributes | None]

@@ -19,7 +19,7 @@ import numpy as np
 LARGEST = 3e38
 # What `by_skew` chooses from for a column, mildest first.
 POWERS = (1.0, 0.5, 0.25, 0.0)
-# A stronger power must take this much off a column's skewness, beyond what chance would.
+# A stronger power is chosen only if it lowers a column's skewness by this much more than chance would.
 SKEW_GAIN = 0.25
 # A likelihood stores the quantiles of its validation errors at these levels.
 LEVELS = np.concatenate([np.arange(0, 99) / 100, 1 - 0.01 * 0.5 ** np.arange(10), [1]])
@@ -31,11 +31,13 @@ Variances = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def compress(values: np.ndarray, power: np.ndarray | float, shift: np.ndarray) -> np.ndarray:
+    """The transform g."""
     logs = np.log1p(np.abs(values, dtype=np.float64) / shift)
     return np.sign(values) * np.where(power, np.expm1(power * logs) / np.where(power, power, 1), logs)
 
 
 def expand(images: np.ndarray, power: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """The inverse of g."""
     sizes = np.abs(images)
     logs = np.where(power, np.log1p(power * sizes) / np.where(power, power, 1), sizes)
     return np.sign(images) * np.minimum(shift * np.expm1(np.minimum(logs, 300)), LARGEST)
@@ -43,13 +45,13 @@ def expand(images: np.ndarray, power: np.ndarray, shift: np.ndarray) -> np.ndarr
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """Arrays are float64. The first three have the shape of the likelihood's μ."""
+    """The parameters of g. Arrays are float64. The first three have the shape of the likelihood's μ."""
 
     power: np.ndarray
     shift: np.ndarray
     # The spread of the training values in their own units.
     unit: np.ndarray
-    # The correction: what is added to a score before it becomes an estimate. See `core.learning.correction`.
+    # The correction: what is added to a score before it becomes an estimate.
     knots: np.ndarray = field(default_factory=lambda: np.zeros(1))
     offsets: np.ndarray = field(default_factory=lambda: np.zeros(1))
 
@@ -57,7 +59,7 @@ class Transform:
         return replace(self, power=self.power[k], shift=self.shift[k], unit=self.unit[k])
 
     def corrects(self, k: np.ndarray | int) -> np.ndarray:
-        """Columns that are learned as they are need no share in the correction that the others need."""
+        """Whether the correction applies. It skips untransformed columns when each has its own power."""
         return (self.power[k] < 1) | (len(self.power) == 1)
 
     def corrected(self, scores: np.ndarray, k: np.ndarray | int) -> np.ndarray:
@@ -65,7 +67,7 @@ class Transform:
 
 
 def fit_shifts(values: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:
-    """For each group, from the sizes of its values that are not zero; 1 if it has none.
+    """A shift for each group, from the magnitudes of its nonzero values. It is 1 if there are none.
 
     Values of one sign get a shift too small to matter. Zeros get the first percentile, which makes the
     logarithm of counts ln(1 + r). The more that signs are mixed, the nearer the shift is to the median.
@@ -97,7 +99,10 @@ def fit_powers(values: np.ndarray, groups: np.ndarray, shifts: np.ndarray) -> np
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """The first four arrays have one float64, or one for each column and a last for unknown columns."""
+    """How values are distributed around scores: their scale, range, transform and errors.
+
+    The first four arrays have one float64, or one for each column and a last for unknown columns.
+    """
 
     # μ and σ of the transformed values, and the range in the values' own units.
     mean: np.ndarray
@@ -169,7 +174,7 @@ class Likelihood:
         return replace(self, variance_weights=weights, quantiles=quantiles)
 
     def calibrated_as(self, other: "Likelihood") -> "Likelihood":
-        """With the intervals and the correction of another, which was fitted to held-out entries."""
+        """A copy with the intervals and the correction of another, which was fitted to held-out entries."""
         transform, theirs = self.transform, other.transform
         if theirs and (own := self.as_transformed().transform):
             transform = replace(own, knots=theirs.knots, offsets=theirs.offsets)
@@ -198,7 +203,7 @@ class Likelihood:
         return (self.transform.unit if self.transform else self.spread)[columns if self.per_column else 0]
 
     def least(self, columns: np.ndarray | int) -> np.ndarray:
-        """As `Errors.between` takes it: the relative error needs a transform, and a positive range."""
+        """The lowest value, for `Errors.between`. It is 0 where the relative error is not measured."""
         return self.at(columns)[2] if self.transform and self.low.min() > 0 else np.zeros(())
 
     def as_transformed(self) -> "Likelihood":
@@ -207,7 +212,7 @@ class Likelihood:
         return self if self.transform else replace(self, transform=Transform(ones, ones, self.spread))
 
     def limits(self, trained_range: np.ndarray) -> np.ndarray:
-        """The limits of the scoring kernel: a range standardised, σ, and no cap on errors."""
+        """What the scoring kernel needs for each column: the standardised range, σ, and no cap on errors."""
         low, high = np.clip(self.standardise(trained_range, np.arange(len(self.mean))), -1e15, 1e15)
         return np.column_stack([low, high, self.spread, np.full(len(low), np.inf)]).astype(np.float32)
 
@@ -227,7 +232,7 @@ class Likelihood:
 
 
 class ColumnMoments(NamedTuple):
-    """Each column's values. The sums are of value − origin."""
+    """Statistics of each column's values. The sums are of value − origin."""
 
     counts: np.ndarray
     origins: np.ndarray
@@ -237,7 +242,7 @@ class ColumnMoments(NamedTuple):
     highest: np.ndarray
 
     def range(self, per_column: bool) -> np.ndarray:
-        """A line of lows and one of highs, shaped as μ. A column with no value has those of all."""
+        """A line of lows and one of highs, shaped as μ. An empty column gets the whole matrix's range."""
         seen = self.counts > 0
         whole = np.array([[self.lowest[seen].min()], [self.highest[seen].max()]])
         return np.hstack([np.where(seen, [self.lowest, self.highest], whole), whole]) if per_column else whole

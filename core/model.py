@@ -1,4 +1,7 @@
-"""A trained model, in NumPy alone. Its score for a row e and a column u is p_e·q_u + c_e + d_u.
+"""A trained model, in NumPy alone.
+
+Its score for a row e and a column u is p_e·q_u + c_e + d_u: the dot product of their factors, plus their
+biases. The model's `Likelihood` turns a score into an estimate in the values' own units.
 
 A position of -1 stands for an unknown id, whose factors count as zero and whose bias is `Side.unknown_bias`.
 """
@@ -13,13 +16,16 @@ import numpy as np
 from core.attributes import Attributes, BothSides
 from core.errors import NeedsValues
 from core.ids import Ids, Places, take_lines
-from core.likelihood import Likelihood, Variances
+from core.likelihood import Likelihood
 from core.outliers import NO_FENCES, Fences
 from core.ranker import Ranker
 
 # Pairs scored at a time, so that the gathered factors stay in the cache.
 BATCH = 4096
+# How many features `count_features` gives.
 COUNT_FEATURES = 3
+
+Axis = Literal["row", "column"]
 
 
 class Vectors(NamedTuple):
@@ -30,7 +36,7 @@ class Vectors(NamedTuple):
 
 
 def score(own: Vectors, other: Vectors, paired: bool = False, dtype: type = np.float64) -> np.ndarray:
-    """Each of `own` against each of `other` or, if `paired`, against the one in its place."""
+    """Score each of `own` against each of `other` or, if `paired`, against the one at the same index."""
     p, q = own.factors, other.factors
     scores = (np.einsum("ij,ij->i", p, q) if paired else p @ q.T).astype(dtype, copy=False)
     scores += own.biases[:, None] if scores.ndim == 2 else own.biases
@@ -62,16 +68,19 @@ class CountSummary:
 
 
 def count_features(counts: np.ndarray, trained: CountSummary) -> np.ndarray:
-    """A line for each count, kept within the `trained` ones. Stored weights depend on these."""
+    """The features of each count, clipped to the trained range. Stored weights depend on this formula."""
     n, usual = np.clip(counts, trained.least, trained.counts[-1]), trained.usual
     return np.column_stack([np.ones(len(n)), n**-0.5 - usual**-0.5, np.log(n / usual) / 4])
 
 
 @dataclass(frozen=True, eq=False)
 class LearnedPrior:
-    """What an id's count and pattern add to its side's common centre. Lines are over [factors, bias]."""
+    """Shifts a new id's prior mean by how many entries it has, and by which ones (implicit feedback).
 
-    # A line for each feature of the count, and for each id of the other side.
+    Each line of the first two arrays is a shift of [factors, bias].
+    """
+
+    # A line for each of `count_features`, and a line for each id of the other side.
     counted: np.ndarray
     pattern: np.ndarray
     # One element: the bias of an unknown id.
@@ -82,9 +91,10 @@ class LearnedPrior:
         return self.counted.nbytes + self.pattern.nbytes
 
     def offsets(self, others: np.ndarray, trained: CountSummary) -> tuple[np.ndarray, np.ndarray]:
-        """What a new id's count adds, and what each of its entries does.
+        """The shift from a new id's count, and the shift from each of its entries.
 
-        Someone who has only begun is not like those who stopped at as few, so a short list counts for less.
+        A new id with few entries may only have just begun, unlike a trained id with as few. So both shifts
+        are scaled down when the count is below the usual one.
         """
         n = len(others)
         trust = min(n / trained.usual, 1.0)
@@ -99,15 +109,15 @@ class Side:
     ids: Ids
     factors: np.ndarray
     biases: np.ndarray
-    # Entries that each id was trained on.
+    # How many entries each id was trained on.
     counts: np.ndarray
-    # Each id's noise relative to the rest, and the variance of its share of r̂. Both end with one more
-    # element, for an unknown id.
+    # Each id's noise relative to the rest, and the variance that its vector adds to a prediction.
+    # Both end with one more element, for an unknown id.
     noise: np.ndarray
     variance: np.ndarray
-    # Three lines over [factors, bias]: the centre m, λ₀ and λ of the penalty (λ₀ + λn)(x − m)².
+    # Three lines over [factors, bias]: m, λ₀ and λ of the penalty (λ₀ + λn)(x − m)² on an id with n entries.
     prior: np.ndarray
-    # Each of their ids is one of `ids`, though it may have had no entries.
+    # Every id that has attributes is in `ids`, even if it had no entries.
     attributes: Attributes | None = None
     learned_prior: LearnedPrior | None = None
 
@@ -148,17 +158,24 @@ class Side:
             learned_prior=prior and replace(prior, pattern=take_lines(prior.pattern, other_places)),
         )
 
-    def solve(self, other: "Side", others: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A new id's best [factors, bias]: a centre, and a line that each entry adds to it."""
+    def solve(
+        self, other: "Side", others: np.ndarray, targets: np.ndarray, prior_mean: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Ridge regression for a new id's [factors, bias]: its prior mean, and what each entry adds to that.
+
+        A given `prior_mean` replaces both the side's own and the shifts of its learned prior.
+        """
         design, n = np.column_stack([other.factors[others], np.ones(len(targets))]), len(targets)
-        centre, constant, per_entry = self.prior.astype(np.float64)
-        penalty, pulls = np.maximum(constant + per_entry * n, 1e-6), np.zeros(design.shape)
-        if self.learned_prior and n:
-            counted, pattern = self.learned_prior.offsets(others, self.count_summary)
-            centre, pulls = centre + counted, penalty * pattern
-        residuals = targets - other.biases[others] - design @ centre
-        right = design.T * residuals + pulls.T
-        return centre, np.linalg.solve(design.T @ design + np.diag(penalty), right).T
+        mean, constant, per_entry = self.prior.astype(np.float64)
+        penalty, implicit_terms = np.maximum(constant + per_entry * n, 1e-6), np.zeros(design.shape)
+        if prior_mean is not None:
+            mean = prior_mean
+        elif self.learned_prior and n:
+            by_count, by_entry = self.learned_prior.offsets(others, self.count_summary)
+            mean, implicit_terms = mean + by_count, penalty * by_entry
+        residuals = targets - other.biases[others] - design @ mean
+        right = design.T * residuals + implicit_terms.T
+        return mean, np.linalg.solve(design.T @ design + np.diag(penalty), right).T
 
     def vector(self, position: int) -> Vectors:
         if position < 0:
@@ -166,7 +183,7 @@ class Side:
         return Vectors(self.factors[position], self.biases.item(position))
 
     def vectors(self, positions: np.ndarray | None = None) -> Vectors:
-        """Those of some positions, or of every id."""
+        """The factors and biases at some positions, or of every id."""
         if positions is None:
             return Vectors(self.factors, self.biases)
         factors, biases, unknown = self.factors.take(positions, 0), self.biases.take(positions), positions < 0
@@ -176,7 +193,7 @@ class Side:
 
 @dataclass(frozen=True, eq=False)
 class Folded:
-    """The vector of an id that the model never saw, fitted to `count` entries."""
+    """A vector that was fitted after training to `count` entries, or predicted from attributes if none."""
 
     factors: np.ndarray
     bias: float
@@ -192,12 +209,15 @@ class Folded:
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """Factors that predict values, a ranker that predicts relevance, or both."""
+
     rows: Side
     columns: Side
     likelihood: Likelihood
     ranker: Ranker | None = None
     # False for a model of interactions, whose sides have ids and counts and no factors.
     has_values: bool = True
+    # The bounds beyond which a value is an outlier.
     fences: Fences = NO_FENCES
 
     @staticmethod
@@ -248,7 +268,7 @@ class Model:
         )
 
     def admits(self, values: np.ndarray, columns: np.ndarray | int) -> np.ndarray:
-        """Whether each value is no outlier in the column at its position."""
+        """Whether each value is within its column's fences, and so is not an outlier."""
         return self.fences.admit(values, self.columns.ids, columns)
 
     def require_values(self, what: str) -> None:
@@ -267,10 +287,11 @@ class Model:
         return scores
 
     def predict(self, rows: np.ndarray, columns: np.ndarray, clip: bool = True) -> np.ndarray:
-        """r̂ for each pair of positions, as float64."""
+        """The estimate for each pair of positions, as float64."""
         return self.likelihood.estimates(self.scores(rows, columns), columns, clip)
 
     def predict_one(self, row: int, column: int, clip: bool = True) -> float:
+        """As `predict` for one pair, without the cost of making arrays of positions."""
         self.require_values("A prediction")
         return float(
             self.likelihood.estimates(score(self.rows.vector(row), self.columns.vector(column)), column, clip)
@@ -279,64 +300,41 @@ class Model:
     def variance_terms(
         self, rows: np.ndarray, columns: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What the likelihood weighs to find the size of each pair's error."""
+        """The terms of each pair's error variance: the noise, and the row's and the column's variance."""
         noise = self.rows.noise[rows] * self.columns.noise[columns]
         return noise, self.rows.variance[rows], self.columns.variance[columns]
 
     def bounds(
         self, rows: np.ndarray, columns: np.ndarray, level: float, clip: bool
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper bounds that hold each pair's true value with probability `level`."""
         terms = self.variance_terms(rows, columns)
         return self.likelihood.interval(self.scores(rows, columns), columns, terms, level, clip)
 
-    def fold_in(self, side: Literal["row", "column"], others: np.ndarray, values: np.ndarray) -> Folded:
-        """Solve for a new row (or column) from its values at known positions of the other side."""
+    def has_own_scale(self, axis: Axis) -> bool:
+        """Whether an id that is folded in on this axis takes its μ and σ from its own entries."""
+        return axis == "column" and self.likelihood.per_column
+
+    def fold_in(
+        self, axis: Axis, others: np.ndarray, values: np.ndarray, prior_mean: np.ndarray | None = None
+    ) -> Folded:
+        """Fit a vector for a new row (or column) to its values at known positions of the other side."""
         self.require_values("Fold-in")
-        own, other = (self.rows, self.columns) if side == "row" else (self.columns, self.rows)
-        values = np.asarray(values, np.float64)
+        own = self.rows if axis == "row" else self.columns
         if not len(values):
-            return Folded(
-                np.zeros(own.factors.shape[1], np.float32), own.unknown_bias, 0, float(own.variance[-1])
-            )
-        likelihood = (
-            self.likelihood.for_column(values) if side == "column" and self.likelihood.per_column else None
-        )
-        targets = (likelihood or self.likelihood).standardise(values, others if side == "row" else -1)
-        centre, pulls = own.solve(other, others, targets)
-        x = centre + pulls.sum(axis=0)
-        # As uncertain as the trained id whose count is nearest.
+            return Folded(*own.vector(-1), 0, float(own.variance[-1]))
+        mean, terms, likelihood = self.fold_in_terms(axis, others, values, prior_mean)
+        x = mean + terms.sum(axis=0)
+        # It counts as being as uncertain as the trained id whose count is nearest.
         variance = own.variance[own.count_summary.nearest(len(values))]
         return Folded(x[:-1].astype(np.float32), float(x[-1]), len(values), float(variance), likelihood)
 
-    def reasons(
-        self, side: Literal["row", "column"], others: np.ndarray, values: np.ndarray, wanted: np.ndarray
-    ) -> np.ndarray:
-        """What each entry (a line) adds to the score for each of `wanted`, were the id folded in."""
-        own, other = (self.rows, self.columns) if side == "row" else (self.columns, self.rows)
-        likelihood = (
-            self.likelihood.for_column(values)
-            if side == "column" and self.likelihood.per_column and len(values)
-            else self.likelihood
-        )
-        _, pulls = own.solve(other, others, likelihood.standardise(values, others if side == "row" else -1))
-        return pulls[:, :-1] @ other.factors[wanted].T + pulls[:, -1:]
-
-    def predict_folded(
-        self, side: Literal["row", "column"], folded: Folded, others: np.ndarray, clip: bool = True
-    ) -> np.ndarray:
-        """r̂ for a folded-in row (or column) against positions of the other side."""
-        other = self.columns if side == "row" else self.rows
-        scores = score(folded.vector, other.vectors(others))
-        return (folded.likelihood or self.likelihood).estimates(scores, others if side == "row" else -1, clip)
-
-    def bounds_folded(
-        self, side: Literal["row", "column"], folded: Folded, others: np.ndarray, level: float, clip: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        other, columns = (self.columns, others) if side == "row" else (self.rows, -1)
-        scores, terms = score(folded.vector, other.vectors(others)), self._folded_terms(side, folded, others)
-        return (folded.likelihood or self.likelihood).interval(scores, columns, terms, level, clip)
-
-    def _folded_terms(self, side: Literal["row", "column"], folded: Folded, others: np.ndarray) -> Variances:
-        other = self.columns if side == "row" else self.rows
-        own, theirs = np.full(len(others), folded.variance), other.variance[others]
-        return (other.noise[others], own, theirs) if side == "row" else (other.noise[others], theirs, own)
+    def fold_in_terms(
+        self, axis: Axis, others: np.ndarray, values: np.ndarray, prior_mean: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, Likelihood | None]:
+        """The two results of `Side.solve` for these values, and the id's own likelihood if it has one."""
+        own, other = self.sides if axis == "row" else (self.columns, self.rows)
+        values = np.asarray(values, np.float64)
+        likelihood = self.likelihood.for_column(values) if self.has_own_scale(axis) and len(values) else None
+        targets = (likelihood or self.likelihood).standardise(values, others if axis == "row" else -1)
+        return *own.solve(other, others, targets, prior_mean), likelihood

@@ -15,12 +15,14 @@ import numpy as np
 
 from core.ids import take_lines
 
-# The highest ratings count this much more than one that is just liked.
+# The strength of the highest ratings, where one that is just liked has 1.
 LOVED = 1.3
 
 
 @dataclass(frozen=True, eq=False)
 class Signal:
+    """Maps an entry's value to its strength as implicit feedback. A hit is an entry that counts as liked."""
+
     # The least value that is a hit, as the one element of an array.
     liked: np.ndarray
     # Ascending values, and the strength of each. Between them it is interpolated.
@@ -35,7 +37,7 @@ class Signal:
 
 
 def fit_signal(sample: np.ndarray, mean: float, liked: float | None, interactions: bool) -> Signal:
-    """From a sample of the training values, and their mean. A typical hit has a strength of about 1."""
+    """Fit the curve to a sample of the training values and their mean. A typical hit gets about 1."""
     low, middle, high = np.quantile(sample, [0.01, 0.5, 0.99], method="nearest").tolist()
     whole = sample.min() >= 0 and np.array_equal(sample, np.round(sample))
     # Ratings crowd towards the top of their scale, and counts towards the bottom of theirs.
@@ -47,32 +49,32 @@ def fit_signal(sample: np.ndarray, mean: float, liked: float | None, interaction
             np.array([np.float32(1 if liked is None else liked)], np.float64), values, strengths / typical
         )
     liked = float(np.float32(mean if liked is None else liked))
-    # A lukewarm rating still shows what someone chooses. The lower half of what is not liked draws nothing
-    # in, unless it is near the top all the same, as when only good ratings were uploaded.
+    # A lukewarm rating still shows what someone chooses. The lower half of the values that are not liked have
+    # no strength, unless they are near the top all the same, as when only good ratings were uploaded.
     hated = min((low + liked) / 2, liked - abs(liked) / 3, liked - 1e-30)
     top = max(high, liked + (liked - hated) / 2)
     return Signal(np.array([liked]), np.array([hated, liked, top]), np.array([0, 1, LOVED]))
 
 
 DAY = 86_400_000
-# However old an entry is, it counts this much. So what nobody has had lately is still in order of all time.
+# The least weight of an old entry. It keeps columns with no recent entries in order of all-time popularity.
 FLOOR = 1e-4
-# A column's trend is drawn to 1 as if by so many more entries.
+# A column's trend is shrunk towards 1, as if it had this many more entries of average weight.
 STEADYING = 3
 
 
 def fading(times: np.ndarray, as_of: float, half_life: float) -> np.ndarray:
-    """1 for an entry of the time `as_of`, and a half for one that is a half-life older."""
+    """Each entry's weight under exponential decay: 1 at the time `as_of`, and ½ a half-life before."""
     return np.maximum(2 ** np.clip((times - float(as_of)) / half_life, -64, 0), FLOOR)
 
 
 @dataclass(frozen=True)
 class Recency:
-    """How the columns' popularity was counted. Times are in milliseconds."""
+    """The time decay with which the columns' popularity was counted. Times are in milliseconds."""
 
     half_life: float
     as_of: float
-    # What a hit at that time added.
+    # What a hit at the time `as_of` added to its column's popularity.
     unit: float
 
     @property
@@ -96,7 +98,7 @@ NO_HISTORY = History(np.empty(0, np.int32), np.empty(0, np.float32))
 
 @dataclass(frozen=True, eq=False)
 class Embedding:
-    """iALS's factors. A ranker without them has none for each id."""
+    """iALS's factors. In a ranker that does not use iALS, each id's vector has no elements."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -112,14 +114,17 @@ class Embedding:
     def _grams(self) -> dict[int, np.ndarray]:
         return {}
 
-    def pulls(self, side: int, history: History, guessed: np.ndarray = NO_HISTORY.others) -> np.ndarray:
-        """A line for each entry of an id. Their sum is the vector that is best for those entries.
+    def pulls(
+        self, side: int, history: History, attribute_only: np.ndarray = NO_HISTORY.others
+    ) -> np.ndarray:
+        """Fold an id in: each entry's contribution to its vector, as a line. Their sum is the vector.
 
-        The other side's `guessed` ids were no blanks in training, and are none here. Give the same each time.
+        The other side's `attribute_only` ids took no part in training, so they do not count as negatives.
+        The Gram matrix without them is cached, so pass the same ids each time.
         """
         other, (confidence, constant, per_entry) = self.side(1 - side), self.loss[side]
         if side not in self._grams:
-            trained = np.delete(other, guessed, axis=0) if len(guessed) else other
+            trained = np.delete(other, attribute_only, axis=0) if len(attribute_only) else other
             self._grams[side] = (trained.T @ trained).astype(np.float64)
         y = other[history.others].astype(np.float64)
         strengths = history.strengths * (1 if side else self.discounts[history.others])
@@ -137,20 +142,20 @@ class Neighbours:
     weights: np.ndarray
 
     def lines(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which of the positions have a line, and those lines."""
+        """The indices of the positions that are in `columns`, and where in `columns` they are."""
         lines = np.searchsorted(self.columns, positions)
         found = np.flatnonzero(lines < len(self.columns))
         found = found[self.columns[lines[found]] == positions[found]]
         return found, lines[found]
 
     def scores(self, history: History) -> np.ndarray:
-        """Σᵢ xᵢ·Bᵢ, for `columns`."""
+        """EASE's score Σᵢ xᵢ·Bᵢ for each of `columns`."""
         found, lines = self.lines(history.others)
         shares = self.weights[lines] * history.strengths[found, None]
         return np.bincount(self.targets[lines].ravel(), shares.ravel(), len(self.columns))
 
     def towards(self, column: int) -> History:
-        """The columns that give the most weight to one, as many as a line holds, and how much."""
+        """The columns that give the most weight to this one, and those weights. At most a line's worth."""
         _, own = self.lines(np.array([column]))
         lines, places = np.nonzero(self.targets == own[0]) if len(own) else (own, own)
         weights = self.weights[lines, places]
@@ -171,15 +176,17 @@ class Popularity:
 
 @dataclass(frozen=True, eq=False)
 class Ranker:
+    """A weighted blend of iALS, EASE and popularity. A part that is not used has a weight of 0."""
+
     signal: Signal
     popularity: Popularity
     embedding: Embedding
     neighbours: Neighbours
     # w₀, w₁ and w₂.
     weights: np.ndarray
-    # Where recent hits count for more in the popularity.
+    # This is set if recent hits count for more in the popularity.
     recency: Recency | None = None
-    # For each column, the mean weight of its entries if recent ones weigh more, where that of all is 1.
+    # Each column's t_u: the mean time-decayed weight of its entries, relative to that of all entries.
     trend: np.ndarray | None = None
 
     @property
@@ -190,6 +197,7 @@ class Ranker:
 
     @staticmethod
     def popular(signal: Signal, popularity: Popularity, recency: Recency | None = None) -> "Ranker":
+        """A ranker that lists by popularity alone."""
         rows, columns = (
             np.empty((len(side), 0), np.float32) for side in (popularity.rows, popularity.columns)
         )
@@ -222,17 +230,17 @@ class Ranker:
         return replace(self, popularity=popularity, embedding=embedding, neighbours=neighbours, trend=trend)
 
     def vectors(self, side: int, positions: np.ndarray) -> np.ndarray:
-        """An unknown id, at -1, has zeros."""
+        """The iALS vectors at these positions. An unknown id, at -1, has zeros."""
         return self.embedding.side(side)[positions] * (positions >= 0)[:, None]
 
     def trend_of(self, columns: np.ndarray | int) -> np.ndarray | float:
-        """An unknown column, at -1, has no trend."""
+        """Each column's trend. That of an unknown column, at -1, is 1."""
         return (
             1.0 if self.trend is None else np.where(np.less(columns, 0), np.float32(1), self.trend[columns])
         )
 
     def products(self, vectors: np.ndarray) -> np.ndarray:
-        """For some rows, a line with the factors' term for every column."""
+        """The iALS term of the relevance, with a line for each row's vector, over all columns."""
         if self.weights[0]:
             scores = (np.float32(self.weights[0]) * vectors) @ self.embedding.columns.T
         else:
@@ -242,7 +250,7 @@ class Ranker:
         return scores
 
     def scores(self, vectors: np.ndarray, histories: Sequence[History]) -> np.ndarray:
-        """For some rows, a line with every column's relevance."""
+        """Every column's relevance, with a line for each row's vector and history."""
         scores = self.products(vectors)
         scores += self.popular_scores
         if self.weights[1]:
@@ -253,10 +261,10 @@ class Ranker:
         return scores
 
     def reasons(
-        self, side: int, history: History, others: np.ndarray, guessed: np.ndarray = NO_HISTORY.others
+        self, side: int, history: History, others: np.ndarray, attribute_only: np.ndarray = NO_HISTORY.others
     ) -> np.ndarray:
         """What each of an id's entries (a line) adds to its relevance for each of `others`."""
-        pulls = self.embedding.pulls(side, history, guessed)
+        pulls = self.embedding.pulls(side, history, attribute_only)
         shares = self.weights[0] * pulls @ self.embedding.side(1 - side)[others].T
         if side == 0 and self.weights[1]:
             neighbours, order = self.neighbours, np.argsort(others)

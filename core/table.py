@@ -24,7 +24,7 @@ class TableField:
 
 
 def fields_of(columns: Iterable[str], categories: Collection[str] = ()) -> tuple[TableField, ...]:
-    """From a matrix's column ids, in their order, and the names of the fields that are categories."""
+    """Recover a table's fields from its matrix's column ids, in order, and the names of its categories."""
     longest_first = sorted(categories, key=len, reverse=True)
     levels: dict[str, list[str]] = {}
     for column in columns:
@@ -41,7 +41,7 @@ def columns_of(fields: Sequence[TableField]) -> list[str]:
 
 
 def spans_of(fields: Sequence[TableField]) -> list[slice]:
-    """Each field's place among `columns_of` them."""
+    """The slice of `columns_of(fields)` that each field takes."""
     ends = np.cumsum([len(field.levels) or 1 for field in fields]).tolist()
     return list(map(slice, [0, *ends[:-1]], ends))
 
@@ -50,7 +50,7 @@ def spans_of(fields: Sequence[TableField]) -> list[slice]:
 class Mixtures:
     """Several mixtures of Gaussians over the standardised columns, and how they are blended."""
 
-    # For each column: standardised = (value − centre) / spread.
+    # For each column: standardised = (value − centres) / spreads.
     centres: np.ndarray
     spreads: np.ndarray
     # For each Gaussian: the number of its mixture, its share of that, its mean and its inverse covariance.
@@ -66,13 +66,15 @@ class Mixtures:
 
 @dataclass(frozen=True, eq=False)
 class Filler:
+    """What a version of a table stores in order to fill its blanks."""
+
     fields: tuple[TableField, ...]
-    # For each field. A number's lowest and highest value, and its decimal places, or −1 if they vary.
-    # A category's estimates x become probabilities in proportion to exp(sharpness · x).
+    # Each has an element for each field. A number has its lowest and highest value, and its decimal places,
+    # or −1 if they vary. A category's estimates x become probabilities in proportion to exp(sharpness · x).
     ranges: np.ndarray
     decimals: np.ndarray
     sharpness: np.ndarray
-    # None where the version's factors fill better.
+    # This is None if the version's factors fill better than the mixtures did.
     mixtures: Mixtures | None
     # The `method`, and each of the `fields` with its errors beside those of its mean or commonest level.
     report: dict[str, Any]

@@ -30,7 +30,7 @@ Address = tuple[str, int | None]
 
 
 class ModelCache:
-    """Least recently used, by bytes. The newest arrival stays even if it alone is over the budget."""
+    """Evicts the least recently used versions to fit a budget of bytes. The last one loaded always stays."""
 
     def __init__(self, database: Database, budget_bytes: int) -> None:
         self._database = database
@@ -51,6 +51,7 @@ class ModelCache:
         return sum(map(self._size, self._cached()))
 
     def peek(self, name: str, number: int | None = None) -> Served | None:
+        """The version if it is cached. This never blocks."""
         served = self._index.get((name, number))
         if served is not None:
             served.last_used = next(self._clock)
@@ -73,18 +74,19 @@ class ModelCache:
         return follower.current() if follower else served
 
     def peek_pair(self, name: str, number: int | None, row: str, column: str) -> Served | None:
-        """As `current`, for one prediction. None where that would block."""
+        """As `current`, for one prediction. It returns None if it would have to block."""
         served = self.peek(name, number)
         follower = served and self._followers.get(served.bundle_id)
         return follower.peek(row, column) if follower else served
 
     def note_events(self, events: Events) -> None:
+        """Pass newly logged events to the versions that follow their matrix."""
         for follower in self._followers.copy().values():
             if follower.tracker.matrix_id == events.matrix_id:
                 follower.hand(events)
 
     def note_change(self, matrix: str) -> None:
-        """As `refresh`, for a change to a matrix."""
+        """Update the versions that follow this matrix. Call it before telling a client of a change."""
         for follower in self._followers.copy().values():
             if follower.tracker.matrix == matrix:
                 follower.poll(wait=True)

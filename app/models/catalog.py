@@ -19,7 +19,7 @@ _OF_MODEL = (models.c.name.label("model"), models.c.live_version, models.c.pinne
 
 
 def lock_model(connection: Connection, name: str) -> None:
-    """By name and not by row, so that it also covers a model that is about to be made."""
+    """The lock is on the name and not the row, so that it also covers a model that is about to be made."""
     lock(connection, f"model:{name}")
 
 
@@ -93,6 +93,7 @@ def live_version(connection: Connection, model_id: int) -> Row[Any] | None:
 
 
 def follows_entries(version: Any) -> bool:
+    """Whether this version is live in a model whose answers follow its matrix's changes."""
     return version.number == version.live_version and bool(version.follow and version.follow["entries"])
 
 
@@ -111,7 +112,7 @@ def set_live(connection: Connection, model_id: int, number: int, pinned: bool) -
 
 
 def delete_versions(connection: Connection, version_ids: Sequence[int]) -> None:
-    """Their bytes go at the next `chunks.sweep`."""
+    """Delete these versions. Their arrays are freed at the next `chunks.sweep`."""
     for version_id in version_ids:
         deleted = delete(versions).where(versions.c.id == version_id).returning(versions.c.bundle_id)
         release(connection, connection.scalars(deleted).all())

@@ -1,7 +1,7 @@
-"""Finding a large batch's ids where they lie in the body.
+"""Looking up a large batch's ids straight from the bytes of the request's body.
 
 Making a Python string of each id, and hashing it, is most of a batch's time. So a plain JSON list of strings
-is cut out of the body and looked up with NumPy. Any other body takes the general way, which for 100,000
+is cut out of the body and looked up with NumPy. Any other body is parsed as usual, which for 100,000
 pairs takes 29 ms where this takes 11.
 """
 
@@ -17,7 +17,7 @@ from app.errors import Problem
 from core.data.hashing import GOLDEN, mix
 from core.ids import Ids
 
-# A smaller body is parsed sooner than this could be set up.
+# A smaller body is quicker to parse as usual.
 LARGE_BYTES = 20_000
 _FIELDS = ("rows", "columns")
 _MASKS = np.array([256**size - 1 for size in range(9)], np.uint64)
@@ -44,7 +44,7 @@ class IdList(Sequence[Any]):
 
 
 class ByteIndex:
-    """A model's ids under a hash that NumPy can compute. It is never stored."""
+    """An index of a model's ids by a hash that NumPy can compute for a whole list. It is never stored."""
 
     def __init__(self, ids: Ids) -> None:
         keys = _keys(ids.text.tobytes(), ids.offsets[:-1], ids.offsets[1:])
@@ -71,13 +71,14 @@ def cut_id_lists(body: bytes, longest: int) -> tuple[bytes, dict[str, IdList]]:
             and (found := _plain_list(body[opening.end() : end].rstrip(b" \t\r\n"), longest))
         ):
             rest = body[: opening.end()] + body[end:]
-            # Were the field given twice, JSON's last would win.
+            # If the field is given twice, the last one counts, so that is left to the JSON parser.
             if rest.count(b'"%s"' % field.encode()) == 1:
                 body, lists[field] = rest, found
     return body, lists
 
 
 def _plain_list(text: bytes, longest: int) -> IdList | None:
+    """The list, if it holds only strings that are evenly separated and not too long; otherwise None."""
     array = np.frombuffer(text, np.uint8)
     quotes = np.flatnonzero(array == ord('"'))
     if len(quotes) % 2 or quotes[-1] != len(text) - 1:

@@ -50,6 +50,6 @@ def agree(name: str, in_query: Given | None, in_body: Given | None, default: Giv
 
 
 def given_options(query: LookupOptions, body: LookupOptions) -> dict[str, Any]:
-    """Those that either sets."""
+    """The options that are set in the query string or in the body."""
     agreed = {name: agree(name, value, getattr(body, name), None) for name, value in query}
     return {name: value for name, value in agreed.items() if value is not None}

@@ -1,4 +1,4 @@
-"""r̂ for pairs of ids, with what each rests on. Nothing here knows the transport."""
+"""Predictions for pairs of ids, each with its basis. Both the /v1 and the /v2 routes use them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,15 +17,16 @@ from core.entries import contains
 from core.ids import hash_bytes
 from core.queries.guesses import is_attribute_only
 
-# A pair's code is 1 if its column is unknown, plus 2 if its row is. The rest are for known ids: either
-# has only attributes, or an overlay has changed the row or brought the column.
+# A pair's index here is 1 if its column is unknown, plus 2 if its row is. The last two are for known ids: one
+# of them has only attributes; or the model follows its matrix, and the row has changed or the column is new.
 BASES = ("factors", "row_bias", "column_bias", "global_mean", "attributes", "fold_in")
 _BASIS_NAMES = np.array(BASES, object)
 
 
 @dataclass(frozen=True)
-class Predictions:
+class PredictedPairs:
     values: np.ndarray
+    # Each pair's index into `BASES`.
     basis: np.ndarray
     lower: np.ndarray | None = None
     upper: np.ndarray | None = None
@@ -49,8 +50,8 @@ def predict_pairs(
     unknown: Unknown = "fallback",
     interval: float | None = None,
     settings: Settings | None = None,
-) -> Predictions:
-    """With `settings`, the ids are as a client sent them. Without, they have been through `clean_ids`."""
+) -> PredictedPairs:
+    """Predict a batch. Pass `settings` if the ids are as a client sent them, and still need `clean_ids`."""
     if len(rows) != len(columns):
         detail = f"There are {len(rows)} rows and {len(columns)} columns. Give one of each for every pair."
         raise Problem(422, "invalid_request", detail)
@@ -64,10 +65,10 @@ def predict_pairs(
             raise unknown_id(served, "row", clean_id(rows[first]))
         raise unknown_id(served, "column", clean_id(columns[first]))
     if any(model.attributes):
-        guessed = contains(served.guessed("row"), row_positions) | contains(
-            served.guessed("column"), column_positions
+        is_cold = contains(served.attribute_only("row"), row_positions) | contains(
+            served.attribute_only("column"), column_positions
         )
-        basis[guessed & (basis == 0)] = BASES.index("attributes")
+        basis[is_cold & (basis == 0)] = BASES.index("attributes")
     if overlay := served.overlay:
         overlay.ready(0, row_positions)
         overlay.ready(1, column_positions)
@@ -75,8 +76,8 @@ def predict_pairs(
         basis[folded & (basis == 0)] = BASES.index("fold_in")
     values = model.predict(row_positions, column_positions, clip)
     if interval is None:
-        return Predictions(values, basis)
-    return Predictions(values, basis, *model.bounds(row_positions, column_positions, interval, clip))
+        return PredictedPairs(values, basis)
+    return PredictedPairs(values, basis, *model.bounds(row_positions, column_positions, interval, clip))
 
 
 def predict_pair(
@@ -87,7 +88,7 @@ def predict_pair(
     unknown: Unknown = "fallback",
     interval: float | None = None,
 ) -> dict[str, Any]:
-    """One pair's whole answer. Making arrays would take longer than the prediction does."""
+    """The answer for one pair. It avoids `predict_pairs`, whose arrays take longer than the prediction."""
     model = served.model
     row_position, column_position = model.rows.ids.find(row), model.columns.ids.find(column)
     if unknown == "error" and row_position < 0:
@@ -106,10 +107,10 @@ def predict_pair(
         "basis": basis,
     }
     if (model.rows.attributes or model.columns.attributes) and min(row_position, column_position) >= 0:
-        guessed = is_attribute_only(model.rows, row_position) or is_attribute_only(
+        is_cold = is_attribute_only(model.rows, row_position) or is_attribute_only(
             model.columns, column_position
         )
-        answer["basis"] = "attributes" if guessed else basis
+        answer["basis"] = "attributes" if is_cold else basis
     if interval is not None:
         lower, upper = model.bounds(np.array([row_position]), np.array([column_position]), interval, clip)
         answer |= {"lower": min(lower.item(), answer["value"]), "upper": max(upper.item(), answer["value"])}
@@ -119,7 +120,7 @@ def predict_pair(
 
 
 def _locate(served: Served, given: Sequence[Any], field: str, settings: Settings | None) -> np.ndarray:
-    """An id that is found as it was sent is clean already, so only the others pay for being cleaned."""
+    """Each id's position, or -1. Only the ids that are not found as they were sent need cleaning."""
     ids = getattr(served.model, field).ids
     if settings is None:
         return ids.lookup(given)
@@ -133,7 +134,7 @@ def _locate(served: Served, given: Sequence[Any], field: str, settings: Settings
     except TypeError:
         if set(map(type, given)) != {int}:
             return ids.lookup(clean_ids(given, field, settings))
-        # Several times as quick as str() and encode() on each.
+        # This is several times as quick as str() and encode() on each.
         digits = orjson.dumps(given)[1:-1].split(b",")
         positions = ids.find_hashes(hash_bytes(digits))
     missed = np.flatnonzero(positions < 0)
@@ -142,6 +143,6 @@ def _locate(served: Served, given: Sequence[Any], field: str, settings: Settings
     try:
         positions[missed] = ids.lookup(clean_ids([given[k] for k in missed.tolist()], field, settings))
     except Problem:
-        clean_ids(given, field, settings)  # The same refusal, with the id's place in the whole list.
+        clean_ids(given, field, settings)  # This raises again, with the id's index in the whole list.
         raise
     return positions

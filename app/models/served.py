@@ -9,16 +9,16 @@ from typing import Any, TypeVar
 import numpy as np
 from sqlalchemy import Row
 
-from core.model import Model, Side
+from core.model import Axis, Model, Side
 from core.queries.guesses import attribute_only
 from core.queries.live.overlay import Overlay
-from core.queries.sides import AXES, Axis
+from core.queries.sides import AXES
 
 Derived = TypeVar("Derived")
 
 
 class Served:
-    """A request takes it once, so no answer can mix two versions."""
+    """A loaded version. A request gets it from the cache once, so no answer can mix two versions."""
 
     def __init__(self, row: Row[Any], model: Model, on_growth: Callable[["Served"], None]) -> None:
         self.id: int = row.id
@@ -32,7 +32,7 @@ class Served:
         self.nbytes: int = model.nbytes
         self.last_used = 0
         self.overlay: Overlay | None = None
-        # What every answer from it must say.
+        # These are added to every answer from this version.
         self.warnings: list[dict[str, str]] = []
         self.on_growth = on_growth
         self._trained: Served | None = None
@@ -45,19 +45,20 @@ class Served:
         return self._trained or self
 
     def overlaid(self, overlay: Overlay) -> "Served":
-        """Its `nbytes` are only those of what is derived from it."""
+        """A view that answers from the overlay. Its `nbytes` counts only what is later derived from it."""
         view = copy.copy(self)
         view._trained, view.overlay, view.model = self, overlay, overlay.model
         view._derived, view._locks, view.nbytes = {}, {}, 0
         return view
 
     def warning(self, code: str, detail: str) -> "Served":
+        """A view that adds this warning to every answer."""
         view = copy.copy(self)
         view._trained, view.warnings = self.trained, [{"code": code, "detail": detail}]
         return view
 
     def derived(self, key: Hashable, build: Callable[[], Derived]) -> Derived:
-        """Something worked out from this version, such as its known pairs. It is built once."""
+        """Build something from this version once, such as an index, and count its bytes in the cache."""
         if self._trained and not self.overlay:
             return self._trained.derived(key, build)
         if key not in self._derived:
@@ -68,30 +69,30 @@ class Served:
                     self.on_growth(self.trained)
         return self._derived[key]
 
-    def guessed(self, axis: Axis) -> np.ndarray:
+    def attribute_only(self, axis: Axis) -> np.ndarray:
         """The positions of the ids that have attributes and no entries."""
         trained, side = self.trained, AXES.index(axis)
-        guessed = trained.derived(("guessed", axis), lambda: attribute_only(trained.model.sides[side]))
-        return guessed[self.model.sides[side].counts[guessed] == 0] if self.overlay else guessed
+        found = trained.derived(("attribute only", axis), lambda: attribute_only(trained.model.sides[side]))
+        return found[self.model.sides[side].counts[found] == 0] if self.overlay else found
 
-    def described(self, axis: Axis) -> Side:
-        """A side with the attributes that `where` and `include` see."""
+    def current_side(self, axis: Axis) -> Side:
+        """The side that `where` and `include` read. With an overlay, it has the matrix's attributes."""
         side = self.model.sides[number := AXES.index(axis)]
         return replace(side, attributes=self.overlay.attributes[number]) if self.overlay else side
 
     def absent(self, axis: Axis) -> np.ndarray | None:
-        """Whether each position is one that no list may hold."""
+        """A mask of the overlay's positions that are unused or were removed, which no list may hold."""
         return self.overlay.ids[AXES.index(axis)].absent if self.overlay else None
 
     def has_changed(self, axis: Axis, position: int) -> bool:
         return self.overlay is not None and bool(self.overlay.changed[AXES.index(axis)][position])
 
     def ready(self, axis: Axis, positions: np.ndarray | None = None) -> None:
-        """Call it before using the factors of some positions, or of all."""
+        """Fold in any pending changes to these positions, or to all. Call it before reading their factors."""
         if self.overlay:
             self.overlay.ready(AXES.index(axis), positions)
 
     def ready_ranker(self, axis: Axis) -> None:
-        """Call it before ranking this side by relevance."""
+        """Fold any pending changes into the ranker. Call it before listing this side by relevance."""
         if self.overlay:
             self.model = self.overlay.ready_ranker(AXES.index(axis))

@@ -21,7 +21,7 @@ from core.version import Version, pack, served_model, served_names, unpack
 
 @dataclass(frozen=True)
 class StagedVersion:
-    """Written in full, but reachable only once `add_version` commits."""
+    """A version whose arrays are written. Nobody can read it until `add_version` commits."""
 
     manifest: dict[str, Any]
     arrays: list[str]
@@ -87,7 +87,7 @@ def import_version(
 
 
 def load_served(database: Database, row: Row[Any]) -> Model:
-    """Only what answers requests, which is half of a refitted version."""
+    """Load only the model that answers requests. A refitted version also stores its held-out model."""
     with _readable(row):
         return served_model(row.manifest, read_arrays(database, row.bundle_id, served_names(row.manifest)))
 

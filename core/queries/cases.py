@@ -12,7 +12,10 @@ from core.queries.list_quality import Case, case_limit, make_cases, translated
 
 
 def served_cases(model: Model, source: Source, known: KnownShards, all_liked: bool = False) -> Iterator[Case]:
-    """For the first rows with a liked entry that is not `known`. An unknown row or column is -1."""
+    """A case for each of the source's first rows that has a liked entry which is not `known`.
+
+    The model may lack some of the source's ids, whose positions are then -1.
+    """
     ranker, left = model.ranker, case_limit(len(model.columns.ids))
     assert ranker is not None
     places = (

@@ -1,4 +1,4 @@
-"""A whole table, a few rows at a time: known entries as they are, and r̂ in the blanks."""
+"""A whole table, a few rows at a time: known entries as they are, and estimates in the blanks."""
 
 from collections.abc import Iterator
 
@@ -13,7 +13,11 @@ CELLS_AT_A_TIME = 1_000_000
 def completed_rows(
     model: Model, rows: np.ndarray, columns: np.ndarray, known: Entries, clip: bool = True
 ) -> Iterator[np.ndarray]:
-    """`rows` and `columns` give each line's position in the model, or -1. `known` is placed by line."""
+    """Yield the table in batches of rows.
+
+    `rows` and `columns` have the model's position, or -1, for each row and column of the table. `known` is
+    indexed by the table's rows and columns.
+    """
     known = take(known, np.argsort(known.rows, kind="stable"))
     column_vectors = model.columns.vectors(columns)
     step = max(1, CELLS_AT_A_TIME // len(columns))

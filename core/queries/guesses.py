@@ -1,4 +1,7 @@
-"""Vectors for ids that have attributes and no entries, regressed on those of the ids that have both."""
+"""Cold start: vectors for ids that have attributes and no entries.
+
+A ridge regression from attributes to vectors is fitted on the ids that have both.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,9 +14,9 @@ from core.data.ridge import Ridge, as_matrix, fit_ridges
 from core.likelihood import LEVELS
 from core.model import Model, Side, Vectors
 
-# Ids that are learned from. Positions follow hashes, so the first are a random sample.
+# The most ids that a regression is fitted on. Positions follow hashes, so the first are a random sample.
 MOST_IDS = 200_000
-# An id weighs as its entries to one of these powers in the fit.
+# In the fit, an id is weighted by its number of entries raised to one of these powers.
 POWERS = np.array([0, 0.5, 1])
 NO_IDS = np.empty(0, np.int64)
 
@@ -33,13 +36,15 @@ def is_attribute_only(side: Side, position: int) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Guesser:
+class AttributeRegression:
+    """Predicts an id's vector from its attributes."""
+
     encoding: Encoding
-    # For each field that hardly an example left blank: its features, and their means, which fill a blank.
-    stand_ins: list[tuple[slice, np.ndarray]]
-    # Gives [factors, bias], or a ranker's factors.
+    # For each field that was hardly ever blank in the fit: its features, and their means, which fill a blank.
+    blank_fills: list[tuple[slice, np.ndarray]]
+    # It predicts [factors, bias], or a ranker's factors.
     ridge: Ridge
-    # As `Side.variance`.
+    # The `Side.variance` of an id whose vector is predicted.
     variance: float = 0.0
 
     @property
@@ -47,9 +52,10 @@ class Guesser:
         return self.ridge.slopes.nbytes + sum(one.field.nbytes for one in self.encoding.encoded)
 
     def lines(self, attributes: Attributes) -> np.ndarray:
+        """The predicted vector for each line of the table."""
         x = as_matrix(self.encoding.features(attributes), len(attributes.ids)).tocsc()
         lines = self.ridge.predict(x)
-        for span, usual in self.stand_ins:
+        for span, usual in self.blank_fills:
             lines[_is_blank(x[:, span])] += usual @ self.ridge.slopes[span]
         return lines
 
@@ -65,7 +71,7 @@ class _Examples:
         self.encoding, self.counts = Encoding(attributes), side.counts[self.positions].astype(np.float64)
         self.x = as_matrix(self.encoding.features(attributes), len(lines))
 
-    def stand_ins(self, importance: np.ndarray) -> list[tuple[slice, np.ndarray]]:
+    def blank_fills(self, importance: np.ndarray) -> list[tuple[slice, np.ndarray]]:
         x, shares = self.x.tocsc(), importance / importance.sum()
         spans = (slice(one.first, one.first + len(one.keys)) for one in self.encoding.encoded)
         return [(span, shares @ x[:, span]) for span in spans if _is_blank(x[:, span]).sum() < FEWEST_IDS]
@@ -74,14 +80,18 @@ class _Examples:
         return fit_ridges(self.x, self.encoding.groups, targets, self.counts ** POWERS[:, None], importance)
 
 
-def value_guesser(model: Model, side: int, own_scale: bool = False) -> Guesser:
-    """With `own_scale`, it is for a column that will have a μ and σ of its own, and not an unknown one's."""
+def value_guesser(model: Model, side: int, own_scale: bool = False) -> AttributeRegression:
+    """Fit the regression for [factors, bias].
+
+    With `own_scale`, it is for a column that will have its own μ and σ, in place of an unknown column's.
+    """
     own, other = (model.columns, model.rows) if side else (model.rows, model.columns)
     examples = _Examples(own)
     factors, biases = vectors = own.vectors(examples.positions)
     if side and model.likelihood.per_column and not own_scale:
         factors, biases = _on_unknown_scale(model, examples.positions, vectors)
-    # Over the other side's entries, an id's errors in level and in taste are independent.
+    # An id's level is its mean score over the other side's entries, and its taste is how its scores vary
+    # around that. Their errors are independent, so each has a regression of its own.
     shares = (other.counts / other.counts.sum()).astype(np.float32)
     usual = shares @ other.factors
     # Where attributes say nothing, an id keeps the level of an unknown one.
@@ -97,10 +107,11 @@ def value_guesser(model: Model, side: int, own_scale: bool = False) -> Guesser:
         doubt = np.average(own.variance[examples.positions], weights=examples.counts)
         variance = float(doubt + error / max(gain, 1e-6))
     ridge = Ridge(slopes, intercept, error, taste.cosine)
-    return Guesser(examples.encoding, examples.stand_ins(examples.counts), ridge, variance)
+    return AttributeRegression(examples.encoding, examples.blank_fills(examples.counts), ridge, variance)
 
 
-def relevance_guesser(model: Model, side: int) -> Guesser:
+def relevance_guesser(model: Model, side: int) -> AttributeRegression:
+    """Fit the regression for the ranker's factors."""
     assert model.ranker is not None
     own, other = (model.columns, model.rows) if side else (model.rows, model.columns)
     examples, embedding = _Examples(own), model.ranker.embedding
@@ -108,7 +119,7 @@ def relevance_guesser(model: Model, side: int) -> Guesser:
     metric = _root(embedding.side(1 - side), trained / trained.sum())
     evenly = np.ones_like(examples.counts)
     [ridge] = examples.fit([(embedding.side(side)[examples.positions], metric)], evenly)
-    return Guesser(examples.encoding, examples.stand_ins(evenly), ridge)
+    return AttributeRegression(examples.encoding, examples.blank_fills(evenly), ridge)
 
 
 def _is_blank(x: Any) -> np.ndarray:
@@ -116,12 +127,14 @@ def _is_blank(x: Any) -> np.ndarray:
 
 
 def _root(lines: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """M, such that ‖eM‖² is the mean of (e·line)²."""
+    """The matrix M for which ‖eM‖² is the mean of (e·line)² over the lines, weighted by `shares`."""
     strengths, axes = np.linalg.eigh(((lines.T * shares) @ lines).astype(np.float64))
     return axes * np.sqrt(np.maximum(strengths, 0))
 
 
 def _on_unknown_scale(model: Model, columns: np.ndarray, vectors: Vectors) -> Vectors:
+    """Convert columns' vectors from their own scales to an unknown column's, linearly around each bias."""
+
     def moved(step: float) -> np.ndarray:
         return model.likelihood.standardise(model.likelihood.values_of(vectors.biases + step, columns), -1)
 

@@ -1,27 +1,28 @@
 """The entries that a matrix has for each row, or for each column, in a model's positions."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from core.entries import Source
 from core.ids import SHARDS
-from core.model import Model
-from core.queries.sides import Axis, oriented
+from core.model import Axis, Model
+from core.queries.sides import oriented
 from core.ranker import History, Signal
 
 
 @dataclass(frozen=True)
 class Known:
-    """Position `first + k` has the entries from `starts[k]` up to `starts[k + 1]`."""
+    """Compressed sparse entries: position `first + k` has those from `starts[k]` to `starts[k + 1]`."""
 
     first: int
     starts: np.ndarray
     others: np.ndarray
     # None where only the pairs are kept, as in an export.
     values: np.ndarray | None
-    # What an export with a ranker has in their place.
+    # An export with a ranker holds strengths in place of the values.
     strengths: np.ndarray | None = None
 
     @property
@@ -29,11 +30,12 @@ class Known:
         return sum(getattr(part, "nbytes", 0) for part in vars(self).values())
 
     def of(self, position: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """An id's positions on the other side, and its values."""
         span = slice(*self.starts[position - self.first : position - self.first + 2])
         return self.others[span], None if self.values is None else self.values[span]
 
     def values_at(self, positions: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """Each pair's value, or NaN. An id's `others` ascend, so all are searched for at once."""
+        """Each pair's value, or NaN. An id's `others` ascend, so this is a binary search for all pairs."""
         assert self.values is not None
         if not len(self.others):
             return np.full(len(others), np.nan, np.float32)
@@ -45,25 +47,26 @@ class Known:
         return np.where(found, self.values.take(low, mode="clip"), np.float32("nan"))
 
     def history(self, position: int, signal: Signal) -> History:
+        """An id's entries with their strengths, as a ranker reads them."""
         others, values = self.of(position)
         if values is not None:
             return History(others, signal.strength(values))
         assert self.strengths is not None, "an import with a ranker is checked for them"
         return History(others, self.strengths[self.starts[position - self.first] :][: len(others)])
 
-    def transposed(self, other_count: int) -> "Known":
-        """The same pairs, by the other side."""
+    def transposed(self, other_count: int) -> Self:
+        """The same pairs and strengths, indexed by the other side."""
         own = np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32) + self.first, np.diff(self.starts))
         grouped = _grouped(self.others, own, self.strengths, 0, other_count)
-        return replace(grouped, values=None, strengths=grouped.values)
+        return type(self)(0, grouped.starts, grouped.others, None, grouped.values)
 
 
-# Gives the entries of a shard of rows, or None where they are not to be had.
+# Gives the entries of a shard of rows, or None if the version was imported without them.
 KnownShards = Callable[[int], Known | None]
 
 
 def index_known(source: Source, model: Model, axis: Axis, shards: Sequence[int]) -> Known:
-    """The entries of consecutive shards of rows (or columns), less outliers. Only their blocks are read."""
+    """Index consecutive shards of rows (or columns), without outliers. Only their blocks are read."""
     row_places = model.rows.ids.find_hashes(source.rows.hashes).astype(np.int32)
     column_places = model.columns.ids.find_hashes(source.columns.hashes).astype(np.int32)
     blocks = sorted(oriented(axis, own, other) for own in shards for other in range(SHARDS))

@@ -1,4 +1,4 @@
-"""How good a ranker's lists are: NDCG, recall and coverage, among all the columns that a row lacks."""
+"""Measuring a ranker's lists by NDCG, recall and coverage. Every column that a row lacks is ranked."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 from core.entries import Entries, contains, pair_keys, take
 from core.metrics import LIST_METRICS, Lists
-from core.queries.lister import Lister, grouped, rows_at_a_time
+from core.queries.everyone import BatchRecommender, grouped, rows_at_a_time
 from core.ranker import NO_HISTORY, History, Ranker
 
 # Lists are measured on at most this many rows, and on fewer where they would take more scores than this.
@@ -15,7 +15,7 @@ MOST_ROWS, MOST_CELLS, FEWEST_ROWS = 20_000, 500_000_000, 500
 
 
 class Case(NamedTuple):
-    """A row whose list should hold the `wanted` columns, which ascend, and may not hold the `seen` ones."""
+    """A row whose list should hold the `wanted` columns (ascending), and skips the `seen` ones."""
 
     row: int
     history: History
@@ -24,12 +24,12 @@ class Case(NamedTuple):
 
 
 def case_limit(columns: int) -> int:
-    """Positions follow hashes, so the first rows are a random sample."""
+    """How many rows to measure. Positions follow hashes, so the first rows are a random sample."""
     return min(MOST_ROWS, max(FEWEST_ROWS, MOST_CELLS // columns))
 
 
 def make_cases(wanted: Entries, history: Entries, seen: Entries, most: int) -> list[Case]:
-    """One for each of the first rows that want something. The values of `history` are strengths."""
+    """A case for each of the first `most` rows in `wanted`. The values of `history` are strengths."""
     rows = np.unique(wanted.rows)[:most]
     groups = zip(rows.tolist(), *(_by_row(entries, rows) for entries in (history, seen, wanted)), strict=True)
     return [
@@ -39,7 +39,7 @@ def make_cases(wanted: Entries, history: Entries, seen: Entries, most: int) -> l
 
 
 def translated(case: Case, ranker: Ranker, rows: np.ndarray, columns: np.ndarray) -> Case:
-    """From a matrix's positions and values to a ranker's. A wanted column that it lacks stays, as -1."""
+    """Convert a case from a matrix's positions and values to a ranker's. An unknown wanted column is -1."""
     others, seen = columns[case.history.others], columns[case.seen]
     history = History(others[others >= 0], ranker.signal.strength(case.history.strengths[others >= 0]))
     return Case(int(rows[case.row]), history, seen[seen >= 0], np.sort(columns[case.wanted]))
@@ -66,10 +66,10 @@ def scored(ranker: Ranker, cases: Sequence[Case]) -> Iterator[np.ndarray]:
 
 
 def list_for(ranker: Ranker, cases: Sequence[Case], k: int) -> tuple[Lists, np.ndarray]:
-    """The lists, and which columns are in any of them."""
+    """Where each case's top k has hits, and which columns are in any of those lists."""
     rows = np.array([case.row for case in cases], np.int64)
     seen = grouped([NO_HISTORY._replace(others=case.seen) for case in cases])
-    best, _ = Lister(ranker, k).best(rows, grouped([case.history for case in cases]), seen)
+    best, _ = BatchRecommender(ranker, k).best(rows, grouped([case.history for case in cases]), seen)
     hits, listed = np.zeros((len(cases), k), bool), np.zeros(len(ranker.popularity.columns), bool)
     for own, case, columns in zip(hits, cases, best, strict=True):
         own[: len(columns)] = contains(case.wanted, columns) & (columns >= 0)
@@ -78,7 +78,7 @@ def list_for(ranker: Ranker, cases: Sequence[Case], k: int) -> tuple[Lists, np.n
 
 
 def figures(ranker: Ranker, cases: Sequence[Case], k: int) -> dict[str, float]:
-    """Empty if there is no case."""
+    """Each list metric at k, the coverage and the number of rows. It is empty if there are no cases."""
     if not cases:
         return {}
     lists, listed = list_for(ranker, cases, k)

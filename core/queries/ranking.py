@@ -1,37 +1,44 @@
-"""Recommendations and nearest neighbours. Each takes memory in proportion to one row."""
+"""The top n ids for one query: recommendations, and nearest neighbours.
+
+Each takes memory in proportion to the number of ids on one side.
+"""
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from core.model import Model, Side
-from core.queries.chooser import Chooser
-from core.queries.guesses import NO_IDS, attribute_only, relevance_guesser, value_guesser
-from core.queries.subject import Subject
+from core.model import Side
+from core.queries.guesses import NO_IDS, attribute_only
+from core.queries.scorers import Scorer
 from core.queries.top import top_positions
-from core.ranker import History, Ranker
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Which ids may be in an answer. Positions of -1, for unknown ids, are passed over."""
+    """Which ids may be in an answer. Positions of -1, for unknown ids, are ignored."""
 
     n: int
     excluded: np.ndarray = field(default_factory=NO_IDS.copy)
     candidates: np.ndarray | None = None
+    # Ids that were trained on fewer entries are left out.
     min_entries: int = 0
-    # The best so many are skipped.
+    # How many of the best to skip, for paging.
     offset: int = 0
-    # Whether each id's attributes are the ones asked for.
+    # A mask over the side's ids, such as those that match a `where`.
     allowed: np.ndarray | None = None
     # Positions that come after all the others, whatever their scores.
     last: np.ndarray = field(default_factory=NO_IDS.copy)
 
     def among(self) -> np.ndarray | None:
+        """The distinct positions that need a score, or None for all."""
+
         return None if self.candidates is None else np.unique(self.candidates[self.candidates >= 0])
 
-    def best(self, scores: np.ndarray, among: np.ndarray | None, side: Side) -> np.ndarray:
-        """Indices into `scores`, which is overwritten."""
+    def without(self, positions: np.ndarray) -> "Selection":
+        return replace(self, excluded=np.append(self.excluded, positions))
+
+    def best(self, scores: np.ndarray, among: np.ndarray | None, side: Side) -> tuple[np.ndarray, np.ndarray]:
+        """The chosen positions, best first, and their scores. `scores` is for `among`, and is overwritten."""
         if among is None:
             scores[self.excluded[self.excluded >= 0]] = -np.inf
         else:
@@ -48,25 +55,34 @@ class Selection:
         if len(best) < depth and len(last):
             best = np.append(best, last[top_positions(postponed, depth - len(best))])
         scores[last] = postponed
-        return best[self.offset :]
+        best = best[self.offset :]
+        return best if among is None else among[best], scores[best]
 
 
-def recommend(subject: Subject, selection: Selection, lowest: bool = False) -> np.ndarray:
-    """Positions on the other side, best first. Ties keep the working order, which follows the ids' hashes."""
+def recommend(scorer: Scorer, selection: Selection, lowest: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The best positions on the other side, and their scores. Ties go to the lower position.
+
+    With `lowest`, the lowest scores are the best, and they are returned negated.
+    """
     among = selection.among()
-    scores = subject.ranking_scores(among)
+    scores = scorer.scores(among)
     if lowest:
         np.negative(scores, out=scores)
-    best = selection.best(scores, among, subject.other)
-    return best if among is None else among[best]
+    return selection.best(scores, among, scorer.other)
 
 
-def most_relevant(chooser: Chooser, selection: Selection) -> tuple[np.ndarray, np.ndarray]:
-    """Positions on the other side, best first, and their scores."""
-    among = selection.among()
-    scores = chooser.ranking_scores(among)
-    best = selection.best(scores, among, chooser.other)
-    return best if among is None else among[best], scores[best]
+def similar(scorer: Scorer, weights: np.ndarray, selection: Selection) -> tuple[np.ndarray, np.ndarray]:
+    """The other ids of the query's own side that are nearest to it, and their cosines.
+
+    `weights` are the scorer's `cosine_weights`, which are the same for every query on that side.
+    """
+    vectors, position, among = scorer.vectors(), scorer.query.position, selection.among()
+    chosen = slice(None) if among is None else among
+    cosines = vectors[chosen] @ (vectors[position] * weights[position])
+    cosines *= weights[chosen]
+    cosines[position if among is None else among == position] = -np.inf
+    best, cosines = selection.best(cosines, among, scorer.own)
+    return best, np.clip(cosines, -1, 1)
 
 
 def inverse_norms(factors: np.ndarray) -> np.ndarray:
@@ -75,33 +91,13 @@ def inverse_norms(factors: np.ndarray) -> np.ndarray:
     return np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
 
 
-def cosine_weights(model: Model, side: int, ranker: Ranker | None) -> np.ndarray:
-    """`inverse_norms`, times how near a guess is to the truth. Guesses are smooth, so all look alike."""
-    own = model.columns if side else model.rows
-    weights = inverse_norms(own.factors if ranker is None else ranker.embedding.side(side))
-    if weights[guessed := attribute_only(own)].any():
-        guesser = relevance_guesser(model, side) if ranker else value_guesser(model, side)
-        weights[guessed] *= max(guesser.ridge.cosine, 0)
+def cosine_weights(scorer: Scorer) -> np.ndarray:
+    """What to multiply each id's vector by, so that a dot product is a cosine.
+
+    Vectors that were predicted from attributes resemble each other more than the true ones would, so they are
+    scaled down by the regression's mean cosine with the truth.
+    """
+    weights = inverse_norms(scorer.vectors())
+    if weights[predicted := attribute_only(scorer.own)].any():
+        weights[predicted] *= max(scorer.fit_regression().ridge.cosine, 0)
     return weights
-
-
-def similar(
-    side: Side, factors: np.ndarray, inverse: np.ndarray, position: int, selection: Selection
-) -> tuple[np.ndarray, np.ndarray]:
-    """The other ids nearest to one by the cosine of their factors, and those cosines."""
-    among = selection.among()
-    chosen = slice(None) if among is None else among
-    cosines = factors[chosen] @ (factors[position] * inverse[position])
-    cosines *= inverse[chosen]
-    cosines[position if among is None else among == position] = -np.inf
-    best = selection.best(cosines, among, side)
-    return best if among is None else among[best], np.clip(cosines[best], -1, 1)
-
-
-def drawn_in(
-    side: Side, ranker: Ranker, position: int, selection: Selection
-) -> tuple[np.ndarray, np.ndarray]:
-    """For a ranker without factors: the best other columns for a row that has just this one."""
-    history = History(np.array([position]), np.ones(1, np.float32))
-    chooser = Chooser(ranker, 0, side, -1, history, True, lambda _: history, NO_IDS)
-    return most_relevant(chooser, replace(selection, excluded=np.append(selection.excluded, position)))

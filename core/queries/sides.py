@@ -1,8 +1,9 @@
-"""Every question can be asked of a row or of a column. The code is written once, and swaps the two."""
+"""A query can be about a row or a column. The code is written once, and these functions swap the sides."""
 
-from typing import Literal, TypeVar
+from typing import TypeVar
 
-Axis = Literal["row", "column"]
+from core.model import Axis
+
 AXES: tuple[Axis, Axis] = ("row", "column")
 Item = TypeVar("Item")
 

@@ -1,4 +1,4 @@
-"""Attributes in questions and answers: `where`, `include`, and those of an id that is folded in."""
+"""Attributes in requests and answers: `where`, `include`, and those of an id that is folded in."""
 
 import json
 import math
@@ -8,75 +8,104 @@ from contextlib import suppress
 from datetime import date
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from app.errors import Problem
 from app.matrices.readers.text.dates import in_years, is_any_date
-from app.models.queries.inquiry import Inquiry
-from app.models.queries.sizes import NUMBER_BYTES, field_bytes, text_bytes
+from app.models.queries.context import RequestContext
 from core.attributes import Attributes, Field
 from core.entries import contains
-from core.queries import filters
-from core.queries.sides import AXES, Axis
+from core.ids import Ids
+from core.model import Axis, Side
+from core.queries.sides import AXES
 
-# Fields that a refusal lists.
+# How many field names an error message lists.
 FIELDS_SHOWN = 20
-# A larger whole number may not be what its float says.
+# A float may not hold a larger whole number exactly.
 EXACT = 2**53
+COMPARISONS = {"gte": np.greater_equal, "gt": np.greater, "lte": np.less_equal, "lt": np.less}
+# The most bytes that a float takes in JSON, with its key.
+NUMBER_BYTES = 34
+# How many bytes JSON's escaping adds to each byte of a text.
+_ESCAPE_BYTES = np.zeros(256, np.uint8)
+_ESCAPE_BYTES[:32] = 5
+_ESCAPE_BYTES[list(b'"\\\b\f\n\r\t')] = 1
+# For each field that is in memory: the bytes of its largest cell, and of all its cells.
+_cell_bytes: WeakKeyDictionary[Field, tuple[int, int]] = WeakKeyDictionary()
 
 
-def allowed(inquiry: Inquiry, axis: Axis, where: Mapping[str, Any]) -> np.ndarray | None:
+def matching(context: RequestContext, axis: Axis, where: Mapping[str, Any]) -> np.ndarray | None:
     """Whether each id meets every condition. None if there is no condition."""
-    side, kept = inquiry.served.described(axis), None
+    side, matches = context.served.current_side(axis), None
     for name, condition in where.items():
-        field = _field(inquiry, axis, side.attributes, name, "where")
-        levels = _levels(inquiry, axis, field, condition)
-        owners = inquiry.served.derived(("owners", axis, field.name), partial(filters.owners, side, field))
-        having = filters.having(side, field, owners, levels)
-        kept = having if kept is None else kept & having
-    return kept
+        field = _field(context, axis, side.attributes, name, "where")
+        levels = _levels(context, axis, field, condition)
+        owners = context.served.derived(("owners", axis, field.name), partial(_owners, side, field))
+        # The last element takes position -1, since a matrix may have attributes for ids that a version lacks.
+        found = np.zeros(len(side.ids) + 1, bool)
+        found[owners.compress(levels.take(field.codes))] = True
+        matches = found[:-1] if matches is None else matches & found[:-1]
+    return matches
 
 
-def _levels(inquiry: Inquiry, axis: Axis, field: Field, condition: Any) -> np.ndarray:
+def _owners(side: Side, field: Field) -> np.ndarray:
+    """The position of the id that each of the field's codes belongs to."""
+    assert side.attributes is not None
+    return side.ids.find_hashes(side.attributes.ids.hashes).astype(np.int32)[field.lines]
+
+
+def _levels(context: RequestContext, axis: Axis, field: Field, condition: Any) -> np.ndarray:
+    """Whether each of the field's levels meets the condition."""
     place = f"where.{field.name}"
     if isinstance(condition, dict):
         if field.kind != "number":
             raise _invalid(place, "only numbers and dates can be compared; give a text, or a list of them")
-        if not condition or condition.keys() - filters.COMPARISONS.keys():
-            raise _invalid(place, f"a range takes one or more of {', '.join(filters.COMPARISONS)}")
-        return filters.levels_within(field, {key: _number(one, place) for key, one in condition.items()})
-    given = _listed(inquiry, condition, place)
+        if not condition or condition.keys() - COMPARISONS.keys():
+            raise _invalid(place, f"a range takes one or more of {', '.join(COMPARISONS)}")
+        within = [COMPARISONS[name](field.numbers, _number(one, place)) for name, one in condition.items()]
+        return np.logical_and.reduce(within)
+    given = _listed(context, condition, place)
     if field.kind == "number":
-        levels, found = filters.levels_equal(field, [_number(one, place) for one in given])
+        numbers = [_number(one, place) for one in given]
+        levels, found = np.isin(field.numbers, numbers), np.isin(numbers, field.numbers)
     else:
-        levels, found = filters.levels_named(field, [_text(one, place) for one in given])
+        codes = field.levels.lookup([_text(one, place) for one in given])
+        levels, found = np.zeros(len(field.levels), bool), codes >= 0
+        levels[codes[found]] = True
     if not found.all():
-        _warn_of_level(inquiry, axis, field, given[int(np.argmin(found))])
+        _warn_of_level(context, axis, field, given[int(np.argmin(found))])
     return levels
 
 
-class Describer:
-    """Makes the items of lists of one side, with the fields in `include`."""
+class ItemFormatter:
+    """Turns positions on one side into the items of an answer, with the attributes that `include` names."""
 
-    def __init__(self, inquiry: Inquiry, axis: Axis, include: Sequence[str]) -> None:
-        self.side, self.guessed = inquiry.served.described(axis), inquiry.served.guessed(axis)
+    def __init__(self, context: RequestContext, axis: Axis, include: Sequence[str]) -> None:
+        self.side, self._attribute_only = (
+            context.served.current_side(axis),
+            context.served.attribute_only(axis),
+        )
         self.fields = [
-            _field(inquiry, axis, self.side.attributes, name, "include") for name in dict.fromkeys(include)
+            _field(context, axis, self.side.attributes, name, "include") for name in dict.fromkeys(include)
         ]
-        trained = inquiry.served.trained
+        trained = context.served.trained
         ids = trained.model.sides[AXES.index(axis)].ids
         self._id_bytes = trained.derived(("longest id", axis), lambda: int(text_bytes(ids).max()))
 
     def most_bytes(self, count: int, numbers: int) -> int:
-        """The most that the items of so many different ids take in JSON, with so many numbers each."""
+        """An upper bound on the JSON of `count` different items with `numbers` floats each.
+
+        It lets an answer that would be too large be refused before it is made.
+        """
         frame = '{"id":},' + ',"attributes":{}' * bool(self.fields)
-        frame += ',"basis":"attributes"' * bool(len(self.guessed))
+        frame += ',"basis":"attributes"' * bool(len(self._attribute_only))
         cells = sum(field_bytes(field, count) for field in self.fields)
         return count * (len(frame) + self._id_bytes + numbers * NUMBER_BYTES) + cells
 
     def items(self, positions: np.ndarray, columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
-        """Each has its id, and its element of each of `columns`."""
+        """An item for each position, with its id and its element of each list in `columns`."""
         columns = {"id": self.side.ids.texts(positions), **columns}
         if self.fields and self.side.attributes:
             lines = self.side.attributes.ids.find_hashes(self.side.ids.hashes[positions])
@@ -84,9 +113,9 @@ class Describer:
         return _records(columns)
 
     def listed(self, positions: np.ndarray, columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
-        """The same, with a mark on those that have no entries."""
+        """As `items`, with a `basis` on those that have attributes and no entries."""
         items = self.items(positions, columns)
-        for place in np.flatnonzero(contains(self.guessed, positions)):
+        for place in np.flatnonzero(contains(self._attribute_only, positions)):
             items[place]["basis"] = "attributes"
         return items
 
@@ -113,11 +142,11 @@ def _number_or_date(text: str, number: float) -> str | float:
     return int(number) if number.is_integer() and abs(number) <= EXACT else number
 
 
-def given_attributes(inquiry: Inquiry, axis: Axis, given: Mapping[str, Any]) -> Attributes | None:
-    """A table of one line, or None if all is blank."""
-    fields, trained = [], inquiry.side(axis).attributes
+def given_attributes(context: RequestContext, axis: Axis, given: Mapping[str, Any]) -> Attributes | None:
+    """A fold-in request's attributes as a table of one line, or None if they are all blank."""
+    fields, trained = [], context.side(axis).attributes
     for name, value in given.items():
-        field, place = _field(inquiry, axis, trained, name, "attributes"), f"attributes.{name}"
+        field, place = _field(context, axis, trained, name, "attributes"), f"attributes.{name}"
         if value is None or value in ("", []):
             continue
         if field.kind == "number":
@@ -125,25 +154,28 @@ def given_attributes(inquiry: Inquiry, axis: Axis, given: Mapping[str, Any]) -> 
             continue
         if field.kind == "tags" and isinstance(value, str):
             value = value.split("|")
-        values = _listed(inquiry, value, place) if field.kind == "tags" else [value]
+        values = _listed(context, value, place) if field.kind == "tags" else [value]
         texts = [_text(one, place) for one in values]
-        found = filters.levels_named(field, texts)[1]
-        if field.kind != "label" and not found.all() and not _is_hidden(inquiry, axis, field):
-            _warn_of_level(inquiry, axis, field, texts[int(np.argmin(found))])
+        found = field.levels.lookup(texts) >= 0
+        if field.kind != "label" and not found.all() and not _is_hidden(context, axis, field):
+            _warn_of_level(context, axis, field, texts[int(np.argmin(found))])
         fields.append(Field.of(field.name, field.kind, [list(dict.fromkeys(texts))]))
     return Attributes.of([""], fields) if fields else None
 
 
-def _field(inquiry: Inquiry, axis: Axis, attributes: Attributes | None, name: str, place: str) -> Field:
-    is_matrix = inquiry.served.overlay is not None and place != "attributes"
-    owner = "the matrix" if is_matrix else f"version {inquiry.served.number}"
+def _field(
+    context: RequestContext, axis: Axis, attributes: Attributes | None, name: str, place: str
+) -> Field:
+    """The field of this name, if the key may see it. `place` is the part of the request that names it."""
+    is_matrix = context.served.overlay is not None and place != "attributes"
+    owner = "the matrix" if is_matrix else f"version {context.served.number}"
     if attributes is None:
         remedy = "Give it some" if is_matrix else "Give the matrix some, then train or update"
         cause = f"{owner} has no attributes of {axis}s. {remedy}"
         raise Problem(422, "unknown_attribute", f"{place}: {cause}.")
     for field in attributes.fields:
         if field.name == name:
-            _check_access(inquiry, axis, field, place)
+            _check_access(context, axis, field, place)
             return field
     names = ", ".join(field.name for field in attributes.fields[:FIELDS_SHOWN])
     more = " and more" if len(attributes.fields) > FIELDS_SHOWN else ""
@@ -151,27 +183,30 @@ def _field(inquiry: Inquiry, axis: Axis, attributes: Attributes | None, name: st
     raise Problem(422, "unknown_attribute", detail)
 
 
-def _is_hidden(inquiry: Inquiry, axis: Axis, field: Field) -> bool:
-    return inquiry.role == "read" and axis == "row" and not field.public
+def _is_hidden(context: RequestContext, axis: Axis, field: Field) -> bool:
+    return context.role == "read" and axis == "row" and not field.public
 
 
-def _check_access(inquiry: Inquiry, axis: Axis, field: Field, place: str) -> None:
-    """A visitor's own attributes are no secret, unless trying some would reproduce a stored row's answers."""
-    if not _is_hidden(inquiry, axis, field):
+def _check_access(context: RequestContext, axis: Axis, field: Field, place: str) -> None:
+    """Refuse a read key the use of a private field of rows.
+
+    It may still send one for fold-in, unless trying values would reproduce the answers of a stored row.
+    """
+    if not _is_hidden(context, axis, field):
         return
     cause = f"the rows' attribute {field.name!r} is private"
     if place == "attributes":
-        if not len(inquiry.served.trained.guessed(axis)):
+        if not len(context.served.trained.attribute_only(axis)):
             return
         cause += ", and fold-in would reveal it for the rows that have no entries"
     remedy = "Use a write key, or upload it with `public=true` and update the model"
     raise Problem(403, "private_attribute", f"{place}: {cause}. {remedy}.")
 
 
-def _listed(inquiry: Inquiry, given: Any, place: str) -> list[Any]:
+def _listed(context: RequestContext, given: Any, place: str) -> list[Any]:
     values = given if isinstance(given, list) else [given]
-    if len(values) > inquiry.settings.max_batch_pairs:
-        raise inquiry.settings.over_limit("max_batch_pairs", f"There are {len(values)} values in {place}")
+    if len(values) > context.settings.max_batch_pairs:
+        raise context.settings.over_limit("max_batch_pairs", f"There are {len(values)} values in {place}")
     return values
 
 
@@ -193,8 +228,8 @@ def _number(value: Any, place: str) -> float:
     raise _invalid(place, f"{_shown(value)} is not a number, or a date such as 1995-01-31")
 
 
-def _warn_of_level(inquiry: Inquiry, axis: Axis, field: Field, value: Any) -> None:
-    inquiry.warn("unknown_level", f"No {axis} has {_shown(value)} for {field.name}.")
+def _warn_of_level(context: RequestContext, axis: Axis, field: Field, value: Any) -> None:
+    context.warn("unknown_level", f"No {axis} has {_shown(value)} for {field.name}.")
 
 
 def _shown(value: Any) -> str:
@@ -205,3 +240,22 @@ def _shown(value: Any) -> str:
 
 def _invalid(place: str, cause: str) -> Problem:
     return Problem(422, "invalid_request", f"{place}: {cause}.")
+
+
+def text_bytes(texts: Ids) -> np.ndarray:
+    """The bytes that each text takes in JSON, with its quotes and a comma."""
+    added = _ESCAPE_BYTES[texts.text]
+    escaped = np.flatnonzero(added)
+    owners = np.searchsorted(texts.offsets, escaped, "right") - 1
+    return np.diff(texts.offsets) + np.bincount(owners, added[escaped], len(texts)).astype(np.int64) + 3
+
+
+def field_bytes(field: Field, count: int) -> int:
+    """The most bytes that this field takes in JSON for `count` different ids, with its name each time."""
+    if field not in _cell_bytes:
+        levels = text_bytes(field.levels)
+        levels = np.maximum(levels, NUMBER_BYTES) if field.kind == "number" else levels
+        ends = np.append(0, np.cumsum(levels[field.codes]))
+        _cell_bytes[field] = int(np.diff(ends[field.starts]).max(initial=0)), int(ends[-1])
+    largest, total = _cell_bytes[field]
+    return count * len(f'"{field.name}":null,'.encode()) + min(count * largest, total)

@@ -1,4 +1,7 @@
-"""What a version's revision already holds for a row or a column, cached beside the version."""
+"""The entries that a version was trained on, indexed by row or by column and cached with the version.
+
+`known_entries` and `known_history` decide how much of them a read key's request may use.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,14 +15,14 @@ from app.security.keys import Role
 from app.storage.chunks import read_arrays
 from app.storage.database import Database
 from core.ids import SHARD_SHIFT, SHARDS
-from core.model import Model
+from core.model import Axis, Model
 from core.queries.known import Known, KnownShards, index_known
-from core.queries.sides import AXES, Axis, opposite, oriented
+from core.queries.sides import AXES, opposite, oriented
 from core.ranker import History
 
 # An imported version has no revision, so it keeps the pairs that came with it under these names.
 KNOWN_ARRAYS = ("known/starts", "known/columns")
-# With a ranker, it also keeps how strongly each draws in its like.
+# With a ranker, it also keeps each pair's strength.
 STRENGTHS_ARRAY = "known/strengths"
 # A larger revision is indexed a shard at a time, as its ids are asked for.
 MOST_INDEXED_AT_ONCE = 2_000_000
@@ -62,7 +65,7 @@ def stored_revision(database: Database, served: Served) -> StoredMatrix:
 
 
 def known_shards(database: Database, version: Row[Any], model: Model) -> KnownShards:
-    """For one pass over all rows. Nothing is cached."""
+    """Reads the known entries a shard of rows at a time, for one pass over all rows. Nothing is cached."""
     if version.revision_id is None:
         imported = _read_imported(database, version)
         return lambda shard: imported
@@ -73,10 +76,11 @@ def known_shards(database: Database, version: Row[Any], model: Model) -> KnownSh
 def known_entries(
     known: Known, served: Served, axis: Axis, position: int, role: Role
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Positions and values. For a read key, and in an import, which has none, the model's r̂ stands in.
+    """An id's stored positions and values. A read key gets the model's estimates in place of the values.
 
-    Whatever is worked out from a stored value gives it away, since a caller can send guesses in `known`
-    until the answers match.
+    So does any key if the version was imported, since an export holds no values.
+    Anything that is computed from a stored value gives it away, since a caller can send guesses in
+    `known` until the answers match.
     """
     others, values = known.of(position)
     served.ready(opposite(axis), others)
@@ -87,7 +91,7 @@ def known_entries(
 
 
 def known_history(known: Known, served: Served, axis: Axis, position: int, role: Role) -> History:
-    """The same for a ranker. For a read key, every pair of a matrix of interactions counts alike."""
+    """As `known_entries`, with strengths. For a read key, every interaction has a strength of 1."""
     assert served.model.ranker is not None
     signal = served.model.ranker.signal
     if role == "write":

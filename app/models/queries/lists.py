@@ -1,4 +1,7 @@
-"""Recommend and similar, by relevance or by value, for one id or many. Nothing here knows the transport."""
+"""The answers to recommend, similar and fold-in.
+
+Each request becomes a `Query`, or one for each of its ids, and is answered through a `Scorer`.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,33 +13,32 @@ import orjson
 
 from app.errors import Problem
 from app.models.prediction import unknown_id
-from app.models.queries.attributes import Describer, allowed
-from app.models.queries.inquiry import Inquiry, given_entries, newest
+from app.models.queries.attributes import ItemFormatter, given_attributes, matching
+from app.models.queries.context import RequestContext, given_entries, last_values
 from app.models.queries.known_pairs import known_entries, known_history, known_pairs
-from app.models.queries.schemas import By, RankingQuestion, RecommendRequest, SimilarRequest
+from app.models.queries.schemas import By, FoldInRequest, ListRequest, RecommendRequest, SimilarRequest
 from app.models.served import Served
 from app.security.keys import require_write_key
 from app.storage.database import Database
-from core.model import Model, Side
+from core.model import Axis, Model, Side
 from core.queries import ranking
-from core.queries.chooser import Chooser
-from core.queries.guesses import is_attribute_only
+from core.queries.guesses import AttributeRegression, is_attribute_only, value_guesser
 from core.queries.known import Known
-from core.queries.sides import AXES, Axis, opposite
-from core.queries.subject import Subject, fold_in
+from core.queries.scorers import FactorScorer, Query, RankerScorer, Scorer
+from core.queries.sides import AXES, opposite
 from core.queries.top import top_positions
 from core.ranker import NO_HISTORY, History, Ranker
 
-# Entries that `because` names at most.
+# The most entries that `because` names.
 REASONS = 3
-# Reasons weigh each of an id's entries for each item. So many of these weights are held at a time.
+# Explaining a list takes a weight for each pair of an entry and an item. So many are held at a time.
 WEIGHTS_AT_A_TIME = 2_000_000
 # Positions, and a number for each.
 Pairs = tuple[np.ndarray, np.ndarray]
 
 
 def chosen_ranker(model: Model, by: By | None) -> Ranker | None:
-    """None for a list by value."""
+    """The ranker that a request's `by` asks for, or None for a list by value."""
     if by == "value":
         model.require_values("A list by value")
         return None
@@ -46,17 +48,17 @@ def chosen_ranker(model: Model, by: By | None) -> Ranker | None:
     return model.ranker
 
 
-def _ready_ranker(inquiry: Inquiry, listed: Axis, by: By | None) -> Ranker | None:
-    """As `chosen_ranker`, with all that a list of this side is ordered by up to date.
+def _ready_ranker(context: RequestContext, listed: Axis, by: By | None) -> Ranker | None:
+    """As `chosen_ranker`, after folding in any pending changes to the side that will be listed.
 
     A row's values can be solved for from its vector in the ranker, so a read key lists rows by value.
     """
-    served = inquiry.served
+    served = context.served
     ranker = chosen_ranker(served.model, by)
-    if ranker and listed == "row" and inquiry.role == "read" and served.model.has_values:
+    if ranker and listed == "row" and context.role == "read" and served.model.has_values:
         if by:
-            require_write_key(inquiry.role, "A list of rows by relevance")
-        inquiry.warn("listed_by_value", "A read key lists rows by value, and not by relevance.")
+            require_write_key(context.role, "A list of rows by relevance")
+        context.warn("listed_by_value", "A read key lists rows by value, and not by relevance.")
         ranker = None
     if ranker is None:
         served.ready(listed)
@@ -65,174 +67,219 @@ def _ready_ranker(inquiry: Inquiry, listed: Axis, by: By | None) -> Ranker | Non
     return served.model.ranker
 
 
-def recommend(inquiry: Inquiry, database: Database, request: RecommendRequest) -> dict[str, Any]:
-    if inquiry.interval is not None:
-        inquiry.served.model.require_values("An interval")
-    recommender = _Recommender(inquiry, database, request)
-    return _for_each(inquiry, request, recommender.list_for, recommender.list_bytes())
+def recommend(context: RequestContext, database: Database, request: RecommendRequest) -> dict[str, Any]:
+    if context.interval is not None:
+        context.served.model.require_values("An interval")
+    recommender = _Recommender(context, database, request)
+    return _answer_lists(context, request, recommender.list_for, recommender.list_bytes())
 
 
 class _Recommender:
-    def __init__(self, inquiry: Inquiry, database: Database, request: RecommendRequest) -> None:
-        self.inquiry, self.database, self.request = inquiry, database, request
-        self.axis = request.axis
-        by: By | None = "value" if request.order == "lowest" else request.by
-        self.ranker = _ready_ranker(inquiry, opposite(self.axis), by)
-        self.model = inquiry.served.model
-        self.given = given_entries(inquiry, self.axis, request.known or {})
-        self.selection = _selection(inquiry, opposite(self.axis), request)
-        self.other, self.guessed = (
-            inquiry.side(opposite(self.axis)),
-            inquiry.served.guessed(opposite(self.axis)),
-        )
-        self.describer = Describer(inquiry, opposite(self.axis), request.include)
-        # By value, a catalogue of guesses would crowd out what is known to be good.
+    """Makes the lists of one recommend request. What they have in common is worked out once."""
+
+    def __init__(self, context: RequestContext, database: Database, request: RecommendRequest) -> None:
+        self.context, self.database, self.request = context, database, request
+        self.axis, listed = request.axis, opposite(request.axis)
+        self.ranker = _ready_ranker(context, listed, "value" if request.order == "lowest" else request.by)
+        self.model = context.served.model
+        self.given = given_entries(context, self.axis, request.known or {})
+        self.selection = _selection(context, listed, request)
+        self.attribute_only = context.served.attribute_only(listed)
+        self.formatter = ItemFormatter(context, listed, request.include)
+        # By value, many ids with only attributes would crowd out those that are known to be good.
         if self.ranker is None and request.candidates is None:
-            self.selection = replace(self.selection, last=self.guessed)
+            self.selection = replace(self.selection, last=self.attribute_only)
 
     def list_bytes(self) -> int:
-        estimates = self.model.has_values * (1 if self.inquiry.interval is None else 3)
-        length = _most_items(self.request, self.other)
-        reasons = len(',"because":[]') + self.describer.most_bytes(REASONS, 1) if self.request.explain else 0
-        return self.describer.most_bytes(length, estimates + (self.ranker is not None)) + length * reasons
+        """The most bytes that the items of one list can take."""
+        estimates = self.model.has_values * (1 if self.context.interval is None else 3)
+        length = _most_items(self.request, self.context.side(opposite(self.axis)))
+        reasons = len(',"because":[]') + self.formatter.most_bytes(REASONS, 1) if self.request.explain else 0
+        return self.formatter.most_bytes(length, estimates + (self.ranker is not None)) + length * reasons
 
     def list_for(self, position: int, text: str) -> dict[str, Any]:
-        request, selection, has_new = self.request, self.selection, len(self.given[0]) > 0
-        needs_stored = request.exclude_known or has_new or request.explain or self.ranker
-        stored = self._stored(position) if position >= 0 and needs_stored else None
+        request, selection = self.request, self.selection
+        needs_stored = request.exclude_known or len(self.given[0]) or request.explain or self.ranker
+        stored = self._stored(position) if needs_stored else None
         if request.exclude_known:
-            known = [selection.excluded, self.given[0], *([stored.of(position)[0]] if stored else [])]
-            selection = replace(selection, excluded=np.concatenate(known))
-        served = self.inquiry.served
-        served.ready(self.axis, np.array([position]))
-        entries, subject = self.given, Subject(self.model, self.axis, position)
-        if self.model.has_values and (has_new or (request.explain and not self.ranker)):
-            if stored:
-                own = known_entries(stored, served, self.axis, position, self.inquiry.role)
-                entries = _joined(own, entries)
-            subject = fold_in(self.model, self.axis, *entries, position) if has_new else subject
+            known = np.append(self.given[0], stored.of(position)[0]) if stored else self.given[0]
+            selection = selection.without(known)
+        self.context.served.ready(self.axis, np.array([position]))
+        query = self._query(position, stored)
+        factors = FactorScorer(self.model, query) if self.model.has_values else None
+        scorer = self._ranker_scorer(query) if self.ranker else factors
+        assert scorer is not None
 
-        if self.ranker is None:
-            best, basis = ranking.recommend(subject, selection, request.order == "lowest"), subject.basis()
-            basis = "fold_in" if served.has_changed(self.axis, position) else basis
-            fields = self.inquiry.estimates(subject, best)
-            reasons = partial(subject.model.reasons, self.axis, *entries)
-        else:
-            chooser = self._chooser(self.ranker, position)
-            (best, scores), basis, entries = (
-                ranking.most_relevant(chooser, selection),
-                chooser.basis(),
-                chooser.history,
-            )
-            fields = {"score": scores} | (
-                self.inquiry.estimates(subject, best) if self.model.has_values else {}
-            )
-            reasons = partial(self.ranker.reasons, chooser.side, chooser.history, guessed=self.guessed)
-
-        columns = {name: array.tolist() for name, array in fields.items()}
+        best, scores = ranking.recommend(scorer, selection, request.order == "lowest")
+        numbers = {"score": scores} if self.ranker else {}
+        if factors:
+            numbers |= self.context.estimates(factors, best)
+        fields = {name: array.tolist() for name, array in numbers.items()}
         if request.explain:
-            sign = -1 if request.order == "lowest" else 1
-            parts = np.array_split(best, len(best) * len(entries[0]) // WEIGHTS_AT_A_TIME + 1)
-            columns["because"] = [
-                self._because(entries[0], sign * shares) for part in parts for shares in reasons(part).T
-            ]
-        return {"basis": basis, "items": self.describer.listed(best, columns)}
+            fields["because"] = self._explain(scorer, best)
+        return {"basis": scorer.basis(), "items": self.formatter.listed(best, fields)}
+
+    def _query(self, position: int, stored: Known | None) -> Query:
+        """The id with its history: its stored entries, as far as the key may use them, and the request's.
+
+        Values and strengths are each left out when no scorer will read them.
+        """
+        served, has_new = self.context.served, len(self.given[0]) > 0
+        others, values, strengths = NO_HISTORY.others, np.empty(0), NO_HISTORY.strengths
+        if self.model.has_values and (has_new or (self.request.explain and not self.ranker)):
+            others, values = self.given
+            if stored:
+                own = known_entries(stored, served, self.axis, position, self.context.role)
+                others, values = _merge(own, self.given)
+        if self.ranker:
+            others, strengths = history = self._history(position, stored)
+            if has_new:
+                given = self.given[0], self.ranker.signal.strength(self.given[1])
+                others, strengths = _merge(history, given)
+        changed = served.has_changed(self.axis, position)
+        return Query(
+            self.axis, position, others, values, strengths, has_new_entries=has_new, has_changed=changed
+        )
+
+    def _ranker_scorer(self, query: Query) -> Scorer:
+        def history_of(position: int) -> History:
+            return self._history(position, self._stored(position))
+
+        # A row's trained vector was solved from its stored values, so a read key could work them out from it.
+        hide = self.context.role == "read" and self.axis == "row" and len(query.others) > 0
+        return RankerScorer(self.model, query, history_of, self.attribute_only, hide_trained_vector=hide)
 
     def _stored(self, position: int) -> Known | None:
-        stored = known_pairs(self.database, self.inquiry.served, self.axis, position)
+        if position < 0:
+            return None
+        stored = known_pairs(self.database, self.context.served, self.axis, position)
         if stored is None:
-            self.inquiry.warn(
-                "no_known_pairs", "This version was imported without its known pairs, so none is used."
-            )
+            detail = "This version was imported without its known pairs, so none is used."
+            self.context.warn("no_known_pairs", detail)
         return stored
 
-    def _chooser(self, ranker: Ranker, position: int) -> Chooser:
-        served, role = self.inquiry.served, self.inquiry.role
-
-        def history_of(own: int) -> History:
-            stored = self._stored(own) if own >= 0 else None
-            return known_history(stored, served, self.axis, own, role) if stored else NO_HISTORY
-
-        history, (others, values) = history_of(position), self.given
-        if len(others):
-            history = History(*_joined(history, (others, ranker.signal.strength(values))))
-        side, guessed = int(self.axis == "column"), is_attribute_only(self.inquiry.side(self.axis), position)
-        folded = len(others) > 0 or served.has_changed(self.axis, position)
-        # A row's trained vector was solved from its stored values.
-        refit = role == "read" and self.axis == "row" and len(history.others) > 0
-        return Chooser(
-            ranker, side, self.other, position, history, folded, history_of, self.guessed, guessed, refit
+    def _history(self, position: int, stored: Known | None) -> History:
+        context = self.context
+        return (
+            known_history(stored, context.served, self.axis, position, context.role) if stored else NO_HISTORY
         )
 
-    def _because(self, others: np.ndarray, shares: np.ndarray) -> list[dict[str, Any]]:
-        chosen = top_positions(shares, REASONS)
-        chosen = chosen[shares[chosen] > 0]
-        return self.describer.items(others[chosen], {"weight": shares[chosen].tolist()})
+    def _explain(self, scorer: Scorer, items: np.ndarray) -> list[list[dict[str, Any]]]:
+        """For each item, the entries of the history that did most to put it in the list."""
+        history, sign, reasons = scorer.query.others, -1 if self.request.order == "lowest" else 1, []
+        for some in np.array_split(items, len(items) * len(history) // WEIGHTS_AT_A_TIME + 1):
+            for weights in (sign * own for own in scorer.reasons(some).T):
+                chosen = top_positions(weights, REASONS)
+                chosen = chosen[weights[chosen] > 0]
+                reasons.append(self.formatter.items(history[chosen], {"weight": weights[chosen].tolist()}))
+        return reasons
 
 
-def similar(inquiry: Inquiry, request: SimilarRequest) -> dict[str, Any]:
-    axis, served = request.axis, inquiry.served
-    side, ranker = inquiry.side(axis), _ready_ranker(inquiry, axis, request.by)
-    selection, describer = _selection(inquiry, axis, request), Describer(inquiry, axis, request.include)
-    number, weights = int(axis == "column"), None
-    factors = side.factors if ranker is None else ranker.embedding.side(number)
-    nearest: Callable[[int, ranking.Selection], Pairs]
-    if ranker is None or factors.shape[1]:
-        weights = _cosine_weights(served, axis, factors, ranker is not None)
-        nearest = partial(ranking.similar, side, factors, weights)
-    elif axis == "column" and ranker.weights[1]:
-        nearest = partial(ranking.drawn_in, side, ranker)
-    else:
+def similar(context: RequestContext, request: SimilarRequest) -> dict[str, Any]:
+    axis, served = request.axis, context.served
+    side, ranker = context.side(axis), _ready_ranker(context, axis, request.by)
+    selection, formatter = _selection(context, axis, request), ItemFormatter(context, axis, request.include)
+    model, weights = served.model, None
+    scorer_type = RankerScorer if ranker else FactorScorer
+    if ranker is None or scorer_type(model, Query(axis)).vectors().shape[1]:
+        weights = _cosine_weights(served, axis, scorer_type)
+    elif axis == "row" or not ranker.weights[1]:
         detail = f'This ranker cannot tell which {axis}s are alike. Train with "ranking": {{}}'
-        raise Problem(
-            422, "no_ranker", detail + (', or ask "by": "value".' if served.model.has_values else ".")
+        raise Problem(422, "no_ranker", detail + (', or ask "by": "value".' if model.has_values else "."))
+
+    def nearest(position: int) -> Pairs:
+        if weights is not None:
+            return ranking.similar(scorer_type(model, Query(axis, position)), weights, selection)
+        # With no vectors to compare, a column's neighbours are the list for a row that has only that column.
+        query = Query(
+            "row", others=np.array([position]), strengths=np.ones(1, np.float32), has_new_entries=True
         )
+        return ranking.recommend(scorer_type(model, query), selection.without(query.others))
 
     def list_for(position: int, text: str) -> dict[str, Any]:
         if position < 0:  # It has no factors, and so nothing to fall back on.
             if request.many is None:
                 raise unknown_id(served, axis, text)
-            inquiry.warn("unknown_ids", f"Some {axis}s are not in the model, so their lists are empty.")
+            context.warn("unknown_ids", f"Some {axis}s are not in the model, so their lists are empty.")
             return {"items": []}
         if is_attribute_only(side, position) and (weights is None or not weights[position]):
             detail = f"In this version, attributes do not tell what a {axis} with no entries is like."
-            inquiry.warn("attributes_say_nothing", detail)
+            context.warn("attributes_say_nothing", detail)
             return {"items": []}
-        best, scores = nearest(position, selection)
+        best, scores = nearest(position)
         fields = dict.fromkeys(["score", "value"] if ranker else ["value"], scores.tolist())
-        return {"items": describer.listed(best, fields)}
+        return {"items": formatter.listed(best, fields)}
 
-    list_bytes = describer.most_bytes(_most_items(request, side), 2 if ranker else 1)
-    return _for_each(inquiry, request, list_for, list_bytes)
+    list_bytes = formatter.most_bytes(_most_items(request, side), 2 if ranker else 1)
+    return _answer_lists(context, request, list_for, list_bytes)
 
 
-def _cosine_weights(served: Served, axis: Axis, factors: np.ndarray, by_relevance: bool) -> np.ndarray:
-    model = served.trained.model
+def _cosine_weights(served: Served, axis: Axis, scorer_type: Callable[[Model, Query], Scorer]) -> np.ndarray:
+    """Those of the trained version are cached. An overlay's vectors change, so theirs are computed anew."""
     trained = served.trained.derived(
-        ("cosine weights", axis, by_relevance),
-        lambda: ranking.cosine_weights(model, AXES.index(axis), model.ranker if by_relevance else None),
+        ("cosine weights", axis, scorer_type),
+        lambda: ranking.cosine_weights(scorer_type(served.trained.model, Query(axis))),
     )
     if served.overlay is None:
         return trained
-    weights, guessed = ranking.inverse_norms(factors), served.guessed(axis)
-    weights[guessed] = trained[guessed]
+    weights = ranking.inverse_norms(scorer_type(served.model, Query(axis)).vectors())
+    predicted = served.attribute_only(axis)
+    weights[predicted] = trained[predicted]
     return weights
 
 
-def _most_items(request: RankingQuestion, listed: Side) -> int:
-    return min(
-        request.n, len(listed.ids if request.candidates is None else request.candidates), len(listed.ids)
+def fold_in(context: RequestContext, request: FoldInRequest) -> dict[str, Any]:
+    """Values for a row or column that the model never saw, from its entries, its attributes or both."""
+    context.served.model.require_values("Fold-in")
+    axis: Axis = "row" if request.columns is not None else "column"
+    wanted = context.positions(opposite(axis), request.columns or request.rows or [], f"{opposite(axis)}s")
+    others, values = given_entries(context, axis, request.known)
+    query = Query.from_entries(axis, others, values, -1, given_attributes(context, axis, request.attributes))
+    scorer = FactorScorer(context.served.model, query, _regression(context, query))
+    if scorer.folded is None:
+        detail = f"No entry could be used, so these are any unknown {axis}'s values."
+        context.warn("nothing_to_fold_in", detail)
+    estimates = context.estimates(scorer, wanted)
+    bases = scorer.basis(other_known=False), scorer.basis(), scorer.basis(other_attribute_only=True)
+    kinds = (wanted >= 0).astype(int) + np.isin(wanted, context.served.attribute_only(opposite(axis)))
+    return context.answer(
+        values=estimates.pop("value"),
+        basis=[bases[kind] for kind in kinds.tolist()],
+        entries_used=len(others),
+        **estimates,
     )
 
 
-def _for_each(
-    inquiry: Inquiry,
-    request: RankingQuestion,
+def _regression(context: RequestContext, query: Query) -> AttributeRegression | None:
+    """The cached regression that turns the query's attributes into a vector, or None if it has none."""
+    if query.attributes is None:
+        return None
+    trained, axis = context.served.trained, query.axis
+    own_scale = query.has_new_entries and trained.model.has_own_scale(axis)
+    fit = partial(value_guesser, trained.model, AXES.index(axis), own_scale)
+    regression = trained.derived(("value regression", axis, own_scale), fit)
+    if not regression.ridge.slopes.any():
+        detail = f"In this version, attributes do not predict a {axis}'s values."
+        context.warn("attributes_say_nothing", detail)
+    return regression
+
+
+def _most_items(request: ListRequest, listed: Side) -> int:
+    candidates = listed.ids if request.candidates is None else request.candidates
+    return min(request.n, len(candidates), len(listed.ids))
+
+
+def _answer_lists(
+    context: RequestContext,
+    request: ListRequest,
     list_for: Callable[[int, str], dict[str, Any]],
     list_bytes: int,
 ) -> dict[str, Any]:
-    """`list_bytes` is the most that the items of one list can take."""
-    axis, settings, depth = request.axis, inquiry.settings, request.n + request.offset
+    """Check the request's limits, then call `list_for` with the position and text of each of its ids.
+
+    `list_bytes` is the most that the items of one list can take.
+    """
+    axis, settings, depth = request.axis, context.settings, request.n + request.offset
     if depth > settings.max_n:
         raise settings.over_limit("max_n", f"n plus offset is {depth}" if request.offset else f"n is {depth}")
     count = 1 if request.many is None else len(request.many)
@@ -245,25 +292,26 @@ def _for_each(
         raise settings.over_limit("max_answer_bytes", what)
     if request.many is None:
         text = request.row or request.column or ""
-        return inquiry.answer(**list_for(int(inquiry.positions(axis, [text], axis)[0]) if text else -1, text))
-    texts = inquiry.texts(request.many, f"{axis}s")
-    each = zip(inquiry.positions(axis, texts, f"{axis}s").tolist(), texts, strict=True)
+        return context.answer(**list_for(int(context.positions(axis, [text], axis)[0]) if text else -1, text))
+    texts = context.texts(request.many, f"{axis}s")
+    each = zip(context.positions(axis, texts, f"{axis}s").tolist(), texts, strict=True)
     # Each list is written out as it is made, since its objects take several times the memory of its text.
     written = (orjson.dumps({axis: text} | list_for(position, text)) for position, text in each)
-    return inquiry.answer(lists=list(map(orjson.Fragment, written)))
+    return context.answer(lists=list(map(orjson.Fragment, written)))
 
 
-def _selection(inquiry: Inquiry, axis: Axis, request: RankingQuestion) -> ranking.Selection:
+def _selection(context: RequestContext, axis: Axis, request: ListRequest) -> ranking.Selection:
     excluded, candidates = (
-        inquiry.side(axis).ids.lookup(inquiry.texts(request.exclude, "exclude")),
+        context.side(axis).ids.lookup(context.texts(request.exclude, "exclude")),
         request.candidates,
     )
-    among = None if candidates is None else inquiry.usable_positions(axis, candidates, "candidates")
-    kept = allowed(inquiry, axis, request.where)
-    if (absent := inquiry.served.absent(axis)) is not None:
-        kept = ~absent if kept is None else kept & ~absent
-    return ranking.Selection(request.n, excluded, among, request.min_entries, request.offset, kept)
+    among = None if candidates is None else context.usable_positions(axis, candidates, "candidates")
+    allowed = matching(context, axis, request.where)
+    if (absent := context.served.absent(axis)) is not None:
+        allowed = ~absent if allowed is None else allowed & ~absent
+    return ranking.Selection(request.n, excluded, among, request.min_entries, request.offset, allowed)
 
 
-def _joined(old: Pairs, new: Pairs) -> Pairs:
-    return newest(np.append(old[0], new[0]), np.append(old[1], new[1]))
+def _merge(old: Pairs, new: Pairs) -> Pairs:
+    """Both sets of entries. Where both have a position, the new one wins."""
+    return last_values(np.append(old[0], new[0]), np.append(old[1], new[1]))

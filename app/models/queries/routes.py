@@ -21,8 +21,7 @@ from app.models.parameters import (
     given_options,
 )
 from app.models.queries import lists
-from app.models.queries.folding import fold
-from app.models.queries.inquiry import Inquiry
+from app.models.queries.context import RequestContext
 from app.models.queries.schemas import (
     BY_HELP,
     By,
@@ -59,7 +58,7 @@ def recommend(
 
     An unknown row gets the columns that are best for anyone.
     """
-    return json_response(lists.recommend(_inquiry(request, name, query, body), database, body))
+    return json_response(lists.recommend(_context(request, name, query, body), database, body))
 
 
 @router.post(
@@ -68,7 +67,7 @@ def recommend(
 @access("read")
 def similar(name: NamePath, query: LookupQuery, body: SimilarRequest, request: Request) -> Response:
     """Nearest by the cosine of their factors. An id that the model does not know is a 404."""
-    return json_response(lists.similar(_inquiry(request, name, query, body), body))
+    return json_response(lists.similar(_context(request, name, query, body), body))
 
 
 @router.post(
@@ -79,7 +78,7 @@ def similar(name: NamePath, query: LookupQuery, body: SimilarRequest, request: R
 @access("read")
 def fold_in(name: NamePath, query: ValueQuery, body: FoldInRequest, request: Request) -> Response:
     """One exact solve fits a vector to `known`, drawn to what `attributes` suggest. Nothing is stored."""
-    return json_response(fold(_inquiry(request, name, query, body), body))
+    return json_response(lists.fold_in(_context(request, name, query, body), body))
 
 
 @router.get(
@@ -139,7 +138,7 @@ async def export_version(
     ] = True,
 ) -> Response:
     """NumPy alone can predict from the file. `X-Model-Version` names the version."""
-    task = ("app.models.queries.transfer:write_export", known_pairs)
+    task = ("app.models.queries.exports:write_export", known_pairs)
     return await _download(request, name, version, task, EXPORT_TYPE, ".npz")
 
 
@@ -163,18 +162,19 @@ async def import_version(
     async with scratch_folder(settings) as folder:
         file = await receive_file(request, folder)
         imported: VersionOut = await children.run(
-            "app.models.queries.transfer:store_import", name, promote, file.path
+            "app.models.queries.exports:store_import", name, promote, file.path
         )
     await run_in_threadpool(request.app.state.cache.refresh, name)
     response.headers["Location"] = f"/v1/models/{name}/versions/{imported.version}"
     return imported
 
 
-def _inquiry(request: Request, name: str, query: LookupOptions, body: LookupOptions) -> Inquiry:
+def _context(request: Request, name: str, query: LookupOptions, body: LookupOptions) -> RequestContext:
+    """The version that a request names, with the options from its query string and its body."""
     state, options = request.app.state, given_options(query, body)
     served = state.cache.current(name, options.pop("version", None))
     strict = options.pop("unknown", None) == "error"
-    return Inquiry(
+    return RequestContext(
         served, state.settings, caller_role.get(), strict, warnings=list(served.warnings), **options
     )
 

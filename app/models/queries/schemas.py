@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from app.http.conventions import INT32_MAX, Body, Id, Notice, RawIds, Value
 from app.models.parameters import LookupOptions, ValueOptions
-from core.queries.sides import Axis
+from core.model import Axis
 
 Basis = Literal[
     "factors", "row_bias", "column_bias", "global_mean", "attributes", "fold_in", "ranker", "popular"
@@ -15,7 +15,7 @@ By = Literal["relevance", "value"]
 BY_HELP = "`relevance`, the default where there is a ranker: what would be chosen. `value`: what scores best."
 
 
-class RankingQuestion(Body, LookupOptions):
+class ListRequest(Body, LookupOptions):
     row: Id | None = None
     column: Id | None = None
     rows: RawIds | None = Field(None, description="In place of `row`: a list for each, under `lists`.")
@@ -42,11 +42,11 @@ class RankingQuestion(Body, LookupOptions):
         return self.columns if self.rows is None else self.rows
 
     @property
-    def subjects(self) -> int:
+    def id_fields_given(self) -> int:
         return sum(given is not None for given in (self.row, self.column, self.rows, self.columns))
 
 
-class RecommendRequest(RankingQuestion, ValueOptions):
+class RecommendRequest(ListRequest, ValueOptions):
     model_config = ConfigDict(json_schema_extra={"examples": [{"row": "alice", "n": 10}]})
 
     known: dict[str, Value] | None = Field(
@@ -60,10 +60,10 @@ class RecommendRequest(RankingQuestion, ValueOptions):
     explain: bool = Field(False, description="Add `because` to each item.")
 
     @model_validator(mode="after")
-    def _has_one_subject(self) -> Self:
-        if self.subjects > 1:
+    def _names_one_id_or_list(self) -> Self:
+        if self.id_fields_given > 1:
             raise ValueError("give row or column, not both; rows and columns take their place")
-        if not self.subjects and self.known is None:
+        if not self.id_fields_given and self.known is None:
             raise ValueError("give row, column or known")
         if self.many is not None and self.known is not None:
             raise ValueError("known is one row's or column's entries, so it cannot go with rows or columns")
@@ -72,12 +72,12 @@ class RecommendRequest(RankingQuestion, ValueOptions):
         return self
 
 
-class SimilarRequest(RankingQuestion):
+class SimilarRequest(ListRequest):
     model_config = ConfigDict(json_schema_extra={"examples": [{"column": "m1", "n": 10}]})
 
     @model_validator(mode="after")
-    def _has_one_subject(self) -> Self:
-        if self.subjects != 1:
+    def _names_one_id_or_list(self) -> Self:
+        if self.id_fields_given != 1:
             raise ValueError("give either row or column, or for many, rows or columns")
         return self
 

@@ -11,7 +11,7 @@ from core.matrix import Matrix
 from core.model import Model, Side
 from core.queries.known import index_known
 from core.queries.ranking import Selection, inverse_norms, recommend, similar
-from core.queries.subject import Subject, fold_in
+from core.queries.scorers import FactorScorer, Query
 from core.queries.top import top_positions
 
 
@@ -47,23 +47,25 @@ def test_the_top_is_the_start_of_a_stable_sort_without_what_is_excluded(size, di
 @pytest.mark.parametrize("candidates", [None, np.array([-1, 30, 30, *range(20)])])
 def test_recommendations_follow_the_unclipped_values(per_column, axis, lowest, candidates):
     model = random_model(40, 40, per_column)
-    folded = fold_in(model, axis, np.array([1, 2, -1]), np.array([3.0, 9, 5]))
+    folded = Query.from_entries(axis, np.array([1, 2, -1]), np.array([3.0, 9, 5]))
     selection = Selection(8, np.array([3, -1, 4]), candidates, min_entries=3)
-    for subject in (Subject(model, axis, 5), Subject(model, axis), folded):
-        values = subject.values(np.arange(40), clip=False)
+    for query in (Query(axis, 5), Query(axis), folded):
+        scorer = FactorScorer(model, query)
+        values = scorer.estimates(np.arange(40), clip=False)
         allowed = [
             k
             for k in np.argsort(values if lowest else -values)
-            if k not in (3, 4) and subject.other.counts[k] >= 3 and (candidates is None or k in candidates)
+            if k not in (3, 4) and scorer.other.counts[k] >= 3 and (candidates is None or k in candidates)
         ]
-        assert recommend(subject, selection, lowest).tolist() == allowed[:8]
+        assert recommend(scorer, selection, lowest)[0].tolist() == allowed[:8]
 
 
 def test_similar_gives_the_largest_cosines_and_never_the_id_itself():
-    side = random_model(50, 2).rows
+    model = random_model(50, 2)
+    side = model.rows
     side.factors[7] = 0
     unit = side.factors / np.maximum(np.linalg.norm(side.factors, axis=1, keepdims=True), 1e-30)
-    best, cosines = similar(side, side.factors, inverse_norms(side.factors), 3, Selection(99))
+    best, cosines = similar(FactorScorer(model, Query("row", 3)), inverse_norms(side.factors), Selection(99))
     assert best.tolist() == np.argsort(-unit @ unit[3])[1:].tolist()
     assert cosines == pytest.approx(unit[best] @ unit[3], abs=1e-6)
 
@@ -72,7 +74,7 @@ def test_recommending_on_a_large_square_model_takes_the_memory_of_one_row():
     model = random_model(100_000, 100_000)
     tracemalloc.start()
     try:
-        best = recommend(Subject(model, "row", 5), Selection(10, np.arange(500)))
+        best, _ = recommend(FactorScorer(model, Query("row", 5)), Selection(10, np.arange(500)))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from core.queries import lister
+from core.queries.everyone import BatchRecommender, grouped
 from core.queries.top import top_positions
 from core.ranker import Embedding, History, Neighbours, Popularity, Ranker
 
@@ -13,7 +13,7 @@ ROWS, COLUMNS = 30, 40
 @pytest.mark.parametrize("weights", [(1, 2, 1), (0, 1, 0.5), (1, 0, 1), (0, 0, 1)])
 @pytest.mark.parametrize("n", [1, 7, 100])
 def test_lists_are_those_of_the_scores_with_ties_to_the_lower_position(weights, n, monkeypatch):
-    monkeypatch.setattr(lister, "CELLS_AT_A_TIME", 1)
+    monkeypatch.setattr("core.queries.everyone.CELLS_AT_A_TIME", 1)
     random = np.random.default_rng(0)
 
     def whole(*shape):
@@ -29,8 +29,8 @@ def test_lists_are_those_of_the_scores_with_ties_to_the_lower_position(weights, 
     ranker = Ranker(None, popularity, embedding, neighbours, np.array(weights, float), trend=whole(COLUMNS))
     rows = np.arange(-1, ROWS)
     histories = [History(random.permutation(COLUMNS)[:k], whole(k)) for k in range(len(rows))]
-    history = lister.grouped(histories)
-    columns, scores = lister.Lister(ranker, n, np.array([3])).best(rows, history, history)
+    history = grouped(histories)
+    columns, scores = BatchRecommender(ranker, n, np.array([3])).best(rows, history, history)
     for k, line in enumerate(ranker.scores(ranker.vectors(0, rows), histories)):
         line[[3, *histories[k].others]] = -np.inf
         best = top_positions(line, n)

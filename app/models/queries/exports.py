@@ -1,4 +1,4 @@
-"""A version as an .npz file, and back. It runs in a child process.
+"""Exporting a version as an .npz file, and importing one. Both run in a child process.
 
 The file holds the version's arrays under their stored names, and `manifest`, which is JSON as bytes.
 """
@@ -37,7 +37,7 @@ from core.storing.ranker import LARGEST
 from core.version import served_model, unpack, upgraded
 
 KIND = "a2bas-version"
-# Each field of attributes has six.
+# The most arrays that an import may hold. Each field of attributes takes six.
 MOST_ARRAYS = 30_000
 # Products of larger factors would overflow float32. Training ends as diverged long before this.
 LARGEST_FACTOR = 1e15
@@ -114,7 +114,7 @@ def _check_attributes(manifest: dict[str, Any], model: Model) -> None:
 
 
 def _without_auto(recipe: Any) -> Any:
-    """A field's bounds are for numbers, and would refuse a word. `unpack` has checked the transform."""
+    """The recipe without its words, which numeric bounds would refuse. `unpack` has checked the transform."""
     if not isinstance(recipe, dict):
         return recipe
     return {
@@ -125,6 +125,7 @@ def _without_auto(recipe: Any) -> Any:
 
 
 def _known_arrays(matrix: StoredMatrix, model: Model) -> dict[str, np.ndarray]:
+    """Each row's known columns in compressed sparse row form and, for a ranker, their strengths."""
     counts, columns = [], np.empty(matrix.entry_count, np.int32)
     filled, strengths = 0, np.empty(matrix.entry_count if model.ranker else 0, np.float32)
     for shard in range(SHARDS):
@@ -174,7 +175,10 @@ def _read_npz(path: Path, settings: Settings) -> dict[str, np.ndarray]:
 
 
 def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
-    """NumPy allocates whatever a header claims, and zip checks a CRC only at a member's last byte."""
+    """Read one array after checking its header against its size.
+
+    NumPy allocates whatever a header claims, and zip checks a CRC only at a member's last byte.
+    """
     with archive.open(member) as file:
         read_header = (
             npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0

@@ -1,4 +1,4 @@
-"""One question to a version, from ids to positions and back. Nothing here knows the transport."""
+"""What recommend, similar and fold-in share: a request's options, its ids as positions, and its warnings."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,18 +10,19 @@ from app.models.prediction import unknown_id
 from app.models.served import Served
 from app.security.keys import Role
 from app.settings import Settings
-from core.model import Side
-from core.queries.sides import Axis, opposite, oriented
-from core.queries.subject import Subject
+from core.model import Axis, Side
+from core.queries.scorers import FactorScorer
+from core.queries.sides import opposite, oriented
 
 
 @dataclass
-class Inquiry:
+class RequestContext:
     """One request to one version, and the warnings that it gathers."""
 
     served: Served
     settings: Settings
     role: Role
+    # Whether an unknown id is an error.
     strict: bool
     clip: bool = True
     interval: float | None = None
@@ -43,7 +44,7 @@ class Inquiry:
         return positions
 
     def usable_positions(self, axis: Axis, given: list[Any], field: str) -> np.ndarray:
-        """For ids that are of no use if they are unknown, which the answer then says."""
+        """As `positions`, with a warning that the unknown ids are ignored."""
         positions = self.positions(axis, given, field)
         if unknown := int((positions < 0).sum()):
             self.warn(
@@ -55,12 +56,13 @@ class Inquiry:
         if (warning := {"code": code, "detail": detail}) not in self.warnings:
             self.warnings.append(warning)
 
-    def estimates(self, subject: Subject, others: np.ndarray) -> dict[str, np.ndarray]:
-        self.served.ready(opposite(subject.axis), others)
-        values = subject.values(others, self.clip)
+    def estimates(self, scorer: FactorScorer, others: np.ndarray) -> dict[str, np.ndarray]:
+        """The `value` against each position and, if an interval was asked for, `lower` and `upper`."""
+        self.served.ready(opposite(scorer.query.axis), others)
+        values = scorer.estimates(others, self.clip)
         if self.interval is None:
             return {"value": values}
-        lower, upper = subject.bounds(others, self.interval, self.clip)
+        lower, upper = scorer.bounds(others, self.interval, self.clip)
         return {"value": values, "lower": np.minimum(lower, values), "upper": np.maximum(upper, values)}
 
     def answer(self, **fields: Any) -> dict[str, Any]:
@@ -68,20 +70,23 @@ class Inquiry:
         return named | fields | ({"warnings": self.warnings} if self.warnings else {})
 
 
-def given_entries(inquiry: Inquiry, axis: Axis, known: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:
-    others = inquiry.usable_positions(opposite(axis), list(known), "known")
-    inquiry.served.ready(opposite(axis), others)
+def given_entries(
+    context: RequestContext, axis: Axis, known: dict[str, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The positions and values of a request's `known`, without unknown ids and outliers."""
+    others = context.usable_positions(opposite(axis), list(known), "known")
+    context.served.ready(opposite(axis), others)
     values = np.fromiter(known.values(), np.float64, len(known))
-    others, values = newest(others[others >= 0], values[others >= 0])
-    is_inside = inquiry.served.model.admits(values, others if axis == "row" else -1)
+    others, values = last_values(others[others >= 0], values[others >= 0])
+    is_inside = context.served.model.admits(values, others if axis == "row" else -1)
     if outliers := int(np.count_nonzero(~is_inside)):
-        inquiry.warn(
+        context.warn(
             "left_out", f"Ignored {outliers} of the values in known, as far from all that were learned."
         )
     return others[is_inside], values[is_inside]
 
 
-def newest(others: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each position once, with its last value."""
+def last_values(others: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct positions, ascending, and the last value that each was given."""
     distinct, last = np.unique(others[::-1], return_index=True)
     return distinct, values[::-1][last]
