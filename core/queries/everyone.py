@@ -5,7 +5,6 @@ This module loads a numba kernel, so the serving process never imports it.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from functools import partial
 from itertools import islice
 
@@ -121,7 +120,7 @@ def _by_relevance(recommender: BatchRecommender, rows: Rows) -> Entries:
 
 
 def _by_value(model: Model, wanted: Selection, rows: Rows) -> Entries:
-    wanted, columns, values = replace(wanted, last=attribute_only(model.columns)), [], []
+    wanted, columns, values = wanted._replace(last=attribute_only(model.columns)), [], []
     for row, known in rows:
         scorer = FactorScorer(model, Query("row", row))
         best, _ = recommend(scorer, wanted.without(known.of(row)[0] if known else NO_IDS))

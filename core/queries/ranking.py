@@ -3,7 +3,7 @@
 Each takes memory in proportion to the number of ids on one side.
 """
 
-from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,11 @@ from core.queries.scorers import Scorer
 from core.queries.top import top_positions
 
 
-@dataclass(frozen=True)
-class Selection:
+class Selection(NamedTuple):
     """Which ids may be in an answer. Positions of -1, for unknown ids, are ignored."""
 
     n: int
-    excluded: np.ndarray = field(default_factory=NO_IDS.copy)
+    excluded: np.ndarray = NO_IDS
     candidates: np.ndarray | None = None
     # Ids that were trained on fewer entries are left out.
     min_entries: int = 0
@@ -27,7 +26,7 @@ class Selection:
     # A mask over the side's ids, such as those that match a `where`.
     allowed: np.ndarray | None = None
     # Positions that come after all the others, whatever their scores.
-    last: np.ndarray = field(default_factory=NO_IDS.copy)
+    last: np.ndarray = NO_IDS
 
     def among(self) -> np.ndarray | None:
         """The distinct positions that need a score, or None for all."""
@@ -35,7 +34,7 @@ class Selection:
         return None if self.candidates is None else np.unique(self.candidates[self.candidates >= 0])
 
     def without(self, positions: np.ndarray) -> "Selection":
-        return replace(self, excluded=np.append(self.excluded, positions))
+        return self._replace(excluded=np.append(self.excluded, positions))
 
     def best(self, scores: np.ndarray, among: np.ndarray | None, side: Side) -> tuple[np.ndarray, np.ndarray]:
         """The chosen positions, best first, and their scores. `scores` is for `among`, and is overwritten."""

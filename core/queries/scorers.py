@@ -6,7 +6,7 @@ use only the methods of `Scorer`, so another kind of ranker needs only another s
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,7 @@ from core.queries.sides import AXES, opposite, oriented
 from core.ranker import NO_HISTORY, TIE_BREAK, History
 
 
-@dataclass(frozen=True, eq=False)
-class Query:
+class Query(NamedTuple):
     """A row or a column, with its history and its attributes.
 
     The history is parallel arrays with an element for each entry. Scorers get it in the order given. An
@@ -35,9 +34,9 @@ class Query:
     # The id's position in the model, or -1 if the model does not know it.
     position: int = -1
     # Each entry's position on the other side, its value, and its strength for a ranker.
-    others: np.ndarray = field(default_factory=lambda: NO_IDS)
-    values: np.ndarray = field(default_factory=lambda: np.empty(0))
-    strengths: np.ndarray = field(default_factory=lambda: NO_HISTORY.strengths)
+    others: np.ndarray = NO_IDS
+    values: np.ndarray = np.empty(0)
+    strengths: np.ndarray = NO_HISTORY.strengths
     # Each entry's time in milliseconds, for a scorer that depends on their order. Neither of these two does.
     times: np.ndarray | None = None
     # A table of one line, for an id whose attributes the model does not hold.

@@ -4,7 +4,6 @@ Each request becomes a `Query`, or one for each of its ids, and is answered thro
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -88,7 +87,7 @@ class _Recommender:
         self.formatter = ItemFormatter(context, listed, request.include)
         # By value, many ids with only attributes would crowd out those that are known to be good.
         if self.ranker is None and request.candidates is None:
-            self.selection = replace(self.selection, last=self.attribute_only)
+            self.selection = self.selection._replace(last=self.attribute_only)
 
     def list_bytes(self) -> int:
         """The most bytes that the items of one list can take."""
