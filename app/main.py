@@ -11,14 +11,13 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.routing import BaseRoute
 
-from app import monitoring
+from app import inference_protocol, monitoring
 from app.dashboard import routes as dashboard
 from app.deletion import routes as deletion
 from app.deletion.retention import prune
 from app.http import api_docs
 from app.http.gateway import Gateway
 from app.http.routing import GuardedRoute, refuse_unrouted
-from app.inference_protocol import routes as inference_protocol
 from app.jobs import routes as jobs
 from app.jobs.updating import updating
 from app.matrices import routes as matrices

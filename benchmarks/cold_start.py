@@ -17,8 +17,8 @@ from core.matrix import Matrix
 from core.metrics import Lists
 from core.model import Model
 from core.pipeline import train
+from core.queries.scorers import FactorScorer, Query
 from core.queries.sides import Axis
-from core.queries.subject import fold_in
 from core.recipe import Preset, RankingRecipe, RefineRecipe, TrainRecipe
 from core.run import Run
 from core.split import Data
@@ -55,8 +55,8 @@ def folded_error(model: Model, new: Matrix, side: int) -> float:
     order = np.lexsort((np.random.default_rng(0).random(len(ids)), ids))
     for own in np.split(order, np.flatnonzero(np.diff(ids[order])) + 1):
         first, rest = take(entries, own[:FIRST]), take(entries, own[FIRST:])
-        subject = fold_in(model, AXES[side], first[1 - side], first.values, int(first[side][0]))
-        errors.append(subject.values(rest[1 - side]) - rest.values)
+        query = Query.from_entries(AXES[side], first[1 - side], first.values, int(first[side][0]))
+        errors.append(FactorScorer(model, query).estimates(rest[1 - side]) - rest.values)
     return rmse(np.concatenate(errors))
 
 

@@ -16,7 +16,7 @@ from core.matrix import Matrix
 from core.model import Model
 from core.pipeline import Outcome, train
 from core.queries.ranking import Selection, recommend
-from core.queries.subject import Subject
+from core.queries.scorers import FactorScorer, Query
 from core.recipe import RefineRecipe, TrainRecipe
 from core.run import Run
 from core.split import Data
@@ -74,8 +74,8 @@ def _unseen(matrix: Matrix, models: dict[str, Model], work: Run) -> Iterator[lis
         )
         for row in np.unique(e[asked]):
             own, wanted = (given_rows == row) & (given_columns >= 0), e == row
-            vector = without.fold_in("row", given_columns[own], given_values[own])
-            folded[wanted] = without.predict_folded("row", vector, places[u[wanted]])
+            query = Query.from_entries("row", given_columns[own], given_values[own])
+            folded[wanted] = FactorScorer(without, query).estimates(places[u[wanted]])
         trained, late = (rmse((found - values)[asked]) for found in (predicted, folded))
         yield [
             name,
@@ -122,7 +122,7 @@ def _top_ten(small: Model) -> list[str]:
     model = replace(small, columns=columns)
     ours, theirs = in_turn(
         41,
-        lambda: seconds(lambda: recommend(Subject(model, "row", 0), Selection(10))),
+        lambda: seconds(lambda: recommend(FactorScorer(model, Query("row", 0)), Selection(10))),
         lambda: seconds(lambda: np.argpartition(factors @ model.rows.factors[0], -10)[-10:]),
     )
     return [spread(ours, 1000), spread(theirs, 1000), ratio(ours, theirs)]

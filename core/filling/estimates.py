@@ -8,7 +8,7 @@ import numpy as np
 from core.filling.mixture import Mixture, expect
 from core.likelihood import LEVELS
 from core.model import Model
-from core.queries.subject import Subject, fold_in
+from core.queries.scorers import FactorScorer, Query
 from core.table import Filler, Mixtures, TableField, columns_of, spans_of
 
 
@@ -86,12 +86,13 @@ def by_factors(
     for k, line in enumerate(lines):
         blanks, position = np.isnan(line), -1 if rows is None else int(rows[k])
         if position >= 0 and model.rows.counts[position] == np.count_nonzero(~blanks):
-            subject = Subject(model, "row", position)
+            query = Query("row", position)
         else:
-            subject = fold_in(model, "row", columns[~blanks], line[~blanks], position)
-        found[:, k, blanks] = subject.values(columns[blanks])
+            query = Query.from_entries("row", columns[~blanks], line[~blanks], position)
+        scorer = FactorScorer(model, query)
+        found[:, k, blanks] = scorer.estimates(columns[blanks])
         if level is not None:
-            found[1:, k, blanks] = subject.bounds(columns[blanks], level, True)
+            found[1:, k, blanks] = scorer.bounds(columns[blanks], level, True)
     return found
 
 

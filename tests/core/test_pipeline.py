@@ -17,6 +17,7 @@ from core.learning.baseline import fit_baseline
 from core.learning.preparing import prepare
 from core.matrix import Matrix
 from core.pipeline import refine, train
+from core.queries.scorers import FactorScorer, Query
 from core.recipe import RefineRecipe, Split, TrainRecipe
 from core.run import Run
 from core.split import Data
@@ -169,9 +170,8 @@ def test_a_row_folded_in_scores_as_it_does_when_trained(refiner):
     folded, asked = np.zeros(len(e)), newcomer & unseen
     for row in np.unique(e[asked]):
         known, wanted = (e == row) & ~unseen, (e == row) & unseen
-        folded[wanted] = without.predict_folded(
-            "row", without.fold_in("row", u[known], values[known]), u[wanted]
-        )
+        query = Query.from_entries("row", u[known], values[known])
+        folded[wanted] = FactorScorer(without, query).estimates(u[wanted])
     errors = [np.std(found - values[asked]) for found in (folded[asked], trained.predict(e[asked], u[asked]))]
     assert errors[0] < 1.03 * errors[1]
 

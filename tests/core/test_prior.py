@@ -8,7 +8,7 @@ import pytest
 from core.algorithms import REFINERS
 from core.errors import EngineError
 from core.pipeline import refine, train
-from core.queries.subject import fold_in
+from core.queries.scorers import FactorScorer, Query
 from core.recipe import RefineRecipe, Split, TrainRecipe
 from core.split import Data
 from core.update import update
@@ -78,8 +78,8 @@ def test_which_pairs_are_in_the_test_part_changes_nothing(name):
 def folded_level(model, columns):
     """Of a new row that has, in these columns, the values that are usual there."""
     others = model.columns.ids.lookup(columns)
-    subject = fold_in(model, "row", others, np.full(len(others), columns == ODD, float))
-    return subject.values(model.columns.ids.lookup([f"c{k}" for k in range(20)])).mean()
+    query = Query.from_entries("row", others, np.full(len(others), columns == ODD, float))
+    return FactorScorer(model, query).estimates(model.columns.ids.lookup([f"c{k}" for k in range(20)])).mean()
 
 
 def test_fold_in_tells_rows_apart_by_their_columns(learned):
@@ -104,5 +104,5 @@ def test_an_unknown_column_is_taken_for_a_rare_one():
     unknown = [[f"r{r}", "unknown", 3] for r in range(200)]
     assert abs(errors_on(model, unknown).mean()) < 0.1
     # The mean of all entries, which a model without centres falls back on, is far above that.
-    bare = replace(model, columns=replace(model.columns, centres=None))
+    bare = replace(model, columns=replace(model.columns, learned_prior=None))
     assert errors_on(bare, unknown).mean() > 0.5

@@ -10,6 +10,7 @@ from core.evaluation import challenge, evaluate
 from core.learning.correction import corrected
 from core.likelihood import Likelihood, Transform, compress, expand
 from core.pipeline import refine, train
+from core.queries.scorers import FactorScorer, Query
 from core.recipe import RefineRecipe, Split, TrainRecipe
 from core.run import Run
 from core.split import Data
@@ -167,9 +168,9 @@ def test_an_id_that_is_folded_in_is_estimated_within_the_noise_and_has_uneven_in
         (ids.lookup([e[1 - k] for e in own]), np.array([e[2] for e in own]))
         for own in ([e for e in entries if e[k][1:] == "7"] for entries in (GIVEN, UNSEEN))
     )
-    folded = model.fold_in(side, known, values)
-    estimates = model.predict_folded(side, folded, wanted)
-    lower, upper = model.bounds_folded(side, folded, wanted, 0.9, False)
+    scorer = FactorScorer(model, Query.from_entries(side, known, values))
+    estimates = scorer.estimates(wanted)
+    lower, upper = scorer.bounds(wanted, 0.9, False)
     assert np.abs(np.log(estimates / truth)).mean() < 2 * NOISE
     assert (lower > 0).all() and np.median((upper - estimates) / (estimates - lower)) > 1.1
 

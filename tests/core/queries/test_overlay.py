@@ -10,6 +10,7 @@ from core.queries.known import index_known
 from core.queries.live.changes import Incoming
 from core.queries.live.origin import Origin
 from core.queries.live.overlay import Overlay
+from core.queries.scorers import FactorScorer, Query
 from core.ranker import DAY, History, Recency
 from tests.support import catalogue
 
@@ -90,8 +91,8 @@ def test_taking_away_a_value_that_was_never_fitted_moves_a_row_only_a_little():
 def test_a_new_row_is_folded_in_and_so_is_one_that_lost_all_it_had():
     model, columns = catalogue.trained().served, [f"c{k}" for k in range(60) if f"c{k}" not in OF_R1][:5]
     values, wanted = np.array([1, 5, 2, 4, 3.0]), [f"c{k}" for k in range(70, 96) if f"c{k}" not in OF_R1]
-    folded = model.fold_in("row", model.columns.ids.lookup(columns), values)
-    expected = model.predict_folded("row", folded, model.columns.ids.lookup(wanted), clip=False)
+    query = Query.from_entries("row", model.columns.ids.lookup(columns), values)
+    expected = FactorScorer(model, query).estimates(model.columns.ids.lookup(wanted), clip=False)
     overlay = applied(start(), [("r1", column, np.nan) for column in OF_R1])
     assert overlay.ids[0].find("r1") == -1
     for row in "new", "r1":
