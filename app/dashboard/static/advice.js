@@ -1,4 +1,4 @@
-// Warnings and refusals advise `option=value`. This makes buttons of that, whatever the option.
+// Warnings and refusals advise `option=value`. This turns such advice into buttons, for any option.
 
 import { html } from "./dom.js";
 import { button } from "./forms.js";
@@ -20,14 +20,14 @@ export function alternatives(text) {
   return found;
 }
 
-/** Each taker is {verb, options, apply}, and gets the advice of which it has every option. */
+/** Make buttons for a text's advice. Each goes to the first {verb, options, apply} with its options. */
 export const remedies =
-  (...takers) =>
+  (...targets) =>
   (text) => {
     const buttons = alternatives(text).flatMap((pairs) => {
-      const taker = takers.find(({ options }) => pairs.every(([name]) => options.includes(name)));
+      const target = targets.find(({ options }) => pairs.every(([name]) => options.includes(name)));
       const label = pairs.map((pair) => pair.join("=")).join(", ");
-      return taker ? button("button", `${taker.verb} ${label}`, () => taker.apply(pairs)) : [];
+      return target ? button("button", `${target.verb} ${label}`, () => target.apply(pairs)) : [];
     });
     return buttons.length > 0 && html("span.row.remedies", buttons);
   };

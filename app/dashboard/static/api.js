@@ -88,7 +88,7 @@ export async function download(path, query, name) {
   save(await (await call("GET", path, { query })).blob(), name);
 }
 
-/** Gives the answer's `blob`, and a way to read a `header`. Not fetch, which does not tell how much is sent. */
+/** Returns the answer's `blob` and `header(name)`. It avoids fetch, which cannot report upload progress. */
 export async function exchange(method, path, query, file, onProgress) {
   const most = (await limits()).max_upload_bytes;
   // The service would hang up, and a browser then shows no answer.

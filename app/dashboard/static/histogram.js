@@ -17,7 +17,7 @@ function bars(label, counts, describe, axis, caption) {
     const x = scale(0, counts.length, area.left, area.right);
     const thickness = Math.max(1, Math.min(56, x(1) - x(0) - 2));
     const shapes = counts.map((amount, i) => {
-      // A rare bin stays visible: an outlier is what one looks here for.
+      // A rare bin stays visible, since users look here for outliers.
       const size = amount && Math.max(1.5, area.bottom - area.y(amount));
       return svg("rect.bar", {
         x: x(i + 0.5) - thickness / 2,

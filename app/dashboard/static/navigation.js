@@ -1,4 +1,4 @@
-// Going to another page, or to this one afresh, with a message for its top.
+// Going to another page, or reloading this one, with a message to show at its top.
 
 let message = null;
 

@@ -19,7 +19,7 @@ export function measured({ metrics, baseline, recipe, metric: given }, parts = P
   return { part, ours, theirs, metric, gain: theirs[metric] ? 1 - ours[metric] / theirs[metric] : null };
 }
 
-/** Of a version or a job's result; null if there is none. */
+/** Name the transform of a version or of a job's result. Returns null if it has none. */
 export function transformName({ recipe, transform: given }) {
   const transform = given ?? recipe?.transform ?? "none";
   const names = { none: null, log: "Logarithm", by_skew: "Powers by skew" };
@@ -59,7 +59,7 @@ export function listItems(version) {
   ];
 }
 
-/** A table's fields have units of their own, so no one error speaks for it. */
+/** A table's fields have units of their own, so no single error describes it. */
 export function fieldsGained({ fields }) {
   const scored = fields.filter((field) => field.error != null);
   const better = scored.filter((field) => field.error < field.baseline);

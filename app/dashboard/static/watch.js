@@ -6,7 +6,7 @@ import { failure, notice } from "./widgets.js";
 
 export const REFRESH_MS = 2000;
 const PATIENCE_MS = 30_000;
-// Asking again cannot mend these: only the user can.
+// Retrying does not help with these, since they need the user to act.
 const LASTING = [401, 403, 404];
 
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));

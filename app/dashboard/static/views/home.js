@@ -2,7 +2,7 @@
 
 import * as api from "../api.js";
 import { fill, html } from "../dom.js";
-import { fileDesk } from "../files/desk.js";
+import { fileUploader } from "../files/uploader.js";
 import { ENTRY_OPTIONS } from "../files/options.js";
 import { change, create, describe, entries } from "../files/storing.js";
 import { count, percent, when } from "../format.js";
@@ -93,7 +93,7 @@ function uploader(signal, onStored) {
     if (isAlone) go(`matrices/${result.matrix.name}`, result.before && describe(result));
     else onStored();
   }
-  const desk = fileDesk(
+  const uploader = fileUploader(
     signal,
     { place: "home", page: "", options: ["name", ...ENTRY_OPTIONS], send, describe, done },
     {
@@ -104,8 +104,8 @@ function uploader(signal, onStored) {
         html("h2", "Drop files here"),
         html("p.soft.small", "CSV, Excel, JSON, Parquet, Matrix Market or SciPy, compressed or not"),
       ],
-      buttons: button("button", "Try a synthetic sample", () => desk.take([sampleFile()])),
+      buttons: button("button", "Try a synthetic sample", () => uploader.take([sampleFile()])),
     },
   );
-  return desk.form;
+  return uploader.form;
 }

@@ -45,7 +45,7 @@ export function curveCards({ request }, { trainers, refiners }) {
     curve.metric = curve.steps.every((step) => wanted in step.validation) ? wanted : "mae";
     name.textContent = metricName(curve.metric);
     curve.baseline = job.result?.baseline?.validation;
-    // The curve is of the factors, which such a version does not fill in with.
+    // The curve measures the factors, and such a version does not use them to fill in.
     if (job.result?.table?.method === "mixture") curve.steps = [];
     errorsCard.hidden = !curve.steps.length;
     ratesCard.hidden = !curve.steps.some(hasRate);

@@ -1,4 +1,4 @@
-// What came of a job.
+// A finished job's result or error.
 
 import { html } from "../../dom.js";
 import { entries } from "../../files/storing.js";
@@ -12,7 +12,7 @@ const CAUSES = {
   nothing_held_out: " The matrix is too small to hold entries out and score on them. Add more.",
 };
 
-/** `advice` makes remedies of a text, and `canFill` says that the job's model is still there. */
+/** `advice` makes buttons for a text's advice, and `canFill` says that the job's model is still there. */
 export function ending(signal, job, advice, canFill) {
   const { state, kind, result, error: cause } = job;
   if (state === "failed")

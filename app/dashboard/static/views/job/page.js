@@ -1,7 +1,7 @@
 // One job, live: its progress, its learning curve, and what came of it.
 
 import { remedies } from "../../advice.js";
-import { algorithms } from "../../algorithms.js";
+import { recipeChoices } from "../../recipe.js";
 import * as api from "../../api.js";
 import { SEARCH } from "../../curves.js";
 import { fill, html } from "../../dom.js";
@@ -33,7 +33,7 @@ const FIRST_RUN =
 
 export async function jobView(signal, id) {
   const path = `v1/jobs/${id}`;
-  const [first, offered] = await Promise.all([api.get(path, {}, signal), algorithms()]);
+  const [first, offered] = await Promise.all([api.get(path, {}, signal), recipeChoices()]);
   const matrix = await matrixOf(first, signal);
   const advice = matrix && adviceFor(matrix.name);
   const [curve, progress] = [curveCards(first, offered), progressCard()];

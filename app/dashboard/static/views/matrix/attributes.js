@@ -3,7 +3,7 @@
 import { remedies } from "../../advice.js";
 import * as api from "../../api.js";
 import { fill, html } from "../../dom.js";
-import { fileDesk } from "../../files/desk.js";
+import { fileUploader } from "../../files/uploader.js";
 import { ATTRIBUTE_OPTIONS, withAdvice } from "../../files/options.js";
 import { count, plural, range, words } from "../../format.js";
 import { action, confirmed, select } from "../../forms.js";
@@ -30,7 +30,7 @@ export async function attributes(signal, name) {
     if (!stored) return;
     const { side } = stored;
     const apply = (advice) =>
-      desk.resend(sent[side]?.file, withAdvice(sent[side]?.options ?? { side }, advice));
+      uploader.resend(sent[side]?.file, withAdvice(sent[side]?.options ?? { side }, advice));
     const advice = remedies({ verb: "Read again with", options: ATTRIBUTE_OPTIONS, apply });
     fill(shown[side], description(stored, path(side), shown[side]), warnings(stored.warnings, advice));
   }
@@ -57,7 +57,7 @@ export async function attributes(signal, name) {
       ["false", "No"],
     ]),
   );
-  const desk = fileDesk(
+  const uploader = fileUploader(
     signal,
     {
       place: `attributes of ${name}`,
@@ -72,7 +72,7 @@ export async function attributes(signal, name) {
   (await Promise.all(SIDES.map((side) => api.find(path(side), {}, signal)))).forEach(show);
   const remark =
     "A table with a line for each id, such as titles and genres. Models learn from it, and lists show it.";
-  return card({ title: "Attributes", remark }, Object.values(shown), desk.form);
+  return card({ title: "Attributes", remark }, Object.values(shown), uploader.form);
 }
 
 function description(

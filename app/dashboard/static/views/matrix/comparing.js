@@ -8,7 +8,7 @@ import { action } from "../../forms.js";
 import { go } from "../../navigation.js";
 import { badge, card, link } from "../../widgets.js";
 
-// A tenth is held out to score on, and an order that rests on fewer than ten entries is chance.
+// A tenth is held out to score on, and a ranking of recipes on fewer than ten entries would be mere chance.
 const FEWEST_ENTRIES = 100;
 const PAPER_RECIPES = [
   { name: "adam", algorithm: "adam" },
@@ -22,8 +22,8 @@ export function comparing(matrix, chosen, reports) {
   if (matrix.kind === "table" && !reports.items.length) return null;
   const [hasValues, outcome] = [matrix.kind !== "interactions", html("div.stack")];
   async function start() {
-    const { split, scale, transform, factors, regularization, max_epochs } = chosen();
-    const shared = { scale, transform, factors, regularization, max_epochs };
+    // A comparison has its own algorithms and seeds, and makes no model. The rest holds for every recipe.
+    const { algorithm, preset, refine, ranking, seed, model, split, ...shared } = chosen();
     const recipes = hasValues ? PAPER_RECIPES.map((recipe) => ({ ...recipe, ...shared })) : undefined;
     go(`jobs/${(await api.post(`v1/matrices/${matrix.name}/compare`, { recipes, split })).id}`);
   }

@@ -3,7 +3,7 @@
 import { alternatives } from "../../advice.js";
 import * as api from "../../api.js";
 import { html } from "../../dom.js";
-import { fileDesk } from "../../files/desk.js";
+import { fileUploader } from "../../files/uploader.js";
 import { ENTRY_OPTIONS, withAdvice } from "../../files/options.js";
 import { change, describe, entries, lastFile } from "../../files/storing.js";
 import { count, when, words } from "../../format.js";
@@ -22,7 +22,7 @@ export function changing(signal, matrix, previous) {
     { value: "replace", title: "Replace", remark: `all ${entries(matrix.entries)}` },
     wasAdded(matrix) && { value: "redo", title: "Correct", remark: "the file that was added last" },
   ];
-  const desk = fileDesk(
+  const uploader = fileUploader(
     signal,
     {
       place: `entries of ${name}`,
@@ -39,16 +39,16 @@ export function changing(signal, matrix, previous) {
   );
   function apply(advice) {
     const { file, options } = rereading(matrix, previous, advice);
-    desk.resend(file, options);
+    uploader.resend(file, options);
   }
   function prepare(advice) {
-    desk.write(rereading(matrix, previous, advice).options);
-    desk.form.dataset.wanted = "";
+    uploader.write(rereading(matrix, previous, advice).options);
+    uploader.form.dataset.wanted = "";
   }
   const remark = "Each change makes a revision. Models stay as they are until they are updated.";
   return {
-    card: card({ title: "Add or replace entries", remark }, desk.form),
-    taker: { verb: "Read again with", options: desk.options, apply },
+    card: card({ title: "Add or replace entries", remark }, uploader.form),
+    adviceTarget: { verb: "Read again with", options: uploader.options, apply },
     prepare,
   };
 }

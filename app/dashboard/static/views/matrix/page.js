@@ -1,7 +1,7 @@
 // One matrix: how it was read, how it is spread, training on it, and changing it.
 
 import { remedies } from "../../advice.js";
-import { algorithms } from "../../algorithms.js";
+import { recipeChoices } from "../../recipe.js";
 import * as api from "../../api.js";
 import { html } from "../../dom.js";
 import { count, day, number, percent, range, telling, when } from "../../format.js";
@@ -23,7 +23,7 @@ export async function matrixView(signal, name, advice) {
   const path = `v1/matrices/${name}`;
   const matrix = await api.get(path, {}, signal);
   const [offered, history, models, attributesCard] = await Promise.all([
-    algorithms(),
+    recipeChoices(),
     api.all(`${path}/revisions`, {}, signal),
     api.all("v1/models", { matrix: name }, signal),
     attributes(signal, name),
@@ -31,7 +31,7 @@ export async function matrixView(signal, name, advice) {
   const reports = await reportsOf(history[0], signal);
   const [trainer, changer] = [training(matrix, offered), changing(signal, matrix, history.at(-2))];
   for (const part of [trainer, changer]) {
-    const own = advice.filter(([option]) => part.taker.options.includes(option));
+    const own = advice.filter(([option]) => part.adviceTarget.options.includes(option));
     if (own.length) part.prepare(own);
   }
   const outcome = html("div.stack");
@@ -39,7 +39,7 @@ export async function matrixView(signal, name, advice) {
   return [
     heading(name, remark, tools(matrix, outcome)),
     outcome,
-    warnings(matrix.warnings, remedies(changer.taker, trainer.taker)),
+    warnings(matrix.warnings, remedies(changer.adviceTarget, trainer.adviceTarget)),
     figures(matrix),
     html(
       "div.columns",
@@ -79,7 +79,7 @@ function figures({ kind, rows, columns, entries, density, values, times }) {
 }
 
 function histograms({ kind, rows, columns, entries, values: { mean, std }, distribution }) {
-  // A table's fields have units of their own, so their values make no one histogram.
+  // A table's fields have units of their own, so their values do not fit in one histogram.
   if (kind === "table") return null;
   const perSide = (side, amount) =>
     card(

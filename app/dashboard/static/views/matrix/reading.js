@@ -33,7 +33,7 @@ export function howRead({ read_as: readAs }) {
   return card({ title: "How it was read" }, content);
 }
 
-/** What was found of the file's shape is left out if `advice` would change that shape. */
+/** The options that were detected for the file's layout are left out if `advice` would change that layout. */
 export function optionsOf({ kind, read_as: readAs }, advice) {
   const keepsShape = advice.every(([name]) => OF_VALUES.includes(name));
   const shape = [...OF_FIELDS, ...(readAs.format === "delimited" ? OF_TEXT : [])];

@@ -1,6 +1,5 @@
-// Training: it asks what the model is for, and picks the recipe.
+// The form for training. It asks what the model is for, and picks the recipe.
 
-import { METRICS } from "../../algorithms.js";
 import * as api from "../../api.js";
 import {
   AUTOMATIC,
@@ -27,6 +26,27 @@ export const TRAINING_OPTIONS = [
   "max_epochs",
   "model",
 ];
+
+// The fields of a training request that the form sets in its own way, or leaves at their defaults. Every other
+// field gets a control that is made from its schema.
+const NOT_GENERATED = [
+  ...["algorithm", "options", "preset", "choose", "refine", "ranking", "split"],
+  ...["model", "revision", "seed", "refit", "promote", "outliers"],
+];
+// Plainer words for some generated controls, and for their choices.
+const LABELS = { max_epochs: "Most epochs" };
+const CHOICES = {
+  scale: [
+    ["global", "One for all"],
+    ["column", "One per column"],
+  ],
+  transform: [
+    ["none", "None"],
+    ["auto", "Try several"],
+    ["log", "Logarithm"],
+    ["0.5", "Square root"],
+  ],
+};
 
 function purposes({ kind, read_as: readAs }) {
   const hasFields = kind === "table" || readAs.layout === "grid";
@@ -56,27 +76,35 @@ function purposes({ kind, read_as: readAs }) {
   ];
 }
 
-function valueOptions(matrix, { trainers, refiners }) {
+/** Make the control that suits a field's type. `chosen` is the choice that a list starts with. */
+function control(name, schema, chosen) {
+  const [label, kind] = [LABELS[name] ?? schema.title, schema.anyOf?.[0] ?? schema];
+  const words = CHOICES[name] ?? kind.enum?.map((word) => [word, word]);
+  if (words) return select(label, name, [AUTOMATIC, ...words], chosen);
+  if (kind.type === "boolean") return toggle(label, { name });
+  const number = kind.type !== "string" && {
+    type: "number",
+    min: kind.minimum,
+    step: kind.type === "integer" ? 1 : "any",
+  };
+  return input(label, name, { placeholder: "Automatic", ...number });
+}
+
+function valueOptions(matrix, { trainers, refiners, metrics, fields }) {
   const warned = (wanted) => matrix.warnings.some(({ code }) => code === wanted);
-  const number = (label, name, bounds) =>
-    input(label, name, { type: "number", placeholder: "Automatic", ...bounds });
-  const scales = [AUTOMATIC, ["global", "One for all"], ["column", "One per column"]];
-  const transforms = [
-    AUTOMATIC,
-    ["none", "None"],
-    ["auto", "Try several"],
-    ["log", "Logarithm"],
-    ["0.5", "Square root"],
-  ];
+  const advised = {
+    scale: warned("column_ranges_differ") ? "column" : "",
+    transform: warned("heavy_tail") ? "auto" : "",
+  };
+  // The lists come before the numbers.
+  const names = new Set([...Object.keys(CHOICES), ...Object.keys(fields)]);
   return [
     select("Train with", "algorithm", [AUTOMATIC, ...trainers]),
     select("Then refine with", "refiner", [AUTOMATIC, ...refiners, ["none", "Nothing"]]),
-    select("Error to lower", "metric", [AUTOMATIC, ...METRICS]),
-    select("Scale", "scale", scales, warned("column_ranges_differ") ? "column" : ""),
-    select("Transform", "transform", transforms, warned("heavy_tail") ? "auto" : ""),
-    number("Factors", "factors", { min: 1 }),
-    number("Regularization", "regularization", { min: 0, step: "any" }),
-    number("Most epochs", "max_epochs", { min: 1 }),
+    select("Error to lower", "metric", [AUTOMATIC, ...metrics]),
+    ...[...names]
+      .filter((name) => !NOT_GENERATED.includes(name))
+      .map((name) => control(name, fields[name], advised[name])),
   ];
 }
 
@@ -93,7 +121,7 @@ function recipeOf(matrix, { purpose, best, by, refiner, metric, ranker, transfor
   };
 }
 
-/** A new version takes over from the live one, whatever matrix that came from. */
+/** Ask before training into a model of another matrix, since the new version would replace its live one. */
 async function mayTrainInto(name, matrix) {
   const model = (await api.all("v1/models")).find((one) => one.name === name);
   if (!model?.versions || model.matrix === matrix.name) return true;
@@ -134,7 +162,7 @@ export function training(matrix, offered) {
   });
   function suitPurpose() {
     ranker.hidden = element.elements.purpose.value !== "lists";
-    // Lists are about what comes next.
+    // Recommendations predict the future, so they are tested on the newest entries.
     if (heldOut) element.elements.by.value = ranker.hidden ? "" : "time";
   }
   element.onchange = ({ target }) => target.name === "purpose" && suitPurpose();
@@ -153,7 +181,7 @@ export function training(matrix, offered) {
   return {
     card: card({ title: "Train a model", remark }, element),
     choices: () => recipeOf(matrix, filledIn(element)),
-    taker: { verb: "Train with", options: TRAINING_OPTIONS, apply },
+    adviceTarget: { verb: "Train with", options: TRAINING_OPTIONS, apply },
     prepare,
   };
 }

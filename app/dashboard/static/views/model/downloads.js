@@ -7,13 +7,13 @@ import { action } from "../../forms.js";
 import { hasValues } from "../../scores.js";
 import { card } from "../../widgets.js";
 
-// Less one each, for the header and the ids.
+// Each is one less than a sheet's limit, to leave room for the header and the ids.
 const [SHEET_ROWS, SHEET_COLUMNS] = [2 ** 20 - 1, 2 ** 14 - 1];
 
-/** The formats that the completed table can be had in, and a word on it. */
+/** Returns the formats in which the completed table can be downloaded, and a remark about it. */
 function completing({ imported, rows, columns, ...version }, limits) {
   const [cells, most] = [rows * columns, limits.max_completed_cells];
-  // A table's own would have a column for each level. Filling in gives it as it came.
+  // A table's completed matrix would have a column for each level, whereas a fill keeps the file's layout.
   if (!hasValues(version) || version.table) return [[], null];
   if (imported) return [[], "An imported version has no entries, so it has no completed table."];
   if (cells > most)

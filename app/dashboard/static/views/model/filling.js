@@ -1,9 +1,9 @@
-// A table goes in, and comes back filled; and how far each field can be trusted.
+// Filling in an uploaded table, and showing the error of each field.
 
 import { remedies } from "../../advice.js";
 import * as api from "../../api.js";
 import { html } from "../../dom.js";
-import { fileDesk } from "../../files/desk.js";
+import { fileUploader } from "../../files/uploader.js";
 import { TABLE_OPTIONS, withAdvice } from "../../files/options.js";
 import { lastFile } from "../../files/storing.js";
 import { count, percent, plural, telling } from "../../format.js";
@@ -30,7 +30,7 @@ export function filling(signal, name, matrix) {
   }
   function describe({ saved, header, options }, file) {
     const [filled, blank] = ["X-Filled", "X-Left-Blank"].map((name) => Number(header(name)));
-    const apply = (advice) => desk.resend(file, withAdvice(options, advice));
+    const apply = (advice) => uploader.resend(file, withAdvice(options, advice));
     return [
       notice(
         "info",
@@ -45,7 +45,7 @@ export function filling(signal, name, matrix) {
     ];
   }
   const held = lastFile(matrix);
-  const desk = fileDesk(
+  const uploader = fileUploader(
     signal,
     { place: `filling by ${name}`, page: `models/${name}`, options: TABLE_OPTIONS, send, describe },
     {
@@ -59,12 +59,12 @@ export function filling(signal, name, matrix) {
       main:
         held &&
         button("button.primary", `Fill in ${held.file.name}`, () =>
-          desk.resend(held.file, { ...held.options, ...desk.read() }),
+          uploader.resend(held.file, { ...held.options, ...uploader.read() }),
         ),
     },
   );
   const remark = "Any table with these fields, new lines too. It comes back with its blanks filled.";
-  return card({ title: "Fill in a table", remark }, desk.form);
+  return card({ title: "Fill in a table", remark }, uploader.form);
 }
 
 export function fieldErrors({ fields }) {

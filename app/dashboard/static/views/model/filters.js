@@ -1,4 +1,4 @@
-// Fields that keep a list to the ids with some attributes.
+// The fields that filter a list by attributes.
 
 import { html } from "../../dom.js";
 import { input } from "../../forms.js";

@@ -1,6 +1,5 @@
-// Making a model better, and keeping it abreast of its matrix.
+// The forms that refine a model, and that keep it up to date with its matrix.
 
-import { METRICS } from "../../algorithms.js";
 import * as api from "../../api.js";
 import { fill, html } from "../../dom.js";
 import { entries } from "../../files/storing.js";
@@ -12,11 +11,11 @@ import { card } from "../../widgets.js";
 const start = async (name, kind, recipe) =>
   go(`jobs/${(await api.post(`v1/models/${name}/${kind}`, recipe)).id}`);
 
-export function refining(name, refiners) {
+export function refining(name, { refiners, metrics }) {
   const fields = html(
     "div.fields",
     select("Refine with", "algorithm", refiners),
-    select("To lower", "metric", METRICS),
+    select("To lower", "metric", metrics),
   );
   return card(
     { title: "Refine", remark: "Makes a new version only if it lowers the validation error." },

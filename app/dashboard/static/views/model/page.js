@@ -1,6 +1,6 @@
 // One model, kept up to date: its versions against the baseline, and what can be done with the live one.
 
-import { algorithms } from "../../algorithms.js";
+import { recipeChoices } from "../../recipe.js";
 import * as api from "../../api.js";
 import { fill, html } from "../../dom.js";
 import { algorithmName, plural } from "../../format.js";
@@ -46,7 +46,7 @@ export async function modelView(signal, name) {
     history.show(versions);
   }
 
-  /** What a button means depends on which version is live, so that must be the one the user saw. */
+  /** A button's meaning depends on the live version, so check that it is still the one that was shown. */
   async function setLive(version, pinned) {
     const seen = standing(model);
     await refresh(signal);
@@ -97,7 +97,7 @@ function nothingLive(versions) {
 
 async function usesFor(signal, model, live) {
   const { name, matrix } = model;
-  const [limits, { refiners }] = await Promise.all([api.limits(), algorithms()]);
+  const [limits, offered] = await Promise.all([api.limits(), recipeChoices()]);
   const [ids, source] = await Promise.all([
     !live.table && someIds(live, limits),
     matrix && api.find(`v1/matrices/${matrix}`, {}, signal),
@@ -110,7 +110,7 @@ async function usesFor(signal, model, live) {
     !isTable && hasValues(live) && predicting(name, ids),
     saving(live, limits),
     matrix && following(model),
-    matrix && hasValues(live) && live.table?.method !== "mixture" && refining(name, refiners),
+    matrix && hasValues(live) && live.table?.method !== "mixture" && refining(name, offered),
   ];
   return [!isTable && (await listing(live, matrix, ids, limits, signal)), html("div.columns.pairs", cards)];
 }

@@ -6,7 +6,7 @@ import { action, select } from "../../forms.js";
 import { fieldsGained, gainText, hasValues, measured, PARTS, ranked } from "../../scores.js";
 import { badge, card, link, table } from "../../widgets.js";
 
-/** `setLive(version, pinned)` gives what there is to say of it. */
+/** `setLive(version, pinned)` makes a version live, and returns the message to show. */
 export function versionsCard(setLive) {
   const [remark, outcome, listing] = [html("span"), html("div.stack"), html("div", { tabindex: -1 })];
   const parts = select(
@@ -58,7 +58,7 @@ function versionsTable(versions, part, change) {
   const made = ({ job, created_at: time }) => (job ? link(`jobs/${job}`, when(time)) : when(time));
   const button = ({ version, pinned }) => {
     if (version === live?.version) return change(pinned ? "Unpin" : "Pin", version, !pinned);
-    // A rollback is pinned, or the next training would undo it.
+    // A rollback is pinned, since otherwise the next training would undo it.
     return version < live?.version ? change("Roll back", version, true) : change("Promote", version, false);
   };
   const showsErrors = versions.some(hasErrors);
