@@ -1,4 +1,4 @@
-"""The table of algorithms. Importing it loads no kernel, so a server can describe them cheaply."""
+"""Every trainer, refiner and ranker, by name. No kernel is imported, so the server can list them cheaply."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -11,19 +11,23 @@ from core.errors import EngineError
 
 @dataclass(frozen=True)
 class Algorithm:
+    """Where an algorithm's code is, which options it takes, and what it costs."""
+
     # "module:class", imported when the algorithm first runs.
     location: str
     options: type
     summary: str
+    # How many rounds a refiner runs unless the recipe says otherwise.
     max_rounds: int = 0
-    # Copies of the factors at a job's peak: the start, the current and best, any state, the finished models.
+    # How many copies of the factors a job holds at its peak, for the estimate of its memory. They are the
+    # initial, current and best factors, the optimizer's state and the finished models.
     copies: int = 9
 
     def load(self) -> Any:
         return resolve_name(self.location)
 
     def resolve(self, given: Mapping[str, Any]) -> Any:
-        """The options, with defaults filled in."""
+        """Return the algorithm's options, with defaults for those that are not given."""
         known = [field.name for field in fields(self.options)]
         for name in given:
             if name not in known:
@@ -60,8 +64,8 @@ REFINERS = {
     "bas": _refiner("bas:Bas", options.BasOptions, "Plain beetle antennae search."),
     "bas_adam": _refiner("bas_adam:BasAdam", options.BasAdamOptions, "Adam on a gradient felt by antennae."),
     "beetle_swarm": _refiner("swarms:Swarm", options.BeetleSwarmOptions, "A swarm of beetles a vector."),
-    "hpl": _refiner("swarms:Swarm", options.HplOptions, "A particle swarm a vector."),
-    "als": _refiner("als:Als", options.AlsOptions, "The exact minimum for each vector.", rounds=20),
+    "hpl": _refiner("swarms:Swarm", options.SwarmOptions, "A particle swarm a vector."),
+    "als": _refiner("als:Als", options.PenaltyOptions, "The exact minimum for each vector.", rounds=20),
     "bayes": _refiner(
         "bayes:Bayes", options.BayesOptions, "Gibbs sampling: the most accurate.", 40, copies=20
     ),

@@ -8,6 +8,8 @@ from core.recipe import setting
 
 @dataclass(frozen=True)
 class TrainerOptions:
+    """The options that every trainer has."""
+
     initial_spread: float = setting(1e-4, "Standard deviation of the initial factors.", gt=0, le=10)
     bias_regularization: float | None = setting(
         None, "Penalty on each bias, once per id; estimated from the data when null.", ge=0, le=1e6
@@ -41,6 +43,8 @@ class PlfaOptions(TrainerOptions):
 
 @dataclass(frozen=True)
 class AdaptiveOptions(TrainerOptions):
+    """The options that Adam, AdaGrad and AdaDelta share."""
+
     initial_spread: float = setting(1e-2, "Standard deviation of the initial factors.", gt=0, le=10)
     learning_rate: float | None = setting(
         None,
@@ -71,6 +75,8 @@ class AdadeltaOptions(AdaptiveOptions):
 
 @dataclass(frozen=True)
 class PenaltyOptions:
+    """The options of ALS, which every other refiner but `bayes` has too."""
+
     constant_penalty: float | None = setting(
         None,
         "λ₀ of the penalty λ₀ + λ·n. With both null, the penalty is learned from the data.",
@@ -81,11 +87,6 @@ class PenaltyOptions:
         None, "λ of the penalty λ₀ + λ·n, for a vector with n entries.", ge=0, le=1e6
     )
     patience: int = setting(3, "Rounds without a real gain before refining stops.", ge=1, le=10_000)
-
-
-@dataclass(frozen=True)
-class AlsOptions(PenaltyOptions):
-    pass
 
 
 @dataclass(frozen=True)
@@ -119,17 +120,14 @@ class BasAdamOptions(PenaltyOptions):
 
 @dataclass(frozen=True)
 class SwarmOptions(PenaltyOptions):
+    """The options of HPL's particle swarm, which the beetle swarm extends."""
+
     particles: int = setting(5, "Members of each vector's swarm.", ge=2, le=64)
     spread: float = setting(0.15, "Their initial distance, in posterior deviations.", gt=0, le=1000)
     inertia: float = setting(0.729, "ω: how much of its velocity a member keeps.", ge=0, le=1)
     cognitive: float = setting(1.5, "γ₁: the pull to a member's own best position.", ge=0, le=4)
     social: float = setting(1.5, "γ₂: the pull to the swarm's best position.", ge=0, le=4)
     steps: int = setting(20, "Generations in a round.", ge=1, le=10_000)
-
-
-@dataclass(frozen=True)
-class HplOptions(SwarmOptions):
-    pass
 
 
 @dataclass(frozen=True)

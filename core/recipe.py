@@ -1,8 +1,16 @@
-"""What to train and how to refine it. Each default of a request is written here, once."""
+"""The recipe: what to train, and how to refine and rank it.
+
+Each field is declared here once, with its type, default, bounds and description. The request bodies
+(`app/jobs/recipes.py`), the command line's flags (`app/cli/recipe_flags.py`) and the dashboard's form are
+made from these declarations, and the Python client passes any field through.
+
+A field's metadata is the arguments of a pydantic `Field`, so pydantic checks each request against it. The
+classes themselves are plain dataclasses, since importing pydantic would double the command line's start-up.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal, get_args
+from dataclasses import Field, dataclass, field, fields, is_dataclass
+from typing import Any, Literal, get_args, get_origin
 
 Metric = Literal["rmse", "mae", "relative"]
 TransformChoice = float | Literal["none", "log", "by_skew", "auto"]
@@ -10,13 +18,29 @@ Choosable = Literal["scale", "transform", "factors", "refiner", "rounds"]
 
 
 def setting(default: Any, description: str, **bounds: float) -> Any:
-    """A field with its description and its bounds (`ge`, `gt`, `le`, `lt`), for the API to publish."""
+    """Declare a field with its default, its description and its bounds (`ge`, `gt`, `le`, `lt`)."""
     return field(default=default, metadata={"description": description, **bounds})
+
+
+def simple_fields(recipe: type) -> dict[str, Field[Any]]:
+    """Return the fields that hold one number or word, leaving out `options` and the nested recipes."""
+    return {
+        own.name: own
+        for own in fields(recipe)
+        if own.metadata and not any(map(is_dataclass, (own.type, *get_args(own.type))))
+    }
+
+
+def words_of(kind: Any) -> tuple[str, ...]:
+    """Return the words that a field's type allows, such as `auto` for `float | Literal["auto"]`."""
+    if get_origin(kind) is Literal:
+        return get_args(kind)
+    return tuple(word for member in get_args(kind) for word in words_of(member))
 
 
 @dataclass(frozen=True)
 class Split:
-    """The fractions that are held out. A part that the user gives as a matrix has fraction 0."""
+    """Which entries are held out of training. A part that is given as a separate matrix has fraction 0."""
 
     validation: float = setting(0.1, "Share of entries that steers training.", ge=0, lt=1)
     test: float = setting(0.1, "Share of entries that is scored once, for the report.", ge=0, lt=1)
@@ -29,6 +53,8 @@ class Split:
 
 @dataclass(frozen=True)
 class RefineRecipe:
+    """How to improve the factors of a trained model."""
+
     algorithm: str = setting("a2bas", "The refiner.")
     metric: Metric = setting(
         "rmse", "The error to lower. relative is the mean of |log(estimate / value)|, for positive values."
@@ -36,15 +62,19 @@ class RefineRecipe:
     max_rounds: int | None = setting(
         None, "Most rounds to run; each refiner has its default.", ge=1, le=10_000
     )
-    seed: int = setting(0, "Keys the random streams.", ge=0, lt=2**63)
+    seed: int = setting(0, "The same seed gives the same factors.", ge=0, lt=2**63)
     options: Mapping[str, Any] = field(default_factory=dict)
     prior: Literal["auto", "plain", "learned"] = setting(
-        "auto", "plain is one centre for each side, and learned one for each id. auto asks validation."
+        "auto",
+        "With plain, all rows share one prior mean, as do all columns. With learned, each id has its own. "
+        "With auto, validation chooses.",
     )
 
 
 @dataclass(frozen=True)
 class RankingRecipe:
+    """How to train the ranker, which orders recommendations by relevance."""
+
     algorithm: str = setting("auto", "The ranker.")
     liked: float | Literal["auto"] = setting(
         "auto",
@@ -58,7 +88,7 @@ class RankingRecipe:
 
 @dataclass(frozen=True)
 class Preset:
-    """`preset: "best"`. Validation chooses these, whatever the recipe has for them."""
+    """What `preset: "best"` chooses on validation, in place of the recipe's own values."""
 
     choose: tuple[Choosable, ...] = get_args(Choosable)
     most_factors: int = 512
@@ -66,20 +96,22 @@ class Preset:
 
 @dataclass(frozen=True)
 class TrainRecipe:
+    """How to train a model, with the stages that follow in the same job."""
+
     algorithm: str = setting("plfa", "The trainer.")
     factors: int = setting(20, "Latent factors for each row and column.", ge=1)
     regularization: float | Literal["auto"] = setting(
         "auto", "λ, on values scaled to unit spread; auto chooses it on validation.", ge=0, le=1000
     )
     max_epochs: int = setting(500, "Most passes over the training entries.", ge=1, le=100_000)
-    seed: int = setting(0, "Keys the initial factors and the order of entries.", ge=0, lt=2**63)
+    seed: int = setting(0, "Seeds the initial factors and the order of entries.", ge=0, lt=2**63)
     split: Split = Split()
     scale: Literal["global", "column"] = setting(
-        "global", "With column, each column has its own mean, spread and range."
+        "global", "With column, each column has its own mean, spread and range. That is a table's default."
     )
     options: Mapping[str, Any] = field(default_factory=dict)
-    refine: RefineRecipe | None = None
-    ranking: RankingRecipe | None = None
+    refine: RefineRecipe | None = setting(None, "Refine the trained model in the same job.")
+    ranking: RankingRecipe | None = setting(None, "Add a ranker, for lists. Interactions always get one.")
     transform: TransformChoice = setting(
         "none",
         "Learn on the logarithm or a power of the values, for heavy tails. Answers stay in their own units. "
@@ -87,7 +119,9 @@ class TrainRecipe:
         gt=0,
         le=1,
     )
-    preset: Preset | None = None
+    preset: Preset | None = setting(
+        None, "Choose the scale, transform, factors and refiner on validation. Given fields win."
+    )
     outliers: Literal["leave_out", "keep"] = setting(
         "leave_out",
         "What to do with a few values that lie far from the rest, such as 1000 among ratings.",

@@ -1,9 +1,9 @@
 """The Python client of a2bas. It is also installed as `a2bas_client`, so its imports are relative."""
 
-from .answers import Items, Json, Predictions, Records
 from .client import Client
-from .completing import Completion
 from .errors import Error, Interrupted, JobFailed, Refused, ServiceWarning, Unavailable, UsageError
+from .tables import Completion
+from .values import Items, Json, PredictionList, Records
 
 __all__ = [
     "Client",
@@ -13,7 +13,7 @@ __all__ = [
     "Items",
     "JobFailed",
     "Json",
-    "Predictions",
+    "PredictionList",
     "Records",
     "Refused",
     "ServiceWarning",

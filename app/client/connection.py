@@ -1,24 +1,30 @@
-"""Requests: an answer back, or an `Error`, after as many tries as are safe."""
+"""Sending requests and files, and retrying those that are safe to send twice.
+
+A route is written as its method and its path in the OpenAPI document, such as `GET /v1/jobs/{id}`.
+"""
 
 import os
 import random
+import re
+import shutil
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import count
+from tempfile import TemporaryFile
 from typing import IO, Any, TypeVar
+from urllib.parse import quote
 
 import httpx
 
-from .answers import Json
 from .errors import Error, Refused, ServiceWarning, Unavailable, misuse, warn_caller
+from .files import Data, Target, sendable, writing
 from .progress import Show, meter, silent
-from .routes import KEYED, is_harmless, locate, may_repeat
-from .spelling import json_of, query_of
+from .values import Json, json_of, query_of
 
 DEFAULT_URL = "http://127.0.0.1:8000"
-# These limit a silence, and not a whole request. The service is silent while it parses, fills or writes a
+# These limit a silence, not a whole request. The service is silent while it parses, fills or writes a
 # file, and while it removes or deletes, so those requests get the long one.
 TIMEOUT = httpx.Timeout(120, connect=10, pool=None)
 LONG_TIMEOUT = httpx.Timeout(3600, connect=10, pool=None)
@@ -27,10 +33,41 @@ TRY_LATER = (429, 502, 503, 504)
 CHUNK_BYTES = 1 << 20
 FIRST_PAUSE, LONGEST_PAUSE = 0.25, 30
 
+
+# The service does the work of these routes only once for each Idempotency-Key.
+KEYED = {
+    "POST /v1/matrices",
+    "POST /v1/matrices/{name}/entries",
+    "POST /v1/matrices/{name}/events",
+    "PUT /v1/matrices/{name}/attributes/{side}",
+    "POST /v1/matrices/{name}/attributes/{side}",
+    "POST /v1/matrices/{name}/train",
+    "POST /v1/matrices/{name}/compare",
+    "POST /v1/matrices/{name}/erase",
+    "POST /v1/models/{name}/refine",
+    "POST /v1/models/{name}/update",
+    "POST /v1/models/{name}/evaluate",
+}
+# These routes change nothing, or nothing more when they are sent a second time.
+HARMLESS = {
+    "POST /v1/jobs/{id}/cancel",
+    "PUT /v1/models/{name}/live",
+    "PUT /v1/models/{name}/follow",
+    "POST /v1/models/{name}/predict",
+    "POST /v1/models/{name}/recommend",
+    "POST /v1/models/{name}/similar",
+    "POST /v1/models/{name}/fold-in",
+    "POST /v1/models/{name}/fill",
+    "POST /v2/models/{name}/infer",
+    "POST /v2/models/{name}/versions/{n}/infer",
+}
+
 Own = TypeVar("Own", bound="Connection")
 
 
 class Connection:
+    """The HTTP connection that all of the client's methods share. `Client` describes its arguments."""
+
     def __init__(
         self,
         url: str | None = None,
@@ -78,10 +115,11 @@ class Connection:
         except ValueError:
             answer = None
         if not isinstance(answer, dict):
-            raise self._stranger(response)
+            raise self._unexpected_answer(response)
         return answer
 
     def _pages(self, route: str, *names: object, **query: Any) -> Iterator[Json]:
+        """Yield the items of every page of a list."""
         page = self._json(route, *names, query=query)
         yield from page["items"]
         while page["next"]:
@@ -89,6 +127,7 @@ class Connection:
             yield from page["items"]
 
     def _warned(self, answer: Json) -> Json:
+        """Pass on the answer's warnings, and return it."""
         self._warn(answer.get("warnings", []))
         return answer
 
@@ -100,6 +139,29 @@ class Connection:
         if callable(self.progress):
             return nullcontext(self.progress)
         return meter(lines) if self.progress else nullcontext(silent)
+
+    def _send(self, route: str, *names: object, data: Data, options: Json, of_ids: bool = False) -> Json:
+        """Upload `data` as a file, with `options` in the query, and show the progress."""
+        query = dict(options)
+        key = query.pop("idempotency_key", None)
+        with self._meter() as show, sendable(data, query, of_ids) as (file, query):
+            return self._json(route, *names, query=query, file=file, show=show, key=key)
+
+    @contextmanager
+    def _fetched(
+        self, route: str, *names: object, **request: Any
+    ) -> Iterator[tuple[IO[bytes], httpx.Headers]]:
+        """Download the answer to a temporary file, so that a download which breaks off can start again."""
+        with TemporaryFile() as file:
+            with self._meter(lines=False) as show:
+                show("waiting for the service", None, "")
+                response = self._request(route, *names, into=file, show=show, **request)
+            yield file, response.headers
+
+    def _download(self, output: Target, route: str, *names: object, **request: Any) -> httpx.Headers:
+        with writing(output) as target, self._fetched(route, *names, **request) as (file, headers):
+            shutil.copyfileobj(file, target)
+        return headers
 
     def _request(
         self,
@@ -114,7 +176,11 @@ class Connection:
         retries: int | None = None,
         **more: Any,
     ) -> httpx.Response:
-        """`file` is sent from where it stands, and the answer replaces all that `into` holds."""
+        """Send a request, and retry it while that is safe.
+
+        `names` fill in the route's path. `file` is sent from its current position, and the answer replaces
+        all that `into` holds.
+        """
         method, path = locate(route, names)
         headers = {"Idempotency-Key": key or uuid.uuid4().hex} if route in KEYED else {}
         more |= {"params": query_of(query or {}), "headers": headers}
@@ -185,12 +251,13 @@ class Connection:
             kind = Unavailable if status in TRY_LATER else Refused
             error: Error = kind(str(problem["code"]), str(problem["detail"]), status, problem)
         except (ValueError, KeyError, TypeError):
-            error = self._stranger(response)
+            error = self._unexpected_answer(response)
         if (seconds := response.headers.get("Retry-After", "")).isdecimal():
             error.problem["retry_after"] = int(seconds)
         return error
 
-    def _stranger(self, response: httpx.Response) -> Error:
+    def _unexpected_answer(self, response: httpx.Response) -> Error:
+        """Explain an answer that is not the service's, such as a proxy's error page."""
         status = response.status_code
         if response.has_redirect_location:
             # It is not followed, since that could take a file to another host, or turn a write into a GET.
@@ -208,6 +275,25 @@ class Connection:
         return Unavailable(
             "unexpected_answer", f"{self.url} answered {status}, and not as a2bas does.", status
         )
+
+
+def is_harmless(route: str) -> bool:
+    return route.startswith("GET ") or route in HARMLESS
+
+
+def may_repeat(route: str) -> bool:
+    return is_harmless(route) or route in KEYED
+
+
+def locate(route: str, names: Sequence[object]) -> tuple[str, str]:
+    """Return the method and the path. Names are escaped, so that `..` cannot lead to another route."""
+    for name in names:
+        if name is None or not str(name).strip("."):
+            raise misuse(f"{name!r} is not a valid name.")
+    method, template = route.split()
+    # The server decodes a path before it routes it, so a slash is escaped twice.
+    parts = (quote(str(name).replace("/", "%2F"), safe="") for name in names)
+    return method, re.sub(r"{\w+}", "{}", template).format(*parts)
 
 
 def _address(url: str) -> httpx.URL:

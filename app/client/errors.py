@@ -6,10 +6,10 @@ from typing import Any
 
 
 class Error(Exception):
-    """`code` is stable, for programs to test, and `detail` gives the cause.
+    """The base of the client's errors. `code` is stable, for programs to test, and `detail` gives the cause.
 
-    `status` and `problem` are those of the service's answer, if it gave one. `job` is the job as last
-    seen, if one was being waited for.
+    `status` and `problem` are those of the service's answer, if it gave one. `job` is the job as last seen,
+    if one was being waited for.
     """
 
     def __init__(
@@ -29,7 +29,7 @@ class Error(Exception):
 
     @property
     def line(self) -> int | None:
-        """Where a file is at fault."""
+        """The number of the line at which a file is at fault."""
         return self.problem.get("line")
 
     @property
@@ -63,10 +63,12 @@ def misuse(detail: str) -> UsageError:
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C, after which the job that was being waited for has been cancelled."""
+    """Raised on Ctrl-C, once the client has tried to cancel the job that it was waiting for."""
 
 
 class ServiceWarning(UserWarning):
+    """A warning from the service, with a stable `code`."""
+
     def __init__(self, code: str, detail: str) -> None:
         super().__init__(code, detail)
         self.code = code
@@ -77,7 +79,7 @@ class ServiceWarning(UserWarning):
 
 
 def warn_caller(warning: ServiceWarning) -> None:
-    """Blame the line that called the client, however deep in it the warning arose."""
+    """Issue a warning that points at the line which called the client."""
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__package__") == __package__:
         level, frame = level + 1, frame.f_back

@@ -9,12 +9,11 @@ from contextlib import suppress
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from .answers import Json, Records
 from .connection import Connection
 from .errors import Error, Interrupted, JobFailed, Unavailable
-from .options import CompareOptions, EraseOptions, EvaluateOptions, RefineOptions, TrainOptions, UpdateOptions
+from .options import CompareKeywords, EraseKeywords, EvaluateKeywords, UpdateKeywords
 from .progress import Show, figure
-from .spelling import given, ids_of
+from .values import Json, Records, given, ids_of
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -26,30 +25,38 @@ OPEN_STATES = ("queued", "running")
 
 
 class Jobs(Connection):
-    """What starts a job waits and returns its result. With `wait=False` it returns the job at once."""
+    """The methods that start and follow jobs.
 
-    def train(self, matrix: str, *, wait: bool = True, **recipe: Unpack[TrainOptions]) -> Json:
-        """Make a version of the model, which has the matrix's name unless `model` is given."""
+    One that starts a job waits for it and returns its result. With `wait=False` it returns the job at once.
+    """
+
+    def train(self, matrix: str, *, wait: bool = True, **recipe: Any) -> Json:
+        """Make a version of the model, which has the matrix's name unless `model` is given.
+
+        The keywords are the fields of the request, such as `factors` or `refine`. The service checks them,
+        and lists them at `/docs`.
+        """
         return self._run("POST /v1/matrices/{name}/train", matrix, recipe, wait)
 
-    def refine(self, model: str, *, wait: bool = True, **recipe: Unpack[RefineOptions]) -> Json:
+    def refine(self, model: str, *, wait: bool = True, **recipe: Any) -> Json:
+        """Refine a version into a new one. The keywords are the fields of the request, as in `train`."""
         return self._run("POST /v1/models/{name}/refine", model, recipe, wait)
 
-    def update(self, model: str, *, wait: bool = True, **options: Unpack[UpdateOptions]) -> Json:
+    def update(self, model: str, *, wait: bool = True, **options: Unpack[UpdateKeywords]) -> Json:
         """Bring a version up to its matrix's newest revision."""
         return self._run("POST /v1/models/{name}/update", model, options, wait)
 
     def evaluate(
-        self, model: str, matrix: str, *, wait: bool = True, **options: Unpack[EvaluateOptions]
+        self, model: str, matrix: str, *, wait: bool = True, **options: Unpack[EvaluateKeywords]
     ) -> Json:
         """Score a version on a matrix."""
         return self._run("POST /v1/models/{name}/evaluate", model, {"matrix": matrix, **options}, wait)
 
-    def compare(self, matrix: str, *, wait: bool = True, **options: Unpack[CompareOptions]) -> Json:
+    def compare(self, matrix: str, *, wait: bool = True, **options: Unpack[CompareKeywords]) -> Json:
         """Score several recipes on the same splits."""
         return self._run("POST /v1/matrices/{name}/compare", matrix, options, wait)
 
-    def erase(self, matrix: str, *, wait: bool = True, **ids: Unpack[EraseOptions]) -> Json:
+    def erase(self, matrix: str, *, wait: bool = True, **ids: Unpack[EraseKeywords]) -> Json:
         """Delete all that holds these ids. Each live version that has them is trained again without them."""
         sides = {"whole_rows": ids.get("whole_rows", ()), "whole_columns": ids.get("whole_columns", ())}
         body = {**ids, **{side: ids_of(own) for side, own in sides.items()}}
@@ -67,19 +74,19 @@ class Jobs(Connection):
         matrix: str | None = None,
         limit: int | None = None,
     ) -> Records:
-        """Newest first."""
+        """List jobs, newest first."""
         found = self._pages("GET /v1/jobs", state=state, kind=kind, model=model, matrix=matrix)
         return Records(islice(found, limit))
 
     def history(self, job: Json | str, after: int | None = None) -> Records:
-        """The learning curve so far."""
+        """Return the job's learning curve so far."""
         return Records(self._pages("GET /v1/jobs/{id}/history", _id(job), after=after, limit=1000))
 
     def cancel(self, job: Json | str) -> Json:
         return self._json("POST /v1/jobs/{id}/cancel", _id(job))
 
     def wait(self, job: Json | str, *, cancel_on_interrupt: bool = True) -> Json:
-        """The job once it has succeeded, with its `result`. If it ends otherwise, raise `JobFailed`."""
+        """Wait for the job, and return it with its `result`. Raise `JobFailed` if it does not succeed."""
         return succeeded(self._warned(self._ended(job, cancel_on_interrupt)))
 
     def _run(self, route: str, name: str, options: Mapping[str, Any], wait: bool) -> Json:
@@ -95,6 +102,7 @@ class Jobs(Connection):
         return self.wait(job)["result"] if wait else job
 
     def _ended(self, job: Json | str, cancel_on_interrupt: bool = True) -> Json:
+        """Show the job's progress until it ends, and return it."""
         seen = self.job(job) if isinstance(job, str) else job
         try:
             with self._meter() as show:
@@ -108,6 +116,7 @@ class Jobs(Connection):
         return seen
 
     def _abandon(self, job: Json) -> NoReturn:
+        """Cancel the job after Ctrl-C, and raise `Interrupted`."""
         try:
             self._json("POST /v1/jobs/{id}/cancel", job["id"], retries=1, timeout=POLL_TIMEOUT)
         except Error as error:
@@ -115,7 +124,7 @@ class Jobs(Connection):
         raise Interrupted(f"Interrupted, and asked to cancel job {job['id']}.") from None
 
     def _poll(self, job: Json, show: Show) -> Json:
-        """A job outlives a restart of the service, so whoever waits for it should too."""
+        """Poll the job once. A job outlives a restart of the service, so this waits through one too."""
         deadline = time.monotonic() + self.patience
         query = {"wait": POLL_SECONDS}
         while True:

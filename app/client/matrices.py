@@ -6,33 +6,33 @@ import json
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from .answers import Json, Records, need_pandas
+from .connection import Connection
 from .errors import misuse
-from .files import Data, Target, entry_of, format_of
-from .frames import read_frame
-from .options import AttributeOptions, Id, ReadOptions, Side
-from .spelling import ids_of, is_a
-from .transfers import Transfers
+from .files import Data, Target, entry_of, format_of, read_frame
+from .options import AttributeKeywords, Id, ReadKeywords, Side
+from .values import Json, Records, ids_of, is_a, need_pandas
 
 if TYPE_CHECKING:
     from pandas import DataFrame
     from typing_extensions import Unpack
 
 
-class Matrices(Transfers):
-    def upload(self, name: str | None, data: Data, **options: Unpack[ReadOptions]) -> Json:
+class Matrices(Connection):
+    """The methods that store, change and download matrices."""
+
+    def upload(self, name: str | None, data: Data, **options: Unpack[ReadKeywords]) -> Json:
         """Store a DataFrame, a SciPy matrix, an array, a list of entries or a file as a new matrix."""
         return self._warned(self._send("POST /v1/matrices", data=data, options={"name": name, **options}))
 
-    def append(self, name: str, data: Data, **options: Unpack[ReadOptions]) -> Json:
+    def append(self, name: str, data: Data, **options: Unpack[ReadKeywords]) -> Json:
         """Add and overwrite entries, as a new revision."""
         if _has_flags(data) and self.matrix(name)["kind"] == "table":
             # To a table True is a level, and to any other matrix a 1.
             options["layout"] = "table"
         return self._change(name, data, {**options})
 
-    def replace(self, name: str, data: Data, **options: Unpack[ReadOptions]) -> Json:
-        """Swap all entries, as a new revision."""
+    def replace(self, name: str, data: Data, **options: Unpack[ReadKeywords]) -> Json:
+        """Replace all entries, as a new revision."""
         return self._change(name, data, {"mode": "replace", **options})
 
     def _change(self, name: str, data: Data, options: Json) -> Json:
@@ -72,7 +72,7 @@ class Matrices(Transfers):
         return Records(self._pages("GET /v1/matrices/{name}/revisions", name))
 
     def entries(self, name: str, *, revision: int | None = None, times: bool = False) -> DataFrame:
-        """`row` and `column` as text, `value`, and with `times` a `time` in UTC."""
+        """Return the entries, with `row` and `column` as text, `value`, and with `times` a `time` in UTC."""
         pandas, query = need_pandas(), {"revision": revision, "times": times or None}
         with self._fetched("GET /v1/matrices/{name}/entries", name, query=query) as (file, _):
             frame = read_frame(file, [0, 1], value="float64", time="str")
@@ -89,7 +89,7 @@ class Matrices(Transfers):
         revision: int | None = None,
         times: bool = False,
     ) -> None:
-        """To a .csv, .parquet or .mtx file."""
+        """Write the entries to a .csv, .parquet or .mtx file."""
         format = format or format_of(output, "csv", "parquet", "mtx")
         query = {"format": format, "revision": revision, "times": times or None}
         self._download(output, "GET /v1/matrices/{name}/entries", name, query=query)
@@ -100,12 +100,12 @@ class Matrices(Transfers):
     def delete_revision(self, name: str, revision: int) -> None:
         self._json("DELETE /v1/matrices/{name}/revisions/{n}", name, revision)
 
-    def set_attributes(self, name: str, side: Side, data: Data, **options: Unpack[AttributeOptions]) -> Json:
+    def set_attributes(self, name: str, side: Side, data: Data, **options: Unpack[AttributeKeywords]) -> Json:
         """Replace what describes the rows or the columns, from a table with a line for each id."""
         route = "PUT /v1/matrices/{name}/attributes/{side}"
         return self._warned(self._send(route, name, side, data=data, options={**options}, of_ids=True))
 
-    def add_attributes(self, name: str, side: Side, data: Data, **options: Unpack[AttributeOptions]) -> Json:
+    def add_attributes(self, name: str, side: Side, data: Data, **options: Unpack[AttributeKeywords]) -> Json:
         route = "POST /v1/matrices/{name}/attributes/{side}"
         return self._warned(self._send(route, name, side, data=data, options={**options}, of_ids=True))
 
@@ -113,14 +113,14 @@ class Matrices(Transfers):
         return self._json("GET /v1/matrices/{name}/attributes/{side}", name, side)
 
     def attributes(self, name: str, side: Side) -> DataFrame:
-        """Indexed by id. Tags are lists."""
+        """Return the attributes, indexed by id. Tags are lists."""
         pandas, route = need_pandas(), "GET /v1/matrices/{name}/attributes/{side}"
         with self._fetched(route, name, side, query={"format": "jsonl"}) as (file, _):
             frame = pandas.DataFrame(map(json.loads, file))
         return frame.set_index(frame.columns[0]) if len(frame) else frame
 
     def save_attributes(self, name: str, side: Side, output: Target, *, format: str | None = None) -> None:
-        """To a .csv, .parquet or .jsonl file."""
+        """Write the attributes to a .csv, .parquet or .jsonl file."""
         query = {"format": format or format_of(output, "csv", "parquet", "jsonl")}
         self._download(output, "GET /v1/matrices/{name}/attributes/{side}", name, side, query=query)
 

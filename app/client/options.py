@@ -1,10 +1,12 @@
-"""The keyword options of the client's methods, for editors and type checkers. The service checks them."""
+"""The keyword arguments of the client's methods, for editors and type checkers. The service checks them.
+
+A recipe's fields are not listed: `train` and `refine` pass on whatever they are given.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
 Side = Literal["rows", "columns"]
-Auto = Literal["auto"]
 # A name in the header, or a 0-based position.
 Field = str | int
 # Text, a whole number or a time. The service keeps it as text.
@@ -12,12 +14,12 @@ Id = Any
 
 
 class Keyed(TypedDict, total=False):
-    """The client makes a key up for each call. Give your own to make a call safe to repeat in a new run."""
+    """The client makes up a key for each call. Give your own to make a call safe to repeat in a new run."""
 
     idempotency_key: str | None
 
 
-class FileOptions(TypedDict, total=False):
+class FileKeywords(TypedDict, total=False):
     format: str | None
     delimiter: str | None
     decimal: str | None
@@ -31,7 +33,7 @@ class FileOptions(TypedDict, total=False):
     ignore_fields: Field | Sequence[Field] | None
 
 
-class ReadOptions(FileOptions, Keyed, total=False):
+class ReadKeywords(FileKeywords, Keyed, total=False):
     layout: Literal["triples", "grid", "lists", "table"] | None
     prefer: Literal["table"] | None
     row_field: Field | None
@@ -42,14 +44,14 @@ class ReadOptions(FileOptions, Keyed, total=False):
     duplicates: str | None
 
 
-class CompleteOptions(ReadOptions, total=False):
+class CompleteKeywords(ReadKeywords, total=False):
     scale: Literal["global", "column"] | None
     transform: float | str | None
     factors: int | None
     refine: Mapping[str, Any] | None
 
 
-class AttributeOptions(FileOptions, Keyed, total=False):
+class AttributeKeywords(FileKeywords, Keyed, total=False):
     names: Sequence[str] | None
     kinds: Sequence[str] | None
     public: bool | None
@@ -60,74 +62,42 @@ class Versioned(TypedDict, total=False):
     version: int | None
 
 
-class FillOptions(FileOptions, Versioned, total=False):
+class FillKeywords(FileKeywords, Versioned, total=False):
     interval: float | None
 
 
-class Publishing(Keyed, total=False):
-    refit: bool | Auto | None
-    promote: bool | Auto | None
+class UpdateKeywords(Keyed, Versioned, total=False):
+    refit: bool | Literal["auto"] | None
+    promote: bool | Literal["auto"] | None
 
 
-class StageOptions(Publishing, total=False):
-    algorithm: str | None
-    seed: int | None
-    options: Mapping[str, Any] | None
-
-
-class TrainOptions(StageOptions, total=False):
-    model: str | None
-    revision: int | None
-    preset: Literal["best"] | None
-    choose: Sequence[str] | None
-    factors: int | None
-    max_epochs: int | None
-    scale: Literal["global", "column"] | None
-    outliers: Literal["leave_out", "keep"] | None
-    regularization: float | Auto | None
-    transform: float | str | None
-    split: Mapping[str, Any] | None
-    refine: Mapping[str, Any] | None
-    ranking: Mapping[str, Any] | None
-
-
-class RefineOptions(StageOptions, Versioned, total=False):
-    metric: Literal["rmse", "mae", "relative"] | None
-    prior: Literal["auto", "plain", "learned"] | None
-    max_rounds: int | None
-
-
-class UpdateOptions(Publishing, Versioned):
-    pass
-
-
-class EvaluateOptions(Keyed, Versioned, total=False):
+class EvaluateKeywords(Keyed, Versioned, total=False):
     revision: int | None
     include_trained: bool | None
 
 
-class EraseOptions(Keyed, total=False):
+class EraseKeywords(Keyed, total=False):
     whole_rows: Iterable[Any]
     whole_columns: Iterable[Any]
 
 
-class CompareOptions(Keyed, total=False):
+class CompareKeywords(Keyed, total=False):
     recipes: Sequence[Mapping[str, Any]] | None
     revision: int | None
     seeds: int | Sequence[int] | None
     split: Mapping[str, Any] | None
 
 
-class QueryOptions(Versioned, total=False):
+class QueryKeywords(Versioned, total=False):
     unknown: Literal["fallback", "error"] | None
 
 
-class PredictOptions(QueryOptions, total=False):
+class PredictKeywords(QueryKeywords, total=False):
     clip: bool | None
     interval: float | None
 
 
-class ListOptions(QueryOptions, total=False):
+class ListKeywords(QueryKeywords, total=False):
     column: Id
     rows: Iterable[Id] | None
     columns: Iterable[Id] | None
@@ -141,14 +111,14 @@ class ListOptions(QueryOptions, total=False):
     include: str | Sequence[str] | None
 
 
-class RecommendOptions(ListOptions, PredictOptions, total=False):
+class RecommendKeywords(ListKeywords, PredictKeywords, total=False):
     known: Mapping[Id, float] | None
     order: Literal["highest", "lowest"] | None
     exclude_known: bool | None
     explain: bool | None
 
 
-class FoldInOptions(PredictOptions, total=False):
+class FoldInKeywords(PredictKeywords, total=False):
     rows: Iterable[Id] | None
     columns: Iterable[Id] | None
     attributes: Mapping[str, Any] | None

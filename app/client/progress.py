@@ -14,7 +14,7 @@ NOTEBOOK_WIDTH = 100
 SECONDS_BETWEEN_BARS = 0.2
 SECONDS_BETWEEN_LINES = 2
 
-# Takes a stage, how far along it is, and a remark.
+# A function that shows progress. It takes a stage, the fraction that is done, and a remark.
 Show = Callable[[str, float | None, str], object]
 
 
@@ -30,6 +30,7 @@ def harmless(text: str) -> str:
 
 
 def figure(value: float) -> str:
+    """Format a measured number, such as an error."""
     return f"{value:.4f}" if 0.01 <= abs(value) < 1e7 or value == 0 else f"{value:.4g}"
 
 
@@ -41,7 +42,7 @@ def write(text: str, stream: TextIO) -> None:
 
 @contextmanager
 def meter(lines: bool = True) -> Iterator[Show]:
-    """Without `lines`, a pipe is shown nothing."""
+    """Yield a function that shows progress. Without `lines`, it shows nothing in a pipe."""
     if _in_notebook():
         # A notebook paints standard error red.
         bar = _Bar(sys.stdout, NOTEBOOK_WIDTH)

@@ -1,41 +1,31 @@
-"""Recipes on the wire, built from the engine's tables: an algorithm added there has a typed body here."""
+"""The request bodies that hold a recipe, and how a stored request becomes the engine's recipe.
 
+The bodies are generated from `core/recipe.py` and `core/algorithms.py`, so a field or an algorithm that is
+added there needs no change here.
+"""
+
+import dataclasses
 from collections.abc import Callable, Mapping
-from dataclasses import fields
-from typing import Annotated, Any, Literal, Self, Union, get_args, get_type_hints
+from typing import Annotated, Any, Literal, Self, Union, get_args
 
 from pydantic import BeforeValidator, Field, TypeAdapter, create_model, model_validator
 
 from app.http.conventions import Body, Name
 from core.algorithms import RANKERS, REFINERS, TRAINERS, Algorithm
-from core.recipe import Choosable, Preset, RankingRecipe, RefineRecipe, Split, TrainRecipe
+from core.recipe import (
+    Choosable,
+    Preset,
+    RankingRecipe,
+    RefineRecipe,
+    Split,
+    TrainRecipe,
+    simple_fields,
+    words_of,
+)
 from core.version import stored_recipe
 
-# A field's name, and its type and default, as `create_model` takes them.
+# Each field's name, with its type and its default, as `create_model` takes them.
 Fields = dict[str, Any]
-
-
-def fields_of(source: type, *names: str) -> Fields:
-    """The named fields of one of the engine's dataclasses, or all, with their defaults, words and bounds."""
-    hints = get_type_hints(source)
-    return {
-        field.name: (hints[field.name], Field(field.default, **field.metadata))
-        for field in fields(source)
-        if field.name in names or not names
-    }
-
-
-def _either(source: type, name: str, other: Any, is_other: Callable[[Any], bool], words: str = "") -> Fields:
-    """A bounded number, or `other`. Choosing by the input's type gives one error and not one for each."""
-    field = next(field for field in fields(source) if field.name == name)
-    bounds = dict(field.metadata)
-    description = bounds.pop("description") + words
-    number: Any = Annotated[float, Field(strict=True, allow_inf_nan=False, **bounds)]
-    adapters = [TypeAdapter(number), TypeAdapter(other)]
-    kind = Annotated[
-        number | other, BeforeValidator(lambda value: adapters[is_other(value)].validate_python(value))
-    ]
-    return {name: (kind, Field(field.default, description=description))}
 
 
 class MatrixPart(Body):
@@ -44,16 +34,36 @@ class MatrixPart(Body):
     matrix: Name
 
 
-def _part(name: str) -> Fields:
-    return _either(
-        Split, name, MatrixPart, lambda value: isinstance(value, dict | MatrixPart), " Or a matrix."
-    )
+def _body_fields(recipe: type) -> Fields:
+    """Return the simple fields of a recipe, or of an algorithm's options, as fields of a request body."""
+    return {name: _body_field(field) for name, field in simple_fields(recipe).items()}
 
 
-SplitBody = create_model(
-    "Split", __base__=Body, **_part("validation"), **_part("test"), **fields_of(Split, "seed", "by")
-)
-SPLIT_FIELD: Fields = {"split": (SplitBody, SplitBody())}
+def _body_field(field: dataclasses.Field[Any]) -> tuple[Any, Any]:
+    if (words := words_of(field.type)) and float in get_args(field.type):
+        return _number_or(Literal[words], str, field)
+    return field.type, Field(field.default, **field.metadata)
+
+
+def _number_or(other: Any, sent_as: Any, field: dataclasses.Field[Any], remark: str = "") -> tuple[Any, Any]:
+    """Return a field that takes a bounded number, or an `other` if the input is an instance of `sent_as`.
+
+    A plain union would report a bad input once for each of its members.
+    """
+    bounds = dict(field.metadata)
+    description = bounds.pop("description") + remark
+    number: Any = Annotated[float, Field(strict=True, allow_inf_nan=False, **bounds)]
+    as_number, as_other = TypeAdapter(number), TypeAdapter(other)
+
+    def validate(value: Any) -> Any:
+        return (as_other if isinstance(value, sent_as) else as_number).validate_python(value)
+
+    return Annotated[number | other, BeforeValidator(validate)], Field(field.default, description=description)
+
+
+def _optional(name: str) -> Any:
+    """Return the default and the description of a nested part of `TrainRecipe`."""
+    return Field(None, **TrainRecipe.__dataclass_fields__[name].metadata)
 
 
 def _title(name: str) -> str:
@@ -61,30 +71,29 @@ def _title(name: str) -> str:
 
 
 _OPTIONS = {
-    name: create_model(f"{_title(name)}Options", __base__=Body, **fields_of(algorithm.options))
+    name: create_model(f"{_title(name)}Options", __base__=Body, **_body_fields(algorithm.options))
     for name, algorithm in (TRAINERS | REFINERS | RANKERS).items()
 }
 
 
-def _one_of(
-    title: str,
-    table: Mapping[str, Algorithm],
+def _body_for_each(
+    algorithms: Mapping[str, Algorithm],
     default: str,
-    shared: Callable[[Algorithm], Fields],
+    title: str,
+    fields_for: Callable[[Algorithm], Fields],
     base: type[Body] = Body,
 ) -> Any:
-    """A body whose `options` have the type that its `algorithm` calls for."""
+    """Return a union with one body for each algorithm, so that `options` has that algorithm's type."""
     members: dict[str, Any] = {}
-    for name, algorithm in table.items():
-        own: Fields = {
+    for name, algorithm in algorithms.items():
+        own: Fields = fields_for(algorithm) | {
             "algorithm": (Literal[name], name if name == default else ...),
-            **shared(algorithm),
             "options": (_OPTIONS[name], Field(default_factory=_OPTIONS[name])),
         }
         members[name] = create_model(_title(name) + title, __base__=base, __doc__=algorithm.summary, **own)
 
     def choose(value: Any) -> Any:
-        # Not pydantic's discriminator, which allows no default and puts its tag into each error's path.
+        # Pydantic's discriminator allows no default, and puts its tag into the path of each error.
         if not isinstance(value, dict):
             raise ValueError("must be an object")
         name = value.get("algorithm", default)
@@ -96,39 +105,33 @@ def _one_of(
 
 
 def refine_body(title: str, extra: Fields) -> Any:
-    def shared(algorithm: Algorithm) -> Fields:
-        bounds = next(dict(field.metadata) for field in fields(RefineRecipe) if field.name == "max_rounds")
-        bounds["description"] = "Most rounds to run."
-        rounds = Field(algorithm.max_rounds, **bounds)
-        return fields_of(RefineRecipe, "metric", "seed", "prior") | {"max_rounds": (int, rounds)} | extra
+    """Return the body of a refinement, with the `extra` fields that its route takes."""
 
-    return _one_of(title, REFINERS, RefineRecipe.algorithm, shared)
+    def fields_for(refiner: Algorithm) -> Fields:
+        rounds = Field(refiner.max_rounds, **simple_fields(RefineRecipe)["max_rounds"].metadata)
+        return _body_fields(RefineRecipe) | {"max_rounds": (int, rounds)} | extra
+
+    return _body_for_each(REFINERS, RefineRecipe.algorithm, title, fields_for)
 
 
 Refinement = refine_body("Refinement", {})
-_LIKED = _either(RankingRecipe, "liked", Literal["auto"], lambda value: isinstance(value, str))
-Ranking = _one_of(
-    "Ranking", RANKERS, RankingRecipe.algorithm, lambda _: _LIKED | fields_of(RankingRecipe, "k")
-)
-_LATER_STAGES: Fields = {
-    "refine": (Refinement | None, Field(None, description="Refine the trained model in the same job.")),
-    "ranking": (
-        Ranking | None,
-        Field(None, description="Add a ranker, for lists. Interactions always get one."),
-    ),
+Ranking = _body_for_each(RANKERS, RankingRecipe.algorithm, "Ranking", lambda _: _body_fields(RankingRecipe))
+_HELD_OUT: Fields = {
+    part: _number_or(MatrixPart, dict | MatrixPart, simple_fields(Split)[part], " Or a matrix.")
+    for part in ("validation", "test")
 }
+SplitBody = create_model("Split", __base__=Body, **_body_fields(Split) | _HELD_OUT)
+SPLIT_FIELD: Fields = {"split": (SplitBody, SplitBody())}
 
 
 class _WithPreset(Body):
-    preset: Literal["best"] | None = Field(
-        None, description="Choose the scale, transform, factors and refiner on validation. Given fields win."
-    )
+    preset: Literal["best"] | None = _optional("preset")
     choose: list[Choosable] | None = Field(
         None, max_length=5, description="What the preset chooses. The default is whatever is not given."
     )
 
     @model_validator(mode="after")
-    def _leave_open(self) -> Self:
+    def _choose_what_is_not_given(self) -> Self:
         if self.choose is not None and not self.preset:
             raise ValueError("choose needs a preset")
         if self.preset and self.choose is None:
@@ -142,34 +145,26 @@ class _WithPreset(Body):
         return self
 
 
-def train_body(title: str, extra: Fields) -> Any:
-    shared = (
-        fields_of(TrainRecipe, "factors", "max_epochs", "scale", "outliers")
-        | _either(TrainRecipe, "regularization", Literal["auto"], lambda value: isinstance(value, str))
-        | _either(
-            TrainRecipe,
-            "transform",
-            Literal["none", "log", "by_skew", "auto"],
-            lambda value: isinstance(value, str),
-        )
-        | _LATER_STAGES
-    )
-    return _one_of(title, TRAINERS, TrainRecipe.algorithm, lambda _: shared | extra, _WithPreset)
+def train_body(title: str, extra: Fields, without: tuple[str, ...] = ()) -> Any:
+    """Return the body of a training, with the `extra` fields that its route takes and `without` others."""
+    fields = {name: field for name, field in _body_fields(TrainRecipe).items() if name not in without}
+    fields["refine"] = Refinement | None, _optional("refine")
+    fields["ranking"] = Ranking | None, _optional("ranking")
+    return _body_for_each(TRAINERS, TrainRecipe.algorithm, title, lambda _: fields | extra, _WithPreset)
 
 
 def to_split(split: Mapping[str, Any]) -> Split:
-    """To the engine, a part that is a matrix is a fraction of 0."""
+    """Return the engine's split, in which a part that is a separate matrix has fraction 0."""
     fractions: Fields = {name: 0.0 if isinstance(part, dict) else part for name, part in split.items()}
     return Split(**fractions)
 
 
 def to_refine_recipe(request: Mapping[str, Any]) -> RefineRecipe:
-    given = {field.name: request[field.name] for field in fields(RefineRecipe) if field.name in request}
-    return stored_recipe(RefineRecipe, given)
+    return stored_recipe(RefineRecipe, _fields_in(request, RefineRecipe))
 
 
 def to_train_recipe(request: Mapping[str, Any], most_factors: int) -> TrainRecipe:
-    given = {field.name: request[field.name] for field in fields(TrainRecipe) if field.name in request}
+    given = _fields_in(request, TrainRecipe)
     if "split" in given:
         given["split"] = to_split(given["split"])
     if given.get("refine"):
@@ -179,3 +174,7 @@ def to_train_recipe(request: Mapping[str, Any], most_factors: int) -> TrainRecip
     if given.get("preset"):
         given["preset"] = Preset(tuple(request["choose"]), most_factors)
     return TrainRecipe(**given)
+
+
+def _fields_in(request: Mapping[str, Any], recipe: type) -> dict[str, Any]:
+    return {field.name: request[field.name] for field in dataclasses.fields(recipe) if field.name in request}

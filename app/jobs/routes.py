@@ -1,13 +1,16 @@
-"""Routes that start, follow and cancel jobs."""
+"""The routes that start, poll and cancel jobs."""
 
+import asyncio
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Annotated, Any
 
 from anyio import to_thread
 from fastapi import Body, Depends, FastAPI, Path, Query, Request, Response
 from pydantic import TypeAdapter
 from sqlalchemy import Row, select
+from sqlalchemy.exc import SQLAlchemyError
+from starlette.types import Receive
 
 from app.http.conventions import INT32_MAX, Name, NamePath
 from app.http.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
@@ -15,24 +18,24 @@ from app.http.paging import Page, PagingDep
 from app.http.patterns import JOB_ID_PATTERN
 from app.http.problems import problems
 from app.http.routing import access, guarded_router
-from app.jobs.kinds.compare import PAPER_RECIPES, CompareBody
 from app.jobs.kinds.erase import EraseBody
-from app.jobs.kinds.evaluate import EvaluateBody
-from app.jobs.kinds.refine import RefineBody
-from app.jobs.kinds.train import TrainBody
-from app.jobs.kinds.update import UpdateBody
+from app.jobs.kinds.scoring import PAPER_RECIPES, CompareBody, EvaluateBody
+from app.jobs.kinds.training import RefineBody, TrainBody, UpdateBody
 from app.jobs.queue import states
 from app.jobs.queue.signals import job_ended
-from app.jobs.queue.waiting import WaitingPolls
+from app.jobs.queue.states import IS_OPEN
 from app.jobs.schemas import HistoryPoint, Job, KindName, State
 from app.jobs.submission import submit
 from app.jobs.tables import OPEN_STATES, job_history, jobs
 from app.matrices import store
 from app.matrices.signals import matrix_changed
 from app.models.parameters import VersionQuery, agree
+from app.processes.pool import disconnected
+from app.settings import Settings
 from app.storage.database import Database
 
 MOST_WAIT_SECONDS = 60
+POLL_SECONDS = 0.1
 
 router = guarded_router("jobs")
 JobId = Annotated[str, Path(pattern=JOB_ID_PATTERN, description="As the route that started it gave it.")]
@@ -62,7 +65,7 @@ async def _starter(
             database, settings, idempotency, kind, name, body, request.app.state.folder.catch_up_blocking
         )
         response.headers["Location"] = f"/v1/jobs/{job.public_id}"
-        return _reported(request, [job])[0]
+        return _to_jobs(request, [job])[0]
 
     return start
 
@@ -70,8 +73,12 @@ async def _starter(
 Start = Annotated[Callable[[str, str, dict[str, Any]], Job], Depends(_starter)]
 
 
-def _reported(request: Request, rows: Any) -> list[Job]:
-    """Once a client has been told of a promotion or an erasure, this process must answer accordingly."""
+def _to_jobs(request: Request, rows: Any) -> list[Job]:
+    """Return the jobs as the API shows them.
+
+    Caches are refreshed first, so that a client which hears of a promotion or an erasure gets answers that
+    reflect it.
+    """
     changed = {row.model for row in rows if row.result and row.result.get("promoted")}
     for erased in (row for row in rows if row.kind == "erase" and row.result):
         changed |= {version["model"] for version in erased.result["versions"]}
@@ -127,7 +134,7 @@ def train(name: NamePath, start: Start, database: DatabaseDep, body: TrainReques
     given = body or _DEFAULT_TRAINING
     usual = "split" not in given.model_fields_set or given.split.by == "time"
     refit = usual if given.refit == "auto" else given.refit
-    return start("train", name, given.model_dump() | {"refit": refit} | _usual_scale(database, name, given))
+    return start("train", name, given.model_dump() | {"refit": refit} | _default_scale(database, name, given))
 
 
 @router.post("/v1/models/{name}/refine", summary="Refine a version into a new one", **_STARTS)
@@ -154,8 +161,8 @@ def evaluate(name: NamePath, start: Start, body: EvaluateRequest, version: Versi
 def compare(name: NamePath, start: Start, database: DatabaseDep, body: CompareRequest = None) -> Job:
     """Makes a report, and no version."""
     given: Any = body or CompareBody()
-    recipes = [own.model_dump() | _usual_scale(database, name, own) for own in given.recipes or ()]
-    recipes = recipes or [own | _usual_scale(database, name) for own in PAPER_RECIPES]
+    recipes = [own.model_dump() | _default_scale(database, name, own) for own in given.recipes or ()]
+    recipes = recipes or [own | _default_scale(database, name) for own in PAPER_RECIPES]
     return start("compare", name, given.model_dump() | {"recipes": recipes})
 
 
@@ -181,7 +188,7 @@ def list_jobs(
     query = select(jobs).filter_by(**{name: value for name, value in wanted.items() if value})
     with database.read() as connection:
         rows, cursor = paging.fetch(connection, query, jobs.c.id, descending=True)
-    return Page(items=_reported(request, rows), next=cursor)
+    return Page(items=_to_jobs(request, rows), next=cursor)
 
 
 @router.get("/v1/jobs/{id}", summary="Poll a job", responses=problems(404, 429))
@@ -201,7 +208,7 @@ async def poll_job(
         job = await to_thread.run_sync(_read, database, id)
         if job.state in OPEN_STATES:
             await request.app.state.waiting_polls.wait(job.id, wait, request.receive)
-    return await to_thread.run_sync(lambda: _reported(request, [_read(database, id)])[0])
+    return await to_thread.run_sync(lambda: _to_jobs(request, [_read(database, id)])[0])
 
 
 @router.get("/v1/jobs/{id}/history", summary="Read a job's learning curve so far", responses=problems(404))
@@ -225,11 +232,11 @@ def cancel_job(id: JobId, request: Request, database: DatabaseDep) -> Job:
     with database.write() as connection:
         job = states.cancel(connection, id)
     job_ended.send()
-    return _reported(request, [job])[0]
+    return _to_jobs(request, [job])[0]
 
 
-def _usual_scale(database: Database, matrix: str, recipe: Any = None) -> dict[str, str]:
-    """A table's fields have units of their own."""
+def _default_scale(database: Database, matrix: str, recipe: Any = None) -> dict[str, str]:
+    """Return `scale: column` for a table, whose fields have units of their own, unless a scale is given."""
     with database.read() as connection:
         is_table = (
             store.exists(connection, matrix) and store.find_revision(connection, matrix).kind == "table"
@@ -240,3 +247,62 @@ def _usual_scale(database: Database, matrix: str, recipe: Any = None) -> dict[st
 def _read(database: Database, public_id: str) -> Row[Any]:
     with database.read() as connection:
         return states.find_job(connection, public_id)
+
+
+class WaitingPolls:
+    """The polls that wait for a job to end. However many there are, one query at a time watches them all."""
+
+    def __init__(self, database: Database, settings: Settings) -> None:
+        self._database = database
+        self._settings = settings
+        self._waiting: dict[asyncio.Event, int] = {}
+        self._look = asyncio.Event()
+
+    async def wait(self, job_id: int, seconds: float, receive: Receive) -> None:
+        """Return when the job has ended, the time is up, or the client has gone."""
+        if len(self._waiting) >= self._settings.max_waiting_polls:
+            raise self._settings.over_limit("max_waiting_polls", "Too many polls are waiting", status=429)
+        ended = asyncio.Event()
+        self._waiting[ended] = job_id
+        self._look.set()
+        hang_up = asyncio.create_task(disconnected(receive))
+        hang_up.add_done_callback(lambda _: ended.set())
+        try:
+            await _at_most(seconds, ended)
+        finally:
+            del self._waiting[ended]
+            hang_up.cancel()
+
+    @asynccontextmanager
+    async def watching(self) -> AsyncIterator[None]:
+        loop = asyncio.get_running_loop()
+        task = asyncio.create_task(self._watch())
+        try:
+            with job_ended.calling(lambda: loop.call_soon_threadsafe(self._look.set)):
+                yield
+        finally:
+            task.cancel()
+
+    async def _watch(self) -> None:
+        while True:
+            await _at_most(POLL_SECONDS if self._waiting else None, self._look)
+            self._look.clear()
+            waiting = self._waiting.copy()
+            if not waiting:
+                continue
+            # While the database is down, polls keep waiting. One that times out then reports it.
+            with suppress(SQLAlchemyError):
+                still_open = await to_thread.run_sync(self._open_among, set(waiting.values()))
+                for ended, job_id in waiting.items():
+                    if job_id not in still_open:
+                        ended.set()
+
+    def _open_among(self, job_ids: set[int]) -> set[int]:
+        with self._database.read() as connection:
+            return set(connection.scalars(select(jobs.c.id).where(jobs.c.id.in_(job_ids), IS_OPEN)))
+
+
+async def _at_most(seconds: float | None, event: asyncio.Event) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()

@@ -1,4 +1,4 @@
-"""Jobs and their learning curves on the wire."""
+"""Jobs and their learning curves, as the API shows them."""
 
 from datetime import datetime
 from typing import Any, Literal, Union
@@ -7,8 +7,8 @@ from pydantic import BaseModel, Field
 from sqlalchemy import Row
 
 from app.http.conventions import Notice
-from app.jobs.kinds.erase import without_ids
-from app.jobs.kinds.table import KINDS
+from app.jobs.kinds import KINDS
+from app.jobs.kinds.erase import request_without_ids
 from app.storage.database import times_of
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
@@ -53,5 +53,5 @@ class Job(BaseModel):
 
     @classmethod
     def of(cls, row: Row[Any]) -> "Job":
-        shown = {"id": row.public_id, "request": without_ids(row.request)}
+        shown = {"id": row.public_id, "request": request_without_ids(row.request)}
         return cls.model_validate(row._asdict() | times_of(row) | shown)

@@ -1,4 +1,4 @@
-"""From a request to a queued job. Whatever can be refused is refused here, and not minutes later."""
+"""Turning a request into a queued job. Whatever can be refused is refused here, and not minutes later."""
 
 import json
 from collections.abc import Callable
@@ -7,10 +7,9 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, func, select
 
-from app.jobs.kinds.table import KINDS
+from app.jobs.kinds import KINDS
 from app.jobs.queue import states
-from app.jobs.queue.held_attributes import hold_attributes
-from app.jobs.queue.inputs import Inputs, hold_inputs
+from app.jobs.queue.held_attributes import Inputs, hold_attributes, hold_inputs
 from app.jobs.queue.signals import job_queued
 from app.jobs.tables import jobs
 from app.matrices.events.log import find_head
@@ -20,8 +19,8 @@ from app.storage.database import Database, lock
 from app.storage.idempotency import Idempotency
 
 
-class _Behind(Exception):
-    """Its arguments name the matrices whose newest revisions lack some events."""
+class _PendingEvents(Exception):
+    """Raised with the names of the matrices that have events which are in no revision yet."""
 
 
 def submit(
@@ -33,20 +32,21 @@ def submit(
     request: dict[str, Any],
     catch_up: Callable[..., None] | None = None,
 ) -> Row[Any]:
-    """`name` is the matrix or the model in the path. `request` is the body, with its defaults.
+    """Queue a job. `name` is the matrix or the model in the path, and `request` the body with its defaults.
 
-    `catch_up` folds the events of the matrices that it is given, which only finding the job's inputs shows.
+    If the job would read matrices that have pending events, `catch_up` is first called with their names, to
+    make revisions of those events.
     """
-    queue = partial(_queue, database, settings, idempotency, kind, name, request)
+    enqueue = partial(_enqueue, database, settings, idempotency, kind, name, request)
     if catch_up:
         try:
-            return queue(allow_behind=False)
-        except _Behind as behind:
+            return enqueue(allow_behind=False)
+        except _PendingEvents as behind:
             catch_up(*behind.args)
-    return queue(allow_behind=True)
+    return enqueue(allow_behind=True)
 
 
-def _queue(
+def _enqueue(
     database: Database,
     settings: Settings,
     idempotency: Idempotency,
@@ -57,7 +57,7 @@ def _queue(
 ) -> Row[Any]:
     work = KINDS[kind](request, settings)
     work.check()
-    # With the key, which is not stored, so that nobody can test a guess at an erased id against the digest.
+    # The digest includes the key, which is not stored, so that it cannot confirm a guessed erased id.
     content = json.dumps([idempotency.key, request], sort_keys=True)
     with database.write() as connection:
         if (earlier := idempotency.replay(connection, content)) is not None:
@@ -67,8 +67,8 @@ def _queue(
         if queued >= settings.max_queued_jobs:
             raise settings.over_limit("max_queued_jobs", f"{queued} jobs are queued", status=429)
         sources = work.find_sources(connection, name)
-        if not allow_behind and (behind := _behind(connection, sources.inputs)):
-            raise _Behind(*behind)
+        if not allow_behind and (behind := _with_pending_events(connection, sources.inputs)):
+            raise _PendingEvents(*behind)
         entries, parent = sources.inputs["entries"], sources.version.manifest if sources.version else None
         job = states.add_job(
             connection,
@@ -88,7 +88,7 @@ def _queue(
     return job
 
 
-def _behind(connection: Connection, inputs: Inputs) -> list[str | None]:
+def _with_pending_events(connection: Connection, inputs: Inputs) -> list[str | None]:
     heads = ((each, find_head(connection, each.matrix_id)) for each in inputs.values() if each.matrix_id)
     return [
         each.name

@@ -1,4 +1,4 @@
-"""Jobs, what the open ones read, and their learning curves."""
+"""The SQL tables of jobs, of the inputs of open jobs, and of learning curves."""
 
 from sqlalchemy import JSON, Column, ForeignKey, Index, Integer, String, Table
 
@@ -36,7 +36,7 @@ jobs = Table(
     sqlite_autoincrement=True,
 )
 
-# Rows exist only while their job is open. They are what keeps a matrix from being deleted under it.
+# These rows exist only while their job is open. They keep a matrix that it reads from being deleted.
 job_inputs = Table(
     "job_inputs",
     metadata,
@@ -46,7 +46,7 @@ job_inputs = Table(
     Column("revision_id", InternalId, ForeignKey(revisions.c.id), nullable=False, index=True),
 )
 
-# As above: a job keeps the attributes that it was queued with from being dropped.
+# Likewise, these rows keep the attributes that an open job reads from being dropped.
 job_attributes = Table(
     "job_attributes",
     metadata,

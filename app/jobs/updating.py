@@ -1,4 +1,4 @@
-"""Queueing the updates that `update_after` calls for. Every server looks, and each is queued once."""
+"""Queueing the updates that `update_after` calls for. Every server checks, but each is queued only once."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from typing import Any
 from sqlalchemy import Connection, Row, exists, select, update
 
 from app.errors import Problem
-from app.jobs.kinds.update import UpdateBody
+from app.jobs.kinds.training import UpdateBody
 from app.jobs.queue.states import IS_OPEN
 from app.jobs.submission import submit
 from app.jobs.tables import jobs
@@ -22,11 +22,11 @@ from app.settings import Settings
 from app.storage.database import Database, now
 from app.storage.idempotency import Idempotency
 
-# After two updates in a row that did not go live, the next waits this long, then twice as long, up to that.
+# After two updates in a row that did not go live, the next one waits. The pause doubles with each miss.
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 30, 3600
 KEY_SECONDS = 3600
-# The queue is full, or the database is away. The next look tries again.
-PASSING = (429, 503)
+# The queue is full, or the database is down. The next check tries again.
+TEMPORARY_STATUSES = (429, 503)
 
 _CANDIDATES = select(models, now().label("now")).where(
     models.c.follow.is_not(None), ~models.c.pinned, ~exists().where(jobs.c.model_id == models.c.id, IS_OPEN)
@@ -50,7 +50,10 @@ def _queue_updates(database: Database, settings: Settings, catch_up: Callable[..
 
 
 def _next_update(connection: Connection, model: Row[Any]) -> dict[str, Any] | None:
-    """What to keep as `last_update`, if one is due. Entries that the last one saw are no longer new."""
+    """If an update is due, return what to store as the model's `last_update`.
+
+    Entries that the last update saw do not count as new.
+    """
     bounds, last = model.follow["update_after"], model.last_update
     live = catalog.live_version(connection, model.id) if bounds else None
     if live is None or (mark := mark_of(connection, live)) is None:
@@ -84,7 +87,7 @@ def _queue(
         job = submit(database, settings, key, "update", model.name, UpdateBody().model_dump(), catch_up)
         attempt |= {"job": job.public_id}
     except Problem as problem:
-        if problem.status in PASSING:
+        if problem.status in TEMPORARY_STATUSES:
             return
         attempt |= {"job": None, "refusal": problem.detail}
     with database.write() as connection:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from app.cli.remote.matrix_commands import name_from
-from app.cli.remote.reading_flags import READING_OPTIONS
+from app.cli.flags import READING_OPTIONS
+from app.cli.matrix_commands import name_from
 from app.matrices.readers.options import ReadOptions
 from tests.support.api import synthetic_entries, train, upload
 
@@ -119,3 +119,22 @@ def test_a_job_can_be_left_running_and_followed_later(a2bas, name, sqlite_client
     assert a2bas("jobs", job_id, "--wait", "--json").json["state"] == "succeeded"
     assert [row[:3] for row in a2bas("jobs", "--model", name).table[1:]] == [[job_id, "train", "succeeded"]]
     assert len(a2bas("jobs", "--limit", 1, "--json").json["items"]) == 1
+
+
+def test_each_flag_of_a_recipe_sets_its_field_of_the_request(a2bas, name, sqlite_client):
+    upload(sqlite_client, name)
+    flags = (
+        "--algorithm sgd --option decay=0.9 --factors 3 --regularization 0.05 --max-epochs 2 --seed 4 "
+        "--scale column --transform none --outliers keep --refine als --metric mae --prior plain "
+        "--ranking popular --liked 3 --validation 0.2 --test 0 --split-seed 5 --split-by hash"
+    )
+    request = a2bas("train", name, *flags.split(), "--json").json["request"]
+    own = {"algorithm": "sgd", "factors": 3, "regularization": 0.05, "max_epochs": 2, "seed": 4}
+    assert request.items() >= (own | {"scale": "column", "transform": "none", "outliers": "keep"}).items()
+    assert request["options"]["decay"] == 0.9
+    assert (
+        request["refine"].items()
+        >= {"algorithm": "als", "metric": "mae", "prior": "plain", "seed": 0}.items()
+    )
+    assert request["ranking"].items() >= {"algorithm": "popular", "liked": 3}.items()
+    assert request["split"] == {"validation": 0.2, "test": 0, "seed": 5, "by": "hash"}

@@ -8,7 +8,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from app.cli.remote import client
+from app.cli import console
 
 
 def write_table(path, units=1):
@@ -60,7 +60,7 @@ def test_a_refused_recipe_leaves_no_file_and_no_matrix(a2bas, sqlite_client):
 
 def test_with_no_service_running_a_temporary_one_does_the_work(a2bas, monkeypatch, dead_url):
     monkeypatch.delenv("A2BAS_URL")
-    monkeypatch.setattr(client, "DEFAULT_URL", dead_url)
+    monkeypatch.setattr(console, "DEFAULT_URL", dead_url)
     truth, blank = write_table("survey.csv")
     assert "a temporary one" in a2bas("complete", "survey.csv").err
     assert_completed(read_csv("survey-completed.csv"), truth, blank)

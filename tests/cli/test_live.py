@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from app.cli.remote import live_commands
+from app.cli import live_commands
 from tests.support.api import synthetic_entries, train, upload
 
 

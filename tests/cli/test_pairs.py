@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from app.cli.remote import pairs
+from app.cli import pairs
 
 
 @pytest.fixture(scope="module")

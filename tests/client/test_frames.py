@@ -54,7 +54,7 @@ def test_answers_take_numpy_ids_and_become_frames(api, name, monkeypatch):
     api.train(name, regularization=np.float32(0.05), max_epochs=np.int64(3))
 
     whole = api.predict(name, frame["user"], frame["item"], interval=0.9)
-    monkeypatch.setattr("app.client.queries.PAIRS_PER_REQUEST", 100)
+    monkeypatch.setattr("app.client.models.PAIRS_PER_REQUEST", 100)
     parts = api.predict(name, frame["user"].to_numpy(float), frame["item"], interval=0.9)
     assert (parts, parts.upper, set(parts.basis)) == (whole, whole.upper, {"factors"})
     assert whole.to_frame()["row"].equals(frame["user"])

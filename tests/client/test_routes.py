@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pytest
 
-from app.client import options, routes
+from app.client import Refused, connection, options
 from tests.support.api import synthetic_entries
 
 SOURCE = "".join(
-    file.read_text() for file in Path(routes.__file__).parent.glob("*.py") if file.name != "routes.py"
+    file.read_text() for file in Path(connection.__file__).parent.glob("*.py") if file.name != "connection.py"
 )
 
 
@@ -37,24 +37,22 @@ def test_a_key_goes_with_just_the_routes_that_honour_one(operations):
         for route, operation in operations.items()
         if any(each["name"] == "Idempotency-Key" for each in operation.get("parameters", []))
     }
-    assert keyed == routes.KEYED
-    assert set(operations) >= routes.HARMLESS
+    assert keyed == connection.KEYED
+    assert set(operations) >= connection.HARMLESS
 
 
 @pytest.mark.parametrize(
     ("typed", "source", "arguments"),
     [
-        (options.ReadOptions, "POST /v1/matrices", "name"),
-        (options.AttributeOptions, "PUT /v1/matrices/{name}/attributes/{side}", ""),
-        (options.FillOptions, "POST /v1/models/{name}/fill", "to"),
-        (options.TrainOptions, "PlfaTraining", ""),
-        (options.RefineOptions, "BayesRefining", ""),
-        (options.UpdateOptions, "Updating", ""),
-        (options.EvaluateOptions, "Evaluating", "matrix"),
-        (options.CompareOptions, "Comparing", ""),
-        (options.RecommendOptions, "RecommendRequest", "row"),
-        (options.ListOptions, "SimilarRequest", "row"),
-        (options.FoldInOptions, "FoldInRequest", "known"),
+        (options.ReadKeywords, "POST /v1/matrices", "name"),
+        (options.AttributeKeywords, "PUT /v1/matrices/{name}/attributes/{side}", ""),
+        (options.FillKeywords, "POST /v1/models/{name}/fill", "to"),
+        (options.UpdateKeywords, "Updating", ""),
+        (options.EvaluateKeywords, "Evaluating", "matrix"),
+        (options.CompareKeywords, "Comparing", ""),
+        (options.RecommendKeywords, "RecommendRequest", "row"),
+        (options.ListKeywords, "SimilarRequest", "row"),
+        (options.FoldInKeywords, "FoldInRequest", "known"),
     ],
 )
 def test_the_typed_options_are_those_of_the_service(document, operations, typed, source, arguments):
@@ -63,6 +61,12 @@ def test_the_typed_options_are_those_of_the_service(document, operations, typed,
     else:
         offered = set(document["components"]["schemas"][source]["properties"])
     assert set(typed.__annotations__) - {"idempotency_key"} == offered - set(arguments.split())
+
+
+@pytest.mark.parametrize("method", ["train", "refine"])
+def test_any_field_of_a_recipe_is_passed_on_for_the_service_to_check(api, name, method):
+    with pytest.raises(Refused, match="not_a_field"):
+        getattr(api, method)(name, not_a_field=1)
 
 
 def test_a_models_life(api, name, tmp_path):

@@ -5,7 +5,7 @@ import signal
 
 import psutil
 
-from app.jobs.kinds.train import Train
+from app.jobs.kinds.training import Train
 from app.matrices.store import find_revision
 from app.settings import MIB, Settings
 from tests.support.api import synthetic_entries, train, upload

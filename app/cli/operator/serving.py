@@ -151,7 +151,7 @@ def _shared_metrics() -> Iterator[None]:
 
 
 def _build_app(settings: Settings, loopback: bool) -> ASGIApp:
-    """Runs in each server process."""
+    """Create the app. This runs in each server process."""
     if parent := multiprocessing.parent_process():
         configure_logging(settings)
         threading.Thread(target=_end_with, args=[parent], name="parent-watch", daemon=True).start()
@@ -170,6 +170,7 @@ def _build_app(settings: Settings, loopback: bool) -> ASGIApp:
 
 
 def _end_with(parent: multiprocessing.process.BaseProcess) -> None:
+    """Stop this server process once its parent has ended."""
     parent.join()
     shutil.rmtree(os.environ[METRICS_FOLDER], ignore_errors=True)
     # Not `os.kill`, which on Windows ends a process without running its handler.

@@ -8,7 +8,7 @@ import signal
 import sys
 from enum import IntEnum
 
-from app.cli.remote.display import note
+from app.cli.console import note
 from app.client import Error, JobFailed, Unavailable, UsageError
 
 ADVICE = {"unreachable": "start `a2bas serve`, or give --url", "unexpected_answer": "check --url"}
@@ -25,7 +25,7 @@ class ExitCode(IntEnum):
 
 
 class Failure(Exception):
-    """One sentence for the user, a stable code for `--json`, and an exit code for the shell."""
+    """Why a command failed: a sentence for the user, a stable code for `--json`, and an exit code."""
 
     def __init__(self, detail: str, code: str, exit_code: ExitCode = ExitCode.REFUSED) -> None:
         super().__init__(detail)
@@ -39,7 +39,7 @@ def misuse(detail: str) -> Failure:
 
 
 def failure_of(error: Error) -> Failure:
-    """The client's error, with advice in the command line's own terms."""
+    """Convert the client's error, adding advice in the command line's own terms."""
     detail, exit_code = error.sentence, ExitCode.REFUSED
     if isinstance(error, UsageError):
         exit_code = ExitCode.USAGE
@@ -59,7 +59,8 @@ def failure_of(error: Error) -> Failure:
 
 
 def dispatch(target: str, args: argparse.Namespace) -> int:
-    # Being terminated then unwinds as Ctrl-C does, so temporary servers and files go too.
+    """Run the command `module:function`, report any failure, and return the exit code."""
+    # SIGTERM then unwinds as Ctrl-C does, so temporary servers and files are removed.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         pkgutil.resolve_name(target)(args)

@@ -1,4 +1,4 @@
-"""`erase`: take ids out of a matrix, its past, its models and the records of its jobs."""
+"""The `erase` job's request and result. `app/jobs/erasure.py` does the work."""
 
 from typing import Any
 
@@ -7,8 +7,8 @@ from sqlalchemy import Connection
 
 from app.errors import Problem
 from app.http.conventions import Body, RawIds, clean_ids
-from app.jobs.kinds.kind import Kind, Manifest, Sources
-from app.jobs.queue.attempt import Attempt
+from app.jobs.attempt import Attempt
+from app.jobs.kinds.base import Kind, Manifest, Sources
 from app.matrices.store import Revision, find_revision
 
 ID_FIELDS = ("whole_rows", "whole_columns")
@@ -37,12 +37,14 @@ class ErasureResult(BaseModel):
     )
 
 
-def without_ids(request: dict[str, Any]) -> dict[str, Any]:
-    """A job's request as it is shown, and as it is kept once the ids are erased."""
+def request_without_ids(request: dict[str, Any]) -> dict[str, Any]:
+    """Return a job's request as the API shows it, and as it is stored once its ids have been erased."""
     return {name: value for name, value in request.items() if name not in ID_FIELDS}
 
 
 class Erase(Kind):
+    """Takes ids out of a matrix, its past revisions, its models and the records of its jobs."""
+
     result = ErasureResult
     learns = False
 
@@ -61,6 +63,6 @@ class Erase(Kind):
         return 0  # Each version that it trains again was once trained within the limit.
 
     def run(self, attempt: Attempt) -> None:
-        from app.jobs.erasure.erasing import erase
+        from app.jobs.erasure import erase
 
         erase(attempt, (self.request["whole_rows"], self.request["whole_columns"]))

@@ -1,4 +1,7 @@
-"""Every change of a job's state. Each is one guarded statement, so only one of two racing changes lands."""
+"""The queue, with every change of a job's state.
+
+Each change is one guarded statement, so only one of two racing changes lands.
+"""
 
 import secrets
 from collections.abc import Sequence
@@ -31,7 +34,7 @@ _RUNNABLE = (jobs.c.state == "queued") | _LAPSED
 
 
 class ClaimLost(Exception):
-    """The job was cancelled, or is another attempt's now. This attempt must write nothing more."""
+    """The job was cancelled, or another attempt has taken it over. This attempt must write nothing more."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Claim:
 
     @property
     def held(self) -> ColumnElement[bool]:
+        """The SQL condition that this attempt still has the job."""
         return (jobs.c.id == self.job_id) & (jobs.c.state == "running") & (jobs.c.token == self.token)
 
 
@@ -87,7 +91,7 @@ def claim_next(database: Database, lease_seconds: float, attempts: int) -> Claim
     blocked = exists().where(clashes, older.c.id < jobs.c.id, older.c.state.in_(OPEN_STATES))
     candidates = select(jobs.c.id, jobs.c.state, jobs.c.attempt, jobs.c.model).where(_RUNNABLE, ~blocked)
     while True:
-        # A read first, so that an idle worker never takes SQLite's write lock.
+        # It reads first, so that an idle worker never takes SQLite's write lock.
         with database.read() as connection:
             first = connection.execute(candidates.order_by(jobs.c.id).limit(1)).first()
         if first is None:
@@ -127,7 +131,7 @@ def claim_next(database: Database, lease_seconds: float, attempts: int) -> Claim
 
 
 def warn_queued(database: Database, code: str, detail: str) -> None:
-    """Tell the jobs that wait, and have no warning yet, why they may wait long. Claiming one clears it."""
+    """Add a warning to each queued job that has none, to say why it waits. Claiming the job clears it."""
     unwarned = select(jobs.c.id).where(jobs.c.state == "queued", cast(jobs.c.warnings, String) == "[]")
     with database.read() as connection:
         if connection.scalar(unwarned.limit(1)) is None:
@@ -152,7 +156,7 @@ def amend(connection: Connection, claim: Claim, **columns: Any) -> Row[Any]:
 def record_progress(
     connection: Connection, claim: Claim, progress: dict[str, Any], points: Sequence[dict[str, Any]]
 ) -> None:
-    """Numbers go on rising from one attempt to the next, so a client's cursor stays good."""
+    """Store the progress and the new points. Their numbers rise across attempts, so cursors stay valid."""
     steps = amend(connection, claim, progress=progress, steps=jobs.c.steps + len(points)).steps
     numbered = enumerate(points, steps - len(points) + 1)
     if points:
@@ -168,7 +172,7 @@ def requeue(connection: Connection, claim: Claim, use_attempt: bool) -> None:
 def succeed(
     connection: Connection, claim: Claim, result: dict[str, Any], warnings: list[dict[str, str]]
 ) -> None:
-    """Call it in the transaction that publishes: if the claim is lost, all of that is rolled back."""
+    """End the job. Call it in the transaction that publishes, which a lost claim then rolls back."""
     if not _end(connection, claim.model, claim.held, state="succeeded", result=result, warnings=warnings):
         raise ClaimLost
 
@@ -179,7 +183,7 @@ def fail(connection: Connection, claim: Claim, code: str, detail: str) -> None:
 
 
 def cancel(connection: Connection, public_id: str, error: dict[str, str] | None = None) -> Row[Any]:
-    """Final at once. The worker finds out within a moment, and can publish nothing in the meantime."""
+    """Cancel a job at once. Its worker finds out within a moment, and can publish nothing meanwhile."""
     job = find_job(connection, public_id)
     _end(connection, job.model, (jobs.c.id == job.id) & IS_OPEN, state="cancelled", error=error)
     return find_job(connection, public_id)
@@ -191,6 +195,7 @@ def cancel_model_jobs(connection: Connection, model: Row[Any]) -> None:
 
 
 def _end(connection: Connection, model: str | None, which: ColumnElement[bool], **columns: Any) -> bool:
+    """Give the matching jobs a final state and release their inputs. Returns whether any matched."""
     if model is not None:
         lock_model(connection, model)
     ending = update(jobs).where(which).values(finished_at=now(), token=None, lease_until=None, **columns)
@@ -199,7 +204,7 @@ def _end(connection: Connection, model: str | None, which: ColumnElement[bool], 
         for held in (job_inputs, job_attributes):
             connection.execute(delete(held).where(held.c.job_id == job.id))
     if ended and model is not None:
-        # A model is made when its first job is queued. If nothing came of that, it goes again.
+        # A model is made when its first job is queued. It is deleted if it never got a version.
         awaited = exists().where(jobs.c.model_id == ended[0].model_id, IS_OPEN)
         connection.execute(
             delete(models).where(models.c.id == ended[0].model_id, models.c.last_version == 0, ~awaited)

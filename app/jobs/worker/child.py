@@ -1,4 +1,4 @@
-"""The program of the process that runs jobs, one after another."""
+"""The program of a worker's child process, which runs jobs one after another."""
 
 import ctypes
 import gc
@@ -12,11 +12,11 @@ from sqlalchemy import select
 from sqlalchemy.exc import SQLAlchemyError
 
 from app.errors import Problem, as_problem
-from app.jobs.kinds.table import KINDS
-from app.jobs.queue.attempt import Attempt, NewVersions
+from app.jobs.attempt import Attempt, NewVersions
+from app.jobs.kinds import KINDS
+from app.jobs.publication import publish_report, publish_versions
 from app.jobs.queue.states import Claim, ClaimLost
 from app.jobs.tables import jobs
-from app.jobs.worker.publication import publish_report, publish_versions
 from app.processes.budget import job_too_large
 from app.processes.child import Parent
 from app.storage.database import open_database
@@ -54,7 +54,7 @@ def serve(parent: Parent) -> None:
 
 
 def _run(parent: Parent, claim: Claim, memory_share: int) -> Problem | None:
-    """None if the job needs nothing more: it succeeded, or is no longer ours. A 503 is tried again."""
+    """Run a job. Returns its problem, or None if it succeeded or is no longer ours. A 503 is retried."""
     try:
         work = KINDS[claim.kind](claim.request, parent.settings)
         attempt = Attempt(parent, claim)
@@ -84,7 +84,7 @@ def _run(parent: Parent, claim: Claim, memory_share: int) -> Problem | None:
 
 
 def _release_memory() -> None:
-    """glibc keeps freed memory for reuse, which would count against the next job's share."""
+    """Return freed memory to the system. glibc would keep it, and it would count against the next job."""
     gc.collect()
     if sys.platform == "linux":
         with suppress(AttributeError, OSError):

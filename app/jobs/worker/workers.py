@@ -1,6 +1,7 @@
 """Workers. Each is a thread that claims jobs, keeps their leases and watches the process that runs them."""
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -12,20 +13,24 @@ from app.errors import Problem, as_problem
 from app.jobs.queue import states
 from app.jobs.queue.signals import job_ended, job_queued
 from app.jobs.queue.states import Claim, ClaimLost
-from app.jobs.worker.watch import Watch
 from app.processes.budget import job_too_large, shared_limit
+from app.processes.child import CANCEL
 from app.processes.supervisor import Child, Died, Displaced, TooLarge
+from app.repeating import repeating
 from app.settings import MIB, Settings
-from app.storage.database import open_database
+from app.storage.database import Database, now, open_database
 
 PROGRAM = "app.jobs.worker.child"
 POLL_SECONDS = 0.2
-# Far longer than compiling the kernels takes, even at low priority.
+# This is far longer than compiling the kernels takes, even at low priority.
 START_SECONDS = 900
 LONGEST_RESPAWN_SECONDS = 30
 STOP_SECONDS = 10
 # An idle process that still holds this much more than it started with is replaced.
 LEFTOVER_BYTES = 512 * MIB
+CANCEL_CHECK_SECONDS = 0.25
+CANCEL_GRACE_SECONDS = 5
+BEATS_PER_LEASE = 4
 
 logger = logging.getLogger(__name__)
 
@@ -57,7 +62,7 @@ class _Stopping(Exception):
 
 
 class Worker(threading.Thread):
-    """One of `count` in this process, which share its threads and its memory equally."""
+    """One of `count` workers in this process, which share its threads and its memory equally."""
 
     def __init__(self, settings: Settings, count: int, stopping: threading.Event) -> None:
         super().__init__(name="job-worker", daemon=True)
@@ -98,7 +103,7 @@ class Worker(threading.Thread):
             self._wait(0)
 
     def _ready_child(self) -> Child:
-        """Until there is one, jobs are left for other workers. Each cause of failure is logged once."""
+        """Start a child process, retrying until one is ready. Each cause of failure is logged once."""
         pause, logged = 1, set[str]()
         while True:
             try:
@@ -148,12 +153,12 @@ class Worker(threading.Thread):
         try:
             problem = self._call(child, claim)
         except _Stopping:
-            self._settle(states.requeue, claim, use_attempt=False)
+            self._change_state(states.requeue, claim, use_attempt=False)
             logger.info("A job was handed back.", extra=about)
         except Displaced as stopped:
-            self._settle(states.requeue, claim, use_attempt=False)
+            self._change_state(states.requeue, claim, use_attempt=False)
             logger.warning("A job did not fit in memory beside earlier work, and will wait.", extra=about)
-            # Or this worker would take it again at once, only to stop it at the same place.
+            # Otherwise this worker would take it again at once, only to stop it at the same place.
             while not child.budget.has_room(stopped.task, stopped.used_bytes):
                 if self._stopping.wait(POLL_SECONDS):
                     break
@@ -161,25 +166,25 @@ class Worker(threading.Thread):
             if problem is None:
                 logger.info("A job ended.", extra=about)
             elif problem.status == 503 and claim.attempt < self._settings.job_attempts:
-                self._settle(states.requeue, claim, use_attempt=True)
+                self._change_state(states.requeue, claim, use_attempt=True)
                 logger.warning(f"A job will be tried again. {problem.detail}", extra=about)
             else:
                 last = f" That was the last of {claim.attempt} attempts." if problem.status == 503 else ""
-                self._settle(states.fail, claim, code=problem.code, detail=problem.detail + last)
+                self._change_state(states.fail, claim, code=problem.code, detail=problem.detail + last)
                 # The detail may quote an id, and ids that have been erased must not live on in logs.
                 logger.warning("A job failed.", extra=about | {"code": problem.code})
         job_ended.send()
 
     def _call(self, child: Child, claim: Claim) -> Problem | None:
-        """None if the job needs nothing more."""
-        watch = Watch(self._database, self._settings, claim, child)
+        """Run the job in the child. Returns its problem, or None if it succeeded or is no longer ours."""
+        watchdog = Watchdog(self._database, self._settings, claim, child)
 
         def check() -> None:
             self._wait(0)
-            watch.check()
+            watchdog.check()
 
         try:
-            with watch.running():
+            with watchdog.running():
                 return child.call((claim, self._memory_share), self._memory_share, check, count_warm=True)
         except ClaimLost:
             return None
@@ -191,8 +196,8 @@ class Worker(threading.Thread):
             detail = job_too_large("was stopped at", stopped.used_bytes, self._memory_share)
             return Problem(413, "out_of_memory", detail)
 
-    def _settle(self, change: Callable[..., None], claim: Claim, **arguments: object) -> None:
-        """Outlast a short outage. After a long one the lease has lapsed, which settles the job anyway."""
+    def _change_state(self, change: Callable[..., None], claim: Claim, **arguments: object) -> None:
+        """Apply `change`, retrying through a short outage. After a long one the lease has lapsed anyway."""
         deadline = time.monotonic() + self._settings.job_lease_seconds
         while True:
             try:
@@ -202,3 +207,61 @@ class Worker(threading.Thread):
             except SQLAlchemyError:
                 if time.monotonic() > deadline or self._stopping.wait(POLL_SECONDS):
                     raise
+
+
+class Watchdog:
+    """Renews a running job's lease, and notices when the job is cancelled, overdue or stalled.
+
+    It uses the database only from threads of its own, so that a slow database cannot delay `check`.
+    """
+
+    def __init__(self, database: Database, settings: Settings, claim: Claim, child: Child) -> None:
+        self._database, self._settings, self._claim, self._child = database, settings, claim, child
+        self._beat_seconds = settings.job_lease_seconds / BEATS_PER_LEASE
+        self._began = self._renewed_at = time.monotonic()
+        self._lost = False
+        self._give_up_at = math.inf
+        self._progress_count = child.progress_count
+        self._silent_seconds = 0.0
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with (
+            repeating("renewal of a job's lease", min(self._beat_seconds, CANCEL_CHECK_SECONDS), self._renew),
+            # This is a separate thread, since a stuck process can block the renewal by holding a lock.
+            repeating("look at a running job", CANCEL_CHECK_SECONDS, self._look),
+        ):
+            yield
+
+    def check(self) -> None:
+        """Raises `ClaimLost`, or the `Problem` that the job fails with, when its process must be ended."""
+        if self._lost and self._give_up_at == math.inf:
+            self._child.send(CANCEL)
+            self._give_up_at = time.monotonic() + CANCEL_GRACE_SECONDS
+        if time.monotonic() > self._give_up_at:
+            raise ClaimLost
+        if time.monotonic() - self._began > (self._settings.max_job_seconds or math.inf):
+            raise self._over("max_job_seconds", "job_timed_out", "The job ran for too long")
+        if self._silent_seconds > self._settings.max_job_silence_seconds:
+            raise self._over("max_job_silence_seconds", "job_stalled", "The job stopped making progress")
+
+    def _over(self, limit: str, code: str, what: str) -> Problem:
+        return Problem(413, code, self._settings.over_limit(limit, what).detail)
+
+    def _renew(self) -> None:
+        # The work goes on through an outage. The token decides afterwards whose job it is.
+        if time.monotonic() - self._renewed_at >= self._beat_seconds:
+            with suppress(SQLAlchemyError, ClaimLost):
+                with self._database.write() as connection:
+                    states.amend(
+                        connection, self._claim, lease_until=now() + self._settings.job_lease_seconds
+                    )
+                self._renewed_at = time.monotonic()
+
+    def _look(self) -> None:
+        with suppress(SQLAlchemyError), self._database.read() as connection:
+            self._lost |= not states.is_held(connection, self._claim)
+            # Silence is counted in successful checks, so an outage or a sleeping machine adds nothing.
+            self._silent_seconds += CANCEL_CHECK_SECONDS
+            if (count := self._child.progress_count) != self._progress_count:
+                self._progress_count, self._silent_seconds = count, 0.0
