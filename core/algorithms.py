@@ -64,8 +64,8 @@ REFINERS = {
     "bas": _refiner("bas:Bas", options.BasOptions, "Plain beetle antennae search."),
     "bas_adam": _refiner("bas_adam:BasAdam", options.BasAdamOptions, "Adam on a gradient felt by antennae."),
     "beetle_swarm": _refiner("swarms:Swarm", options.BeetleSwarmOptions, "A swarm of beetles a vector."),
-    "hpl": _refiner("swarms:Swarm", options.SwarmOptions, "A particle swarm a vector."),
-    "als": _refiner("als:Als", options.PenaltyOptions, "The exact minimum for each vector.", rounds=20),
+    "hpl": _refiner("swarms:Swarm", options.HplOptions, "A particle swarm a vector."),
+    "als": _refiner("als:Als", options.AlsOptions, "The exact minimum for each vector.", rounds=20),
     "bayes": _refiner(
         "bayes:Bayes", options.BayesOptions, "Gibbs sampling: the most accurate.", 40, copies=20
     ),

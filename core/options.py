@@ -75,7 +75,7 @@ class AdadeltaOptions(AdaptiveOptions):
 
 @dataclass(frozen=True)
 class PenaltyOptions:
-    """The options of ALS, which every other refiner but `bayes` has too."""
+    """The options that every refiner but `bayes` has."""
 
     constant_penalty: float | None = setting(
         None,
@@ -87,6 +87,11 @@ class PenaltyOptions:
         None, "λ of the penalty λ₀ + λ·n, for a vector with n entries.", ge=0, le=1e6
     )
     patience: int = setting(3, "Rounds without a real gain before refining stops.", ge=1, le=10_000)
+
+
+@dataclass(frozen=True)
+class AlsOptions(PenaltyOptions):
+    pass
 
 
 @dataclass(frozen=True)
@@ -120,7 +125,7 @@ class BasAdamOptions(PenaltyOptions):
 
 @dataclass(frozen=True)
 class SwarmOptions(PenaltyOptions):
-    """The options of HPL's particle swarm, which the beetle swarm extends."""
+    """The options that HPL and the beetle swarm share."""
 
     particles: int = setting(5, "Members of each vector's swarm.", ge=2, le=64)
     spread: float = setting(0.15, "Their initial distance, in posterior deviations.", gt=0, le=1000)
@@ -128,6 +133,11 @@ class SwarmOptions(PenaltyOptions):
     cognitive: float = setting(1.5, "γ₁: the pull to a member's own best position.", ge=0, le=4)
     social: float = setting(1.5, "γ₂: the pull to the swarm's best position.", ge=0, le=4)
     steps: int = setting(20, "Generations in a round.", ge=1, le=10_000)
+
+
+@dataclass(frozen=True)
+class HplOptions(SwarmOptions):
+    pass
 
 
 @dataclass(frozen=True)
