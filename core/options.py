@@ -8,6 +8,8 @@ from core.recipe import setting
 
 @dataclass(frozen=True)
 class TrainerOptions:
+    """The options that every trainer has."""
+
     initial_spread: float = setting(1e-4, "Standard deviation of the initial factors.", gt=0, le=10)
     bias_regularization: float | None = setting(
         None, "Penalty on each bias, once per id; estimated from the data when null.", ge=0, le=1e6
@@ -41,6 +43,8 @@ class PlfaOptions(TrainerOptions):
 
 @dataclass(frozen=True)
 class AdaptiveOptions(TrainerOptions):
+    """The options that Adam, AdaGrad and AdaDelta share."""
+
     initial_spread: float = setting(1e-2, "Standard deviation of the initial factors.", gt=0, le=10)
     learning_rate: float | None = setting(
         None,
@@ -71,6 +75,8 @@ class AdadeltaOptions(AdaptiveOptions):
 
 @dataclass(frozen=True)
 class PenaltyOptions:
+    """The options that every refiner but `bayes` has."""
+
     constant_penalty: float | None = setting(
         None,
         "λ₀ of the penalty λ₀ + λ·n. With both null, the penalty is learned from the data.",
@@ -119,6 +125,8 @@ class BasAdamOptions(PenaltyOptions):
 
 @dataclass(frozen=True)
 class SwarmOptions(PenaltyOptions):
+    """The options that HPL and the beetle swarm share."""
+
     particles: int = setting(5, "Members of each vector's swarm.", ge=2, le=64)
     spread: float = setting(0.15, "Their initial distance, in posterior deviations.", gt=0, le=1000)
     inertia: float = setting(0.729, "ω: how much of its velocity a member keeps.", ge=0, le=1)
