@@ -18,7 +18,7 @@ from core.entries import Entries, concatenate
 from core.executor.local import LocalExecutor
 from core.executor.protocol import Part
 from core.ids import Ids
-from core.learning.preparing import prepare
+from core.learning.prepared import prepare
 from core.matrix import Matrix
 from core.model import Model
 from core.recipe import Split, TrainRecipe

@@ -11,12 +11,12 @@ import numpy as np
 from benchmarks.datasets import load
 from benchmarks.report import seconds, table
 from benchmarks.speed import PLFA, sgd_trainer
+from core.executor.blocks import task_order
 from core.executor.local import LocalExecutor
-from core.executor.schedule import schedule
 from core.kernels.descent import sgd_epoch
 from core.kernels.turns import NO_TASK
-from core.learning.refiners.a2bas import A2bas
-from core.learning.trainers.descent import Trainer
+from core.learning.refiners.beetles import A2bas
+from core.learning.trainers import Trainer
 from core.options import A2basOptions
 from core.pipeline import engine
 from core.recipe import RefineRecipe
@@ -64,7 +64,7 @@ def run(arguments: Namespace) -> None:
             "serial, s",
             "estimate, s",
         ]
-        table(f"{executor.bands.count} bands", header, _steps(executor, trainer))
+        table(f"{executor.subshards.count} subshards", header, _steps(executor, trainer))
     table("Bytes moved", ["", "MB"], _bytes(executor, trainer))
 
 
@@ -75,7 +75,7 @@ def _steps(executor: Stopwatch, trainer: Trainer) -> Iterator[list[Any]]:
 
     def timed(name: str, action: Callable[[], Any]) -> Iterator[list[Any]]:
         for cores in CORES:
-            executor.threads, executor.batches = min(cores, executor.bands.count), []
+            executor.threads, executor.batches = min(cores, executor.subshards.count), []
             took, times = seconds(action), [time for batch in executor.batches for time in batch]
             shared = sum(finish(batch, cores) for batch in executor.batches)
             yield line(name, cores, times, took - sum(times), shared)
@@ -91,12 +91,12 @@ def _steps(executor: Stopwatch, trainer: Trainer) -> Iterator[list[Any]]:
     for _ in range(5):
         trainer.advance(0.01)
     for cores in CORES:
-        executor.threads = threads = min(cores, executor.bands.count)
+        executor.threads = threads = min(cores, executor.subshards.count)
         plan, args = (
-            schedule(executor.bands.count, threads),
+            task_order(executor.subshards.count, threads),
             (*trainer.buffers.arrays(), 0.01, 0.03, (1.0, 1.0)),
         )
-        tasks = executor.own.spans(plan.bands, plan.bands ^ plan.steps, 0, 1)
+        tasks = executor.own.spans(plan.subshards, plan.subshards ^ plan.steps, 0, 1)
         sgd_epoch(executor.own.entries, tasks[0], *args)
         times = [seconds(partial(sgd_epoch, executor.own.entries, spans, *args)) for spans in tasks]
         yield line("an SGD epoch", cores, times, seconds(without_kernel), finish(times, cores, plan.after))
@@ -109,12 +109,15 @@ def _steps(executor: Stopwatch, trainer: Trainer) -> Iterator[list[Any]]:
 
 
 def _bytes(executor: Stopwatch, trainer: Trainer) -> Iterator[list[Any]]:
-    (rows, columns), bands = (
+    (rows, columns), subshards = (
         (buffer.nbytes / 1e6 for buffer in trainer.buffers.arrays()),
-        executor.bands.count,
+        executor.subshards.count,
     )
     entries = 12 * executor.count("training") / 1e6
-    yield ["a cell of SGD: its entries and two bands' lines", entries / bands**2 + (rows + columns) / bands]
-    yield ["a band of A²BAS: its entries", 2 / 3 * entries / bands]
+    yield [
+        "a subblock of SGD: its entries and two subshards' lines",
+        entries / subshards**2 + (rows + columns) / subshards,
+    ]
+    yield ["a subshard of A²BAS: its entries", 2 / 3 * entries / subshards]
     yield [f"an epoch on {WORKERS} Dask workers: columns both ways, rows back", 2 * WORKERS * columns + rows]
     yield [f"a round on {WORKERS} Dask workers", (WORKERS + 2) * (rows + columns)]

@@ -18,10 +18,8 @@ from benchmarks.service import service
 from benchmarks.tuning import tuned_peers
 from core.errors import Cancelled
 from core.executor.local import LocalExecutor
-from core.learning.baseline import fit_baseline
-from core.learning.preparing import prepare
-from core.learning.trainers.descent import Start, small_start
-from core.learning.trainers.sgd import Sgd
+from core.learning.prepared import fit_baseline, prepare
+from core.learning.trainers import Sgd, Start, small_start
 from core.matrix import Matrix
 from core.options import SgdOptions
 from core.pipeline import train

@@ -1,4 +1,4 @@
-"""Several recipes on the same splits and seeds, with their spread, wins and Friedman ranks."""
+"""Comparing recipes on the same splits and seeds, by their errors, wins and Friedman ranks."""
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,23 +8,21 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from core.errors import EngineError, NeedsValues
+from core.errors import EngineError
 from core.executor.protocol import Executor
-from core.learning.carrying import factors_of
+from core.learning.fitting import fit, fit_all
 from core.learning.loop import Stage
-from core.learning.prepared import NO_HASHES, Prepared
-from core.learning.preparing import measuring, prepare
+from core.learning.prepared import Prepared, measuring, prepare
 from core.learning.preset import gains_nothing, with_choices
 from core.learning.rankers.stage import rank_stage
-from core.learning.stages import StageResult, refine_stage, train_stage
-from core.learning.timeline.cutting import cut
-from core.learning.timeline.refitting import tested
-from core.learning.widening import widened
+from core.learning.refitting import with_period_errors
+from core.learning.reindexing import factors_of, with_attribute_ids
 from core.metrics import LIST_METRICS, METRICS, find_metric
-from core.pipeline import engine
-from core.recipe import RankingRecipe, Split, TrainRecipe
+from core.pipeline import checked, engine
+from core.recipe import Split, TrainRecipe
 from core.run import Progress, Run
 from core.split import Data, without_outliers
+from core.split import split as split_data
 from core.version import Version
 
 LIST_FIGURES = (*LIST_METRICS, "coverage")
@@ -33,18 +31,13 @@ LIST_FIGURES = (*LIST_METRICS, "coverage")
 def compare(
     data: Data, recipes: Mapping[str, TrainRecipe], split: Split, seeds: Sequence[int], run: Run | None = None
 ) -> dict[str, Any]:
-    """A seed keys the recipes and, added to the split's own, the split.
+    """Run every recipe with every seed. Each seed is also added to the split's own.
 
     Recipes that train alike share one training; its iterations and seconds count for each of them.
     """
     run = run or Run()
     part = "test" if split.test or data.test else "validation"
-    if data.interactions:
-        if any(recipe.refine for recipe in recipes.values()):
-            raise NeedsValues("Refining")
-        recipes = {
-            name: replace(one, ranking=one.ranking or RankingRecipe()) for name, one in recipes.items()
-        }
+    recipes = {name: checked(recipe, data) for name, recipe in recipes.items()}
     # All recipes are scored on the same entries, so outliers stay if any keeps them.
     data = without_outliers(
         data, min(recipes.values(), key=lambda one: (one.outliers != "keep", one.scale != "column"))
@@ -56,51 +49,51 @@ def compare(
         one.transform != "none" or (one.refine and find_metric(one.refine.metric).positive_only)
         for one in recipes.values()
     )
-    edges = iter(np.repeat(np.linspace(0, 1, 3 * len(seeds) * len(recipes) + 1), 2)[1:].tolist())
+    stages = iter(Stage(run, "", 0, 1).divided(len(seeds) * len(recipes)))
     with engine(run) as executor:
         for seed in seeds:
             own = replace(split, seed=split.seed + seed)
-            contest = _Contest(executor, cut(data, own, run), part, all_metrics)
+            parts = split_data(data, TrainRecipe(split=own, outliers="keep"), run.check)
+            contest = _Contest(executor, parts, part, all_metrics)
             for name, given in recipes.items():
-                recipe = replace(given, seed=seed, split=own)
-                stages = [Stage(_labelled(run, name, seed), "", next(edges), next(edges)) for _ in range(3)]
-                runs[name].append({"seed": seed} | contest.run(recipe, *stages))
+                stage = _labelled(next(stages), name, seed)
+                runs[name].append({"seed": seed} | contest.run(replace(given, seed=seed, split=own), stage))
             baselines.append(contest.baseline)
     report = {"seeds": list(seeds), "part": part, "left_out": data.left_out}
     return report | {"baseline": _spreads(baselines, METRICS)} | summarise(runs)
 
 
 class _Contest:
-    """One seed's runs, and what they share."""
+    """The runs of all recipes with one seed, and the prepared entries and versions that they share."""
 
     def __init__(self, executor: Executor, data: Data, part: str, all_metrics: bool) -> None:
         self.executor, self.data, self.part = executor, data, part
         self.all_metrics = all_metrics
         self.prepared: dict[tuple, Prepared] = {}
-        self.trained: dict[str, StageResult] = {}
-        self.versions: dict[str, Version] = {}
+        self.trained: dict[str, Version] = {}
+        self.ranked: dict[str, Version] = {}
         self.baseline: dict[str, float] = {}
 
-    def run(self, recipe: TrainRecipe, training: Stage, refining: Stage, ranking: Stage) -> dict[str, Any]:
+    def run(self, recipe: TrainRecipe, stage: Stage) -> dict[str, Any]:
+        """Return one recipe's metrics, with the iterations and seconds that it took."""
+        training, refining, ranking = stage.divided(3)
         found: dict[str, Any] = {}
         work: list[dict[str, float]] = []
         if not self.data.interactions:
             found |= self._values(recipe, training, refining, work)
         if recipe.ranking:
-            if (key := repr(recipe.ranking)) not in self.versions:
+            if (key := repr(recipe.ranking)) not in self.ranked:
                 # A ranker reads the entries afresh.
                 self.prepared.clear()
                 stage = replace(ranking, name="ranking")
-                self.versions[key] = rank_stage(
-                    self.executor, self.data, recipe, NO_HASHES, False, stage
-                ).version
-            report = self.versions[key].ranking or {}
+                self.ranked[key] = rank_stage(self.executor, self.data, recipe, False, stage)[0]
+            report = self.ranked[key].ranking or {}
             if not report[self.part]:
                 raise EngineError(
                     "nothing_held_out", f"The {self.part} part has no liked entries to compare on."
                 )
             found |= report[self.part] | {"popular": report["popular"][self.part]}
-            work.append(self.versions[key].trace["ranking"])
+            work.append(self.ranked[key].trace["ranking"])
         return found | {
             "iterations": sum(w["steps"] for w in work),
             "seconds": sum(w["seconds"] for w in work),
@@ -109,11 +102,12 @@ class _Contest:
     def _values(
         self, given: TrainRecipe, training: Stage, refining: Stage, work: list[dict[str, float]]
     ) -> dict[str, Any]:
+        """Fit and score the recipe's model of values. The steps and seconds of each stage go into `work`."""
         found: dict[str, Any] = {}
         if (preset := given.preset) or given.transform == "auto":
             began = time.perf_counter()
             self.prepared.clear()
-            trials = replace(training, name="preset" if preset else "transform", end=training.start)
+            trials = replace(training, end=training.start)
             given = with_choices(self.executor, self.data, given, trials)
             found["transform"] = given.transform
             if preset:
@@ -125,36 +119,33 @@ class _Contest:
             self.prepared = {key: prepare(self.executor, self.data, recipe)}
         prepared = self.prepared[key]
         if repr(recipe) not in self.trained:
-            self.trained[repr(recipe)] = train_stage(
-                prepared, recipe, replace(training, name=recipe.algorithm)
-            )
-        made = [self.trained[repr(recipe)]]
-        version = made[0].version
+            self.trained[repr(recipe)] = fit(prepared, recipe, training)
+        versions = [version := self.trained[repr(recipe)]]
         if self.part not in version.metrics:
             raise EngineError("nothing_held_out", f"The {self.part} part has no entries to compare on.")
         work.append(version.trace["training"])
         if given.refine:
             work.append({"steps": 0, "seconds": 0.0})
-            stage = replace(refining, name=given.refine.algorithm, run=_counting(refining.run, work[-1]))
-            made += filter(
-                None, [refine_stage(prepared, version, replace(given.refine, seed=recipe.seed), stage)]
-            )
-            version = made[-1].version
-        idle = preset and prepared.validated and gains_nothing(version, given)
+            refinement = replace(given.refine, seed=recipe.seed)
+            versions += fit_all(prepared, [refinement], [_counting(refining, work[-1])], start=version)
+            version = versions[-1]
+        only_biases = preset and prepared.validated and gains_nothing(version, given)
         if by_time := self.data.timeline is not None:
             self.prepared.clear()
-            version = tested(self.executor, self.data, made, refining.quiet(), self.all_metrics)[-1]
-        errors = dict(widened(version, self.data).metrics[self.part])
+            version = with_period_errors(
+                self.executor, self.data, versions, refining.quiet(), self.all_metrics
+            )[-1]
+        errors = dict(with_attribute_ids(version, self.data).metrics[self.part])
         if self.all_metrics and not version.held_out.likelihood.transform and not by_time:
             errors = measuring(prepared, None).measure(factors_of(version.held_out))[self.part] | errors
-        if idle:
+        if only_biases:
             errors |= version.baseline[self.part]
         self.baseline |= version.baseline[self.part]
         return found | {metric: errors[metric] for metric in METRICS if metric in errors}
 
 
 def summarise(runs: Mapping[str, Sequence[Mapping[str, Any]]]) -> dict[str, Any]:
-    """For each seed, each metric that all recipes have is a contest between every two; the better wins."""
+    """Rank the recipes. Every two are compared for each seed, on each metric that all of them have."""
     shared = {
         name: m
         for name, m in (METRICS | LIST_METRICS).items()
@@ -187,7 +178,7 @@ def _friedman_p(ranks: np.ndarray) -> float | None:
 
 
 def _spreads(runs: Sequence[Mapping[str, Any]], names: Iterable[str]) -> dict[str, Any]:
-    """Of each figure that all the runs have."""
+    """Return the mean and standard deviation of each named figure that all the runs have."""
     columns = {name: [one[name] for one in runs] for name in names if all(name in one for one in runs)}
     return {
         name: {"mean": float(np.mean(own)), "std": float(np.std(own, ddof=int(len(own) > 1)))}
@@ -195,18 +186,17 @@ def _spreads(runs: Sequence[Mapping[str, Any]], names: Iterable[str]) -> dict[st
     }
 
 
-def _labelled(run: Run, name: str, seed: int) -> Run:
+def _labelled(stage: Stage, name: str, seed: int) -> Stage:
+    """Add the recipe's name and the seed to everything that the stage reports."""
     label = {"recipe": name, "seed": seed}
-    return replace(
-        run, report=lambda progress: run.report(replace(progress, details=progress.details | label))
-    )
+    return stage.reporting_to(lambda step: stage.run.report(replace(step, details=step.details | label)))
 
 
-def _counting(run: Run, work: dict[str, float]) -> Run:
-    """Notes a refinement's work, which counts even if it makes no version."""
+def _counting(stage: Stage, work: dict[str, float]) -> Stage:
+    """Record a refinement's steps and seconds in `work`, since they count even if it makes no version."""
 
     def report(progress: Progress) -> None:
         work.update(steps=progress.step, seconds=progress.details["seconds"])
-        run.report(progress)
+        stage.run.report(progress)
 
-    return replace(run, report=report)
+    return stage.reporting_to(report)

@@ -1,7 +1,5 @@
-"""Scoring finished models on a matrix, one block at a time."""
+"""Scoring finished models on a matrix, and comparing a new version with the live one."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -10,26 +8,24 @@ import numpy as np
 
 from core.entries import Entries, Source, concatenate, contains, pair_keys, take
 from core.ids import SHARDS
-from core.kernels.splitting import TRAINING, VALIDATION
-from core.learning.prepared import MIN_VALIDATION
-from core.learning.timeline.periods import Divider, pair_hashes
+from core.kernels.arguments import TRAINING, VALIDATION
+from core.learning import scoring
 from core.metrics import METRICS, Errors
 from core.model import Model
 from core.queries.cases import served_cases
-from core.queries.guesses import attribute_only
 from core.queries.known import KnownShards
 from core.queries.list_quality import Case, case_limit, figures, list_for, make_cases, translated
 from core.ranker import Ranker
-from core.run import Progress, Run
-from core.split import Data, hash_limits
+from core.run import Run
+from core.split import MIN_VALIDATION, Data, hash_limits, pair_hashes
 from core.subset import Subset
 from core.version import Version
 
-# An error is wild beyond this many times the median error, and beyond the values' own spread.
+# An error is extreme if it exceeds both this many times the median error and the values' own spread.
 WILD = 20
 # A lead is clear when it is this many standard errors.
 CLEAR = 2.5
-# Entries that a challenge holds in memory; of more, it takes a sample.
+# A challenge holds at most this many entries in memory, and takes a sample if there are more.
 MOST_ENTRIES = 2_000_000
 # A version has seen ahead if it trained on more than this share of another's validation period.
 SEEN_AHEAD = 0.1
@@ -39,12 +35,13 @@ SPOILED = 1.02
 
 @dataclass(frozen=True)
 class Challenge:
-    """Two versions' errors on the same entries; None when there are none."""
+    """The errors of the new and the live version on the same entries. Both are None if there are none."""
 
     new: float | None
     live: float | None
     entries: int
-    # Given where wild values swamp both errors, and the live version is clearly the better on the rest.
+    # The same without the extreme errors. It is set if those swamp both results, and the live version is
+    # clearly better on the remaining entries.
     ordinary: "Challenge | None" = None
 
     def live_leads_by(self, margin: float) -> bool:
@@ -58,46 +55,40 @@ class ListChallenge:
     new: float
     live: float
     rows: int
-    # Row by row, the live one's lead is more than chance would give.
+    # Whether the live ranker's lead, tested row by row, is more than chance would give.
     live_leads_clearly: bool
 
 
 def evaluate(model: Model, source: Source, run: Run | None = None) -> dict[str, dict[str, float | None]]:
-    """Errors on `all` entries, on those whose row and column the model knows, and on the `cold` rest.
+    """Return the errors on `all` entries, on those whose ids are `known`, and on the `cold` rest.
 
-    With attributes, also on the known ones where an id has nothing else.
+    A model with attributes also gets `attributes`: the known entries where an id has no training entries.
     """
-    run, names = run or Run(), ("all", "known", "cold", "attributes")[: 3 + any(model.attributes)]
-    places, guessed = _places(model, source), (attribute_only(model.rows), attribute_only(model.columns))
+    groups = ["all", "known", "cold"] + (["attributes"] if any(model.attributes) else [])
+    sums = scoring.evaluate(model, source, groups, run=run or Run())
+    return dict(zip(groups, map(scoring.report, sums), strict=True))
 
-    def score(i: int, j: int) -> np.ndarray:
-        block = source.block(i, j)
-        rows, columns = places(block)
-        estimates, known = model.predict(rows, columns), (rows >= 0) & (columns >= 0)
-        by_attributes = known & (contains(guessed[0], rows) | contains(guessed[1], columns))
-        return np.array(
-            [
-                Errors.between(estimates[own], block.values[own], model.likelihood.least(columns[own]))
-                for own in (slice(None), known, ~known, by_attributes)[: len(names)]
-            ]
-        )
 
-    sums = np.sum(_over_blocks(score, run, "evaluate"), axis=0)
-    return {name: Errors(*part.tolist()).report() for name, part in zip(names, sums, strict=True)}
+def steering_errors(version: Version) -> dict[str, Any]:
+    """Return the version's errors on the validation entries that its choices were based on."""
+    errors = version.metrics.get("validation", {})
+    if version.cuts and errors and errors["known"]["entries"] >= MIN_VALIDATION:
+        return errors["known"]
+    return errors
 
 
 def untrained(source: Source, version: Version, trained: Data | None) -> Source:
-    """The entries whose pairs the served factors did not learn from. They were made from `trained`."""
+    """Select the entries whose pairs the served model did not learn from. It was made from `trained`."""
     if trained is None:
         return source
     split, given = version.training.split, [own for own in (trained.validation, trained.test) if own]
-    divider = Divider.of(version, trained.source)
+    splitter = version.splitter(trained.source)
 
     def pairs_of(own: Source, block: Entries) -> np.ndarray:
         return pair_hashes(own, split.seed, block)
 
     def select(i: int, j: int) -> tuple[Entries, np.ndarray]:
-        block, parts = divider.read(i, j)
+        block, parts = splitter.read(i, j)
         is_learned = version.served.fences.admit(block.values, trained.source.columns, block.columns)
         pairs = pairs_of(trained.source, block)
         if not version.refitted:
@@ -111,7 +102,7 @@ def untrained(source: Source, version: Version, trained: Data | None) -> Source:
 
 
 def refit_errors(data: Data, new: Version, live: Version, run: Run | None = None) -> Challenge | None:
-    """The errors of what both versions serve, if the new one's refit is worse than what was judged.
+    """Return the errors of both served models, if the new one is worse than its own held-out model.
 
     The refit has learned from the validation entries, so it should beat its own held-out factors on them.
     It does not when something that only it has seen, in the test part, has spoiled it.
@@ -123,7 +114,7 @@ def refit_errors(data: Data, new: Version, live: Version, run: Run | None = None
         return None
 
     def error_of(model: Model) -> float:
-        rows, columns = _places(model, data.source)(entries)
+        rows, columns, _ = scoring.translator(model, data.source)(entries)
         least = np.broadcast_to(new.served.likelihood.least(-1), columns.shape)
         return Errors.between(model.predict(rows, columns), entries.values, least).figures()[new.metric]
 
@@ -134,10 +125,10 @@ def refit_errors(data: Data, new: Version, live: Version, run: Run | None = None
 def challenge(
     data: Data, new: Version, live: Version, live_source: Source | None, run: Run | None = None
 ) -> Challenge:
-    """Both held-out sets' errors, in the new version's metric, on its validation entries that are fair.
+    """Score both held-out models, by the new version's metric, on validation entries that neither has seen.
 
-    Those are the ones that the live version did not train on. Without `live_source`, the revision that it
-    trained on, every pair of ids that it knows and that its split would train on is taken as seen.
+    `live_source` is the revision that the live version trained on. Without it, a pair counts as seen if the
+    live version knows both ids and its split would train on the pair.
     """
     source = data.validation or data.source
     fair = _fair_entries(data, new, live, live_source, run or Run())
@@ -147,7 +138,7 @@ def challenge(
         return Challenge(None, None, 0)
 
     def estimates_of(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        rows, columns = _places(model, source)(fair)
+        rows, columns, _ = scoring.translator(model, source)(fair)
         least = np.broadcast_to(model.likelihood.least(columns), columns.shape)
         return model.predict(rows, columns), least, model.likelihood.unit(columns)
 
@@ -176,7 +167,7 @@ def evaluate_lists(
     run: Run | None = None,
     interactions: bool = False,
 ) -> dict[str, Any]:
-    """A ranker's figures, and the popular list's, on the liked entries of `source` that are not `known`."""
+    """Score a ranker and the popular list on the liked entries of `source` that are not `known`."""
     ranker, run, cases = model.ranker, run or Run(), list[Case]()
     assert ranker is not None
     # Counts are on another scale than the ratings that a ranker may have learned from.
@@ -189,7 +180,7 @@ def evaluate_lists(
 def challenge_lists(
     data: Data, new: Version, live: Version, live_source: Source | None, run: Run | None = None
 ) -> ListChallenge | None:
-    """Both held-out rankers on the fair entries of `challenge`, given each row's same training entries."""
+    """Score both held-out rankers on the entries that `challenge` uses, given the same history."""
     source, run, cases = data.source, run or Run(), list[Case]()
     if new.ranking is None or new.held_out.ranker is None or live.held_out.ranker is None:
         return None
@@ -203,12 +194,12 @@ def challenge_lists(
     fair = Entries(rows[fair.rows], columns[fair.columns], fair.values)
     fair = take(fair, signal.is_hit(signal.strength(fair.values)) & (np.minimum(*fair[:2]) >= 0))
     wanted_keys, most = np.sort(pair_keys(*fair[:2])), case_limit(len(source.columns))
-    divider = Divider.of(new, source)
+    splitter = new.splitter(source)
     for shard, (first, end) in enumerate(pairwise(source.rows.shard_starts)):
         if len(cases) == most:
             break
         # The live version may have trained on any other entry, so none may be listed.
-        blocks, parts = zip(*(divider.read(shard, j) for j in range(SHARDS)), strict=True)
+        blocks, parts = zip(*(splitter.read(shard, j) for j in range(SHARDS)), strict=True)
         seen = concatenate(blocks)
         history = take(seen, np.concatenate(parts) == TRAINING)
         seen, history = (take(own, ~contains(wanted_keys, pair_keys(*own[:2]))) for own in (seen, history))
@@ -219,7 +210,7 @@ def challenge_lists(
         return None
 
     def ndcg(model: Model, ranker: Ranker, k: int) -> np.ndarray:
-        places = _id_places(model, source)
+        places = scoring.positions_in(model, source)
         return list_for(ranker, [translated(case, ranker, *places) for case in cases], k)[0].ndcg(k)
 
     own = ndcg(new.held_out, new.held_out.ranker, new.ranking["k"])
@@ -232,7 +223,10 @@ def _is_clear(leads: np.ndarray) -> bool:
 
 
 def _ordinary_if_live_leads(own: np.ndarray, theirs: np.ndarray) -> np.ndarray | None:
-    """The lead is tested entry by entry with both errors capped alike, so no few entries can decide it."""
+    """If the live version clearly leads, mark the entries on which its error is not extreme.
+
+    The lead is tested entry by entry with both errors capped alike, so that a few entries cannot decide it.
+    """
     cap = max(WILD * float(np.median(np.minimum(own, theirs))), 1.0)
     leads, ordinary = np.minimum(own, cap) - np.minimum(theirs, cap), theirs <= cap
     return ordinary if _is_clear(leads) and not ordinary.all() else None
@@ -252,6 +246,7 @@ def has_seen_ahead(
 
 
 def _fair_entries(data: Data, new: Version, live: Version, live_source: Source | None, run: Run) -> Entries:
+    """Return the new version's validation entries that the live version did not train on."""
     entries, seen = _validation_entries(data, new, live, live_source, run)
     return take(entries, ~seen)
 
@@ -259,10 +254,14 @@ def _fair_entries(data: Data, new: Version, live: Version, live_source: Source |
 def _validation_entries(
     data: Data, new: Version, live: Version, live_source: Source | None, run: Run
 ) -> tuple[Entries, np.ndarray]:
-    """The new version's, and which of them the live one trained on."""
+    """Return the new version's validation entries, and mark those that the live one trained on."""
     source = data.validation or data.source
-    own, assumed, places = Divider.of(new, source), Divider.of(live, source), _places(live.held_out, source)
-    theirs = Divider.of(live, live_source or source)
+    own, assumed, places = (
+        new.splitter(source),
+        live.splitter(source),
+        scoring.translator(live.held_out, source),
+    )
+    theirs = live.splitter(live_source or source)
     every = 1 + int(
         source.entry_count * (1 if data.validation else new.training.split.validation) / MOST_ENTRIES
     )
@@ -272,35 +271,12 @@ def _validation_entries(
         is_inside = new.served.fences.admit(block.values, source.columns, block.columns)
         block = take(block, is_inside if data.validation else is_inside & (parts == VALIDATION))
         block = take(block, slice(None, None, every))
-        pairs, seen = assumed.pairs(block), np.minimum(*places(block)) >= 0
+        pairs, seen = assumed.pairs(block), np.minimum(*places(block)[:2]) >= 0
         if live.cuts is None:
-            seen &= (pairs <= hash_limits(live.training.split)[0]) | contains(live.kept, pairs)
+            seen &= (pairs <= hash_limits(live.training.split)[0]) | contains(live.forced, pairs)
         if seen.any():
             seen &= contains(theirs.trained_pairs(i, j), pairs)
         return block, seen
 
-    blocks, seen = zip(*_over_blocks(choose, run, None), strict=True)
+    blocks, seen = zip(*scoring.map_blocks(choose, run, None), strict=True)
     return concatenate(blocks), np.concatenate(seen)
-
-
-def _id_places(model: Model, source: Source) -> tuple[np.ndarray, np.ndarray]:
-    return model.rows.ids.find_hashes(source.rows.hashes), model.columns.ids.find_hashes(
-        source.columns.hashes
-    )
-
-
-def _places(model: Model, source: Source) -> Callable[[Entries], tuple[np.ndarray, np.ndarray]]:
-    """Gives the model's positions for entries of the source."""
-    rows, columns = _id_places(model, source)
-    return lambda entries: (rows[entries.rows], columns[entries.columns])
-
-
-def _over_blocks(work: Callable[[int, int], Any], run: Run, stage: str | None) -> list[Any]:
-    results: list[Any] = []
-    with ThreadPoolExecutor(run.threads) as pool:
-        for i in range(SHARDS):
-            run.check()
-            results.extend(pool.map(work, [i] * SHARDS, range(SHARDS)))
-            if stage:
-                run.report(Progress(stage, i + 1, (i + 1) / SHARDS))
-    return results

@@ -28,7 +28,7 @@ class Matrix:
     blocks: tuple[Entries, ...]
     # How many given entries were merged into another of the same pair.
     duplicates: int = 0
-    # An array for each block.
+    # The entries' times, in one array for each block.
     times: tuple[np.ndarray, ...] | None = None
 
     @property
@@ -78,7 +78,7 @@ class Matrix:
         threads: int = 1,
         times: Sequence[int] | np.ndarray | None = None,
     ) -> "Matrix":
-        """Codes index the distinct texts. A text that no entry uses is dropped.
+        """Build a matrix from codes that index the distinct texts. A text that no entry uses is dropped.
 
         Repeats that are summed or averaged keep their newest time. With no times, `latest` is `last`.
         """
@@ -148,7 +148,7 @@ def _checked_times(given: Sequence[int] | np.ndarray | None, count: int) -> np.n
 
 
 def _place(texts: Sequence[str], codes: np.ndarray) -> tuple[Ids, np.ndarray, np.ndarray]:
-    """The ids in use, and each code's position and shard."""
+    """Return the ids that are in use, and each code's position and shard."""
     used = np.zeros(len(texts), bool)
     if not mark_used(codes, used):
         raise EngineError("invalid_entries", "A code does not name one of the given ids.")
@@ -162,6 +162,7 @@ def _place(texts: Sequence[str], codes: np.ndarray) -> tuple[Ids, np.ndarray, np
 def _merge(
     block: Entries, times: np.ndarray | None, rule: Duplicates, rows: Ids, columns: Ids
 ) -> tuple[Entries, np.ndarray | None]:
+    """Merge the repeated pairs of a sorted block by the given rule."""
     repeats = (block.rows[1:] == block.rows[:-1]) & (block.columns[1:] == block.columns[:-1])
     if rule == "error":
         k = int(np.argmax(repeats))

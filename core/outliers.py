@@ -25,7 +25,7 @@ LEAST_RATIO = 4
 COLUMN_RATIO = 10
 # Fewer values than this have no outliers.
 FEWEST_VALUES = 10
-# So many of the rest's outermost values show how heavy its tail is.
+# The heaviness of the tail is estimated from this many of the outermost values that are not outliers.
 TAIL_ENTRIES = 50
 # The chance that such a tail leaves so wide a gap by itself must be below this.
 CHANCE = 1e-4
@@ -34,6 +34,8 @@ NAMED_ENTRIES = 10
 
 @dataclass(frozen=True, eq=False)
 class Fences:
+    """The limits beyond which a value is an outlier."""
+
     # The ascending hashes of the columns that have limits of their own.
     columns: np.ndarray
     # A line of lower limits and a line of upper ones, as float32: one for each of those columns, and a last
@@ -47,7 +49,7 @@ class Fences:
 
     @staticmethod
     def around(likelihood: Likelihood, columns: Ids, counts: np.ndarray) -> "Fences":
-        """For a version that was stored with no fences: the narrowest that its ranges allow."""
+        """Return the narrowest fences that a model's ranges allow, for a version stored without any."""
         if not likelihood.per_column:
             margin = (LEAST_RATIO - 1) * (likelihood.high - likelihood.low).item() or np.inf
             return Fences.of(likelihood.low - margin, likelihood.high + margin)
@@ -74,7 +76,7 @@ NO_FENCES = Fences.of(-LARGEST, LARGEST)
 
 
 def inliers(source: Source, fences: Fences) -> tuple[Source, dict[str, Any]]:
-    """The entries inside the fences, and a report of the rest: their `count`, and the farthest `entries`."""
+    """Return the entries inside the fences, and the `count` and farthest `entries` of the rest."""
     if fences.admit_range(*getattr(source, "value_range", (-LARGEST, LARGEST))):
         return source, {"count": 0, "entries": []}
     far = _outside(source, fences)
@@ -87,7 +89,7 @@ def inliers(source: Source, fences: Fences) -> tuple[Source, dict[str, Any]]:
 
 
 def find_fences(source: Source, per_column: bool) -> Fences:
-    """With `per_column`, columns have units of their own, so each is also judged by itself."""
+    """Find a matrix's fences. With `per_column`, each column has its own unit and is also judged alone."""
     if source.entry_count < FEWEST_VALUES:
         return NO_FENCES
     extremes = _extremes(source, _most_outliers(source.entry_count) + TAIL_ENTRIES + 1)
@@ -138,7 +140,7 @@ def _most_outliers(entries: int) -> int:
 
 
 def _extremes(source: Source, size: int) -> np.ndarray:
-    """Ascending values, which begin with the `size` lowest and end with the `size` highest."""
+    """Return ascending values that begin with the `size` lowest and end with the `size` highest."""
     # A stored matrix with few distinct values, such as ratings, has counted them already.
     if counted := getattr(source, "value_counts", None):
         return np.repeat(counted[0], np.minimum(counted[1], size))
@@ -164,7 +166,10 @@ def _limits(ascending: np.ndarray, entries: int, least_ratio: float) -> tuple[fl
 
 
 def _count_outliers(distances: np.ndarray, most: int, entries: int, least_ratio: float) -> int:
-    """`distances` descend. In a power law, the log of the gap below the k-th value is 1/k of the first's."""
+    """Count the outliers among descending `distances`.
+
+    In a power law, the logarithm of the gap below the k-th value is 1/k of that below the first.
+    """
     gaps = np.flatnonzero(distances[:most] > least_ratio * distances[1 : most + 1]) + 1
     for count in reversed(gaps[distances[gaps] > 0].tolist()):
         gap = distances[count - 1] / distances[count]

@@ -1,6 +1,6 @@
-"""Whole jobs: prepare the data, train, refine, and refit on all entries."""
+"""Whole jobs. Each splits the data, fits a version for each stage, and completes them for serving."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -14,34 +14,33 @@ from core.errors import NeedsValues
 from core.executor.local import LocalExecutor
 from core.executor.protocol import Executor
 from core.filling.stage import with_fillers
-from core.learning.assembly import build_model
-from core.learning.lineage import Lineage
+from core.learning.fitting import fit_all, fit_biases_only, improves
 from core.learning.loop import Stage
-from core.learning.prepared import MIN_VALIDATION, NO_HASHES, Prepared
-from core.learning.preparing import prepare
+from core.learning.prepared import Prepared, prepare
 from core.learning.preset import gains_nothing, with_choices
-from core.learning.rankers.stage import Ranked, rank_stage, with_ranker
-from core.learning.stages import StageResult, baseline_stage, refine_stage, train_stage
-from core.learning.timeline.cutting import cut, cut_as
-from core.learning.timeline.refitting import as_learned, finished_in_time
-from core.learning.widening import narrowed, widened
+from core.learning.rankers.feedback import Choices
+from core.learning.rankers.stage import rank_stage, with_ranker
+from core.learning.refitting import refitted
+from core.learning.reindexing import with_attribute_ids, without_attribute_ids, without_later_ids
 from core.metrics import TRAINING_METRIC, find_metric
 from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
 from core.run import Progress, Run
-from core.split import Data, without_outliers
-from core.version import Version
+from core.split import MIN_VALIDATION, Data, split
+from core.version import Lineage, Version
 
-# The share of a job's progress that reading and dividing the entries stands for.
+# The share of a job's progress that stands for reading and splitting the entries.
 PREPARING = 0.03
-# And that of the values, in a job that goes on to train a ranker.
+# The share that stands for fitting the values, in a job that also trains a ranker.
 VALUES_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    # One for each stage, oldest first. A refinement that does not improve makes none.
+    """What a job made, and what it has to report."""
+
+    # There is one version for each stage, oldest first. A refinement that does not improve makes none.
     versions: list[Version]
-    # None when no refinement was asked for, or there is no validation entry to measure it on.
+    # This is None when no refinement was asked for, or there is no validation entry to measure it on.
     improved_on_parent: bool | None
     warnings: list[dict[str, str]]
     # How many of the last versions come from a refinement that measured worse than its parent.
@@ -58,144 +57,148 @@ ONLY_BIASES = {
 
 
 def train(data: Data, recipe: TrainRecipe, refit: bool = False, run: Run | None = None) -> Outcome:
+    """Train a model, and refine it and add a ranker if the recipe asks for those.
+
+    With `refit`, each version also gets a served model that has learned from the held-out entries.
+    """
+    run, recipe = run or Run(), checked(recipe, data)
+    with engine(run) as executor:
+        pipeline = Pipeline(
+            executor, split(data, recipe, run.check), refit, run, ranks=recipe.ranking is not None
+        )
+        outcome = NO_OUTCOME if data.interactions else _train_values(pipeline, recipe)
+        return pipeline.complete(pipeline.add_ranker(outcome, replace(recipe, preset=None)))
+
+
+def _train_values(pipeline: "Pipeline", given: TrainRecipe) -> Outcome:
+    """Fit the versions that predict values, after any trials that a preset or `auto` transform needs."""
+    has_trials = bool(given.preset or given.transform == "auto")
+    refines = bool(given.refine or (given.preset and "refiner" in given.preset.choose))
+    stages = pipeline.stages(has_trials + 1 + refines)
+    recipe = with_choices(pipeline.executor, pipeline.parts, given, stages.pop(0)) if has_trials else given
+    refinements = (recipe.refine,) if recipe.refine else ()
+    prepared = prepare(pipeline.executor, pipeline.parts, recipe)
+    versions = fit_all(prepared, [recipe, *refinements], stages)
+    # A preset falls back on the mean plus biases, unless the user asked for a transform, which those lack.
+    may_fall_back = given.preset and (recipe.transform == "none" or given.transform != recipe.transform)
+    if only_biases := may_fall_back and prepared.validated and gains_nothing(versions[-1], recipe):
+        plain = replace(versions[0].training, transform="none")
+        prepared = prepare(pipeline.executor, pipeline.parts, plain)
+        versions = [fit_biases_only(prepared, plain)]
+    lineage = Lineage(recipe.regularization, refinements, pipeline.parts.entry_count)
+    outcome = pipeline.finish_values(prepared, versions, lineage, stages[-1])
+    return replace(outcome, warnings=[*outcome.warnings, ONLY_BIASES]) if only_biases else outcome
+
+
+def refine(
+    data: Data, parent: Version, recipe: RefineRecipe, refit: bool = False, run: Run | None = None
+) -> Outcome:
+    """Refine a version's factors. `data` must be what that version was trained on."""
     run = run or Run()
+    parent.served.require_values("Refining")
+    _check_refinement(recipe)
+    with engine(run) as executor:
+        parts = split(data, parent.training, run.check, parent.served.fences, parent.cuts, parent.forced)
+        pipeline, parent = (
+            Pipeline(executor, parts, refit, run),
+            without_attribute_ids(parent, parts.whole().ids),
+        )
+        start, stages = without_later_ids(parent, parts.ids), pipeline.stages(1)
+        prepared = prepare(executor, parts, start.training, start.held_out.likelihood)
+        versions = fit_all(prepared, [recipe], stages, start)
+        outcome = pipeline.finish_values(
+            prepared, versions, Lineage.of(parent).refined(recipe), stages[-1], start
+        )
+        return pipeline.complete(
+            replace(outcome, versions=[with_ranker(one, parent) for one in outcome.versions])
+        )
+
+
+def checked(recipe: TrainRecipe, data: Data) -> TrainRecipe:
+    """Refuse a recipe that cannot run, before any work is done. For interactions, add a ranker to it."""
     if data.interactions:
         if recipe.refine:
             raise NeedsValues("Refining")
         recipe = replace(recipe, ranking=recipe.ranking or RankingRecipe(), transform="none")
     find(TRAINERS, recipe.algorithm).resolve(recipe.options)
     if recipe.refine:
-        _check(recipe.refine)
+        _check_refinement(recipe.refine)
     if recipe.ranking:
         find(RANKERS, recipe.ranking.algorithm).resolve(recipe.ranking.options)
-    fitting, ranking = share_run(run, data, recipe)
-    with engine(run) as executor:
-        data = cut(without_outliers(data, recipe), recipe.split, run)
-        outcome = NO_OUTCOME if data.interactions else _train_values(executor, data, recipe, refit, fitting)
-        if recipe.ranking:
-            outcome = ranked(
-                outcome, rank_stage(executor, data, replace(recipe, preset=None), NO_HASHES, refit, ranking)
-            )
-        return completed(executor, data, outcome, run)
+    return recipe
 
 
-def _train_values(executor: Executor, data: Data, given: TrainRecipe, refit: bool, run: Run) -> Outcome:
-    trials = ["preset"] if given.preset else ["transform"] if given.transform == "auto" else []
-    refines = given.refine or (given.preset and "refiner" in given.preset.choose)
-    stages = plan(run, [*trials, given.algorithm, *["refine"] * bool(refines)], refit)
-    recipe = with_choices(executor, data, given, stages.pop(0)) if trials else given
-    prepared = prepare(executor, data, recipe)
-    made = [train_stage(prepared, recipe, stages[0])]
-    if recipe.refine:
-        stage = replace(stages[1], name=recipe.refine.algorithm)
-        made += filter(None, [refine_stage(prepared, made[0].version, recipe.refine, stage)])
-    # A transform that the user gave stays, and then there is no mean plus biases to fall back on.
-    free = given.preset and (recipe.transform == "none" or given.transform != recipe.transform)
-    if idle := free and prepared.validated and gains_nothing(made[-1].version, recipe):
-        plain = replace(made[0].version.training, transform="none")
-        prepared = prepare(executor, data, plain)
-        made = [baseline_stage(prepared, plain)]
-    lineage = Lineage(recipe.regularization, (recipe.refine,) if recipe.refine else (), data.entry_count)
-    improved = len(made) > 1 if refines else None
-    outcome = finish(prepared, data, made, stages[-1] if refit else None, improved, lineage)
-    return replace(outcome, warnings=[*outcome.warnings, ONLY_BIASES]) if idle else outcome
-
-
-def refine(
-    data: Data, parent: Version, recipe: RefineRecipe, refit: bool = False, run: Run | None = None
-) -> Outcome:
-    """`data` must be what the parent was trained on."""
-    run = run or Run()
-    parent.served.require_values("Refining")
-    _check(recipe)
-    stages = plan(run, [recipe.algorithm], refit)
-    data = without_outliers(data, parent.training, parent.served.fences)
-    parent = narrowed(parent, (data.source.rows, data.source.columns))
-    with engine(run) as executor:
-        data = cut_as(data, parent, run)
-        start = as_learned(parent, (data.source.rows, data.source.columns))
-        prepared = prepare(executor, data, start.training, start.kept, start.held_out.likelihood)
-        made = refine_stage(prepared, start, recipe, stages[0])
-        lineage, last = Lineage.of(parent).refined(recipe), stages[-1] if refit else None
-        outcome = finish(prepared, data, [made] if made else [], last, made is not None, lineage)
-        versions = [with_ranker(version, parent) for version in outcome.versions]
-        return completed(executor, data, replace(outcome, versions=versions), run)
-
-
-def completed(executor: Executor, data: Data, outcome: Outcome, run: Run) -> Outcome:
-    """The versions with the data's fences, a table's filler, and the matrix's attributes."""
-    versions = [version.with_models(partial(replace, fences=data.fences)) for version in outcome.versions]
-    versions = with_fillers(executor, data, versions, Stage(run, "filling", 1, 1))
-    return replace(outcome, versions=[widened(one, data) for one in versions], left_out=data.left_out)
-
-
-def _check(recipe: RefineRecipe) -> None:
+def _check_refinement(recipe: RefineRecipe) -> None:
     find(REFINERS, recipe.algorithm).resolve(recipe.options)
     find_metric(recipe.metric)
 
 
 @contextmanager
 def engine(run: Run) -> Iterator[Executor]:
-    """BLAS stays at one thread, so that `run.threads` is a true limit and results do not depend on it."""
+    """Give a job its executor. BLAS stays at one thread, so that results do not depend on `run.threads`."""
     run.check()
     run.report(Progress("prepare", 0, 0.0))
     with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
         yield run.executor or LocalExecutor(run.threads)
 
 
-def plan(run: Run, names: Sequence[str], refit: bool) -> list[Stage]:
-    """Share the job's progress evenly between its stages."""
-    names = [*names, "refit"] if refit else names
-    edges = np.linspace(PREPARING, 1, len(names) + 1).tolist()
-    return [Stage(run, name, edges[k], edges[k + 1]) for k, name in enumerate(names)]
+@dataclass(frozen=True, eq=False)
+class Pipeline:
+    """One job's split data, and the steps after fitting that all jobs share, in their order."""
 
+    executor: Executor
+    parts: Data
+    refit: bool
+    run: Run
+    # Whether the job trains a ranker, which then takes most of its progress.
+    ranks: bool = False
 
-def share_run(run: Run, data: Data, recipe: TrainRecipe) -> tuple[Run, Stage]:
-    """The run for a job's values, and the stage for its ranker, which has the rest of the job's progress."""
-    share = 1.0 if not recipe.ranking else 0.0 if data.interactions else VALUES_SHARE
-    fitting = replace(
-        run, report=lambda progress: run.report(replace(progress, fraction=share * progress.fraction))
-    )
-    return fitting, Stage(run, "ranking", max(share, PREPARING), 1)
+    def stages(self, count: int) -> list[Stage]:
+        """Divide the values' share of the progress evenly between `count` stages and, last, any refit."""
+        share = VALUES_SHARE if self.ranks else 1.0
+        return Stage(self.run, "", share * PREPARING, share).divided(count + self.refit)
 
+    def finish_values(
+        self,
+        prepared: Prepared,
+        versions: list[Version],
+        lineage: Lineage,
+        stage: Stage,
+        start: Version | None = None,
+    ) -> Outcome:
+        """Judge the refinements among the versions, refit all in `stage`, and record their lineage."""
+        gains = [
+            improves(prepared, parent, version)
+            for parent, version in zip([start, *versions], versions, strict=False)
+            if parent and version.refinements
+        ]
+        improved = gains[-1] if gains else False if lineage.refinements else None
+        worse = len(gains) - gains.index(False) if False in gains else 0
+        warnings = _warnings(prepared, versions)
+        if versions:
+            versions = refitted(prepared, self.parts, versions, stage if self.refit else None, start)
+        return Outcome(lineage.handed_to(versions), improved, warnings, worse)
 
-def ranked(outcome: Outcome, ranking: Ranked) -> Outcome:
-    """The ranker goes to the last version, and to any that may go live in its place."""
-    first = len(outcome.versions) - 1 - outcome.worse
-    versions = [with_ranker(v, ranking.version) if k >= first else v for k, v in enumerate(outcome.versions)]
-    warnings = [{"code": code, "detail": detail} for code, detail in ranking.warnings.items()]
-    return replace(outcome, versions=versions or [ranking.version], warnings=outcome.warnings + warnings)
+    def add_ranker(self, outcome: Outcome, recipe: TrainRecipe, earlier: Choices | None = None) -> Outcome:
+        """Train the recipe's ranker, if any, for the last version and those that may go live in its place."""
+        if not recipe.ranking:
+            return outcome
+        stage = Stage(self.run, "ranking", PREPARING if self.parts.interactions else VALUES_SHARE, 1)
+        ranked, found = rank_stage(self.executor, self.parts, recipe, self.refit, stage, earlier)
+        first = len(outcome.versions) - 1 - outcome.worse
+        versions = [with_ranker(v, ranked) if k >= first else v for k, v in enumerate(outcome.versions)]
+        warnings = [{"code": code, "detail": detail} for code, detail in found.items()]
+        return replace(outcome, versions=versions or [ranked], warnings=outcome.warnings + warnings)
 
-
-def finish(
-    problem: Prepared,
-    data: Data,
-    made: list[StageResult],
-    refit: Stage | None,
-    improved: bool | None,
-    lineage: Lineage,
-) -> Outcome:
-    """`improved` says whether a refinement made a version; the outcome claims no more than was measured."""
-    versions = [one.version for one in made]
-    first_worse = next((k for k, one in enumerate(made) if one.improved is False), len(made))
-    warnings = _warnings(problem, versions)
-    if data.timeline and made:
-        versions = finished_in_time(problem.executor, data, made, refit)
-    elif refit and made:
-        versions = _refit(problem, data, made, refit)
-    improved = improved and made[-1].improved
-    return Outcome(lineage.handed_to(versions), improved, warnings, len(made) - first_worse)
-
-
-def _refit(prepared: Prepared, data: Data, made: list[StageResult], stage: Stage) -> list[Version]:
-    if prepared.training_entries == data.source.entry_count:
-        return [replace(one.version, served=replace(one.version.held_out)) for one in made]
-    everything, versions, served = prepared.on_all_entries(), [], None
-    for one, own in zip(made, stage.divided(len(made)), strict=True):
-        fitted = one.replay(everything, served, own)
-        served = build_model(everything, fitted, one.version.held_out)
-        versions.append(replace(one.version, served=served, trained_entries=everything.training_entries))
-    return versions
+    def complete(self, outcome: Outcome) -> Outcome:
+        """Give the versions the data's outlier fences, a table's filler, and the matrix's attributes."""
+        parts = self.parts
+        versions = [
+            version.with_models(partial(replace, fences=parts.fences)) for version in outcome.versions
+        ]
+        versions = with_fillers(self.executor, parts, versions, Stage(self.run, "filling", 1, 1))
+        versions = [with_attribute_ids(version, parts) for version in versions]
+        return replace(outcome, versions=versions, left_out=parts.left_out)
 
 
 def _warnings(prepared: Prepared, versions: list[Version]) -> list[dict[str, str]]:

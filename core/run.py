@@ -1,4 +1,4 @@
-"""What a caller gives to a piece of work: threads, an ear for progress, and a way to stop it."""
+"""What a caller gives to a job: its threads, a callback for progress, and a way to cancel it."""
 
 import os
 from collections.abc import Callable
@@ -36,7 +36,7 @@ class Run:
     threads: int = field(default_factory=_available_threads)
     report: Callable[[Progress], None] = lambda progress: None
     cancelled: Callable[[], bool] = lambda: False
-    # None works in this process, on `threads` threads.
+    # With no executor, the job runs in this process on `threads` threads.
     executor: "Executor | None" = None
 
     def check(self) -> None:

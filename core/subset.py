@@ -9,10 +9,10 @@ from core.entries import NO_TIME, Entries, Source, time_range
 from core.ids import SHARDS
 
 BLOCKS = [(i, j) for i in range(SHARDS) for j in range(SHARDS)]
-# A job reads its data several times, so a subset with no more entries than this keeps its blocks.
-MOST_KEPT = 1_500_000
+# A job reads its data several times, so a subset with at most this many entries caches its blocks.
+MOST_CACHED = 1_500_000
 
-# Reads a block, and says whether each of its entries is chosen. A cluster's workers are sent it, pickled.
+# A selection reads a block and marks its chosen entries. It is pickled for a cluster's workers.
 Selection = Callable[[int, int], tuple[Entries, np.ndarray]]
 
 
@@ -23,11 +23,11 @@ class Subset:
         self.rows = source.rows.take(np.flatnonzero(used[0]))
         self.columns = source.columns.take(np.flatnonzero(used[1]))
         self._places = [np.where(own, np.cumsum(own) - 1, -1).astype(np.int32) for own in used]
-        self._kept: dict[tuple[int, int], Entries] = {}
+        self._cache: dict[tuple[int, int], Entries] = {}
 
     @staticmethod
     def of(source: Source, select: Selection) -> "Subset":
-        """The chosen entries, with only their own ids."""
+        """Make the subset of the chosen entries. It has only the ids that they use."""
         used, size = [np.zeros(len(ids), bool) for ids in (source.rows, source.columns)], 0
         for place in BLOCKS:
             block, chosen = select(*place)
@@ -36,26 +36,26 @@ class Subset:
         return Subset(source, select, used, size)
 
     def among(self, used: list[np.ndarray]) -> "Subset":
-        """Its entries whose ids are both of these."""
+        """Narrow the subset to the entries whose row and column are both marked in `used`."""
         subset = Subset(self.source, self.select, used, self.entry_count)
         subset.entry_count = sum(len(subset.block(*place).values) for place in BLOCKS)
         return subset
 
     def __getstate__(self) -> dict[str, Any]:
-        """A worker reads its own blocks."""
-        return vars(self) | {"_kept": {}}
+        """Leave the cache out of a pickle, since a worker reads its own blocks."""
+        return vars(self) | {"_cache": {}}
 
     def block(self, i: int, j: int, /) -> Entries:
-        block = self._kept.get((i, j)) or self._read(i, j)[0]
-        if self.entry_count <= MOST_KEPT:
-            self._kept[i, j] = block
+        block = self._cache.get((i, j)) or self._read(i, j)[0]
+        if self.entry_count <= MOST_CACHED:
+            self._cache[i, j] = block
         return block
 
     def block_times(self, i: int, j: int, /) -> np.ndarray:
         return timed_block(self, i, j)[1]
 
     def _read(self, i: int, j: int) -> tuple[Entries, np.ndarray]:
-        """A block, and the place of each of its entries in the source's."""
+        """Read a block, and the index of each of its entries in the source's block."""
         block, is_chosen = self.select(i, j)
         chosen = np.flatnonzero(is_chosen)
         rows, columns = (self._places[side][block[side][chosen]] for side in (0, 1))
@@ -64,7 +64,7 @@ class Subset:
 
 
 def timed_block(source: Source, i: int, j: int) -> tuple[Entries, np.ndarray]:
-    """A block, and the time of each of its entries."""
+    """Read a block, and the time of each of its entries."""
     if time_range(source) is None:
         return (block := source.block(i, j)), np.full(len(block.values), NO_TIME)
     if not isinstance(source, Subset):

@@ -8,34 +8,38 @@ The manifest's `parts` names what a reader must understand to answer rightly. A 
 does not know, and brings an older manifest up to date before it looks at it.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial, reduce
+from itertools import groupby
 from operator import attrgetter
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
+from core.entries import Source
 from core.errors import EngineError
 from core.ids import Ids
 from core.metrics import METRICS, TRAINING_METRIC
 from core.model import Model
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
-from core.split import Cuts
-from core.storing import attributes, centres, factors, fences, filler, ranker, transform
+from core.split import Cuts, Splitter
+from core.storing import attributes, factors, filler, ranker
 from core.storing.arrays import ID_ARRAYS, SIDES, checked_array, checked_ids, damaged, read_ids
 from core.table import Filler
 
 
 class Part(NamedTuple):
-    # The format that it came with.
+    """Something in a stored version that a reader must understand to answer correctly."""
+
+    # The format that introduced it.
     format: int
     # Its arrays in a set, by their paths within a `Model`.
     names: list[str]
     is_in: Callable[[Model], bool]
 
 
-# The newest format. A version is written in the oldest that has its parts, for older releases' sake.
+# This is the newest format. A version's manifest names the oldest format that has all its parts.
 FORMAT = 2
 PARTS = {
     "factors": Part(1, factors.NAMES, lambda model: model.has_values),
@@ -43,8 +47,8 @@ PARTS = {
     "recency": Part(2, [ranker.RECENCY], lambda model: bool(model.ranker and model.ranker.recency)),
     "trend": Part(2, [ranker.TREND], lambda model: bool(model.ranker and model.ranker.trend is not None)),
     "attributes": Part(2, [], lambda model: any(model.attributes)),
-    "transform": Part(2, transform.NAMES, lambda model: model.likelihood.transform is not None),
-    "centres": Part(2, centres.NAMES, lambda model: model.rows.learned_prior is not None),
+    "transform": Part(2, factors.TRANSFORM_NAMES, lambda model: model.likelihood.transform is not None),
+    "centres": Part(2, factors.LEARNED_PRIOR_NAMES, lambda model: model.rows.learned_prior is not None),
 }
 # Where a stored name differs from the attribute of a `Model` that holds its array.
 ATTRIBUTES = {
@@ -58,35 +62,39 @@ ATTRIBUTES = {
 UNUSED = (("ranking", None), ("transform", "none"), ("prior", "plain"), ("preset", None), ("by", "hash"))
 
 Recipe = TypeVar("Recipe", TrainRecipe, RefineRecipe)
-# For each of validation and test that has entries: each metric, and `entries`. With a time split, each
-# has the same again under `known` and `cold`.
+# For validation and for the test, if they have entries, this holds each metric and `entries`. With a time
+# split, it holds the same again under `known` and `cold`.
 Metrics = dict[str, dict[str, Any]]
 
 
 @dataclass(frozen=True, eq=False)
 class Version:
+    """The result of one stage of a job: its models, the recipe that made them, and their metrics."""
+
     held_out: Model
     # The same object as `held_out`, unless the version was refitted.
     served: Model
-    # As resolved: λ is a number, options are complete, and `refine` is None.
+    # The recipe as it was resolved: λ is a number, the options are complete, and `refine` is None.
     training: TrainRecipe
     # Each refinement since, oldest first.
     refinements: tuple[RefineRecipe, ...]
     metrics: Metrics
     baseline: Metrics
-    # Under `training` and `refinements`, what each stage did: rates, rounds, steps and seconds.
+    # What each stage did, under `training` and `refinements`: its steps and seconds, and the learning rates
+    # or rounds that a refit repeats.
     trace: dict[str, Any]
-    # Sorted hashes of pairs that the split would hold out, but that these factors or an ancestor trained on.
-    kept: np.ndarray
+    # The sorted hashes of pairs that the split would hold out, but that these factors or an ancestor trained
+    # on. They are stored as `kept`.
+    forced: np.ndarray
     trained_entries: int
     # The lows and highs of the training values. Held-out entries are scored within them, since a test value
     # could sway a choice through the matrix's range. The first release did not store them.
     trained_range: np.ndarray | None = None
-    # Where there is a ranker: k, its algorithm, and each part's figures beside the popular list's.
+    # The ranker's report: k, its algorithm, and each part's metrics beside those of the popular list.
     ranking: dict[str, Any] | None = None
     # Where a time split fell.
     cuts: Cuts | None = None
-    # Of a table.
+    # What fills in whole lines, if the matrix is a table.
     filler: Filler | None = None
 
     @property
@@ -106,19 +114,67 @@ class Version:
         held_out = change(self.held_out)
         return replace(self, held_out=held_out, served=change(self.served) if self.refitted else held_out)
 
+    def splitter(self, source: Source) -> Splitter:
+        """Apply this version's split to a matrix."""
+        return Splitter(source, self.training.split, self.cuts, self.forced)
+
+    @property
+    def last_recipe(self) -> TrainRecipe | RefineRecipe:
+        """The resolved recipe of the stage that made this version's factors."""
+        return self.refinements[-1] if self.refinements else self.training
+
     @property
     def algorithm(self) -> str:
         """The algorithm of the stage that made this version."""
         if self.ranking and not self.served.has_values:
             return str(self.ranking["algorithm"])
-        return self.refinements[-1].algorithm if self.refinements else self.training.algorithm
+        return self.last_recipe.algorithm
 
     @property
     def metric(self) -> str:
         return self.refinements[-1].metric if self.refinements else TRAINING_METRIC
 
 
+@dataclass(frozen=True)
+class Lineage:
+    """What a version hands on to its updates: the recipe as it was asked for, and when it last ran in full.
+
+    A version's own recipe holds what validation chose, which may no longer suit a matrix that has changed.
+    """
+
+    regularization: float | Literal["auto"]
+    # This includes the refinements that gained nothing, since they may gain on other entries.
+    refinements: tuple[RefineRecipe, ...]
+    # The size of the matrix when the factors were last trained from nothing, and the updates since.
+    entries: int = 0
+    warm_updates: int = 0
+
+    @staticmethod
+    def of(version: Version) -> "Lineage":
+        """Read a version's lineage. One that was stored without any has only its own recipe."""
+        stored = version.trace.get("lineage")
+        given = stored["refinements"] if stored else version.trace.get("due", [])
+        refinements = [stored_recipe(RefineRecipe, recipe) for recipe in given]
+        if stored:
+            return Lineage(**stored | {"refinements": tuple(refinements)})
+        return Lineage(version.training.regularization, ()).refined(*refinements, *version.refinements)
+
+    def refined(self, *more: RefineRecipe) -> "Lineage":
+        """Of consecutive refinements with one algorithm and metric, only the last is worth repeating."""
+        runs = groupby((*self.refinements, *more), lambda recipe: (recipe.algorithm, recipe.metric))
+        return replace(self, refinements=tuple(list(same)[-1] for _, same in runs))
+
+    def handed_to(self, versions: Sequence[Version]) -> list[Version]:
+        """Record this lineage in a job's versions. Those before the last get only their own refinements."""
+        lineages = [replace(self, refinements=version.refinements) for version in versions[:-1]] + [self]
+        return [
+            replace(version, trace=version.trace | {"lineage": asdict(own)})
+            for version, own in zip(versions, lineages, strict=False)
+        ]
+
+
 def pack(version: Version) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return the version's stored form: its manifest and its named arrays."""
     parts = [name for name, part in PARTS.items() if part.is_in(version.served)]
     outlines, arrays = attributes.pack_both(version.served.attributes)
     manifest = {
@@ -138,10 +194,10 @@ def pack(version: Version) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     } | {name: own for name, own in (("ranking", version.ranking), ("attributes", outlines)) if own}
     if version.served.has_values:
         manifest["fences"] = True
-        arrays |= fences.pack(version.served.fences)
+        arrays |= factors.pack_fences(version.served.fences)
     if version.cuts:
         manifest["cuts"] = version.cuts.stored()
-    arrays |= {"kept": version.kept} | _arrays_of(version.served, "served", parts)
+    arrays |= {"kept": version.forced} | _arrays_of(version.served, "served", parts)
     if version.trained_range is not None:
         arrays["trained_range"] = version.trained_range
     if version.filler:
@@ -156,7 +212,7 @@ def pack(version: Version) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def upgraded(manifest: Mapping[str, Any]) -> dict[str, Any]:
-    """The manifest as this release would write it, or a refusal that names what it cannot read."""
+    """Return the manifest as this release would write it, or raise an error that names what is unknown."""
     # The first release wrote no parts.
     manifest = {"parts": ["factors"], **manifest}
     parts = manifest["parts"] if isinstance(manifest["parts"], list) else [manifest["parts"]]
@@ -172,7 +228,7 @@ def upgraded(manifest: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def stored_recipe(kind: type[Recipe], stored: Mapping[str, Any]) -> Recipe:
-    """A field that came after the recipe was stored was not used."""
+    """Read a stored recipe. A field that was introduced after it was stored is turned off."""
     given: dict[str, Any] = {name: value for name, value in UNUSED if hasattr(kind, name)} | dict(stored)
     if kind is TrainRecipe:
         given["split"] = Split(**given["split"])
@@ -182,10 +238,10 @@ def stored_recipe(kind: type[Recipe], stored: Mapping[str, Any]) -> Recipe:
 
 
 def served_names(manifest: Mapping[str, Any]) -> list[str]:
-    """The arrays that `served_model` needs."""
+    """List the arrays that `served_model` needs."""
     ids = [f"{side}/ids/{name}" for side in SIDES for name in ID_ARRAYS]
     shared = ids + attributes.names_of_both(manifest.get("attributes", {}))
-    shared += fences.NAMES if manifest.get("fences") else []
+    shared += factors.FENCE_NAMES if manifest.get("fences") else []
     return shared + [f"served/{name}" for name in _names(upgraded(manifest)["parts"])]
 
 
@@ -194,7 +250,7 @@ def served_model(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) 
 
 
 def unpack(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Version:
-    """The version, checked in full, so that a damaged or foreign file is refused."""
+    """Read a version and check it in full, so that a damaged or foreign file is refused."""
     try:
         manifest = upgraded(manifest)
         ids = [checked_ids(read_ids(arrays, side), side) for side in SIDES]
@@ -202,7 +258,7 @@ def unpack(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ver
         ranges = (2, len(served.likelihood.mean))
         training = stored_recipe(TrainRecipe, manifest["training"])
         if served.has_values:
-            transform.check_choice(training.transform, served)
+            factors.check_transform(training.transform, served)
         return Version(
             held_out=_model(arrays, "held_out", ids, manifest) if manifest["refitted"] else served,
             served=served,
@@ -211,7 +267,7 @@ def unpack(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ver
             metrics=_metrics(manifest["metrics"]),
             baseline=_metrics(manifest["baseline"]),
             trace=dict(manifest["trace"]),
-            kept=checked_array(arrays, "kept", np.uint64, (None,)),
+            forced=checked_array(arrays, "kept", np.uint64, (None,)),
             trained_entries=int(manifest["trained_entries"]),
             ranking=dict(manifest["ranking"]) if served.ranker else None,
             cuts=Cuts.of(manifest["cuts"]) if training.split.by == "time" else None,
@@ -247,10 +303,10 @@ def _model(
     read_ranker = partial(ranker.read, arrays, prefix, ids, parts)
     if "factors" in parts:
         model = factors.read(arrays, prefix, ids)
-        model = transform.read(arrays, prefix, model) if "transform" in parts else model
-        model = centres.read(arrays, prefix, model) if "centres" in parts else model
+        model = factors.read_transform(arrays, prefix, model) if "transform" in parts else model
+        model = factors.read_learned_prior(arrays, prefix, model) if "centres" in parts else model
         model = replace(model, ranker=read_ranker()) if "ranker" in parts else model
-        model = replace(model, fences=fences.read(arrays, model))
+        model = replace(model, fences=factors.read_fences(arrays, model))
     else:
         shapes = zip(SIDES, map(len, ids), strict=True)
         counts = [checked_array(arrays, f"{prefix}/{side}/counts", np.int32, (n,)) for side, n in shapes]

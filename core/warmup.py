@@ -20,7 +20,7 @@ def load_kernels(everything: bool = False) -> None:
 
 
 def other_loads() -> list[Callable[[], None]]:
-    """A step for each algorithm. With a cold cache each takes seconds, so a worker takes them when idle."""
+    """List a loading step for each algorithm. Each may take seconds, so a worker runs them when idle."""
     refiners = [partial(_tiny_job, refiner=name) for name in reversed(REFINERS)]
     return [
         partial(_tiny_job, ranking=RankingRecipe()),

@@ -12,13 +12,11 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 import numpy as np
 
-from app.cluster.member import kernel_name
-from app.cluster.team import Call, Team, WorkerLost
-from core.data.bands import Bands
+from app.cluster.team import Call, Team, WorkerLost, kernel_name
 from core.entries import Entries, concatenate
 from core.errors import EngineError
 from core.executor.local import LocalBuffers
-from core.executor.protocol import COLUMNS, ROWS, Division, Part
+from core.executor.protocol import COLUMNS, ROWS, Division, Part, Subshards
 from core.ids import SHARDS
 from core.kernels.arguments import Grouped
 from core.kernels.compiler import Kernel
@@ -45,7 +43,7 @@ class ClusterBuffers(LocalBuffers):
 def _outliving_workers(
     step: Callable[Concatenate["ClusterExecutor", Arguments], Result],
 ) -> Callable[Concatenate["ClusterExecutor", Arguments], Result]:
-    """For a step that changes nothing here until all the workers have answered."""
+    """Retry a step when a worker is lost. The step must change nothing until all workers have answered."""
 
     @wraps(step)
     def attempt(self: "ClusterExecutor", /, *args: Arguments.args, **named: Arguments.kwargs) -> Result:
@@ -66,25 +64,25 @@ def _outliving_workers(
 
 
 class ClusterExecutor:
-    bands: Bands
+    subshards: Subshards
 
     def __init__(self, team: Team) -> None:
         self.team = team
-        # A power of two, or none until they are seated.
+        # The number of workers in use, which is a power of two, or 0 until they have been started.
         self.members = 0
         # The calls that made the entries what they are, and how many of those the members have had. They
         # ride along with the next call that has a result, which saves a round trip each.
         self.set_up: list[Call] = []
         self.told = 0
-        # Of the rows that the members have.
+        # The stamp of the rows that the members have.
         self.stamp: object = None
 
     def load(self, data: Data) -> None:
-        self.bands = Bands.of(data.source)
+        self.subshards = Subshards.of(data.source)
         # Opened inside the call, a database that a worker cannot reach is an error and not a dropped line.
         # The attributes stay here, since kernels are sent what they need of them.
         sealed = pickle.dumps(replace(data, attributes=(None, None)))
-        self.set_up, self.told, self.stamp = [("load", (sealed, self.bands))], 0, None
+        self.set_up, self.told, self.stamp = [("load", (sealed, self.subshards))], 0, None
 
     def divide(self, division: Division) -> None:
         self.set_up.append(("divide", (division,)))
@@ -104,7 +102,7 @@ class ClusterExecutor:
     @_outliving_workers
     def epoch(self, kernel: Kernel, buffers: ClusterBuffers, *args: Any, part: Part, order: int = 0) -> None:
         members, shares, columns = self.members, self._shares(COLUMNS), buffers.columns.copy()
-        offset = order % self.bands.count * members // self.bands.count
+        offset = order % self.subshards.count * members // self.subshards.count
         for phase in range(members):
             visiting = [shares[member ^ phase ^ offset] for member in range(members)]
             name, rest = kernel_name(kernel), (args, part, order, phase, phase == members - 1)
@@ -135,8 +133,8 @@ class ClusterExecutor:
     def shard(self, part: Part, shard: int) -> Entries:
         return self._ask_one("shard", (part, shard), shard)
 
-    def pattern(self, side: int, band: int) -> Grouped:
-        found = self._ask_one("pattern", (side, band), band // self.bands.per_shard)
+    def pairs(self, side: int, subshard: int) -> Grouped:
+        found = self._ask_one("pairs", (side, subshard), subshard // self.subshards.per_shard)
         # Arrays arrive read-only, which numba would compile for again.
         return Grouped(*(array.copy() for array in found))
 
@@ -158,7 +156,7 @@ class ClusterExecutor:
     def _call(
         self, method: str, each: Sequence[tuple | None], buffers: ClusterBuffers | None = None
     ) -> list[Any]:
-        """Each member's answer to its own arguments, once it has the entries and the buffers' rows."""
+        """Call each member with its own arguments, after sending any set-up and rows that it lacks."""
         calls = [self.set_up[self.told :] for _ in each]
         for own, args, share in zip(calls, each, self._shares(ROWS), strict=True):
             if buffers and buffers.stamp is not self.stamp:
@@ -170,5 +168,5 @@ class ClusterExecutor:
 
     def _shares(self, side: int) -> list[slice]:
         """The positions of each member's rows, or columns."""
-        edges = self.bands.starts[side][:: self.bands.count // self.members].tolist()
+        edges = self.subshards.starts[side][:: self.subshards.count // self.members].tolist()
         return list(map(slice, edges[:-1], edges[1:]))

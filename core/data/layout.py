@@ -1,4 +1,4 @@
-"""Factors as the kernels want them, and changes of their basis that leave predictions as they are.
+"""The memory layout of factors for the kernels, and changes of basis that leave predictions unchanged.
 
 A row's line is [c, 1, p, 0…] and a column's [1, d, q, 0…], padded to whole vectors, so that their dot
 product is p·q + c + d. Each buffer ends with one more line, with no factors, for unknown ids.
@@ -48,7 +48,7 @@ class Factors:
         return self.vectors[0].shape[1]
 
     def buffers(self, stride: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """New buffers; a `stride` beyond the padded width leaves room for an algorithm's state."""
+        """Lay the factors out in new buffers. A wider `stride` leaves room for an algorithm's state."""
         rows, columns = (aligned_zeros(len(b) + 1, stride or padded_width(self.size)) for b in self.biases)
         for side, buffer in enumerate((rows, columns)):
             buffer[:-1, side], buffer[-1, side] = self.biases[side], self.unknown_biases[side]
@@ -58,7 +58,7 @@ class Factors:
 
     @staticmethod
     def of(buffers: tuple[np.ndarray, np.ndarray], size: int) -> "Factors":
-        """Views of the buffers, not copies."""
+        """Return views of the buffers, not copies."""
         rows, columns = buffers
         lanes = slice(FIRST, FIRST + size)
         return Factors((rows[:-1, lanes], columns[:-1, lanes]), (rows[:-1, 0], columns[:-1, 1]))

@@ -26,7 +26,7 @@ REWEIGHINGS = 3
 
 @dataclass(frozen=True, eq=False)
 class Ridge:
-    """Where the features predict nothing, the slopes and the intercept are zero."""
+    """A fitted regression. Where the features predict nothing, the slopes and the intercept are zero."""
 
     slopes: np.ndarray
     intercept: np.ndarray
@@ -53,7 +53,7 @@ def fit_ridges(
     weightings: np.ndarray,
     importance: np.ndarray,
 ) -> list[Ridge]:
-    """One for each (y, M), in which an error e costs ‖eM‖² times its line's importance.
+    """Fit a ridge for each (y, M) in `targets`, where an error e costs ‖eM‖² times its line's importance.
 
     The lines must be in no particular order. Each of `weightings` is a way to weigh them in the fit.
     """
@@ -123,10 +123,11 @@ def _best(
     metric: np.ndarray,
     shares: np.ndarray,
 ) -> Ridge:
+    """Choose the weighting and penalty with the least leave-one-out error, and fit with them."""
     measured, ridges = y @ metric, [*RIDGES, np.inf]
 
     def losses_of(design: _Design, penalties: Sequence[float]) -> np.ndarray:
-        """However the lines are weighed in the fit, the intercept will suit those that matter."""
+        """Return each line's leave-one-out loss, with the intercept refitted to the important lines."""
         return np.array([_squares(e - shares @ e) for e in design.left_out(measured, penalties)])
 
     losses = np.array([losses_of(design, ridges) for design in designs])

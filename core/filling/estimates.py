@@ -13,7 +13,7 @@ from core.table import Filler, Mixtures, TableField, columns_of, spans_of
 
 
 class Fills(NamedTuple):
-    """Each has a line for each line, and a column for each field."""
+    """The fills of some lines. Each array has a line for each of them, and a column for each field."""
 
     # A number, or the position of a category's level.
     values: np.ndarray
@@ -23,7 +23,7 @@ class Fills(NamedTuple):
 
 
 def fill(model: Model, filler: Filler, lines: np.ndarray, level: float | None, rows: np.ndarray) -> Fills:
-    """Only what is given for blanks has a meaning. `rows` are the lines' positions in the model, or −1."""
+    """Fill in lines. Only the results for blanks have a meaning. `rows` are model positions, or −1."""
     columns = model.columns.ids.lookup(columns_of(filler.fields))
     lines = np.where(model.admits(lines, columns), lines, np.nan)
     if (mixtures := filler.mixtures) is None:
@@ -44,7 +44,7 @@ def fill(model: Model, filler: Filler, lines: np.ndarray, level: float | None, r
 
 
 def plain_filler(model: Model, given: Mapping[TableField, np.ndarray]) -> Filler:
-    """For a model of any matrix, with some columns as fields. Their `given` values show the decimals."""
+    """Make a filler for a model of any matrix. The `given` values show each field's decimals."""
     known = [values[np.isfinite(values)] for values in given.values()]
     if not model.likelihood.per_column:
         known = [np.unique(np.concatenate(known))]

@@ -7,9 +7,8 @@ import numpy as np
 
 from core.entries import take
 from core.executor.protocol import Executor
-from core.filling.cases import Cases, owners_of
 from core.filling.estimates import by_factors, decimals_of, fitted, probabilities, range_within
-from core.filling.trial import Lines, Trial, try_mixtures
+from core.filling.trial import HiddenCells, MixtureTrial, TableSample, owners_of, try_mixtures
 from core.ids import SHARDS
 from core.learning.loop import Stage
 from core.learning.memory import TABLE_CELLS
@@ -18,17 +17,17 @@ from core.split import Data
 from core.table import Filler, TableField, columns_of, spans_of
 from core.version import Version
 
-# Each is a fold-in.
+# The factors are scored on at most this many hidden cells, since each takes a fold-in.
 MOST_FACTOR_CASES = 3000
 SHARPNESS = np.geomspace(1, 16, 17)
 USUAL_SHARPNESS = 4.0
 
 
 def with_fillers(executor: Executor, data: Data, versions: list[Version], stage: Stage) -> list[Version]:
-    """It reads the entries again, since a trainer has standardised them."""
+    """Give each version of a table a filler. The entries are read again, as a trainer has rescaled them."""
     if data.table is None or not versions:
         return versions
-    divide(executor, data, versions[-1].training, versions[-1].kept)
+    divide(executor, data, versions[-1].training)
     # By name, so that nothing depends on the order of a file.
     lines = _read_lines(executor, data, sorted(data.table, key=lambda field: field.name))
     if not lines.fields:
@@ -41,8 +40,8 @@ def with_fillers(executor: Executor, data: Data, versions: list[Version], stage:
     return [replace(version, filler=filler) for version, filler in zip(versions, fillers, strict=True)]
 
 
-def _read_lines(executor: Executor, data: Data, fields: Sequence[TableField]) -> Lines:
-    """Rows are in the order of their hashes, so the first ones are a fair sample."""
+def _read_lines(executor: Executor, data: Data, fields: Sequence[TableField]) -> TableSample:
+    """Read the table's first lines. Rows are in the order of their hashes, so those are a fair sample."""
     rows, columns = data.source.rows, data.source.columns
     count = min(len(rows), max(1, TABLE_CELLS // len(columns)))
     values, trained = np.full((count, len(columns) + 1), np.nan), np.zeros((count, len(columns) + 1), bool)
@@ -63,11 +62,12 @@ def _read_lines(executor: Executor, data: Data, fields: Sequence[TableField]) ->
             values[:, span] = np.where(telling.sum(axis=1, keepdims=True) == 1, telling, np.nan)
         held_out.append((telling & ~trained[:, span]).any(axis=1) & ~np.isnan(values[:, span.start]))
     seen = ~np.isnan(values[:, [span.start for span in spans_of(fields)]]).all(axis=0)
-    kept = [field for field, is_seen in zip(fields, seen, strict=True) if is_seen]
-    return Lines(kept, values[:, seen[owners_of(fields)]], np.column_stack(held_out)[:, seen])
+    used = [field for field, is_seen in zip(fields, seen, strict=True) if is_seen]
+    return TableSample(used, values[:, seen[owners_of(fields)]], np.column_stack(held_out)[:, seen])
 
 
-def _filler(lines: Lines, trial: Trial | None, version: Version) -> Filler:
+def _filler(lines: TableSample, trial: MixtureTrial | None, version: Version) -> Filler:
+    """Build a filler that uses the mixtures, unless the version's factors fill hidden cells better."""
     cases = trial.cases.first(min(trial.shared, MOST_FACTOR_CASES)) if trial else lines.cases(lines.held_out)
     estimates, mixtures = by_factors(version.judged, lines.fields, cases.questions)[0], None
     if trial and not _fills_better(cases, estimates, trial.estimates[: len(estimates)], lines.spreads):
@@ -86,14 +86,14 @@ def _filler(lines: Lines, trial: Trial | None, version: Version) -> Filler:
     return replace(filler, report={"method": "mixture" if mixtures else "factors", "fields": figures})
 
 
-def _fills_better(cases: Cases, own: np.ndarray, other: np.ndarray, spreads: np.ndarray) -> bool:
-    """By more than chance explains."""
+def _fills_better(cases: HiddenCells, own: np.ndarray, other: np.ndarray, spreads: np.ndarray) -> bool:
+    """Say whether `own` beats `other` by more than chance explains."""
     gains = cases.losses(other, spreads) - cases.losses(own, spreads)
     return len(gains) > 20 and bool(gains.mean() > gains.std() / np.sqrt(len(gains)))
 
 
 def _sharpness(truth: np.ndarray, estimates: np.ndarray) -> float:
-    """The one that makes the true levels likeliest. A weak prior keeps a few lucky cases from certainty."""
+    """Find the softmax sharpness that makes the true levels likeliest, under a weak prior."""
     if truth.shape[1] == 1:
         return USUAL_SHARPNESS
 

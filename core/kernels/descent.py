@@ -1,4 +1,4 @@
-"""One epoch of stochastic gradient descent, as a pass (see `core.kernels.arguments`).
+"""Passes over entries (see `core.kernels.arguments`) that run an epoch of gradient descent, or sum errors.
 
 Rows are [c, 1, p, 0…] and columns [1, d, q, 0…], so one dot product is the prediction and one update moves
 factors and bias.
@@ -100,14 +100,14 @@ def _shrink_biases(span: Any, rows: Array, columns: Array, keep: tuple) -> None:
 
 @inline
 def _descend(entries: Entries, span: Any, rows: Array, columns: Array, step: tuple, width: int) -> None:
-    """λη is a vector, and the lines are taken as many lanes at a time."""
+    """Run SGD over one span. `step` is η and the vector λη, whose width sets how many lanes move at once."""
     rate, decay = step
     one, lanes = splat_like(1, decay), lanes_of(decay)
     keep, head_keep = one - decay, one - decay * load_like(_FACTOR_LANES, 0, one)
     row_free, column_free = load_like(_ROW_LANES, 0, one), load_like(_COLUMN_LANES, 0, one)
     for k in range(span.first, span.end):
         fetch(rows, get(entries.rows, k + AHEAD) * width, width)
-        # A cell's columns stay in the first cache level if their lines are short.
+        # A subblock's columns stay in the first cache level if their lines are short.
         fetch(columns, get(entries.columns, k + AHEAD) * width, width * (lanes == WIDE))
         e, u = get(entries.rows, k) * width, get(entries.columns, k) * width
         error = get(entries.values, k) - dot_like(rows, e, columns, u, width, one)
@@ -222,3 +222,60 @@ def adaptive_epoch(
                     column_slope = (errors * p - column_penalty * q) * load(_COLUMN_LANES, 0)
                 _adapt(rows, e + lane, width, row_slope, how, row_tail)
                 _adapt(columns, u + lane, width, column_slope, how, column_tail)
+
+
+# The elements of a line of limits: the standardised range, σ, and the cap on an error in units of σ.
+LOW, HIGH, SPREAD, CAP = range(4)
+
+
+@inline
+def _sum_errors(entries: Entries, span: Any, rows: Array, columns: Array, limits: Array, width: int) -> tuple:
+    stride, step = rows.shape[1], limits.shape[1] * np.int64(len(limits) > 1)
+    squared = absolute = scaled_squared = scaled_absolute = 0.0
+    for k in range(span.first, span.end):
+        fetch(rows, get(entries.rows, k + AHEAD) * stride, width)
+        fetch(columns, get(entries.columns, k + AHEAD) * stride, width)
+        u = get(entries.columns, k)
+        score = dot(rows, get(entries.rows, k) * stride, columns, u * stride, width)
+        clipped = min(max(score, get(limits, u * step + LOW)), get(limits, u * step + HIGH))
+        # Clipping would hide a score that is not finite; score − score keeps it in sight.
+        error = np.float64(abs(get(entries.values, k) - clipped) + (score - score))
+        capped = min(error, get(limits, CAP))
+        scaled_squared += capped * capped
+        scaled_absolute += capped
+        error *= get(limits, u * step + SPREAD)
+        squared += error * error
+        absolute += error
+    return squared, absolute, scaled_squared, scaled_absolute, np.float64(span.end - span.first)
+
+
+@kernel
+def score_blocks(
+    entries: Entries, spans: Array, rows: Array, columns: Array, width: int, limits: Array
+) -> Array:
+    """Return Σe² and Σ|e| in the values' units, the same capped in units of σ, and the count, for each span.
+
+    Only the first `width` lanes of a line are its vector. `limits` has one line, or one for each column.
+    """
+    sums = np.empty((len(spans), 5))
+    for block, span in enumerate(spans):
+        if width == 24:
+            found = _sum_errors(entries, span, rows, columns, limits, 24)
+        else:
+            found = _sum_errors(entries, span, rows, columns, limits, width)
+        for k, value in enumerate(found):
+            sums[block, k] = value
+    return sums
+
+
+@kernel
+def add_squared_errors(entries: Entries, spans: Array, rows: Array, columns: Array, width: int) -> None:
+    """A pass that adds each squared error to the lane after the vector, in its row and its column."""
+    stride = rows.shape[1]
+    for span in spans:
+        for k in range(span.first, span.end):
+            fetch(rows, get(entries.rows, k + AHEAD) * stride, stride)
+            e, u = get(entries.rows, k) * stride, get(entries.columns, k) * stride
+            error = get(entries.values, k) - dot(rows, e, columns, u, width)
+            put(rows, e + width, get(rows, e + width) + error * error)
+            put(columns, u + width, get(columns, u + width) + error * error)

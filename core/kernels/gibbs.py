@@ -1,4 +1,4 @@
-"""One Gibbs sweep over the vectors of a band, eight lanes at a time.
+"""One Gibbs sweep over the vectors of a subshard, eight lanes at a time.
 
 Given the rest, eight lanes x are normal with precision Λ + Σ w·yyᵀ, where w is an entry's noise precision.
 Sampling block by block costs O(nf) a vector, where sampling it whole would cost O(nf² + f³).
@@ -141,7 +141,7 @@ def _gather(
 def gibbs_sweep(
     grouped: Grouped,
     buffer: Array,
-    centres: Array,
+    prior_means: Array,
     means: Array,
     ids: Array,
     weights: Array,
@@ -156,7 +156,7 @@ def gibbs_sweep(
 
     The noise is Student's t with `freedom` degrees, or normal if that is 0.
     An entry's √w is its line's weight times the other side's. A line of `found` gets Σ (other weight · Δ)²
-    after the move, and the posterior variance of its share of a prediction. Where `centres` has no lanes,
+    after the move, and the posterior variance of its share of a prediction. Where `prior_means` has no lanes,
     the mean is the prior's.
     """
     starts, width, longest = grouped.starts, buffer.shape[1], 0
@@ -180,9 +180,9 @@ def gibbs_sweep(
         for lane in range(0, width, LANES):
             at, free = k * width + lane, load(prior, FREE * width + lane)
             x, precision = load(buffer, at), load(prior, PRECISION * width + lane)
-            centre = load(centres, at) if centres.size else load(prior, MEAN * width + lane)
+            prior_mean = load(prior_means, at) if prior_means.size else load(prior, MEAN * width + lane)
             slope = _sum_block(design, _block(lane, n), residuals, n, precision, gram)
-            store(right, 0, fma(precision * free, centre - x, slope))
+            store(right, 0, fma(precision * free, prior_mean - x, slope))
             spread = splat(1) / _factor(gram, right, prior, PRECISION * width + lane)
             mean = load(right, 0) * spread
             mean, change = _solve(gram, mean, fma(free * root(spread), load(noise, lane), mean))

@@ -1,4 +1,4 @@
-"""Kernels that learn from which pairs are there: a sweep of iALS, and the Gram matrix of EASE."""
+"""Kernels for implicit feedback: a sweep of iALS, and the Gram matrix of EASE."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ from core.kernels.vector import (
 
 
 class Implicit(NamedTuple):
-    """What all vectors of one side share in a sweep."""
+    """The inputs that all vectors of one side share in a sweep of iALS."""
 
     # The other side, on axes that make its Gram matrix diagonal.
     other: Array
@@ -45,7 +45,7 @@ def _add(target: Array, times: object, source: Array, at: int) -> None:
 
 
 @inline
-def _pull_like(out: Array, x: Array, target: float, entries: tuple, y: Array, like: object) -> None:
+def _add_gradient_like(out: Array, x: Array, target: float, entries: tuple, y: Array, like: object) -> None:
     (others, first, weights, n), width = entries, len(x)
     for j in range(n):
         fetch(y, get(others, first + j + AHEAD) * width, width)
@@ -54,12 +54,12 @@ def _pull_like(out: Array, x: Array, target: float, entries: tuple, y: Array, li
 
 
 @inline
-def _pull(out: Array, x: Array, target: float, entries: tuple, shared: Implicit) -> None:
+def _add_gradient(out: Array, x: Array, target: float, entries: tuple, shared: Implicit) -> None:
     """out += Σ w·(target − x·y)·y over one line's entries, whose `others` have room to look ahead."""
     if len(x) % WIDE == 0:
-        _pull_like(out, x, target, entries, shared.other, splat_wide(0))
+        _add_gradient_like(out, x, target, entries, shared.other, splat_wide(0))
     else:
-        _pull_like(out, x, target, entries, shared.other, splat(0))
+        _add_gradient_like(out, x, target, entries, shared.other, splat(0))
 
 
 @kernel
@@ -88,7 +88,7 @@ def ials_sweep(
         for lane in range(0, width, LANES):
             store(residual, lane, splat(0) - (load(shared.gram, lane) + penalty) * load(x, lane))
             store(direction, lane, splat(0))
-        _pull(residual, x, np.float32(1), entries, shared)
+        _add_gradient(residual, x, np.float32(1), entries, shared)
         before = np.float32(1)
         for _ in range(shared.steps):
             for lane in range(0, width, LANES):
@@ -101,7 +101,7 @@ def ials_sweep(
                 d = fma(splat(size / before), load(direction, lane), load(scaled, lane))
                 store(direction, lane, d)
                 store(bend, lane, splat(0) - (load(shared.gram, lane) + penalty) * d)
-            _pull(bend, direction, np.float32(0), entries, shared)
+            _add_gradient(bend, direction, np.float32(0), entries, shared)
             length, before = -size / dot(direction, 0, bend, 0, width), size
             _add(x, splat(length), direction, 0)
             _add(residual, splat(length), bend, 0)

@@ -8,8 +8,6 @@ from core.kernels.compiler import Array, kernel
 from core.kernels.random import draw, mix
 from core.kernels.vector import get, put
 
-PARTS = 4
-TRAINING, VALIDATION, TEST, WITHHELD = range(PARTS)
 # Entries are shuffled within runs of this many, whose rows fit the first cache level or two.
 WINDOW = 1024
 # A column's moments. Its sums are of r − origin, its first value, which keeps their precision.
@@ -18,7 +16,7 @@ COUNT, ORIGIN, SUM, SQUARES, LOWEST, HIGHEST = MOMENTS = range(6)
 
 @kernel
 def lowest_hashes(entries: Entries, spans: Array, rows: Array, columns: Array) -> None:
-    """Buffers are [key, lowest hash of a pair]."""
+    """Find the lowest pair hash of each id. A line of either buffer is [the id's key, that hash]."""
     for span in spans:
         for k in range(span.first, span.end):
             e, u = 2 * get(entries.rows, k), 2 * get(entries.columns, k)
@@ -85,7 +83,7 @@ def arrange(block: Entries, parts: Array, key: np.uint64, cuts: Array) -> None:
 
 @kernel
 def add_moments(entries: Entries, spans: Array, rows: Array, columns: Array) -> None:
-    """A row's line is its count, and a column's its `MOMENTS`."""
+    """Count each row's entries, and add up each column's `MOMENTS`."""
     stride = columns.shape[1]
     for span in spans:
         for k in range(span.first, span.end):
@@ -118,7 +116,7 @@ def standardise(block: Entries, mean: Array, spread: Array) -> None:
 
 @kernel
 def add_bias_residuals(entries: Entries, spans: Array, rows: Array, columns: Array) -> None:
-    """Buffers are [bias, Σ(z − the other side's bias)]."""
+    """Sum each id's residuals. A line of either buffer is [bias, Σ(value − the other side's bias)]."""
     for span in spans:
         for k in range(span.first, span.end):
             e, u, value = 2 * get(entries.rows, k), 2 * get(entries.columns, k), get(entries.values, k)
@@ -130,7 +128,7 @@ def add_bias_residuals(entries: Entries, spans: Array, rows: Array, columns: Arr
 def group_by_owner(
     owners: Array, others: Array, values: Array, spans: Array, first: int, size: int
 ) -> Grouped:
-    """The entries of a band that has `size` ids from position `first`."""
+    """Group the entries of a subshard by id. It has `size` ids, from position `first`."""
     starts = np.zeros(size + 2, np.int64)
     for span in spans:
         for k in range(span.first, span.end):

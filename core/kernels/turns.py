@@ -18,7 +18,7 @@ from core.kernels.vector import address, intrinsic
 
 # A board has the counter, a mark that is always set, and then a mark for each task that is done.
 COUNTER, NOTHING, FIRST_TASK = range(3)
-# Looks at a mark before a thread goes to sleep: some tens of microseconds.
+# How often a thread checks a mark before it goes to sleep, which takes some tens of microseconds.
 SPINS = 100_000
 NO_TASK = -1
 # The pass, which `_driver` gives to each copy of `_take_turns`.
@@ -54,7 +54,7 @@ def _driver(body: Kernel) -> Kernel:
 
 
 def _take_turns(task: int, board: Array, after: Array, entries: Entries, spans: Array, args: tuple) -> int:
-    """Gives the task that it holds if that has long to wait."""
+    """Run tasks until none is left. If one has long to wait, return it, so that the caller can sleep."""
     if task == NO_TASK:
         task = _add_one(board, COUNTER)
     while task < len(spans):

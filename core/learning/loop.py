@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
@@ -17,6 +18,8 @@ from core.run import Progress, Run
 
 @dataclass(frozen=True)
 class Step:
+    """The result of one epoch or round."""
+
     score: Score
     details: dict[str, Any] = field(default_factory=dict)
     # The curve may be flat, but the algorithm has not begun its real work: do not count this as a stall.
@@ -26,12 +29,12 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """What an algorithm found. Each pair is for rows, then columns."""
+    """What an algorithm found. Each pair has the rows' part first, and then the columns'."""
 
     factors: Factors
-    # As `core.model.Side.prior`.
+    # The priors, in the form of `core.model.Side.prior`.
     priors: tuple[np.ndarray, np.ndarray]
-    # Enough, as JSON, to run the stage again with no search.
+    # The schedule, as JSON: the learning rates or rounds that a refit repeats.
     trace: dict[str, Any]
     # Each id's noise and posterior variance, where the algorithm knows them.
     noise: tuple[np.ndarray, np.ndarray] | None = None
@@ -40,11 +43,11 @@ class Fitted:
 
 
 class Learner:
-    """An algorithm at work on prepared entries. It owns its state."""
+    """A trainer or refiner, which `drive` runs one step at a time."""
 
     # A gain is real when it lowers the loss by this share.
     tolerance = 1e-4
-    # Steps in a usual run, for the estimate of progress and the length of an update.
+    # The number of steps in a usual run, from which progress is estimated and an update's length is set.
     usual_steps = 6
     patience: int
 
@@ -52,33 +55,36 @@ class Learner:
         raise NotImplementedError
 
     def keep(self) -> None:
-        """The state after the last step is the best so far."""
+        """Save the current state, which is the best so far."""
         raise NotImplementedError
 
     def reject(self) -> None:
-        """The last step did not improve on the best."""
+        """React to a step that did not improve on the best."""
 
     def settle(self) -> bool:
-        """Gains have stopped. True asks for more steps, the final one of which is marked `last`."""
+        """React to a stall. Return True to ask for more steps, and mark the final one of them as `last`."""
         return False
 
     def snapshot(self) -> Fitted:
-        """The state last kept."""
+        """Return the state that was last saved by `keep`."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Stage:
-    """A named part of a job, and the stretch of the job's progress that it covers."""
+    """A named part of a job, and the range of the job's progress that it covers."""
 
     run: Run
     name: str
     start: float
     end: float
 
+    def reporting_to(self, report: Callable[[Progress], None]) -> "Stage":
+        return replace(self, run=replace(self.run, report=report))
+
     def quiet(self) -> "Stage":
-        """For a trial, which can be cancelled but reports nothing."""
-        return replace(self, run=replace(self.run, report=lambda _: None))
+        """Return a stage for a trial, which can be cancelled but reports nothing."""
+        return self.reporting_to(lambda _: None)
 
     def divided(self, count: int) -> list["Stage"]:
         edges = np.linspace(self.start, self.end, count + 1).tolist()

@@ -4,29 +4,29 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from core.algorithms import REFINERS, TRAINERS, find
-from core.data.bands import MOST_KEPT_BY_ROW
+from core.executor.protocol import MOST_KEPT_BY_ROW
 from core.options import EaseOptions
 from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
 
-# Bytes an entry: in blocks, a few of which are being read; and grouped by one side's ids, for a refiner.
+# The bytes for each entry: in blocks, while a few are being read, and grouped by id for a refiner.
 READING, GROUPED = 15, 8
-# Bytes an id, apart from its factors.
+# The bytes for each id, apart from its factors.
 PER_ID = 200
-# Times as many copies of the factors with the learned prior, which may race the plain one.
+# The learned prior multiplies the copies of the factors by this, as it may run beside the plain one.
 LEARNED = 1.6
-# Floats in a ranker's factors at most: the columns', which every list reads through, and both sides'.
+# The most floats in a ranker's factors: in the columns', which every list reads, and in both sides'.
 LIST_FLOATS, RANKER_FLOATS = 26_000_000, 128_000_000
 # Bytes for the scores and the cases that a ranker is judged on.
 JUDGING = 100_000_000
-# The factors that a preset chooses from; with the biases, the last two fill whole vectors. And the most
-# floats that it gives to both sides' factors.
+# The numbers of factors that a preset chooses from, and the most floats that it gives to both sides' factors.
+# With the biases, the last two numbers fill whole SIMD vectors.
 PRESET_FACTORS, PRESET_FLOATS = (20, 62, 126), 12_000_000
 # The most cells of a table that its filler learns from, and the bytes for each.
 TABLE_CELLS, PER_CELL = 5_000_000, 60
 
 
 def filler_bytes(rows: int, columns: int) -> int:
-    """The lines and, for a fifth as many cells, each candidate's estimates of hidden ones."""
+    """Count the table's lines, and each candidate mixture's estimates for a fifth of the cells."""
     return PER_CELL * min(rows * columns, TABLE_CELLS) + 300 * min(rows * columns**2, TABLE_CELLS // 5)
 
 
@@ -41,7 +41,7 @@ def ranker_factors(rows: int, columns: int) -> int:
 
 
 def _ranker_bytes(rows: int, columns: int, entries: int, recipe: RankingRecipe) -> int:
-    """Held-out and served factors and a copy, EASE's square and its pruned weights, and one shard."""
+    """Count three copies of the factors, EASE's Gram matrix and pruned weights, and one shard."""
     factors = recipe.options.get("factors") or ranker_factors(max(rows, 1), max(columns, 1))
     side = min(columns, recipe.options.get("max_columns", EaseOptions.max_columns))
     kept = min(side, recipe.options.get("neighbours", EaseOptions.neighbours))
@@ -55,7 +55,7 @@ def _ranker_bytes(rows: int, columns: int, entries: int, recipe: RankingRecipe) 
 
 
 def attribute_bytes(stored_bytes: int, cells: int) -> int:
-    """Taking some of their lines indexes every byte. A cell that is learned from is one or two features."""
+    """Count an index for each stored byte, and one or two features for each cell that is learned from."""
     regression = min(2000 * cells, 150_000_000)
     return 6 * stored_bytes + 100 * cells + regression
 
@@ -73,7 +73,7 @@ def estimate_bytes(
     on_cluster: bool = False,
     interactions: bool = False,
 ) -> int:
-    """Above an idle process. On a cluster, whose workers hold the entries, this is the coordinator's."""
+    """Estimate a job's peak memory above an idle process. On a cluster, this is the coordinator's."""
     if training.preset and "refiner" in training.preset.choose:
         refinements = [RefineRecipe("bayes")]
     if training.preset and "factors" in training.preset.choose:

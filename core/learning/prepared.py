@@ -1,6 +1,7 @@
-"""A matrix made ready to learn from: divided into parts, counted and standardised."""
+"""Entries that are ready to learn from: loaded into an executor, divided into parts and standardised."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
 
@@ -9,45 +10,44 @@ import numpy as np
 from core.attributes import BothSides
 from core.data.hashing import MASK, row_keys
 from core.data.layout import Factors, padded_width
-from core.entries import Source
+from core.entries import Entries, Source
 from core.errors import EngineError
-from core.executor.protocol import Buffers, Division, Executor, Part
-from core.ids import Ids
-from core.kernels.descent import ERROR_CAP
-from core.kernels.scoring import CAP
-from core.kernels.splitting import COUNT, MOMENTS, add_moments, lowest_hashes
+from core.executor.protocol import COLUMNS, ROWS, Buffers, Division, Executor, Part
+from core.ids import SHARDS, Ids
+from core.kernels.descent import CAP, ERROR_CAP
+from core.kernels.splitting import COUNT, MOMENTS, add_bias_residuals, add_moments, lowest_hashes
+from core.learning.transforms import corrected, transformed_likelihood
 from core.likelihood import ColumnMoments, Likelihood, fit_likelihood
-from core.metrics import Errors, Score
+from core.metrics import TRAINING_METRIC, Errors, Score, check_values, find_metric
+from core.model import Model
 from core.recipe import TrainRecipe
-from core.split import Data, hash_limits
+from core.split import MIN_VALIDATION, Data, hash_limits
 from core.version import Metrics
 
-# With fewer validation entries than this, their errors say too little to steer by.
-MIN_VALIDATION = 20
-NO_HASHES = np.empty(0, np.uint64)
 HELD_OUT: tuple[Part, Part] = ("validation", "test")
-# Among at most this many validation values, so many of the farthest count as spikes.
+# In a sample of at most `SPIKE_SAMPLE` validation values, the `SPIKES` farthest count as spikes.
 SPIKE_SAMPLE, SPIKES = 100_000, 10
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
+    """An executor's entries with their counts and scale. It scores factors on the held-out parts."""
+
     executor: Executor
     ids: tuple[Ids, Ids]
-    # Training entries of each row and of each column.
+    # The number of training entries of each row and of each column.
     counts: tuple[np.ndarray, np.ndarray]
     likelihood: Likelihood
-    # As `Version.trained_range`.
+    # This and `forced` become the fields of `Version` with the same names.
     trained_range: np.ndarray
-    # As `Version.kept`.
     forced: np.ndarray
     validation_entries: int = 0
-    # Entries of the matrix that the user's own validation or test matrix has too.
+    # The number of entries that the user's own validation or test matrix has too.
     withheld_entries: int = 0
     attributes: BothSides = (None, None)
-    # With a transform: the errors of the mean plus biases of the values as they are.
+    # With a transform, these are the errors of the mean plus biases on the untransformed values.
     plain_baseline: Metrics | None = None
-    # With a time split: the validation entries, some of whose ids are newcomers.
+    # With a time split, this is the whole validation period, some of whose ids are new.
     upcoming: Source | None = None
     # The most that one error adds to a loss, in units of σ. Errors in the values' own units are never capped.
     error_cap: float = np.inf
@@ -67,7 +67,7 @@ class Prepared:
         return limits
 
     def with_capped_errors(self) -> Self:
-        """The same entries, judged so that a few spikes cannot decide when training stops, or choose λ.
+        """Cap each error in the loss, so that a few spikes cannot decide when training stops, or choose λ.
 
         The cap is as large as all but the farthest few values, so a real heavy tail counts in full.
         """
@@ -83,24 +83,24 @@ class Prepared:
         return Score(Errors(sums[0], sums[1], sums[-1]), Errors(*sums[2:]))
 
     def judge(self, buffers: Buffers, size: int) -> Score:
-        """The validation errors or, where there are too few, the training errors."""
+        """Score the buffers on validation or, if that has too few entries, on training."""
         return self.score(buffers, size, "validation" if self.validated else "training")
 
     def measure(self, factors: Factors) -> Metrics:
-        """The figures of each held-out part that has entries."""
+        """Return the metrics of each held-out part that has entries."""
         buffers = self.hold(factors)
         found = {part: self.score(buffers, factors.size, part).errors for part in HELD_OUT}
         return {part: e.figures() | {"entries": int(e.entries)} for part, e in found.items() if e.entries}
 
     def likelihood_for(self, factors: Factors) -> Likelihood:
-        """The scale that serves these factors."""
+        """Return the likelihood that these factors are served with."""
         return self.likelihood
 
     def hold(self, factors: Factors) -> Buffers:
         return self.executor.hold(*factors.buffers())
 
     def on_all_entries(self) -> "Prepared":
-        """The entries for a refit, on the same scale. These cannot be used afterwards."""
+        """Make every entry a training entry, on the same scale. This object cannot be used afterwards."""
         self.executor.train_on_all()
         rows, columns = _moments(self.executor, self.ids, "all")
         return replace(
@@ -116,12 +116,11 @@ def standardised(
     executor: Executor,
     data: Data,
     recipe: TrainRecipe,
-    forced: np.ndarray = NO_HASHES,
     likelihood: Likelihood | None = None,
 ) -> Prepared:
-    """The entries on the given scale, or on one with no transform. Jobs start from `preparing.prepare`."""
-    ids = (data.source.rows, data.source.columns)
-    forced, rows, columns = divide(executor, data, recipe, forced)
+    """Load the entries on the given scale, or on one with no transform. Jobs call `prepare` instead."""
+    ids = data.ids
+    forced, rows, columns = divide(executor, data, recipe)
     if likelihood is None:
         everything = _moments(executor, ids, "all")[1]
         likelihood = fit_likelihood(
@@ -140,22 +139,18 @@ def standardised(
         forced,
         *sizes,
         data.attributes,
-        None,
-        upcoming,
+        upcoming=upcoming,
     )
 
 
-def divide(
-    executor: Executor, data: Data, recipe: TrainRecipe, forced: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Load the entries into their parts. Gives the pairs forced to train, and the training moments."""
-    ids = (data.source.rows, data.source.columns)
+def divide(executor: Executor, data: Data, recipe: TrainRecipe) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Load the entries into their parts. Return the pairs that must train, and each side's moments."""
+    ids = data.ids
     if not data.source.entry_count:
         raise EngineError("no_entries", "The matrix has no entries to train on.")
     edges = hash_limits(recipe.split)
     executor.load(data)
-    forced = data.timeline.kept if data.timeline else forced
-    forced = np.union1d(forced, _only_entries(executor, ids, recipe.split.seed, edges[0]))
+    forced = np.union1d(data.forced, _only_entries(executor, ids, recipe.split.seed, edges[0]))
     executor.divide(Division(recipe.split.seed, edges, forced, recipe.seed))
     rows, columns = _moments(executor, ids, "training")
     if not rows.any():
@@ -166,7 +161,7 @@ def divide(
 
 
 def _only_entries(executor: Executor, ids: tuple[Ids, Ids], seed: int, limit: np.uint64) -> np.ndarray:
-    """The lowest pair hash of each id that would have no training entry."""
+    """Return the lowest pair hash of each id that would otherwise have no training entry."""
     keys = (row_keys(ids[0], seed), ids[1].hashes)
     buffers = executor.hold(*(np.column_stack([key, np.full(len(key), MASK, np.uint64)]) for key in keys))
     executor.epoch(lowest_hashes, buffers, part="all")
@@ -182,3 +177,180 @@ def _moments(executor: Executor, ids: tuple[Ids, Ids], part: Part) -> tuple[np.n
 
 def _counts(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows[:, COUNT].astype(np.int32), columns[:, COUNT].astype(np.int32)
+
+
+# Each step is scored on at most `JUDGED` entries, and its correction is fitted to at most `CORRECTING`.
+JUDGED, CORRECTING = 300_000, 30_000
+# Pairs scored at a time, so that the gathered lines stay in the cache.
+BATCH = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Transformed(Prepared):
+    """Entries that are learned on a transform of their values, and scored in the values' own units."""
+
+    # The metric that estimates are corrected for, if any.
+    metric: str | None = TRAINING_METRIC
+
+    @staticmethod
+    def of(prepared: Prepared, likelihood: Likelihood, metric: str | None = TRAINING_METRIC) -> "Transformed":
+        """The executor's entries must be on this scale."""
+        shared = {field.name: getattr(prepared, field.name) for field in fields(Prepared)}
+        return replace(Transformed(**shared), likelihood=likelihood, metric=metric)
+
+    @cached_property
+    def judged(self) -> Entries:
+        """The sample of entries that each step is scored on."""
+        if self.validated:
+            return self.executor.sample("validation", -(-self.validation_entries // JUDGED))
+        return self.executor.sample("training", -(-self.training_entries // CORRECTING))
+
+    def score(self, buffers: Buffers, size: int, part: Part = "validation") -> Score:
+        if part == "training":
+            # These errors estimate the noise of the scores, so they stay in their units.
+            return super().score(buffers, size, part)
+        arrays = buffers.arrays()
+        shards = (self.executor.shard(part, shard) for shard in range(SHARDS))
+        likelihood = self._corrected(_scores(arrays, size, self.judged))
+        scored = ((_scores(arrays, size, entries), entries) for entries in shards)
+        return _errors(likelihood, scored, self.error_cap)
+
+    def judge(self, buffers: Buffers, size: int) -> Score:
+        scores = _scores(buffers.arrays(), size, self.judged)
+        return _errors(self._corrected(scores), [(scores, self.judged)], self.error_cap)
+
+    def likelihood_for(self, factors: Factors) -> Likelihood:
+        scores = _scores(factors.buffers(), factors.size, self.judged)
+        return replace(self.likelihood, transform=self._corrected(scores).transform)
+
+    def _corrected(self, scores: np.ndarray) -> Likelihood:
+        likelihood = replace(self.likelihood, low=self.trained_range[0], high=self.trained_range[1])
+        if self.metric is None:
+            return likelihood
+        some = slice(None, None, -(-len(scores) // CORRECTING))
+        _, columns, targets = self.judged
+        return corrected(likelihood, scores[some], targets[some], columns[some], self.metric)
+
+
+def _scores(buffers: tuple[np.ndarray, np.ndarray], size: int, entries: Entries) -> np.ndarray:
+    scores, width = np.empty(len(entries.values)), padded_width(size)
+    for start in range(0, len(scores), BATCH):
+        part = slice(start, start + BATCH)
+        p, q = (buffers[side].take(entries[side][part], 0)[:, :width] for side in (0, 1))
+        scores[part] = np.einsum("ij,ij->i", p, q)
+    return scores
+
+
+def _errors(likelihood: Likelihood, scored: Iterable[tuple[np.ndarray, Entries]], cap: float) -> Score:
+    """Sum the errors of some scores against the standardised entries that they are for."""
+    sums = np.zeros((2, len(Errors._fields)))
+    for scores, (_, columns, targets) in scored:
+        # Clipping would hide a score that is not finite; scores − scores keeps it in sight.
+        estimates = likelihood.estimates(scores, columns) + (scores - scores)
+        values = likelihood.values_of(targets, columns)
+        # Rounding must not turn a zero into a tiny positive value.
+        values = np.where(likelihood.is_positive(targets, columns), values, np.minimum(values, 0))
+        own = Errors.between(estimates, values, likelihood.least(columns))
+        scaled = Errors.of(np.clip((estimates - values) / likelihood.unit(columns), -cap, cap))
+        sums += own, own._replace(squared=scaled.squared, absolute=scaled.absolute)
+    return Score(*(Errors(*line) for line in sums.tolist()))
+
+
+# Each pass serves one side; the fit has all but settled after three of each.
+PASSES = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """The mean plus biases, which training starts from and which factors must beat."""
+
+    factors: Factors
+    # Each side's penalty: a bias is Σ residuals / (n + penalty).
+    penalties: tuple[float, float]
+
+
+def fit_baseline(prepared: Prepared, penalty: float | None = None) -> Baseline:
+    """Fit the biases, one side at a time. Without a `penalty`, each side's is estimated from the data."""
+    biases = [np.zeros(len(ids)) for ids in prepared.ids]
+    penalties, explained = [0.0, 0.0], [0.0, 0.0]
+    for side in (COLUMNS, ROWS) * (PASSES // 2):
+        buffers = prepared.executor.hold(*(np.column_stack([b, np.zeros_like(b)]) for b in biases))
+        prepared.executor.epoch(add_bias_residuals, buffers, part="training")
+        sums, counts = buffers.arrays()[side][:, 1], prepared.counts[side]
+        penalties[side] = (
+            _likeliest_penalty(sums, counts, explained[1 - side]) if penalty is None else penalty
+        )
+        biases[side] = sums / np.maximum(counts + penalties[side], 1e-9)
+        explained[side] = float(biases[side] @ sums) / prepared.training_entries
+    p, q = (np.zeros((len(b), 0), np.float32) for b in biases)
+    c, d = (b.astype(np.float32) for b in biases)
+    return Baseline(Factors((p, q), (c, d)), (penalties[0], penalties[1]))
+
+
+def _likeliest_penalty(sums: np.ndarray, counts: np.ndarray, explained: float) -> float:
+    """The penalty with the highest marginal likelihood, if biases and noise are normal."""
+    sizes, groups, members = np.unique(counts, return_inverse=True, return_counts=True)
+    squares = np.bincount(groups, sums**2)
+    entries = counts.sum()
+    candidates = 2 ** np.arange(-2, 10, 0.25)[:, None]
+    # Standardised values have a mean square of 1.
+    left = np.maximum(
+        entries * (1 - explained) - (squares / (sizes + candidates)).sum(axis=1), 1e-3 * entries
+    )
+    costs = entries * np.log(left) + (members * np.log1p(sizes / candidates)).sum(axis=1)
+    return float(candidates[np.argmin(costs), 0])
+
+
+def prepare(
+    executor: Executor,
+    data: Data,
+    recipe: TrainRecipe,
+    likelihood: Likelihood | None = None,
+    like: Model | None = None,
+) -> Prepared:
+    """Load and divide the data, and put it on the scale that the recipe's transform needs.
+
+    A refinement passes its parent's `likelihood`, to keep that scale. An update fits its scale afresh, but
+    keeps the transform of the model that it is `like`.
+    """
+    prepared = standardised(executor, data, recipe, likelihood)
+    if recipe.refine:
+        # Refuse a metric now, and not after training.
+        aiming_at(prepared, recipe.refine.metric)
+    if likelihood:
+        return Transformed.of(prepared, likelihood) if likelihood.transform else prepared
+    if recipe.transform == "none":
+        return prepared
+    prepared = replace(prepared, plain_baseline=plain_baseline(prepared))
+    # Standardised values have lost the digits that a logarithm needs, so the entries are read again.
+    moments = ColumnMoments(*divide(executor, data, recipe)[2].T)
+    likelihood = transformed_likelihood(
+        executor, prepared.likelihood, moments, recipe.transform, prepared.ids[1], like
+    )
+    executor.standardise(likelihood)
+    return Transformed.of(prepared, likelihood)
+
+
+def aiming_at(prepared: Prepared, metric: str) -> Prepared:
+    """Set the entries up to give the estimates that suit a metric, or refuse one that is undefined."""
+    if not find_metric(metric).positive_only:
+        return measuring(prepared, metric) if prepared.likelihood.transform else prepared
+    check_values(metric, prepared.likelihood.low.min(), "the matrix")
+    if prepared.validation_entries:
+        _, columns, targets = prepared.executor.sample(
+            "validation", -(-prepared.validation_entries // JUDGED)
+        )
+        # A validation matrix of the user's own may have other values too, which do not count.
+        if not prepared.likelihood.is_positive(targets, columns).any():
+            check_values(metric, min(prepared.likelihood.values_of(targets, columns).min(), 0), "validation")
+    return measuring(prepared, metric)
+
+
+def measuring(prepared: Prepared, metric: str | None) -> Transformed:
+    """Set the entries up to give every metric. Estimates are corrected for the given one, if any."""
+    return Transformed.of(prepared, prepared.likelihood.as_transformed(), metric)
+
+
+def plain_baseline(prepared: Prepared) -> Metrics:
+    """Score the mean plus biases by every metric. The entries must have no transform."""
+    return measuring(prepared, None).measure(fit_baseline(prepared).factors)

@@ -59,7 +59,7 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, outline: Outline) -> Att
 
 
 def check(attributes: Attributes, ids: Ids, side: str) -> None:
-    """What `read` leaves out, as it takes a pass over the texts. `ids` are those of the version's side."""
+    """Make the checks that `read` skips because they read every text. `ids` are the version's."""
     if len({field.name for field in attributes.fields}) < len(attributes.fields):
         raise damaged(f"two attributes of its {side} have one name")
     texts = {f"attributes of {side}": attributes.ids}

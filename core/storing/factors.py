@@ -1,12 +1,17 @@
-"""The part `factors`: what predicts values."""
+"""Reading a stored model of values: its factors, transform, learned prior and outlier fences.
+
+Arrays have their stored names here. `core.version.ATTRIBUTES` maps those that differ in a `Model`.
+"""
 
 from collections.abc import Mapping
+from dataclasses import fields, replace
 
 import numpy as np
 
 from core.ids import Ids
-from core.likelihood import LEVELS, Likelihood
-from core.model import Model, Side
+from core.likelihood import LEVELS, Likelihood, Transform
+from core.model import COUNT_FEATURES, LearnedPrior, Model, Side
+from core.outliers import Fences
 from core.storing.arrays import SIDES, checked_array, damaged
 
 SIDE_ARRAYS = ("factors", "biases", "counts", "noise", "variance", "prior")
@@ -21,6 +26,7 @@ NAMES = [
 
 
 def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids]) -> Model:
+    """Read the part `factors`."""
     width = checked_array(arrays, f"{prefix}/rows/factors", np.float32, (None, None)).shape[1]
     sides = []
     for side, side_ids in zip(SIDES, ids, strict=True):
@@ -46,3 +52,77 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids]) -> Model
     if likelihood.spread.min() <= 0 or min(array.min() for array in positive) < 0:
         raise damaged("a spread or a variance is negative")
     return Model(sides[0], sides[1], likelihood)
+
+
+TRANSFORM_NAMES = [f"scale/transform/{field.name}" for field in fields(Transform)]
+
+
+def read_transform(arrays: Mapping[str, np.ndarray], prefix: str, model: Model) -> Model:
+    """Add the part `transform`, which turns the model's scores into values."""
+
+    def array(name: str, size: int | None) -> np.ndarray:
+        return checked_array(arrays, f"{prefix}/scale/transform/{name}", np.float64, (size,))
+
+    power, shift, unit = (array(name, len(model.likelihood.mean)) for name in ("power", "shift", "unit"))
+    knots = array("knots", None)
+    offsets = array("offsets", len(knots))
+    if power.min() < 0 or power.max() > 1 or min(shift.min(), unit.min()) < 1e-100:
+        raise damaged("a power, a shift or a spread of its transform is out of range")
+    if not len(knots) or (np.diff([knots, knots + offsets]) < 0).any():
+        raise damaged("the correction of its transform does not rise")
+    transform = Transform(power, shift, unit, knots, offsets)
+    return replace(model, likelihood=replace(model.likelihood, transform=transform))
+
+
+def check_transform(choice: object, model: Model) -> None:
+    """Check that the recipe's `transform` agrees with the arrays, as refining and updating rely on it."""
+    own = model.likelihood.transform
+    if choice == "none":
+        agrees = own is None or bool((own.power == 1).all() and (own.shift == 1).all())
+    else:
+        is_power = isinstance(choice, int | float) and 0 < choice <= 1
+        agrees = own is not None and (is_power or choice in ("log", "by_skew"))
+    if not agrees:
+        raise damaged("its recipe's transform does not match its arrays")
+
+
+LEARNED_PRIOR_ARRAYS = ("counted", "pattern", "stranger")
+LEARNED_PRIOR_NAMES = [f"{side}/centres/{name}" for side in SIDES for name in LEARNED_PRIOR_ARRAYS]
+
+
+def read_learned_prior(arrays: Mapping[str, np.ndarray], prefix: str, model: Model) -> Model:
+    """Add the part `centres`, which is the learned prior that fold-in uses for unknown ids."""
+
+    def with_prior(name: str, own: Side, other: Side) -> Side:
+        if own.counts.max(initial=0) <= 0:
+            raise damaged(f"its {name} have centres but no entries")
+        width = own.prior.shape[1]
+        shapes = (COUNT_FEATURES, width), (len(other.ids), width), (1,)
+        parts = (
+            checked_array(arrays, f"{prefix}/{name}/centres/{array}", np.float32, shape)
+            for array, shape in zip(LEARNED_PRIOR_ARRAYS, shapes, strict=True)
+        )
+        return replace(own, learned_prior=LearnedPrior(*parts))
+
+    rows, columns = model.rows, model.columns
+    return replace(
+        model, rows=with_prior("rows", rows, columns), columns=with_prior("columns", columns, rows)
+    )
+
+
+FENCE_NAMES = ["fences/columns", "fences/limits"]
+
+
+def pack_fences(fences: Fences) -> dict[str, np.ndarray]:
+    return dict(zip(FENCE_NAMES, (fences.columns, fences.limits), strict=True))
+
+
+def read_fences(arrays: Mapping[str, np.ndarray], model: Model) -> Fences:
+    """Read the fences, or derive them for a version that was stored without any.
+
+    They are not a part, since a reader that ignores them makes the same predictions.
+    """
+    if FENCE_NAMES[0] not in arrays:
+        return Fences.around(model.likelihood, model.columns.ids, model.columns.counts)
+    columns = checked_array(arrays, FENCE_NAMES[0], np.uint64, (None,))
+    return Fences(columns, checked_array(arrays, FENCE_NAMES[1], np.float32, (2, len(columns) + 1)))

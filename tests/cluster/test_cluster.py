@@ -9,8 +9,8 @@ from distributed import LocalCluster
 
 from app.cluster import team
 from app.cluster.session import run_on_cluster
-from core.data import bands
 from core.errors import Cancelled, EngineError
+from core.executor import protocol
 from core.pipeline import train
 from core.recipe import Preset, RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.run import Run
@@ -90,9 +90,9 @@ def test_cancelling_stops_the_work(cluster, data):
     assert max(steps) == 3
 
 
-def test_finer_bands_give_the_same_there_too(cluster, data, monkeypatch):
-    monkeypatch.setattr(bands, "LEAST_IN_BAND", data.source.entry_count // 64)
-    assert bands.Bands.of(data.source).count == 64
+def test_finer_subshards_give_the_same_there_too(cluster, data, monkeypatch):
+    monkeypatch.setattr(protocol, "LEAST_IN_SUBSHARD", data.source.entry_count // 64)
+    assert protocol.Subshards.of(data.source).count == 64
     given = recipe(prior="learned")
     remote = run_on_cluster(cluster.scheduler_address, Run(1), lambda run: train(data, given, True, run))
     assert_identical(train(data, given, True).versions[-1], remote.versions[-1])

@@ -10,7 +10,7 @@ from core.attributes import Attributes, Field
 from core.comparison import compare
 from core.data.ridge import RIDGES, _Design, fit_ridges
 from core.evaluation import challenge_lists, evaluate
-from core.learning.widening import narrowed, widened
+from core.learning.reindexing import with_attribute_ids, without_attribute_ids
 from core.pipeline import refine, train
 from core.queries.guesses import value_guesser
 from core.recipe import RefineRecipe
@@ -63,7 +63,7 @@ def test_a_comparison_uses_attributes_for_new_ids_as_a_job_does(wide):
 
 
 def test_what_was_learned_from_entries_is_untouched(plain, wide):
-    assert_identical(replace(narrowed(wide), metrics=plain.metrics), plain)
+    assert_identical(replace(without_attribute_ids(wide), metrics=plain.metrics), plain)
     assert_identical(unpack(*pack(wide)), wide)
 
 
@@ -88,7 +88,7 @@ def test_attributes_that_say_nothing_leave_an_id_as_an_unknown_one(plain):
     plain = refine(PLAIN, plain, RefineRecipe("als", prior="learned")).versions[-1]
     assert plain.served.rows.unknown_bias
     shuffled = people(np.random.default_rng(1).permutation(ROWS))
-    model = widened(plain, replace(PLAIN, attributes=(shuffled, None))).served
+    model = with_attribute_ids(plain, replace(PLAIN, attributes=(shuffled, None))).served
     columns = np.arange(len(model.columns.ids))
     new, unknown = (np.full(len(columns), model.rows.ids.find(row)) for row in ("r140", "nobody"))
     assert new[0] >= 0 and not model.ranker.embedding.rows[new].any()
@@ -116,7 +116,7 @@ def test_an_update_learns_from_the_first_entries_of_a_guessed_id(plain, wide):
     grown = Data(matrix_of(OLD + [entry for entry in NEW if entry[1] == "c100"]))
     with_them = update(replace(grown, attributes=DATA.attributes), wide).versions[-1]
     assert with_them.served.columns.ids.find("c101") >= 0
-    assert_identical(narrowed(with_them), update(grown, plain).versions[-1])
+    assert_identical(without_attribute_ids(with_them), update(grown, plain).versions[-1])
 
 
 def test_scaled_by_column_a_new_column_has_an_unknown_ones_scale():

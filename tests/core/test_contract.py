@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from core.algorithms import REFINERS, TRAINERS
-from core.data import bands
 from core.errors import Cancelled, Diverged, EngineError
-from core.executor import shard
+from core.executor import local, protocol
 from core.executor.local import LocalExecutor
 from core.executor.protocol import COLUMNS, ROWS
 from core.pipeline import refine, train
@@ -117,12 +116,12 @@ def test_a_given_penalty_is_used_and_stored(small, rough):
     np.testing.assert_allclose(prior, np.tile([[0], [0.5], [0.01]], 7), rtol=1e-6)
 
 
-def test_256_bands_give_one_result_on_any_number_of_threads_and_learn_as_well(large, monkeypatch):
+def test_256_subshards_give_one_result_on_any_number_of_threads_and_learn_as_well(large, monkeypatch):
     refinement = RefineRecipe(max_rounds=1, prior="learned")
     recipe = TrainRecipe(factors=4, regularization=0.02, max_epochs=20, refine=refinement)
     coarse = train(Data(large), recipe).versions[-1]
-    monkeypatch.setattr(bands, "LEAST_IN_BAND", 1)
-    assert bands.Bands.of(large).count == 256
+    monkeypatch.setattr(protocol, "LEAST_IN_SUBSHARD", 1)
+    assert protocol.Subshards.of(large).count == 256
     one, many = (train(Data(large), recipe, True, Run(threads)).versions[-1] for threads in (1, 256))
     assert_identical(one, many)
     assert one.metrics["test"]["rmse"] < 1.05 * coarse.metrics["test"]["rmse"]
@@ -133,6 +132,6 @@ def test_rows_that_are_grouped_for_each_pass_give_the_same_result(small, monkeyp
         return train(Data(small), RECIPES["bayes"], True, Run(1, executor=executor)).versions[-1]
 
     kept = outcome(keeping := LocalExecutor(1))
-    monkeypatch.setattr(shard, "MOST_KEPT_BY_ROW", small.entry_count - 1)
+    monkeypatch.setattr(local, "MOST_KEPT_BY_ROW", small.entry_count - 1)
     assert_identical(kept, outcome(sparing := LocalExecutor(1)))
     assert [{side for side, _ in own.grouped} for own in (keeping, sparing)] == [{ROWS, COLUMNS}, {COLUMNS}]

@@ -13,8 +13,7 @@ from core.comparison import compare, summarise
 from core.errors import EngineError
 from core.evaluation import evaluate
 from core.executor.local import LocalExecutor
-from core.learning.baseline import fit_baseline
-from core.learning.preparing import prepare
+from core.learning.prepared import fit_baseline, prepare
 from core.matrix import Matrix
 from core.pipeline import refine, train
 from core.recipe import RefineRecipe, Split, TrainRecipe
@@ -161,12 +160,12 @@ def test_intervals_cover_their_level_and_widen_for_thin_rows(refiner):
 def test_a_row_folded_in_scores_as_it_does_when_trained(refiner):
     whole = planted(500, 150, 25_000)
     e, u, values = all_entries(whole)
-    newcomer, unseen = e % 10 == 0, np.arange(len(e)) % 4 == 0
+    is_new, unseen = e % 10 == 0, np.arange(len(e)) % 4 == 0
     recipe = {"factors": 6, "refine": refiner and RefineRecipe(refiner), "refit": True}
     trained, without = (
-        fit(rebuilt(whole, chosen), **recipe).served for chosen in (~unseen, ~unseen & ~newcomer)
+        fit(rebuilt(whole, chosen), **recipe).served for chosen in (~unseen, ~unseen & ~is_new)
     )
-    folded, asked = np.zeros(len(e)), newcomer & unseen
+    folded, asked = np.zeros(len(e)), is_new & unseen
     for row in np.unique(e[asked]):
         known, wanted = (e == row) & ~unseen, (e == row) & unseen
         folded[wanted] = without.predict_folded(

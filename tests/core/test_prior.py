@@ -103,6 +103,6 @@ def test_an_unknown_column_is_taken_for_a_rare_one():
     model = fit(matrix_of(common + rare), True, factors=4, regularization=0.002, refine=recipe).served
     unknown = [[f"r{r}", "unknown", 3] for r in range(200)]
     assert abs(errors_on(model, unknown).mean()) < 0.1
-    # The mean of all entries, which a model without centres falls back on, is far above that.
-    bare = replace(model, columns=replace(model.columns, centres=None))
+    # The mean of all entries, which a model without a learned prior falls back on, is far above that.
+    bare = replace(model, columns=replace(model.columns, learned_prior=None))
     assert errors_on(bare, unknown).mean() > 0.5

@@ -8,7 +8,7 @@ import pytest
 from core.algorithms import RANKERS
 from core.comparison import compare
 from core.errors import EngineError, NeedsValues
-from core.executor import shard
+from core.executor import local
 from core.matrix import Matrix
 from core.metrics import Lists
 from core.pipeline import refine, train
@@ -86,7 +86,7 @@ def test_ndcg_divides_by_the_best_list_that_a_row_could_have():
 
 @pytest.mark.parametrize("algorithm", RANKERS)
 def test_a_ranker_is_the_same_at_any_thread_count_and_file_order_and_is_stored_whole(algorithm, monkeypatch):
-    monkeypatch.setattr(shard, "SMALL", 0)
+    monkeypatch.setattr(local, "SMALL", 0)
     version = rank(algorithm=algorithm, refit=True)
     shuffled = rebuilt(CLICKS, np.random.default_rng(0).permutation(CLICKS.entry_count))
     other = rank(shuffled, algorithm, threads=3, refit=True)

@@ -6,7 +6,7 @@ from core.errors import DuplicateEntry, EngineError
 from core.evaluation import challenge
 from core.executor.local import LocalExecutor
 from core.ids import Ids, hash_id
-from core.learning.preparing import prepare
+from core.learning.prepared import prepare
 from core.matrix import Matrix
 from core.pipeline import train
 from core.recipe import RefineRecipe, Split, TrainRecipe
@@ -66,7 +66,7 @@ def test_counts_mean_and_spread_come_from_training_entries_alone(scale):
     values = np.array([given[pair] for pair in zip(*training[:2], strict=True)], float)
     np.testing.assert_array_equal(prepared.counts[0], np.bincount(training.rows))
     np.testing.assert_allclose(
-        prepared.likelihood.restore(training.values, training.columns, False), values, rtol=1e-6
+        prepared.likelihood.values_of(training.values, training.columns), values, rtol=1e-6
     )
     own, everything = (values[training.columns == 2], entries.values[entries.columns == 2])
     if scale == "global":
@@ -140,7 +140,7 @@ def test_no_test_value_affects_any_choice(scale):
     pairs = mix(row_keys(matrix.rows, 0)[e] + matrix.columns.hashes[u])
     recipe = {"factors": 4, "scale": scale, "refine": RefineRecipe("bayes"), "outliers": "keep"}
     honest, live = fit(matrix, **recipe), fit(matrix, factors=2, scale=scale)
-    in_test = (pairs > hash_limits(Split())[1]) & ~np.isin(pairs, honest.kept)
+    in_test = (pairs > hash_limits(Split())[1]) & ~np.isin(pairs, honest.forced)
     changed = rebuilt(matrix, values=np.where(in_test, np.where(pairs % 2, 999, -999), values))
     other = fit(changed, **recipe)
 

@@ -7,13 +7,12 @@ from core.comparison import compare
 from core.entries import NO_TIME, concatenate
 from core.errors import EngineError
 from core.evaluation import challenge, evaluate, has_seen_ahead
-from core.learning.timeline.cutting import cut
 from core.matrix import Matrix
 from core.pipeline import refine, train
 from core.ranker import NO_HISTORY
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.run import Run
-from core.split import Data
+from core.split import Data, split
 from core.update import update
 from core.version import pack, unpack
 from tests.support.history import history, matrix_of
@@ -44,7 +43,7 @@ def version():
 
 
 def test_the_test_is_the_newest_entries_and_validation_the_ones_before():
-    data = cut(Data(MATRIX), BY_TIME, RUN)
+    data = split(Data(MATRIX), TrainRecipe(split=BY_TIME))
     assert pairs_of(data.source) == pairs_in(ENTRIES[:2400])
     assert pairs_of(data.timeline.validation) == pairs_in(ENTRIES[2400:2700])
     assert pairs_of(data.test) == pairs_in(ENTRIES[2700:])
@@ -54,7 +53,9 @@ def test_the_test_is_the_newest_entries_and_validation_the_ones_before():
 def test_ties_and_missing_times_fall_the_same_in_any_order():
     entries = ENTRIES.copy()
     entries.t = np.where(np.arange(3000) < 2850, NO_TIME, 5)
-    first, second = (cut(Data(matrix_of(own)), BY_TIME, RUN) for own in (entries, entries[::-1]))
+    first, second = (
+        split(Data(matrix_of(own)), TrainRecipe(split=BY_TIME)) for own in (entries, entries[::-1])
+    )
     assert pairs_of(first.test) == pairs_of(second.test) > pairs_in(entries[2850:])
     assert (first.source.entry_count, first.test.entry_count) == (2400, 300)
 
@@ -79,7 +80,7 @@ def test_a_hash_split_reads_no_times_and_is_stored_as_before():
 def test_errors_are_those_of_serving_a_model_that_never_saw_the_new_ids():
     [made] = train(Data(MATRIX), RECIPE, False, RUN).versions
     served, test = evaluate(made.served, matrix_of(ENTRIES[2700:]), RUN), dict(made.metrics["test"])
-    assert served["cold"]["entries"] > 0 and not len(made.kept)
+    assert served["cold"]["entries"] > 0 and not len(made.forced)
     assert [test.pop("known"), test.pop("cold"), test] == [
         pytest.approx(served[k]) for k in ("known", "cold", "all")
     ]
@@ -103,7 +104,7 @@ def test_no_test_value_sways_what_is_learned(version):
 
 
 def test_an_unknown_column_is_taken_for_a_newcomer(version):
-    """The rare columns of this history are the first and the last, and newcomers are like the last."""
+    """The rare columns of this history are the first and the last, and new ids are like the last."""
     later = ENTRIES[2400:2700][~np.isin(ENTRIES.c[2400:2700], ENTRIES.c[:2400])]
     for model in (version.held_out, version.served):
         estimates = model.predict(model.rows.ids.lookup(later.r.astype(str)), np.full(len(later), -1))

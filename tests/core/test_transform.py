@@ -7,7 +7,7 @@ import pytest
 
 from core.errors import EngineError
 from core.evaluation import challenge, evaluate
-from core.learning.correction import corrected
+from core.learning.transforms import corrected
 from core.likelihood import Likelihood, Transform, compress, expand
 from core.pipeline import refine, train
 from core.recipe import RefineRecipe, Split, TrainRecipe

@@ -45,7 +45,7 @@ def test_an_entry_that_an_ancestor_trained_on_is_never_scored():
     child, fresh = update(Data(later), parent).versions[-1], fit(later, split=Split(0.25, 0.25))
     e, u, _ = all_entries(later)
     pairs = mix(row_keys(later.rows, 0)[e] + later.columns.hashes[u])
-    scored = (pairs > 2**63) & ~np.isin(pairs, parent.kept) & ~np.isin(pairs, fresh.kept)
+    scored = (pairs > 2**63) & ~np.isin(pairs, parent.forced) & ~np.isin(pairs, fresh.forced)
     assert sum(part["entries"] for part in child.metrics.values()) == scored.sum()
     assert scored.sum() < sum(part["entries"] for part in fresh.metrics.values()) - 20
 

@@ -17,11 +17,12 @@ from core.ranker import Ranker
 # iALS's share of the blend, and what the popular list may add to it.
 SHARES = np.linspace(0.05, 0.95, 10)
 POPULAR_SHARES = (0, 0.1, 0.3, 1, 3, 10)
-# Few rows say little of the share, so it is drawn to a usual one: a distance d costs PULL·d²/rows of merit.
-USUAL_SHARE, PULL = 0.65, 100
+# The share is shrunk towards a usual one, more so with few rows: a distance d from it costs SHRINKAGE·d²/rows
+# of the quality.
+USUAL_SHARE, SHRINKAGE = 0.65, 100
 # The popular list's usual share, if it is of all time and if it is recent.
 USUAL_POPULAR = (0, 1)
-# Each step from that usual share must gain this part of the merit, and the worth of so many rows.
+# Each step from that usual share must raise the quality by this share, plus that of this many rows.
 WORTHWHILE, WORTHWHILE_ROWS = 0.003, 5
 
 
@@ -45,7 +46,7 @@ def _blend(ials: Ranker, ease: Ranker, weights: list[float]) -> Ranker:
 
 
 def _weigh(feedback: Feedback, rankers: list[Ranker]) -> list[float]:
-    """Blends are tried on the columns that any one ranker puts near the top."""
+    """Choose the rankers' weights. Blends are tried on the columns that any one ranker puts near the top."""
     cases, depth = feedback.validation[:TUNING_ROWS], max(feedback.k, DEPTH)
     scores = np.zeros((len(cases), len(rankers) * depth, len(rankers)), np.float32)
     filled, hits = np.zeros((2, *scores.shape[:2]), bool)
@@ -63,16 +64,16 @@ def _weigh(feedback: Feedback, rankers: list[Ranker]) -> list[float]:
     def weights(share: float, popular: float) -> np.ndarray:
         return units * [share, 1 - share, popular]
 
-    def merit(share: float, popular: float) -> float:
+    def quality(share: float, popular: float) -> float:
         blended = np.where(filled, scores @ weights(share, popular).astype(np.float32), -np.inf)
         order = np.argsort(-blended, kind="stable")[:, :depth]
-        return feedback.merit(Lists(np.take_along_axis(hits, order, 1), wanted))
+        return feedback.quality(Lists(np.take_along_axis(hits, order, 1), wanted))
 
     # The curve is smooth and its points are noisy, so the top of a fitted one is the better guess.
     usual = USUAL_POPULAR[feedback.popular.recency is not None]
-    curve = np.polynomial.Polynomial.fit(SHARES, [merit(share, usual) for share in SHARES], 2)
-    share = SHARES[np.argmax(curve(SHARES) * (1 - PULL * (SHARES - USUAL_SHARE) ** 2 / len(cases)))]
+    curve = np.polynomial.Polynomial.fit(SHARES, [quality(share, usual) for share in SHARES], 2)
+    share = SHARES[np.argmax(curve(SHARES) * (1 - SHRINKAGE * (SHARES - USUAL_SHARE) ** 2 / len(cases)))]
     hurdle = 1 + WORTHWHILE + WORTHWHILE_ROWS / len(cases)
     steps = enumerate(POPULAR_SHARES, -POPULAR_SHARES.index(usual))
-    merits = [merit(share, popular) / hurdle ** abs(k) for k, popular in steps]
-    return weights(share, POPULAR_SHARES[int(np.argmax(merits))]).tolist()
+    qualities = [quality(share, popular) / hurdle ** abs(k) for k, popular in steps]
+    return weights(share, POPULAR_SHARES[int(np.argmax(qualities))]).tolist()

@@ -20,11 +20,11 @@ from core.learning.rankers.feedback import Choices, Feedback, Ladders
 from core.ranker import Neighbours, Ranker
 
 LADDERS: Ladders = {"regularization": lambda n: 100 * 2.0**n}
-# The columns of a trial. The cost is cubic in them, and the best λ hardly depends on the rest.
+# A trial uses this many columns. The cost is cubic in them, and the best λ hardly depends on the rest.
 TRIAL_COLUMNS = 3000
 # Lines of P that are held at a time.
 BATCH = 256
-# Gives some lines of P.
+# A function that returns some lines of P.
 Lines = Callable[[slice], np.ndarray]
 
 
@@ -62,7 +62,7 @@ def _commonest(feedback: Feedback, most: int) -> np.ndarray:
 
 
 def _weighted(feedback: Feedback, columns: np.ndarray) -> Iterator[sparse.csr_array]:
-    """X, a shard of rows at a time."""
+    """Yield X, one shard of rows at a time."""
     places = np.full(len(feedback.ids[1]), -1, np.int32)
     places[columns] = np.arange(len(columns))
     mass, starts = feedback.mass[0], feedback.ids[0].shard_starts

@@ -1,4 +1,4 @@
-"""What a ranker learns from and is judged by, and the search that all rankers tune with."""
+"""The implicit feedback that rankers learn from and are scored on, and the search that tunes them."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,28 +12,28 @@ from core.entries import Entries, concatenate, take
 from core.executor.protocol import Executor, Part
 from core.ids import SHARDS, Ids
 from core.learning.loop import Stage
-from core.learning.prepared import MIN_VALIDATION
 from core.metrics import Lists
 from core.model import Model
 from core.queries.list_quality import Case, case_limit, list_for, make_cases
 from core.ranker import Popularity, Ranker, Signal
+from core.split import MIN_VALIDATION
 
-# Rows that each trial is judged on.
+# Each trial is scored on at most this many rows.
 TUNING_ROWS = 8000
 # Trials are judged at k and also this deep, since hits in the first ten alone are few and noisy.
 DEPTH = 50
 # Trials in a usual job, for the estimate of progress.
 USUAL_TRIALS = 12
-# What was tuned, as JSON: enough to fit again with no search.
+# The tuned options, as JSON, from which a ranker can be fitted again with no search.
 Choices = dict[str, Any]
-# For each option that is tuned, its value so many rungs from the first guess.
+# For each tuned option, a function that gives its value n steps from the first guess.
 Ladders = Mapping[str, Callable[[int], float]]
 MOST_RUNGS = 8
 
 
 @dataclass(eq=False)
 class Feedback:
-    """The executor's values are strengths."""
+    """An executor's entries, whose values have been turned into strengths of preference."""
 
     executor: Executor
     ids: tuple[Ids, Ids]
@@ -81,7 +81,8 @@ class Feedback:
     def validated(self) -> bool:
         return are_enough(self.validation)
 
-    def merit(self, lists: Lists) -> float:
+    def quality(self, lists: Lists) -> float:
+        """Return what tuning maximises: the NDCG at k plus the NDCG at `DEPTH`."""
         return float(lists.ndcg(self.k).mean() + lists.ndcg(max(self.k, DEPTH)).mean())
 
     def report(self, **details: Any) -> None:
@@ -95,30 +96,30 @@ class Feedback:
         given: Choices,
         ladders: Ladders,
     ) -> Choices:
-        """Fill in what is None. Each option in turn steps along its ladder for as long as that gains."""
+        """Choose the options that are None, by coordinate ascent along their `ladders`."""
         free = [option for option in ladders if given[option] is None]
-        merits: dict[tuple[int, ...], float] = {}
+        qualities: dict[tuple[int, ...], float] = {}
 
         def choices(place: tuple[int, ...]) -> Choices:
             return given | {option: ladders[option](n) for option, n in zip(free, place, strict=True)}
 
-        def merit(place: tuple[int, ...]) -> float:
+        def quality(place: tuple[int, ...]) -> float:
             if max(map(abs, place)) > MOST_RUNGS:
                 return 0.0
-            if place not in merits:
+            if place not in qualities:
                 lists, _ = list_for(fit(choices(place)), self.validation[:TUNING_ROWS], max(self.k, DEPTH))
-                merits[place], self.trials = self.merit(lists), self.trials + 1
+                qualities[place], self.trials = self.quality(lists), self.trials + 1
                 self.report(ranker=name, ndcg=float(lists.ndcg(self.k).mean()), **choices(place))
-            return merits[place]
+            return qualities[place]
 
         best, before = (0,) * len(free), None
         while self.validated and best != before:
             before = best
             for axis, step in ((axis, step) for axis in range(len(free)) for step in (1, -1)):
                 # A gain under a thousandth is noise, and an option that has no effect must not wander.
-                while merit(moved := (*best[:axis], best[axis] + step, *best[axis + 1 :])) > 1.001 * merit(
-                    best
-                ):
+                while quality(
+                    moved := (*best[:axis], best[axis] + step, *best[axis + 1 :])
+                ) > 1.001 * quality(best):
                     best = moved
         return choices(best)
 
@@ -130,7 +131,7 @@ def are_enough(cases: Sequence[Case]) -> bool:
 def part_cases(
     read: Callable[[Part, int], Entries], part: Part, ids: tuple[Ids, Ids], signal: Signal
 ) -> list[Case]:
-    """For the test, a row has seen its validation entries too. Validation looks at no test pair.
+    """Build the rows to list for in a part. For the test, a row has also seen its validation entries.
 
     `read` gives a shard's strengths, with an unknown id one past the last.
     """

@@ -27,7 +27,7 @@ LADDERS: Ladders = {
 TRIAL_SWEEPS = 6
 # Conjugate-gradient steps for each vector in a sweep.
 STEPS = 2
-# Lines turned at a time, which bounds the temporary arrays.
+# This many vectors are rotated at a time, which bounds the temporary arrays.
 BATCH = 2048
 
 
@@ -70,7 +70,7 @@ class Ials:
 
 
 def _discounted(feedback: Feedback, power: float) -> tuple[np.ndarray, list[np.ndarray]]:
-    """What each column's entries are weighed by, 1 on average, and each side's sums of weighed strengths."""
+    """Return each column's weight, which is 1 on average, and each side's sums of weighted strengths."""
     columns = feedback.mass[1]
     discounts = np.maximum(columns, 1) ** -power
     discounts *= columns.sum() / (discounts @ columns)
@@ -81,7 +81,7 @@ def _discounted(feedback: Feedback, power: float) -> tuple[np.ndarray, list[np.n
 
 
 def _loss(mass: list[np.ndarray], choices: Choices) -> np.ndarray:
-    """As `Embedding.loss`. The power keeps the best regularization about the same at any confidence."""
+    """Build `Embedding.loss`. The power keeps the best regularization about the same at any confidence."""
     confidence = choices["confidence"]
     # An entry's row has this much mass, on average, and its column that much.
     typical = [float(own @ own / own.sum()) for own in mass]
@@ -97,7 +97,10 @@ def _loss(mass: list[np.ndarray], choices: Choices) -> np.ndarray:
 def _turn(
     executor: Executor, own: np.ndarray, other: np.ndarray, mass: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Turn both sides in place, to make the other's Gram matrix diagonal. Gives that, and its exposure."""
+    """Rotate both sides in place so that the other's Gram matrix is diagonal.
+
+    Return that diagonal, and each of the other side's lanes' mean square over entries.
+    """
     mine, theirs = (np.split(buffer[:, :size], range(BATCH, len(buffer), BATCH)) for buffer in (own, other))
     shares = np.split((mass / mass.sum()).astype(np.float32), range(BATCH, len(other), BATCH))
     strengths, axes = np.linalg.eigh(np.sum(executor.each(lambda y: y.T @ y, theirs), 0, np.float64))

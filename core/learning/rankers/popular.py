@@ -1,10 +1,21 @@
-"""The columns with the most hits: what every other ranker must beat."""
+"""The popular list, which every other ranker must beat, and the weighting of recent entries."""
 
-from core.learning.rankers.feedback import Choices, Feedback
-from core.ranker import Ranker
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from core.entries import NO_TIME, Source
+from core.learning.rankers.feedback import DEPTH, TUNING_ROWS, Choices, Feedback, RankingAlgorithm, are_enough
+from core.queries.list_quality import Case, list_for
+from core.ranker import DAY, STEADYING, Popularity, Ranker, Recency, fading
+from core.subset import BLOCKS, timed_block
 
 
 class Popular:
+    """Lists the columns with the most hits."""
+
     @staticmethod
     def tune(feedback: Feedback, options: Choices) -> tuple[Ranker, Choices]:
         return feedback.popular, options
@@ -12,3 +23,121 @@ class Popular:
     @staticmethod
     def fit(feedback: Feedback, choices: Choices) -> Ranker:
         return feedback.popular
+
+
+# This many half-lives are tried. Each is half the one before, from about the span of the training period.
+RUNGS = 10
+# The shortest half-life, in milliseconds.
+SHORTEST = 1000
+# Times that the span is measured on, and the share at either end that may be wrong and is passed over.
+SAMPLE, STRAY = 1_000_000, 0.001
+# Taking up a half-life, or giving up the trend, must gain this share of the quality.
+WORTHWHILE = 0.01
+
+
+class _Ages:
+    """Each column's hits and strengths, weighed by age for some half-lives in days."""
+
+    def __init__(self, feedback: Feedback, source: Source, half_lives: Sequence[float] | None = None) -> None:
+        self.feedback, self.plain = feedback, feedback.popular
+        first, self.as_of = _span(source)
+        half_lives = half_lives or _ladder(self.as_of - first)
+        self.hits, self.mass = (
+            {days: np.zeros(len(source.columns)) for days in half_lives} for _ in range(2)
+        )
+        for place in BLOCKS:
+            feedback.stage.run.check()
+            block, times = timed_block(source, *place)
+            strengths = feedback.signal.strength(block.values)
+            liked = feedback.signal.is_hit(strengths)
+            for days in self.hits:
+                weights = fading(times, self.as_of, days * DAY)
+                np.add.at(self.hits[days], block.columns, weights * liked)
+                np.add.at(self.mass[days], block.columns, weights * strengths)
+
+    def popular(self, days: float | None, trend_days: float | None = None) -> Ranker:
+        """Return the popular list for a half-life. Its weighted hits add up to the same as plain ones."""
+        ranker = replace(self.plain, trend=self._trend(trend_days) if trend_days else None)
+        if days is None:
+            return ranker
+        unit = float(ranker.popularity.columns.sum(dtype=np.float64) / (self.hits[days].sum() or 1))
+        popularity = Popularity(ranker.popularity.rows, (unit * self.hits[days]).astype(np.float32))
+        return replace(ranker, popularity=popularity, recency=Recency(days * DAY, self.as_of, unit))
+
+    def _trend(self, days: float) -> np.ndarray:
+        recent, plain = self.mass[days], self.feedback.mass[1]
+        return ((recent * plain.sum() / recent.sum() + STEADYING) / (plain + STEADYING)).astype(np.float32)
+
+
+def _ladder(span: float) -> list[float]:
+    longest = round(math.log2(max(span, 1) / DAY))
+    return [2.0**n for n in range(longest, longest - RUNGS, -1) if 2.0**n * DAY >= SHORTEST]
+
+
+def _span(source: Source) -> tuple[float, float]:
+    some = slice(None, None, -(-source.entry_count // SAMPLE))
+    times = np.concatenate([timed_block(source, *place)[1][some].copy() for place in BLOCKS])
+    times = np.sort(times[times != NO_TIME])
+    stray = min(math.ceil(STRAY * len(times)), len(times) // 4)
+    return (float(times[stray]), float(times[-1 - stray])) if len(times) else (0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class TimeDecay:
+    """Wraps any ranker in a time split, so that recent hits count for more where validation says so.
+
+    There are two half-lives. That of the popular list is tuned on all rows, since unknown rows get that list.
+    That of the trend is tuned on known rows. The trend is the mean weight of a column's entries, and
+    multiplies the column's personal scores (Steck 2019), so old entries still teach what goes with what.
+    """
+
+    algorithm: RankingAlgorithm
+    # The training entries with their times, and the validation cases of all rows, known or not.
+    source: Source
+    everyone: Sequence[Case] = ()
+
+    def tune(self, feedback: Feedback, options: Choices) -> tuple[Ranker, Choices]:
+        ages = _Ages(feedback, self.source)
+        days = {
+            "popular": _best_half_life(feedback, ages, self.everyone),
+            "trend": _best_half_life(feedback, ages, feedback.validation),
+        }
+        feedback.popular = ages.popular(days["popular"], days["trend"])
+        ranker, choices = self.algorithm.tune(feedback, options)
+        if days["trend"]:
+            steady = replace(ranker, trend=None)
+            own, without = (_quality(feedback, one, feedback.validation) for one in (ranker, steady))
+            if without > (1 + WORTHWHILE) * own:
+                ranker, days["trend"] = steady, None
+        return ranker, choices | {"half_life_days": days, "peak": _peak(ranker)}
+
+    def fit(self, feedback: Feedback, choices: Choices) -> Ranker:
+        days = choices["half_life_days"]
+        if half_lives := list(filter(None, days.values())):
+            ages = _Ages(feedback, self.source, half_lives)
+            feedback.popular = ages.popular(days["popular"], days["trend"])
+        ranker = self.algorithm.fit(feedback, choices)
+        if ranker.recency is None or not ranker.weights[:2].any():
+            return ranker
+        # The top column's popularity varies from week to week, so the popular list's weight is rescaled to
+        # match.
+        return replace(ranker, weights=ranker.weights * [1, 1, choices["peak"] / _peak(ranker)])
+
+
+def _peak(ranker: Ranker) -> float:
+    return float(ranker.popularity.columns.max()) or 1.0
+
+
+def _quality(feedback: Feedback, ranker: Ranker, cases: Sequence[Case]) -> float:
+    return feedback.quality(list_for(ranker, cases[:TUNING_ROWS], max(feedback.k, DEPTH))[0])
+
+
+def _best_half_life(feedback: Feedback, ages: _Ages, cases: Sequence[Case]) -> float | None:
+    """Find the half-life of the best popular list. The scores are noisy, so they are smoothed first."""
+    if not are_enough(cases) or not ages.hits:
+        return None
+    ladder = [None, *ages.hits]
+    qualities = [_quality(feedback, ages.popular(days), cases) for days in ladder]
+    best = int(np.argmax(np.convolve(np.pad(qualities, 1, "edge"), [1, 2, 1], "valid")))
+    feedback.report(ranker="popular", half_life_days=ladder[best])
+    return ladder[best] if qualities[best] > (1 + WORTHWHILE) * qualities[0] else None

@@ -1,54 +1,54 @@
-"""The stage that gives a job's last version its ranker."""
+"""The stage that trains a job's ranker, and reports its metrics beside those of the popular list."""
 
 import time
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 
 from core.algorithms import RANKERS, find
+from core.entries import Entries, Source
 from core.errors import EngineError
-from core.executor.protocol import Executor
+from core.executor.protocol import Executor, Part
 from core.learning.loop import Stage
-from core.learning.placing import placed, placed_version
-from core.learning.prepared import NO_HASHES, divide
-from core.learning.rankers.feedback import Choices, Feedback, RankingAlgorithm
-from core.learning.rankers.recent import Recent
-from core.learning.rankers.report import period_cases, report_in_time, report_of, warnings_of
-from core.learning.timeline.cutting import before_test, whole
+from core.learning.prepared import HELD_OUT, divide
+from core.learning.rankers.feedback import Choices, Feedback, RankingAlgorithm, part_cases
+from core.learning.rankers.popular import TimeDecay
+from core.learning.reindexing import model_with_attribute_ids, reindexed
+from core.learning.scoring import shard_reader
 from core.likelihood import ColumnMoments, fit_likelihood
 from core.model import Model
-from core.ranker import Signal, fit_signal
+from core.queries.cases import served_cases
+from core.queries.known import index_known
+from core.queries.list_quality import Case, figures
+from core.ranker import Ranker, Signal, fit_signal
 from core.recipe import RankingRecipe, TrainRecipe
 from core.split import Data
 from core.version import Version
 
-# Training values that say what kind they are.
+# This many training values are sampled to tell ratings from counts.
 SAMPLE = 100_000
 # An update tunes afresh when the entries have changed by this factor since they were last tuned on.
 GROWTH = 1.3
-
-
-@dataclass(frozen=True, eq=False)
-class Ranked:
-    # A version of interactions, whose ranker a version with values can take over.
-    version: Version
-    warnings: dict[str, str]
 
 
 def rank_stage(
     executor: Executor,
     data: Data,
     training: TrainRecipe,
-    forced: np.ndarray,
     refit: bool,
     stage: Stage,
     earlier: Choices | None = None,
-) -> Ranked:
-    """It reads the entries again, since a trainer has standardised them. `earlier` is a parent's trace."""
+) -> tuple[Version, dict[str, str]]:
+    """Tune, score and refit a ranker. Return a version that has only the ranker, and any warnings.
+
+    The entries are read again, since a trainer has standardised them. `earlier` is a parent's trace, whose
+    tuning is reused if the number of entries has changed little.
+    """
     began, recipe = time.perf_counter(), training.ranking or RankingRecipe()
-    ids, row = (data.source.rows, data.source.columns), find(RANKERS, recipe.algorithm)
+    ids, row = data.ids, find(RANKERS, recipe.algorithm)
     algorithm: RankingAlgorithm = row.load()
-    forced, _, columns = divide(executor, data, training, forced)
+    forced, _, columns = divide(executor, data, training)
     signal = _signal(executor, ColumnMoments(*columns.T), recipe, data.interactions)
     executor.revalue(signal.strength)
     feedback, entries = (
@@ -60,7 +60,7 @@ def rank_stage(
     learner = algorithm
     if data.timeline:
         everyone = period_cases(feedback.model(feedback.popular), data.source, data.timeline.validation)
-        learner = Recent(algorithm, data.source, everyone)
+        learner = TimeDecay(algorithm, data.source, everyone)
     if earlier and 1 / GROWTH < entries / earlier["entries"] < GROWTH:
         choices, tuned_on = earlier["choices"], earlier["entries"]
         ranker = learner.fit(feedback, choices)
@@ -71,13 +71,13 @@ def rank_stage(
     def fitted_to(later: Data) -> Model:
         if later.source.entry_count == data.source.entry_count:
             return replace(held_out)
-        divide(executor, later, training, NO_HASHES)
+        divide(executor, later, training)
         executor.revalue(signal.strength)
-        own = replace(feedback, ids=(later.source.rows, later.source.columns))
-        return own.model(Recent(algorithm, later.source).fit(own, choices))
+        own = replace(feedback, ids=later.ids)
+        return own.model(TimeDecay(algorithm, later.source).fit(own, choices))
 
     if data.timeline:
-        at_test = fitted_to(before_test(data)) if data.test else held_out
+        at_test = fitted_to(data.before_test()) if data.test else held_out
         report = report_in_time(held_out, at_test, recipe, data) | {
             "half_life_days": choices["half_life_days"]
         }
@@ -86,8 +86,8 @@ def rank_stage(
         report = report_of(feedback, ranker, recipe, data)
     warnings, served = warnings_of(feedback, report), replace(held_out) if refit else held_out
     if refit and data.timeline:
-        served = fitted_to(whole(data))
-        held_out = placed(held_out, (served.rows.ids, served.columns.ids))
+        served = fitted_to(data.whole())
+        held_out = held_out.reindex(data.whole().ids)
     elif refit and entries < data.source.entry_count:
         executor.train_on_all()
         everything = replace(feedback)
@@ -102,7 +102,7 @@ def rank_stage(
     version = Version(
         held_out, served, training, (), {}, {}, {"ranking": trace}, forced, trained, ranking=report
     )
-    return Ranked(replace(version, cuts=data.timeline.cuts if data.timeline else None), warnings)
+    return replace(version, cuts=data.timeline.cuts if data.timeline else None), warnings
 
 
 def _signal(executor: Executor, moments: ColumnMoments, recipe: RankingRecipe, interactions: bool) -> Signal:
@@ -116,12 +116,12 @@ def _signal(executor: Executor, moments: ColumnMoments, recipe: RankingRecipe, i
 
 
 def with_ranker(version: Version, other: Version) -> Version:
-    """The version with another's ranker, if it has one."""
+    """Give the version another version's ranker, if that has one."""
     if other.ranking is None:
         return version
     if other.cuts:
         # A version of a time split has the later ids only if it was refitted.
-        other = placed_version(other, (version.served.rows.ids, version.served.columns.ids))
+        other = reindexed(other, (version.served.rows.ids, version.served.columns.ids))
     held_out = replace(version.held_out, ranker=other.held_out.ranker)
     return replace(
         version,
@@ -131,3 +131,84 @@ def with_ranker(version: Version, other: Version) -> Version:
         trace=version.trace | {"ranking": other.trace["ranking"]},
         ranking=other.ranking,
     )
+
+
+def report_of(feedback: Feedback, ranker: Ranker, recipe: RankingRecipe, data: Data) -> dict[str, Any]:
+    if any(data.attributes):
+        wide = model_with_attribute_ids(feedback.model(ranker), data)
+        ranker, cases = wide.ranker or ranker, _wide_cases(feedback, wide, data)
+    else:
+        cases = {"validation": feedback.validation, "test": feedback.cases("test")}
+    own, popular = (
+        {part: figures(one, cases[part], recipe.k) for part in cases} for one in (ranker, ranker.baseline)
+    )
+    return _outline(recipe, ranker, own, popular)
+
+
+def _wide_cases(feedback: Feedback, wide: Model, data: Data) -> dict[str, list[Case]]:
+    """The cases for a ranker that also lists, and lists for, the ids that have only attributes."""
+    ids, given = (wide.rows.ids, wide.columns.ids), {"validation": data.validation, "test": data.test}
+    places = [own.find_hashes(narrow.hashes) for own, narrow in zip(ids, feedback.ids, strict=True)]
+    readers = {part: shard_reader(wide, source) for part, source in given.items() if source is not None}
+
+    def read(part: Part, shard: int) -> Entries:
+        if part not in readers:
+            rows, columns, strengths = feedback.executor.shard(part, shard)
+            return Entries(places[0][rows], places[1][columns], strengths)
+        rows, columns, values = readers[part](shard)
+        rows[rows < 0], columns[columns < 0] = map(len, ids)
+        return Entries(rows, columns, feedback.signal.strength(values))
+
+    return {part: part_cases(read, part, ids, feedback.signal) for part in HELD_OUT}
+
+
+def warnings_of(feedback: Feedback, report: dict[str, Any]) -> dict[str, str]:
+    if not feedback.validated:
+        return {"too_few_to_rank": "Too few liked entries are held out for validation to tune the ranker."}
+    # Validation flatters what was tuned on it.
+    part = "test" if report["test"] else "validation"
+    # Unknown rows get the popular list anyway.
+    own, popular = ((one.get("known") or one)["ndcg"] for one in (report[part], report["popular"][part]))
+    if report["algorithm"] == "popular" or own > 1.02 * popular:
+        return {}
+    detail = (
+        f"The {part} NDCG@{report['k']} is {own:.3f}, and that of the most popular columns {popular:.3f}."
+    )
+    return {"no_better_than_popular": f"{detail} These entries do not say enough to make lists personal."}
+
+
+def period_cases(model: Model, before: Source, period: Source | None) -> list[Case]:
+    if period is None:
+        return []
+    return list(served_cases(model, period, lambda shard: index_known(before, model, "row", [shard])))
+
+
+def report_in_time(held_out: Model, at_test: Model, recipe: RankingRecipe, data: Data) -> dict[str, Any]:
+    """Score each period with the model of all that came before it. Unknown rows count too."""
+    assert data.timeline is not None
+    periods = {
+        "validation": (held_out, data.source, data.timeline.validation),
+        "test": (at_test, data.timeline.before_test, data.test),
+    }
+    own, popular = dict[str, Any](), dict[str, Any]()
+    for part, (model, before, period) in periods.items():
+        model = model_with_attribute_ids(model, data)
+        ranker, cases = model.ranker, period_cases(model, before, period)
+        assert ranker is not None
+        own[part], popular[part] = (
+            _by_kind(one, cases, recipe.k) if part == "test" else figures(one, cases, recipe.k)
+            for one in (ranker, ranker.baseline)
+        )
+    assert held_out.ranker is not None
+    return _outline(recipe, held_out.ranker, own, popular)
+
+
+def _by_kind(ranker: Ranker, cases: list[Case], k: int) -> dict[str, Any]:
+    known, cold = ([case for case in cases if (case.row >= 0) == is_known] for is_known in (True, False))
+    kinds = {"known": figures(ranker, known, k), "cold": figures(ranker, cold, k)}
+    return figures(ranker, cases, k) | kinds if cases else {}
+
+
+def _outline(recipe: RankingRecipe, ranker: Ranker, own: dict, popular: dict) -> dict[str, Any]:
+    liked = ranker.signal.liked.item()
+    return {"k": recipe.k, "algorithm": recipe.algorithm, "liked": liked, **own, "popular": popular}

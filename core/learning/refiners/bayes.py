@@ -1,5 +1,5 @@
-"""Gibbs sampling (Salakhutdinov and Mnih 2008) from a trained start. It rejects no round: validation
-judges the running average.
+"""Gibbs sampling (Salakhutdinov and Mnih 2008) from a trained start. No round is rejected, since validation
+scores the running average of the samples.
 
 That average is a sum of many products PQᵀ. After each round it is cut back to its strongest axes, so it
 serves from ordinary arrays, only wider.
@@ -16,8 +16,14 @@ from core.data.hashing import stream_key
 from core.data.layout import Factors, aligned_zeros, centred, padded_width, principal
 from core.kernels import gibbs
 from core.learning.loop import Fitted, Step
-from core.learning.refiners.centring import Centring
-from core.learning.refiners.penalties import SIDES, LearnedPenalties, Moments, as_stored, free_lanes
+from core.learning.refiners.priors import (
+    SIDES,
+    LearnedPenalties,
+    Moments,
+    PriorRegression,
+    as_stored,
+    free_lanes,
+)
 from core.learning.refiners.sequential import Refiner
 from core.metrics import find_metric
 from core.recipe import RefineRecipe
@@ -38,7 +44,7 @@ class Bayes(Refiner):
 
     @classmethod
     def variants(cls, recipe: RefineRecipe, options: Any) -> list[tuple[RefineRecipe, Any]]:
-        """Uneven noise helps with ratings and harms with heavy tails."""
+        """Also try a noise level for each id, which helps with ratings and harms with heavy tails."""
         kinds = (False, True) if options.uneven_noise is None else (options.uneven_noise,)
         priors = super().variants(recipe, options)
         return [(own, replace(options, uneven_noise=uneven)) for own, _ in priors for uneven in kinds]
@@ -59,7 +65,7 @@ class Bayes(Refiner):
         self.average = start
         variance = START_VARIANCE * math.sqrt(20 / self.size)
         learned = SIDES if self.recipe.prior == "learned" else ()
-        self.centrings = [Centring(prepared, side, self.size, variance) for side in learned]
+        self.regressions = [PriorRegression(prepared, side, self.size, variance) for side in learned]
         # For each side, the running averages of each id's noise and posterior variance.
         self.uncertainty = [np.zeros((2, len(n))) for n in prepared.counts]
 
@@ -126,14 +132,21 @@ class Bayes(Refiner):
         random = np.random.default_rng(key)
         found = np.zeros((len(counts), 2))
         weights = np.sqrt(self.levels[side] * self.precision).astype(np.float32)
-        prior, centres = self._prior(side, random), aligned_zeros(len(counts), 0)
-        if self.centrings:
-            centring, levels = self.centrings[side], (self.levels[0] * self.precision, self.levels[1])
-            centring.draw(
+        prior, prior_means = self._prior(side, random), aligned_zeros(len(counts), 0)
+        if self.regressions:
+            regression, levels = self.regressions[side], (self.levels[0] * self.precision, self.levels[1])
+            regression.draw(
                 prepared, self.buffers, levels, self.noise_freedom, key, adapt=self.sweeps > HELD_SWEEPS
             )
-            centres, prior[gibbs.PRECISION] = centring.centres, centring.precision
-        own = (self.buffers[side][:-1], centres, sums[:-1], prepared.ids[side].hashes.copy(), weights, found)
+            prior_means, prior[gibbs.PRECISION] = regression.prior_means, regression.precision
+        own = (
+            self.buffers[side][:-1],
+            prior_means,
+            sums[:-1],
+            prepared.ids[side].hashes.copy(),
+            weights,
+            found,
+        )
         other = (self.buffers[1 - side], np.sqrt(self.levels[1 - side]).astype(np.float32))
         prepared.executor.side(gibbs.gibbs_sweep, side, own, *other, prior, key, self.noise_freedom)
         squares, variance = found.T
@@ -147,7 +160,7 @@ class Bayes(Refiner):
         return np.stack([1 / self.levels[side], variance])
 
     def _prior(self, side: int, random: np.random.Generator) -> np.ndarray:
-        """A draw from each lane's normal-gamma posterior."""
+        """Draw each lane's prior from its normal-gamma posterior."""
         own, other = (Moments.of(self.buffers[s], self.prepared.counts[s]) for s in (side, 1 - side))
         n, free = len(self.prepared.counts[side]), free_lanes(side, self.size, self.width)
         variance = own.variance

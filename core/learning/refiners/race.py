@@ -7,10 +7,12 @@ from core.learning.refiners.sequential import Refiner
 
 
 class Race(Learner):
+    """Runs a refiner's variants side by side for a few rounds, and then only the best of them."""
+
     def __init__(self, entrants: list[Refiner]) -> None:
         self.leader = self.winner = first = entrants[0]
         self.tolerance, self.usual_steps, self.patience = first.tolerance, first.usual_steps, first.patience
-        # Each one's lowest loss.
+        # The lowest loss of each variant that is still running.
         self.entrants, self.steps = dict.fromkeys(entrants, math.inf), 0
 
     def step(self) -> Step:

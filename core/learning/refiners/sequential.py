@@ -1,21 +1,25 @@
-"""The round of the paper's section III-B: refine every row, then every column, and keep it if it helps."""
+"""The base classes of refiners, and ALS.
+
+A round follows the paper's section III-B: refine every row, then every column, and keep the result if it
+helps.
+"""
 
 import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from core.data.hashing import stream_key
 from core.data.layout import FIRST, Factors, aligned_copy, aligned_zeros, centred, padded_width, principal
-from core.kernels.compiler import Kernel
-from core.kernels.fitness import CONSTANT, Fitness
+from core.kernels.arguments import Grouped
+from core.kernels.compiler import Array, Kernel, kernel
+from core.kernels.fitness import CONSTANT, Fitness, begin, eliminate, make_work, move, substitute
 from core.learning.loop import Fitted, Learner, Step
 from core.learning.prepared import Prepared
-from core.learning.refiners.centring import Centring
-from core.learning.refiners.penalties import SIDES, LearnedPenalties, as_buffer, as_stored
+from core.learning.refiners.priors import SIDES, LearnedPenalties, PriorRegression, as_buffer, as_stored
 from core.metrics import find_metric
 from core.recipe import RefineRecipe
 
@@ -24,14 +28,14 @@ FIRST_SWEEPS = 3
 
 
 class Refiner(Learner):
-    """Starts from `factors`. `size` is the recipe's number of factors, which a parent may exceed."""
+    """Improves trained `factors`. `size` is the recipe's number of factors, which a parent may exceed."""
 
-    # Rounds after which the best of its variants goes on alone.
+    # After this many rounds, only the best variant continues.
     trial_steps = 2
 
     @classmethod
     def variants(cls, recipe: RefineRecipe, options: Any) -> list[tuple[RefineRecipe, Any]]:
-        """What the recipe leaves to validation. The first is for when there is none."""
+        """List the variants that validation chooses from. Without validation, the first is used."""
         if recipe.prior != "auto":
             return [(recipe, options)]
         return [(replace(recipe, prior="learned"), options), (replace(recipe, prior="plain"), options)]
@@ -47,15 +51,15 @@ class Refiner(Learner):
     def start(self, factors: Factors, size: int) -> None: ...
 
     def replay(self, trace: dict[str, Any], report: Callable[[int, float], None]) -> Fitted:
-        """Do again what the trace records, with no validation."""
+        """Repeat the rounds that the trace records, with no validation."""
         raise NotImplementedError
 
 
 class Sequential(Refiner):
-    """A subclass gives the kernel that improves the vectors of a band, and the named tuple of its options.
+    """A refiner that improves one vector at a time. A subclass gives its `kernel` and `arguments`.
 
-    The kernel gets the band's grouped entries, its lines, their centres, its ids' hashes, an array for
-    each line's Σ Δ², the `Fitness`, and those options as floats.
+    The kernel gets a subshard's grouped entries, its lines, their prior means, its ids' hashes, an array for
+    each line's Σ Δ², the `Fitness`, and the options as floats in the named tuple `arguments`.
     """
 
     kernel: Kernel
@@ -64,7 +68,7 @@ class Sequential(Refiner):
 
     @classmethod
     def variants(cls, recipe: RefineRecipe, options: Any) -> list[tuple[RefineRecipe, Any]]:
-        """A penalty that the user gives pulls to zero, unless they ask for the learned prior too."""
+        """A penalty that the user gives shrinks towards zero, unless they also ask for the learned prior."""
         plain = recipe.prior == "auto" and _has_penalty(options)
         return super().variants(replace(recipe, prior="plain") if plain else recipe, options)
 
@@ -77,7 +81,7 @@ class Sequential(Refiner):
         if not _has_penalty(options):
             self.learned = LearnedPenalties(prepared.counts, self.size, self.width, self.error)
         self.priors: list[np.ndarray] = []
-        self.centrings: dict[int, Centring] = {}
+        self.regressions: dict[int, PriorRegression] = {}
         self.rounds: list[int] = []
         self.attempts = 0
         self.keep()
@@ -88,12 +92,12 @@ class Sequential(Refiner):
         return Step(self.prepared.judge(self.prepared.executor.hold(*self.buffers), self.size))
 
     def keep(self) -> None:
-        changing = copy.deepcopy((self.rounds, self.learned, self.centrings))
+        changing = copy.deepcopy((self.rounds, self.learned, self.regressions))
         self.best = self.buffers, self.priors, self.error, changing
 
     def reject(self) -> None:
         self.buffers, self.priors, self.error, changing = self.best
-        self.rounds, self.learned, self.centrings = copy.deepcopy(changing)
+        self.rounds, self.learned, self.regressions = copy.deepcopy(changing)
 
     def snapshot(self) -> Fitted:
         buffers, priors, _, (rounds, *_) = self.best
@@ -108,7 +112,7 @@ class Sequential(Refiner):
         return self.snapshot()
 
     def _round(self, number: int) -> None:
-        """Works on new buffers, so that the kept ones stay as they are."""
+        """Refine both sides once. This works on new buffers, so that the best ones stay as they are."""
         counts = self.prepared.counts
         if self.learned and not self.rounds:
             # On principal axes each lane can have a penalty of its own, and the curvature is nearly diagonal.
@@ -127,21 +131,23 @@ class Sequential(Refiner):
             key = stream_key(self.recipe.seed, number, side)
             fitness = Fitness(self.buffers[1 - side], self.priors[side], lanes, noise, absolute, key)
             squares = np.zeros(len(counts[side]))
-            centres = self._centres(side, noise, absolute)
-            own = (self.buffers[side][:-1], centres, self.prepared.ids[side].hashes.copy(), squares)
+            prior_means = self._prior_means(side, noise, absolute)
+            own = (self.buffers[side][:-1], prior_means, self.prepared.ids[side].hashes.copy(), squares)
             self.prepared.executor.side(self.kernel, side, own, fitness, arguments)
         self.error = float(squares.sum()) / self.prepared.training_entries
         self.rounds.append(number)
 
-    def _centres(self, side: int, noise: float, absolute: float) -> np.ndarray:
+    def _prior_means(self, side: int, noise: float, absolute: float) -> np.ndarray:
         if self.recipe.prior == "plain":
             return aligned_zeros(len(self.buffers[side]) - 1, 0)
         prior, sweeps = self.priors[side], 1 if self.rounds else FIRST_SWEEPS
         if not self.rounds:
             variance = np.minimum(noise / prior[CONSTANT], 1)
-            self.centrings[side] = Centring(self.prepared, side, self.size, variance)
+            self.regressions[side] = PriorRegression(self.prepared, side, self.size, variance)
         adapt = self.learned is not None
-        return self.centrings[side].settle(self.prepared, self.buffers, prior, noise, absolute, sweeps, adapt)
+        return self.regressions[side].settle(
+            self.prepared, self.buffers, prior, noise, absolute, sweeps, adapt
+        )
 
     def _given_priors(self) -> list[np.ndarray]:
         lines = (0, self.options.constant_penalty or 0, self.options.entry_penalty or 0)
@@ -152,3 +158,36 @@ class Sequential(Refiner):
 
 def _has_penalty(options: Any) -> bool:
     return options.constant_penalty is not None or options.entry_penalty is not None
+
+
+class NoArguments(NamedTuple):
+    pass
+
+
+@kernel
+def als(
+    grouped: Grouped,
+    buffer: Array,
+    prior_means: Array,
+    ids: Array,
+    squares: Array,
+    fitness: Fitness,
+    options: NoArguments,
+) -> None:
+    """Solve for each vector. A line whose element of `squares` is negative is skipped."""
+    work = make_work(grouped.starts, fitness.size, 0.0)
+    for k in range(len(buffer)):
+        if squares[k] < 0:
+            continue
+        squares[k] = begin(work, grouped, buffer, prior_means, k, fitness, True)
+        eliminate(work.gram, work.slope, work.penalty, fitness.size, len(work.slope))
+        substitute(work.gram, work.slope, work.direction, fitness.size, len(work.slope))
+        move(work, -1, buffer, k, 1.0)
+
+
+class Als(Sequential):
+    """Alternating least squares, which finds the exact minimum of F₁ for each vector."""
+
+    kernel, arguments = staticmethod(als), NoArguments
+    # ALS is the reference for the searches, so it continues until almost nothing is left to gain.
+    tolerance = 1e-4

@@ -1,4 +1,6 @@
-"""A swarm for each vector. Positions are offsets from the vector, in posterior deviations.
+"""The refiners that search with a swarm for each vector.
+
+Positions are offsets from the vector, in posterior standard deviations.
 
 With no `antenna_share` it is HPL's particle swarm, reconstructed from the abstract of Chen, Luo and Zhou.
 Otherwise it is Wang and Yang's beetle swarm: antennae lie along each member's velocity, and that share of its
@@ -11,15 +13,26 @@ from typing import NamedTuple
 import numpy as np
 
 from core.kernels.arguments import Grouped
-from core.kernels.beetles import aim, copy_line
 from core.kernels.compiler import Array, inline, kernel
-from core.kernels.fitness import FREE, Fitness, Work, begin, make_work, move, probe, residual_count, zeros
+from core.kernels.fitness import (
+    FREE,
+    Fitness,
+    Work,
+    aim,
+    begin,
+    copy_line,
+    make_work,
+    move,
+    probe,
+    residual_count,
+    zeros,
+)
 from core.kernels.random import mix
 from core.kernels.vector import LANES, fma, load, splat, store, uniform
 from core.learning.refiners.sequential import Sequential
 
 
-class Flight(NamedTuple):
+class SwarmArguments(NamedTuple):
     steps: float
     particles: float
     spread: float
@@ -38,7 +51,7 @@ def _height(work: Work, n: int, fitness: Fitness, positions: Array, at: int) -> 
 
 @inline
 def _accelerate(
-    swarm: tuple, at: int, leader: int, options: Flight, key: np.uint64, index: int, width: int
+    swarm: tuple, at: int, leader: int, options: SwarmArguments, key: np.uint64, index: int, width: int
 ) -> None:
     """v ← ωv + γ₁r₁(own best − x) + γ₂r₂(swarm's best − x), with r₁ and r₂ drawn for each lane."""
     positions, velocities, bests = swarm
@@ -60,11 +73,11 @@ def _add(target: Array, to: int, a: Array, b: Array, at: int, times: float, widt
 def swarm_search(
     grouped: Grouped,
     buffer: Array,
-    centres: Array,
+    prior_means: Array,
     ids: Array,
     squares: Array,
     fitness: Fitness,
-    options: Flight,
+    options: SwarmArguments,
 ) -> None:
     steps, members, share = int(options.steps), int(options.particles), options.antenna_share
     work, width = make_work(grouped.starts, fitness.size, fitness.absolute), buffer.shape[1]
@@ -76,7 +89,7 @@ def swarm_search(
     lowest, strides, antenna = zeros(members), zeros(members), zeros(width)
     for k in range(len(buffer)):
         n, key = residual_count(grouped, k, fitness), mix(ids[k] ^ fitness.key)
-        squares[k] = begin(work, grouped, buffer, centres, k, fitness, n < 0)
+        squares[k] = begin(work, grouped, buffer, prior_means, k, fitness, n < 0)
         leader = 0
         for m in range(members):
             for lane in range(0, width, LANES):
@@ -112,4 +125,4 @@ def swarm_search(
 
 
 class Swarm(Sequential):
-    kernel, arguments = staticmethod(swarm_search), Flight
+    kernel, arguments = staticmethod(swarm_search), SwarmArguments

@@ -1,4 +1,4 @@
-"""The sorting and splitting kernels against plain NumPy twins."""
+"""The sorting and splitting kernels against plain NumPy references."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ import pytest
 from core.data.hashing import GOLDEN, MASK, mix
 from core.entries import Entries
 from core.kernels import sorting, splitting
-from core.kernels.arguments import AHEAD, SPAN
+from core.kernels.arguments import AHEAD, SPAN, TRAINING
 from core.likelihood import ColumnMoments, Likelihood
 
 ROWS, COLUMNS, ENTRIES = 40, 30, 3000
@@ -44,14 +44,14 @@ def test_scattering_is_a_stable_sort_by_block(entries):
     np.testing.assert_array_equal(counts.ravel(), np.bincount(blocks, minlength=256))
     cursors = counts.cumsum().reshape(16, 16) - counts
     sorting.scatter_blocks(tuple(entries), *positions, *shards, cursors, out)
-    twin = np.array([positions[0][entries.rows], positions[1][entries.columns], entries.values])
-    np.testing.assert_array_equal(out, twin[:, np.argsort(blocks, kind="stable")])
+    reference = np.array([positions[0][entries.rows], positions[1][entries.columns], entries.values])
+    np.testing.assert_array_equal(out, reference[:, np.argsort(blocks, kind="stable")])
 
 
 def test_a_block_is_sorted_stably_and_its_repeats_are_counted(entries):
-    twin = np.array(entries)[:, np.lexsort((entries.columns, entries.rows))]
-    assert sorting.sort_block(*entries) == ENTRIES - np.unique(twin[:2], axis=1).shape[1]
-    np.testing.assert_array_equal(entries, twin)
+    reference = np.array(entries)[:, np.lexsort((entries.columns, entries.rows))]
+    assert sorting.sort_block(*entries) == ENTRIES - np.unique(reference[:2], axis=1).shape[1]
+    np.testing.assert_array_equal(entries, reference)
 
 
 def test_each_id_gets_the_lowest_hash_of_its_pairs(entries):
@@ -65,8 +65,10 @@ def test_a_pair_s_part_follows_its_hash_unless_it_is_forced_to_train(entries):
     pairs, limits = pair_hashes(entries), np.array([MASK // 2, MASK // 4 * 3], "u8")
     forced, slots = np.unique(pairs[:50]), np.zeros(64, "u8")
     splitting.fill_table(forced, slots)
-    twin = np.where(np.isin(pairs, forced), splitting.TRAINING, np.searchsorted(limits, pairs))
-    np.testing.assert_array_equal(splitting.assign_parts(entries, ROW_KEYS, COLUMN_KEYS, limits, slots), twin)
+    reference = np.where(np.isin(pairs, forced), TRAINING, np.searchsorted(limits, pairs))
+    np.testing.assert_array_equal(
+        splitting.assign_parts(entries, ROW_KEYS, COLUMN_KEYS, limits, slots), reference
+    )
 
 
 def test_arranging_groups_by_part_and_shuffles_within_windows(entries):
@@ -78,9 +80,9 @@ def test_arranging_groups_by_part_and_shuffles_within_windows(entries):
         back = draws[k] * (len(order) % splitting.WINDOW + 1) >> 32
         order.append(k)
         order[-1], order[-1 - back] = order[-1 - back], order[-1]
-    twin, cuts = np.array(entries)[:, [k for order in orders for k in order]], np.empty(5, "i8")
+    reference, cuts = np.array(entries)[:, [k for order in orders for k in order]], np.empty(5, "i8")
     splitting.arrange(entries, parts, key, cuts)
-    np.testing.assert_array_equal(entries, twin)
+    np.testing.assert_array_equal(entries, reference)
     assert cuts.tolist() == np.cumsum([0, *map(len, orders)]).tolist()
 
 
@@ -91,16 +93,16 @@ def test_moments_describe_each_column(entries):
     for k, found in enumerate(columns):
         own = entries.values[entries.columns == k].astype(float)
         offsets = own - own[0]
-        twin = ColumnMoments(len(own), own[0], offsets.sum(), offsets @ offsets, own.min(), own.max())
-        np.testing.assert_allclose(found, twin)
+        reference = ColumnMoments(len(own), own[0], offsets.sum(), offsets @ offsets, own.min(), own.max())
+        np.testing.assert_allclose(found, reference)
 
 
 @pytest.mark.parametrize("size", [1, COLUMNS + 1])
 def test_a_block_is_standardised_as_the_scale_does_it(entries, size):
     scale = Likelihood(*np.random.default_rng(2).uniform(1, 2, (4, size)))
-    twin = scale.standardise(entries.values, entries.columns)
+    reference = scale.standardise(entries.values, entries.columns)
     splitting.standardise(entries, scale.mean, scale.spread)
-    np.testing.assert_array_equal(entries.values, twin.astype("f4"))
+    np.testing.assert_array_equal(entries.values, reference.astype("f4"))
 
 
 def test_bias_residuals_leave_out_the_other_side_s_bias(entries):

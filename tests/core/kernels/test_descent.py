@@ -1,4 +1,4 @@
-"""The epoch kernels against plain NumPy twins."""
+"""The epoch kernels against plain NumPy references."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,16 @@ import pytest
 from core.data.layout import Factors, padded_width
 from core.entries import Entries
 from core.kernels.arguments import AHEAD, SPAN
-from core.kernels.descent import ADADELTA, ADAGRAD, ADAM, Adaptation, adaptive_epoch, sgd_epoch
-from core.kernels.scoring import add_squared_errors, score_blocks
+from core.kernels.descent import (
+    ADADELTA,
+    ADAGRAD,
+    ADAM,
+    Adaptation,
+    adaptive_epoch,
+    add_squared_errors,
+    score_blocks,
+    sgd_epoch,
+)
 
 ROWS, COLUMNS, ENTRIES = 7, 5, 60
 SPANS = np.array([(0, ENTRIES, 0, ROWS, 0, COLUMNS)], SPAN)
@@ -29,8 +37,8 @@ def example(size):
 
 def assert_same(buffers, factors, tolerance):
     found = Factors.of(buffers, factors.size)
-    for own, twin in zip(found.vectors + found.biases, factors.vectors + factors.biases, strict=True):
-        np.testing.assert_allclose(own, twin, atol=tolerance)
+    for own, reference in zip(found.vectors + found.biases, factors.vectors + factors.biases, strict=True):
+        np.testing.assert_allclose(own, reference, atol=tolerance)
     assert (buffers[0][:, 1] == 1).all() and (buffers[1][:, 0] == 1).all()
 
 

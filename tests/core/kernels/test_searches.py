@@ -1,4 +1,4 @@
-"""The refiners' kernels against plain NumPy twins that evaluate the fitness from its definition."""
+"""The refiners' kernels against plain NumPy references that evaluate the fitness from its definition."""
 
 import numpy as np
 import pytest
@@ -9,8 +9,8 @@ from core.kernels import gibbs
 from core.kernels.arguments import AHEAD, Grouped
 from core.kernels.fitness import Fitness
 from core.kernels.random import NORMALS, fill_normal
-from core.learning.refiners import a2bas, als, bas, bas_adam, swarms
-from core.learning.refiners.penalties import as_buffer, free_lanes
+from core.learning.refiners import beetles, sequential, swarms
+from core.learning.refiners.priors import as_buffer, free_lanes
 
 NOISE, KEY, ID = 0.5, np.uint64(7), np.array([12345], np.uint64)
 # Few entries use residuals and many the Gram matrix; 30 factors span two tiles; a weight selects F₂.
@@ -28,11 +28,13 @@ class Vector:
         self.y, self.values = self.other[:-1].astype(float), random.normal(size=n).astype("f4")
         self.free = free_lanes(0, size, self.width)
         prior = as_buffer(0, size, *random.uniform([[-0.1], [1], [0]], [[0.1], [3], [0.05]], (3, self.width)))
-        self.centre, self.penalty = prior[0], prior[1] + n * prior[2].astype(float)
-        # With an odd number of entries, the row has a centre of its own.
-        self.centres = aligned_zeros(1, self.width * (n % 2))
+        self.prior_mean, self.penalty = prior[0], prior[1] + n * prior[2].astype(float)
+        # With an odd number of entries, the row has a prior mean of its own.
+        self.prior_means = aligned_zeros(1, self.width * (n % 2))
         if n % 2:
-            self.centre = self.centres[0] = (random.uniform(-0.1, 0.1, self.width) * self.free).astype("f4")
+            self.prior_mean = self.prior_means[0] = (
+                random.uniform(-0.1, 0.1, self.width) * self.free
+            ).astype("f4")
         self.scale = self.free * np.sqrt(NOISE / ((self.y**2).sum(axis=0) + self.penalty))
         self.grouped = Grouped(np.array([0, n]), np.pad(np.arange(n, dtype="i4"), (0, AHEAD)), self.values)
         self.shared = Fitness(self.other, prior, 2 + size + size % 2, NOISE, absolute, KEY)
@@ -40,7 +42,7 @@ class Vector:
     def fitness(self, x):
         errors = self.values - self.y @ x
         loss = self.absolute * np.abs(errors).sum() if self.absolute else errors @ errors / 2
-        return loss + (self.free * self.penalty) @ (x - self.centre) ** 2 / 2
+        return loss + (self.free * self.penalty) @ (x - self.prior_mean) ** 2 / 2
 
     def uniform(self, first, count):
         x = np.arange(first, first + count, dtype="u4") * np.uint32(0x9E3779B9) + mix(ID ^ KEY).astype("u4")
@@ -53,13 +55,13 @@ class Vector:
     def unit(self, index):
         return self.drawn(index) / np.linalg.norm(self.drawn(index))
 
-    def check(self, refiner, options, twin):
+    def check(self, refiner, options, reference):
         squares = np.zeros(1)
-        own = self.buffer[:1], self.centres, ID, squares
+        own = self.buffer[:1], self.prior_means, ID, squares
         refiner.kernel(self.grouped, *own, self.shared, refiner.arguments(*map(float, options)))
-        np.testing.assert_allclose(self.buffer[0], twin, atol=2e-4)
+        np.testing.assert_allclose(self.buffer[0], reference, atol=2e-4)
         assert squares[0] == pytest.approx(((self.values - self.y @ self.x) ** 2).sum(), rel=1e-4)
-        assert self.fitness(twin) < self.fitness(self.x)
+        assert self.fitness(reference) < self.fitness(self.x)
 
 
 def adam(m, v, g, t):
@@ -75,7 +77,7 @@ def test_a2bas_takes_the_better_of_two_mirrored_adam_antennae(shape):
         m, v, direction = adam(m, v, one.unit(t - 1), t)
         reach = 0.3 * 0.95 ** (t - 1) * direction * one.scale
         best = min([best, best - reach, best + reach], key=one.fitness)
-    one.check(a2bas.A2bas, (30, 0.1, 3, 0.95, 0.9, 0.999), best)
+    one.check(beetles.A2bas, (30, 0.1, 3, 0.95, 0.9, 0.999), best)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -88,7 +90,7 @@ def test_bas_always_steps_towards_the_better_antenna_and_answers_with_its_best(s
         x = x + step * b * np.sign(one.fitness(x - antenna * b) - one.fitness(x + antenna * b))
         best = min([best, x], key=one.fitness)
         antenna, step = 0.95 * antenna + 0.001, 0.95 * step
-    one.check(bas.Bas, (25, 0.5, 0.4), best)
+    one.check(beetles.Bas, (25, 0.5, 0.4), best)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -100,7 +102,7 @@ def test_bas_adam_follows_the_centroids_downhill(shape):
         drawn = np.array([one.drawn(4 * t + a) for a in order])
         m, v, direction = adam(m, v, drawn[:2].mean(axis=0) - drawn[2:].mean(axis=0), t + 1)
         x = min([x, x + 0.15 * (1 - t / 10) * direction * one.scale], key=one.fitness)
-    one.check(bas_adam.BasAdam, (10, 4, 0.2, 0.15, 0.9, 0.999), x)
+    one.check(beetles.BasAdam, (10, 4, 0.2, 0.15, 0.9, 0.999), x)
 
 
 @pytest.mark.parametrize("share", [0.0, 0.4], ids=["hpl", "beetle_swarm"])
@@ -126,17 +128,17 @@ def test_a_swarm_moves_by_its_velocities_and_antennae(shape, share):
                 bests[m] = x[m]
             else:
                 strides[m] *= 0.95
-    twin = one.x + min(bests, key=height) * one.scale
-    one.check(swarms.Swarm, (6, members, 0.2, 0.7, 1.5, 1.4, share, 1), twin)
+    reference = one.x + min(bests, key=height) * one.scale
+    one.check(swarms.Swarm, (6, members, 0.2, 0.7, 1.5, 1.4, share, 1), reference)
 
 
 @pytest.mark.parametrize("shape", SHAPES[:3])
 def test_als_solves_the_normal_equations(shape):
     one = Vector(*shape)
     y, penalty, exact = one.y[:, one.free], one.penalty[one.free], one.x.copy()
-    right = y.T @ (one.values - one.y[:, 1]) + penalty * one.centre[one.free]
+    right = y.T @ (one.values - one.y[:, 1]) + penalty * one.prior_mean[one.free]
     exact[one.free] = np.linalg.solve(y.T @ y + np.diag(penalty), right)
-    one.check(als.Als, (), exact)
+    one.check(sequential.Als, (), exact)
 
 
 def normals(key, count):
@@ -150,10 +152,15 @@ def test_a_gibbs_sweep_draws_each_block_from_its_conditional(shape, freedom):
     others = np.linspace(0.5, 1.5, len(one.y), dtype="f4")
     prior = np.array([one.shared.prior[0], one.penalty, np.ones(one.width), one.free], "f4")
     means, found = aligned_zeros(1, one.width), np.zeros((1, 2))
-    own = (one.buffer[:1], one.centres, means, ID, np.array([1.3], "f4"), found)
+    own = (one.buffer[:1], one.prior_means, means, ID, np.array([1.3], "f4"), found)
     gibbs.gibbs_sweep(one.grouped, *own, one.other, others, prior, KEY, freedom)
 
-    x, centres, w, draws = one.x.copy(), one.x.copy(), (1.3 * others) ** 2, normals(mix(ID ^ KEY), one.width)
+    x, prior_means, w, draws = (
+        one.x.copy(),
+        one.x.copy(),
+        (1.3 * others) ** 2,
+        normals(mix(ID ^ KEY), one.width),
+    )
     if freedom:
         later = normals(mix(ID ^ KEY), one.width + len(w) * (freedom + 1))[one.width :]
         w = (
@@ -165,11 +172,11 @@ def test_a_gibbs_sweep_draws_each_block_from_its_conditional(shape, freedom):
         lanes = first + np.flatnonzero(one.free[first : first + 8])
         y = one.y[:, lanes]
         precision = (y.T * w) @ y + np.diag(one.penalty[lanes])
-        slope = (y.T * w) @ (one.values - one.y @ x) + one.penalty[lanes] * (one.centre - x)[lanes]
-        centres[lanes] = x[lanes] + np.linalg.solve(precision, slope)
-        x[lanes] = centres[lanes] + np.linalg.solve(np.linalg.cholesky(precision).T, draws[lanes])
+        slope = (y.T * w) @ (one.values - one.y @ x) + one.penalty[lanes] * (one.prior_mean - x)[lanes]
+        prior_means[lanes] = x[lanes] + np.linalg.solve(precision, slope)
+        x[lanes] = prior_means[lanes] + np.linalg.solve(np.linalg.cholesky(precision).T, draws[lanes])
     np.testing.assert_allclose(one.buffer[0], x, atol=2e-4)
-    np.testing.assert_allclose(means[0], centres, atol=2e-4)
+    np.testing.assert_allclose(means[0], prior_means, atol=2e-4)
     assert found[0, 0] == pytest.approx(w @ (one.values - one.y @ x) ** 2 / 1.3**2, rel=1e-3)
 
 

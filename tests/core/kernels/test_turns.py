@@ -6,20 +6,22 @@ import numpy as np
 import pytest
 
 from core.entries import Entries
-from core.executor.schedule import schedule
+from core.executor.blocks import task_order
 from core.kernels import turns
 from core.kernels.arguments import SPAN
 from core.kernels.splitting import add_bias_residuals
 
 
-@pytest.mark.parametrize(("bands", "threads"), [(16, 1), (16, 2), (16, 3), (64, 5), (256, 64), (256, 256)])
-def test_every_band_meets_its_cells_in_the_order_of_the_steps(bands, threads):
-    """And each task that takes a band over from another follows it."""
-    plan = schedule(bands, threads)
+@pytest.mark.parametrize(
+    ("subshards", "threads"), [(16, 1), (16, 2), (16, 3), (64, 5), (256, 64), (256, 256)]
+)
+def test_every_subshard_meets_its_subblocks_in_the_order_of_the_steps(subshards, threads):
+    """And each task that takes a subshard over from another follows it."""
+    plan = task_order(subshards, threads)
     tasks = np.indices(plan.steps.shape)[0].ravel()
-    for side in (plan.bands, plan.bands ^ plan.steps):
-        order = np.argsort(side.ravel(), kind="stable").reshape(bands, bands)
-        assert (plan.steps.ravel()[order] == np.arange(bands)).all()
+    for side in (plan.subshards, plan.subshards ^ plan.steps):
+        order = np.argsort(side.ravel(), kind="stable").reshape(subshards, subshards)
+        assert (plan.steps.ravel()[order] == np.arange(subshards)).all()
         earlier, later = tasks[order[:, :-1]], tasks[order[:, 1:]]
         assert ((earlier == later) | (plan.after[later] == earlier[..., None]).any(axis=-1)).all()
     assert np.count_nonzero((plan.after == turns.NO_TASK).all(axis=1)) >= threads

@@ -1,7 +1,7 @@
-"""What learns a centre for each id: the likelihood's slope and curvature, and a sweep of ridge regression.
+"""Kernels that learn each id's prior mean: the likelihood's derivatives, and a sweep of ridge regression.
 
-The regression works on a block of eight lanes. A line of its `state` is an id's precisions, then its
-residuals. They are in units of 1/√n, so that each entry of the pattern has the amount 1.
+The regression works on a block of eight lanes. A line of its `state` holds an id's precisions, then its
+residuals. They are in units of 1/√n, so that each implicit-feedback feature has the value 1.
 """
 
 from typing import NamedTuple
@@ -17,11 +17,11 @@ from core.kernels.vector import LANES, fma, get, load, prefetch, put, root, spla
 
 
 class Evidence(NamedTuple):
-    """A side's lines and centres, and what its entries say of them."""
+    """One side's vectors and prior means, with the derivatives of the likelihood at those vectors."""
 
     lines: Array
-    centres: Array
-    # Of the log likelihood, for each id and lane.
+    prior_means: Array
+    # The first and second derivatives of the log likelihood, for each id and lane.
     slopes: Array
     curvatures: Array
     # For each lane: Λ, and 1 where it may change.
@@ -45,11 +45,11 @@ def _sum_slopes(
             weight = get(levels, k) * get(other_levels, u)
             if freedom:
                 weight *= (freedom + np.float32(1)) / (freedom + weight * residual * residual)
-            pull = splat(absolute * np.sign(residual) if absolute else residual)
+            gradient = splat(absolute * np.sign(residual) if absolute else residual)
             for lane in range(0, width, LANES):
                 at, y = k * width + lane, load(other, u * width + lane)
                 weighed = splat(weight) * y
-                store(slopes, at, fma(pull, weighed, load(slopes, at)))
+                store(slopes, at, fma(gradient, weighed, load(slopes, at)))
                 store(curvatures, at, fma(y, weighed, load(curvatures, at)))
 
 
@@ -81,41 +81,45 @@ def sum_slopes(
 
 
 @inline
-def _wish(evidence: Evidence, k: int, lane: int) -> tuple:
-    """The share of its centre's move that a line follows, and the precision and mean of that move."""
+def _best_move(evidence: Evidence, k: int, lane: int) -> tuple:
+    """Return how far a vector follows its prior mean, and the precision and mean of that mean's move."""
     at, precision = k * evidence.lines.shape[1] + lane, load(evidence.precision, lane)
     curvature = load(evidence.curvatures, at) + splat(1e-9)
     ratio = curvature / precision
     held = root(ratio * (ratio + splat(get(evidence.crowding, k))))
     share = splat(1) / (splat(1) + held)
     weight = share * share * fma(held * held, precision, curvature)
-    offset = load(evidence.lines, at) - load(evidence.centres, at)
+    offset = load(evidence.lines, at) - load(evidence.prior_means, at)
     return share, weight, share * fma(held * precision, offset, load(evidence.slopes, at)) / weight
 
 
 @kernel
 def open_block(evidence: Evidence, lane: int, state: Array) -> None:
+    """Fill the regression's `state` for the eight lanes from `lane`."""
     for k in range(len(state)):
-        _, weight, wished = _wish(evidence, k, lane)
+        _, weight, best_move = _best_move(evidence, k, lane)
         size = splat(get(evidence.roots, k))
         store(state, 2 * LANES * k, weight / (size * size))
-        store(state, 2 * LANES * k + LANES, wished * size * load(evidence.free, lane))
+        store(state, 2 * LANES * k + LANES, best_move * size * load(evidence.free, lane))
 
 
 @kernel
 def close_block(evidence: Evidence, lane: int, state: Array, follow: bool, sums: Array) -> None:
-    """Move the centres, and with `follow` the lines. `sums` is for the ids' own parts, as in `regress`."""
+    """Move the prior means, and with `follow` the vectors too.
+
+    `sums` collects the ids' deviations from their prior means, as `regress` collects the weights.
+    """
     for k in range(len(state)):
         at = k * evidence.lines.shape[1] + lane
-        share, _, wished = _wish(evidence, k, lane)
+        share, _, best_move = _best_move(evidence, k, lane)
         left = load(state, 2 * LANES * k + LANES) / splat(get(evidence.roots, k))
-        change, line = (wished - left) * load(evidence.free, lane), load(evidence.lines, at)
-        centre, curvature = load(evidence.centres, at) + change, load(evidence.curvatures, at)
+        change, line = (best_move - left) * load(evidence.free, lane), load(evidence.lines, at)
+        prior_mean, curvature = load(evidence.prior_means, at) + change, load(evidence.curvatures, at)
         precision = curvature + load(evidence.precision, lane)
-        own = fma(curvature, line - centre, load(evidence.slopes, at)) / precision
+        own = fma(curvature, line - prior_mean, load(evidence.slopes, at)) / precision
         store(sums, 0, load(sums, 0) + curvature / precision)
         store(sums, LANES, fma(own, own, load(sums, LANES)))
-        store(evidence.centres, at, centre)
+        store(evidence.prior_means, at, prior_mean)
         if follow:
             store(evidence.lines, at, fma(share, change, line))
 

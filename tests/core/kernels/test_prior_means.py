@@ -5,7 +5,7 @@ import pytest
 
 from core.data.layout import Factors, aligned_copy, aligned_zeros
 from core.kernels.arguments import AHEAD, Grouped
-from core.kernels.centres import Evidence, close_block, open_block, regress, sum_slopes
+from core.kernels.prior_means import Evidence, close_block, open_block, regress, sum_slopes
 from core.kernels.vector import LANES
 
 IDS, FEATURES, PENALTY = 30, 5, 0.7
@@ -30,8 +30,8 @@ def test_slopes_and_curvatures_are_those_of_the_likelihood(absolute, freedom):
     residuals, weights = values - own[:-1] @ other[:-1].T, np.outer(*levels) * (values != 0)
     if freedom:
         weights *= (freedom + 1) / (freedom + weights * residuals**2)
-    pulls = absolute * np.sign(residuals) if absolute else residuals
-    np.testing.assert_allclose(slopes, (weights * pulls) @ other[:-1], atol=1e-4)
+    gradients = absolute * np.sign(residuals) if absolute else residuals
+    np.testing.assert_allclose(slopes, (weights * gradients) @ other[:-1], atol=1e-4)
     np.testing.assert_allclose(curvatures, weights @ other[:-1] ** 2, atol=1e-4)
 
 
@@ -74,16 +74,18 @@ def test_sweeps_with_a_key_draw_from_the_posterior():
 
 def test_a_line_asks_for_its_likeliest_place_and_follows_as_far_as_its_entries_let_it():
     random = np.random.default_rng(2)
-    lines, centres, slopes = (aligned_copy(random.normal(size=(IDS, LANES)).astype("f4")) for _ in range(3))
+    lines, prior_means, slopes = (
+        aligned_copy(random.normal(size=(IDS, LANES)).astype("f4")) for _ in range(3)
+    )
     curvatures = aligned_copy(random.uniform(0.5, 9, (IDS, LANES)).astype("f4"))
     precision, ones = random.uniform(1, 4, LANES).astype("f4"), np.ones(IDS, "f4")
-    evidence = Evidence(lines, centres, slopes, curvatures, precision, ones[:LANES], ones, 0 * ones)
+    evidence = Evidence(lines, prior_means, slopes, curvatures, precision, ones[:LANES], ones, 0 * ones)
     state, likeliest, before = aligned_zeros(IDS, 2 * LANES), lines + slopes / curvatures, lines.copy()
-    move = likeliest - centres
+    move = likeliest - prior_means
     open_block(evidence, 0, state)
     np.testing.assert_allclose(state, np.hstack([1 / (1 / precision + 1 / curvatures), move]), atol=1e-4)
 
     state[:, LANES:] = 0
     close_block(evidence, 0, state, True, np.zeros((1, 2, LANES), "f4"))
-    np.testing.assert_allclose(centres, likeliest, atol=1e-4)
+    np.testing.assert_allclose(prior_means, likeliest, atol=1e-4)
     np.testing.assert_allclose(lines - before, move * precision / (precision + curvatures), atol=1e-4)

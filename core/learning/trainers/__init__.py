@@ -1,1 +1,0 @@
-"""Algorithms that learn factors from a small random start, one epoch at a time."""
