@@ -85,25 +85,25 @@ class _Design:
         self.judged = x[:MOST_JUDGED]
 
     def moments(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        centre = self.weights @ y / len(y)
-        return centre, self.axes.T @ (self.weighted @ (y - centre))
+        mean = self.weights @ y / len(y)
+        return mean, self.axes.T @ (self.weighted @ (y - mean))
 
     def left_out(self, y: np.ndarray, ridges: Sequence[float]) -> Iterator[np.ndarray]:
         """For each penalty, every judged line's error in a fit to all the other lines."""
-        centre, products = self.moments(y)
+        mean, products = self.moments(y)
         judged = self.judged @ self.axes
         judged -= self.mean @ self.axes
         squares = judged**2
         for ridge in ridges:
             shrink = 1 / (self.strengths + ridge)
             leverage = self.weights[:MOST_JUDGED] * (1 / len(y) + squares @ shrink)
-            fitted = centre + judged @ (shrink[:, None] * products)
+            fitted = mean + judged @ (shrink[:, None] * products)
             yield (y[:MOST_JUDGED] - fitted) / (1 - leverage)[:, None]
 
     def solve(self, y: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
-        centre, products = self.moments(y)
+        mean, products = self.moments(y)
         slopes = self.axes @ (products / (self.strengths + ridge)[:, None])
-        return slopes * self.scales[:, None], centre - self.mean @ slopes
+        return slopes * self.scales[:, None], mean - self.mean @ slopes
 
     def reweighed(self, y: np.ndarray, ridge: float, groups: np.ndarray) -> "_Design":
         """A group is scaled by the size of its slopes for each degree of freedom that they took."""

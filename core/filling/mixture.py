@@ -121,8 +121,8 @@ def expect(mixture: Mixture, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     means, squares = np.zeros(lines.shape), np.zeros(lines.shape)
     for start in range(0, len(lines), BATCH):
         part = slice(start, start + BATCH)
-        for given, shares, centre in zip(*_posterior(mixture, lines[part]), mixture.means, strict=True):
-            cells = centre + given.offsets
+        for given, shares, mean in zip(*_posterior(mixture, lines[part]), mixture.means, strict=True):
+            cells = mean + given.offsets
             means[part] += shares[:, None] * cells
             squares[part] += shares[:, None] * (cells**2 + given.variances)
     return means, squares

@@ -15,7 +15,7 @@ from core.errors import Diverged
 from core.learning.assembly import build_model, with_cold_start
 from core.learning.loop import Fitted, Stage, drive
 from core.learning.prepared import Baseline, Prepared, aiming_at, fit_baseline, measuring, plain_baseline
-from core.learning.refiners.race import Race
+from core.learning.refiners.sequential import Race
 from core.learning.reindexing import factors_of, initial_factors
 from core.learning.trainers import BACK_OFF, Scheduled, Start, random_vectors, small_start
 from core.metrics import TRAINING_METRIC

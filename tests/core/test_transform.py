@@ -65,7 +65,7 @@ def test_the_correction_gives_a_log_normal_values_mean_or_median(metric, ratio):
     targets = (scores + random.normal(size=len(scores))).astype(np.float32)
     fitted = corrected(scale, scores, targets, np.zeros(len(scores), int), metric)
     probes = np.linspace(-1, 1, 9)
-    np.testing.assert_allclose(fitted.restore(probes, 0), ratio * np.exp(probes), rtol=0.08)
+    np.testing.assert_allclose(fitted.estimates(probes, 0), ratio * np.exp(probes), rtol=0.08)
 
 
 @pytest.mark.parametrize("scale", ["global", "column"])
