@@ -34,7 +34,7 @@ class Algorithm:
 
 
 def _trainer(location: str, options: type, summary: str, copies: int) -> Algorithm:
-    return Algorithm(f"core.learning.trainers.{location}", options, summary, copies=copies)
+    return Algorithm(f"core.learning.trainers:{location}", options, summary, copies=copies)
 
 
 def _refiner(location: str, options: type, summary: str, rounds: int = 10, copies: int = 9) -> Algorithm:
@@ -46,22 +46,20 @@ def _ranker(location: str, options: type, summary: str) -> Algorithm:
 
 
 TRAINERS = {
-    "plfa": _trainer("plfa:Plfa", options.PlfaOptions, "SGD whose rate a particle swarm sets.", copies=7),
-    "sgd": _trainer("sgd:Sgd", options.SgdOptions, "SGD on a fixed schedule of rates.", copies=7),
-    "adam": _trainer("adam:Adam", options.AdamOptions, "Adam, entry by entry.", copies=13),
-    "adagrad": _trainer("adagrad:Adagrad", options.AdagradOptions, "AdaGrad, entry by entry.", copies=13),
-    "adadelta": _trainer(
-        "adadelta:Adadelta", options.AdadeltaOptions, "AdaDelta, entry by entry.", copies=13
-    ),
+    "plfa": _trainer("Plfa", options.PlfaOptions, "SGD whose rate a particle swarm sets.", copies=7),
+    "sgd": _trainer("Sgd", options.SgdOptions, "SGD on a fixed schedule of rates.", copies=7),
+    "adam": _trainer("Adam", options.AdamOptions, "Adam, entry by entry.", copies=13),
+    "adagrad": _trainer("Adagrad", options.AdagradOptions, "AdaGrad, entry by entry.", copies=13),
+    "adadelta": _trainer("Adadelta", options.AdadeltaOptions, "AdaDelta, entry by entry.", copies=13),
 }
 
 REFINERS = {
-    "a2bas": _refiner("a2bas:A2bas", options.A2basOptions, "One beetle a vector; Adam sets its antennae."),
-    "bas": _refiner("bas:Bas", options.BasOptions, "Plain beetle antennae search."),
-    "bas_adam": _refiner("bas_adam:BasAdam", options.BasAdamOptions, "Adam on a gradient felt by antennae."),
+    "a2bas": _refiner("beetles:A2bas", options.A2basOptions, "One beetle a vector; Adam sets its antennae."),
+    "bas": _refiner("beetles:Bas", options.BasOptions, "Plain beetle antennae search."),
+    "bas_adam": _refiner("beetles:BasAdam", options.BasAdamOptions, "Adam on a gradient felt by antennae."),
     "beetle_swarm": _refiner("swarms:Swarm", options.BeetleSwarmOptions, "A swarm of beetles a vector."),
     "hpl": _refiner("swarms:Swarm", options.HplOptions, "A particle swarm a vector."),
-    "als": _refiner("als:Als", options.AlsOptions, "The exact minimum for each vector.", rounds=20),
+    "als": _refiner("sequential:Als", options.AlsOptions, "The exact minimum for each vector.", rounds=20),
     "bayes": _refiner(
         "bayes:Bayes", options.BayesOptions, "Gibbs sampling: the most accurate.", 40, copies=20
     ),

@@ -10,8 +10,14 @@ from app.jobs.queue.attempt import Attempt, NewVersions
 from app.matrices.revisions.stored import StoredMatrix
 from app.models.store import load_version
 from app.storage.chunks import BundleGone
-from core.evaluation import Challenge, challenge, challenge_lists, has_seen_ahead, refit_errors
-from core.learning.timeline.refitting import steering_errors
+from core.evaluation import (
+    Challenge,
+    challenge,
+    challenge_lists,
+    has_seen_ahead,
+    refit_errors,
+    steering_errors,
+)
 from core.metrics import METRICS
 from core.version import Version
 
