@@ -16,7 +16,7 @@ from app.models import catalog
 from app.models.store import StagedVersion, add_version, load_version, staged_version
 from app.storage.chunks import BundleGone
 from core.evaluation import Challenge, challenge, challenge_lists, has_seen_ahead, refit_errors
-from core.learning.timeline.refitting import steering_errors
+from core.evaluation import steering_errors
 from core.metrics import METRICS
 from core.version import Version
 

@@ -26,7 +26,7 @@ REWEIGHINGS = 3
 
 @dataclass(frozen=True, eq=False)
 class Ridge:
-    """Where the features predict nothing, the slopes and the intercept are zero."""
+    """A fitted regression. Where the features predict nothing, the slopes and the intercept are zero."""
 
     slopes: np.ndarray
     intercept: np.ndarray
@@ -53,7 +53,7 @@ def fit_ridges(
     weightings: np.ndarray,
     importance: np.ndarray,
 ) -> list[Ridge]:
-    """One for each (y, M), in which an error e costs ‖eM‖² times its line's importance.
+    """Fit a ridge for each (y, M) in `targets`, where an error e costs ‖eM‖² times its line's importance.
 
     The lines must be in no particular order. Each of `weightings` is a way to weigh them in the fit.
     """
@@ -85,25 +85,25 @@ class _Design:
         self.judged = x[:MOST_JUDGED]
 
     def moments(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        centre = self.weights @ y / len(y)
-        return centre, self.axes.T @ (self.weighted @ (y - centre))
+        mean = self.weights @ y / len(y)
+        return mean, self.axes.T @ (self.weighted @ (y - mean))
 
     def left_out(self, y: np.ndarray, ridges: Sequence[float]) -> Iterator[np.ndarray]:
         """For each penalty, every judged line's error in a fit to all the other lines."""
-        centre, products = self.moments(y)
+        mean, products = self.moments(y)
         judged = self.judged @ self.axes
         judged -= self.mean @ self.axes
         squares = judged**2
         for ridge in ridges:
             shrink = 1 / (self.strengths + ridge)
             leverage = self.weights[:MOST_JUDGED] * (1 / len(y) + squares @ shrink)
-            fitted = centre + judged @ (shrink[:, None] * products)
+            fitted = mean + judged @ (shrink[:, None] * products)
             yield (y[:MOST_JUDGED] - fitted) / (1 - leverage)[:, None]
 
     def solve(self, y: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
-        centre, products = self.moments(y)
+        mean, products = self.moments(y)
         slopes = self.axes @ (products / (self.strengths + ridge)[:, None])
-        return slopes * self.scales[:, None], centre - self.mean @ slopes
+        return slopes * self.scales[:, None], mean - self.mean @ slopes
 
     def reweighed(self, y: np.ndarray, ridge: float, groups: np.ndarray) -> "_Design":
         """A group is scaled by the size of its slopes for each degree of freedom that they took."""
@@ -123,10 +123,11 @@ def _best(
     metric: np.ndarray,
     shares: np.ndarray,
 ) -> Ridge:
+    """Choose the weighting and penalty with the least leave-one-out error, and fit with them."""
     measured, ridges = y @ metric, [*RIDGES, np.inf]
 
     def losses_of(design: _Design, penalties: Sequence[float]) -> np.ndarray:
-        """However the lines are weighed in the fit, the intercept will suit those that matter."""
+        """Return each line's leave-one-out loss, with the intercept refitted to the important lines."""
         return np.array([_squares(e - shares @ e) for e in design.left_out(measured, penalties)])
 
     losses = np.array([losses_of(design, ridges) for design in designs])

@@ -7,7 +7,7 @@ import pytest
 
 from core.errors import EngineError
 from core.evaluation import challenge, evaluate
-from core.learning.correction import corrected
+from core.learning.transforms import corrected
 from core.likelihood import Likelihood, Transform, compress, expand
 from core.pipeline import refine, train
 from core.queries.scorers import FactorScorer, Query
@@ -66,7 +66,7 @@ def test_the_correction_gives_a_log_normal_values_mean_or_median(metric, ratio):
     targets = (scores + random.normal(size=len(scores))).astype(np.float32)
     fitted = corrected(scale, scores, targets, np.zeros(len(scores), int), metric)
     probes = np.linspace(-1, 1, 9)
-    np.testing.assert_allclose(fitted.restore(probes, 0), ratio * np.exp(probes), rtol=0.08)
+    np.testing.assert_allclose(fitted.estimates(probes, 0), ratio * np.exp(probes), rtol=0.08)
 
 
 @pytest.mark.parametrize("scale", ["global", "column"])
