@@ -12,6 +12,7 @@ from starlette.exceptions import HTTPException
 from starlette.routing import BaseRoute
 
 from app import inference_protocol, monitoring
+from app.background import repeating
 from app.dashboard import routes as dashboard
 from app.deletion import routes as deletion
 from app.deletion.retention import prune
@@ -19,7 +20,8 @@ from app.http import api_docs
 from app.http.gateway import Gateway
 from app.http.routing import GuardedRoute, refuse_unrouted
 from app.jobs import routes as jobs
-from app.jobs.updating import updating
+from app.jobs.submission import updating
+from app.keys import Keyring
 from app.matrices import routes as matrices
 from app.matrices.attributes import routes as attributes
 from app.matrices.events import routes as events
@@ -28,11 +30,9 @@ from app.models import routes as models
 from app.models.filling import routes as filling
 from app.models.following import routes as following
 from app.models.queries import routes as queries
-from app.repeating import repeating
-from app.security.keys import Keyring
 from app.settings import Settings
 from app.storage.database import open_database
-from app.upkeep import KeyWatch
+from app.upkeep import KeyRefresher
 
 LAST_ANSWER_SECONDS = 2
 # Each has a `router`, and may have a `lifespan(app)`.
@@ -67,7 +67,7 @@ def create_app(settings: Settings, loopback: bool = False) -> Gateway:
     api.state.settings = settings
     api.state.database = open_database(settings.database_url)
     api.state.keyring = Keyring(api.state.database, settings, loopback)
-    api.state.key_watch = KeyWatch(api.state.keyring)
+    api.state.key_watch = KeyRefresher(api.state.keyring)
     api.state.uploads = {"read": set(), "write": set()}
     api.state.prune_revisions = partial(prune, api.state.database, settings)
     routes = [_guarded(route) for each in (*FEATURES, monitoring, api_docs) for route in each.router.routes]

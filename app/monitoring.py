@@ -18,7 +18,7 @@ from sqlalchemy.exc import SQLAlchemyError
 from app.http.dependencies import SettingsDep
 from app.http.gateway import request_durations
 from app.http.routing import access, guarded_router
-from app.jobs.queue.states import count_by_state
+from app.jobs.queue import count_by_state
 from app.matrices.events.log import count_pending
 from app.storage.database import Database
 

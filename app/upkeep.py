@@ -6,9 +6,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from app.background import repeating
 from app.errors import is_database_down
-from app.repeating import repeating
-from app.security.keys import Keyring
+from app.keys import Keyring
 from app.settings import Settings
 from app.storage.chunks import sweep
 from app.storage.database import Database
@@ -34,7 +34,7 @@ def sweeping(database: Database, settings: Settings) -> Iterator[None]:
         yield
 
 
-class KeyWatch:
+class KeyRefresher:
     """Reads the keys again and again, which also shows whether the database is there."""
 
     def __init__(self, keyring: Keyring) -> None:

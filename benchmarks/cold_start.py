@@ -15,10 +15,9 @@ from core.entries import take
 from core.evaluation import evaluate_lists
 from core.matrix import Matrix
 from core.metrics import Lists
-from core.model import Model
+from core.model import Axis, Model
 from core.pipeline import train
 from core.queries.scorers import FactorScorer, Query
-from core.queries.sides import Axis
 from core.recipe import Preset, RankingRecipe, RefineRecipe, TrainRecipe
 from core.run import Run
 from core.split import Data

@@ -12,9 +12,16 @@ from core.kernels.arguments import TRAINING, VALIDATION
 from core.learning import scoring
 from core.metrics import METRICS, Errors
 from core.model import Model
-from core.queries.cases import served_cases
 from core.queries.known import KnownShards
-from core.queries.list_quality import Case, case_limit, figures, list_for, make_cases, translated
+from core.queries.list_quality import (
+    Case,
+    case_limit,
+    figures,
+    list_for,
+    make_cases,
+    served_cases,
+    translated,
+)
 from core.ranker import Ranker
 from core.run import Run
 from core.split import MIN_VALIDATION, Data, hash_limits, pair_hashes

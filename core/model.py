@@ -9,7 +9,7 @@ A position of -1 stands for an unknown id, whose factors count as zero and whose
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -82,13 +82,13 @@ class LearnedPrior:
 
     # A line for each of `count_features`, and a line for each id of the other side.
     counted: np.ndarray
-    pattern: np.ndarray
+    implicit: np.ndarray
     # One element: the bias of an unknown id.
     unknown_bias: np.ndarray
 
     @property
     def nbytes(self) -> int:
-        return self.counted.nbytes + self.pattern.nbytes
+        return self.counted.nbytes + self.implicit.nbytes
 
     def offsets(self, others: np.ndarray, trained: CountSummary) -> tuple[np.ndarray, np.ndarray]:
         """The shift from a new id's count, and the shift from each of its entries.
@@ -99,7 +99,7 @@ class LearnedPrior:
         n = len(others)
         trust = min(n / trained.usual, 1.0)
         counted = count_features(np.array([n]), trained)[0] @ self.counted
-        return trust * counted, trust * self.pattern[others] / np.sqrt(n)
+        return trust * counted, trust * self.implicit[others] / np.sqrt(n)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +155,7 @@ class Side:
             counts=take_lines(self.counts, places),
             noise=self.noise[np.append(places, -1)],
             variance=self.variance[np.append(places, -1)],
-            learned_prior=prior and replace(prior, pattern=take_lines(prior.pattern, other_places)),
+            learned_prior=prior and replace(prior, implicit=take_lines(prior.implicit, other_places)),
         )
 
     def solve(
@@ -338,3 +338,16 @@ class Model:
         likelihood = self.likelihood.for_column(values) if self.has_own_scale(axis) and len(values) else None
         targets = (likelihood or self.likelihood).standardise(values, others if axis == "row" else -1)
         return *own.solve(other, others, targets, prior_mean), likelihood
+
+
+AXES: tuple[Axis, Axis] = ("row", "column")
+Item = TypeVar("Item")
+
+
+def oriented(axis: Axis, first: Item, second: Item) -> tuple[Item, Item]:
+    """(rows, columns) as (own side, other side), or the other way round."""
+    return (first, second) if axis == "row" else (second, first)
+
+
+def opposite(axis: Axis) -> Axis:
+    return "column" if axis == "row" else "row"

@@ -20,7 +20,7 @@ LOVED = 1.3
 
 
 @dataclass(frozen=True, eq=False)
-class Signal:
+class StrengthCurve:
     """Maps an entry's value to its strength as implicit feedback. A hit is an entry that counts as liked."""
 
     # The least value that is a hit, as the one element of an array.
@@ -36,7 +36,9 @@ class Signal:
         return strengths >= self.strength(self.liked)[0]
 
 
-def fit_signal(sample: np.ndarray, mean: float, liked: float | None, interactions: bool) -> Signal:
+def fit_strength_curve(
+    sample: np.ndarray, mean: float, liked: float | None, interactions: bool
+) -> StrengthCurve:
     """Fit the curve to a sample of the training values and their mean. A typical hit gets about 1."""
     low, middle, high = np.quantile(sample, [0.01, 0.5, 0.99], method="nearest").tolist()
     whole = sample.min() >= 0 and np.array_equal(sample, np.round(sample))
@@ -45,7 +47,7 @@ def fit_signal(sample: np.ndarray, mean: float, liked: float | None, interaction
         values = np.append(0, 2.0 ** np.arange(41))
         strengths = np.append(0, 1 + np.log(values[1:]))
         typical = np.interp(sample[sample > 0], values, strengths).mean() if sample.any() else 1.0
-        return Signal(
+        return StrengthCurve(
             np.array([np.float32(1 if liked is None else liked)], np.float64), values, strengths / typical
         )
     liked = float(np.float32(mean if liked is None else liked))
@@ -53,7 +55,7 @@ def fit_signal(sample: np.ndarray, mean: float, liked: float | None, interaction
     # no strength, unless they are near the top all the same, as when only good ratings were uploaded.
     hated = min((low + liked) / 2, liked - abs(liked) / 3, liked - 1e-30)
     top = max(high, liked + (liked - hated) / 2)
-    return Signal(np.array([liked]), np.array([hated, liked, top]), np.array([0, 1, LOVED]))
+    return StrengthCurve(np.array([liked]), np.array([hated, liked, top]), np.array([0, 1, LOVED]))
 
 
 DAY = 86_400_000
@@ -114,7 +116,7 @@ class Embedding:
     def _grams(self) -> dict[int, np.ndarray]:
         return {}
 
-    def pulls(
+    def contributions(
         self, side: int, history: History, attribute_only: np.ndarray = NO_HISTORY.others
     ) -> np.ndarray:
         """Fold an id in: each entry's contribution to its vector, as a line. Their sum is the vector.
@@ -134,7 +136,7 @@ class Embedding:
 
 
 @dataclass(frozen=True, eq=False)
-class Neighbours:
+class ItemWeights:
     """EASE's B, pruned: column `columns[i]` gives `weights[i, n]` to column `columns[targets[i, n]]`."""
 
     columns: np.ndarray
@@ -163,7 +165,9 @@ class Neighbours:
         return History(self.columns[lines[largest]], weights[largest])
 
 
-NO_NEIGHBOURS = Neighbours(np.empty(0, np.int32), np.empty((0, 0), np.uint16), np.empty((0, 0), np.float32))
+NO_ITEM_WEIGHTS = ItemWeights(
+    np.empty(0, np.int32), np.empty((0, 0), np.uint16), np.empty((0, 0), np.float32)
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,10 +182,10 @@ class Popularity:
 class Ranker:
     """A weighted blend of iALS, EASE and popularity. A part that is not used has a weight of 0."""
 
-    signal: Signal
+    signal: StrengthCurve
     popularity: Popularity
     embedding: Embedding
-    neighbours: Neighbours
+    neighbours: ItemWeights
     # w₀, w₁ and w₂.
     weights: np.ndarray
     # This is set if recent hits count for more in the popularity.
@@ -196,13 +200,13 @@ class Ranker:
         return sum(getattr(array, "nbytes", 0) for array in arrays)
 
     @staticmethod
-    def popular(signal: Signal, popularity: Popularity, recency: Recency | None = None) -> "Ranker":
+    def popular(signal: StrengthCurve, popularity: Popularity, recency: Recency | None = None) -> "Ranker":
         """A ranker that lists by popularity alone."""
         rows, columns = (
             np.empty((len(side), 0), np.float32) for side in (popularity.rows, popularity.columns)
         )
         embedding = Embedding(rows, columns, np.ones((2, 3)), np.ones_like(popularity.columns))
-        return Ranker(signal, popularity, embedding, NO_NEIGHBOURS, np.array([0, 0, 1.0]), recency)
+        return Ranker(signal, popularity, embedding, NO_ITEM_WEIGHTS, np.array([0, 0, 1.0]), recency)
 
     @property
     def baseline(self) -> "Ranker":
@@ -264,8 +268,8 @@ class Ranker:
         self, side: int, history: History, others: np.ndarray, attribute_only: np.ndarray = NO_HISTORY.others
     ) -> np.ndarray:
         """What each of an id's entries (a line) adds to its relevance for each of `others`."""
-        pulls = self.embedding.pulls(side, history, attribute_only)
-        shares = self.weights[0] * pulls @ self.embedding.side(1 - side)[others].T
+        contributions = self.embedding.contributions(side, history, attribute_only)
+        shares = self.weights[0] * contributions @ self.embedding.side(1 - side)[others].T
         if side == 0 and self.weights[1]:
             neighbours, order = self.neighbours, np.argsort(others)
             found, lines = neighbours.lines(history.others)

@@ -57,6 +57,7 @@ ATTRIBUTES = {
     "calibration/": "likelihood/",
     "centres/": "learned_prior/",
     "/stranger": "/unknown_bias",
+    "/pattern": "/implicit",
 }
 # Fields that came after the first release are not stored when they are not used.
 UNUSED = (("ranking", None), ("transform", "none"), ("prior", "plain"), ("preset", None), ("by", "hash"))

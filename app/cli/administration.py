@@ -11,7 +11,7 @@ import app.jobs.tables
 import app.matrices.tables
 import app.models.tables  # noqa: F401
 from app.errors import StartupError
-from app.security.keys import create_key, list_keys, revoke_key
+from app.keys import create_key, list_keys, revoke_key
 from app.settings import Settings
 from app.storage.backup import write_backup
 from app.storage.database import open_database

@@ -67,7 +67,7 @@ def add_client_commands(commands: Any) -> None:
 
 def _run(target: str, args: argparse.Namespace) -> int:
     # Importing it here keeps httpx and rich out of `a2bas serve` and `a2bas --help`.
-    from app.cli.remote.failure import dispatch
+    from app.cli.failure import dispatch
 
     return dispatch(target, args)
 

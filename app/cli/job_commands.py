@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 from app.cli.console import connect, reading, say, say_json, say_table
+from app.cli.failure import Failure, misuse
 from app.cli.flags import flags_given
 from app.cli.recipe_flags import recipe_of
-from app.cli.remote.failure import Failure, misuse
 from app.cli.reports import say_job
 from app.client import Client, Json
 from app.client.values import given

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from app.cli.console import connect, note, plural, reading, say, say_json
+from app.cli.failure import Failure, misuse
 from app.cli.flags import finite, number_or_word
-from app.cli.remote.failure import Failure, misuse
 from app.client import Json
 from app.client.values import given
 

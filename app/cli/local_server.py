@@ -14,7 +14,7 @@ from pathlib import Path
 import psutil
 
 from app.cli.console import SECONDS_OF_PATIENCE, warn
-from app.cli.remote.failure import ExitCode, Failure
+from app.cli.failure import ExitCode, Failure
 from app.client import Client, Error, JobFailed, Json
 from app.client.progress import Show
 

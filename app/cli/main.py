@@ -57,9 +57,7 @@ def _add_operator_commands(commands: Any) -> None:
         parser.set_defaults(run=partial(_run, target))
         return parser
 
-    serve = add(
-        commands, "serve", "migrate the database, then serve the API and run jobs", "operator.serving:serve"
-    )
+    serve = add(commands, "serve", "migrate the database, then serve the API and run jobs", "serving:serve")
     serve.add_argument(
         "--host", default="127.0.0.1", help="any but loopback needs a key (default: %(default)s)"
     )
@@ -71,7 +69,7 @@ def _add_operator_commands(commands: Any) -> None:
         "--job-workers", type=_count(0), default=1, help="jobs run at once; may be 0 (default: %(default)s)"
     )
 
-    worker = add(commands, "worker", "run jobs, and serve nothing", "operator.serving:work")
+    worker = add(commands, "worker", "run jobs, and serve nothing", "serving:work")
     worker.add_argument(
         "--job-workers", type=_count(1), default=1, help="jobs run at once (default: %(default)s)"
     )

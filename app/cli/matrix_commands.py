@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from app.cli.console import ABSENT, STANDARD, connect, plural, reading, say, say_json, say_table, target
+from app.cli.failure import Failure, failure_of, misuse
 from app.cli.flags import ATTRIBUTE_OPTIONS, READING_OPTIONS, flags_given
-from app.cli.remote.failure import Failure, failure_of, misuse
 from app.cli.reports import say_matrix, say_reading
 from app.client import Client, Error, Json
 from app.client.options import Side

@@ -5,9 +5,9 @@ from argparse import Namespace
 from typing import Any
 
 from app.cli.console import STANDARD, connect, note, number, say, say_json, say_table, target
+from app.cli.failure import misuse
 from app.cli.flags import flags_given
 from app.cli.pairs import fill_pairs
-from app.cli.remote.failure import misuse
 from app.cli.reports import say_versions
 from app.client import Json, Refused
 from app.client.values import given

@@ -12,7 +12,7 @@ from itertools import chain, islice
 from typing import IO, BinaryIO
 
 from app.cli.console import STANDARD, note, plural, reading, target
-from app.cli.remote.failure import Failure
+from app.cli.failure import Failure
 from app.client import Client, Json
 from app.client.files import writing
 from app.matrices.readers.detection.names import find_roles

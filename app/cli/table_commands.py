@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from app.cli.console import STANDARD, connect, note, number, plural, reading, say, say_json, target
+from app.cli.failure import Failure, misuse
 from app.cli.flags import FILL_OPTIONS, flags_given
 from app.cli.local_server import COMPILING_NOTICE, local_server
 from app.cli.matrix_commands import EXTENSIONS, PACKED, attribute_files, reading_options
-from app.cli.remote.failure import Failure, misuse
 from app.cli.reports import measured, say_fields
 from app.client import Client, Completion, Error, Refused
 from app.client.values import given

@@ -6,6 +6,7 @@ So the step that a lost worker breaks off is simply done again, by the workers t
 import logging
 import pickle
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
@@ -21,6 +22,7 @@ from core.ids import SHARDS
 from core.kernels.arguments import Grouped
 from core.kernels.compiler import Kernel
 from core.likelihood import Likelihood
+from core.run import Run
 from core.split import Data
 
 Arguments = ParamSpec("Arguments")
@@ -170,3 +172,10 @@ class ClusterExecutor:
         """The positions of each member's rows, or columns."""
         edges = self.subshards.starts[side][:: self.subshards.count // self.members].tolist()
         return list(map(slice, edges[:-1], edges[1:]))
+
+
+
+
+def run_on_cluster(address: str, run: Run, work: Callable[[Run], Result]) -> Result:
+    with closing(Team(address, run)) as team:
+        return work(replace(run, executor=ClusterExecutor(team)))

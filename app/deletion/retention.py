@@ -6,20 +6,18 @@ from functools import cache, partial
 
 from sqlalchemy import BigInteger, Connection, Select, cast, delete, exists, func, or_, select, true, tuple_
 
-from app.jobs.queue.held_attributes import UNUSED_ATTRIBUTES, drop_unused_attributes
-from app.jobs.queue.signals import job_ended
-from app.jobs.queue.states import IS_OPEN
+from app.background import repeating
+from app.jobs.inputs import UNUSED_ATTRIBUTES, drop_unused_attributes
+from app.jobs.queue import IS_OPEN, job_ended
 from app.jobs.tables import job_inputs, jobs
 from app.matrices import store
 from app.matrices.store import IS_HELD
 from app.matrices.tables import revisions
 from app.models.catalog import delete_versions, lock_model
 from app.models.tables import VERSION_INPUTS, models, versions
-from app.repeating import repeating
 from app.settings import Settings
-from app.storage.chunks import sweep
+from app.storage.chunks import delete_if_small, sweep
 from app.storage.database import Database, now
-from app.storage.small_bundles import delete_if_small
 
 RETENTION_SECONDS = 60
 # In seconds: a revision of events stays for each minute of the last hour, and each hour of the last day.

@@ -17,9 +17,8 @@ from app.http.conventions import NamePath, NumberPath
 from app.http.dependencies import DatabaseDep, SettingsDep
 from app.http.problems import problems
 from app.http.routing import guarded_router
-from app.jobs.queue.held_attributes import drop_unused_attributes
-from app.jobs.queue.signals import job_ended
-from app.jobs.queue.states import cancel_model_jobs
+from app.jobs.inputs import drop_unused_attributes
+from app.jobs.queue import cancel_model_jobs, job_ended
 from app.jobs.tables import job_inputs
 from app.matrices.attributes import routes as attribute_routes
 from app.matrices.attributes.store import find_attributes, unlist

@@ -20,9 +20,8 @@ from pydantic import (
 from pydantic_core import CoreSchema
 
 from app.errors import Problem
-from app.http.patterns import NAME_PATTERN
-from app.http.problems import FAULTS_SHOWN
-from app.security.keys import caller_role
+from app.http.problems import FAULTS_SHOWN, NAME_PATTERN
+from app.keys import caller_role
 from app.settings import Settings
 
 FLOAT32_MAX = 3.4028234663852886e38

@@ -1,9 +1,14 @@
-"""The dependencies of routes. Each is a coroutine, since FastAPI would run a plain function in a thread."""
+"""The dependencies of routes, and paging. Each is a coroutine, since FastAPI runs a function in a thread."""
 
-from typing import Annotated
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Generic, TypeVar
 
-from fastapi import Depends, Header, Request
+from fastapi import Depends, Header, Query, Request
+from pydantic import BaseModel, Field
+from sqlalchemy import ColumnElement, Connection, Row, Select
 
+from app.http.problems import CURSOR_PATTERN
 from app.settings import Settings
 from app.storage.database import Database
 from app.storage.idempotency import Idempotency
@@ -41,3 +46,43 @@ async def idempotency_of(
 SettingsDep = Annotated[Settings, Depends(_settings)]
 DatabaseDep = Annotated[Database, Depends(_database)]
 IdempotencyDep = Annotated[Idempotency, Depends(idempotency_of)]
+
+
+Item = TypeVar("Item")
+
+
+class Page(BaseModel, Generic[Item]):
+    items: list[Item]
+    next: str | None = Field(description="Pass it as `cursor` for the next page. Null on the last page.")
+
+
+@dataclass(frozen=True)
+class Paging:
+    """A cursor is the last key seen, so a page does not shift when rows come and go."""
+
+    limit: int
+    after: int | None
+
+    def fetch(
+        self, connection: Connection, query: Select[Any], key: ColumnElement[int], descending: bool = False
+    ) -> tuple[Sequence[Row[Any]], str | None]:
+        """A page of `query` ordered by `key`, a unique integer that it selects, and the next cursor."""
+        if self.after is not None:
+            query = query.where(key < self.after if descending else key > self.after)
+        rows = connection.execute(
+            query.order_by(key.desc() if descending else key).limit(self.limit + 1)
+        ).all()
+        page = rows[: self.limit]
+        return page, str(page[-1]._mapping[key]) if len(rows) > self.limit else None
+
+
+async def _paging(
+    limit: Annotated[int, Query(ge=1, le=1000, description="The most items to return.")] = 100,
+    cursor: Annotated[
+        str | None, Query(pattern=CURSOR_PATTERN, description="`next` from the page before.")
+    ] = None,
+) -> Paging:
+    return Paging(limit, None if cursor is None else int(cursor))
+
+
+PagingDep = Annotated[Paging, Depends(_paging)]

@@ -13,7 +13,6 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from app.errors import Problem, as_problem
-from app.http.patterns import IN_WORDS
 
 MEDIA_TYPE = "application/problem+json"
 FAULTS_SHOWN = 5
@@ -123,3 +122,18 @@ def _explain(error: BaseException) -> Problem:
     if problem.status >= 500:
         logger.error(problem.detail, extra={"code": problem.code})
     return problem
+
+
+# The patterns that requests must match. A refusal gives the words of `IN_WORDS` in place of the pattern.
+NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
+JOB_ID_PATTERN = r"^[A-Za-z0-9_-]{1,64}$"
+CURSOR_PATTERN = r"^[0-9]{1,9}$"
+ONE_LINE_PATTERN = r"^[^\x00-\x1f]+$"
+
+IN_WORDS = {
+    NAME_PATTERN: "a name has no spaces or accents. Use up to 64 letters, digits, dots, hyphens and "
+    "underscores, beginning with a letter or digit, as in my-survey",
+    JOB_ID_PATTERN: "this is not a job's id",
+    CURSOR_PATTERN: "give the `next` of the page before",
+    ONE_LINE_PATTERN: "give one line of text",
+}

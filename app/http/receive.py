@@ -23,7 +23,7 @@ _BINARY = {"type": "string", "format": "binary"}
 
 
 @dataclass(frozen=True)
-class Received:
+class UploadedFile:
     path: Path
     # The digest covers the file alone, since a form's boundary differs each time that it is sent.
     digest: str
@@ -49,7 +49,7 @@ def binary_responses(description: str, *media_types: str) -> dict[int | str, dic
     return {200: {"description": description, "content": content}}
 
 
-async def receive_file(request: "Request", folder: Path) -> Received:
+async def receive_file(request: "Request", folder: Path) -> UploadedFile:
     """Write the request's file into the folder. `request.stream()` enforces the limits on size and speed."""
     path, digest = folder / "upload", xxhash.xxh3_128()
     with path.open("wb") as file:
@@ -70,7 +70,7 @@ async def receive_file(request: "Request", folder: Path) -> Received:
         await _write_while_receiving(request.stream(), write)
         if form:
             form.finish()
-    return Received(path, digest.hexdigest())
+    return UploadedFile(path, digest.hexdigest())
 
 
 async def _write_while_receiving(stream: AsyncIterator[bytes], write: Callable[[list[bytes]], None]) -> None:

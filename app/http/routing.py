@@ -14,7 +14,7 @@ from starlette.types import Message, Receive, Scope, Send
 
 from app.errors import Problem
 from app.http.bodies import checked_json, limit_body
-from app.security.keys import Access, authorize, caller_role
+from app.keys import Access, authorize, caller_role
 
 # Where the gateway finds the method and the path template of the route that took a request.
 ROUTE_LABELS = "a2bas.route"

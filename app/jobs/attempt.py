@@ -12,9 +12,10 @@ import orjson
 from sqlalchemy import Connection, Row
 from sqlalchemy.exc import SQLAlchemyError
 
+from app.background import repeating
 from app.errors import Problem, as_problem
-from app.jobs.queue import states
-from app.jobs.queue.held_attributes import (
+from app.jobs import queue
+from app.jobs.inputs import (
     HeldAttributes,
     Inputs,
     held_attributes,
@@ -22,11 +23,10 @@ from app.jobs.queue.held_attributes import (
     hold_attributes,
     hold_inputs,
 )
-from app.jobs.queue.states import Claim, ClaimLost
+from app.jobs.queue import Claim, ClaimLost
 from app.matrices.revisions.stored import StoredMatrix, table_fields
 from app.models import catalog
 from app.processes.child import Parent
-from app.repeating import repeating
 from app.settings import Settings
 from app.storage.database import Database, open_database
 from core.run import Progress, Run
@@ -108,7 +108,7 @@ class Attempt:
         """Run the engine, here or on the cluster."""
         if self.settings.dask_scheduler is None:
             return work(self.run)
-        from app.cluster.session import run_on_cluster
+        from app.cluster.executor import run_on_cluster
 
         return run_on_cluster(self.settings.dask_scheduler, self.run, work)
 
@@ -155,9 +155,7 @@ class Attempt:
         with self._writing, self.database.write() as connection:
             if self.claim.model is not None:
                 catalog.lock_model(connection, self.claim.model)
-            states.record_progress(
-                connection, self.claim, self._progress | {"fraction": 1.0}, self._unwritten
-            )
+            queue.record_progress(connection, self.claim, self._progress | {"fraction": 1.0}, self._unwritten)
             yield connection
 
     @contextmanager
@@ -165,7 +163,7 @@ class Attempt:
         """Yield a transaction and the inputs to change in it. This and any later attempt then read those."""
         inputs = self.inputs.copy()
         with self.database.write() as connection:
-            states.amend(connection, self.claim, progress=self._progress)
+            queue.amend(connection, self.claim, progress=self._progress)
             yield connection, inputs
             hold_inputs(connection, self.claim.job_id, inputs)
         self.inputs = inputs
@@ -175,7 +173,7 @@ class Attempt:
             progress, points = self._progress, self._unwritten.copy()
             if points or progress is not self._written:
                 with self.database.write() as connection:
-                    states.record_progress(connection, self.claim, progress, points)
+                    queue.record_progress(connection, self.claim, progress, points)
                 del self._unwritten[: len(points)]
                 self._written = progress
 
@@ -184,7 +182,7 @@ class Attempt:
         with self.database.write() as connection:
             if self.claim.model is not None:
                 catalog.lock_model(connection, self.claim.model)
-            job = states.amend(connection, self.claim, progress=self._progress)
+            job = queue.amend(connection, self.claim, progress=self._progress)
             self.model_id, self.inputs = job.model_id, held_inputs(connection, job.id)
             self.attributes = held_attributes(connection, job.id)
             if job.version_id is not None:
@@ -201,4 +199,4 @@ class Attempt:
             # The attributes held so far may be another matrix's, or have an id that has been erased.
             self.attributes = hold_attributes(connection, job.id, self.inputs["entries"])
         request, matrix = job.request | {"version": live.number}, self.inputs["entries"].name
-        states.amend(connection, self.claim, version_id=live.id, request=request, matrix=matrix)
+        queue.amend(connection, self.claim, version_id=live.id, request=request, matrix=matrix)

@@ -16,11 +16,9 @@ import numpy as np
 from sqlalchemy import Connection, Row, or_, select, update
 
 from app.errors import Problem
+from app.jobs import queue
 from app.jobs.attempt import Attempt, open_data
-from app.jobs.kinds.erase import request_without_ids
-from app.jobs.publication import origin_of
-from app.jobs.queue import states
-from app.jobs.queue.held_attributes import (
+from app.jobs.inputs import (
     Inputs,
     drop_unused_attributes,
     held_attributes,
@@ -29,6 +27,8 @@ from app.jobs.queue.held_attributes import (
     hold_inputs,
     version_inputs,
 )
+from app.jobs.kinds.erase import request_without_ids
+from app.jobs.publication import origin_of
 from app.jobs.tables import jobs
 from app.matrices import store
 from app.matrices.attributes.changes import without_ids
@@ -45,7 +45,7 @@ from app.matrices.revisions.stored import (
 from app.matrices.store import Overtaken, Revision
 from app.matrices.tables import revisions
 from app.models import catalog
-from app.models.store import StagedVersion, add_version, load_served, load_version, staged_version
+from app.models.catalog import StagedVersion, add_version, load_served, load_version, staged_version
 from app.models.tables import VERSION_INPUTS, models, versions
 from app.storage.chunks import BundleGone, delete_released, publish, staging
 from app.storage.database import Database, lock
@@ -193,7 +193,7 @@ def commit(attempt: Attempt, finder: IdFinder, plan: Plan) -> None:
             "versions": _names(plan.erased_versions),
             "replacements": _names(list(successors.values())),
         }
-        states.succeed(connection, attempt.claim, result, [])
+        queue.succeed(connection, attempt.claim, result, [])
         catalog.delete_versions(connection, [version.id for version in plan.erased_versions])
         store.drop_revisions(connection, list(plan.erased_revisions))
         drop_unused_attributes(connection)
@@ -233,15 +233,13 @@ def _redirect_waiting_jobs(
         found = plan.copies.get(old.id) or (newest if was_newest else None)
         return found and store.revision_by_id(connection, found.id)
 
-    for job in connection.execute(
-        select(jobs).where(states.IS_OPEN, jobs.c.id != attempt.claim.job_id)
-    ).all():
+    for job in connection.execute(select(jobs).where(queue.IS_OPEN, jobs.c.id != attempt.claim.job_id)).all():
         held = held_inputs(connection, job.id)
         inputs = {role: new for role, old in held.items() if (new := in_place_of(old))}
         if job.kind == "erase":
             inputs.setdefault("entries", newest)
         if len(inputs) < len(held) or job.version_id in erased - successors.keys():
-            states.cancel(connection, job.public_id, _CANCELLED)
+            queue.cancel(connection, job.public_id, _CANCELLED)
             continue
         request, changes = dict(job.request), dict[str, Any]()
         if "revision" in request:
@@ -271,7 +269,7 @@ def _clean_jobs(connection: Connection, finder: IdFinder, matrix: Revision) -> N
     def cleaned(message: dict[str, Any]) -> dict[str, Any]:
         return message | {"detail": _WITHHELD} if finder.in_message(message) else message
 
-    for job in connection.execute(select(jobs).where(~states.IS_OPEN)).all():
+    for job in connection.execute(select(jobs).where(~queue.IS_OPEN)).all():
         result, new = dict(job.result or {}), dict[str, Any]()
         if left_out := result.get("left_out"):
             kept = [each for each in left_out["entries"] if each[0] not in rows and each[1] not in columns]

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from app.jobs.attempt import Attempt
-from app.jobs.queue.held_attributes import PARTS
+from app.jobs.inputs import PARTS
 from app.matrices import store
 from app.matrices.revisions.layers import Labels, Layers
 from app.matrices.revisions.stored import StoredMatrix, write_blocks, write_labels

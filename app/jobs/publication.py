@@ -7,16 +7,22 @@ from typing import Any
 from sqlalchemy import Connection, Row
 
 from app.errors import Problem
+from app.jobs import queue
 from app.jobs.attempt import Attempt, NewVersions, plain
-from app.jobs.queue import states
-from app.jobs.queue.held_attributes import PARTS, Inputs
+from app.jobs.inputs import PARTS, Inputs
 from app.matrices.revisions.stored import StoredMatrix
 from app.matrices.store import Revision
 from app.models import catalog
-from app.models.store import StagedVersion, add_version, load_version, staged_version
+from app.models.catalog import StagedVersion, add_version, load_version, staged_version
 from app.storage.chunks import BundleGone
-from core.evaluation import Challenge, challenge, challenge_lists, has_seen_ahead, refit_errors
-from core.evaluation import steering_errors
+from core.evaluation import (
+    Challenge,
+    challenge,
+    challenge_lists,
+    has_seen_ahead,
+    refit_errors,
+    steering_errors,
+)
 from core.metrics import METRICS
 from core.version import Version
 
@@ -55,7 +61,7 @@ def publish_report(attempt: Attempt, report: dict[str, Any]) -> None:
     if version is not None:
         about |= {"model": version.model, "version": version.number}
     with attempt.finishing() as connection:
-        states.succeed(connection, attempt.claim, plain(report) | about, [])
+        queue.succeed(connection, attempt.claim, plain(report) | about, [])
 
 
 class _LiveChanged(Exception):
@@ -118,7 +124,7 @@ def _commit(
     warnings = []
     if attempt.claim.kind == "train":
         warnings += _unheeded_warnings(attempt.inputs["entries"], attempt.claim.request, last)
-    states.succeed(connection, attempt.claim, plain(result), warnings + outcome.warnings + verdict.warnings)
+    queue.succeed(connection, attempt.claim, plain(result), warnings + outcome.warnings + verdict.warnings)
 
 
 def origin_of(attempt: Attempt, inputs: Inputs, parent: Row[Any] | None) -> dict[str, Any]:

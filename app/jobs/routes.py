@@ -13,17 +13,14 @@ from sqlalchemy.exc import SQLAlchemyError
 from starlette.types import Receive
 
 from app.http.conventions import INT32_MAX, Name, NamePath
-from app.http.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
-from app.http.paging import Page, PagingDep
-from app.http.patterns import JOB_ID_PATTERN
-from app.http.problems import problems
+from app.http.dependencies import DatabaseDep, IdempotencyDep, Page, PagingDep, SettingsDep
+from app.http.problems import JOB_ID_PATTERN, problems
 from app.http.routing import access, guarded_router
+from app.jobs import queue
 from app.jobs.kinds.erase import EraseBody
 from app.jobs.kinds.scoring import PAPER_RECIPES, CompareBody, EvaluateBody
 from app.jobs.kinds.training import RefineBody, TrainBody, UpdateBody
-from app.jobs.queue import states
-from app.jobs.queue.signals import job_ended
-from app.jobs.queue.states import IS_OPEN
+from app.jobs.queue import IS_OPEN, job_ended
 from app.jobs.schemas import HistoryPoint, Job, KindName, State
 from app.jobs.submission import submit
 from app.jobs.tables import OPEN_STATES, job_history, jobs
@@ -220,7 +217,7 @@ def read_history(
     after: Annotated[int, Query(ge=0, le=INT32_MAX, description="Only points whose `index` is higher.")] = 0,
 ) -> Page[HistoryPoint]:
     with database.read() as connection:
-        job = states.find_job(connection, id)
+        job = queue.find_job(connection, id)
         query = select(job_history).where(job_history.c.job_id == job.id, job_history.c.number > after)
         rows, cursor = paging.fetch(connection, query, job_history.c.number)
     return Page(items=[HistoryPoint(index=row.number, **row.point) for row in rows], next=cursor)
@@ -230,7 +227,7 @@ def read_history(
 def cancel_job(id: JobId, request: Request, database: DatabaseDep) -> Job:
     """The answer holds the job's final state. A job that has already ended stays as it is."""
     with database.write() as connection:
-        job = states.cancel(connection, id)
+        job = queue.cancel(connection, id)
     job_ended.send()
     return _to_jobs(request, [job])[0]
 
@@ -246,7 +243,7 @@ def _default_scale(database: Database, matrix: str, recipe: Any = None) -> dict[
 
 def _read(database: Database, public_id: str) -> Row[Any]:
     with database.read() as connection:
-        return states.find_job(connection, public_id)
+        return queue.find_job(connection, public_id)
 
 
 class WaitingPolls:

@@ -12,8 +12,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from app.errors import Problem
 from app.http.conventions import INT32_MAX, NamePath, clean_ids
-from app.http.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
-from app.http.paging import Page, PagingDep
+from app.http.dependencies import DatabaseDep, IdempotencyDep, Page, PagingDep, SettingsDep
 from app.http.problems import problems
 from app.http.receive import binary_responses, file_body, receive_file
 from app.http.routing import access, guarded_router
@@ -31,7 +30,7 @@ from app.matrices.schemas import (
     describe,
 )
 from app.matrices.store import holding, matrix_changed
-from app.processes.pool import ChildrenDep, run_children
+from app.processes.pool import ProcessPoolDep, run_process_pool
 from app.processes.scratch import scratch_folder, send_file
 from app.settings import Settings
 from app.storage.database import Database
@@ -63,7 +62,7 @@ EXAMPLE = {
 @asynccontextmanager
 async def lifespan(app: FastAPI) -> AsyncIterator[None]:
     app.state.changes = ChangeQueue()
-    async with run_children(app, "app.matrices.child"):
+    async with run_process_pool(app, "app.matrices.child"):
         yield
 
 
@@ -133,7 +132,7 @@ async def download_entries(
     request: Request,
     database: DatabaseDep,
     settings: SettingsDep,
-    children: ChildrenDep,
+    children: ProcessPoolDep,
     format: Literal["csv", "parquet", "mtx"] = "csv",
     revision: RevisionQuery = None,
     times: Annotated[bool, Query(description="Add a field `time`, blank where an entry has none.")] = False,
@@ -162,7 +161,7 @@ async def remove_entries(
     body: RemoveRequest,
     request: Request,
     settings: SettingsDep,
-    children: ChildrenDep,
+    children: ProcessPoolDep,
 ) -> MatrixOut:
     """Makes a new revision, which holds no trace of an id that lost its last entry."""
     whole, pairs = await run_in_threadpool(_ids_to_remove, body, settings)

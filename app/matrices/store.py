@@ -8,11 +8,11 @@ from typing import Any
 from sqlalchemy import Connection, bindparam, delete, insert, select, update
 from sqlalchemy.exc import SQLAlchemyError
 
+from app.background import Signal
 from app.errors import Problem, not_found
-from app.http.paging import Paging
+from app.http.dependencies import Paging
 from app.matrices.readers.options import Kind
 from app.matrices.tables import events, matrices, revision_holds, revision_segments, revisions
-from app.signals import Signal
 from app.storage import database as db
 from app.storage.chunks import release
 from app.storage.idempotency import Idempotency

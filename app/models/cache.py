@@ -14,10 +14,9 @@ from sqlalchemy import select
 
 from app.errors import as_problem
 from app.matrices.events.log import Events
-from app.models.catalog import find_version, follows_entries
+from app.models.catalog import find_version, follows_entries, load_served
 from app.models.following.follower import Follower
 from app.models.served import Served
-from app.models.store import load_served
 from app.models.tables import models, versions
 from app.storage.chunks import BundleGone
 from app.storage.database import Database

@@ -15,7 +15,7 @@ from app.models.served import Served
 from app.settings import Settings
 from core.entries import contains
 from core.ids import hash_bytes
-from core.queries.guesses import is_attribute_only
+from core.queries.cold_start import is_attribute_only
 
 # A pair's index here is 1 if its column is unknown, plus 2 if its row is. The last two are for known ids: one
 # of them has only attributes; or the model follows its matrix, and the row has changed or the column is new.

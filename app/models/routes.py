@@ -5,9 +5,9 @@ from contextlib import asynccontextmanager
 
 from fastapi import FastAPI, Request
 
+from app.background import repeating
 from app.http.conventions import Name, NamePath, NumberPath
-from app.http.dependencies import DatabaseDep
-from app.http.paging import Page, PagingDep
+from app.http.dependencies import DatabaseDep, Page, PagingDep
 from app.http.routing import access, guarded_router
 from app.matrices.events.log import events_logged
 from app.matrices.store import matrix_changed
@@ -16,7 +16,6 @@ from app.models.cache import ModelCache
 from app.models.parameters import VersionQuery
 from app.models.schemas import LiveBody, ModelOut, TracedVersion, VersionOut
 from app.models.tables import models, versions
-from app.repeating import repeating
 
 router = guarded_router("models")
 

@@ -9,10 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 from sqlalchemy import Row
 
-from core.model import Axis, Model, Side
-from core.queries.guesses import attribute_only
+from core.model import AXES, Axis, Model, Side
+from core.queries.cold_start import attribute_only
 from core.queries.live.overlay import Overlay
-from core.queries.sides import AXES
 
 Derived = TypeVar("Derived")
 

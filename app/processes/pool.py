@@ -16,11 +16,11 @@ from fastapi import Depends, FastAPI, Request
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive
 
+from app.background import repeating
 from app.errors import Problem
 from app.processes.budget import LIMIT_NAME, memory_limit, too_much_memory
 from app.processes.scratch import clear_abandoned
-from app.processes.supervisor import Child, Died, Displaced, TooLarge
-from app.repeating import repeating
+from app.processes.supervisor import ChildProcess, Died, Preempted, TooLarge
 from app.settings import MIB, Settings
 
 SPARE_SECONDS = 30
@@ -37,17 +37,17 @@ async def disconnected(receive: Receive) -> None:
         pass
 
 
-class Children:
+class ProcessPool:
     def __init__(self, settings: Settings, program: str) -> None:
         self._settings = settings
         # A client is waiting for these processes, so their priority is between the server's and the jobs'.
-        self._spawn = lambda: Child(settings, program, settings.threads, settings.job_niceness // 2)
+        self._spawn = lambda: ChildProcess(settings, program, settings.threads, settings.job_niceness // 2)
         self._change_slots = CapacityLimiter(settings.max_concurrent_uploads)
         self._download_slots = CapacityLimiter(DOWNLOADS_AT_ONCE)
         self._lock = threading.Lock()
         # The idle processes, each with the time at which it became idle, from the earliest.
         self._idle = {self._spawn(): time.monotonic()} if settings.warm_start else {}
-        self._busy: set[Child] = set()
+        self._busy: set[ChildProcess] = set()
         self._closed = False
 
     async def run(self, task: str, *arguments: Any) -> Any:
@@ -77,7 +77,7 @@ class Children:
             outcome = child.call((task, arguments), limit, check, count_warm=False)
         except TooLarge as stopped:
             raise too_much_memory("This request", stopped.used_bytes, limit) from None
-        except Displaced as stopped:
+        except Preempted as stopped:
             detail = (
                 f"This request was stopped at {stopped.used_bytes // MIB} MiB: it did not fit beside earlier "
                 f"jobs and requests; their limit {LIMIT_NAME} is {child.budget.limit_bytes}. Try again."
@@ -93,14 +93,14 @@ class Children:
             raise outcome
         return outcome
 
-    def _take(self) -> Child:
+    def _take(self) -> ChildProcess:
         with self._lock:
             self._idle = {child: since for child, since in self._idle.items() if child.alive()}
             child = self._idle.popitem()[0] if self._idle else self._spawn()
             self._busy.add(child)
             return child
 
-    def _give_back(self, child: Child) -> None:
+    def _give_back(self, child: ChildProcess) -> None:
         with self._lock:
             self._busy.discard(child)
             if child.alive() and child.growth() < RETIRE_BYTES and not self._closed:
@@ -126,9 +126,9 @@ class Children:
 
 
 @asynccontextmanager
-async def run_children(app: FastAPI, program: str) -> AsyncIterator[None]:
+async def run_process_pool(app: FastAPI, program: str) -> AsyncIterator[None]:
     await to_thread.run_sync(clear_abandoned, app.state.settings)
-    app.state.children = Children(app.state.settings, program)
+    app.state.children = ProcessPool(app.state.settings, program)
     try:
         with repeating("retiring of spare children", SPARE_SECONDS, app.state.children.retire_spares):
             yield
@@ -136,8 +136,8 @@ async def run_children(app: FastAPI, program: str) -> AsyncIterator[None]:
         app.state.children.close()
 
 
-async def _children(request: Request) -> Children:
+async def _children(request: Request) -> ProcessPool:
     return request.app.state.children
 
 
-ChildrenDep = Annotated[Children, Depends(_children)]
+ProcessPoolDep = Annotated[ProcessPool, Depends(_children)]

@@ -41,14 +41,14 @@ class TooLarge(Exception):
         self.used_bytes = used_bytes
 
 
-class Displaced(Exception):
+class Preempted(Exception):
     """The task was within its own limit, but did not fit beside older ones."""
 
     def __init__(self, task: Task, used_bytes: int) -> None:
         self.task, self.used_bytes = task, used_bytes
 
 
-class Child:
+class ChildProcess:
     """A child process. It is started early, so its imports and kernels are loaded when a task arrives."""
 
     def __init__(self, settings: Settings, program: str, threads: int, niceness: int) -> None:
@@ -144,7 +144,7 @@ class Child:
                     raise TooLarge(used)
                 self.budget.report(task, used)
                 if not self.budget.has_room(task, used):
-                    raise Displaced(task, used)
+                    raise Preempted(task, used)
         finally:
             self.budget.leave(task)
 

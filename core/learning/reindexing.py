@@ -17,7 +17,7 @@ from core.learning.refiners.priors import from_stored
 from core.learning.refiners.sequential import NoArguments, als
 from core.learning.scoring import evaluate, report
 from core.model import Model
-from core.queries.guesses import attribute_only, relevance_guesser, value_guesser
+from core.queries.cold_start import attribute_only, fit_relevance_regression, fit_value_regression
 from core.split import Data
 from core.version import Version
 
@@ -97,12 +97,12 @@ def _predict_vectors(model: Model, attributes: BothSides) -> Model:
             continue
         own = side.attributes.take(side.attributes.ids.find_hashes(side.ids.hashes[cold]))
         if model.has_values:
-            guesser = value_guesser(model, number)
-            lines = guesser.lines(own)
+            regression = fit_value_regression(model, number)
+            lines = regression.lines(own)
             side.factors[cold], side.biases[cold] = lines[:, :-1], lines[:, -1]
-            side.noise[cold], side.variance[cold] = side.noise[-1], guesser.variance
+            side.noise[cold], side.variance[cold] = side.noise[-1], regression.variance
         if model.ranker and model.ranker.weights[0]:
-            model.ranker.embedding.side(number)[cold] = relevance_guesser(model, number).lines(own)
+            model.ranker.embedding.side(number)[cold] = fit_relevance_regression(model, number).lines(own)
     return model
 
 

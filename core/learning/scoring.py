@@ -10,7 +10,7 @@ from core.entries import Entries, Source, concatenate, contains
 from core.ids import SHARDS
 from core.metrics import Errors
 from core.model import Model
-from core.queries.guesses import attribute_only
+from core.queries.cold_start import attribute_only
 from core.run import Progress, Run
 
 

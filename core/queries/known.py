@@ -8,13 +8,12 @@ import numpy as np
 
 from core.entries import Source
 from core.ids import SHARDS
-from core.model import Axis, Model
-from core.queries.sides import oriented
-from core.ranker import History, Signal
+from core.model import Axis, Model, oriented
+from core.ranker import History, StrengthCurve
 
 
 @dataclass(frozen=True)
-class Known:
+class EntryIndex:
     """Compressed sparse entries: position `first + k` has those from `starts[k]` to `starts[k + 1]`."""
 
     first: int
@@ -46,7 +45,7 @@ class Known:
         found = (low < end) & (self.others.take(low, mode="clip") == others)
         return np.where(found, self.values.take(low, mode="clip"), np.float32("nan"))
 
-    def history(self, position: int, signal: Signal) -> History:
+    def history(self, position: int, signal: StrengthCurve) -> History:
         """An id's entries with their strengths, as a ranker reads them."""
         others, values = self.of(position)
         if values is not None:
@@ -62,10 +61,10 @@ class Known:
 
 
 # Gives the entries of a shard of rows, or None if the version was imported without them.
-KnownShards = Callable[[int], Known | None]
+KnownShards = Callable[[int], EntryIndex | None]
 
 
-def index_known(source: Source, model: Model, axis: Axis, shards: Sequence[int]) -> Known:
+def index_known(source: Source, model: Model, axis: Axis, shards: Sequence[int]) -> EntryIndex:
     """Index consecutive shards of rows (or columns), without outliers. Only their blocks are read."""
     row_places = model.rows.ids.find_hashes(source.rows.hashes).astype(np.int32)
     column_places = model.columns.ids.find_hashes(source.columns.hashes).astype(np.int32)
@@ -80,7 +79,9 @@ def index_known(source: Source, model: Model, axis: Axis, shards: Sequence[int])
     return _grouped(own, others, values[usable], int(starts[shards[0]]), int(starts[shards[-1] + 1]))
 
 
-def _grouped(own: np.ndarray, others: np.ndarray, values: np.ndarray | None, first: int, end: int) -> Known:
+def _grouped(
+    own: np.ndarray, others: np.ndarray, values: np.ndarray | None, first: int, end: int
+) -> EntryIndex:
     order = np.argsort(own, kind="stable")
     starts = np.append(0, np.cumsum(np.bincount(own - first, minlength=end - first)))
-    return Known(first, starts, others[order], None if values is None else values[order])
+    return EntryIndex(first, starts, others[order], None if values is None else values[order])

@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from core.entries import Entries, contains, pair_keys, take
+from core.entries import Entries, Source, concatenate, contains, pair_keys, take
+from core.ids import SHARDS
 from core.metrics import LIST_METRICS, Lists
-from core.queries.everyone import BatchRecommender, grouped, rows_at_a_time
+from core.model import Model
+from core.queries.batch_lists import BatchRecommender, grouped, rows_at_a_time
+from core.queries.known import KnownShards
 from core.ranker import NO_HISTORY, History, Ranker
 
 # Lists are measured on at most this many rows, and on fewer where they would take more scores than this.
@@ -84,3 +87,32 @@ def figures(ranker: Ranker, cases: Sequence[Case], k: int) -> dict[str, float]:
     lists, listed = list_for(ranker, cases, k)
     measured = {name: float(metric.measure(lists)) for name, metric in LIST_METRICS.items()}
     return measured | {"coverage": float(listed.mean()), "rows": len(cases)}
+
+
+def served_cases(model: Model, source: Source, known: KnownShards, all_liked: bool = False) -> Iterator[Case]:
+    """A case for each of the source's first rows that has a liked entry which is not `known`.
+
+    The model may lack some of the source's ids, whose positions are then -1.
+    """
+    ranker, left = model.ranker, case_limit(len(model.columns.ids))
+    assert ranker is not None
+    places = (
+        model.rows.ids.find_hashes(source.rows.hashes),
+        model.columns.ids.find_hashes(source.columns.hashes),
+    )
+    for shard in range(SHARDS):
+        if not left:
+            return
+        entries, index = concatenate([source.block(shard, j) for j in range(SHARDS)]), known(shard)
+        liked = ranker.signal.is_hit(ranker.signal.strength(entries.values)) | all_liked
+        wanted, nothing = take(entries, liked), take(entries, slice(0))
+        for given in make_cases(wanted, nothing, nothing, left):
+            case = translated(given, ranker, *places)
+            if index is not None and case.row >= 0:
+                history = index.history(case.row, ranker.signal)
+                case = Case(
+                    case.row, history, history.others, case.wanted[~np.isin(case.wanted, history.others)]
+                )
+            if len(case.wanted):
+                left -= 1
+                yield case

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from core.model import Side
-from core.queries.guesses import NO_IDS, attribute_only
+from core.queries.cold_start import NO_IDS, attribute_only
 from core.queries.scorers import Scorer
-from core.queries.top import top_positions
 
 
 class Selection(NamedTuple):
@@ -100,3 +99,31 @@ def cosine_weights(scorer: Scorer) -> np.ndarray:
     if weights[predicted := attribute_only(scorer.own)].any():
         weights[predicted] *= max(scorer.fit_regression().ridge.cosine, 0)
     return weights
+
+
+# Scores per block: long enough for a vector maximum, short enough to leave few candidates.
+BLOCK = 512
+
+
+def top_positions(scores: np.ndarray, n: int) -> np.ndarray:
+    """Positions of the n highest scores, best first. Ties go to the lower position; -inf is never chosen.
+
+    The n-th highest block maximum is a floor for the n-th highest score, so one pass finds the few
+    blocks that can hold a winner and only those are looked at again.
+    """
+    if len(scores) > 4 * n * BLOCK:
+        starts = np.arange(0, len(scores), BLOCK)
+        maxima = np.maximum.reduceat(scores, starts)
+        chosen = np.sort(starts[_highest(maxima, n)])
+        positions = (chosen[:, None] + np.arange(BLOCK)).ravel()
+        positions = positions[positions < len(scores)]
+        return positions[_highest(scores[positions], n)]
+    return _highest(scores, n)
+
+
+def _highest(scores: np.ndarray, n: int) -> np.ndarray:
+    floor = np.partition(scores, -n)[-n] if len(scores) > n else -np.inf
+    above = np.flatnonzero(scores > floor)
+    if floor > -np.inf:
+        above = np.concatenate([above, np.flatnonzero(scores == floor)[: n - len(above)]])
+    return above[np.argsort(-scores[above], kind="stable")]

@@ -11,15 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from core.attributes import Attributes
-from core.model import Axis, Folded, Model, score
-from core.queries.guesses import (
+from core.model import AXES, Axis, Folded, Model, opposite, oriented, score
+from core.queries.cold_start import (
     NO_IDS,
     AttributeRegression,
+    fit_relevance_regression,
+    fit_value_regression,
     is_attribute_only,
-    relevance_guesser,
-    value_guesser,
 )
-from core.queries.sides import AXES, opposite, oriented
 from core.ranker import NO_HISTORY, TIE_BREAK, History
 
 
@@ -145,7 +144,7 @@ class FactorScorer(Scorer):
         return self.own.factors
 
     def fit_regression(self) -> AttributeRegression:
-        return value_guesser(self.model, self.side)
+        return fit_value_regression(self.model, self.side)
 
     def estimates(self, others: np.ndarray, clip: bool = True) -> np.ndarray:
         """The predicted value against each of these positions on the other side."""
@@ -195,7 +194,7 @@ class RankerScorer(Scorer):
     def scores(self, among: np.ndarray | None = None) -> np.ndarray:
         ranker, history = self.ranker, self._history
         if self._needs_fit:
-            vector = ranker.embedding.pulls(self.side, history, self._attribute_only).sum(axis=0)
+            vector = ranker.embedding.contributions(self.side, history, self._attribute_only).sum(axis=0)
         else:
             vector = self._trained_vector()
         scores = self._score_rows(vector) if self.side else ranker.scores(vector[None], [history])[0]
@@ -217,7 +216,7 @@ class RankerScorer(Scorer):
         return self.ranker.embedding.side(self.side)
 
     def fit_regression(self) -> AttributeRegression:
-        return relevance_guesser(self.model, self.side)
+        return fit_relevance_regression(self.model, self.side)
 
     def _trained_vector(self) -> np.ndarray:
         return self.ranker.vectors(self.side, np.array([self.query.position]))[0]

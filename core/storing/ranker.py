@@ -6,10 +6,15 @@ from dataclasses import fields
 import numpy as np
 
 from core.ids import Ids
-from core.ranker import Embedding, Neighbours, Popularity, Ranker, Recency, Signal
+from core.ranker import Embedding, ItemWeights, Popularity, Ranker, Recency, StrengthCurve
 from core.storing.arrays import SIDES, checked_array, damaged
 
-GROUPS = {"signal": Signal, "popularity": Popularity, "embedding": Embedding, "neighbours": Neighbours}
+GROUPS = {
+    "signal": StrengthCurve,
+    "popularity": Popularity,
+    "embedding": Embedding,
+    "neighbours": ItemWeights,
+}
 # Each is the path of an array within a `Model`.
 NAMES = [
     *(f"{side}/counts" for side in SIDES),
@@ -27,7 +32,7 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids], parts: l
 
     rows, columns = map(len, ids)
     values = array("signal/values", np.float64, None)
-    signal = Signal(
+    signal = StrengthCurve(
         array("signal/liked", np.float64, 1), values, array("signal/strengths", np.float64, len(values))
     )
     popularity = Popularity(
@@ -40,7 +45,7 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids], parts: l
     )
     linked = array("neighbours/columns", np.int32, None)
     targets = array("neighbours/targets", np.uint16, len(linked), None)
-    neighbours = Neighbours(linked, targets, array("neighbours/weights", np.float32, *targets.shape))
+    neighbours = ItemWeights(linked, targets, array("neighbours/weights", np.float32, *targets.shape))
     weights = array("weights", np.float64, 3)
     if np.diff(linked, prepend=-1, append=columns).min() <= 0 or (targets >= len(linked)).any():
         raise damaged("its ranker's neighbours do not fit its columns")

@@ -8,7 +8,7 @@ import pytest
 from distributed import LocalCluster
 
 from app.cluster import team
-from app.cluster.session import run_on_cluster
+from app.cluster.executor import run_on_cluster
 from core.errors import Cancelled, EngineError
 from core.executor import protocol
 from core.pipeline import train

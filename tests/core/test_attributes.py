@@ -12,7 +12,7 @@ from core.data.ridge import RIDGES, _Design, fit_ridges
 from core.evaluation import challenge_lists, evaluate
 from core.learning.reindexing import with_attribute_ids, without_attribute_ids
 from core.pipeline import refine, train
-from core.queries.guesses import value_guesser
+from core.queries.cold_start import fit_value_regression
 from core.recipe import RefineRecipe
 from core.split import Data
 from core.update import update
@@ -97,7 +97,7 @@ def test_attributes_that_say_nothing_leave_an_id_as_an_unknown_one(plain):
 
 def test_a_field_left_blank_counts_as_a_usual_one(wide):
     model, title = wide.served, Field.of("title", "label", [["New"]])
-    [line] = value_guesser(model, 1).lines(Attributes.of([""], [title]))
+    [line] = fit_value_regression(model, 1).lines(Attributes.of([""], [title]))
     usual = np.average(np.column_stack(model.columns.vectors()), 0, model.columns.counts)
     np.testing.assert_allclose(line, usual, atol=0.02)
 

@@ -12,7 +12,7 @@ from core.executor import local
 from core.matrix import Matrix
 from core.metrics import Lists
 from core.pipeline import refine, train
-from core.ranker import History, fit_signal
+from core.ranker import History, fit_strength_curve
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.run import Run
 from core.split import Data
@@ -57,7 +57,9 @@ def test_ials_reaches_the_minimum_of_its_loss_and_folds_in_by_it(factors):
                 (other.T * (1 + confidence * line)) @ other + penalty, confidence * line @ other
             )
             np.testing.assert_allclose(vector, exact, atol=2e-3)
-    np.testing.assert_allclose(embedding.pulls(0, history(x[0])).sum(axis=0), embedding.rows[0], atol=2e-3)
+    np.testing.assert_allclose(
+        embedding.contributions(0, history(x[0])).sum(axis=0), embedding.rows[0], atol=2e-3
+    )
 
 
 @pytest.mark.parametrize("rows", [30, 240], ids=["dual", "primal"])
@@ -100,7 +102,7 @@ def test_a_ranker_is_the_same_at_any_thread_count_and_file_order_and_is_stored_w
 def test_the_reasons_for_an_item_add_up_to_its_score():
     ranker = rank().served.ranker
     own, columns = history(dense(CLICKS, ranker)[3]), np.array([9, 2, 40])
-    scores = ranker.scores(ranker.embedding.pulls(0, own).sum(axis=0)[None], [own])[0][columns]
+    scores = ranker.scores(ranker.embedding.contributions(0, own).sum(axis=0)[None], [own])[0][columns]
     popular = ranker.weights[2] * ranker.popularity.columns[columns]
     np.testing.assert_allclose(ranker.reasons(0, own, columns).sum(axis=0) + popular, scores, atol=1e-4)
 
@@ -119,7 +121,7 @@ def test_the_reasons_for_an_item_add_up_to_its_score():
 )
 def test_values_say_what_is_liked_and_what_draws_nothing_in(values, liked, silent):
     signal, distinct = (
-        fit_signal(np.array(values * 50, "f4"), np.mean(values), None, False),
+        fit_strength_curve(np.array(values * 50, "f4"), np.mean(values), None, False),
         np.unique(values),
     )
     strengths = signal.strength(distinct)

@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from app.cli.remote.failure import ExitCode
+from app.cli.failure import ExitCode
 from tests.docs.shell_blocks import run_blocks
 
 PAGE = Path(__file__).parents[2] / "docs/command-line.md"

@@ -7,7 +7,7 @@ import httpx
 import pytest
 from sqlalchemy import update
 
-from app.jobs.queue import states
+from app.jobs import queue
 from app.jobs.tables import jobs
 from tests.support.api import train, upload
 from tests.support.jobs import ENDLESS, QUICK, cancel, ended, poll, refused, running, start, version_numbers
@@ -140,14 +140,14 @@ def test_too_many_queued_jobs_or_waiting_polls_are_refused_by_name(start_server,
 
 def add_jobs(database, *model_ids):
     with database.write() as connection:
-        return [states.add_job(connection, "train", {}, model_id=model_id).id for model_id in model_ids]
+        return [queue.add_job(connection, "train", {}, model_id=model_id).id for model_id in model_ids]
 
 
 def test_racing_workers_claim_each_job_once_and_only_a_models_oldest(database):
     added = add_jobs(database, 1, 1, 2, 2, None, None)
     with ThreadPoolExecutor(8) as pool:
         claims = [
-            claim for claim in pool.map(lambda _: states.claim_next(database, 60, 3), range(32)) if claim
+            claim for claim in pool.map(lambda _: queue.claim_next(database, 60, 3), range(32)) if claim
         ]
     assert sorted(claim.job_id for claim in claims) == [added[0], added[2], added[4], added[5]]
 
@@ -156,22 +156,22 @@ def test_a_lapsed_claim_can_write_nothing_and_the_third_lapse_fails_the_job(data
     add_jobs(database, None)
     claims = []
     for _ in range(3):
-        claims.append(states.claim_next(database, 60, 3))
-        assert states.claim_next(database, 60, 3) is None
+        claims.append(queue.claim_next(database, 60, 3))
+        assert queue.claim_next(database, 60, 3) is None
         for stale in claims[:-1]:
             for write in (
-                lambda connection, claim: states.amend(connection, claim, lease_until=60),
-                lambda connection, claim: states.record_progress(connection, claim, {}, [{}]),
-                lambda connection, claim: states.requeue(connection, claim, use_attempt=False),
-                lambda connection, claim: states.succeed(connection, claim, {}, []),
-                lambda connection, claim: states.fail(connection, claim, "code", "detail"),
+                lambda connection, claim: queue.amend(connection, claim, lease_until=60),
+                lambda connection, claim: queue.record_progress(connection, claim, {}, [{}]),
+                lambda connection, claim: queue.requeue(connection, claim, use_attempt=False),
+                lambda connection, claim: queue.succeed(connection, claim, {}, []),
+                lambda connection, claim: queue.fail(connection, claim, "code", "detail"),
             ):
-                with pytest.raises(states.ClaimLost), database.write() as connection:
+                with pytest.raises(queue.ClaimLost), database.write() as connection:
                     write(connection, stale)
         with database.write() as connection:
             connection.execute(update(jobs).values(lease_until=0))
-    assert states.claim_next(database, 60, 3) is None
+    assert queue.claim_next(database, 60, 3) is None
     with database.read() as connection:
-        job = states.find_job(connection, claims[0].public_id)
+        job = queue.find_job(connection, claims[0].public_id)
     assert [claim.attempt for claim in claims] == [1, 2, 3]
     assert (job.state, job.attempt, job.error["code"]) == ("failed", 3, "worker_lost")

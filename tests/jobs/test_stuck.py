@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from app.cli.remote.failure import ExitCode
+from app.cli.failure import ExitCode
 from tests.support.api import train, upload
 from tests.support.customizing import customized
 from tests.support.jobs import ENDLESS, QUICK, cancel, ended, job_processes, poll, running, start
@@ -23,12 +23,12 @@ def fail_while_broken(event, arguments):
 
 sys.addaudithook(fail_while_broken)
 """
-IN_CHILD = "event == 'import' and arguments[0] == 'app.logs' and 'app.jobs.worker.child' in sys.argv"
+IN_CHILD = "event == 'import' and arguments[0] == 'app.logs' and 'app.jobs.child' in sys.argv"
 BREAKAGES = {
     "no such library": BROKEN.format(when=IN_CHILD, how="raise ImportError('no such library')"),
     "exited with status 7": BROKEN.format(when=IN_CHILD, how="os._exit(7)"),
     "no more processes": BROKEN.format(
-        when="event == 'subprocess.Popen' and 'app.jobs.worker.child' in arguments[1]",
+        when="event == 'subprocess.Popen' and 'app.jobs.child' in arguments[1]",
         how="raise OSError('no more processes')",
     ),
 }

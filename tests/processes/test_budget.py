@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from app.jobs.worker.workers import POLL_SECONDS
+from app.jobs.worker import POLL_SECONDS
 from app.processes.budget import Budget, Task, private_bytes
 from app.settings import MIB, Settings
 from tests.support.api import train

@@ -7,9 +7,9 @@ import httpx
 import pytest
 from fastapi import APIRouter
 
-from app.cli.operator.serving import _make_first_key
+from app.cli.serving import _make_first_key
+from app.keys import Keyring
 from app.main import FEATURES, create_app
-from app.security.keys import Keyring
 from app.settings import Settings
 from tests.support.nginx import documented_location, nginx
 from tests.support.processes import Server, run_a2bas, wait_until

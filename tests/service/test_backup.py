@@ -22,7 +22,7 @@ def test_a_backup_taken_during_a_job_restores_to_a_service_that_finishes_it(
     described = client.put(attributes, content="id,age\nr1,20\nr2,30\n").raise_for_status().json()
     train(client, "model", **QUICK)
     # Held still, since on a matrix this small the job would be over before the backup began.
-    (job_process,) = [child for child in server.children() if "app.jobs.worker.child" in child.cmdline()]
+    (job_process,) = [child for child in server.children() if "app.jobs.child" in child.cmdline()]
     job_process.send_signal(signal.SIGSTOP)
     job = client.post("/v1/matrices/model/train", json=QUICK | {"seed": 1}).headers["location"]
     wait_until(lambda: client.get(job).json()["state"] == "running")

@@ -36,7 +36,7 @@ def test_a_folder_with_its_own_app_changes_nothing(sqlite_url):
 
 def test_the_serving_process_loads_no_heavy_library(sqlite_url):
     program = (
-        "import sys, app.cli.operator.serving, app.jobs.worker.workers, app.main, app.settings;"
+        "import sys, app.cli.serving, app.jobs.worker, app.main, app.settings;"
         f"app.main.create_app(app.settings.Settings(database_url={sqlite_url!r})).api.openapi();"
         "print(*sys.modules)"
     )

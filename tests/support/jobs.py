@@ -103,4 +103,4 @@ def is_gone(process):
 
 
 def job_processes(process):
-    return [child for child in process.children() if "app.jobs.worker.child" in child.cmdline()]
+    return [child for child in process.children() if "app.jobs.child" in child.cmdline()]

@@ -11,7 +11,7 @@ from sqlalchemy import Connection, Row, func, select
 from app.errors import Problem
 from app.http.conventions import Number
 from app.jobs.attempt import Attempt, NewVersions
-from app.jobs.queue.held_attributes import (
+from app.jobs.inputs import (
     PARTS,
     HeldAttributes,
     Inputs,
@@ -19,16 +19,16 @@ from app.jobs.queue.held_attributes import (
     parent_inputs,
     split_inputs,
 )
-from app.jobs.queue.states import IS_OPEN
+from app.jobs.queue import IS_OPEN
 from app.jobs.recipes import Fields, Ranking, to_refine_recipe, to_train_recipe
 from app.jobs.tables import jobs
+from app.keys import caller_role
 from app.matrices import store
 from app.matrices.store import Revision
 from app.models import catalog
+from app.models.catalog import load_version
 from app.models.filling.figures import TableReport
 from app.models.schemas import Errors, RankingReport
-from app.models.store import load_version
-from app.security.keys import caller_role
 from app.settings import Settings
 from core.algorithms import REFINERS, TRAINERS
 from core.errors import EngineError, NeedsValues

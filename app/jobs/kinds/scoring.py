@@ -17,8 +17,9 @@ from sqlalchemy import Connection, Row
 
 from app.errors import Problem
 from app.http.conventions import Body, Name, Number
-from app.http.patterns import ONE_LINE_PATTERN
+from app.http.problems import ONE_LINE_PATTERN
 from app.jobs.attempt import Attempt, open_data
+from app.jobs.inputs import PARTS, version_inputs
 from app.jobs.kinds.base import (
     VERSION_FIELD,
     Kind,
@@ -32,12 +33,11 @@ from app.jobs.kinds.base import (
     lock_version,
     training_bytes,
 )
-from app.jobs.queue.held_attributes import PARTS, version_inputs
 from app.jobs.recipes import SPLIT_FIELD, to_split, to_train_recipe, train_body
 from app.matrices.store import Revision, find_revision
+from app.models.catalog import load_version
 from app.models.queries.known_pairs import known_shards
 from app.models.schemas import Errors
-from app.models.store import load_version
 from app.storage.database import Database
 from core.algorithms import RANKERS
 from core.errors import NeedsValues

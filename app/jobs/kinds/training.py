@@ -8,6 +8,7 @@ from sqlalchemy import Connection, Row
 
 from app.http.conventions import Body, Name, Number
 from app.jobs.attempt import Attempt, NewVersions
+from app.jobs.inputs import Inputs, check_times, newest_inputs, parent_inputs
 from app.jobs.kinds.base import (
     PUBLISHING_FIELDS,
     VERSION_FIELD,
@@ -25,7 +26,6 @@ from app.jobs.kinds.base import (
     load_parent,
     training_bytes,
 )
-from app.jobs.queue.held_attributes import Inputs, check_times, newest_inputs, parent_inputs
 from app.jobs.recipes import SPLIT_FIELD, refine_body, to_refine_recipe, to_train_recipe, train_body
 from app.matrices.store import Revision
 from app.models.catalog import ensure_model

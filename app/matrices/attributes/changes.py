@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from app.http.receive import Received
+from app.http.receive import UploadedFile
 from app.matrices.attributes import store
 from app.matrices.attributes.fields import Column
 from app.matrices.attributes.kinds import text_kind
@@ -42,7 +42,7 @@ def store_file(
     name: str,
     side: Side,
     adds: bool,
-    file: Received,
+    file: UploadedFile,
     options: AttributeOptions,
     idempotency: Idempotency,
 ) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from app.http.dependencies import DatabaseDep, IdempotencyDep, SettingsDep
 from app.http.problems import problems
 from app.http.receive import binary_responses, file_body, receive_file
 from app.http.routing import access, guarded_router
+from app.keys import caller_role, require_write_key
 from app.matrices.attributes.options import AttributeOptions, Side
 from app.matrices.attributes.store import (
     StoredAttributes,
@@ -25,9 +26,8 @@ from app.matrices.revisions.stored import StoredMatrix
 from app.matrices.routes import FILE, MEDIA_TYPES, SMALL_CHANGE_BYTES, after_change
 from app.matrices.schemas import MatrixWarning
 from app.matrices.store import Revision, find_revision
-from app.processes.pool import ChildrenDep
+from app.processes.pool import ProcessPoolDep
 from app.processes.scratch import scratch_folder, send_file
-from app.security.keys import caller_role, require_write_key
 from app.storage.chunks import BundleGone
 from app.storage.database import Database, to_datetime
 from app.storage.idempotency import Idempotency
@@ -121,7 +121,7 @@ async def get_attributes(
     request: Request,
     database: DatabaseDep,
     settings: SettingsDep,
-    children: ChildrenDep,
+    children: ProcessPoolDep,
     format: Annotated[
         Literal["csv", "parquet", "jsonl"] | None, Query(description="Download them, with a write key.")
     ] = None,

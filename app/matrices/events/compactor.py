@@ -9,13 +9,13 @@ from fastapi import Depends, Request
 from sqlalchemy import bindparam, select
 from sqlalchemy.exc import SQLAlchemyError
 
+from app.background import log_failure
 from app.errors import Problem
 from app.matrices.events.log import IS_BEHIND, LOG_STATES, LogState, postpone_compaction, trim
 from app.matrices.queue import ChangeQueue
 from app.matrices.readers.result import ReadWarning, counted, warning
 from app.matrices.tables import matrices
-from app.processes.pool import Children
-from app.repeating import log_failure
+from app.processes.pool import ProcessPool
 from app.storage.database import Database, now
 
 SHUTDOWN_SECONDS = 2
@@ -31,7 +31,7 @@ class Compactor:
     """
 
     def __init__(
-        self, database: Database, children: Children, changes: ChangeQueue, prune: Callable[[], None]
+        self, database: Database, children: ProcessPool, changes: ChangeQueue, prune: Callable[[], None]
     ) -> None:
         self._database, self._children, self._changes, self._prune = database, children, changes, prune
         self._loop = asyncio.get_running_loop()

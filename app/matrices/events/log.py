@@ -12,9 +12,9 @@ import orjson
 import xxhash
 from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
+from app.background import Signal
 from app.errors import Problem
 from app.matrices.tables import events, matrices
-from app.signals import Signal
 from app.storage.database import Database, now, timeline
 
 RUN_EVENTS = 10_000

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from app.errors import Problem
-from app.http.receive import Received
+from app.http.receive import UploadedFile
 from app.matrices.attributes.changes import erasing
 from app.matrices.events.log import DAMAGED, find_log_state, read_events
 from app.matrices.readers.options import Kind, ReadOptions
@@ -51,7 +51,7 @@ def store_file(
     settings: Settings,
     change: str,
     name: str,
-    file: Received,
+    file: UploadedFile,
     options: ReadOptions,
     idempotency: Idempotency,
 ) -> Revision:
@@ -137,7 +137,7 @@ def _kind_of(database: Database, name: str) -> Kind:
 
 
 def _read_table_lines(
-    old: StoredMatrix, file: Received, options: ReadOptions, settings: Settings
+    old: StoredMatrix, file: UploadedFile, options: ReadOptions, settings: Settings
 ) -> NewEntries:
     """Read a file in the way that the stored table was read, unless it plainly holds entries."""
     positions = [int(text) for text in old.all_rows.ids.texts() if text.isdecimal()]

@@ -29,10 +29,9 @@ from app.matrices.revisions.stored import (
 )
 from app.matrices.store import Draft, Revision
 from app.settings import Settings
-from app.storage.chunks import BundleGone, Receipt, discard, publish, staging
+from app.storage.chunks import SMALL_BYTES, BundleGone, Receipt, SmallBundle, discard, publish, staging
 from app.storage.database import Database, lock
 from app.storage.idempotency import Idempotency
-from app.storage.small_bundles import SMALL_BYTES, SmallBundle
 
 Result = TypeVar("Result")
 # The longest wait for the priority lock. It is as long as Postgres lets a write transaction stand idle.

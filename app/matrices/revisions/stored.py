@@ -25,9 +25,8 @@ from app.matrices.revisions.blocks import (
 )
 from app.matrices.revisions.layers import Labels, Layers, Segment, combine
 from app.matrices.revisions.statistics import DistinctCounts
-from app.storage.chunks import CorruptChunk, Staging, read_array, read_bundles
+from app.storage.chunks import CorruptChunk, SmallBundle, Staging, read_array, read_bundles
 from app.storage.database import Database
-from app.storage.small_bundles import SmallBundle
 from core.changes import Changes
 from core.entries import NO_TIME, Entries, pair_keys
 from core.ids import SHARD_SHIFT, SHARDS, Ids

@@ -14,11 +14,11 @@ from app.http.dependencies import DatabaseDep, SettingsDep
 from app.http.problems import problems
 from app.http.receive import binary_responses, file_body, receive_file
 from app.http.routing import access, guarded_router
+from app.keys import caller_role
 from app.models.catalog import read_version
 from app.models.filling.options import FillOptions, FillReport
-from app.processes.pool import DOWNLOADS_AT_ONCE, ChildrenDep
+from app.processes.pool import DOWNLOADS_AT_ONCE, ProcessPoolDep
 from app.processes.scratch import scratch_folder, send_file
-from app.security.keys import caller_role
 
 router = guarded_router("Queries")
 
@@ -60,7 +60,7 @@ async def fill_table(
     request: Request,
     database: DatabaseDep,
     settings: SettingsDep,
-    children: ChildrenDep,
+    children: ProcessPoolDep,
 ) -> Response:
     """Only blanks change, and nothing is stored. Fields are matched by name; lines need not be trained ones.
 

@@ -10,6 +10,7 @@ from app.matrices.readers.tables.read import read_text_table
 from app.matrices.readers.text.numbers import OtherDecimal
 from app.matrices.readers.unwrap import head_of, unwrap
 from app.matrices.revisions.uploads import read_limits
+from app.models.catalog import load_version
 from app.models.filling.fills import Filled, fill_fields
 from app.models.filling.matching import match_table
 from app.models.filling.options import FillOptions, FillReport
@@ -20,7 +21,6 @@ from app.models.filling.writers.json_text import write_json
 from app.models.filling.writers.original import Original
 from app.models.filling.writers.workbook import FORMULAS_KEPT, write_workbook
 from app.models.queries.completed import stored_version
-from app.models.store import load_version
 from app.settings import Settings
 from app.storage.database import Database
 from core.table import fields_of

@@ -18,8 +18,7 @@ from app.models.queries.context import RequestContext
 from core.attributes import Attributes, Field
 from core.entries import contains
 from core.ids import Ids
-from core.model import Axis, Side
-from core.queries.sides import AXES
+from core.model import AXES, Axis, Side
 
 # How many field names an error message lists.
 FIELDS_SHOWN = 20

@@ -13,16 +13,15 @@ from app.matrices.revisions.blocks import BLOCKS
 from app.matrices.revisions.layers import Layers
 from app.matrices.revisions.stored import StoredMatrix
 from app.matrices.table_writer import write_table
-from app.models.catalog import follows_entries, version_by_id
+from app.models.catalog import follows_entries, load_served, version_by_id
 from app.models.following.tracker import Tracker
 from app.models.served import Served
-from app.models.store import load_served
 from app.settings import Settings
 from app.storage.database import Database
 from core.entries import Entries, concatenate
 from core.errors import NeedsValues
+from core.model import AXES
 from core.queries.completed import completed_rows
-from core.queries.sides import AXES
 from core.version import upgraded
 
 

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from app.http.conventions import clean_ids
+from app.keys import Role
 from app.models.prediction import unknown_id
 from app.models.served import Served
-from app.security.keys import Role
 from app.settings import Settings
-from core.model import Axis, Side
+from core.model import Axis, Side, opposite, oriented
 from core.queries.scorers import FactorScorer
-from core.queries.sides import opposite, oriented
 
 
 @dataclass

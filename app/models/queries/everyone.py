@@ -6,14 +6,14 @@ import numpy as np
 import pyarrow as pa
 
 from app.matrices.table_writer import TEXT, VALUE, OutputColumn, OutputTable, write_table
+from app.models.queries.answers import chosen_ranker
 from app.models.queries.completed import load_current, stored_version
 from app.models.queries.known_pairs import known_shards
-from app.models.queries.lists import chosen_ranker
 from app.models.queries.schemas import By
 from app.settings import Settings
 from app.storage.database import Database
 from core.entries import Entries
-from core.queries.everyone import all_lists, overlaid_lists
+from core.queries.batch_lists import all_lists, overlaid_lists
 
 
 def write_lists(

@@ -18,11 +18,11 @@ from pydantic import InstanceOf, TypeAdapter, ValidationError
 
 from app.errors import Problem
 from app.matrices.revisions.stored import StoredMatrix
+from app.models.catalog import import_version
 from app.models.filling.figures import TableReport
 from app.models.queries.completed import stored_version
 from app.models.queries.known_pairs import KNOWN_ARRAYS, STRENGTHS_ARRAY
 from app.models.schemas import RankingReport, VersionOut
-from app.models.store import import_version
 from app.processes.budget import require_memory
 from app.settings import Settings
 from app.storage.chunks import read_arrays

@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 from sqlalchemy import Row
 
+from app.keys import Role
 from app.matrices.revisions.stored import StoredMatrix
 from app.models.served import Served
-from app.security.keys import Role
 from app.storage.chunks import read_arrays
 from app.storage.database import Database
 from core.ids import SHARD_SHIFT, SHARDS
-from core.model import Axis, Model
-from core.queries.known import Known, KnownShards, index_known
-from core.queries.sides import AXES, opposite, oriented
+from core.model import AXES, Axis, Model, opposite, oriented
+from core.queries.known import EntryIndex, KnownShards, index_known
 from core.ranker import History
 
 # An imported version has no revision, so it keeps the pairs that came with it under these names.
@@ -40,7 +39,7 @@ class _Revision:
         return sum(ids.nbytes + 16 * len(ids) for ids in (self.matrix.rows, self.matrix.columns))
 
 
-def known_pairs(database: Database, served: Served, axis: Axis, position: int) -> Known | None:
+def known_pairs(database: Database, served: Served, axis: Axis, position: int) -> EntryIndex | None:
     """An index that covers `position`. None for a version that was imported without its pairs."""
     side = AXES.index(axis)
     if served.overlay:
@@ -51,7 +50,7 @@ def known_pairs(database: Database, served: Served, axis: Axis, position: int) -
     return known_index(database, served, side, shard)
 
 
-def known_index(database: Database, served: Served, side: int, shard: int) -> Known:
+def known_index(database: Database, served: Served, side: int, shard: int) -> EntryIndex:
     """An index of the version's revision that covers this shard."""
     matrix, axis = stored_revision(database, served), AXES[side]
     shards = range(shard, shard + 1) if matrix.entry_count > MOST_INDEXED_AT_ONCE else range(SHARDS)
@@ -74,7 +73,7 @@ def known_shards(database: Database, version: Row[Any], model: Model) -> KnownSh
 
 
 def known_entries(
-    known: Known, served: Served, axis: Axis, position: int, role: Role
+    known: EntryIndex, served: Served, axis: Axis, position: int, role: Role
 ) -> tuple[np.ndarray, np.ndarray]:
     """An id's stored positions and values. A read key gets the model's estimates in place of the values.
 
@@ -90,7 +89,7 @@ def known_entries(
     return others, values
 
 
-def known_history(known: Known, served: Served, axis: Axis, position: int, role: Role) -> History:
+def known_history(known: EntryIndex, served: Served, axis: Axis, position: int, role: Role) -> History:
     """As `known_entries`, with strengths. For a read key, every interaction has a strength of 1."""
     assert served.model.ranker is not None
     signal = served.model.ranker.signal
@@ -103,15 +102,15 @@ def known_history(known: Known, served: Served, axis: Axis, position: int, role:
     return History(others, signal.strength(values))
 
 
-def _imported(database: Database, served: Served, axis: Axis) -> Known | None:
+def _imported(database: Database, served: Served, axis: Axis) -> EntryIndex | None:
     by_row = served.derived(("known", "row"), lambda: _read_imported(database, served))
     if by_row is None or axis == "row":
         return by_row
     return served.derived(("known", "column"), lambda: by_row.transposed(len(served.model.columns.ids)))
 
 
-def _read_imported(database: Database, version: Row[Any] | Served) -> Known | None:
+def _read_imported(database: Database, version: Row[Any] | Served) -> EntryIndex | None:
     if not (names := [name for name in (*KNOWN_ARRAYS, STRENGTHS_ARRAY) if name in version.arrays]):
         return None
     starts, columns, *strengths = read_arrays(database, version.bundle_id, names).values()
-    return Known(0, starts, columns, None, *strengths)
+    return EntryIndex(0, starts, columns, None, *strengths)

@@ -11,6 +11,7 @@ from app.http.dependencies import DatabaseDep, SettingsDep
 from app.http.problems import problems
 from app.http.receive import binary_responses, file_body, receive_file
 from app.http.routing import access, guarded_router
+from app.keys import caller_role
 from app.models.catalog import follows_entries, read_version
 from app.models.parameters import (
     CLIP_HELP,
@@ -20,7 +21,7 @@ from app.models.parameters import (
     VersionQuery,
     given_options,
 )
-from app.models.queries import lists
+from app.models.queries import answers
 from app.models.queries.context import RequestContext
 from app.models.queries.schemas import (
     BY_HELP,
@@ -33,9 +34,8 @@ from app.models.queries.schemas import (
     SimilarRequest,
 )
 from app.models.schemas import VersionOut
-from app.processes.pool import ChildrenDep
+from app.processes.pool import ProcessPoolDep
 from app.processes.scratch import scratch_folder, send_file
-from app.security.keys import caller_role
 
 router = guarded_router("Queries")
 
@@ -58,7 +58,7 @@ def recommend(
 
     An unknown row gets the columns that are best for anyone.
     """
-    return json_response(lists.recommend(_context(request, name, query, body), database, body))
+    return json_response(answers.recommend(_context(request, name, query, body), database, body))
 
 
 @router.post(
@@ -67,7 +67,7 @@ def recommend(
 @access("read")
 def similar(name: NamePath, query: LookupQuery, body: SimilarRequest, request: Request) -> Response:
     """Nearest by the cosine of their factors. An id that the model does not know is a 404."""
-    return json_response(lists.similar(_context(request, name, query, body), body))
+    return json_response(answers.similar(_context(request, name, query, body), body))
 
 
 @router.post(
@@ -78,7 +78,7 @@ def similar(name: NamePath, query: LookupQuery, body: SimilarRequest, request: R
 @access("read")
 def fold_in(name: NamePath, query: ValueQuery, body: FoldInRequest, request: Request) -> Response:
     """One exact solve fits a vector to `known`, drawn to what `attributes` suggest. Nothing is stored."""
-    return json_response(lists.fold_in(_context(request, name, query, body), body))
+    return json_response(answers.fold_in(_context(request, name, query, body), body))
 
 
 @router.get(
@@ -155,7 +155,7 @@ async def import_version(
     request: Request,
     response: Response,
     settings: SettingsDep,
-    children: ChildrenDep,
+    children: ProcessPoolDep,
     promote: Annotated[bool, Query(description="Make it live, unless the live version is pinned.")] = True,
 ) -> VersionOut:
     """The file is checked in full, then becomes the model's next version. A new name makes a model."""

@@ -11,7 +11,7 @@ from core.learning.rankers.ials import Ials
 from core.metrics import Lists
 from core.options import EaseOptions, IalsOptions
 from core.queries.list_quality import scored
-from core.queries.top import top_positions
+from core.queries.ranking import top_positions
 from core.ranker import Ranker
 
 # iALS's share of the blend, and what the popular list may add to it.

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from core.kernels.arguments import Grouped
 from core.kernels.implicit import add_cooccurrences
 from core.learning.rankers.feedback import Choices, Feedback, Ladders
-from core.ranker import Neighbours, Ranker
+from core.ranker import ItemWeights, Ranker
 
 LADDERS: Ladders = {"regularization": lambda n: 100 * 2.0**n}
 # A trial uses this many columns. The cost is cubic in them, and the best λ hardly depends on the rest.
@@ -51,7 +51,7 @@ class Ease:
         with threadpool_limits(1):
             lines, diagonal = invert(_weighted(feedback, columns), len(columns), choices["regularization"])
             targets, weights = _pruned(lines, diagonal, min(choices["neighbours"], len(columns) - 1))
-        neighbours = Neighbours(columns, targets, weights)
+        neighbours = ItemWeights(columns, targets, weights)
         return replace(feedback.popular, neighbours=neighbours, weights=np.array([0, 1.0, 0]))
 
 

@@ -15,7 +15,7 @@ from core.learning.loop import Stage
 from core.metrics import Lists
 from core.model import Model
 from core.queries.list_quality import Case, case_limit, list_for, make_cases
-from core.ranker import Popularity, Ranker, Signal
+from core.ranker import Popularity, Ranker, StrengthCurve
 from core.split import MIN_VALIDATION
 
 # Each trial is scored on at most this many rows.
@@ -37,7 +37,7 @@ class Feedback:
 
     executor: Executor
     ids: tuple[Ids, Ids]
-    signal: Signal
+    signal: StrengthCurve
     seed: int
     k: int
     stage: Stage
@@ -129,7 +129,7 @@ def are_enough(cases: Sequence[Case]) -> bool:
 
 
 def part_cases(
-    read: Callable[[Part, int], Entries], part: Part, ids: tuple[Ids, Ids], signal: Signal
+    read: Callable[[Part, int], Entries], part: Part, ids: tuple[Ids, Ids], signal: StrengthCurve
 ) -> list[Case]:
     """Build the rows to list for in a part. For the test, a row has also seen its validation entries.
 

@@ -18,10 +18,9 @@ from core.learning.reindexing import model_with_attribute_ids, reindexed
 from core.learning.scoring import shard_reader
 from core.likelihood import ColumnMoments, fit_likelihood
 from core.model import Model
-from core.queries.cases import served_cases
 from core.queries.known import index_known
-from core.queries.list_quality import Case, figures
-from core.ranker import Ranker, Signal, fit_signal
+from core.queries.list_quality import Case, figures, served_cases
+from core.ranker import Ranker, StrengthCurve, fit_strength_curve
 from core.recipe import RankingRecipe, TrainRecipe
 from core.split import Data
 from core.version import Version
@@ -105,14 +104,18 @@ def rank_stage(
     return replace(version, cuts=data.timeline.cuts if data.timeline else None), warnings
 
 
-def _signal(executor: Executor, moments: ColumnMoments, recipe: RankingRecipe, interactions: bool) -> Signal:
+def _signal(
+    executor: Executor, moments: ColumnMoments, recipe: RankingRecipe, interactions: bool
+) -> StrengthCurve:
     sample = executor.sample("training", -(-executor.count("training") // SAMPLE)).values
     liked = None if recipe.liked == "auto" else recipe.liked
     if liked is not None and np.float32(liked) > (highest := moments.range(per_column=False).max()):
         raise EngineError(
             "nothing_liked", f"No training value reaches liked={liked:g}; the highest is {highest:g}."
         )
-    return fit_signal(sample, fit_likelihood(moments, moments, False).mean.item(), liked, interactions)
+    return fit_strength_curve(
+        sample, fit_likelihood(moments, moments, False).mean.item(), liked, interactions
+    )
 
 
 def with_ranker(version: Version, other: Version) -> Version:

@@ -16,8 +16,8 @@ from core.changes import Changes, Rule, collapse, has_value, merge
 from core.entries import Entries, pair_keys, take
 from core.ids import SHARD_SHIFT, SHARDS, Ids, hash_ids
 from core.model import Model
-from core.queries.guesses import attribute_only
-from core.queries.known import Known
+from core.queries.cold_start import attribute_only
+from core.queries.known import EntryIndex
 from core.queries.live.updates import NO_CHANGED_PAIRS, ChangedPairs, VectorUpdater, differ, recounted
 from core.queries.live.working_copy import LiveIds, set_column_likelihood, working_copy
 from core.ranker import History
@@ -33,7 +33,7 @@ class TrainedState:
 
     model: Model
     # Returns an index of the entries of a side's shard. The rows' indexes must already be loaded.
-    index: Callable[[int, int], Known]
+    index: Callable[[int, int], EntryIndex]
 
     @cached_property
     def counts(self) -> list[np.ndarray]:
@@ -180,12 +180,12 @@ class Overlay:
                 self._counted = self._recorded
         return self.model
 
-    def known(self, side: int, position: int) -> Known:
+    def known(self, side: int, position: int) -> EntryIndex:
         """Return an id's current entries."""
         others, values = self.base.entries(side, position)
         if self.changed[side][position]:
             others, values = _current_entries(others, values, side, self.changes.of(side, position))
-        return Known(position, np.array([0, len(others)]), others, values)
+        return EntryIndex(position, np.array([0, len(others)]), others, values)
 
     def _new_ids(self, side: int, ids: Ids, used: np.ndarray) -> list[str]:
         used = np.unique(used)
@@ -268,7 +268,9 @@ class Overlay:
         else:
             others, values = _current_entries(*self.base.entries(0, position), 0, changes)
         if len(changes.keys) and (not side or len(others) > had):
-            fitted = ranker.embedding.pulls(side, History(others, ranker.signal.strength(values))).sum(axis=0)
+            fitted = ranker.embedding.contributions(
+                side, History(others, ranker.signal.strength(values))
+            ).sum(axis=0)
             vector = vector + fitted if side else fitted
         ranker.embedding.side(side)[position] = vector
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from core.changes import has_value
 from core.entries import contains, take, values_at
-from core.model import Folded, Model
-from core.queries.sides import AXES
+from core.model import AXES, Folded, Model
 from core.ranker import STEADYING, Popularity, Ranker, Recency, fading
 
 LOW_HALF = (1 << 32) - 1

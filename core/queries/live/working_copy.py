@@ -82,12 +82,14 @@ class LiveEmbedding(Embedding):
     trained: Embedding
     guessed: tuple[np.ndarray, np.ndarray]
 
-    def pulls(self, side: int, history: History, guessed: np.ndarray = NO_HISTORY.others) -> np.ndarray:
+    def contributions(
+        self, side: int, history: History, guessed: np.ndarray = NO_HISTORY.others
+    ) -> np.ndarray:
         known = history.others < len(self.trained.side(1 - side))
-        pulls = np.zeros((len(known), self.rows.shape[1]), np.float32)
+        contributions = np.zeros((len(known), self.rows.shape[1]), np.float32)
         usable = History(history.others[known], history.strengths[known])
-        pulls[known] = self.trained.pulls(side, usable, self.guessed[1 - side])
-        return pulls
+        contributions[known] = self.trained.contributions(side, usable, self.guessed[1 - side])
+        return contributions
 
 
 def working_copy(model: Model, spares: tuple[int, int], guessed: tuple[np.ndarray, np.ndarray]) -> Model:

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from core.queries.everyone import BatchRecommender, grouped
-from core.queries.top import top_positions
-from core.ranker import Embedding, History, Neighbours, Popularity, Ranker
+from core.queries.batch_lists import BatchRecommender, grouped
+from core.queries.ranking import top_positions
+from core.ranker import Embedding, History, ItemWeights, Popularity, Ranker
 
 ROWS, COLUMNS = 30, 40
 
@@ -13,7 +13,7 @@ ROWS, COLUMNS = 30, 40
 @pytest.mark.parametrize("weights", [(1, 2, 1), (0, 1, 0.5), (1, 0, 1), (0, 0, 1)])
 @pytest.mark.parametrize("n", [1, 7, 100])
 def test_lists_are_those_of_the_scores_with_ties_to_the_lower_position(weights, n, monkeypatch):
-    monkeypatch.setattr("core.queries.everyone.CELLS_AT_A_TIME", 1)
+    monkeypatch.setattr("core.queries.batch_lists.CELLS_AT_A_TIME", 1)
     random = np.random.default_rng(0)
 
     def whole(*shape):
@@ -21,7 +21,7 @@ def test_lists_are_those_of_the_scores_with_ties_to_the_lower_position(weights, 
         return random.integers(0, 3, shape).astype("f4")
 
     linked = np.arange(1, COLUMNS, 2, dtype="i4")
-    neighbours = Neighbours(
+    neighbours = ItemWeights(
         linked, random.integers(0, len(linked), (len(linked), 5), "u2"), whole(len(linked), 5)
     )
     embedding = Embedding(whole(ROWS, 2), whole(COLUMNS, 2), None, None)

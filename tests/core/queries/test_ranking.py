@@ -10,9 +10,8 @@ from core.likelihood import Likelihood
 from core.matrix import Matrix
 from core.model import Model, Side
 from core.queries.known import index_known
-from core.queries.ranking import Selection, inverse_norms, recommend, similar
+from core.queries.ranking import Selection, inverse_norms, recommend, similar, top_positions
 from core.queries.scorers import FactorScorer, Query
-from core.queries.top import top_positions
 
 
 def random_model(rows, columns, per_column=False):

@@ -9,7 +9,7 @@ from sqlalchemy import select
 
 from app.deletion.retention import prune
 from app.errors import Problem
-from app.http.receive import Received
+from app.http.receive import UploadedFile
 from app.matrices import store
 from app.matrices.events import log
 from app.matrices.events.batch import read_batch
@@ -29,7 +29,7 @@ SETTINGS = Settings(threads=1)
 def change(database, tmp_path):
     def change(change, text, name="m"):
         (tmp_path / "file").write_text(text)
-        file = Received(tmp_path / "file", "")
+        file = UploadedFile(tmp_path / "file", "")
         return store_file(database, SETTINGS, change, name, file, ReadOptions(), Idempotency())
 
     return change

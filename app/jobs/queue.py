@@ -22,6 +22,7 @@ from sqlalchemy import (
     update,
 )
 
+from app.background import Signal
 from app.errors import not_found
 from app.jobs.tables import FINAL_STATES, OPEN_STATES, job_attributes, job_history, job_inputs, jobs
 from app.models.catalog import lock_model
@@ -210,3 +211,8 @@ def _end(connection: Connection, model: str | None, which: ColumnElement[bool], 
             delete(models).where(models.c.id == ended[0].model_id, models.c.last_version == 0, ~awaited)
         )
     return bool(ended)
+
+
+# These wake threads in this process, which only saves time. Other processes find out by polling.
+job_queued: Signal[[]] = Signal()
+job_ended: Signal[[]] = Signal()

@@ -15,7 +15,7 @@ from app.errors import Problem, as_problem
 from app.jobs.attempt import Attempt, NewVersions
 from app.jobs.kinds import KINDS
 from app.jobs.publication import publish_report, publish_versions
-from app.jobs.queue.states import Claim, ClaimLost
+from app.jobs.queue import Claim, ClaimLost
 from app.jobs.tables import jobs
 from app.processes.budget import job_too_large
 from app.processes.child import Parent

@@ -1,9 +1,10 @@
-"""Work that a thread repeats in the background."""
+"""Background threads that repeat a task, and signals from one part of a process to those that listen."""
 
 import logging
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Generic, ParamSpec
 
 from app.errors import as_problem, is_database_down
 
@@ -39,3 +40,24 @@ def log_failure(name: str, error: Exception) -> None:
     if not is_database_down(error):
         problem = as_problem(error)
         logger.error(f"The {name} failed. {problem or ''}", exc_info=problem is None)
+
+
+Arguments = ParamSpec("Arguments")
+
+
+class Signal(Generic[Arguments]):
+    def __init__(self) -> None:
+        self._listeners: list[Callable[Arguments, object]] = []
+
+    def send(self, *arguments: Arguments.args, **named: Arguments.kwargs) -> None:
+        """Call it after the transaction has committed, or the listener may look too early."""
+        for listener in self._listeners.copy():
+            listener(*arguments, **named)
+
+    @contextmanager
+    def calling(self, listener: Callable[Arguments, object]) -> Iterator[None]:
+        self._listeners.append(listener)
+        try:
+            yield
+        finally:
+            self._listeners.remove(listener)

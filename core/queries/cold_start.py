@@ -80,7 +80,7 @@ class _Examples:
         return fit_ridges(self.x, self.encoding.groups, targets, self.counts ** POWERS[:, None], importance)
 
 
-def value_guesser(model: Model, side: int, own_scale: bool = False) -> AttributeRegression:
+def fit_value_regression(model: Model, side: int, own_scale: bool = False) -> AttributeRegression:
     """Fit the regression for [factors, bias].
 
     With `own_scale`, it is for a column that will have its own μ and σ, in place of an unknown column's.
@@ -110,7 +110,7 @@ def value_guesser(model: Model, side: int, own_scale: bool = False) -> Attribute
     return AttributeRegression(examples.encoding, examples.blank_fills(examples.counts), ridge, variance)
 
 
-def relevance_guesser(model: Model, side: int) -> AttributeRegression:
+def fit_relevance_regression(model: Model, side: int) -> AttributeRegression:
     """Fit the regression for the ranker's factors."""
     assert model.ranker is not None
     own, other = (model.columns, model.rows) if side else (model.rows, model.columns)

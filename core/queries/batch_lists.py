@@ -17,8 +17,8 @@ from core.ids import SHARDS
 from core.kernels.arguments import Grouped
 from core.kernels.lists import Links, find_best
 from core.model import Model
-from core.queries.guesses import NO_IDS, attribute_only
-from core.queries.known import Known, KnownShards
+from core.queries.cold_start import NO_IDS, attribute_only
+from core.queries.known import EntryIndex, KnownShards
 from core.queries.live.overlay import Overlay
 from core.queries.ranking import Selection, recommend
 from core.queries.scorers import FactorScorer, Query
@@ -29,7 +29,7 @@ CELLS_AT_A_TIME = 2_000_000
 # How many list items a thread makes at a time.
 BATCH = 20_000
 # Each row's position, with an index that holds its known entries.
-Rows = list[tuple[int, Known | None]]
+Rows = list[tuple[int, EntryIndex | None]]
 
 
 class BatchRecommender:
@@ -97,7 +97,7 @@ def overlaid_lists(overlay: Overlay, n: int, by_relevance: bool, threads: int = 
 
 def _lists(
     model: Model,
-    rows: Iterable[tuple[int, Known | None]],
+    rows: Iterable[tuple[int, EntryIndex | None]],
     wanted: Selection,
     by_relevance: bool,
     threads: int,

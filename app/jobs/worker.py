@@ -9,18 +9,17 @@ from contextlib import contextmanager, suppress
 
 from sqlalchemy.exc import SQLAlchemyError
 
+from app.background import repeating
 from app.errors import Problem, as_problem
-from app.jobs.queue import states
-from app.jobs.queue.signals import job_ended, job_queued
-from app.jobs.queue.states import Claim, ClaimLost
+from app.jobs import queue
+from app.jobs.queue import Claim, ClaimLost, job_ended, job_queued
 from app.processes.budget import job_too_large, shared_limit
 from app.processes.child import CANCEL
-from app.processes.supervisor import Child, Died, Displaced, TooLarge
-from app.repeating import repeating
+from app.processes.supervisor import ChildProcess, Died, Preempted, TooLarge
 from app.settings import MIB, Settings
 from app.storage.database import Database, now, open_database
 
-PROGRAM = "app.jobs.worker.child"
+PROGRAM = "app.jobs.child"
 POLL_SECONDS = 0.2
 # This is far longer than compiling the kernels takes, even at low priority.
 START_SECONDS = 900
@@ -96,13 +95,13 @@ class Worker(threading.Thread):
     def _wait_for_a_job(self) -> None:
         while True:
             with suppress(SQLAlchemyError, OSError):
-                if states.any_runnable(self._database):
+                if queue.any_runnable(self._database):
                     return
             self.wake.wait(POLL_SECONDS)
             self.wake.clear()
             self._wait(0)
 
-    def _ready_child(self) -> Child:
+    def _ready_child(self) -> ChildProcess:
         """Start a child process, retrying until one is ready. Each cause of failure is logged once."""
         pause, logged = 1, set[str]()
         while True:
@@ -119,11 +118,11 @@ class Worker(threading.Thread):
                 return child
             for _ in range(pause):
                 with suppress(SQLAlchemyError):
-                    states.warn_queued(self._database, "worker_cannot_start", detail)
+                    queue.warn_queued(self._database, "worker_cannot_start", detail)
                 self._wait(1)
             pause = min(2 * pause, LONGEST_RESPAWN_SECONDS)
 
-    def _start_child(self) -> Child:
+    def _start_child(self) -> ChildProcess:
         deadline = time.monotonic() + START_SECONDS
 
         def check() -> None:
@@ -132,31 +131,31 @@ class Worker(threading.Thread):
                 raise Died(f"was not ready after {START_SECONDS} seconds")
 
         try:
-            child = Child(self._settings, PROGRAM, self._threads, self._settings.job_niceness)
+            child = ChildProcess(self._settings, PROGRAM, self._threads, self._settings.job_niceness)
         except (OSError, RuntimeError, MemoryError) as error:  # The system gave no process, or no thread.
             raise Died(f"could not be made: {error!r}") from None
         child.wait_until_ready(check)
         return child
 
-    def _take_turn(self, child: Child) -> None:
+    def _take_turn(self, child: ChildProcess) -> None:
         settings = self._settings
-        if claim := states.claim_next(self._database, settings.job_lease_seconds, settings.job_attempts):
+        if claim := queue.claim_next(self._database, settings.job_lease_seconds, settings.job_attempts):
             self._attempt(child, claim)
         else:
             if not self.wake.wait(POLL_SECONDS) and child.growth() > LEFTOVER_BYTES:
                 child.kill()
             self.wake.clear()
 
-    def _attempt(self, child: Child, claim: Claim) -> None:
+    def _attempt(self, child: ChildProcess, claim: Claim) -> None:
         about = {"job": claim.public_id, "kind": claim.kind, "attempt": claim.attempt}
         logger.info("A job started.", extra=about)
         try:
             problem = self._call(child, claim)
         except _Stopping:
-            self._change_state(states.requeue, claim, use_attempt=False)
+            self._change_state(queue.requeue, claim, use_attempt=False)
             logger.info("A job was handed back.", extra=about)
-        except Displaced as stopped:
-            self._change_state(states.requeue, claim, use_attempt=False)
+        except Preempted as stopped:
+            self._change_state(queue.requeue, claim, use_attempt=False)
             logger.warning("A job did not fit in memory beside earlier work, and will wait.", extra=about)
             # Otherwise this worker would take it again at once, only to stop it at the same place.
             while not child.budget.has_room(stopped.task, stopped.used_bytes):
@@ -166,16 +165,16 @@ class Worker(threading.Thread):
             if problem is None:
                 logger.info("A job ended.", extra=about)
             elif problem.status == 503 and claim.attempt < self._settings.job_attempts:
-                self._change_state(states.requeue, claim, use_attempt=True)
+                self._change_state(queue.requeue, claim, use_attempt=True)
                 logger.warning(f"A job will be tried again. {problem.detail}", extra=about)
             else:
                 last = f" That was the last of {claim.attempt} attempts." if problem.status == 503 else ""
-                self._change_state(states.fail, claim, code=problem.code, detail=problem.detail + last)
+                self._change_state(queue.fail, claim, code=problem.code, detail=problem.detail + last)
                 # The detail may quote an id, and ids that have been erased must not live on in logs.
                 logger.warning("A job failed.", extra=about | {"code": problem.code})
         job_ended.send()
 
-    def _call(self, child: Child, claim: Claim) -> Problem | None:
+    def _call(self, child: ChildProcess, claim: Claim) -> Problem | None:
         """Run the job in the child. Returns its problem, or None if it succeeded or is no longer ours."""
         watchdog = Watchdog(self._database, self._settings, claim, child)
 
@@ -215,7 +214,7 @@ class Watchdog:
     It uses the database only from threads of its own, so that a slow database cannot delay `check`.
     """
 
-    def __init__(self, database: Database, settings: Settings, claim: Claim, child: Child) -> None:
+    def __init__(self, database: Database, settings: Settings, claim: Claim, child: ChildProcess) -> None:
         self._database, self._settings, self._claim, self._child = database, settings, claim, child
         self._beat_seconds = settings.job_lease_seconds / BEATS_PER_LEASE
         self._began = self._renewed_at = time.monotonic()
@@ -253,14 +252,12 @@ class Watchdog:
         if time.monotonic() - self._renewed_at >= self._beat_seconds:
             with suppress(SQLAlchemyError, ClaimLost):
                 with self._database.write() as connection:
-                    states.amend(
-                        connection, self._claim, lease_until=now() + self._settings.job_lease_seconds
-                    )
+                    queue.amend(connection, self._claim, lease_until=now() + self._settings.job_lease_seconds)
                 self._renewed_at = time.monotonic()
 
     def _look(self) -> None:
         with suppress(SQLAlchemyError), self._database.read() as connection:
-            self._lost |= not states.is_held(connection, self._claim)
+            self._lost |= not queue.is_held(connection, self._claim)
             # Silence is counted in successful checks, so an outage or a sleeping machine adds nothing.
             self._silent_seconds += CANCEL_CHECK_SECONDS
             if (count := self._child.progress_count) != self._progress_count:

@@ -21,8 +21,8 @@ from uvicorn.supervisors import Multiprocess
 
 from app.errors import StartupError
 from app.http.connections import BoundedConnection
+from app.keys import create_key, is_loopback, list_keys
 from app.logs import configure_logging
-from app.security.keys import create_key, is_loopback, list_keys
 from app.settings import Settings, default_cache_bytes
 from app.storage.database import Database, lock
 from app.storage.migrating import MIGRATION_LOCK, prepare_database
@@ -135,7 +135,7 @@ def _running_jobs(database: Database, settings: Settings, count: int) -> Iterato
             yield
             return
         from app.deletion.retention import retaining
-        from app.jobs.worker.workers import running_workers
+        from app.jobs.worker import running_workers
 
         with retaining(database, settings), running_workers(settings, count):
             yield

@@ -11,21 +11,20 @@ import numpy as np
 import orjson
 
 from app.errors import Problem
+from app.keys import require_write_key
 from app.models.prediction import unknown_id
 from app.models.queries.attributes import ItemFormatter, given_attributes, matching
 from app.models.queries.context import RequestContext, given_entries, last_values
 from app.models.queries.known_pairs import known_entries, known_history, known_pairs
 from app.models.queries.schemas import By, FoldInRequest, ListRequest, RecommendRequest, SimilarRequest
 from app.models.served import Served
-from app.security.keys import require_write_key
 from app.storage.database import Database
-from core.model import Axis, Model, Side
+from core.model import AXES, Axis, Model, Side, opposite
 from core.queries import ranking
-from core.queries.guesses import AttributeRegression, is_attribute_only, value_guesser
-from core.queries.known import Known
+from core.queries.cold_start import AttributeRegression, fit_value_regression, is_attribute_only
+from core.queries.known import EntryIndex
+from core.queries.ranking import top_positions
 from core.queries.scorers import FactorScorer, Query, RankerScorer, Scorer
-from core.queries.sides import AXES, opposite
-from core.queries.top import top_positions
 from core.ranker import NO_HISTORY, History, Ranker
 
 # The most entries that `because` names.
@@ -118,7 +117,7 @@ class _Recommender:
             fields["because"] = self._explain(scorer, best)
         return {"basis": scorer.basis(), "items": self.formatter.listed(best, fields)}
 
-    def _query(self, position: int, stored: Known | None) -> Query:
+    def _query(self, position: int, stored: EntryIndex | None) -> Query:
         """The id with its history: its stored entries, as far as the key may use them, and the request's.
 
         Values and strengths are each left out when no scorer will read them.
@@ -148,7 +147,7 @@ class _Recommender:
         hide = self.context.role == "read" and self.axis == "row" and len(query.others) > 0
         return RankerScorer(self.model, query, history_of, self.attribute_only, hide_trained_vector=hide)
 
-    def _stored(self, position: int) -> Known | None:
+    def _stored(self, position: int) -> EntryIndex | None:
         if position < 0:
             return None
         stored = known_pairs(self.database, self.context.served, self.axis, position)
@@ -157,7 +156,7 @@ class _Recommender:
             self.context.warn("no_known_pairs", detail)
         return stored
 
-    def _history(self, position: int, stored: Known | None) -> History:
+    def _history(self, position: int, stored: EntryIndex | None) -> History:
         context = self.context
         return (
             known_history(stored, context.served, self.axis, position, context.role) if stored else NO_HISTORY
@@ -255,7 +254,7 @@ def _regression(context: RequestContext, query: Query) -> AttributeRegression | 
         return None
     trained, axis = context.served.trained, query.axis
     own_scale = query.has_new_entries and trained.model.has_own_scale(axis)
-    fit = partial(value_guesser, trained.model, AXES.index(axis), own_scale)
+    fit = partial(fit_value_regression, trained.model, AXES.index(axis), own_scale)
     regression = trained.derived(("value regression", axis, own_scale), fit)
     if not regression.ridge.slopes.any():
         detail = f"In this version, attributes do not predict a {axis}'s values."
