@@ -8,6 +8,8 @@ from playwright.sync_api import expect, sync_playwright
 
 from tests.support.api import synthetic_entries, train, upload
 
+# The headless shell is preferred, since the full browser also renders its own window for every test.
+CHROMIUMS = ["chromium-headless-shell", "chromium", "chromium-browser"]
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 # Long enough for a first job to compile its kernels on a busy machine.
 PATIENCE_MS = 200_000
@@ -16,7 +18,7 @@ PATIENCE_MS = 200_000
 @pytest.fixture(scope="module")
 def browser():
     """For a module, not the session: Playwright keeps an event loop running, which other tests would meet."""
-    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    path = next(filter(None, map(shutil.which, CHROMIUMS)), None)
     if path is None:
         reason = "there is no chromium on PATH"
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
