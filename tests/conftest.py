@@ -1,5 +1,6 @@
 """Shared fixtures. Those with a database run on SQLite, and on A2BAS_TEST_POSTGRES_URL if it is set."""
 
+import gc
 import os
 import signal
 import uuid
@@ -13,32 +14,50 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from app.settings import Settings  # noqa: E402
 from app.storage.migrating import prepare_database  # noqa: E402
+from tests.support.in_process import running_app  # noqa: E402
 from tests.support.postgres import Postgres, temporary_database  # noqa: E402
 from tests.support.processes import Server, Worker  # noqa: E402
 
 DATABASES = ["sqlite", "postgres"]
+# A server sweeps once per staging lease, or every 30 seconds if that is sooner. Some tests wait for a sweep.
+FREQUENT_SWEEPS = {"staging_lease_seconds": 8}
 # Long files go first and short ones last, so that the workers end together.
-LONGEST_FIRST = (
-    *(
-        "faults/",
-        "service/test_openapi",
-        "cli/test_demo",
-        "dashboard/",
-        "jobs/test_stuck",
-        "jobs/test_workers",
-    ),
-    *("cluster/", "core/test_pipeline", "processes/", "compatibility/", "docs/", "jobs/", "service/"),
-    *("matrices/test_", "matrices/events/", "models/", "core/test_"),
-)
+LONGEST_FIRST = """
+faults/  service/test_openapi  cli/test_demo  dashboard/  jobs/test_stuck  jobs/test_workers  cluster/
+core/test_pipeline  processes/  compatibility/  docs/  jobs/  service/  matrices/test_  matrices/events/
+models/  core/test_
+""".split()  # noqa: SIM905
 
 
-@pytest.hookimpl(trylast=True)
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    # Collecting imports every library. That makes many objects and little garbage, and they all stay.
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(items):
-    def place(item):
-        places = (at for at, start in enumerate(LONGEST_FIRST) if item.nodeid.startswith(f"tests/{start}"))
-        return next(places, len(LONGEST_FIRST))
+    """Mark the repeats on Postgres before `-m` selects the tests, and order the files afterwards."""
+    for item in items:
+        if item.get_closest_marker("release_on_postgres") and is_repeat_on_postgres(item):
+            item.add_marker("release")
+    yield
+    items.sort(key=place_in_order)
 
-    items.sort(key=place)
+
+def is_repeat_on_postgres(item):
+    parameters = item.callspec.params.values() if hasattr(item, "callspec") else []
+    return any(isinstance(value, str) and value == "postgres" for value in parameters)
+
+
+def place_in_order(item):
+    places = (at for at, start in enumerate(LONGEST_FIRST) if item.nodeid.startswith(f"tests/{start}"))
+    return next(places, len(LONGEST_FIRST))
 
 
 def pytest_configure():
@@ -48,13 +67,14 @@ def pytest_configure():
 
 @pytest.fixture(scope="session")
 def sqlite_server(tmp_path_factory):
-    with Server(f"sqlite:///{tmp_path_factory.mktemp('server') / 'a2bas.sqlite3'}") as server:
+    url = f"sqlite:///{tmp_path_factory.mktemp('server') / 'a2bas.sqlite3'}"
+    with Server(url, **FREQUENT_SWEEPS) as server:
         yield server
 
 
 @pytest.fixture(scope="session")
 def postgres_server():
-    with temporary_database() as url, Server(url) as server:
+    with temporary_database() as url, Server(url, **FREQUENT_SWEEPS) as server:
         yield server
 
 
@@ -104,8 +124,15 @@ def database(database_url):
 
 
 @pytest.fixture
+def start_app():
+    """`start_app(database_url, job_workers=1, **settings)` serves from this process until the test ends."""
+    with ExitStack() as stack:
+        yield lambda *arguments, **settings: stack.enter_context(running_app(*arguments, **settings))
+
+
+@pytest.fixture
 def start_server():
-    """`start_server(database_url, *arguments, **settings)`; it is ended with the test."""
+    """`start_server(database_url, *arguments, **settings)` runs `a2bas serve` until the test ends."""
     with ExitStack() as stack:
         yield lambda *arguments, **settings: stack.enter_context(Server(*arguments, **settings))
 

@@ -47,13 +47,11 @@ def test_a_set_of_fixtures_is_never_overwritten(tmp_path):
 
 
 @RELEASES
-def test_an_old_database_answers_as_it_did_and_goes_on_learning(
-    release, database_url, tmp_path, start_server
-):
+def test_an_old_database_answers_as_it_did_and_goes_on_learning(release, database_url, tmp_path, start_app):
     kind = "sqlite" if database_url.startswith("sqlite") else "postgres"
     (tmp_path / "backup").write_bytes(gzip.decompress((release / f"{kind}.backup.gz").read_bytes()))
     restore(tmp_path / "backup", database_url)
-    client = start_server(database_url).client
+    client = start_app(database_url).client
     for recorded in read_json(release / f"{kind}-answers.json"):
         method, path, body = recorded["request"]
         assert_still_holds(recorded["answer"], client.request(method, path, json=body).json(), path)
@@ -100,6 +98,7 @@ recipe.RefineRecipe = make_dataclass("RefineRecipe", added, bases=(recipe.Refine
 
 
 @RELEASES
+@pytest.mark.release
 def test_an_old_refined_version_is_updated_after_the_recipe_has_gained_a_field(release, sqlite_url, tmp_path):
     (tmp_path / "backup").write_bytes(gzip.decompress((release / "sqlite.backup.gz").read_bytes()))
     restore(tmp_path / "backup", sqlite_url)

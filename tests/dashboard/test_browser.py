@@ -22,6 +22,7 @@ def tab_to(page, text):
     pytest.fail(f"Tab never reaches {text!r}")
 
 
+@pytest.mark.release_on_postgres
 def test_a_file_goes_from_upload_to_a_prediction(visit, job_ends, name, server):
     page = visit(server=server)
     entries = synthetic_entries(80, 40)
@@ -154,9 +155,9 @@ def test_a_failed_job_and_an_unknown_name_say_why(visit, job_ends, model, sqlite
     expect(page.get_by_role("alert")).to_contain_text("absent")
 
 
-def test_it_asks_for_a_key_and_then_uses_it(visit, job_ends, start_server, sqlite_url):
+def test_it_asks_for_a_key_and_then_uses_it(visit, job_ends, start_app, sqlite_url):
     key = "a-key-for-this-test-alone"
-    server = start_server(sqlite_url, "--job-workers", "0", api_key=key)
+    server = start_app(sqlite_url, job_workers=0, api_key=key)
     page = visit(server=server, refusals=[401])
     page.get_by_label("API key").fill("a wrong one")
     page.keyboard.press("Enter")
@@ -183,6 +184,7 @@ def test_the_theme_follows_the_system_until_one_is_chosen(visit):
     expect(page.locator("body")).to_have_css("background-color", "rgb(246, 246, 242)")
 
 
+@pytest.mark.release
 def test_the_examples_in_the_api_docs_fit_together(visit, name, sqlite_client):
     def execute(path):
         route = page.locator(".opblock-post", has=page.locator(f'[data-path="{path}"]'))

@@ -19,6 +19,7 @@ def firefox(tmp_path_factory):
         yield browser
 
 
+@pytest.mark.release
 def test_a_refused_file_is_corrected_trained_on_and_asked(firefox, sqlite_server, name, tmp_path):
     file, entries = tmp_path / f"{name}.csv", synthetic_entries(40, 40, 0.5)
     file.write_text(as_csv([*entries, ["r1", "new", "four"]]))

@@ -9,8 +9,9 @@ from playwright.sync_api import expect
 
 from tests.dashboard.steps import as_csv, choose, press, rows_of, train_quickly
 from tests.support.api import finish, synthetic_entries, train, upload
+from tests.support.in_process import running_app
 from tests.support.nginx import nginx
-from tests.support.processes import Server, run_a2bas, wait_until
+from tests.support.processes import run_a2bas, wait_until
 
 KEY = "proxied"
 LOCATIONS = """
@@ -20,9 +21,14 @@ location /told/ {{ proxy_pass {upstream}/; proxy_set_header X-Forwarded-Prefix /
 
 
 @pytest.fixture(scope="module")
-def proxy(tmp_path_factory):
+def server(tmp_path_factory):
+    with running_app(f"sqlite:///{tmp_path_factory.mktemp('proxy') / 'db'}", api_key=KEY) as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def proxy(server):
     with (
-        Server(f"sqlite:///{tmp_path_factory.mktemp('proxy') / 'db'}", api_key=KEY) as server,
         nginx(LOCATIONS.format(upstream=server.url)) as url,
         httpx.Client(base_url=f"{url}/told", headers=server.client.headers, trust_env=False) as client,
     ):
@@ -30,6 +36,7 @@ def proxy(tmp_path_factory):
         yield SimpleNamespace(url=url, client=client, direct=server.client, database_url=server.database_url)
 
 
+@pytest.mark.release
 def test_every_location_keeps_the_prefix_that_the_proxy_names(proxy, name):
     client = proxy.client
     uploaded = client.post("/v1/matrices", params={"name": name}, json={"entries": synthetic_entries()})
@@ -44,12 +51,13 @@ def test_every_location_keeps_the_prefix_that_the_proxy_names(proxy, name):
 
 
 @pytest.mark.parametrize("prefix", ["", "/", "//other.example", "/\\other.example", "http://other.example"])
-def test_a_prefix_that_is_no_plain_path_is_ignored(proxy, name, prefix):
+def test_a_prefix_that_is_no_plain_path_is_ignored(server, name, prefix):
     headers = {"X-Forwarded-Prefix": prefix}
-    response = proxy.direct.post("/v1/matrices", params={"name": name}, content="a,b,1\n", headers=headers)
+    response = server.client.post("/v1/matrices", params={"name": name}, content="a,b,1\n", headers=headers)
     assert response.headers["location"] == f"/v1/matrices/{name}"
 
 
+@pytest.mark.release
 def test_the_api_docs_try_a_route_through_a_plain_proxy(proxy, visit):
     page = visit("/reco/docs", server=proxy)
     route = page.locator(".opblock-get", has=page.locator('[data-path="/health/live"]'))
@@ -59,6 +67,7 @@ def test_the_api_docs_try_a_route_through_a_plain_proxy(proxy, visit):
     expect(route.locator(".live-responses-table tbody .response-col_status")).to_have_text("200")
 
 
+@pytest.mark.release
 def test_the_dashboard_trains_and_downloads_through_a_plain_proxy(proxy, visit, job_ends, name):
     upload(proxy.client, name)
     page = visit(f"/reco/#/matrices/{name}", server=proxy, refusals=[401])
@@ -74,6 +83,7 @@ def test_the_dashboard_trains_and_downloads_through_a_plain_proxy(proxy, visit, 
     expect(page).to_have_url(f"{proxy.url}/reco/docs")
 
 
+@pytest.mark.release
 def test_a_read_key_is_shown_the_attributes_of_rows_that_were_uploaded_as_public(proxy, visit, name):
     def opened(path, key):
         page = visit(f"/reco/#/{path}/{name}", server=proxy, refusals=[401, 403])

@@ -2,6 +2,7 @@
 
 import csv
 
+import pytest
 from playwright.sync_api import expect
 
 from tests.dashboard.steps import as_csv, choose, choose_file, job_on, press, region, rows_of, shows
@@ -62,6 +63,7 @@ def test_recommendations_are_judged_by_time_and_have_titles_filters_and_reasons(
     assert follow() is None
 
 
+@pytest.mark.release
 def test_estimates_use_the_preset_and_a_warning_starts_the_training_that_it_advises(
     visit, job_ends, name, sqlite_client
 ):

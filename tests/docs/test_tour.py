@@ -18,9 +18,9 @@ def answers_in(output):
         output = output[end:]
 
 
-def test_the_tours_with_curl_and_python_do_what_they_say(start_server, sqlite_url, tmp_path):
+def test_the_tours_with_curl_and_python_do_what_they_say(start_app, sqlite_url, tmp_path):
     page = ROOT / "README.md"
-    url = start_server(sqlite_url).url
+    url = start_app(sqlite_url).url
     output = run_blocks(page, url, tmp_path, HEADING)
     matrix, result, one, many, best = answers_in(output)
     assert (matrix["rows"], matrix["columns"]) == (200, 50)

@@ -79,6 +79,7 @@ def _disturb(deployment, workload, streams, fault_count, draw, say, minutes):
                 fault(draw)
                 faults.append((fault.__name__, began, time.time()))
                 say(f"{len(faults)}: {fault.__name__}")
+            wait_until(lambda: any(client.done() for client in clients) or streams.have_sent_enough())
         finally:
             workload.over.set()
             for client in clients:

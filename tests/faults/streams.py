@@ -13,7 +13,6 @@ import pytest
 
 from tests.support.api import synthetic_entries
 from tests.support.jobs import QUICK
-from tests.support.processes import wait_until
 
 CLICKS, STARS = STREAMS = "clicks", "stars"
 CLIENTS, SIDE = 2, 40
@@ -54,9 +53,14 @@ class Streams:
             self._click(client, draw)
             self._rate(client, draw)
 
+    def have_sent_enough(self):
+        """Whether each check has something to check, including an update that the events caused."""
+        sent = all(self.rounds) and any(self.late) and self.counted_at_once
+        return sent and list(self._workload.listed("jobs", model=STARS, kind="update"))
+
     def check(self):
         """Gives the number of updates."""
-        assert all(self.rounds) and any(self.late) and self.counted_at_once
+        assert self.have_sent_enough()
         time.sleep(REPLICA_SECONDS)
         followed = [self._scores(url) for url in self._workload.urls]
         assert self._stored(CLICKS) == sum(self._clicks, Counter((row, column) for row, column, _ in START))
@@ -112,7 +116,6 @@ class Streams:
 
     def _check_updates(self):
         """Both servers look for updates that are due, and none may be queued twice."""
-        wait_until(lambda: list(self._workload.listed("jobs", model=STARS, kind="update")))
         self._send("PUT", f"models/{STARS}/follow", json={"entries": True})
         time.sleep(REPLICA_SECONDS)
         updates = list(map(self._workload.finish, self._workload.listed("jobs", model=STARS, kind="update")))

@@ -81,6 +81,7 @@ def test_a_job_that_does_not_fit_beside_an_earlier_upload_waits_for_it_and_uses_
     cancel(client, running(client, job, attempt=1))
 
 
+@pytest.mark.release
 def test_workers_in_containers_share_one_budget_through_their_temporary_folder(
     sqlite_url, start_server, tmp_path
 ):

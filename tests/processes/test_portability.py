@@ -41,6 +41,7 @@ def like_windows(tmp_path):
     return lambda environment: customized(environment, tmp_path, LIKE_WINDOWS)
 
 
+@pytest.mark.release
 def test_the_demo_serves_uploads_and_trains_and_leaves_no_file_behind(like_windows, tmp_path):
     environment = like_windows(environment_for(job_niceness=1)) | {"TMPDIR": str(tmp_path)}
     demo = subprocess.run([*A2BAS, "demo"], env=environment, capture_output=True, text=True)

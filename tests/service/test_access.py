@@ -144,6 +144,7 @@ def test_with_no_keys_a_foreign_request_is_refused(sqlite_client, headers):
     assert (refused.status_code, refused.json()["code"]) == (403, "foreign_request")
 
 
+@pytest.mark.release
 def test_nginx_reaches_a_server_only_with_a_key(sqlite_server, guarded):
     for server, statuses in (sqlite_server, [403, 403]), (guarded, [401, 200]):
         bare = f"location /bare/ {{ proxy_pass {server.url}/; }}"
@@ -160,8 +161,8 @@ def test_with_no_keys_the_server_answers_its_own_pages(sqlite_client, host):
     )
 
 
-def test_making_a_key_closes_a_running_server_and_revoking_it_does_not_open_it(database_url, start_server):
-    server = start_server(database_url, "--job-workers", 0)
+def test_making_a_key_closes_a_running_server_and_revoking_it_does_not_open_it(database_url, start_app):
+    server = start_app(database_url, job_workers=0)
 
     def status(key=None):
         return server.client.get("/v1/models", headers=bearer(key)).status_code

@@ -4,6 +4,7 @@ from contextlib import nullcontext
 import pytest
 
 from tests.support.api import train, upload
+from tests.support.jobs import job_processes
 from tests.support.postgres import temporary_database
 from tests.support.processes import run_a2bas, wait_until
 from tests.support.restore import restore
@@ -12,8 +13,9 @@ PREDICT = "/v1/models/model/predict?row=r1&column=c1&version=1"
 QUICK = {"factors": 2, "regularization": 0.05, "max_epochs": 5}
 
 
+@pytest.mark.release_on_postgres
 def test_a_backup_taken_during_a_job_restores_to_a_service_that_finishes_it(
-    database_url, tmp_path, start_server
+    database_url, tmp_path, start_server, start_app
 ):
     server = start_server(database_url, job_lease_seconds=3, fold_seconds=3600)
     client = server.client
@@ -22,7 +24,7 @@ def test_a_backup_taken_during_a_job_restores_to_a_service_that_finishes_it(
     described = client.put(attributes, content="id,age\nr1,20\nr2,30\n").raise_for_status().json()
     train(client, "model", **QUICK)
     # Held still, since on a matrix this small the job would be over before the backup began.
-    (job_process,) = [child for child in server.children() if "app.jobs.worker.child" in child.cmdline()]
+    (job_process,) = job_processes(server)
     job_process.send_signal(signal.SIGSTOP)
     job = client.post("/v1/matrices/model/train", json=QUICK | {"seed": 1}).headers["location"]
     wait_until(lambda: client.get(job).json()["state"] == "running")
@@ -42,7 +44,7 @@ def test_a_backup_taken_during_a_job_restores_to_a_service_that_finishes_it(
         else temporary_database() as restored_url
     ):
         restore(tmp_path / "backup", restored_url)
-        restored = start_server(restored_url, fold_seconds=3600).client
+        restored = start_app(restored_url, fold_seconds=3600).client
         assert restored.get(PREDICT).json() == client.get(PREDICT).json()
         assert restored.get("/v1/matrices/model").json() == matrix
         assert restored.get(attributes).json() == described

@@ -65,6 +65,7 @@ def new_columns(cache):
     return set(cache.current("followed").overlay.ids[1].new)
 
 
+@pytest.mark.release_on_postgres
 def test_a_server_forgets_what_the_database_lost_and_misses_nothing_that_takes_its_place(
     history, start_server
 ):
@@ -104,6 +105,7 @@ def test_a_server_forgets_what_the_database_lost_and_misses_nothing_that_takes_i
 
 
 @pytest.mark.parametrize("history", ["failover"], indirect=True)
+@pytest.mark.release
 def test_a_lost_version_gives_way_to_the_one_that_takes_its_number(history, start_server):
     first = start_server(history.url, "--job-workers", 0, refresh_seconds=3600).client
     other = start_server(history.url, refresh_seconds=3600).client

@@ -173,8 +173,8 @@ def test_the_queue_and_the_waiting_polls_are_bounded(limited):
         assert next(polls).result().json()["state"] == "cancelled"
 
 
-def test_work_that_would_not_fit_in_memory_is_refused_before_it_starts(sqlite_url, start_server):
-    client = start_server(sqlite_url, "--job-workers", 0, max_memory_bytes="512MiB").client
+def test_work_that_would_not_fit_in_memory_is_refused_before_it_starts(sqlite_url, start_app):
+    client = start_app(sqlite_url, job_workers=0, max_memory_bytes="512MiB").client
     upload(client, "wide", [[number, number, 1.0] for number in range(100_000)])
     refused = client.post("/v1/matrices/wide/train", json={"factors": 512})
     assert (refused.status_code, refused.json().get("limit")) == (413, "A2BAS_MAX_MEMORY_BYTES")

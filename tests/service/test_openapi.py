@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 from openapi_spec_validator import validate
 
-from app.matrices.routes import EXAMPLE
 from tests.support.api import train, upload
 
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
@@ -52,9 +51,11 @@ def test_a_download_is_first_described_as_bytes_which_is_how_generated_clients_r
 
 # The search is slow, so it runs once, on the database that refuses more: NUL in text, and wide integers.
 @pytest.mark.parametrize("database_url", ["postgres" if ON_POSTGRES else "sqlite"], indirect=True)
+@pytest.mark.release
 def test_generated_requests_get_no_500_and_only_documented_answers(database_url, tmp_path, start_server):
     server = start_server(database_url)
-    upload(server.client, "ratings", EXAMPLE["entries"])
+    body = server.client.get("/openapi.json").json()["paths"]["/v1/matrices"]["post"]["requestBody"]
+    upload(server.client, "ratings", body["content"]["application/json"]["example"]["entries"])
     job = train(server.client, "ratings", factors=2, regularization=0.05, max_epochs=3)
     # With no worker from here on, a generated job of a million epochs costs nothing.
     server.stop()

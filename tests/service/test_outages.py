@@ -8,11 +8,8 @@ from pathlib import Path
 import numpy as np
 import psycopg
 import pytest
-from sqlalchemy import func, select, update
+from sqlalchemy import text
 
-from app.matrices.store import find_revision, segment_ids
-from app.models.tables import models, versions
-from app.storage.tables import bundles, chunks
 from tests.support.api import finish, train, upload
 from tests.support.processes import Server, run_a2bas, wait_until
 
@@ -103,8 +100,8 @@ def test_a_server_that_starts_before_its_database_waits_for_it(own_postgres):
         server.close()
 
 
-def test_a_full_disk_is_a_507_that_harms_nothing(small_disk, url_on_small_disk, start_server, exported_model):
-    server = start_server(url_on_small_disk, "--job-workers", 0)
+def test_a_full_disk_is_a_507_that_harms_nothing(small_disk, url_on_small_disk, start_app, exported_model):
+    server = start_app(url_on_small_disk, job_workers=0)
     client = server.client
     client.post("/v1/models/model/import", content=exported_model).raise_for_status()
     kept = upload(client, "kept")
@@ -119,11 +116,11 @@ def test_a_full_disk_is_a_507_that_harms_nothing(small_disk, url_on_small_disk, 
         filler.unlink()
     assert client.post("/v1/matrices?name=large", content=large_file()).json()["entries"] == 150_000
     with server.database.read() as connection:
-        assert connection.scalar(select(func.count()).where(bundles.c.state == "published")) == 3
+        assert connection.scalar(text("SELECT count(*) FROM bundles WHERE state = 'published'")) == 3
 
 
-def test_a_full_temporary_folder_is_a_507_and_is_left_empty(small_disk, sqlite_url, start_server):
-    client = start_server(sqlite_url, "--job-workers", 0, temp_dir=small_disk).client
+def test_a_full_temporary_folder_is_a_507_and_is_left_empty(small_disk, sqlite_url, start_app):
+    client = start_app(sqlite_url, job_workers=0, temp_dir=small_disk).client
     filler = fill(small_disk, 500_000)
     refused = client.post("/v1/matrices?name=large", content=large_file())
     assert (refused.status_code, refused.json()["code"]) == (507, "disk_full")
@@ -131,9 +128,21 @@ def test_a_full_temporary_folder_is_a_507_and_is_left_empty(small_disk, sqlite_u
     upload(client, "small")
 
 
-def damage(database, bundle_id):
+SECOND_VERSION = """
+SELECT bundle_id FROM versions JOIN models ON models.id = model_id WHERE name = :name AND number = 2
+"""
+ENTRIES = """
+SELECT bundle_id FROM revision_segments
+JOIN revisions ON revisions.id = revision_id JOIN matrices ON matrices.id = matrix_id WHERE name = :name
+"""
+
+
+def damage(database, query, name):
+    """Overwrite the one bundle that the query finds."""
     with database.write() as connection:
-        connection.execute(update(chunks).where(chunks.c.bundle_id == bundle_id).values(data=b"damaged"))
+        bundle_id = connection.scalars(text(query), {"name": name}).one()
+        overwrite = text("UPDATE chunks SET data = :data WHERE bundle_id = :id")
+        connection.execute(overwrite, {"data": b"damaged", "id": bundle_id})
 
 
 def test_a_corrupted_version_says_so_and_the_live_one_serves_on(server, name):
@@ -141,10 +150,7 @@ def test_a_corrupted_version_says_so_and_the_live_one_serves_on(server, name):
     upload(client, name)
     train(client, name, **QUICK)
     train(client, name, **QUICK, promote=False)
-    with server.database.read() as connection:
-        own = select(versions.c.bundle_id).join(models).where(models.c.name == name, versions.c.number == 2)
-        bundle_id = connection.scalar(own)
-    damage(server.database, bundle_id)
+    damage(server.database, SECOND_VERSION, name)
 
     predict = f"/v1/models/{name}/predict?row=r1&column=c1"
     for refused in client.get(f"{predict}&version=2"), client.get(f"/v1/models/{name}/export?version=2"):
@@ -160,9 +166,7 @@ def test_a_corrupted_version_says_so_and_the_live_one_serves_on(server, name):
 def test_a_corrupted_matrix_fails_its_job_and_can_be_deleted(server, name):
     client = server.client
     upload(client, name)
-    with server.database.read() as connection:
-        [bundle_id] = segment_ids(connection, find_revision(connection, name).id)
-    damage(server.database, bundle_id)
+    damage(server.database, ENTRIES, name)
     assert client.get(f"/v1/matrices/{name}/entries").json()["code"] == "corrupt_data"
     job = finish(client, client.post(f"/v1/matrices/{name}/train", json=QUICK))
     assert (job["state"], job["error"]["code"], job["attempt"]) == ("failed", "corrupt_data", 1)

@@ -36,6 +36,7 @@ def assert_twins_make_one_job(client, matrix):
             assert len({answer.json()["id"] for answer in answers}) == 1
 
 
+@pytest.mark.release
 def test_everything_works_through_pgbouncer_in_transaction_mode(postgres_url, start_server, tmp_path):
     with pgbouncer(postgres_url) as pooled, temporary_database() as restored:
         with ExitStack() as transactions:  # Fills the pool.
@@ -57,14 +58,15 @@ def test_everything_works_through_pgbouncer_in_transaction_mode(postgres_url, st
 
 
 @pytest.mark.parametrize("level", ["repeatable read", "serializable"])
-def test_twin_requests_make_one_job_whatever_the_default_isolation(postgres_url, start_server, level):
+def test_twin_requests_make_one_job_whatever_the_default_isolation(postgres_url, start_app, level):
     name = make_url(postgres_url).database
     execute(postgres_url, f"ALTER DATABASE {name} SET default_transaction_isolation = '{level}'")
-    client = start_server(postgres_url, "--job-workers", 0).client
+    client = start_app(postgres_url, job_workers=0).client
     upload(client, "ratings")
     assert_twins_make_one_job(client, "ratings")
 
 
+@pytest.mark.release
 def test_acknowledged_writes_outlast_a_crash_though_commits_are_asynchronous_by_default(
     own_postgres, start_server
 ):

@@ -4,6 +4,7 @@ from contextlib import ExitStack, closing, contextmanager
 
 import httpx
 import psutil
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.api import train, upload
@@ -60,6 +61,7 @@ def promote_and_roll_back_under_load(servers):
     assert set().union(*(load.result() for load in loads)) == set(values.items())
 
 
+@pytest.mark.release
 def test_two_servers_and_two_workers_start_at_once_on_one_postgres_and_agree(postgres_url):
     servers = [Server(postgres_url, "--job-workers", 0) for _ in range(2)]
     with started_at_once(*servers, Worker(postgres_url), Worker(postgres_url)):

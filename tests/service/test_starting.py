@@ -19,6 +19,7 @@ def assert_one_sentence(finished, named):
     assert named in finished.stderr and finished.stderr.count("\n") == 1, finished.stderr
 
 
+@pytest.mark.release
 def test_a_folder_with_its_own_app_changes_nothing(sqlite_url):
     server = Server(sqlite_url, "--workers", 2)
     server.launcher = [str(Path(sys.executable).with_name("a2bas"))]

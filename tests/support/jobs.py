@@ -4,11 +4,10 @@ import hashlib
 import time
 
 import psutil
-from sqlalchemy import func, select
+from sqlalchemy import text
 
 from app.models.catalog import find_version
 from app.storage.chunks import read_arrays
-from app.storage.tables import bundles
 from tests.support.api import finish
 from tests.support.processes import wait_until
 
@@ -92,7 +91,7 @@ def factors_digest(database, model, number=None):
 
 def bundle_count(database):
     with database.read() as connection:
-        return connection.scalar(select(func.count()).select_from(bundles))
+        return connection.scalar(text("SELECT count(*) FROM bundles"))
 
 
 def is_gone(process):

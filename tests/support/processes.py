@@ -39,6 +39,12 @@ def environment_for(database_url=None, **settings):
     return inherited | {f"A2BAS_{name.upper()}": str(value) for name, value in given.items()}
 
 
+def http_client(key=None, url=""):
+    headers = {"Authorization": f"Bearer {key}"} if key else {}
+    # No test uses TLS, and loading the certificates is slow.
+    return httpx.Client(base_url=url, headers=headers, timeout=120, trust_env=False, verify=False)
+
+
 def run_a2bas(*arguments, database_url=None, cwd=None, **settings):
     return subprocess.run(
         [*A2BAS, *map(str, arguments)],
@@ -150,9 +156,7 @@ class Server(Process):
 
     def __init__(self, database_url, *arguments, **settings):
         super().__init__(database_url, "--port", "0", *arguments, **settings)
-        key = settings.get("api_key")
-        headers = {"Authorization": f"Bearer {key}"} if key else {}
-        self.client = httpx.Client(headers=headers, timeout=120, trust_env=False, verify=False)
+        self.client = http_client(settings.get("api_key"))
 
     def wait_until_ready(self):
         super().wait_until_ready()
