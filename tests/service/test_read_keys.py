@@ -15,8 +15,7 @@ from core.data.hashing import mix
 from core.ids import hash_ids
 from tests.support.api import train, upload
 from tests.support.catalogue import GENRES, NEW_ROW, OLD
-from tests.support.in_process import running_app
-from tests.support.processes import run_a2bas
+from tests.support.processes import Server, run_a2bas
 
 RATINGS = [[row, column, float(np.clip(round(value), 1, 5))] for row, column, value in OLD]
 OWN = {column: value for row, column, value in RATINGS if row == "r1"}
@@ -29,7 +28,7 @@ RANKING = {"algorithm": "ials", "options": {"regularization": 0.5, "confidence":
 def shop(tmp_path_factory):
     url = f"sqlite:///{tmp_path_factory.mktemp('shop') / 'a2bas.sqlite3'}"
     made = run_a2bas("keys", "create", "--role", "read", "--json", database_url=url)
-    with running_app(url, api_key="the-write-key") as server:
+    with Server(url, api_key="the-write-key") as server:
         headers = {"Authorization": f"Bearer {json.loads(made.stdout)['key']}"}
         with httpx.Client(base_url=server.url, headers=headers, timeout=60, trust_env=False) as server.reader:
             upload(server.client, "shop", RATINGS)
