@@ -174,8 +174,6 @@ class ClusterExecutor:
         return list(map(slice, edges[:-1], edges[1:]))
 
 
-
-
 def run_on_cluster(address: str, run: Run, work: Callable[[Run], Result]) -> Result:
     with closing(Team(address, run)) as team:
         return work(replace(run, executor=ClusterExecutor(team)))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from core.queries.subject import fold_in
+from core.queries.scorers import fold_in
 
 from core.algorithms import REFINERS
 from core.errors import EngineError
