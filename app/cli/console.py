@@ -13,8 +13,8 @@ from typing import Any, BinaryIO, TextIO
 
 from rich.cells import cell_len
 
-from app.cli.arguments import DEFAULT_URL
 from app.client import Client, ServiceWarning
+from app.client.connection import DEFAULT_URL
 from app.client.files import Target
 from app.client.progress import figure, harmless, write
 

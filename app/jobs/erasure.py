@@ -27,9 +27,8 @@ from app.jobs.inputs import (
     hold_inputs,
     version_inputs,
 )
-from app.jobs.kinds.erase import request_without_ids
 from app.jobs.publication import origin_of
-from app.jobs.tables import jobs
+from app.jobs.tables import jobs, request_without_ids
 from app.matrices import store
 from app.matrices.attributes.changes import without_ids
 from app.matrices.attributes.store import StoredAttributes, attributes_of

@@ -8,7 +8,7 @@ from sqlalchemy import Row
 
 from app.http.conventions import Notice
 from app.jobs.kinds import KINDS
-from app.jobs.kinds.erase import request_without_ids
+from app.jobs.tables import request_without_ids
 from app.storage.database import times_of
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]

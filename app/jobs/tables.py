@@ -1,5 +1,7 @@
 """The SQL tables of jobs, of the inputs of open jobs, and of learning curves."""
 
+from typing import Any
+
 from sqlalchemy import JSON, Column, ForeignKey, Index, Integer, String, Table
 
 from app.matrices.tables import attributes, matrices, revisions
@@ -61,3 +63,11 @@ job_history = Table(
     Column("number", Integer, primary_key=True),
     Column("point", JSON, nullable=False),
 )
+
+# The fields of a stored request that name ids.
+ID_FIELDS = ("whole_rows", "whole_columns")
+
+
+def request_without_ids(request: dict[str, Any]) -> dict[str, Any]:
+    """Return a job's request as the API shows it, and as it is stored once its ids have been erased."""
+    return {name: value for name, value in request.items() if name not in ID_FIELDS}

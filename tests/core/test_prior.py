@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from core.queries.scorers import fold_in
 
 from core.algorithms import REFINERS
 from core.errors import EngineError
 from core.pipeline import refine, train
+from core.queries.scorers import fold_in
 from core.recipe import RefineRecipe, Split, TrainRecipe
 from core.split import Data
 from core.update import update

@@ -8,9 +8,9 @@ from types import SimpleNamespace
 from unittest import mock
 
 import uvicorn
-from app.jobs.worker import running_workers
 
 from app.deletion.retention import retaining
+from app.jobs.worker import running_workers
 from app.main import create_app
 from app.settings import Settings
 from app.storage.migrating import prepare_database

@@ -1,7 +1,5 @@
 """The `erase` job's request and result. `app/jobs/erasure.py` does the work."""
 
-from typing import Any
-
 from pydantic import BaseModel, ConfigDict, Field
 from sqlalchemy import Connection
 
@@ -9,9 +7,8 @@ from app.errors import Problem
 from app.http.conventions import Body, RawIds, clean_ids
 from app.jobs.attempt import Attempt
 from app.jobs.kinds.base import Kind, Manifest, Sources
+from app.jobs.tables import ID_FIELDS
 from app.matrices.store import Revision, find_revision
-
-ID_FIELDS = ("whole_rows", "whole_columns")
 
 
 class EraseBody(Body):
@@ -35,11 +32,6 @@ class ErasureResult(BaseModel):
     replacements: list[VersionName] = Field(
         description="The versions that are live in place of deleted ones."
     )
-
-
-def request_without_ids(request: dict[str, Any]) -> dict[str, Any]:
-    """Return a job's request as the API shows it, and as it is stored once its ids have been erased."""
-    return {name: value for name, value in request.items() if name not in ID_FIELDS}
 
 
 class Erase(Kind):
