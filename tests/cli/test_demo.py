@@ -79,6 +79,7 @@ def test_the_demo_recommends_from_a_file_of_clicks(tmp_path):
 @pytest.mark.skipif(
     not MOVIETWEETINGS.exists(), reason="the MovieTweetings ratings are not beside the checkout"
 )
+@pytest.mark.release
 def test_on_very_sparse_real_ratings_the_demo_keeps_up_with_the_baseline():
     run = run_a2bas("demo", MOVIETWEETINGS)
     assert run.returncode == 0, run.stderr

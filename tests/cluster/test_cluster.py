@@ -130,6 +130,7 @@ def test_a_scheduler_with_no_workers_is_named(data, monkeypatch):
         run_on_cluster(empty.scheduler_address, Run(1), lambda run: train(data, recipe(), run=run))
 
 
+@pytest.mark.release
 def test_workers_read_the_database_and_a_lost_scheduler_harms_no_live_version(
     cluster, database_url, start_server, sqlite_client, name
 ):

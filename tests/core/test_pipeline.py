@@ -229,6 +229,7 @@ def test_no_more_threads_work_than_were_given(threads):
     assert 1 <= len(working) <= threads
 
 
+@pytest.mark.release
 def test_kernels_are_right_on_a_generic_cpu():
     script = (
         "from tests.support.engine import *; from core.recipe import RefineRecipe;"

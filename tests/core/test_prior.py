@@ -8,7 +8,7 @@ import pytest
 from core.algorithms import REFINERS
 from core.errors import EngineError
 from core.pipeline import refine, train
-from core.queries.scorers import fold_in
+from core.queries.scorers import FactorScorer, Query
 from core.recipe import RefineRecipe, Split, TrainRecipe
 from core.split import Data
 from core.update import update
@@ -78,8 +78,10 @@ def test_which_pairs_are_in_the_test_part_changes_nothing(name):
 def folded_level(model, columns):
     """Of a new row that has, in these columns, the values that are usual there."""
     others = model.columns.ids.lookup(columns)
-    subject = fold_in(model, "row", others, np.full(len(others), columns == ODD, float))
-    return subject.values(model.columns.ids.lookup([f"c{k}" for k in range(20)])).mean()
+    scorer = FactorScorer(
+        model, Query.from_entries("row", others, np.full(len(others), columns == ODD, float))
+    )
+    return scorer.estimates(model.columns.ids.lookup([f"c{k}" for k in range(20)])).mean()
 
 
 def test_fold_in_tells_rows_apart_by_their_columns(learned):

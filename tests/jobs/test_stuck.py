@@ -34,6 +34,7 @@ BREAKAGES = {
 }
 
 
+@pytest.mark.release
 def test_workers_that_cannot_start_take_no_job_say_why_once_and_recover(
     start_server, sqlite_url, name, request
 ):
@@ -60,6 +61,7 @@ def test_workers_that_cannot_start_take_no_job_say_why_once_and_recover(
     assert warning not in job["warnings"]
 
 
+@pytest.mark.release
 def test_the_demo_ends_with_the_cause_if_its_worker_cannot_start(tmp_path):
     (tmp_path / "broken").touch()
     environment = customized(environment_for(), tmp_path, BREAKAGES["no such library"])
@@ -71,6 +73,7 @@ def test_the_demo_ends_with_the_cause_if_its_worker_cannot_start(tmp_path):
 @pytest.mark.parametrize(
     "limit, code", [("max_job_seconds", "job_timed_out"), ("max_job_silence_seconds", "job_stalled")]
 )
+@pytest.mark.release
 def test_a_job_over_a_time_limit_is_killed_and_the_next_runs(start_server, sqlite_url, name, limit, code):
     server = start_server(sqlite_url, **{limit: 4})
     client = server.client
@@ -86,6 +89,7 @@ def test_a_job_over_a_time_limit_is_killed_and_the_next_runs(start_server, sqlit
     train(client, name, **QUICK)
 
 
+@pytest.mark.release
 def test_neither_long_work_nor_an_outage_is_taken_for_a_stall(own_postgres, name):
     with Server(own_postgres.url, max_job_silence_seconds=2) as server:
         client = server.client

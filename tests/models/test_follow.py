@@ -198,6 +198,7 @@ def test_an_update_that_fails_is_not_repeated_and_a_pinned_model_gets_none(sqlit
     sqlite_client.delete(f"/v1/models/{name}")
 
 
+@pytest.mark.release
 def test_replicas_follow_alike_update_once_and_outlast_the_database(own_postgres, start_server, name):
     servers = [start_server(own_postgres.url, refresh_seconds=0.1) for _ in range(2)]
     here, there = open_shop(servers[0].client, name), Shop(servers[1].client, name)

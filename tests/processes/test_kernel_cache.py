@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 PROGRAM = """
 from core.kernels.compiler import kernel
 
@@ -22,6 +24,7 @@ print(sum(len(each.stats.cache_hits) for each in kernels))
 """
 
 
+@pytest.mark.release
 def test_damaged_kernels_are_compiled_again_and_then_cached_again(tmp_path):
     (tmp_path / "program.py").write_text(PROGRAM)
 
