@@ -14,7 +14,7 @@ from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, SimpleImputer
 
 from app.client import Client
-from app.matrices.readers.tables.cells import LINES_A_LEVEL, MOST_LEVELS
+from app.matrices.readers.records import LINES_A_LEVEL, MOST_LEVELS
 from benchmarks.report import rmse, table
 from benchmarks.service import service
 from core.filling.estimates import decimals_of

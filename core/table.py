@@ -1,7 +1,7 @@
 """The fields of a table, which columns of its matrix each one has, and what a version keeps to fill them."""
 
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -37,12 +37,12 @@ def fields_of(columns: Iterable[str], categories: Collection[str] = ()) -> tuple
 
 
 def columns_of(fields: Sequence[TableField]) -> list[str]:
-    return [column for field in fields for column in field.columns]
+    return [column for own in fields for column in own.columns]
 
 
 def spans_of(fields: Sequence[TableField]) -> list[slice]:
     """The slice of `columns_of(fields)` that each field takes."""
-    ends = np.cumsum([len(field.levels) or 1 for field in fields]).tolist()
+    ends = np.cumsum([len(own.levels) or 1 for own in fields]).tolist()
     return list(map(slice, [0, *ends[:-1]], ends))
 
 
@@ -78,3 +78,5 @@ class Filler:
     mixtures: Mixtures | None
     # The `method`, and each of the `fields` with its errors beside those of its mean or commonest level.
     report: dict[str, Any]
+    # By name, all the values of each number that takes only a few, such as 4, 6 and 8. A fill is one of them.
+    values: Mapping[str, Sequence[float]] = field(default_factory=dict)

@@ -15,7 +15,7 @@ from app.cli.console import STANDARD, note, plural, reading, target
 from app.cli.failure import Failure
 from app.client import Client, Json
 from app.client.files import writing
-from app.matrices.readers.detection.names import find_roles
+from app.matrices.readers.names import find_roles
 
 PAIRS_PER_REQUEST = 50_000
 DELIMITERS = ("\t", ";", ",", "|")

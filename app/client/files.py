@@ -118,7 +118,7 @@ def writing(output: Target) -> Iterator[IO[bytes]]:
 DIALECT = {"format": "delimited", "delimiter": ",", "decimal": ".", "encoding": "utf-8", "header": True}
 CELLS_AT_ONCE = 500_000
 WIDEST_TRIPLES = 4
-ESCAPE_MARK, COUNTS_MARK = "a2bas:escaped", "a2bas:interactions"
+ESCAPE_MARK, *_ = MARKS = ("a2bas:escaped", "a2bas:interactions", "a2bas:exact")
 _NEEDS_QUOTES = re.compile(r'[,"\r\n]|^[#%\ufeff]|^sep=')
 _ESCAPE = r"^'([-=+@'])"
 
@@ -229,7 +229,7 @@ def read_frame(file: IO[bytes], ids: Sequence[int], escaped: bool = False, **dty
     """Read a CSV file from the service. The fields at `ids` stay text, even `007` and `NA`."""
     text = io.TextIOWrapper(file, "utf-8-sig", newline="")
     names = next(csv.reader(text))
-    places = [at for at, name in enumerate(names) if at in ids or name not in (ESCAPE_MARK, COUNTS_MARK)]
+    places = [at for at, name in enumerate(names) if at in ids or name not in MARKS]
     types = {at: dtypes[name] for at, name in enumerate(names) if name in dtypes} | dict.fromkeys(ids, str)
     frame = need_pandas().read_csv(
         text, names=range(len(names)), dtype=types, keep_default_na=False, na_values=[""]

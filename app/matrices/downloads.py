@@ -6,7 +6,7 @@ They run in a child process.
 import json
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,8 @@ import numpy as np
 
 from app.matrices.attributes.kinds import kind_of
 from app.matrices.attributes.store import StoredAttributes
-from app.matrices.readers.result import COUNTS_MARK
-from app.matrices.readers.tables.text_table import LIST_MARK
-from app.matrices.readers.text.cells import is_number
+from app.matrices.readers.cells import COUNTS_MARK, EXACT_MARK, LIST_MARK, is_number
+from app.matrices.readers.markers import find_markers, is_long_table, may_mean_unrated
 from app.matrices.revisions.blocks import BLOCKS
 from app.matrices.revisions.stored import StoredMatrix
 from app.matrices.table_writer import (
@@ -50,12 +49,20 @@ def write_entries(
     row_order, column_order = matrix.layers.rows.upload_order(), matrix.layers.columns.upload_order()
     ids = matrix.rows.texts(row_order), matrix.columns.texts(column_order)
     batches = _batches(matrix, np.argsort(row_order), np.argsort(column_order), times)
-    counts = matrix.revision.kind == "interactions"
+    marks = [COUNTS_MARK] if matrix.revision.kind == "interactions" else [EXACT_MARK] * _has_doubtful_values(matrix)
     if format == "mtx":
         with path.open("wb") as file:
-            file.writelines(entries_mtx(*ids, batches, matrix.entry_count, counts))
+            file.writelines(entries_mtx(*ids, batches, matrix.entry_count, COUNTS_MARK in marks))
     else:
-        write_table(entries_table(*ids, batches, counts, times), format, path)
+        write_table(entries_table(*ids, batches, marks, times), format, path)
+
+
+def _has_doubtful_values(matrix: StoredMatrix) -> bool:
+    """Whether an upload of the entries would take some for markers, or ask what their zeros mean."""
+    columns, values = map(np.concatenate, zip(*(matrix.block(i, j)[1:3] for i, j in BLOCKS), strict=True))
+    is_long = is_long_table(matrix.revision.rows, matrix.revision.columns, len(values))
+    fields = [values[columns == own] for own in np.unique(columns)] if is_long else [values]
+    return bool(find_markers(fields, shares_scale=True)) or may_mean_unrated(values)
 
 
 def _batches(
@@ -81,17 +88,17 @@ def entries_table(
     row_ids: list[str],
     column_ids: list[str],
     batches: Iterable[Entries | Changes],
-    counts: bool = False,
+    marks: Sequence[str] = (),
     times: bool = False,
 ) -> OutputTable:
-    """Return the table of entries. `counts` marks its values as counts of interactions."""
+    """Return the table of entries. `marks` tell an upload of it how to take its values."""
     columns = [
         OutputColumn("row", TEXT, row_ids),
         OutputColumn("column", TEXT, column_ids),
         OutputColumn("value", VALUE),
         *[OutputColumn("time", TIME)] * times,
     ]
-    return OutputTable(columns, batches, marks=[COUNTS_MARK] * counts)
+    return OutputTable(columns, batches, marks=marks)
 
 
 def entries_mtx(

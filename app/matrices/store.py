@@ -43,12 +43,7 @@ _DELETE_REVISION = (
     delete(revision_segments).where(revision_segments.c.revision_id == bindparam("revision_id")),
     delete(revisions).where(revisions.c.id == bindparam("revision_id")),
 )
-VALUE_WARNINGS = (
-    "all_values_equal",
-    "possible_missing_marker",
-    "column_ranges_differ",
-    "heavy_tail",
-)
+VALUE_WARNINGS = ("all_values_equal",)
 # A hold on a revision expires after this long, in case its reader has died.
 HOLD_SECONDS = 3600
 # Sent with the matrix's name after any change but events, before its request is answered. A listener

@@ -16,10 +16,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import parquet
 
+from app.matrices.readers.cells import ESCAPE_MARK, escape_id, is_number, looks_like_formula
+from app.matrices.readers.numbers import flags
 from app.matrices.readers.refusal import Refusal
-from app.matrices.readers.text.cells import is_number
-from app.matrices.readers.text.id_text import ESCAPE_MARK, escape_id, looks_like_formula
-from app.matrices.readers.text.numbers import flags
 from core.entries import NO_TIME
 
 TEXT, VALUE, TIME = pa.string(), pa.float32(), pa.timestamp("ms", "UTC")

@@ -11,6 +11,8 @@ from core.model import Model
 from core.queries.scorers import FactorScorer, Query
 from core.table import Filler, Mixtures, TableField, columns_of, spans_of
 
+MOST_VALUES = 20
+
 
 class Fills(NamedTuple):
     """The fills of some lines. Each array has a line for each of them, and a column for each field."""
@@ -47,14 +49,16 @@ def plain_filler(model: Model, given: Mapping[TableField, np.ndarray]) -> Filler
     """Make a filler for a model of any matrix. The `given` values show each field's decimals."""
     known = [values[np.isfinite(values)] for values in given.values()]
     if not model.likelihood.per_column:
-        known = [np.unique(np.concatenate(known))]
+        known = [np.concatenate(known)]
     columns = model.columns.ids.lookup(columns_of(list(given)))
     ends = np.broadcast_to(np.column_stack(model.likelihood.at(columns)[2:]), (len(given), 2))
     # The ends count too, or a few whole numbers would make all fills whole.
     decimals = [decimals_of(np.append(own, ends[k])) if len(own) else -1 for k, own in enumerate(known)]
     decimals *= len(given) // len(decimals)
     ranges = [range_within(low, high, places) for (low, high), places in zip(ends, decimals, strict=True)]
-    return Filler(tuple(given), np.array(ranges), np.array(decimals), np.zeros(len(given)), None, {})
+    steps = [few_values(own) for own in known] * (len(given) // len(known))
+    values = {field.name: sorted({*own, *ends[k]}) for k, (field, own) in enumerate(zip(given, steps, strict=True)) if own}
+    return Filler(tuple(given), np.array(ranges), np.array(decimals), np.zeros(len(given)), None, {}, values)
 
 
 def by_mixtures(mixtures: Mixtures, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -103,8 +107,22 @@ def fitted(filler: Filler, estimates: np.ndarray) -> np.ndarray:
         if filler.fields[k].levels:
             values[:, k] = estimates[:, span].argmax(axis=1)
         else:
-            values[:, k] = _rounded(np.clip(estimates[:, span.start], *filler.ranges[k]), filler.decimals[k])
+            values[:, k] = fitted_numbers(filler, k, estimates[:, span.start])
     return values
+
+
+def fitted_numbers(filler: Filler, k: int, estimates: np.ndarray) -> np.ndarray:
+    """The nearest values that the field `k` could hold."""
+    if len(few := np.array(filler.values.get(filler.fields[k].name, ()))):
+        estimates = few[np.searchsorted((few[1:] + few[:-1]) / 2, estimates)]
+    return _rounded(np.clip(estimates, *filler.ranges[k]), filler.decimals[k])
+
+
+def few_values(known: np.ndarray) -> list[float]:
+    """All of a field's values, if they recur so often that any other is unlikely."""
+    values, counts = np.unique(known, return_counts=True)
+    is_closed = len(values) <= min(MOST_VALUES, len(known) / 5) and 20 * (counts == 1).sum() < len(known)
+    return values.tolist() if is_closed else []
 
 
 def _rounded(values: np.ndarray, decimals: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from core.entries import take
 from core.executor.protocol import Executor
-from core.filling.estimates import by_factors, decimals_of, fitted, probabilities, range_within
+from core.filling.estimates import by_factors, decimals_of, few_values, fitted, probabilities, range_within
 from core.filling.trial import HiddenCells, MixtureTrial, TableSample, owners_of, try_mixtures
 from core.ids import SHARDS
 from core.learning.loop import Stage
@@ -81,6 +81,7 @@ def _filler(lines: TableSample, trial: MixtureTrial | None, version: Version) ->
         np.array([_sharpness(cases.truth[own, span], estimates[own, span]) for own, span in cases.places]),
         mixtures,
         {},
+        {f.name: few for f, own in zip(lines.fields, known, strict=True) if not f.levels and (few := few_values(own))},
     )
     figures = cases.figures(fitted(filler, estimates), fitted(filler, lines.centres[None])[0])
     return replace(filler, report={"method": "mixture" if mixtures else "factors", "fields": figures})

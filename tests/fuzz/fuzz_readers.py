@@ -156,7 +156,7 @@ def check(data, folder):
     from app.matrices.readers.options import ReadLimits, ReadOptions
     from app.matrices.readers.read import read_file
     from app.matrices.readers.refusal import Refusal
-    from app.matrices.readers.text.id_text import clean_id
+    from app.matrices.readers.cells import clean_id
     from core.entries import NO_TIME
 
     choice = data[0] % 32 if data else 31
@@ -198,7 +198,7 @@ def main():
     for library in ("fastexcel", "pyarrow.csv", "pyarrow.compute", "pydantic", "scipy.io"):
         __import__(library)
     # numba cannot compile instrumented bytecode, so this parser is fuzzed without coverage.
-    __import__("app.matrices.readers.text.plain_lines")
+    __import__("app.matrices.readers.formats.plain_lines")
     __import__("app.matrices.revisions.summary")
     with atheris.instrument_imports(include=["app"]):
         __import__("app.matrices.readers.read")

@@ -9,6 +9,7 @@ import numpy as np
 
 from app.http.receive import UploadedFile
 from app.matrices.attributes import store
+from app.matrices.attributes.columns import MOST_FIELDS
 from app.matrices.attributes.fields import Column
 from app.matrices.attributes.kinds import text_kind
 from app.matrices.attributes.options import SIDES, AttributeOptions, Side
@@ -23,8 +24,8 @@ from app.matrices.attributes.store import (
     remember,
     staging_attributes,
 )
+from app.matrices.readers.cells import LIST_MARK
 from app.matrices.readers.refusal import Refusal, shown
-from app.matrices.readers.tables.text_table import LIST_MARK, MOST_FIELDS
 from app.matrices.revisions.publisher import Publisher
 from app.matrices.revisions.stored import StoredMatrix
 from app.matrices.revisions.uploads import read_limits

@@ -2,36 +2,24 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
 from itertools import islice
 
-import numpy as np
-
-from app.matrices.readers.detection.names import plain_name
-from app.matrices.readers.tables.text_table import LIST_MARK
-from app.matrices.readers.tables.words import bare_numbers, blank_words, is_blank_number, is_code
-from app.matrices.readers.text.dates import is_any_date
+from app.matrices.readers.cells import LIST_MARK
+from app.matrices.readers.fields import STRAYS, Counts, blank_words, strays_of
+from app.matrices.readers.names import names_a
 from core.attributes import Kind
 
-Counts = Mapping[str, int]
-
-# A field is of numbers although this share of its cells is not.
-STRAYS = 0.05
 # Beyond so many levels, a category must have two ids a level on average.
 FEW_LEVELS = 20
 _SAMPLE = 1000
-_LABEL_NAME = re.compile(r".*(title|description|url)|name|overview|summary")
-_TAGS_NAME = re.compile(r".*(genres?|tags|categories|keywords)")
-_CODE_NAME = re.compile(r".*(zip|(zip|post|postal)code|phone|isbn\d*)|plz")
-_ID_NAME = re.compile(r"(^|[\W_])(?i:id|code)$|[a-z](I[dD]|Code)$")
-_FAILED_NUMBER = re.compile(r"[-+]?(inf|infinity|∞)|#[A-Z/0]+[!?]", re.IGNORECASE)
+
 _WRITTEN_LIST = re.compile(r"""\[(\s*('[^']*'|"[^"]*"|\d+)\s*,?)*+\]""")
 _LIST_ITEM = re.compile(r"""'([^']*)'|"([^"]*)"|(\d+)""")
 
 
 def kind_of(name: str, counts: Counts, mark: str | None = None, is_text: bool = False) -> Kind:
     """`mark` is what would divide tags, where the file says so. With `is_text`, it is no number."""
-    if not is_text and may_be_numbers(name, counts) and _share_of_strays(counts) <= STRAYS:
+    if not is_text and _strays(name, counts)[0] <= STRAYS:
         return "number"
     blanks = blank_words(counts)
     counts = {text: count for text, count in counts.items() if text not in blanks}
@@ -40,43 +28,16 @@ def kind_of(name: str, counts: Counts, mark: str | None = None, is_text: bool = 
     return text_kind(name, len(counts), sum(counts.values()))
 
 
-def may_be_numbers(name: str, counts: Counts) -> bool:
-    """Unless its name or its digits show that they are titles or codes."""
-    plain = plain_name(name)
-    if _LABEL_NAME.fullmatch(plain) or _CODE_NAME.fullmatch(plain) or _ID_NAME.search(name):
-        return False
-    return not _are_codes({text: count for text, count in counts.items() if text.isdecimal()})
-
-
-def _share_of_strays(counts: Counts) -> float:
-    """Of the cells that say something, those that are neither numbers nor dates. A sample shows most text."""
-    if len(counts) > _SAMPLE and _share_of_strays(dict(islice(counts.items(), _SAMPLE))) == 1:
-        return 1
-    numbers = bare_numbers(counts)
-    others = [text for text in counts if text not in numbers and not is_blank_number(text)]
-    others = [text for text in others if not _FAILED_NUMBER.fullmatch(text)]
-    strays = sum(counts[text] for text in others if not is_any_date(text))
-    filled = sum(counts[text] for text in (*numbers, *others))
-    return strays / filled if filled else 1
-
-
 def odd_one_out(name: str, counts: Counts) -> str | None:
     """Of a field that was not read as numbers although most of it is, a text that kept it from that."""
-    if not may_be_numbers(name, counts) or _share_of_strays(counts) >= 0.5:
-        return None
-    numbers = bare_numbers(counts)
-    return next((t for t in counts if not (t in numbers or is_blank_number(t) or is_any_date(t))), None)
+    share, texts = _strays(name, counts)
+    return texts[0] if 0 < share < 0.5 else None
 
 
-def _are_codes(counts: Counts) -> bool:
-    """Zeros lead them, as in postcodes; or they count up, with sizes that jump as a quantity's would not."""
-    if any(is_code(text) for text in counts):
-        return True
-    for first in (0, 1):
-        sizes = [counts.get(str(code), 0) for code in range(first, first + len(counts))]
-        if len(sizes) > 7 and all(sizes) and np.median(sizes) >= 20:
-            return bool(np.median(np.abs(np.diff(np.log(sizes), 2))) > 1)
-    return False
+def _strays(name: str, counts: Counts) -> tuple[float, list[str]]:
+    # A sample shows most fields of text.
+    sampled = strays_of(name, dict(islice(counts.items(), _SAMPLE)))
+    return sampled if sampled[0] == 1 or len(counts) <= _SAMPLE else strays_of(name, counts)
 
 
 def split_tags(text: str, mark: str) -> list[str]:
@@ -92,13 +53,13 @@ def usual_mark(counts: Counts) -> str:
 
 
 def _holds_tags(name: str, counts: Counts, mark: str) -> bool:
-    if _LABEL_NAME.fullmatch(plain_name(name)) or not counts:
+    if names_a(name, "label") or not counts:
         return False
     if all(map(_WRITTEN_LIST.fullmatch, counts)):
         return True
     if mark != " " and not any(mark in text for text in counts):
         return False
-    if _TAGS_NAME.fullmatch(plain_name(name)):
+    if names_a(name, "tags"):
         return True
     tags: set[str] = set()
     sizes: Counter[int] = Counter()
@@ -116,5 +77,5 @@ def _holds_tags(name: str, counts: Counts, mark: str) -> bool:
 
 def text_kind(name: str, levels: int, filled: int) -> Kind:
     """Nothing can be learned from texts that ids do not share."""
-    most = filled / 5 if _LABEL_NAME.fullmatch(plain_name(name)) else max(FEW_LEVELS, filled / 2)
+    most = filled / 5 if names_a(name, "label") else max(FEW_LEVELS, filled / 2)
     return "category" if levels < filled and levels <= most else "label"

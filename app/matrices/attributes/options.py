@@ -24,8 +24,10 @@ class AttributeOptions(FileOptions):
         description="`FIELD:KIND`, with `number`, `category`, `tags` or `label`; repeatable. "
         "Default: told by the field's values.",
     )
-    duplicates: Literal["last", "first", "error"] = Field(
-        "last", description="Which line to keep of an id that has several."
+    duplicates: Literal["last", "first", "error"] | None = Field(
+        None,
+        description="Which line to keep of an id that has several. Default: the last, unless many ids have "
+        "several, whose words are then their tags.",
     )
     public: bool | None = Field(
         None,

@@ -6,26 +6,25 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from app.matrices.attributes.columns import choose_columns
+from app.matrices.attributes.columns import MOST_FIELDS, choose_columns
 from app.matrices.attributes.fields import Column, FieldMaker
 from app.matrices.attributes.options import AttributeOptions, Side
-from app.matrices.readers.context import Context
-from app.matrices.readers.gathering.id_codes import IdCodes
-from app.matrices.readers.opening import opened
-from app.matrices.readers.options import FileOptions, ReadLimits, ReadOptions
+from app.matrices.readers.cells import LIST_MARK, is_text
+from app.matrices.readers.context import Context, Known
+from app.matrices.readers.dates import looks_like_date
+from app.matrices.readers.header import find_head
+from app.matrices.readers.names import names_a
+from app.matrices.readers.opening import opened, source_of
+from app.matrices.readers.options import ReadLimits, ReadOptions
+from app.matrices.readers.records import Records, coded_ids
 from app.matrices.readers.refusal import Refusal, at_line, listed, shown
 from app.matrices.readers.result import ReadWarning, counted
-from app.matrices.readers.tables.heading import Clues
-from app.matrices.readers.tables.outline import drop_total
-from app.matrices.readers.tables.read import read_text_table
-from app.matrices.readers.tables.text_table import TextTable
-from app.matrices.readers.text.numbers import OtherDecimal
 from app.matrices.revisions.uploads import read_limits
 from app.settings import Settings
 from core.attributes import Attributes
 from core.ids import Ids
+from core.table import TableField
 
 FEW_LINES = 20
 
@@ -59,35 +58,25 @@ def load_attributes(path: Path | str, side: Side = "columns", **options: Any) ->
 def read_attributes(
     path: Path, options: AttributeOptions, limits: ReadLimits, target: Target, scratch: Path | None = None
 ) -> AttributeReading:
-    shared = ReadOptions.model_construct(
-        **{name: getattr(options, name) for name in FileOptions.model_fields}
-    )
-    context = Context(shared, limits, {"format": None}, seeks_entries=False)
-    used_names = options.names or [*filter(None, [options.id_field]), *options.ignore_fields]
-    clues = Clues(used_names[:1], bool(options.names), lambda text: target.ids.find(text) >= 0)
+    names = [TableField(name) for name in (*options.names, *target.columns)]
+    known = Known(fields=names, is_id=lambda text: target.ids.find(text) >= 0, has_names=bool(options.names))
+    context = Context(ReadOptions.of(options), limits, known, seeks_entries=False)
     with opened(path, context, scratch) as plain:
-        table = read_text_table(plain, context, clues)
-    if not table.lines or not table.names:
-        skipped = " ".join(each["detail"] for each in context.warnings())
-        raise Refusal("header_only", f"The file has no line of attributes. {skipped}".strip())
-    drop_total(table, context)
-    id_column, columns = choose_columns(table, target.side, options, context, target.id_field)
+        head = find_head(source := source_of(plain, context))
+        if len(head.names) > MOST_FIELDS:
+            raise Refusal("too_many_fields", f"The table has {len(head.names)} fields, and may have {MOST_FIELDS}.")
+        table = Records(source, head)
+    id_field, columns = choose_columns(table, target.side, options, target.id_field)
     is_unnamed = not options.names and not any(table.names)
     if is_unnamed and target.columns and not any(own.name in target.columns for own in columns):
         detail = f"The file names no fields, and the stored ones are {listed(list(target.columns))}."
         raise Refusal("unnamed_fields", f"{detail} Add a header, or set `names`.")
-    ids, records = _distinct_ids(id_column, table, target.side, options, context)
-    maker = FieldMaker(context, lambda at: table.locate(records[at]))
-    try:
-        fields = [
-            maker.make(_settled(replace(own, texts=[own.texts[at] for at in records]), target))
-            for own in columns
-        ]
-    except OtherDecimal as other:
-        return read_attributes(
-            path, options.model_copy(update={"decimal": other.decimal}), limits, target, scratch
-        )
-    maker.numbers.settle()
+    lines = table.lines
+    ids, codes = coded_ids(table, id_field, target.side[:-1])
+    usable = np.flatnonzero(np.isin(lines, table.lines)).tolist()
+    columns = [_settled(replace(own, texts=[own.texts[at] for at in usable]), target) for own in columns]
+    records, columns = _one_line_each(ids, codes, columns, table, options)
+    fields = FieldMaker(context, lambda at: table.locate(records[at]), table.na_is_a_code).make_all(columns)
     _warn_of_few_matches(ids, columns, target, context)
     declared = [own.name for own in columns if own.kind]
     return AttributeReading(Attributes.of(ids, fields), declared, context.read_as, context.warnings())
@@ -99,36 +88,44 @@ def _settled(column: Column, target: Target) -> Column:
     return replace(stored, texts=column.texts, mark=column.mark or stored.mark)
 
 
-def _distinct_ids(
-    column: Column, table: TextTable, side: Side, options: AttributeOptions, context: Context
-) -> tuple[list[str], list[int]]:
-    """The ids, spelled as a matrix's are, and the record that each takes its attributes from."""
-    coder = IdCodes(side[:-1], context)
-    batch = coder.clean(pa.array(column.texts, pa.string()))
-    bad = batch.unusable()
-    if bad is not None:
-        fault = batch.fault(int(bad.argmax()))
-        context.reject(fault, table.locate, int(bad.sum()))
-        if bad.all():
-            raise Refusal("header_only", f"No line has a usable id in {shown(column.name)}. Set `id_field`.")
-    records = np.arange(len(table.lines)) if bad is None else np.flatnonzero(~bad)
-    coder.add(batch, None if bad is None else ~bad)
-    ids, codes = coder.finish()
+def _one_line_each(
+    ids: list[str], codes: np.ndarray, columns: list[Column], table: Records, options: AttributeOptions
+) -> tuple[list[int], list[Column]]:
+    """The record that each id takes its attributes from, and the columns with a text for each id."""
     firsts = np.unique(codes, return_index=True)[1]
-    if repeats := len(codes) - len(ids):
-        again = np.setdiff1d(np.arange(len(codes)), firsts)[0]
-        example = shown(ids[codes[again]])
-        if options.duplicates == "error":
-            raise at_line(
-                "duplicate_id", f"the id {example} has a line already.", table.lines[records[again]]
-            )
+    lasts = len(codes) - 1 - np.unique(codes[::-1], return_index=True)[1]
+    records = (firsts if options.duplicates == "first" else lasts).tolist()
+    kept = [replace(own, texts=[own.texts[at] for at in records]) for own in columns]
+    if not (repeats := len(codes) - len(ids)):
+        return records, kept
+    again = np.setdiff1d(np.arange(len(codes)), firsts)[0]
+    example = shown(ids[codes[again]])
+    if options.duplicates == "error":
+        raise at_line("duplicate_id", f"the id {example} has a line already.", int(table.lines[again]))
+    # A few repeats are corrections, and many are a file with one tag a line.
+    is_long = options.duplicates is None and 5 * repeats >= len(codes)
+    tags = {k: own for k, column in enumerate(columns) if is_long and (own := _tags(column, codes, len(ids)))}
+    if not tags:
         detail = (
             f"{counted(repeats, 'line')} repeated an earlier id, such as {example}; kept each id's "
-            f"{options.duplicates} (see `duplicates` and `id_field`)."
+            f"{options.duplicates or 'last'} (see `duplicates` and `id_field`)."
         )
-        context.warn("duplicates", detail, repeats)
-    lasts = len(codes) - 1 - np.unique(codes[::-1], return_index=True)[1]
-    return ids, records[firsts if options.duplicates == "first" else lasts].tolist()
+        table.context.warn("duplicates", detail, repeats)
+    return records, [tags.get(k, own) for k, own in enumerate(kept)]
+
+
+def _tags(column: Column, codes: np.ndarray, count: int) -> Column | None:
+    """Each id's words as its tags, if the field has words and some id has several."""
+    words = [text for text in column.texts[:1000] if is_text(text) and not looks_like_date(text)]
+    is_worded = 2 * len(words) > sum(map(bool, column.texts[:1000])) and not names_a(column.name, "label")
+    if column.kind != "tags" and (column.kind or not (is_worded or names_a(column.name, "tags"))):
+        return None
+    found: list[dict[str, None]] = [{} for _ in range(count)]
+    for code, text in zip(codes.tolist(), column.texts, strict=True):
+        found[code].update({text: None} if text else {})
+    if max(map(len, found)) < 2:
+        return None
+    return replace(column, texts=list(map(LIST_MARK.join, found)), kind="tags", mark=LIST_MARK)
 
 
 def _warn_of_few_matches(ids: list[str], columns: list[Column], target: Target, context: Context) -> None:

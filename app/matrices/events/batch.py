@@ -15,6 +15,7 @@ from app.http.bodies import parse_json
 from app.http.conventions import FLOAT32_MAX, ID_SCHEMA, Body, clean_id
 from app.http.problems import validated
 from app.matrices.events.log import Event
+from app.matrices.readers.dates import PACKED, parse_date
 from app.matrices.readers.options import Kind
 from app.settings import Settings
 from app.storage.idempotency import Idempotency
@@ -92,22 +93,29 @@ def read_batch(matrix: str, body: bytes, idempotency: Idempotency, settings: Set
 
 
 def parse_time(given: Any) -> int:
-    """Return a Unix time or an ISO 8601 date as milliseconds since 1970. A date with no zone is in UTC."""
+    """Return a Unix time or a date as milliseconds since 1970. A date with no zone is in UTC."""
+    text = str(given).strip() if type(given) in (int, str) else ""
     if type(given) is str:
         with suppress(ValueError):
             given = float(given)
     milliseconds = None
-    if type(given) in (int, float):
+    if type(given) in (int, float) and not PACKED.fullmatch(text):
         milliseconds = given * next((unit for end, unit in _UNITS if abs(given) < end), 1e-6)
-    elif type(given) is str:
-        with suppress(ValueError):
-            date = datetime.fromisoformat(given.strip())
-            milliseconds = date.replace(tzinfo=date.tzinfo or UTC).timestamp() * 1000
+    elif moment := _moment(text):
+        milliseconds = moment.timestamp() * 1000
     if milliseconds is None or not EARLIEST <= milliseconds <= LATEST:
         raise ValueError(
             "a time must be Unix seconds or milliseconds, or a date such as 2024-03-01T10:15:00Z"
         )
     return round(milliseconds)
+
+
+def _moment(text: str) -> datetime | None:
+    """Python's own parser takes ISO 8601 many times as fast. One event cannot show if 01/02/2024 is in January."""
+    with suppress(ValueError):
+        iso = datetime.fromisoformat("" if text.isdigit() else text)
+        return iso.replace(tzinfo=iso.tzinfo or UTC)
+    return moment if (moment := parse_date(text)) == parse_date(text, day_first=True) else None
 
 
 def _parts(entry: Any) -> list[Any]:

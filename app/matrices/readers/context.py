@@ -1,112 +1,79 @@
-"""What one read carries along: its options, its limits, and what it has skipped so far."""
+"""What one read carries along: its options and limits, what is known already, and what it has to report."""
 
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from app.matrices.readers.options import Kind, ReadLimits, ReadOptions
-from app.matrices.readers.refusal import Refusal, at_line, shown, too_many_entries
+from app.matrices.readers.options import ReadLimits, ReadOptions
+from app.matrices.readers.refusal import Refusal, at_line, shown
 from app.matrices.readers.result import ReadWarning, warning
+from core.table import TableField
 
-# From a record's position in its batch to its line number and text. Called only to report a fault.
-Locate = Callable[[int], tuple[int | None, str]]
-
-_COUNTED_WARNINGS = {
-    "missing_values": "Values that were empty or marked as missing, and so skipped: {count}.",
-    "bad_lines": "Bad lines skipped: {count}. The first: {first}",
-    "comment_lines": "Lines skipped as comments: {count}. The first: {first}.",
-    "comment_like_entries": "Lines that start with # or % but hold data, and were kept: {count}. "
-    "The first: {first}. Remove them if they are meant as comments.",
-    "title_lines": "Lines above the table, skipped as a title: {count}. The first: {first}.",
-    "label_lines": "Lines below the header, skipped as labels: {count}. The first: {first}.",
-    "total_lines": "Lines skipped as sums of the others: {count}. The first: {first}.",
-    "empty_grid_rows": "Lines of delimiters alone, each counted as a row with no entries: {count}.",
-    "empty_lists": "Lines with a row id and no column, and so skipped: {count}. The first: {first}.",
-    "multiline_ids": "Some ids hold a line break, such as {first}. Check for a stray quote.",
-    "unreadable_times": "Entries kept with no time, as theirs is unreadable: {count}. The first: {first}. "
-    "To read no times, set `time_field=none`.",
-    "missing_times": "Entries kept with no time, as theirs is blank: {count}.",
-    "float_ids": "Ids are written as floats, such as {first}. They are text, and are found only so spelt.",
-    "ignored_keys": "Keys beside `entries` that were ignored: {count}. The first: {first}.",
-}
-_LISTS = " If each line is a row id and then its column ids, set `layout=lists`."
+# Stands for a warning's final count in its detail. Quoted text never holds it.
+COUNT = "\0"
 
 
 @dataclass(frozen=True)
-class Fault:
-    """What is wrong with the record at `position` of a batch."""
+class Known:
+    """What is known of the matrix or version that a file is for. It settles what the file leaves open."""
 
-    position: int
-    code: str
-    cause: str
-    status: int = 422
+    # How the upload was read.
+    read_as: Mapping[str, Any] = field(default_factory=dict)
+    # A table's fields, whose names show a header, and the position that its next line takes.
+    fields: Sequence[TableField] = ()
+    next_line: int = 0
+    # A value within this range is no new marker.
+    value_range: tuple[float, float] | None = None
+    # A line that starts with a known id is no header.
+    is_id: Callable[[str], bool] = lambda _: False
+    # Whether the options name the fields, so that the file needs no header.
+    has_names: bool = False
+    is_column: Callable[[str], bool] = lambda _: False
 
 
 @dataclass
 class Context:
     options: ReadOptions
     limits: ReadLimits
-    read_as: dict[str, Any] = field(default_factory=dict)
-    kind: Kind = "values"
+    known: Known = field(default_factory=Known)
     # Then an archive's or a workbook's `ratings` is the one to read.
     seeks_entries: bool = True
-    # Those of `options.missing` that some cell matched.
+    read_as: dict[str, Any] = field(default_factory=lambda: {"format": None})
+    # Those of the markers that some cell matched.
     used_markers: set[str] = field(default_factory=set)
-    # For each batch in which float32 changed a written digit: of how many values, and the first of them.
-    rounded: list[tuple[int, float]] = field(default_factory=list)
-    _warnings: list[ReadWarning] = field(default_factory=list)
-    _counts: Counter[str] = field(default_factory=Counter)
-    _firsts: dict[str, str] = field(default_factory=dict)
+    _warnings: dict[tuple[str, str], ReadWarning] = field(default_factory=dict)
 
-    @property
-    def formats(self) -> str:
-        """Those that would do."""
-        if self.seeks_entries:
-            return "delimited text, JSON, Matrix Market, Parquet, Arrow, xlsx or npz"
-        return "delimited text, JSON, Parquet, Arrow or xlsx"
-
-    def warn(self, code: str, detail: str, count: int = 1) -> None:
-        self._warnings.append(warning(code, detail, count))
-
-    def note(self, code: str, count: int = 1, first: str = "") -> None:
+    def warn(self, code: str, detail: str, count: int = 1, about: str = "") -> None:
+        """Add to the count of a warning. The first `detail` for each `about` stays."""
         if count:
-            self._counts[code] += count
-            self._firsts.setdefault(code, first)
+            self._warnings.setdefault((code, about), warning(code, detail, 0))["count"] += int(count)
 
-    def reject(self, fault: Fault, locate: Locate, count: int = 1) -> None:
+    def warnings(self) -> list[ReadWarning]:
+        return [
+            warning(own["code"], own["detail"].replace(COUNT, str(own["count"])), own["count"])
+            for own in self._warnings.values()
+        ]
+
+    def skip(self, kind: str, count: int = 1) -> None:
+        """Count lines that are surely no data, such as titles. They are not quoted, as they may hold ids."""
+        if count:
+            skipped = self.read_as.setdefault("skipped_lines", {})
+            skipped[kind] = skipped.get(kind, 0) + int(count)
+
+    def reject(self, code: str, cause: str, line: int | None, text: str, count: int = 1) -> None:
         """Refuse the file for a bad line, or count it and `count - 1` more if told to skip them."""
-        skip = self.options.on_bad_line == "skip" and fault.status == 422
-        if skip and "bad_lines" in self._firsts:
-            self.note("bad_lines", count)
-            return
-        line, text = locate(fault.position)
-        advice = "" if skip or fault.status != 422 else " To pass over such lines, set `on_bad_line=skip`."
-        refusal = at_line(fault.code, f"{fault.cause}{advice} In: {shown(text)}.", line, fault.status)
-        if not skip:
-            raise refusal
-        self.note("bad_lines", count, refusal.detail)
+        if self.options.on_bad_line == "error":
+            advice = "To pass over such lines, set `on_bad_line=skip`."
+            raise at_line(code, f"{cause} {advice} In: {shown(text)}.", line)
+        first = at_line(code, f"{cause} In: {shown(text)}.", line).detail
+        self.warn("bad_lines", f"Bad lines skipped: {COUNT}. The first: {first}", count)
 
-    def check_entries(self, count: int, noun: str = "entries") -> None:
-        if count > self.limits.entries:
-            raise too_many_entries(count, self.limits.entries, noun)
+    def check_size(self, count: int, noun: str = "entries", to_an_entry: float = 1) -> None:
+        """Refuse more things than memory holds. `to_an_entry` of them take as much of it as an entry does."""
+        if count > (most := int(self.limits.entries * to_an_entry)):
+            detail = f"The file has {count} {noun} or more; memory holds {most} (A2BAS_MAX_MEMORY_BYTES)."
+            raise Refusal("too_many_entries", detail, status=413)
 
     def nothing_read(self) -> Refusal:
         skipped = " ".join(each["detail"] for each in self.warnings())
         return Refusal("no_entries", f"The file holds no known value. {skipped}".strip())
-
-    def warnings(self) -> list[ReadWarning]:
-        counted_warnings = [
-            warning(code, _COUNTED_WARNINGS[code].format(count=count, first=self._firsts[code]), count)
-            for code, count in self._counts.items()
-        ]
-        return self._warnings + counted_warnings
-
-
-def wrong_width(position: int, found: int, expected: int) -> Fault:
-    cause = f"expected {expected} fields and found {found}."
-    # One field more or fewer is far more often a slip.
-    advice = _LISTS if abs(found - expected) > 1 else ""
-    if found < expected:
-        return Fault(position, "short_line", cause + advice)
-    return Fault(position, "long_line", f"{cause} Quote a field that holds the delimiter.{advice}")

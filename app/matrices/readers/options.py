@@ -2,11 +2,11 @@
 
 import re
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-from app.matrices.readers.text.cells import is_number
+from app.matrices.readers.cells import is_number
 
 Format = Literal["delimited", "mtx", "json", "jsonl", "parquet", "arrow", "xlsx", "npz"]
 Kind = Literal["values", "interactions", "table"]
@@ -31,7 +31,18 @@ class FileOptions(BaseModel):
     )
     encoding: str | None = Field(None, description="A text encoding, such as `utf-8` or `shift_jis`.")
     header: bool | None = Field(None, description="Whether the first line names the fields.")
-    missing: list[str] = Field([], description="A value that means unknown, such as `99`; repeatable.")
+    missing: list[str] = Field(
+        [], description="A value that means unknown, such as `99`; repeatable. `none`: look for no others."
+    )
+    missing_fields: list[str] = Field(
+        [], description="A field, or a column id of triples, that `missing` is confined to; repeatable."
+    )
+    day_first: bool | None = Field(
+        None, description="Whether 01/02/2024 is in February. Default: told by the file's other dates."
+    )
+    totals: Literal["skip", "keep"] = Field(
+        "skip", description="What to do with a line, or a grid's field, that sums or counts the others."
+    )
     on_bad_line: Literal["error", "skip"] = Field(
         "error", description="Refuse the file at its first bad line, or skip and count such lines."
     )
@@ -79,11 +90,11 @@ class FileOptions(BaseModel):
 class ReadOptions(FileOptions):
     """Every option is optional: an ordinary file needs none."""
 
-    layout: Literal["triples", "grid", "lists", "table"] | None = Field(
+    layout: Literal["triples", "grid", "lists", "baskets", "table"] | None = Field(
         None,
         description="`triples`: an entry a line. `grid`: a row a line, with empty cells unknown. "
         "`lists`: a row id, then the column ids that it has interactions with. "
-        "`table`: a record a line, with fields of any type.",
+        "`baskets`: lists with no row ids. `table`: a record a line, with fields of any type.",
     )
     prefer: Literal["table"] | None = Field(
         None, description="With no `layout`: read a table, unless the file is plainly of entries."
@@ -96,8 +107,8 @@ class ReadOptions(FileOptions):
     time_field: str | None = Field(
         None, description=f"The field of Unix times or dates. {FIELD_HINT} `none`: read no times."
     )
-    day_first: bool | None = Field(
-        None, description="Whether 01/02/2024 is in February. Default: told by the file's other dates."
+    action_field: str | None = Field(
+        None, description=f"A log's field of kinds of event. {FIELD_HINT} `none`: count every line."
     )
     id_field: str | None = Field(
         None,
@@ -105,6 +116,9 @@ class ReadOptions(FileOptions):
     )
     ignore_fields: list[str] = Field(
         [], description=f"A grid's or a table's fields to leave out; repeatable. {FIELD_HINT}"
+    )
+    kinds: list[Annotated[str, Field(pattern=r".:(number|category)$")]] = Field(
+        [], description="In a table, `FIELD:number` or `FIELD:category`; repeatable."
     )
     duplicates: Literal["last", "first", "mean", "sum", "error", "latest"] = Field(
         "latest",
@@ -114,7 +128,7 @@ class ReadOptions(FileOptions):
 
     @property
     def asks_interactions(self) -> bool:
-        return self.value_field == "none" or self.layout == "lists"
+        return self.value_field == "none" or self.layout in ("lists", "baskets")
 
     @property
     def asks_triples(self) -> bool:
@@ -129,6 +143,12 @@ class ReadOptions(FileOptions):
     @property
     def asks_grid(self) -> bool:
         return self.layout == "grid" or self.id_field is not None or bool(self.ignore_fields)
+
+    @classmethod
+    def of(cls, other: FileOptions) -> "ReadOptions":
+        """The part of a route's own options that the reader understands."""
+        shared = {*FileOptions.model_fields, "id_field", "ignore_fields"}
+        return cls.model_construct(**other.model_dump(include=shared))
 
 
 def marker_parts(text: str) -> list[str]:

@@ -1,38 +1,26 @@
-"""From a file to its entries: open it, and hand it to its format's reader or to that of tables."""
+"""From a file to its entries."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from app.matrices.readers.aftermath import markers_as_a_list, warn_of_lost_digits, warn_of_unused_options
-from app.matrices.readers.context import Context
-from app.matrices.readers.detection.records import IsTable
-from app.matrices.readers.detection.second_thoughts import warn_of_other_readings
-from app.matrices.readers.formats.columnar import read_arrow, read_parquet
-from app.matrices.readers.formats.delimited import read_delimited
-from app.matrices.readers.formats.json_entries import read_json
-from app.matrices.readers.formats.matrix_market import read_matrix_market
-from app.matrices.readers.formats.npz import read_npz
-from app.matrices.readers.formats.xlsx import read_xlsx
-from app.matrices.readers.opening import opened
-from app.matrices.readers.options import ReadLimits, ReadOptions
-from app.matrices.readers.refusal import Refusal
-from app.matrices.readers.result import COUNTS_MARK, Reading
-from app.matrices.readers.tables.entries import Joined, read_table_entries
-from app.matrices.readers.text.numbers import OtherDecimal
+from app.matrices.readers.cells import BLANKS, COUNTS_MARK, is_number
+from app.matrices.readers.context import Context, Known
+from app.matrices.readers.entries import find_lists, grid_entries, list_entries, triple_entries
+from app.matrices.readers.formats.indexed import read_matrix_market, read_npz
+from app.matrices.readers.header import find_head
+from app.matrices.readers.layout import ROLES, infer_reading
+from app.matrices.readers.markers import markers_of
+from app.matrices.readers.opening import opened, source_of
+from app.matrices.readers.options import ReadLimits, ReadOptions, marker_parts
+from app.matrices.readers.records import table_entries
+from app.matrices.readers.refusal import Refusal, listed
+from app.matrices.readers.result import FileEntries
 
-_READERS: dict[str, Callable[[Path, Context], Reading]] = {
-    "delimited": read_delimited,
-    "json": read_json,
-    "jsonl": read_json,
-    "mtx": read_matrix_market,
-    "parquet": read_parquet,
-    "arrow": read_arrow,
-    "xlsx": read_xlsx,
-    "npz": read_npz,
-}
-_NEVER_DETECTED = {"missing", "ignore_fields", "day_first", "duplicates", "on_bad_line"}
+# Each of these is in `read_as` if it had a part in the reading.
+_REPORTED = ("member", "sheet", "encoding", "delimiter", "id_field", *(f"{role}_field" for role in ROLES))
+# These are never inferred, and are in `read_as` if they were given.
+_GIVEN = {"missing_fields", "ignore_fields", "kinds", "totals", "day_first", "duplicates", "on_bad_line"}
 
 
 def read_file(
@@ -40,59 +28,57 @@ def read_file(
     options: ReadOptions,
     limits: ReadLimits,
     scratch: Path | None = None,
-    joined: Joined | None = None,
-) -> Reading:
+    known: Known | None = None,
+) -> FileEntries:
     """Read a matrix, or raise a Refusal. Unpacked copies go under `scratch`, and are removed.
 
-    `joined` is the table that the file will be appended to.
+    `known` describes the matrix that the file will be appended to.
     """
-    context = Context(options, limits, {"format": None})
-    try:
-        with opened(path, context, scratch) as plain:
-            if options.layout == "table":
-                reading = read_table_entries(plain, context, joined or Joined())
-            else:
-                reading = _read_entries(plain, context)
-    except OtherDecimal as other:
-        return read_file(path, options.model_copy(update={"decimal": other.decimal}), limits, scratch, joined)
-    except IsTable as table:
-        return read_file(
-            path, options.model_copy(update=table.settled | {"layout": "table"}), limits, scratch, joined
-        )
-    if markers := markers_as_a_list(context):
-        return read_file(path, options.model_copy(update={"missing": markers}), limits, scratch, joined)
-    if not len(reading.values):
+    context = Context(options, limits, known or Known())
+    with opened(path, context, scratch) as plain:
+        entries = _entries(plain, context)
+    if not len(entries.values):
         raise context.nothing_read()
-    warn_of_other_readings(reading, context)
-    warn_of_unused_options(context)
-    warn_of_lost_digits(context)
-    reading.kind = context.kind
-    if reading.kind == "interactions":
-        _check_counts(reading.values)
-    given = options.model_dump(include=_NEVER_DETECTED, exclude_defaults=True)
-    reading.read_as, reading.warnings = context.read_as | given, context.warnings()
-    return reading
-
-
-def _read_entries(path: Path, context: Context) -> Reading:
-    try:
-        return _READERS[context.read_as["format"]](path, context)
-    except Refusal as refusal:
-        has_fields = context.read_as["format"] not in ("mtx", "npz")
-        if (
-            context.options.prefers_table
-            and has_fields
-            and refusal.status == 422
-            and "layout" not in context.read_as
-        ):
-            raise IsTable from None
-        raise
-
-
-def _check_counts(counts: np.ndarray) -> None:
-    if (bad := (counts < 1) | (counts != np.floor(counts))).any():
+    if entries.kind == "interactions" and (bad := (entries.values < 1) | (entries.values % 1 > 0)).any():
         raise Refusal(
             "bad_value",
-            f"The file is marked {COUNTS_MARK}, so its values are counts, and {counts[bad.argmax()]:g} is "
-            "not a whole number from 1 up. Remove the mark to upload them as values.",
+            f"The file is marked {COUNTS_MARK}, so its values are counts, and {entries.values[np.argmax(bad)]:g} "
+            "is not a whole number from 1 up. Remove the mark to upload them as values.",
         )
+    _warn_of_unused_options(context)
+    entries.read_as = context.read_as | options.model_dump(include=_GIVEN, exclude_defaults=True)
+    entries.warnings = context.warnings()
+    return entries
+
+
+def _entries(plain: Path, context: Context) -> FileEntries:
+    if context.read_as["format"] in ("mtx", "npz") and context.options.layout != "table":
+        return (read_npz if context.read_as["format"] == "npz" else read_matrix_market)(plain, context)
+    source = source_of(plain, context)
+    if layout := find_lists(source):
+        return list_entries(source, layout)
+    reading = infer_reading(source, head := find_head(source))
+    if reading.layout == "table":
+        return table_entries(source, head)
+    return (grid_entries if reading.layout == "grid" else triple_entries)(source, head, reading)
+
+
+def _warn_of_unused_options(context: Context) -> None:
+    options, read_as = context.options, context.read_as
+    unused = [
+        name for name in _REPORTED if getattr(options, name) not in (None, "none") and name not in read_as
+    ]
+    unused += ["ignore_fields"] * bool(options.ignore_fields and "id_field" not in read_as)
+    unused += ["kinds"] * bool(options.kinds and "categories" not in read_as)
+    unused += ["day_first"] * bool(options.day_first and "time_field" not in read_as)
+    sentences = [f"`{name}` did nothing, as this file has no such thing." for name in unused]
+    # A text that lists several markers is used if they are, and they are if it is.
+    used = {*context.used_markers, *(part for text in context.used_markers for part in marker_parts(text))}
+    given = markers_of(context) if options.missing else ()
+    markers = [
+        own
+        for own in given
+        if own not in used and own.strip().lower() not in BLANKS and (is_number(own) or not marker_parts(own))
+    ]
+    sentences += [f"`missing` names {listed(markers)}, which no value matched."] * bool(markers)
+    context.warn("unused_option", " ".join(sentences), len(unused) + len(markers))

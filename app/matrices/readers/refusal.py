@@ -6,6 +6,7 @@ from app.errors import Problem
 
 # Leads the description of a cell that is neither text nor a number, such as a list. No id may hold it.
 NOT_A_CELL = "\0"
+MOST_FIELDS = 1 << 20
 
 
 class Refusal(Problem):
@@ -25,14 +26,13 @@ def unpacked_too_large(limit: int) -> Refusal:
     return Refusal("unpacked_too_large", detail, status=413)
 
 
+def too_many_fields(line: int | None) -> Refusal:
+    return at_line("too_many_fields", f"a record has more than {MOST_FIELDS} fields. Send triples.", line)
+
+
 def line_too_long(limit: int, line: int) -> Refusal:
     cause = f"the line is longer than the limit of {limit} bytes (A2BAS_MAX_LINE_BYTES)."
     return at_line("line_too_long", cause, line, 413)
-
-
-def too_many_entries(count: int, limit: int, noun: str = "entries") -> Refusal:
-    detail = f"The file has {count} {noun} or more; memory holds {limit} (A2BAS_MAX_MEMORY_BYTES)."
-    return Refusal("too_many_entries", detail, status=413)
 
 
 def damaged(kind: str, error: object) -> Refusal:

@@ -15,9 +15,9 @@ from app.errors import Problem
 from app.http.receive import UploadedFile
 from app.matrices.attributes.changes import erasing
 from app.matrices.events.log import DAMAGED, find_log_state, read_events
-from app.matrices.readers.options import Kind, ReadOptions
-from app.matrices.readers.result import Reading, ReadWarning, check_index_base, counted, warning
-from app.matrices.readers.tables.entries import Joined
+from app.matrices.readers.context import Known
+from app.matrices.readers.options import ReadOptions
+from app.matrices.readers.result import FileEntries, ReadWarning, counted, warning
 from app.matrices.revisions.delta import Delta, draft_of, next_revision
 from app.matrices.revisions.layers import Labels, Layers, UnstoredSegment
 from app.matrices.revisions.publisher import PendingRevision, Publisher, clear_segment_cache, open_for_change
@@ -26,12 +26,13 @@ from app.matrices.revisions.summary import summarize
 from app.matrices.revisions.uploads import (
     NewEntries,
     check_append,
+    check_index_base,
     check_replacement,
     from_reading,
     read_entries,
 )
 from app.matrices.revisions.value_warnings import value_warnings
-from app.matrices.store import Overtaken, Revision, find_revision
+from app.matrices.store import Overtaken, Revision
 from app.settings import Settings
 from app.storage.chunks import staging
 from app.storage.database import Database
@@ -57,13 +58,9 @@ def store_file(
 ) -> Revision:
     """Store a file as a new revision. `change` is "upload", "append" or "replace"."""
     publisher = Publisher(database, settings, idempotency, file.digest)
-    if change == "append" and _kind_of(database, name) == "table":
-        return publisher.publish_change(
-            name, lambda old: _append(old, _read_table_lines(old, file, options, settings))
-        )
-    new = read_entries(file.path, options, settings)
     if change == "append":
-        return publisher.publish_change(name, lambda old: _append(old, new))
+        return publisher.publish_change(name, lambda old: _append(old, _read_like(old, file, options, settings)))
+    new = read_entries(file.path, options, settings)
     segment = new.segment
     with staging(database, settings.staging_lease_seconds) as staged, ThreadPoolExecutor(1) as pool:
         # Writing mostly waits for the disk, so the summary comes free beside it.
@@ -78,7 +75,7 @@ def store_file(
             "read_as": new.read_as,
             "index_base": new.index_base,
         }
-        warnings = new.warnings + value_warnings(segment, found, provenance)
+        warnings = new.warnings + value_warnings(found.levels, found.entries, new.kind)
         draft = draft_of(change, found.entries, provenance | found.fields, {"warnings": warnings})
         receipt = staged.seal()
         if change == "upload":
@@ -126,26 +123,25 @@ def append_entries(
     An interaction's value is its count.
     """
     (row_ids, row_codes), (column_ids, column_codes) = _factorized(rows), _factorized(columns)
-    reading = Reading(row_ids, column_ids, row_codes, column_codes, np.asarray(values, np.float32))
+    reading = FileEntries(row_ids, column_ids, row_codes, column_codes, np.asarray(values, np.float32))
     reading.kind, reading.times = old.revision.kind, None if times is None else np.asarray(times)
     return _append(old, replace(from_reading(reading, duplicates), warnings=[]))
 
 
-def _kind_of(database: Database, name: str) -> Kind:
-    with database.read() as connection:
-        return find_revision(connection, name).kind
-
-
-def _read_table_lines(
-    old: StoredMatrix, file: UploadedFile, options: ReadOptions, settings: Settings
-) -> NewEntries:
-    """Read a file in the way that the stored table was read, unless it plainly holds entries."""
-    positions = [int(text) for text in old.all_rows.ids.texts() if text.isdecimal()]
-    id_field = old.revision.summary["read_as"].get("id_field")
-    joined = Joined(
-        table_fields(old) or (), max(positions, default=-1) + 1, "none" if id_field is None else str(id_field)
+def _read_like(old: StoredMatrix, file: UploadedFile, options: ReadOptions, settings: Settings) -> NewEntries:
+    """Read a file in the way that the matrix's upload was read, as far as it has the same fields."""
+    read_as, is_table = old.revision.summary["read_as"], old.revision.kind == "table"
+    # The lines of a table, and baskets, are numbered on from the stored ones.
+    texts = old.all_rows.ids.texts() if is_table or read_as.get("layout") == "baskets" else []
+    known = Known(
+        read_as,
+        table_fields(old) or (),
+        max((int(text) for text in texts if text.isdecimal()), default=-1) + 1,
+        old.value_range,
+        is_column=lambda text: bool(_is_known(old, 1, [text])[0]),
     )
-    return read_entries(file.path, options.model_copy(update={"prefer": "table"}), settings, joined)
+    options = options.model_copy(update={"prefer": "table"}) if is_table else options
+    return read_entries(file.path, options, settings, known)
 
 
 def _factorized(texts: Sequence[str]) -> tuple[list[str], np.ndarray]:
@@ -225,7 +221,7 @@ def removal(old: StoredMatrix, whole: BothIds, pairs: BothIds, described: list[s
     if delta.gained:
         return next_revision(delta, "remove", report)
     summary, report["warnings"] = old.revision.summary, warnings + old.revision.value_warnings
-    draft = draft_of("remove", old.entry_count, summary, report, summary.get("unjudged", 0))
+    draft = draft_of("remove", old.entry_count, summary, report)
     return PendingRevision(draft, None, old.segments)
 
 
@@ -238,13 +234,26 @@ def _rewritten(delta: Delta, whole: BothIds, warnings: list[Any]) -> PendingRevi
     found = summarize(layers, old.value_range)
     if not found.entries:
         raise Problem(422, "nothing_left", "That would remove every entry. Delete the matrix instead.")
-    draft = draft_of("remove", found.entries, summary | found.fields, {})
+    read_as = without_columns(summary["read_as"], set(whole[1]))
+    draft = draft_of("remove", found.entries, summary | found.fields | {"read_as": read_as}, {})
     gone = {
         side: getattr(old.revision, side) - getattr(draft, side) for side in ("rows", "columns", "entries")
     }
-    report = {"removed": gone, "warnings": warnings + value_warnings(layers, found, summary)}
+    report = {"removed": gone, "warnings": warnings + value_warnings(found.levels, found.entries, old.revision.kind)}
     rows, columns = _not_emptied(rows, found.row_counts), _not_emptied(columns, found.column_counts)
     return PendingRevision(replace(draft, report=report), Layers(layers.segments, rows, columns))
+
+
+def without_columns(read_as: dict[str, Any], gone: set[str]) -> dict[str, Any]:
+    """A reading names the columns that its markers are confined to, and must not keep a removed one."""
+    rest = dict(read_as)
+    if "marker_fields" in rest:
+        rest["marker_fields"] = {
+            text: [name for name in names if name not in gone] for text, names in rest["marker_fields"].items()
+        }
+    if "missing_fields" in rest:
+        rest["missing_fields"] = [name for name in rest["missing_fields"] if name not in gone]
+    return rest
 
 
 def _without(labels: Labels, texts: list[str]) -> Labels:

@@ -15,9 +15,9 @@ from app.matrices.revisions.layers import Layers, Segment, UnstoredSegment
 from app.matrices.revisions.publisher import PendingRevision
 from app.matrices.revisions.statistics import DistinctCounts
 from app.matrices.revisions.stored import Lookup, StoredMatrix
-from app.matrices.revisions.summary import RevisionSummary, RunningTotals, doubling_bins, summarize
+from app.matrices.revisions.summary import RunningTotals, doubling_bins, summarize
 from app.matrices.revisions.value_warnings import value_warnings
-from app.matrices.store import Draft, Revision
+from app.matrices.store import Draft
 from core.changes import Changes, Rule, has_value, is_outdated, merge
 from core.entries import NO_TIME, Entries, concatenate, take
 
@@ -25,9 +25,6 @@ from core.entries import NO_TIME, Entries, concatenate, take
 GROUP_ENTRIES = 100_000
 # From this many segments on, a change also merges the small ones.
 MOST_SEGMENTS = 8
-# A larger matrix has its warnings about values recomputed only once this share of its entries has changed.
-ALWAYS_CHECKED_ENTRIES = 10_000
-RECHECK_SHARE = 0.02
 
 
 class Delta:
@@ -120,42 +117,18 @@ def next_revision(delta: Delta, change: str, report: dict[str, Any]) -> PendingR
     """
     old, segment, fields = delta.old, delta.segment, delta.fields()
     summary, entries = old.revision.summary, old.entry_count + delta.gained
-    unjudged = summary.get("unjudged", 0) + segment.size
-    warnings = None
-    if fields and entries > ALWAYS_CHECKED_ENTRIES and unjudged <= RECHECK_SHARE * entries:
-        warnings = _carried_warnings(old.revision, delta)
-    if fields is None or warnings is None:
-        layers = Layers([*old.segments, segment])
-        if fields is None:
-            found = summarize(layers, delta.expected_range)
-        else:
-            found = RevisionSummary(
-                layers.rows.counts, layers.columns.counts, entries, fields, _levels(fields)
-            )
-        fields, warnings, unjudged = found.fields, value_warnings(layers, found, summary), 0
-    report = report | {"warnings": report["warnings"] + warnings}
-    return _with_segment(old, segment, draft_of(change, entries, summary | fields, report, unjudged))
+    if fields is None:
+        found = summarize(Layers([*old.segments, segment]), delta.expected_range)
+        fields, levels = found.fields, found.levels
+    else:
+        levels = _levels(fields)
+    report = report | {"warnings": report["warnings"] + value_warnings(levels, entries, old.revision.kind)}
+    return _with_segment(old, segment, draft_of(change, entries, summary | fields, report))
 
 
-def draft_of(
-    change: str, entries: int, summary: dict[str, Any], report: dict[str, Any], unjudged: int = 0
-) -> Draft:
-    """Return a revision's draft. `unjudged` counts the entries changed since the values were last checked."""
+def draft_of(change: str, entries: int, summary: dict[str, Any], report: dict[str, Any]) -> Draft:
     rows, columns = (sum(summary["distribution"][f"{side}_entries"]["counts"]) for side in ("row", "column"))
-    return Draft(change, rows, columns, entries, summary | {"unjudged": unjudged}, report)
-
-
-def _carried_warnings(old: Revision, delta: Delta) -> list[Any] | None:
-    """Return the old revision's warnings about values, or None if the change may have altered them.
-
-    That is so if an added or removed value is outside the old range, or among the few that a warning counts.
-    """
-    warnings, levels = old.value_warnings, _levels(old.summary)
-    few = RECHECK_SHARE * old.entries
-    counts = [each["count"] for each in warnings if each["count"] <= few]
-    at_or_below = levels.counts[levels.values <= delta.low].sum()
-    at_or_above = levels.counts[levels.values >= delta.high].sum()
-    return warnings if min(at_or_below, at_or_above) > max(counts, default=0) else None
+    return Draft(change, rows, columns, entries, summary, report)
 
 
 def _levels(summary: dict[str, Any]) -> DistinctCounts:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from app.matrices.readers.context import Known
 from app.matrices.readers.options import Kind, ReadLimits, ReadOptions
 from app.matrices.readers.read import read_file
 from app.matrices.readers.refusal import Refusal
-from app.matrices.readers.result import Reading, ReadWarning, duplicates_warning
-from app.matrices.readers.tables.entries import Joined
+from app.matrices.readers.result import FileEntries, ReadWarning, counted, warning
 from app.matrices.revisions.layers import Labels, Layers, UnstoredSegment
 from app.processes.budget import memory_limit
 from app.settings import Settings
@@ -52,14 +52,14 @@ def read_limits(settings: Settings) -> ReadLimits:
 
 
 def read_entries(
-    path: Path, options: ReadOptions, settings: Settings, joined: Joined | None = None
+    path: Path, options: ReadOptions, settings: Settings, known: Known | None = None
 ) -> NewEntries:
-    """Read a file. `joined` describes the stored table, if the file is appended to one."""
-    reading = read_file(path, options, read_limits(settings), path.parent, joined)
+    """Read a file. `known` describes the stored matrix, if the file is appended to one."""
+    reading = read_file(path, options, read_limits(settings), path.parent, known)
     return from_reading(reading, options.duplicates, settings.threads)
 
 
-def from_reading(reading: Reading, duplicates: Duplicates, threads: int = 1) -> NewEntries:
+def from_reading(reading: FileEntries, duplicates: Duplicates, threads: int = 1) -> NewEntries:
     """Sort a reading's entries into blocks, with one entry for each pair."""
     counts = reading.kind == "interactions"
     matrix = Matrix.from_codes(
@@ -97,6 +97,12 @@ def from_reading(reading: Reading, duplicates: Duplicates, threads: int = 1) -> 
     )
 
 
+def duplicates_warning(count: int, policy: str) -> ReadWarning:
+    which = f"the {policy} value" if policy in ("last", "first", "latest") else f"the {policy} of the values"
+    repeats = counted(count, "entry", "entries")
+    return warning("duplicates", f"{repeats} repeated an earlier pair; kept {which} (see `duplicates`).", count)
+
+
 def _labels(ids: Ids, uploaded: list[str]) -> Labels:
     """Return labels in the order of `uploaded`.
 
@@ -110,6 +116,15 @@ def _labels(ids: Ids, uploaded: list[str]) -> Labels:
 
 def _with_blanks(labels: Labels, blanks: list[str], uploaded: list[str]) -> Labels:
     return _labels(labels.ids.union(Ids.of(blanks)[0]), uploaded) if blanks else labels
+
+
+def check_index_base(stored: int | None, added: int | None) -> None:
+    if stored is not None and added is not None and stored != added:
+        raise Refusal(
+            "index_base_mismatch",
+            f"The matrix has {stored}-based indices and this file has {added}-based ones, so every entry "
+            "would land one row and one column off. Send it in the matrix's own format, or as triples.",
+        )
 
 
 def check_append(stored: Kind, added: Kind) -> None:

@@ -1,19 +1,22 @@
 """What goes into a table's blanks, and into the fields that `interval` adds."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from app.matrices.readers.cells import clean_id
+from app.matrices.readers.records import Records
 from app.matrices.readers.refusal import Refusal, shown
-from app.matrices.readers.tables.text_table import TextTable, text_column
-from app.matrices.readers.text.id_text import clean_id
 from app.matrices.table_writer import value_fields
 from app.models.filling.matching import Column, Matched
-from core.filling.estimates import Fills, fill, plain_filler
+from core.filling.estimates import Fills, fill, fitted_numbers, plain_filler
+from core.filling.neighbours import adjustments
 from core.table import Filler, spans_of
 from core.version import Version
 
@@ -30,7 +33,7 @@ class Cells:
 
 @dataclass(frozen=True)
 class Filled:
-    table: TextTable
+    table: Records
     # By the position of their field, and by the name of a new one.
     fills: dict[int, Cells]
     added: dict[str, Cells]
@@ -39,6 +42,12 @@ class Filled:
     @property
     def count(self) -> int:
         return sum(len(own.texts) - own.texts.null_count for own in self.fills.values())
+
+    def count_formulas(self) -> int:
+        """How many of the fills are for formulas and merged cells, which a workbook keeps."""
+        records = {line: number for number, line in enumerate(self.table.lines.tolist() if self.table.formulas else ())}
+        places = ((records[line], at) for line, at in self.table.formulas if line in records and at in self.fills)
+        return sum(self.fills[at].texts[number].is_valid for number, at in places)
 
     def by_record(self) -> Iterator[tuple[int, list[tuple[int, str]], list[str]]]:
         """Each record that changes: its number, the position and text of each fill, and its added cells."""
@@ -63,14 +72,17 @@ def fill_fields(version: Version, matched: Matched, level: float | None, threads
     for at, column in columns.items():
         field, k, blanks = column.field, places[column.field.name], np.isnan(column.values)
         values, lower, upper = (own[blanks[records], k] for own in found)
+        if not field.levels:
+            hidden = partial(_estimate_hidden, version, filler, matched, at, threads)
+            values, lower, upper = _with_neighbours(filler, k, column, matched, hidden, Fills(values, lower, upper))
         decimals, (before, after) = int(filler.decimals[k]), column.unit
         if field.levels:
             texts = [field.levels[int(code)] for code in values]
         else:
             texts = [before + text + after for text in _spelled(values, decimals)]
-        fills[at] = Cells(
-            _among(pa.nulls(len(blanks), pa.string()), blanks, texts), not (field.levels or before + after)
-        )
+        # Codes such as 10 and 70 are levels, and are written as the numbers that they were.
+        are_numbers = not before + after and all(re.fullmatch(r"0|-?[1-9]\d{0,14}", own) for own in field.levels)
+        fills[at] = Cells(_among(pa.nulls(len(blanks), pa.string()), blanks, texts), are_numbers)
         if level is not None:
             added |= _bounds(column, lower, upper, decimals)
     if clash := added.keys() & set(table.names):
@@ -104,16 +116,38 @@ def _estimate(
     return Fills(*map(np.vstack, zip(*parts, strict=True)))
 
 
+def _estimate_hidden(
+    version: Version, filler: Filler, matched: Matched, at: int, threads: int, records: np.ndarray
+) -> np.ndarray:
+    """The estimates for known cells of the field at `at`, as if they were blank and their lines were new."""
+    own = matched.columns[at]
+    columns = matched.columns | {at: replace(own, values=np.full(len(own.values), np.nan))}
+    found = _estimate(version, filler, replace(matched, columns=columns, id_field=None), records, None, threads)
+    return found.values[:, filler.fields.index(own.field)]
+
+
+def _with_neighbours(
+    filler: Filler, k: int, column: Column, matched: Matched, hidden: Callable[[np.ndarray], np.ndarray], found: Fills
+) -> Fills:
+    """Move the fills of a number towards the records before and after them, where that is shown to help."""
+    values, lower, upper = (own.copy() for own in found)
+    for lines, targets, weight, shrink in adjustments(column.values, matched.orders, hidden):
+        own = np.searchsorted(np.flatnonzero(np.isnan(column.values)), lines)
+        moved, half = values[own] + weight * (targets - values[own]), shrink * (upper[own] - lower[own]) / 2
+        values[own], lower[own], upper[own] = (fitted_numbers(filler, k, moved + sign * half) for sign in (0, -1, 1))
+    return Fills(values, lower, upper)
+
+
 def _bounds(column: Column, lower: np.ndarray, upper: np.ndarray, decimals: int) -> dict[str, Cells]:
     """A known number is its own bounds, and a known level is certain."""
     name, blanks = column.field.name, np.isnan(column.values)
-    if column.spell is None:
+    if column.field.levels:
         return {
             f"{name}_probability": Cells(
                 _among(pa.repeat("1", len(blanks)), blanks, _spelled(lower, 3)), True
             )
         }
-    known = column.spell()
+    known = column.spelled()
     return {
         f"{name}_{side}": Cells(_among(known, blanks, _spelled(bounds, decimals)), True)
         for side, bounds in (("lower", lower), ("upper", upper))
@@ -129,4 +163,4 @@ def _spelled(values: np.ndarray, decimals: int) -> list[str]:
 
 
 def _among(others: pa.Array, blanks: np.ndarray, texts: list[str]) -> pa.Array:
-    return pc.replace_with_mask(others, blanks, text_column(texts))
+    return pc.replace_with_mask(others, blanks, pa.array(texts, pa.string()))

@@ -1,18 +1,22 @@
 """A caller's table against a version's fields."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from app.matrices.readers.context import Context
+from app.matrices.readers.cells import BLANKS
+from app.matrices.readers.dates import looks_like_date
+from app.matrices.readers.records import Records
 from app.matrices.readers.refusal import Refusal, listed, shown
-from app.matrices.readers.tables.cells import CellReader
-from app.matrices.readers.tables.outline import outline_of
-from app.matrices.readers.tables.text_table import TextTable
+from app.matrices.readers.times import UNREADABLE, to_times
 from core.table import TableField
+
+# The most categories by which a dated table is tried as several series, such as one for each shop.
+MOST_GROUPINGS = 3
 
 
 @dataclass(frozen=True)
@@ -24,58 +28,74 @@ class Column:
     # is kept but says nothing.
     values: np.ndarray
     unit: tuple[str, str] = ("", "")
-    # Each number with all its digits, spelled with a point, or null. Worked out only for those who need it.
-    spell: Callable[[], pa.Array] | None = None
+
+    def spelled(self) -> pa.Array:
+        """Each known number with all its digits, a point and no unit. Null for any other cell."""
+        distinct, codes = np.unique(self.values, return_inverse=True)
+        texts = [np.format_float_positional(own, trim="-") if np.isfinite(own) else None for own in distinct]
+        return pa.array(texts, pa.string()).take(codes)
 
 
 @dataclass(frozen=True)
 class Matched:
-    table: TextTable
+    table: Records
     # By their positions in the table.
     columns: dict[int, Column]
     id_field: int | None
     # Blanks in the other fields.
     left_blank: int
+    # The ways to arrange the records in which they may form a series.
+    orders: list[np.ndarray]
 
 
-def match_table(table: TextTable, fields: Sequence[TableField], context: Context) -> Matched:
-    outline, reader = outline_of(table, context), CellReader(context)
-    known = {field.name: field for field in fields}
-    columns = {
-        at: _column(known[name], table, at, reader, context)
-        for at, name in outline.names.items()
-        if name in known
-    }
-    if not columns:
+def match_table(table: Records, fields: Sequence[TableField], ticks: set[str]) -> Matched:
+    """`ticks` names the fields in which a blank means no, and so stays."""
+    context, known = table.context, {field.name: field for field in fields}
+    id_field, names = table.outline()
+    if not (shared := {at: known[name] for at, name in names.items() if name in known}):
         raise Refusal(
             "no_matching_fields",
-            f"The table's fields are {listed(list(outline.names.values()), 8) or 'none'}, and the version "
+            f"The table's fields are {listed(list(names.values()), 8) or 'none'}, and the version "
             f"has none of them: its own are {listed(list(known), 8)}. Check `header` and `delimiter`.",
         )
-    reader.numbers.settle()
+    numbers = table.numbers({at: field.name for at, field in shared.items() if not field.levels}, detects=False)
+    columns = {
+        at: _category(field, table, at) if field.levels else Column(field, numbers[at].values, numbers[at].unit)
+        for at, field in shared.items()
+    }
+    for own in (own for own in columns.values() if own.field.name in ticks):
+        own.values[np.isnan(own.values)] = np.inf
     others = {
-        name: reader.count_blanks(table.columns[at])
-        for at, name in outline.names.items()
+        name: pc.is_in(pc.utf8_lower(table.columns[at]), pa.array(BLANKS)).true_count
+        for at, name in names.items()
         if at not in columns
     }
     if unfilled := [name for name, blanks in others.items() if blanks]:
         detail = f"Blanks stay in {listed(unfilled, 8)}: the version has no such number or category."
         context.warn("unfilled_fields", detail)
-    if absent := sorted(known.keys() - outline.names.values()):
+    if absent := sorted(known.keys() - names.values()):
         detail = f"The table lacks {listed(absent, 8)}, so its fills may be worse than the version's figures."
         context.warn("absent_fields", detail)
-    return Matched(table, columns, outline.id_field, sum(others.values()))
+    return Matched(table, columns, id_field, sum(others.values()), _orders(table, columns))
 
 
-def _column(field: TableField, table: TextTable, at: int, reader: CellReader, context: Context) -> Column:
-    if not field.levels:
-        numbers = reader.as_numbers(field.name, table.columns[at])
-        return Column(field, numbers.values, numbers.unit, partial(reader.spelled, table.columns[at]))
-    cells, places = reader.as_levels(table.columns[at]), {level: at for at, level in enumerate(field.levels)}
-    if new := [level for level in cells.levels if level not in places]:
-        detail = (
-            f"The version does not know {listed(new, 3)} in {shown(field.name)}. They stay, and are not used."
-        )
-        context.warn("unknown_levels", detail)
-    codes = np.array([*(places.get(level, np.inf) for level in cells.levels), np.nan], np.float32)
-    return Column(field, codes[cells.codes])
+def _category(field: TableField, table: Records, at: int) -> Column:
+    (levels, codes), places = table.levels(at, field.levels), {own: k for k, own in enumerate(field.levels)}
+    if new := [level for level in levels if level not in places]:
+        detail = f"The version does not know {listed(new, 3)} in {shown(field.name)}. They stay, and are not used."
+        table.context.warn("unknown_levels", detail, about=field.name)
+    return Column(field, np.array([*(places.get(level, np.inf) for level in levels), np.nan])[codes])
+
+
+def _orders(table: Records, columns: dict[int, Column]) -> list[np.ndarray]:
+    """The file's own order, that of its first field of dates, and that order within each of some categories."""
+    orders = [np.arange(len(table.lines))]
+    for at, texts in enumerate(table.columns[:100]):
+        if at not in columns and 2 * sum(map(looks_like_date, texts[:20].to_pylist())) > len(texts[:20]):
+            # Dates that could be read either way are no reason to refuse a fill.
+            with suppress(Refusal):
+                times = to_times(pa.chunked_array([texts]), table.names[at], table.context)
+                orders.append(np.argsort(times, kind="stable")[np.count_nonzero(times <= UNREADABLE) :])
+                break
+    groups = [own.values for own in columns.values() if own.field.levels][:MOST_GROUPINGS]
+    return orders + [orders[-1][np.argsort(own[orders[-1]], kind="stable")] for own in groups]

@@ -23,8 +23,8 @@ class FillOptions(FileOptions):
         description="Add `FIELD_lower` and `FIELD_upper` for numbers, which hold the true value with this "
         "probability, and `FIELD_probability` for categories.",
     )
-    to: Literal["csv", "xlsx", "parquet"] | None = Field(
-        None, description="The answer's format. Default: the file's own."
+    to: Literal["csv", "xlsx", "parquet", "json"] | None = Field(
+        None, description="The answer's format; `json` is a list of objects. Default: the file's own."
     )
 
 

@@ -30,6 +30,7 @@ FORMATS = {
     "parquet": ("application/vnd.apache.parquet", "parquet"),
     "arrow": ("application/vnd.apache.arrow.file", "arrow"),
     "xlsx": ("application/vnd.openxmlformats-officedocument.spreadsheetml.sheet", "xlsx"),
+    "xlsm": ("application/vnd.ms-excel.sheet.macroEnabled.12", "xlsm"),
 }
 # A proxy refuses an answer whose headers pass a few KiB.
 MOST_WARNING_BYTES = 2500

@@ -2,13 +2,12 @@
 
 from pathlib import Path
 
-from app.matrices.readers.context import Context
-from app.matrices.readers.opening import opened
+from app.matrices.readers.context import Context, Known
+from app.matrices.readers.header import find_head
+from app.matrices.readers.opening import opened, source_of
 from app.matrices.readers.options import ReadOptions
-from app.matrices.readers.tables.outline import clues_of
-from app.matrices.readers.tables.read import read_text_table
-from app.matrices.readers.text.numbers import OtherDecimal
-from app.matrices.readers.unwrap import head_of, unwrap
+from app.matrices.readers.records import Records
+from app.matrices.readers.unpack import head_of, unpack
 from app.matrices.revisions.uploads import read_limits
 from app.models.catalog import load_version
 from app.models.filling.fills import Filled, fill_fields
@@ -19,7 +18,7 @@ from app.models.filling.writers.converted import write_converted
 from app.models.filling.writers.delimited import write_delimited
 from app.models.filling.writers.json_text import write_json
 from app.models.filling.writers.original import Original
-from app.models.filling.writers.workbook import FORMULAS_KEPT, write_workbook
+from app.models.filling.writers.workbook import FORMULAS_KEPT, has_macros, write_workbook
 from app.models.queries.completed import stored_version
 from app.settings import Settings
 from app.storage.database import Database
@@ -49,30 +48,34 @@ def fill_file(
 ) -> FillReport:
     version.served.require_values("Filling in a table")
     fields = version.filler.fields if version.filler else fields_of(version.served.columns.ids.texts())
-    reading = ReadOptions.model_validate(options.model_dump(include=set(ReadOptions.model_fields)))
-    context = Context(reading, read_limits(settings), {"format": None})
-    try:
-        unpacked = unwrap(file, target.parent, context)[0]
-        with opened(unpacked, context, target.parent) as plain:
-            table = read_text_table(plain, context, clues_of(reading, fields))
-            matched = match_table(table, fields, context)
-            filled = fill_fields(version, matched, options.interval, settings.threads)
-            format = _write(filled, Original(plain, head_of(unpacked, 4), context), options.to, target)
-    except OtherDecimal as other:
-        return fill_file(
-            version, file, options.model_copy(update={"decimal": other.decimal}), settings, target
-        )
+    context = Context(ReadOptions.of(options), read_limits(settings), Known(version.reading, fields))
+    unpacked = unpack(file, target.parent, context)[0]
+    with opened(unpacked, context, target.parent) as plain:
+        source = source_of(plain, context)
+        matched = match_table(Records(source, find_head(source)), fields, _ticks(version))
+        filled = fill_fields(version, matched, options.interval, settings.threads)
+        format = _write(filled, Original(plain, head_of(unpacked, 4), context), options.to, target)
     warnings = [{"code": each["code"], "detail": each["detail"]} for each in context.warnings()]
-    formulas = sum(each["count"] for each in context.warnings() if each["code"] == FORMULAS_KEPT)
-    return FillReport(format, filled.count - formulas, matched.left_blank + formulas, warnings)
+    # A formula that read a blank has its value once the workbook is opened, so it is neither filled nor blank.
+    kept = sum(each["count"] for each in context.warnings() if each["code"] == FORMULAS_KEPT)
+    formulas = filled.count_formulas() if format in ("xlsx", "xlsm") else 0
+    return FillReport(format, filled.count - formulas, matched.left_blank + kept, warnings)
+
+
+def _ticks(version: Version) -> set[str]:
+    """The fields that are either ticked, with an `x` or a 1, or left blank."""
+    if version.filler is None:
+        return set()
+    pairs = zip(version.filler.fields, version.filler.ranges.tolist(), strict=True)
+    return {own.name for own, ends in pairs if len({*map(str.casefold, own.levels)}) == 1 or (not own.levels and ends == [1, 1])}
 
 
 def _write(filled: Filled, original: Original, to: str | None, target: Path) -> str:
     """Gives the format that was written."""
     own = original.context.read_as["format"]
     format = "delimited" if to == "csv" else to or own
-    if format == own:
+    if format == own != "json" or to is None:
         _WRITERS[format](filled, original, target)
     else:
         write_converted(filled, format, target)
-    return format
+    return "xlsm" if format == own == "xlsx" and has_macros(original.plain) else format

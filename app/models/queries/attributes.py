@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from app.errors import Problem
-from app.matrices.readers.text.dates import in_years, is_any_date
+from app.matrices.readers.dates import in_years, looks_like_date
 from app.models.queries.context import RequestContext
 from core.attributes import Attributes, Field
 from core.entries import contains
@@ -136,7 +136,7 @@ def _cells(field: Field, lines: np.ndarray) -> list[Any]:
 
 
 def _number_or_date(text: str, number: float) -> str | float:
-    if "-" in text and is_any_date(text):
+    if "-" in text and looks_like_date(text):
         return text
     return int(number) if number.is_integer() and abs(number) <= EXACT else number
 

@@ -13,7 +13,7 @@ import scipy.io
 from scipy import sparse
 
 from app.matrices.readers.refusal import Refusal
-from app.matrices.readers.result import check_index_base
+from app.matrices.revisions.uploads import check_index_base
 from tests.matrices.readers.files import as_npz, as_parquet, as_xlsx, as_zip, entries, read, refused, warned
 
 RIGHT = [("196", "007", 4.5), ("2", "é", 0), ("196", "7", 1e-12)]

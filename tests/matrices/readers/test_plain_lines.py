@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from app.matrices.readers.text.plain_lines import parse_plain
+from app.matrices.readers.formats.plain_lines import parse_plain
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 import pytest
 
-from app.matrices.readers.result import duplicates_warning
-from app.matrices.readers.text.id_text import clean_id
+from app.matrices.revisions.uploads import duplicates_warning
+from app.matrices.readers.cells import clean_id
 from core.matrix import Matrix
 from tests.matrices.readers.files import entries, read, refused, warned
 

@@ -7,8 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import parquet
 
-from app.matrices.readers.formats.columnar import shown_fields
-from app.matrices.readers.unwrap import head_of
+from app.matrices.readers.formats.columnar import ColumnarSource
+from app.matrices.readers.unpack import head_of
 from app.models.filling.fills import Cells, Filled
 from app.models.filling.writers.original import Original
 
@@ -16,9 +16,12 @@ from app.models.filling.writers.original import Original
 def write_columnar(filled: Filled, original: Original, target: Path) -> None:
     plain, context = original.plain, original.context
     if context.read_as["format"] == "parquet":
-        with parquet.ParquetFile(plain) as file:
-            table = file.read()
-        parquet.write_table(_with_fills(table, filled), target)
+        # Spark's times reach beyond what nanoseconds hold, and it reads only its own type back as they were.
+        with parquet.ParquetFile(plain, coerce_int96_timestamp_unit="us") as file:
+            table, has_int96 = file.read(), any(own.physical_type == "INT96" for own in file.schema)
+        parquet.write_table(
+            _with_fills(table, filled), target, use_deprecated_int96_timestamps=has_int96
+        )
         return
     is_file = head_of(plain, 6) == b"ARROW1"
     with pa.OSFile(str(plain)) as source:
@@ -28,13 +31,12 @@ def write_columnar(filled: Filled, original: Original, target: Path) -> None:
 
 
 def _with_fills(table: pa.Table, filled: Filled) -> pa.Table:
-    # The table that was read may begin with an index that only the metadata holds.
-    stored = dict(enumerate(shown_fields(table.schema), len(filled.table.names) - table.num_columns))
+    assert isinstance(source := filled.table.source, ColumnarSource)
     # Records that were not read, such as a last line of totals, stay as they are.
     records = pc.index_in(pa.array(range(1, table.num_rows + 1)), pa.array(filled.table.lines, pa.int64()))
     for position, cells in filled.fills.items():
         if cells.texts.null_count < len(cells.texts):
-            at = stored[position]
+            at = source.stored[position]
             column = _merged(
                 table.column(at).combine_chunks(), Cells(cells.texts.take(records), cells.are_numbers)
             )

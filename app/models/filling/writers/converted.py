@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
+import orjson
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import parquet
 
+from app.matrices.readers.records import distinct_names
 from app.matrices.readers.refusal import NOT_A_CELL
-from app.matrices.readers.tables.outline import distinct_names
 from app.matrices.table_writer import FILL_COLOUR, check_sheet_size, csv_lines, new_workbook, write_text
 from app.models.filling.fills import Cells, Filled
 
@@ -20,9 +21,13 @@ def write_converted(filled: Filled, format: str, target: Path) -> None:
     header = names if any(filled.table.names) else []
     if format == "xlsx":
         _write_sheet(header, fields, filled, target)
-    elif format == "parquet":
+    elif format in ("parquet", "json"):
         labels = distinct_names([name or str(at) for at, name in enumerate(names)])
-        parquet.write_table(pa.table(list(map(_typed, fields)), labels), target)
+        table = pa.table(list(map(_typed, fields)), labels)
+        if format == "json":
+            target.write_bytes(orjson.dumps(table.to_pylist()))
+        else:
+            parquet.write_table(table, target)
     else:
         columns = [header[at : at + 1] + own.texts.fill_null("").to_pylist() for at, own in enumerate(fields)]
         text = "".join(csv_lines(columns))
@@ -34,8 +39,8 @@ def _merged(filled: Filled, at: int, format: str) -> Cells:
     texts = pc.replace_substring(filled.table.columns[at], NOT_A_CELL, "")
     if (fills := filled.fills.get(at)) is None:
         return Cells(texts, False)
-    if fills.are_numbers and format != "delimited" and (spell := filled.columns[at].spell):
-        texts = pc.coalesce(spell(), texts)
+    if fills.are_numbers and format != "delimited" and not filled.columns[at].field.levels:
+        texts = pc.coalesce(filled.columns[at].spelled(), texts)
     return Cells(pc.coalesce(fills.texts, texts), fills.are_numbers)
 
 

@@ -9,12 +9,11 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from app.matrices.readers.cells import ESCAPE_MARK, escape_id, looks_like_formula
 from app.matrices.readers.context import Context
+from app.matrices.readers.formats.delimited import DelimitedSource
+from app.matrices.readers.formats.dialect import Dialect
 from app.matrices.readers.refusal import Refusal, shown
-from app.matrices.readers.tables.read import table_dialect
-from app.matrices.readers.tables.text_table import text_column
-from app.matrices.readers.text.id_text import escape_id, looks_like_formula
-from app.matrices.readers.text.lines import Dialect
 from app.models.filling.fills import Cells, Filled
 from app.models.filling.writers.original import Original
 
@@ -33,7 +32,8 @@ _Change = tuple[int | None, list[tuple[int, str]], list[str]]
 
 def write_delimited(filled: Filled, original: Original, target: Path) -> None:
     plain, context = original.plain, original.context
-    editor = _Editor(table_dialect(plain, context), len(filled.table.names))
+    assert isinstance(source := filled.table.source, DelimitedSource)
+    editor = _Editor(source.dialect, len(filled.table.names))
     named = codecs.lookup(context.read_as["encoding"]).name
     mark = next((mark for mark in _MARKS if original.start.startswith(mark)), b"")
     encoding = _MARKS[mark] if mark and named.startswith("utf") else _UNMARKED.get(named, named)
@@ -54,17 +54,14 @@ def write_delimited(filled: Filled, original: Original, target: Path) -> None:
 
 def _changes(filled: Filled, editor: "_Editor", context: Context) -> Iterator[_Change]:
     table = filled.table
-    if filled.added and table.header:
-        yield table.header[1], [], [editor.quoted(_as_text(name, False)) for name in filled.added]
-    has_point = any(pc.any(pc.match_substring(table.columns[at], ".")).as_py() for at in filled.columns)
-    has_comma = context.read_as["decimal"] == "," or (
-        editor.delimiter == ";" and not (has_point or context.options.decimal)
-    )
+    if filled.added and table.head.has_header:
+        yield table.head.line, [], [editor.quoted(_as_text(name, False)) for name in filled.added]
+    has_comma = context.read_as["decimal"] == ","
 
     def spelled(cells: Cells, at: int | None = None) -> Cells:
         texts = cells.texts
         if at is not None and filled.columns[at].field.levels:
-            own = set() if table.escaped else set(table.columns[at].unique().to_pylist())
+            own = set() if ESCAPE_MARK in table.source.marks else set(table.columns[at].unique().to_pylist())
             return Cells(_mapped(texts, lambda text: editor.quoted(_as_text(text, text in own))), False)
         texts = pc.replace_substring(texts, ".", ",") if has_comma else texts
         is_plain = not pc.any(pc.match_substring(texts, editor.delimiter)).as_py()
@@ -73,12 +70,12 @@ def _changes(filled: Filled, editor: "_Editor", context: Context) -> Iterator[_C
     fills = {at: spelled(cells, at) for at, cells in filled.fills.items()}
     added = {name: spelled(cells) for name, cells in filled.added.items()}
     for record, own, more in replace(filled, fills=fills, added=added).by_record():
-        yield table.lines[record], own, [cell or editor.quoted("") for cell in more]
+        yield int(table.lines[record]), own, [cell or editor.quoted("") for cell in more]
 
 
 def _mapped(texts: pa.Array, function: Callable[[str], str]) -> pa.Array:
     coded = texts.dictionary_encode()
-    return text_column(list(map(function, coded.dictionary.to_pylist()))).take(coded.indices)
+    return pa.array(map(function, coded.dictionary.to_pylist()), pa.string()).take(coded.indices)
 
 
 def _as_text(text: str, is_in_file: bool) -> str:
@@ -88,13 +85,12 @@ def _as_text(text: str, is_in_file: bool) -> str:
 
 class _Editor:
     def __init__(self, dialect: Dialect, width: int) -> None:
-        self.delimiter, self._quote, self._width = dialect.delimiter, dialect.quote, width
+        self.delimiter, self._quote, self._width = dialect.delimiter, dialect.quote or "\0", width
         self._is_spaced = dialect.delimiter == " "
-        gap, quote = "[ \t]+" if self._is_spaced else re.escape(dialect.delimiter), re.escape(dialect.quote)
-        lead = " *" if dialect.spaces_round_quotes else ""
-        cell = f"(?:{lead}{quote}(?:[^{quote}]|{quote}{quote})*+(?P<closed>{quote})?)?(?:(?!{gap}).)*"
+        gap, quote = "[ \t]+" if self._is_spaced else re.escape(dialect.delimiter), re.escape(self._quote)
+        cell = f"(?: *{quote}(?:[^{quote}]|{quote}{quote})*+(?P<closed>{quote})?)?(?:(?!{gap}).)*"
         self._cell = re.compile(f"(?P<cell>{cell})(?P<gap>{gap}|)", re.DOTALL)
-        self._opens = re.compile(lead + quote)
+        self._opens = re.compile(f" *{quote}")
         self._needs_quotes = re.compile(f"{gap}|[{quote}\r\n]|^[#%]")
 
     def quoted(self, text: str) -> str:
@@ -112,6 +108,11 @@ class _Editor:
             while (parts := self._split(body := record.removesuffix("\x1a").rstrip("\r\n"))) is None:
                 record, number = record + next(lines), number + 1
             lead, cells, gaps = parts
+            # A line may leave off its last cells where they are empty.
+            lacking = (self._width if added else max(at for at, _ in fills) + 1) - len(cells)
+            if gaps is not None and lacking > 0:
+                gaps[-1:] = [self.delimiter] * lacking + [""]
+            cells += [""] * lacking
             for at, text in fills:
                 cells[at] = self._in_place_of(cells[at], text) if cells[at] else text
             end = (

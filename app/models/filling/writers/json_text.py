@@ -1,9 +1,7 @@
 """Fills in JSON, whose shape, order of keys and spelling of numbers stay."""
 
 import json
-import re
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -11,22 +9,22 @@ from typing import Any
 import numpy as np
 import orjson
 
+from app.matrices.readers.formats.json_text import JsonSource, json_values
+from app.matrices.readers.records import Records
 from app.matrices.readers.refusal import Refusal, shown
-from app.matrices.readers.tables.text_table import TextTable
 from app.models.filling.fills import Filled
 from app.models.filling.writers.original import Original
 
 _DECODER = json.JSONDecoder(
     parse_int=orjson.Fragment, parse_float=orjson.Fragment, parse_constant=orjson.Fragment
 )
-_VALUE_START = re.compile(r"[^ \t\r\n]")
 
 
 def write_json(filled: Filled, original: Original, target: Path) -> None:
     plain, context = original.plain, original.context
     text, is_document = plain.read_text(encoding="utf-8"), context.read_as["format"] == "json"
-    values = list(_values(text))
-    table = _Table(values[0] if is_document else values, filled.table)
+    values = dict(json_values(text, _DECODER))
+    table = _Table(next(iter(values.values())) if is_document else values, filled.table)
     if table.has_labels and 0 in filled.columns:
         raise Refusal("bad_json", "The records' labels were taken for a field. Set `id_field=0`.")
     known = {at: np.flatnonzero(np.isfinite(column.values))[:1] for at, column in filled.columns.items()}
@@ -40,49 +38,32 @@ def write_json(filled: Filled, original: Original, target: Path) -> None:
     table.add_names(list(filled.added))
     option = orjson.OPT_APPEND_NEWLINE | orjson.OPT_INDENT_2 * (is_document and "\n " in text)
     try:
-        target.write_bytes(b"".join(orjson.dumps(value, option=option) for value in values))
+        target.write_bytes(b"".join(orjson.dumps(value, option=option) for value in values.values()))
     except orjson.JSONEncodeError as error:
         raise Refusal("bad_json", f"The table cannot be written again: {shown(str(error))}.") from None
 
 
-def _values(text: str) -> Iterator[Any]:
-    end = 0
-    while start := _VALUE_START.search(text, end):
-        value, end = _DECODER.raw_decode(text, start.start())
-        yield value
-
-
 class _Table:
-    """Finds each cell in a document of any shape that `json_table` reads."""
+    """Finds each cell in a document of any shape that the reader takes. JSON Lines come by their lines."""
 
-    def __init__(self, document: Any, table: TextTable) -> None:
-        self._document, self._table, (kind, member, shape) = document, table, table.nesting
-        self._is_by_field, self._has_lists = kind in ("fields", "labelled fields"), shape is list
+    def __init__(self, document: Any, table: Records) -> None:
+        assert isinstance(source := table.source, JsonSource)
+        self._document, self._table, (kind, member) = document, table, source.nesting
+        self._is_by_field, self._has_lists = kind in ("fields", "labelled fields"), source.shape is list
+        self._keys = list(source.keys)
         # The reader makes a first field of the records' labels, which are no cells.
         self.has_labels = kind == "split" or kind.startswith("labelled")
         self._records = [document] if kind == "record" else document if member is None else document[member]
-        # What stands for each place in the document.
-        self._labels: Sequence[Any]
+        if kind == "split":
+            self._records = [document["columns"], *self._records]
+        # What stands for each record in the document, by its number from 1 or its line.
+        self._labels: Sequence[Any] = range(int(kind == "lines") - 1, 2**62)
         if kind.startswith("labelled"):
-            self._labels = list(dict.fromkeys(chain(*document.values()) if self._is_by_field else document))
-        elif kind == "fields":
-            self._labels = range(len(next(iter(document.values()))))
-        else:
-            header = [document["columns"]] if kind == "split" else []
-            # Anything else among the records was a bad line, and has no place.
-            self._records = header + [record for record in self._records if type(record) is shape]
-            self._labels = range(len(self._records))
-
-    @cached_property
-    def _keys(self) -> list[str]:
-        """Each field's, in the order in which the reader met them."""
-        records = self._records.values() if isinstance(self._records, dict) else self._records
-        keys = self._document if self._is_by_field else chain(*records)
-        return list(dict.fromkeys(chain([""] * self.has_labels, keys)))
+            self._labels = [None, *dict.fromkeys(chain(*document.values()) if self._is_by_field else document)]
 
     def _slot(self, number: int, at: int) -> tuple[Any, Any]:
         """The list or object that holds a cell, and its key there."""
-        label = self._labels[self._table.places[number]]
+        label = self._labels[self._table.lines[number]]
         if self._has_lists:
             return self._records[label], at - self.has_labels
         key = self._keys[at]
@@ -97,16 +78,16 @@ class _Table:
         holder[key] = value
 
     def add(self, number: int, name: str, value: Any) -> None:
-        label = self._labels[self._table.places[number]]
+        label = self._labels[self._table.lines[number]]
         if self._has_lists:
             self._records[label].append(value)
         elif self._is_by_field:
             if name not in self._document:
-                self._document[name] = [None] * len(self._labels) if type(self._labels) is range else {}
+                self._document[name] = {} if self.has_labels else [None] * len(self._document[self._keys[0]])
             self._document[name][label] = value
         else:
             self._records[label][name] = value
 
     def add_names(self, names: list[str]) -> None:
-        if self._table.header:
-            self._records[self._table.header[0]] += names
+        if self._table.head.line:
+            self._records[self._labels[self._table.head.line]] += names

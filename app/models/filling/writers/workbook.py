@@ -4,7 +4,6 @@ The sheet's XML is edited in place: a library that loads and saves a whole workb
 values of its formulas.
 """
 
-import posixpath
 import re
 import zipfile
 from collections.abc import Mapping
@@ -12,83 +11,97 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
-import fastexcel
 import numpy as np
 from lxml import etree
 from xlsxwriter.utility import xl_cell_to_rowcol, xl_rowcol_to_cell
 
+from app.matrices.readers.formats.workbook import XML_ERRORS, WorkbookSource, parse_xml, part_paths
+from app.matrices.readers.records import Records
 from app.matrices.readers.refusal import Refusal, damaged
 from app.matrices.table_writer import FILL_COLOUR, SHEET_COLUMNS
 from app.models.filling.fills import Filled
 from app.models.filling.writers.original import Original
 
 FORMULAS_KEPT = "formulas_kept"
-_PARSER = etree.XMLParser(resolve_entities=False, no_network=True, huge_tree=True)
 # What XML cannot hold, and what a sheet would take for its own way of spelling that.
 _UNWRITABLE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 Element = Any
 
 
+def has_macros(path: Path) -> bool:
+    with zipfile.ZipFile(path) as book:
+        return any(b"macroEnabled.main" in book.read(name) for name in book.namelist() if name == "[Content_Types].xml")
+
+
 def write_workbook(filled: Filled, original: Original, target: Path) -> None:
     plain, context = original.plain, original.context
+    assert isinstance(source := filled.table.source, WorkbookSource)
     with zipfile.ZipFile(plain) as book, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as out:
         try:
-            sheet_path, styles_path = _paths(book, context.read_as["sheet"])
-            parts = {path: _parse(book, path) for path in (sheet_path, styles_path) if path}
-            sheet = _Sheet(parts[sheet_path], _first_column(plain, context.read_as["sheet"]))
-            formulas = _fill(filled, sheet, _Marks(parts[styles_path]) if styles_path else None)
-        except (etree.XMLSyntaxError, KeyError, IndexError, ValueError, AttributeError, TypeError) as error:
+            sheet_path, styles_path = part_paths(book, context.read_as["sheet"])
+            parts = {path: parse_xml(book.read(path)) for path in (sheet_path, styles_path) if path}
+            sheet = _Sheet(parts[sheet_path], source.margin)
+            kept = _fill(filled, sheet, _Marks(parts[styles_path]) if styles_path else None)
+            if filled.count:
+                parts |= _for_recalculation(book, sheet_path, sheet, filled.table)
+        except XML_ERRORS as error:
             raise damaged("xlsx", error) from error
         for name in dict.fromkeys(book.namelist()):
             edited = name in parts and etree.tostring(parts[name], xml_declaration=True, encoding="UTF-8")
             out.writestr(name, edited or book.read(name))
-    if formulas:
-        context.warn(
-            FORMULAS_KEPT, f"Formulas that give no value, and were not replaced: {formulas}.", formulas
-        )
+    context.warn(FORMULAS_KEPT, f"Blanks that are formulas or parts of merged cells, and so stay: {kept}.", kept)
 
 
-def _first_column(path: Path, name: str) -> int:
-    """The reader left out the empty columns before it."""
-    sheet = fastexcel.read_excel(path.read_bytes()).load_sheet(name, header_row=None, dtypes="string")
-    return sheet.selected_columns[0].absolute_index
+def _for_recalculation(book: zipfile.ZipFile, sheet_path: str, sheet: "_Sheet", table: Records) -> dict[str, Element]:
+    """Drop the saved results that a fill may have made wrong. Returns the other parts that this changes.
+
+    Excel recalculates when `fullCalcOnLoad` says so, and LibreOffice only where a formula has no result.
+    """
+    for (line, at), formula in table.formulas.items():
+        if (line, at) in table.stale or not formula.is_local:
+            _drop_result(sheet.cell(line, at))
+    parts = {"xl/workbook.xml": (root := parse_xml(book.read("xl/workbook.xml")))}
+    if (settings := root.find("{*}calcPr")) is None:
+        before = ("sheets", "functionGroups", "externalReferences", "definedNames")
+        [own for own in root.iterchildren("{*}*") if etree.QName(own).localname in before][-1].addnext(settings := _child(root, "calcPr"))
+    settings.set("fullCalcOnLoad", "1")
+    # Another sheet can read this one only by its name, a table's name or a defined name.
+    has_names = root.find("{*}definedNames/{*}definedName") is not None
+    for name in book.namelist():
+        if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name) and name != sheet_path and re.search(rb"[<:]f[ >]", xml := book.read(name)):
+            formulas = list((other := parse_xml(xml)).iterfind("{*}sheetData//{*}f"))
+            if has_names or any(re.search(r"[!\[]", own.text or "") for own in formulas):
+                parts[name] = other
+                for own in formulas:
+                    _drop_result(own.getparent())
+    return parts
 
 
-def _parse(book: zipfile.ZipFile, path: str) -> Element:
-    return etree.fromstring(book.read(path), _PARSER)
-
-
-def _paths(book: zipfile.ZipFile, name: str) -> tuple[str, str | None]:
-    """Those of the sheet and of the styles."""
-    links = _parse(book, "xl/_rels/workbook.xml.rels").findall("{*}Relationship")
-    paths = {own.get("Id"): posixpath.normpath(posixpath.join("/xl", own.get("Target")))[1:] for own in links}
-    sheet = {own.get("name"): own for own in _parse(book, "xl/workbook.xml").iterfind("{*}sheets/{*}sheet")}[
-        name
-    ]
-    link = next(value for key, value in sheet.items() if key.endswith("}id"))
-    return paths[link], next(
-        (paths[own.get("Id")] for own in links if own.get("Type").endswith("/styles")), None
-    )
+def _drop_result(cell: Element) -> None:
+    for result in cell.findall("{*}v"):
+        cell.remove(result)
+        cell.attrib.pop("t", None)
 
 
 def _fill(filled: Filled, sheet: "_Sheet", marks: "_Marks | None") -> int:
-    """Gives the number of blanks that are formulas, which stay."""
+    """Gives the number of blanks that stay so, as they are formulas or parts of merged cells."""
     table, formulas = filled.table, 0
     added = range(len(table.names), len(table.names) + len(filled.added))
     if sheet.first_column + added.stop > SHEET_COLUMNS:
         raise Refusal("too_large_for_xlsx", "The sheet has no room for the fields of `interval`.", status=413)
-    if table.header:
+    if table.head.has_header:
         for at, name in zip(added, filled.added, strict=True):
-            _write(sheet.cell(table.header[1], at), name, "inlineStr")
+            _write(sheet.cell(table.head.line, at), name, "inlineStr")
     models = {
         at: sheet.first_known(table.lines, np.isfinite(own.values), at) for at, own in filled.columns.items()
     }
     for record, fills, bounds in filled.by_record():
+        line = int(table.lines[record])
         for at, text in fills:
-            cell, model = sheet.cell(table.lines[record], at), models[at]
-            if cell.find("{*}f") is not None:
-                formulas += 1
+            cell, model = sheet.cell(line, at), models[at]
+            if (line, at) in table.formulas or cell.find("{*}f") is not None:
+                formulas += (line, at) not in table.stale
                 continue
             is_flag = text in ("true", "false") and model.get("t") == "b"
             kind = "n" if filled.fills[at].are_numbers else "b" if is_flag else "inlineStr"
@@ -97,7 +110,7 @@ def _fill(filled: Filled, sheet: "_Sheet", marks: "_Marks | None") -> int:
                 cell.set("s", marks.marked(cell.get("s") or model.get("s") or "0"))
         for at, text in zip(added, bounds, strict=True):
             if text:
-                _write(sheet.cell(table.lines[record], at), text, "n")
+                _write(sheet.cell(line, at), text, "n")
     sheet.forget_extent()
     return formulas
 
@@ -141,9 +154,9 @@ class _Sheet:
             _insert(cells, column, _child(row, "c", r=xl_rowcol_to_cell(number - 1, column)))
         return cells[column]
 
-    def first_known(self, lines: list[int | None], known: np.ndarray, at: int) -> Mapping[str, str]:
+    def first_known(self, lines: np.ndarray, known: np.ndarray, at: int) -> Mapping[str, str]:
         """The type and style of a field's first known cell."""
-        return dict(self.cell(lines[int(known.argmax())], at).attrib) if known.any() else {}
+        return dict(self.cell(int(lines[known.argmax()]), at).attrib) if known.any() else {}
 
     def forget_extent(self) -> None:
         """It is optional, and some readers stop at it."""

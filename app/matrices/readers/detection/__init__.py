@@ -1,1 +1,0 @@
-"""Telling a table's dialect, header and layout from its first records."""

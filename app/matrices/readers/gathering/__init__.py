@@ -1,1 +1,0 @@
-"""Gathering entries from batches of cells, whatever format they came in."""
