@@ -22,6 +22,8 @@ class Algorithm:
     # How many copies of the factors a job holds at its peak, for the estimate of its memory. They are the
     # initial, current and best factors, the optimizer's state and the finished models.
     copies: int = 9
+    # The most rows that a ranker's lists are measured on.
+    judged_rows: int = 20_000
 
     def load(self) -> Any:
         return resolve_name(self.location)
@@ -45,8 +47,8 @@ def _refiner(location: str, options: type, summary: str, rounds: int = 10, copie
     return Algorithm(f"core.learning.refiners.{location}", options, summary, rounds, copies)
 
 
-def _ranker(location: str, options: type, summary: str) -> Algorithm:
-    return Algorithm(f"core.learning.rankers.{location}", options, summary)
+def _ranker(location: str, options: type, summary: str, rows: int = Algorithm.judged_rows) -> Algorithm:
+    return Algorithm(f"core.learning.rankers.{location}", options, summary, judged_rows=rows)
 
 
 TRAINERS = {
@@ -70,7 +72,8 @@ REFINERS = {
 }
 
 RANKERS = {
-    "auto": _ranker("auto:Auto", options.NoOptions, "The other three, tuned and weighed on validation."),
+    "auto": _ranker("auto:Auto", options.NoOptions, "iALS, EASE and popular, each tuned, then weighed."),
+    "quick": _ranker("quick:Quick", options.NoOptions, "A short run of iALS, with no tuning.", rows=1500),
     "ials": _ranker("ials:Ials", options.IalsOptions, "Factors for which every blank is a weak zero."),
     "ease": _ranker("ease:Ease", options.EaseOptions, "A weight from each column to each other."),
     "popular": _ranker("popular:Popular", options.NoOptions, "The same list for everyone."),

@@ -13,19 +13,22 @@ from core.executor.protocol import Executor
 from core.learning.fitting import fit, fit_all
 from core.learning.loop import Stage
 from core.learning.prepared import Prepared, measuring, prepare
-from core.learning.preset import gains_nothing, with_choices
+from core.learning.preset import gains_nothing, with_preset_start
 from core.learning.rankers.stage import rank_stage
 from core.learning.refitting import with_period_errors
 from core.learning.reindexing import factors_of, with_attribute_ids
+from core.learning.scaling import screened
 from core.metrics import LIST_METRICS, METRICS, find_metric
-from core.pipeline import checked, engine
-from core.recipe import Split, TrainRecipe
+from core.pipeline import checked, chosen_by_trials, engine, needs_trials
+from core.recipe import RankingRecipe, Split, TrainRecipe
 from core.run import Progress, Run
-from core.split import Data, without_outliers
+from core.split import Data, resolved_split, without_outliers
 from core.split import split as split_data
 from core.version import Version
 
 LIST_FIGURES = (*LIST_METRICS, "coverage")
+# From the scale that is likeliest to take a far value for one in another unit, to the least likely.
+SCALES = ("column", "auto", "global")
 
 
 def compare(
@@ -37,11 +40,12 @@ def compare(
     """
     run = run or Run()
     part = "test" if split.test or data.test else "validation"
-    recipes = {name: checked(recipe, data) for name, recipe in recipes.items()}
+    split = resolved_split(split, data)
+    recipes = {name: checked(replace(recipe, split=split), data) for name, recipe in recipes.items()}
+    recipes = {name: screened(data, with_preset_start(data, recipe)) for name, recipe in recipes.items()}
     # All recipes are scored on the same entries, so outliers stay if any keeps them.
-    data = without_outliers(
-        data, min(recipes.values(), key=lambda one: (one.outliers != "keep", one.scale != "column"))
-    )
+    mildest = min(recipes.values(), key=lambda one: (one.outliers != "keep", SCALES.index(one.scale)))
+    data = without_outliers(data, mildest)
     runs: dict[str, list[dict[str, Any]]] = {name: [] for name in recipes}
     baselines = []
     # If one recipe reports the relative error, the others must too.
@@ -81,12 +85,15 @@ class _Contest:
         work: list[dict[str, float]] = []
         if not self.data.interactions:
             found |= self._values(recipe, training, refining, work)
-        if recipe.ranking:
+        # The default ranker would be the same for every recipe, so only one that is asked for is compared.
+        if isinstance(recipe.ranking, RankingRecipe):
             if (key := repr(recipe.ranking)) not in self.ranked:
                 # A ranker reads the entries afresh.
                 self.prepared.clear()
                 stage = replace(ranking, name="ranking")
-                self.ranked[key] = rank_stage(self.executor, self.data, recipe, False, stage)[0]
+                ranked, _ = rank_stage(self.executor, self.data, recipe, False, stage)
+                assert ranked is not None
+                self.ranked[key] = ranked
             report = self.ranked[key].ranking or {}
             if not report[self.part]:
                 raise EngineError(
@@ -104,15 +111,16 @@ class _Contest:
     ) -> dict[str, Any]:
         """Fit and score the recipe's model of values. The steps and seconds of each stage go into `work`."""
         found: dict[str, Any] = {}
-        if (preset := given.preset) or given.transform == "auto":
+        preset = given.preset
+        if needs_trials(given):
             began = time.perf_counter()
             self.prepared.clear()
             trials = replace(training, end=training.start)
-            given = with_choices(self.executor, self.data, given, trials)
-            found["transform"] = given.transform
+            given = chosen_by_trials(self.executor, lambda _: self.data, given, trials)[1]
+            found |= {"scale": given.scale, "transform": given.transform}
             if preset:
                 refiner = given.refine and given.refine.algorithm
-                found |= {"scale": given.scale, "factors": given.factors, "refiner": refiner}
+                found |= {"factors": given.factors, "refiner": refiner}
             work.append({"steps": 0, "seconds": time.perf_counter() - began})
         recipe = replace(given, refine=None, ranking=None)
         if (key := (recipe.scale, recipe.transform)) not in self.prepared:
@@ -137,7 +145,8 @@ class _Contest:
             )[-1]
         errors = dict(with_attribute_ids(version, self.data).metrics[self.part])
         if self.all_metrics and not version.held_out.likelihood.transform and not by_time:
-            errors = measuring(prepared, None).measure(factors_of(version.held_out))[self.part] | errors
+            factors, curve = factors_of(version.held_out), version.held_out.likelihood.curve
+            errors = measuring(prepared, None).measure(factors, curve)[self.part] | errors
         if only_biases:
             errors |= version.baseline[self.part]
         self.baseline |= version.baseline[self.part]

@@ -10,7 +10,7 @@ from core.entries import Entries, Source, concatenate, contains, pair_keys, take
 from core.ids import SHARDS
 from core.kernels.arguments import TRAINING, VALIDATION
 from core.learning import scoring
-from core.metrics import METRICS, Errors
+from core.metrics import METRICS, Errors, is_clear
 from core.model import Model
 from core.queries.known import KnownShards
 from core.queries.list_quality import (
@@ -30,8 +30,6 @@ from core.version import Version
 
 # An error is extreme if it exceeds both this many times the median error and the values' own spread.
 WILD = 20
-# A lead is clear when it is this many standard errors.
-CLEAR = 2.5
 # A challenge holds at most this many entries in memory, and takes a sample if there are more.
 MOST_ENTRIES = 2_000_000
 # A version has seen ahead if it trained on more than this share of another's validation period.
@@ -73,7 +71,7 @@ def evaluate(model: Model, source: Source, run: Run | None = None) -> dict[str, 
     """
     groups = ["all", "known", "cold"] + (["attributes"] if any(model.attributes) else [])
     sums = scoring.evaluate(model, source, groups, run=run or Run())
-    return dict(zip(groups, map(scoring.report, sums), strict=True))
+    return dict(zip(groups, map(Errors.report, sums), strict=True))
 
 
 def steering_errors(version: Version) -> dict[str, Any]:
@@ -222,11 +220,7 @@ def challenge_lists(
 
     own = ndcg(new.held_out, new.held_out.ranker, new.ranking["k"])
     theirs = ndcg(live.held_out, live.held_out.ranker, new.ranking["k"])
-    return ListChallenge(float(own.mean()), float(theirs.mean()), len(cases), _is_clear(theirs - own))
-
-
-def _is_clear(leads: np.ndarray) -> bool:
-    return bool(leads.mean() * np.sqrt(len(leads) - 1) > CLEAR * leads.std())
+    return ListChallenge(float(own.mean()), float(theirs.mean()), len(cases), is_clear(theirs - own))
 
 
 def _ordinary_if_live_leads(own: np.ndarray, theirs: np.ndarray) -> np.ndarray | None:
@@ -236,7 +230,7 @@ def _ordinary_if_live_leads(own: np.ndarray, theirs: np.ndarray) -> np.ndarray |
     """
     cap = max(WILD * float(np.median(np.minimum(own, theirs))), 1.0)
     leads, ordinary = np.minimum(own, cap) - np.minimum(theirs, cap), theirs <= cap
-    return ordinary if _is_clear(leads) and not ordinary.all() else None
+    return ordinary if is_clear(leads) and not ordinary.all() else None
 
 
 def has_seen_ahead(

@@ -88,8 +88,12 @@ def inliers(source: Source, fences: Fences) -> tuple[Source, dict[str, Any]]:
     return (Subset.of(source, partial(_inside, source, fences)) if len(far.values) else source), report
 
 
-def find_fences(source: Source, per_column: bool) -> Fences:
-    """Find a matrix's fences. With `per_column`, each column has its own unit and is also judged alone."""
+def find_fences(source: Source, scale: str) -> Fences:
+    """Find a matrix's fences. With the scale `column`, each column has its own unit and is also judged alone.
+
+    With `auto`, they suit the trials of both scales: they leave out only what both would.
+    """
+    per_column = scale == "column"
     if source.entry_count < FEWEST_VALUES:
         return NO_FENCES
     extremes = _extremes(source, _most_outliers(source.entry_count) + TAIL_ENTRIES + 1)
@@ -99,7 +103,8 @@ def find_fences(source: Source, per_column: bool) -> Fences:
     sizes = sum(np.bincount(source.block(*place).columns, minlength=len(source.columns)) for place in BLOCKS)
     far = np.bincount(_outside(source, Fences.of(low, high)).columns, minlength=len(source.columns))
     # A field that most rows have, and whose values are mostly far, is in a unit of its own.
-    has_own_unit = (2 * far > sizes) & (per_column | (2 * sizes > len(source.rows)))
+    is_common = (2 * sizes > len(source.rows)) | ((sizes >= FEWEST_VALUES) & (scale == "auto"))
+    has_own_unit = (2 * far > sizes) & (per_column | is_common)
     judged = has_own_unit | per_column
     limits = np.where(has_own_unit[:, None], (-math.inf, math.inf), (low, high))
 

@@ -1,6 +1,6 @@
 """Whole jobs. Each splits the data, fits a version for each stage, and completes them for serving."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -17,21 +17,20 @@ from core.filling.stage import with_fillers
 from core.learning.fitting import fit_all, fit_biases_only, improves
 from core.learning.loop import Stage
 from core.learning.prepared import Prepared, prepare
-from core.learning.preset import gains_nothing, with_choices
+from core.learning.preset import gains_nothing, with_preset_choices, with_preset_start
 from core.learning.rankers.feedback import Choices
 from core.learning.rankers.stage import rank_stage, with_ranker
 from core.learning.refitting import refitted
 from core.learning.reindexing import with_attribute_ids, without_attribute_ids, without_later_ids
+from core.learning.scaling import screened, with_chosen_scale, with_chosen_transform
 from core.metrics import TRAINING_METRIC, find_metric
-from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
+from core.recipe import QUICK, RankingRecipe, RefineRecipe, TrainRecipe
 from core.run import Progress, Run
-from core.split import MIN_VALIDATION, Data, split
+from core.split import MIN_VALIDATION, Data, resolved_split, split
 from core.version import Lineage, Version
 
-# The share of a job's progress that stands for reading and splitting the entries.
-PREPARING = 0.03
-# The share that stands for fitting the values, in a job that also trains a ranker.
-VALUES_SHARE = 0.25
+# The share of the values' progress that stands for any trials.
+TRIALS_SHARE = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,26 +60,43 @@ def train(data: Data, recipe: TrainRecipe, refit: bool = False, run: Run | None 
 
     With `refit`, each version also gets a served model that has learned from the held-out entries.
     """
-    run, recipe = run or Run(), checked(recipe, data)
+    run, given = run or Run(), checked(recipe, data)
     with engine(run) as executor:
-        pipeline = Pipeline(
-            executor, split(data, recipe, run.check), refit, run, ranks=recipe.ranking is not None
-        )
-        outcome = NO_OUTCOME if data.interactions else _train_values(pipeline, recipe)
-        return pipeline.complete(pipeline.add_ranker(outcome, replace(recipe, preset=None)))
+        recipe = screened(data, with_preset_start(data, given))
+        values_end = values_share(recipe)
+        trials = Stage(run, "", 0, TRIALS_SHARE * values_end * needs_trials(recipe))
+        parts, recipe = chosen_by_trials(executor, partial(split, data, check=run.check), recipe, trials)
+        pipeline = Pipeline(executor, parts, refit, Stage(run, "", trials.end, values_end))
+        outcome = NO_OUTCOME if data.interactions else _train_values(pipeline, recipe, given)
+        return pipeline.complete(pipeline.add_ranker(outcome, recipe))
 
 
-def _train_values(pipeline: "Pipeline", given: TrainRecipe) -> Outcome:
-    """Fit the versions that predict values, after any trials that a preset or `auto` transform needs."""
-    has_trials = bool(given.preset or given.transform == "auto")
-    refines = bool(given.refine or (given.preset and "refiner" in given.preset.choose))
-    stages = pipeline.stages(has_trials + 1 + refines)
-    recipe = with_choices(pipeline.executor, pipeline.parts, given, stages.pop(0)) if has_trials else given
+def needs_trials(recipe: TrainRecipe) -> bool:
+    return bool(recipe.preset) or "auto" in (recipe.scale, recipe.transform)
+
+
+def chosen_by_trials(
+    executor: Executor, parts_for: Callable[[TrainRecipe], Data], recipe: TrainRecipe, stage: Stage
+) -> tuple[Data, TrainRecipe]:
+    """Split the data, and resolve by trials on validation whatever the recipe still leaves open."""
+    scale, transform, preset = stage.divided(3)
+    if recipe.scale == "auto":
+        # Which values are outliers depends on the scale, so the data is split again once that is known.
+        recipe = with_chosen_scale(executor, parts_for(recipe), recipe, scale)
+    parts = parts_for(recipe)
+    if recipe.transform == "auto":
+        recipe = with_chosen_transform(executor, parts, recipe, transform)
+    return parts, with_preset_choices(executor, parts, recipe, preset) if recipe.preset else recipe
+
+
+def _train_values(pipeline: "Pipeline", recipe: TrainRecipe, given: TrainRecipe) -> Outcome:
+    """Fit the versions that predict values. `given` is the recipe as it was before any choice was made."""
+    stages = pipeline.stages(1 + bool(recipe.refine))
     refinements = (recipe.refine,) if recipe.refine else ()
     prepared = prepare(pipeline.executor, pipeline.parts, recipe)
     versions = fit_all(prepared, [recipe, *refinements], stages)
     # A preset falls back on the mean plus biases, unless the user asked for a transform, which those lack.
-    may_fall_back = given.preset and (recipe.transform == "none" or given.transform != recipe.transform)
+    may_fall_back = given.preset and (recipe.transform == "none" or recipe.transform != given.transform)
     if only_biases := may_fall_back and prepared.validated and gains_nothing(versions[-1], recipe):
         plain = replace(versions[0].training, transform="none")
         prepared = prepare(pipeline.executor, pipeline.parts, plain)
@@ -99,10 +115,8 @@ def refine(
     _check_refinement(recipe)
     with engine(run) as executor:
         parts = split(data, parent.training, run.check, parent.served.fences, parent.cuts, parent.forced)
-        pipeline, parent = (
-            Pipeline(executor, parts, refit, run),
-            without_attribute_ids(parent, parts.whole().ids),
-        )
+        pipeline = Pipeline(executor, parts, refit, Stage(run, "", 0, 1))
+        parent = without_attribute_ids(parent, parts.whole().ids)
         start, stages = without_later_ids(parent, parts.ids), pipeline.stages(1)
         prepared = prepare(executor, parts, start.training, start.held_out.likelihood)
         versions = fit_all(prepared, [recipe], stages, start)
@@ -115,17 +129,24 @@ def refine(
 
 
 def checked(recipe: TrainRecipe, data: Data) -> TrainRecipe:
-    """Refuse a recipe that cannot run, before any work is done. For interactions, add a ranker to it."""
+    """Refuse a recipe that cannot run, before any work is done, and resolve what the kind of data decides."""
+    recipe = replace(recipe, split=resolved_split(recipe.split, data))
     if data.interactions:
         if recipe.refine:
             raise NeedsValues("Refining")
-        recipe = replace(recipe, ranking=recipe.ranking or RankingRecipe(), transform="none")
+        ranking = recipe.ranking if isinstance(recipe.ranking, RankingRecipe) else RankingRecipe()
+        recipe = replace(recipe, ranking=ranking, scale="global", transform="none", preset=None)
     find(TRAINERS, recipe.algorithm).resolve(recipe.options)
     if recipe.refine:
         _check_refinement(recipe.refine)
-    if recipe.ranking:
+    if isinstance(recipe.ranking, RankingRecipe):
         find(RANKERS, recipe.ranking.algorithm).resolve(recipe.ranking.options)
     return recipe
+
+
+def values_share(recipe: TrainRecipe) -> float:
+    """The share of a job's progress that stands for fitting the values. The rest is the ranker's."""
+    return 1.0 if recipe.ranking is None else 0.7 if recipe.ranking in ("auto", QUICK) else 0.25
 
 
 def _check_refinement(recipe: RefineRecipe) -> None:
@@ -149,14 +170,12 @@ class Pipeline:
     executor: Executor
     parts: Data
     refit: bool
-    run: Run
-    # Whether the job trains a ranker, which then takes most of its progress.
-    ranks: bool = False
+    # The part of the job's progress that fitting the values covers.
+    values: Stage
 
     def stages(self, count: int) -> list[Stage]:
         """Divide the values' share of the progress evenly between `count` stages and, last, any refit."""
-        share = VALUES_SHARE if self.ranks else 1.0
-        return Stage(self.run, "", share * PREPARING, share).divided(count + self.refit)
+        return self.values.divided(count + self.refit)
 
     def finish_values(
         self,
@@ -180,12 +199,20 @@ class Pipeline:
         return Outcome(lineage.handed_to(versions), improved, warnings, worse)
 
     def add_ranker(self, outcome: Outcome, recipe: TrainRecipe, earlier: Choices | None = None) -> Outcome:
-        """Train the recipe's ranker, if any, for the last version and those that may go live in its place."""
-        if not recipe.ranking:
+        """Train the recipe's ranker, if any, for the last version and those that may go live in its place.
+
+        With `auto` it is the quick one, and only if its lists beat those by value. Columns that have scales
+        of their own get none, since no one value means "liked" in all of them.
+        """
+        first, by_value = len(outcome.versions) - 1 - outcome.worse, None
+        if recipe.ranking is None or (recipe.ranking == "auto" and recipe.scale == "column"):
             return outcome
-        stage = Stage(self.run, "ranking", PREPARING if self.parts.interactions else VALUES_SHARE, 1)
-        ranked, found = rank_stage(self.executor, self.parts, recipe, self.refit, stage, earlier)
-        first = len(outcome.versions) - 1 - outcome.worse
+        if recipe.ranking == "auto":
+            recipe, by_value = replace(recipe, ranking=QUICK), outcome.versions[first].held_out
+        stage = Stage(self.values.run, "ranking", 0 if self.parts.interactions else self.values.end, 1)
+        ranked, found = rank_stage(self.executor, self.parts, recipe, self.refit, stage, earlier, by_value)
+        if ranked is None:
+            return outcome
         versions = [with_ranker(v, ranked) if k >= first else v for k, v in enumerate(outcome.versions)]
         warnings = [{"code": code, "detail": detail} for code, detail in found.items()]
         return replace(outcome, versions=versions or [ranked], warnings=outcome.warnings + warnings)
@@ -196,7 +223,7 @@ class Pipeline:
         versions = [
             version.with_models(partial(replace, fences=parts.fences)) for version in outcome.versions
         ]
-        versions = with_fillers(self.executor, parts, versions, Stage(self.run, "filling", 1, 1))
+        versions = with_fillers(self.executor, parts, versions, Stage(self.values.run, "filling", 1, 1))
         versions = [with_attribute_ids(version, parts) for version in versions]
         return replace(outcome, versions=versions, left_out=parts.left_out)
 
@@ -216,7 +243,7 @@ def _warnings(prepared: Prepared, versions: list[Version]) -> list[dict[str, str
         if own > 1.01 * plain:
             warnings["worse_than_baseline"] = (
                 f"The validation {find_metric(metric).label}, {own:.4g}, is above that of the mean plus "
-                f"biases, {plain:.4g}. Try the default options."
+                f"biases, {plain:.4g}."
             )
     if prepared.withheld_entries:
         warnings["split_overlap"] = (

@@ -45,9 +45,10 @@ class Split:
     validation: float = setting(0.1, "Share of entries that steers training.", ge=0, lt=1)
     test: float = setting(0.1, "Share of entries that is scored once, for the report.", ge=0, lt=1)
     seed: int = setting(0, "Chooses which entries are held out.", ge=0, lt=2**63)
-    by: Literal["hash", "time"] = setting(
-        "hash",
-        "hash is at random. With time, the test is the newest entries, and validation the ones before.",
+    by: Literal["auto", "hash", "time"] = setting(
+        "auto",
+        "hash is at random. With time, the test is the newest entries, and validation the ones before. "
+        "auto is time for interactions that have times, and otherwise hash.",
     )
 
 
@@ -86,6 +87,9 @@ class RankingRecipe:
     options: Mapping[str, Any] = field(default_factory=dict)
 
 
+QUICK = RankingRecipe("quick")
+
+
 @dataclass(frozen=True)
 class Preset:
     """What `preset: "best"` chooses on validation, in place of the recipe's own values."""
@@ -106,14 +110,20 @@ class TrainRecipe:
     max_epochs: int = setting(500, "Most passes over the training entries.", ge=1, le=100_000)
     seed: int = setting(0, "Seeds the initial factors and the order of entries.", ge=0, lt=2**63)
     split: Split = Split()
-    scale: Literal["global", "column"] = setting(
-        "global", "With column, each column has its own mean, spread and range. That is a table's default."
+    scale: Literal["auto", "global", "column"] = setting(
+        "auto",
+        "With column, each column has its own mean, spread and range. auto is column for a table, and "
+        "otherwise validation chooses.",
     )
     options: Mapping[str, Any] = field(default_factory=dict)
     refine: RefineRecipe | None = setting(None, "Refine the trained model in the same job.")
-    ranking: RankingRecipe | None = setting(None, "Add a ranker, for lists. Interactions always get one.")
+    ranking: RankingRecipe | Literal["auto"] | None = setting(
+        "auto",
+        "The ranker, for lists: {} tunes one, and null has none. auto keeps the live version's tuned one, or "
+        "else adds a quick one if its lists beat those by value. Interactions always get one.",
+    )
     transform: TransformChoice = setting(
-        "none",
+        "auto",
         "Learn on the logarithm or a power of the values, for heavy tails. Answers stay in their own units. "
         "With auto, validation chooses; by_skew takes the power that evens out the values, or each column's.",
         gt=0,

@@ -8,7 +8,7 @@ period is then a matrix of its own, so an id that first appears later is unknown
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -164,17 +164,29 @@ def split(
     earlier version, pass its `fences`, `cuts` and `forced` pairs. `check` may raise to cancel the work.
     """
     data = replace(without_outliers(data, recipe, fences), forced=forced)
-    if recipe.split.by == "hash":
+    if recipe.split.by != "time":
         return data
     cuts = cuts or _find_cuts(data.source, recipe.split, check)
     return _in_periods(data, Splitter(data.source, recipe.split, cuts, forced), check)
+
+
+def default_split(interactions: bool, has_times: bool, has_own_parts: bool) -> Literal["hash", "time"]:
+    """Lists for a log are about what comes next, so they are judged on its end, unless parts are given."""
+    return "time" if interactions and has_times and not has_own_parts else "hash"
+
+
+def resolved_split(split: Split, data: Data) -> Split:
+    if split.by != "auto":
+        return split
+    has_times = data.interactions and time_range(data.source) is not None
+    return replace(split, by=default_split(data.interactions, has_times, bool(data.validation or data.test)))
 
 
 def without_outliers(data: Data, recipe: TrainRecipe, fences: Fences | None = None) -> Data:
     """Return the data as if its outliers had never been uploaded. Given `fences` are reused."""
     if data.interactions or recipe.outliers == "keep":
         return data
-    fences = fences or find_fences(data.source, recipe.scale == "column")
+    fences = fences or find_fences(data.source, recipe.scale)
     source, outliers = inliers(data.source, fences)
     held_out: dict[str, Any] = {}
     for part in ("validation", "test"):
@@ -190,7 +202,7 @@ def hash_limits(split: Split) -> np.ndarray:
     if split.validation + split.test >= 1:
         raise EngineError("invalid_split", "The validation and test fractions must add up to less than 1.")
     # The parts of a time split are matrices of their own by now.
-    shares = (split.validation + split.test, split.test) if split.by == "hash" else (0, 0)
+    shares = (split.validation + split.test, split.test) if split.by != "time" else (0, 0)
     return np.array([MASK - int(share * 2.0**64) for share in shares], np.uint64)
 
 

@@ -5,9 +5,10 @@ from dataclasses import replace
 from core.algorithms import REFINERS, find
 from core.errors import NeedsValues
 from core.learning.fitting import fit_all
+from core.learning.loop import Stage
 from core.learning.prepared import prepare
 from core.learning.reindexing import without_attribute_ids
-from core.pipeline import NO_OUTCOME, Outcome, Pipeline, engine
+from core.pipeline import NO_OUTCOME, Outcome, Pipeline, engine, values_share
 from core.recipe import RefineRecipe
 from core.run import Run
 from core.split import Data, split
@@ -42,7 +43,7 @@ def _run_again(data: Data, parent: Version, refit: bool, run: Run, warm: bool) -
         parts = split(data, recipe, run.check)
         if warm := warm and entries / GROWTH < parts.entry_count < entries * GROWTH:
             parts = replace(parts, forced=parent.forced)
-        pipeline = Pipeline(executor, parts, refit, run, ranks=recipe.ranking is not None)
+        pipeline = Pipeline(executor, parts, refit, Stage(run, "", 0, values_share(recipe)))
         if parent.served.has_values:
             outcome = _update_values(pipeline, without_attribute_ids(parent), warm)
         return pipeline.complete(pipeline.add_ranker(outcome, recipe, parent.trace.get("ranking")))

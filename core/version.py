@@ -40,7 +40,7 @@ class Part(NamedTuple):
 
 
 # This is the newest format. A version's manifest names the oldest format that has all its parts.
-FORMAT = 2
+FORMAT = 3
 PARTS = {
     "factors": Part(1, factors.NAMES, lambda model: model.has_values),
     "ranker": Part(2, ranker.NAMES, lambda model: model.ranker is not None),
@@ -49,9 +49,18 @@ PARTS = {
     "attributes": Part(2, [], lambda model: any(model.attributes)),
     "transform": Part(2, factors.TRANSFORM_NAMES, lambda model: model.likelihood.transform is not None),
     "centres": Part(2, factors.LEARNED_PRIOR_NAMES, lambda model: model.rows.learned_prior is not None),
+    # A transform stores the curve under its own name.
+    "response": Part(
+        3, factors.CURVE_NAMES, lambda model: model.likelihood.curve.bends and not model.likelihood.transform
+    ),
+    "probabilities": Part(3, [], lambda model: model.likelihood.binary),
+    "bands": Part(3, factors.BAND_NAMES, lambda model: len(model.likelihood.bands) > 1),
 }
 # Where a stored name differs from the attribute of a `Model` that holds its array.
 ATTRIBUTES = {
+    "scale/transform/knots": "response/knots",
+    "scale/transform/offsets": "response/offsets",
+    "response/": "likelihood/curve/",
     "scale/": "likelihood/",
     "calibration/weights": "likelihood/variance_weights",
     "calibration/": "likelihood/",
@@ -176,7 +185,7 @@ class Lineage:
 
 def pack(version: Version) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Return the version's stored form: its manifest and its named arrays."""
-    parts = [name for name, part in PARTS.items() if part.is_in(version.served)]
+    parts = [name for name, part in PARTS.items() if any(map(part.is_in, (version.served, version.held_out)))]
     outlines, arrays = attributes.pack_both(version.served.attributes)
     manifest = {
         "format": max(PARTS[part].format for part in parts),
@@ -232,7 +241,7 @@ def stored_recipe(kind: type[Recipe], stored: Mapping[str, Any]) -> Recipe:
     """Read a stored recipe. A field that was introduced after it was stored is turned off."""
     given: dict[str, Any] = {name: value for name, value in UNUSED if hasattr(kind, name)} | dict(stored)
     if kind is TrainRecipe:
-        given["split"] = Split(**given["split"])
+        given["split"] = Split(**{"by": "hash"} | given["split"])
         if given.get("ranking") is not None:
             given["ranking"] = RankingRecipe(**given["ranking"])
     return kind(**given)
@@ -303,8 +312,7 @@ def _model(
     parts = manifest["parts"]
     read_ranker = partial(ranker.read, arrays, prefix, ids, parts)
     if "factors" in parts:
-        model = factors.read(arrays, prefix, ids)
-        model = factors.read_transform(arrays, prefix, model) if "transform" in parts else model
+        model = factors.read(arrays, prefix, ids, parts)
         model = factors.read_learned_prior(arrays, prefix, model) if "centres" in parts else model
         model = replace(model, ranker=read_ranker()) if "ranker" in parts else model
         model = replace(model, fences=factors.read_fences(arrays, model))

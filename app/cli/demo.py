@@ -53,13 +53,11 @@ def demo(args: Namespace) -> None:
         titles = [field["name"] for field in fields if field["kind"] == "label" and field["filled"]][:1]
         say()
         if matrix["kind"] == "interactions":
-            trained = _train(client, name, "2. Train a ranker", {})
+            trained = _train(client, name, "2. Train a ranker")
             _say_ranking(3, trained)
             _say_recommendations(4, client, name, None, titles)
         else:
-            # Zeros alone give nothing to rank by.
-            recipe: Json = {"ranking": {}} if matrix["values"]["min"] or matrix["values"]["max"] else {}
-            trained = _train(client, name, "2. Train with PLFA, and add a ranker", recipe)
+            trained = _train(client, name, "2. Train with PLFA")
             _say_errors(trained, _refine(client, name, trained))
             say()
             _say_ranking(5, trained)
@@ -86,10 +84,10 @@ def _synthetic_file() -> Iterator[IO[bytes]]:
         yield file
 
 
-def _train(client: Client, name: str, title: str, recipe: Json) -> Json:
+def _train(client: Client, name: str, title: str) -> Json:
     say(title)
-    trained = client.train(name, **recipe)
-    say(f"Made version {trained['version']} in {trained['seconds']:.1f} s.")
+    trained = client.train(name)
+    say(f"Made version {trained['version']} in {trained['seconds']:.1f} s. {trained['chosen']}")
     say()
     return trained
 

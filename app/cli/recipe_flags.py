@@ -13,7 +13,13 @@ from core.algorithms import RANKERS, REFINERS, TRAINERS
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe, simple_fields, words_of
 
 _ROOT = "body"
-_ALGORITHMS: dict[type, Any] = {TrainRecipe: TRAINERS, RefineRecipe: REFINERS, RankingRecipe: RANKERS}
+# `--ranking none` stands for `"ranking": null`.
+NO_RANKER = "none"
+_ALGORITHMS: dict[type, Any] = {
+    TrainRecipe: TRAINERS,
+    RefineRecipe: REFINERS,
+    RankingRecipe: [*RANKERS, NO_RANKER],
+}
 # The nested fields whose flags have other names. Those with None have no flag in `a2bas train`.
 _FLAG_NAMES = {
     "split.seed": "split-seed",
@@ -32,7 +38,11 @@ def add_train_recipe(parser: ArgumentParser) -> None:
     _add_fields(parser, TrainRecipe)
     _add_algorithm_options(parser)
     _add_fields(parser.add_argument_group("refining (any of these adds a refiner)"), RefineRecipe, "refine.")
-    _add_fields(parser.add_argument_group("ranking (any of these adds a ranker)"), RankingRecipe, "ranking.")
+    _add_fields(
+        parser.add_argument_group("ranking (with none of these, the ranker is quick)"),
+        RankingRecipe,
+        "ranking.",
+    )
     add_split(parser)
 
 
@@ -59,6 +69,8 @@ def recipe_of(args: Namespace) -> dict[str, Any]:
             value = {"matrix": value}
         owner = recipe.setdefault(path[0], {}) if len(path) > 1 else recipe
         owner[path[-1]] = value
+    if recipe.get("ranking") == {"algorithm": NO_RANKER}:
+        recipe["ranking"] = None
     return recipe
 
 
@@ -71,7 +83,7 @@ def _add_fields(parser: Any, recipe: type, prefix: str = "") -> None:
             continue
         kinds = {field.type, *get_args(field.type)}
         parse = int if int in kinds else number_or_word if kinds & {float, bool} else None
-        # `--ranking` alone asks for the default ranker.
+        # `--ranking` alone asks for the tuned ranker.
         bare = {"nargs": "?", "const": field.default} if path == "ranking.algorithm" else {}
         summary = _help(field, tuple(_ALGORITHMS[recipe]) if name == "algorithm" else words_of(field.type))
         parser.add_argument(

@@ -6,7 +6,7 @@ from app.cli.console import ABSENT, number, plural, say, say_table
 from app.client import Json
 
 LIST_FIGURES = ("ndcg", "recall", "coverage")
-ERRORS = {"rmse": "RMSE", "mae": "MAE", "relative": "relative"}
+ERRORS = {"rmse": "RMSE", "mae": "MAE", "relative": "relative", "log_loss": "log loss", "auc": "AUC"}
 # A smaller gain than this share is within what another draw of hidden cells would change.
 LEAST_GAIN = 0.02
 MOST_SHOWN = 100
@@ -129,9 +129,9 @@ def say_versions(versions: list[Json]) -> None:
 
 
 def _shown(found: Iterable[Json | None]) -> dict[str, str]:
-    """Return the metrics to show, with their titles. Only some versions have a relative error."""
-    has_relative = any(errors and errors.get("relative") is not None for errors in found)
-    return {name: title for name, title in ERRORS.items() if has_relative or name != "relative"}
+    """Return the metrics to show, with their titles. All versions have the first two."""
+    given = {name for errors in found if errors for name in errors if errors[name] is not None}
+    return {name: title for name, title in ERRORS.items() if name in given | {"rmse", "mae"}}
 
 
 def _errors(errors: Json, shown: Iterable[str]) -> list[str]:
@@ -171,8 +171,8 @@ def _say_outcome(result: Json) -> None:
         say(f"{version}, made in {result['seconds']:.1f} s, {state}.")
     else:
         say(f"No round improved on {version}, so no version was made.")
-    if result.get("transform") not in (None, "none"):
-        say(f"Transform: {result['transform']}. Errors are in the values' own units.")
+    if result.get("chosen"):
+        say(result["chosen"])
     if result.get("table"):
         say_fields(result["table"]["fields"])
         return

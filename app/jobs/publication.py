@@ -9,9 +9,9 @@ from sqlalchemy import Connection, Row
 from app.errors import Problem
 from app.jobs import queue
 from app.jobs.attempt import Attempt, NewVersions, plain
+from app.jobs.choices import describe_choices
 from app.jobs.inputs import PARTS, Inputs
 from app.matrices.revisions.stored import StoredMatrix
-from app.matrices.store import Revision
 from app.models import catalog
 from app.models.catalog import StagedVersion, add_version, load_version, staged_version
 from app.storage.chunks import BundleGone
@@ -34,13 +34,6 @@ ORDINARY_MARGIN = 0.1
 LIST_MARGIN = 0.02
 # Two versions are unrelated if each side has less than this share of its ids in common.
 RELATED = 0.05
-# These replace the matrix's own warnings, which name ids, since a job's record outlives their erasure.
-_WARNING_DETAILS = {
-    "all_values_equal": "Every value is the same, so the errors mean nothing and no list can be ordered by "
-    "value. To learn which pairs occur, train with `ranking` set to {}.",
-    "column_ranges_differ": "The columns differ widely in size, so the large ones swamp the estimates of the "
-    'small. If their units differ, train with `scale` set to "column".',
-}
 
 
 @dataclass(frozen=True)
@@ -111,6 +104,8 @@ def _commit(
         "seconds": attempt.seconds,
         "promoted": verdict.promote,
         "promotion_reason": verdict.reason,
+        "chosen": describe_choices(last),
+        "scale": last.training.scale,
         "transform": last.training.transform,
         "metric": last.metric,
         "refitted": last.refitted,
@@ -121,10 +116,7 @@ def _commit(
         "table": last.filler and last.filler.report,
         "left_out": outcome.left_out,
     }
-    warnings = []
-    if attempt.claim.kind == "train":
-        warnings += _unheeded_warnings(attempt.inputs["entries"], attempt.claim.request, last)
-    queue.succeed(connection, attempt.claim, plain(result), warnings + outcome.warnings + verdict.warnings)
+    queue.succeed(connection, attempt.claim, plain(result), outcome.warnings + verdict.warnings)
 
 
 def origin_of(attempt: Attempt, inputs: Inputs, parent: Row[Any] | None) -> dict[str, Any]:
@@ -145,21 +137,6 @@ def origin_of(attempt: Attempt, inputs: Inputs, parent: Row[Any] | None) -> dict
     }
     given = {f"{part}_revision_id": inputs[part].id for part in PARTS if part in inputs}
     return {"summary": summary, "revision_id": entries.id, **given}
-
-
-def _unheeded_warnings(entries: Revision, request: dict[str, Any], made: Version) -> list[dict[str, Any]]:
-    """Return the matrix's warnings about its values whose advice the recipe did not follow."""
-    chosen = request.get("choose") or [] if request.get("preset") else []
-    heeded = {
-        "all_values_equal": made.ranking is not None,
-        "column_ranges_differ": made.training.scale == "column" or "scale" in chosen,
-        "heavy_tail": request.get("transform") != "none" or made.training.transform != "none",
-    }
-    return [
-        {"code": each["code"], "detail": _WARNING_DETAILS.get(each["code"], each["detail"])}
-        for each in entries.value_warnings
-        if not heeded.get(each["code"], True)
-    ]
 
 
 def judge(attempt: Attempt, new: NewVersions, live: Row[Any] | None) -> Verdict:
@@ -290,12 +267,7 @@ def _are_unrelated(version: Version, live: Version) -> bool:
 
 def _lost_abilities(version: Version, live: Version, number: int) -> list[dict[str, str]]:
     """Return warnings about what clients of the live version lose when it is replaced."""
-    warnings = {}
-    if live.ranking and not version.ranking:
-        warnings["ranker_dropped"] = (
-            f"Version {number} had a ranker and this one has none, so lists are now by value. To keep them "
-            'by relevance, train with "ranking": {}.'
-        )
-    if live.served.has_values and not version.served.has_values:
-        warnings["values_dropped"] = f"Version {number} predicted values, and this one can only rank."
-    return [{"code": code, "detail": detail} for code, detail in warnings.items()]
+    if version.served.has_values or not live.served.has_values:
+        return []
+    detail = f"Version {number} predicted values, and this one can only rank."
+    return [{"code": "values_dropped", "detail": detail}]

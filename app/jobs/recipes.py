@@ -8,7 +8,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self, Union, get_args
 
-from pydantic import BeforeValidator, Field, TypeAdapter, create_model, model_validator
+from pydantic import BeforeValidator, Field, TypeAdapter, WrapValidator, create_model, model_validator
 
 from app.http.conventions import Body, Name
 from core.algorithms import RANKERS, REFINERS, TRAINERS, Algorithm
@@ -63,7 +63,8 @@ def _number_or(other: Any, sent_as: Any, field: dataclasses.Field[Any], remark: 
 
 def _optional(name: str) -> Any:
     """Return the default and the description of a nested part of `TrainRecipe`."""
-    return Field(None, **TrainRecipe.__dataclass_fields__[name].metadata)
+    field = TrainRecipe.__dataclass_fields__[name]
+    return Field(field.default, **field.metadata)
 
 
 def _title(name: str) -> str:
@@ -116,6 +117,24 @@ def refine_body(title: str, extra: Fields) -> Any:
 
 Refinement = refine_body("Refinement", {})
 Ranking = _body_for_each(RANKERS, RankingRecipe.algorithm, "Ranking", lambda _: _body_fields(RankingRecipe))
+_RANKING = TypeAdapter(Ranking)
+
+
+def _check_ranking(value: Any, _: Any) -> Any:
+    if isinstance(value, str) and value != "auto":
+        raise ValueError('must be "auto", null or an object')
+    return value if value in ("auto", None) else _RANKING.validate_python(value)
+
+
+# A plain union would report a bad input once for each of its members.
+RankingChoice: Any = Annotated[Ranking | Literal["auto"] | None, WrapValidator(_check_ranking)]
+
+
+def ranking_request(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a ranking as a request stores it, with its defaults."""
+    return _RANKING.validate_python(dict(given)).model_dump()
+
+
 _HELD_OUT: Fields = {
     part: _number_or(MatrixPart, dict | MatrixPart, simple_fields(Split)[part], " Or a matrix.")
     for part in ("validation", "test")
@@ -149,7 +168,7 @@ def train_body(title: str, extra: Fields, without: tuple[str, ...] = ()) -> Any:
     """Return the body of a training, with the `extra` fields that its route takes and `without` others."""
     fields = {name: field for name, field in _body_fields(TrainRecipe).items() if name not in without}
     fields["refine"] = Refinement | None, _optional("refine")
-    fields["ranking"] = Ranking | None, _optional("ranking")
+    fields["ranking"] = RankingChoice, _optional("ranking")
     return _body_for_each(TRAINERS, TrainRecipe.algorithm, title, lambda _: fields | extra, _WithPreset)
 
 
@@ -169,7 +188,7 @@ def to_train_recipe(request: Mapping[str, Any], most_factors: int) -> TrainRecip
         given["split"] = to_split(given["split"])
     if given.get("refine"):
         given["refine"] = to_refine_recipe(given["refine"])
-    if given.get("ranking"):
+    if isinstance(given.setdefault("ranking", None), dict):
         given["ranking"] = RankingRecipe(**given["ranking"])
     if given.get("preset"):
         given["preset"] = Preset(tuple(request["choose"]), most_factors)

@@ -24,7 +24,6 @@ from app.jobs.queue import IS_OPEN, job_ended
 from app.jobs.schemas import HistoryPoint, Job, KindName, State
 from app.jobs.submission import submit
 from app.jobs.tables import OPEN_STATES, job_history, jobs
-from app.matrices import store
 from app.matrices.store import matrix_changed
 from app.models.parameters import VersionQuery, agree
 from app.processes.pool import disconnected
@@ -103,8 +102,8 @@ TrainRequest = Annotated[
         defaults={},
         the_best={"preset": "best"},
         then_refine={"refine": {"algorithm": "a2bas"}},
-        with_a_ranker={"ranking": {}},
-        heavy_tails={"transform": "auto", "refine": {"algorithm": "bayes", "metric": "relative"}},
+        with_a_tuned_ranker={"ranking": {}},
+        for_the_relative_error={"refine": {"algorithm": "bayes", "metric": "relative"}},
         as_in_the_paper={
             "regularization": 0.03,
             "split": {"validation": 0.1, "test": 0.2},
@@ -126,12 +125,11 @@ CompareRequest = Annotated[
 
 
 @router.post("/v1/matrices/{name}/train", summary="Train a new version", **_STARTS)
-def train(name: NamePath, start: Start, database: DatabaseDep, body: TrainRequest = None) -> Job:
+def train(name: NamePath, start: Start, body: TrainRequest = None) -> Job:
     """Every field is optional. With `refine`, each stage makes a version, and the last is promoted."""
     given = body or _DEFAULT_TRAINING
-    usual = "split" not in given.model_fields_set or given.split.by == "time"
-    refit = usual if given.refit == "auto" else given.refit
-    return start("train", name, given.model_dump() | {"refit": refit} | _default_scale(database, name, given))
+    refit = True if given.refit == "auto" and "split" not in given.model_fields_set else given.refit
+    return start("train", name, given.model_dump() | {"refit": refit})
 
 
 @router.post("/v1/models/{name}/refine", summary="Refine a version into a new one", **_STARTS)
@@ -155,11 +153,10 @@ def evaluate(name: NamePath, start: Start, body: EvaluateRequest, version: Versi
 
 
 @router.post("/v1/matrices/{name}/compare", summary="Compare recipes on the same splits", **_STARTS)
-def compare(name: NamePath, start: Start, database: DatabaseDep, body: CompareRequest = None) -> Job:
+def compare(name: NamePath, start: Start, body: CompareRequest = None) -> Job:
     """Makes a report, and no version."""
     given: Any = body or CompareBody()
-    recipes = [own.model_dump() | _default_scale(database, name, own) for own in given.recipes or ()]
-    recipes = recipes or [own | _default_scale(database, name) for own in PAPER_RECIPES]
+    recipes = [own.model_dump() for own in given.recipes or ()] or PAPER_RECIPES
     return start("compare", name, given.model_dump() | {"recipes": recipes})
 
 
@@ -230,15 +227,6 @@ def cancel_job(id: JobId, request: Request, database: DatabaseDep) -> Job:
         job = queue.cancel(connection, id)
     job_ended.send()
     return _to_jobs(request, [job])[0]
-
-
-def _default_scale(database: Database, matrix: str, recipe: Any = None) -> dict[str, str]:
-    """Return `scale: column` for a table, whose fields have units of their own, unless a scale is given."""
-    with database.read() as connection:
-        is_table = (
-            store.exists(connection, matrix) and store.find_revision(connection, matrix).kind == "table"
-        )
-    return {"scale": "column"} if is_table and not (recipe and "scale" in recipe.model_fields_set) else {}
 
 
 def _read(database: Database, public_id: str) -> Row[Any]:

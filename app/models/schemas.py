@@ -22,7 +22,10 @@ def _if_given(description: str) -> Any:
 
 
 class Errors(BaseModel):
-    """Errors over some entries, null when there are none. A transform of positive values adds `relative`."""
+    """Errors over some entries, null when there are none.
+
+    A transform of positive values adds `relative`, and values that are all 0 or 1 add `log_loss` and `auc`.
+    """
 
     model_config = ConfigDict(extra="allow")
 

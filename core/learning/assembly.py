@@ -7,7 +7,7 @@ import numpy as np
 from core.data.layout import Factors, centred, padded_width
 from core.entries import Source
 from core.ids import SHARDS
-from core.kernels.descent import HIGH, LOW, add_squared_errors
+from core.kernels.descent import add_squared_errors
 from core.kernels.fitness import CONSTANT, PRIOR_MEAN
 from core.kernels.splitting import add_bias_residuals
 from core.kernels.vector import LANES
@@ -67,17 +67,19 @@ def build_model(prepared: Prepared, fitted: Fitted, likelihood: Likelihood | Non
         )
     if likelihood:
         return Model(sides[0], sides[1], likelihood)
-    model = Model(sides[0], sides[1], prepared.likelihood_for(factors).uncalibrated(error))
+    likelihood = replace(prepared.likelihood, curve=prepared.curve_for(factors))
+    model = Model(sides[0], sides[1], likelihood.uncalibrated(error))
     return replace(model, likelihood=_calibrate(prepared, model, error)) if prepared.validated else model
 
 
 def _calibrate(prepared: Prepared, model: Model, error: float) -> Likelihood:
-    sample = prepared.executor.sample("validation", -(-prepared.validation_entries // SAMPLE))
+    sample = prepared.sample(SAMPLE)
     rows, columns = (np.where(sample[side] < len(prepared.ids[side]), sample[side], -1) for side in SIDES)
-    limits = prepared.limits[columns if model.likelihood.per_column else 0]
-    errors = np.abs(sample.values - np.clip(model.scores(rows, columns), limits[..., LOW], limits[..., HIGH]))
+    # The matrix's range is the test part's too, so the calibration keeps to that of the training values.
+    own, (low, high) = model.likelihood, prepared.trained_range
     terms = np.stack(model.variance_terms(rows, columns))
-    return model.likelihood.calibrated(errors, terms, error)
+    found = replace(own, low=low, high=high).calibrated(model.scores(rows, columns), sample, terms, error)
+    return replace(found, low=own.low, high=own.high)
 
 
 SWEEPS = 3
@@ -85,6 +87,8 @@ SWEEPS = 3
 FADING = 0.3
 # All entries together weigh as much as this many ids with one. They decide where no id is rare.
 COMMON = 10
+# An unknown id may be a rare one, or a new one that is like any other. This is the weight of the first.
+RARE = 0.5
 # Beside the new ids of a time split, the estimate from rare ids weighs as much as this many ids.
 GUESS_IDS = 3
 
@@ -128,7 +132,7 @@ def with_cold_start(prepared: Prepared, fitted: Fitted, held_out: Model | None =
 
 
 def _bias_from_rare_ids(prepared: Prepared, factors: Factors) -> tuple[float, float]:
-    """Estimate the bias of unknown ids from rare ones, which they most resemble (Good 1953)."""
+    """Put the bias of unknown ids between the average one and that of rare ids (Good 1953)."""
     buffers = prepared.executor.hold(
         *(np.column_stack([biases, np.zeros(len(biases))]) for biases in factors.biases)
     )
@@ -136,7 +140,8 @@ def _bias_from_rare_ids(prepared: Prepared, factors: Factors) -> tuple[float, fl
     levels = []
     for buffer, counts in zip(buffers.arrays(), prepared.counts, strict=True):
         weights = (FADING ** (counts - 1.0) / np.maximum(counts, 1)) + COMMON / prepared.training_entries
-        levels.append(float(weights @ buffer[:, 1] / (weights @ counts)))
+        rare, average = weights @ buffer[:, 1] / (weights @ counts), buffer[:, 1].sum() / counts.sum()
+        levels.append(float(RARE * rare + (1 - RARE) * average))
     return levels[0], levels[1]
 
 

@@ -67,7 +67,7 @@ def fit(
         assert start is not None
         return _refine(prepared, recipe, stage, start)
     # A few spikes among the values must not decide when training stops, or choose λ.
-    prepared = prepared.with_capped_errors()
+    prepared = prepared.for_trainer()
     return _train_warm(prepared, recipe, stage, start) if start else _train(prepared, recipe, stage)
 
 
@@ -182,7 +182,8 @@ def _train_warm(prepared: Prepared, recipe: TrainRecipe, stage: Stage, parent: V
     start = _warm_start(prepared, recipe, baseline.penalties, parent.held_out)
     before = prepared.judge(prepared.hold(start.factors), start.factors.size)
     usual = parent.metrics.get("validation", {}).get(TRAINING_METRIC, np.inf)
-    if not before.errors.figures()[TRAINING_METRIC] <= DRIFT * usual:
+    now = prepared.measure(start.factors, prepared.curve_for(start.factors)) if prepared.validated else {}
+    if not now.get("validation", before.errors.figures())[TRAINING_METRIC] <= DRIFT * usual:
         return parent
     kind, warm_rate = find(TRAINERS, recipe.algorithm).load(), parent.trace["training"]["warm_rate"]
     if kind.runs_sgd:
@@ -214,7 +215,13 @@ def _refine(prepared: Prepared, recipe: RefineRecipe, stage: Stage, parent: Vers
     del race
     if resolved.prior == "learned":
         fitted = with_cold_start(aimed, fitted)
-    model, metrics = build_model(aimed, fitted), aimed.measure(fitted.factors)
+    model = build_model(aimed, fitted)
+    metrics = aimed.measure(fitted.factors, model.likelihood.curve)
+    # The rounds were judged with no response curve, and the parent's may have made up for what they gained.
+    if prepared.validated and parent.held_out.likelihood.curve.bends and not model.likelihood.transform:
+        before = prepared.measure(factors, parent.held_out.likelihood.curve)
+        if metrics["validation"][recipe.metric] >= before["validation"][recipe.metric]:
+            return parent
     trace = fitted.trace | {"steps": result.steps, "seconds": time.perf_counter() - began}
     return replace(
         parent,
@@ -316,8 +323,9 @@ def _trained_version(
     steps: int,
     began: float,
 ) -> Version:
-    model, metrics = build_model(prepared, fitted), prepared.measure(fitted.factors)
-    baseline_metrics = prepared.plain_baseline or prepared.measure(baseline.factors)
+    model = build_model(prepared, fitted)
+    metrics = prepared.measure(fitted.factors, model.likelihood.curve)
+    baseline_metrics = prepared.plain_baseline or prepared.measure_baseline(baseline)
     trace = fitted.trace | {"entries": prepared.training_entries, "warm_rate": warm_rate, "steps": steps}
     if recipe.transform == "by_skew" and (transform := model.likelihood.transform):
         powers = Counter(transform.power[: len(prepared.ids[1])].tolist())

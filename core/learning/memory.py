@@ -6,7 +6,7 @@ from dataclasses import replace
 from core.algorithms import REFINERS, TRAINERS, find
 from core.executor.protocol import MOST_KEPT_BY_ROW
 from core.options import EaseOptions
-from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
+from core.recipe import QUICK, RankingRecipe, RefineRecipe, TrainRecipe
 
 # The bytes for each entry: in blocks, while a few are being read, and grouped by id for a refiner.
 READING, GROUPED = 15, 8
@@ -16,6 +16,8 @@ PER_ID = 200
 LEARNED = 1.6
 # The most floats in a ranker's factors: in the columns', which every list reads, and in both sides'.
 LIST_FLOATS, RANKER_FLOATS = 26_000_000, 128_000_000
+# The most factors that the quick ranker has.
+QUICK_FACTORS = 64
 # Bytes for the scores and the cases that a ranker is judged on.
 JUDGING = 100_000_000
 # The numbers of factors that a preset chooses from, and the most floats that it gives to both sides' factors.
@@ -44,6 +46,8 @@ def _ranker_bytes(rows: int, columns: int, entries: int, recipe: RankingRecipe) 
     """Count three copies of the factors, EASE's Gram matrix and pruned weights, and one shard."""
     factors = recipe.options.get("factors") or ranker_factors(max(rows, 1), max(columns, 1))
     side = min(columns, recipe.options.get("max_columns", EaseOptions.max_columns))
+    if recipe.algorithm == QUICK.algorithm:
+        factors, side = min(factors, QUICK_FACTORS), 0
     kept = min(side, recipe.options.get("neighbours", EaseOptions.neighbours))
     return (
         12 * factors * (rows + columns)
@@ -82,5 +86,6 @@ def estimate_bytes(
     copies = 0 if interactions else max(stages)
     groupings = (1 if entries > MOST_KEPT_BY_ROW else 2) if refinements or training.ranking else 0
     per_entry = 0 if on_cluster else READING + groupings * GROUPED
-    ranker = _ranker_bytes(rows, columns, entries, training.ranking) if training.ranking else 0
+    ranking = (RankingRecipe() if interactions else QUICK) if training.ranking == "auto" else training.ranking
+    ranker = _ranker_bytes(rows, columns, entries, ranking) if ranking else 0
     return ranker + entries * per_entry + (rows + columns) * (PER_ID + copies * 4 * (training.factors + 8))

@@ -16,17 +16,21 @@ from core.executor.protocol import COLUMNS, ROWS, Buffers, Division, Executor, P
 from core.ids import SHARDS, Ids
 from core.kernels.descent import CAP, ERROR_CAP
 from core.kernels.splitting import COUNT, MOMENTS, add_bias_residuals, add_moments, lowest_hashes
-from core.learning.transforms import corrected, transformed_likelihood
-from core.likelihood import ColumnMoments, Likelihood, fit_likelihood
+from core.learning.response import fit_curve
+from core.learning.transforms import transformed_likelihood
+from core.likelihood import STRAIGHT, ColumnMoments, Curve, Likelihood, fit_likelihood
 from core.metrics import TRAINING_METRIC, Errors, Score, check_values, find_metric
 from core.model import Model
 from core.recipe import TrainRecipe
 from core.split import MIN_VALIDATION, Data, hash_limits
 from core.version import Metrics
 
+Arrays = tuple[np.ndarray, np.ndarray]
 HELD_OUT: tuple[Part, Part] = ("validation", "test")
 # In a sample of at most `SPIKE_SAMPLE` validation values, the `SPIKES` farthest count as spikes.
 SPIKE_SAMPLE, SPIKES = 100_000, 10
+# The most entries that a refiner's round is scored on under a transform, and that a curve is fitted to.
+JUDGED, CURVE_SAMPLE = 300_000, 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,8 @@ class Prepared:
     upcoming: Source | None = None
     # The most that one error adds to a loss, in units of σ. Errors in the values' own units are never capped.
     error_cap: float = np.inf
+    # The metric that a response curve is fitted for. With None, there is no curve.
+    metric: str | None = TRAINING_METRIC
 
     @property
     def validated(self) -> bool:
@@ -66,16 +72,14 @@ class Prepared:
         limits[:, CAP] = self.error_cap
         return limits
 
-    def with_capped_errors(self) -> Self:
+    def for_trainer(self) -> Self:
         """Cap each error in the loss, so that a few spikes cannot decide when training stops, or choose λ.
 
         The cap is as large as all but the farthest few values, so a real heavy tail counts in full.
         """
         if not self.validated:
             return self
-        _, columns, targets = self.executor.sample("validation", -(-self.validation_entries // SPIKE_SAMPLE))
-        values, usual = (self.likelihood.values_of(own, columns) for own in (targets, np.zeros(1)))
-        distances = np.sort(np.abs(values - usual) / self.likelihood.unit(columns))
+        distances = np.sort(np.abs(self.sample(SPIKE_SAMPLE).values))
         return replace(self, error_cap=float(max(ERROR_CAP, distances[-min(SPIKES, len(distances))])))
 
     def score(self, buffers: Buffers, size: int, part: Part = "validation") -> Score:
@@ -86,15 +90,49 @@ class Prepared:
         """Score the buffers on validation or, if that has too few entries, on training."""
         return self.score(buffers, size, "validation" if self.validated else "training")
 
-    def measure(self, factors: Factors) -> Metrics:
+    def measure(self, factors: Factors, curve: Curve = STRAIGHT) -> Metrics:
         """Return the metrics of each held-out part that has entries."""
-        buffers = self.hold(factors)
-        found = {part: self.score(buffers, factors.size, part).errors for part in HELD_OUT}
-        return {part: e.figures() | {"entries": int(e.entries)} for part, e in found.items() if e.entries}
+        if curve.bends or self.likelihood.transform or self.likelihood.binary:
+            buffers = factors.buffers()
+            found = {part: self._score_in_numpy(buffers, factors.size, part, curve) for part in HELD_OUT}
+        else:
+            held = self.hold(factors)
+            found = {part: self.score(held, factors.size, part) for part in HELD_OUT}
+        return {part: score.errors.report() for part, score in found.items() if score.errors.entries}
 
-    def likelihood_for(self, factors: Factors) -> Likelihood:
-        """Return the likelihood that these factors are served with."""
-        return self.likelihood
+    def measure_baseline(self, baseline: "Baseline") -> Metrics:
+        """The mean plus biases has a response curve only where it must give probabilities."""
+        factors = baseline.factors
+        return self.measure(factors, self.curve_for(factors) if self.likelihood.binary else STRAIGHT)
+
+    def curve_for(self, factors: Factors) -> Curve:
+        """Return the response curve that these factors are served with."""
+        return self._curve(factors.buffers(), factors.size)
+
+    def sample(self, most: int) -> Entries:
+        """Sample the validation entries or, if they are too few, the training entries."""
+        if self.validated:
+            return self.executor.sample("validation", -(-self.validation_entries // most))
+        return self.executor.sample("training", -(-self.training_entries // most))
+
+    @cached_property
+    def _curve_sample(self) -> Entries:
+        return self.sample(CURVE_SAMPLE)
+
+    def _curve(self, buffers: Arrays, size: int) -> Curve:
+        likelihood = self._judging(STRAIGHT)
+        # A curve that is fitted to training entries is too steep, so it is used only where one is needed.
+        if self.metric is None or not (self.validated or likelihood.transform or likelihood.binary):
+            return STRAIGHT
+        scores = _scores(buffers, size, self._curve_sample)
+        return fit_curve(likelihood, scores, self._curve_sample, self.metric)
+
+    def _judging(self, curve: Curve) -> Likelihood:
+        return replace(self.likelihood, low=self.trained_range[0], high=self.trained_range[1], curve=curve)
+
+    def _score_in_numpy(self, buffers: Arrays, size: int, part: Part, curve: Curve) -> Score:
+        shards = (self.executor.shard(part, shard) for shard in range(SHARDS))
+        return _errors(self._judging(curve), buffers, size, shards)
 
     def hold(self, factors: Factors) -> Buffers:
         return self.executor.hold(*factors.buffers())
@@ -179,8 +217,6 @@ def _counts(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return rows[:, COUNT].astype(np.int32), columns[:, COUNT].astype(np.int32)
 
 
-# Each step is scored on at most `JUDGED` entries, and its correction is fitted to at most `CORRECTING`.
-JUDGED, CORRECTING = 300_000, 30_000
 # Pairs scored at a time, so that the gathered lines stay in the cache.
 BATCH = 4096
 
@@ -189,8 +225,8 @@ BATCH = 4096
 class Transformed(Prepared):
     """Entries that are learned on a transform of their values, and scored in the values' own units."""
 
-    # The metric that estimates are corrected for, if any.
-    metric: str | None = TRAINING_METRIC
+    # Whether a step's loss is that of its scores. A trainer takes too many steps to fit a curve for each.
+    steers_by_scores: bool = False
 
     @staticmethod
     def of(prepared: Prepared, likelihood: Likelihood, metric: str | None = TRAINING_METRIC) -> "Transformed":
@@ -201,38 +237,29 @@ class Transformed(Prepared):
     @cached_property
     def judged(self) -> Entries:
         """The sample of entries that each step is scored on."""
-        if self.validated:
-            return self.executor.sample("validation", -(-self.validation_entries // JUDGED))
-        return self.executor.sample("training", -(-self.training_entries // CORRECTING))
+        return self.sample(JUDGED if self.validated else CURVE_SAMPLE)
+
+    def for_trainer(self) -> Self:
+        return replace(super().for_trainer(), steers_by_scores=True)
 
     def score(self, buffers: Buffers, size: int, part: Part = "validation") -> Score:
         if part == "training":
             # These errors estimate the noise of the scores, so they stay in their units.
             return super().score(buffers, size, part)
         arrays = buffers.arrays()
-        shards = (self.executor.shard(part, shard) for shard in range(SHARDS))
-        likelihood = self._corrected(_scores(arrays, size, self.judged))
-        scored = ((_scores(arrays, size, entries), entries) for entries in shards)
-        return _errors(likelihood, scored, self.error_cap)
+        return self._score_in_numpy(arrays, size, part, self._curve(arrays, size))
 
     def judge(self, buffers: Buffers, size: int) -> Score:
-        scores = _scores(buffers.arrays(), size, self.judged)
-        return _errors(self._corrected(scores), [(scores, self.judged)], self.error_cap)
-
-    def likelihood_for(self, factors: Factors) -> Likelihood:
-        scores = _scores(factors.buffers(), factors.size, self.judged)
-        return replace(self.likelihood, transform=self._corrected(scores).transform)
-
-    def _corrected(self, scores: np.ndarray) -> Likelihood:
-        likelihood = replace(self.likelihood, low=self.trained_range[0], high=self.trained_range[1])
-        if self.metric is None:
-            return likelihood
-        some = slice(None, None, -(-len(scores) // CORRECTING))
-        _, columns, targets = self.judged
-        return corrected(likelihood, scores[some], targets[some], columns[some], self.metric)
+        arrays = buffers.arrays()
+        if not self.steers_by_scores:
+            return _errors(self._judging(self._curve(arrays, size)), arrays, size, [self.judged])
+        shown = _errors(self._judging(STRAIGHT), arrays, size, [self._curve_sample]).errors
+        return Score(
+            shown, super().score(buffers, size, "validation" if self.validated else "training").scaled
+        )
 
 
-def _scores(buffers: tuple[np.ndarray, np.ndarray], size: int, entries: Entries) -> np.ndarray:
+def _scores(buffers: Arrays, size: int, entries: Entries) -> np.ndarray:
     scores, width = np.empty(len(entries.values)), padded_width(size)
     for start in range(0, len(scores), BATCH):
         part = slice(start, start + BATCH)
@@ -241,19 +268,20 @@ def _scores(buffers: tuple[np.ndarray, np.ndarray], size: int, entries: Entries)
     return scores
 
 
-def _errors(likelihood: Likelihood, scored: Iterable[tuple[np.ndarray, Entries]], cap: float) -> Score:
-    """Sum the errors of some scores against the standardised entries that they are for."""
-    sums = np.zeros((2, len(Errors._fields)))
-    for scores, (_, columns, targets) in scored:
+def _errors(likelihood: Likelihood, buffers: Arrays, size: int, parts: Iterable[Entries]) -> Score:
+    """Sum the errors of some factors on standardised entries."""
+    plain, scaled = [], []
+    for entries in parts:
+        scores, (_, columns, targets) = _scores(buffers, size, entries), entries
         # Clipping would hide a score that is not finite; scores − scores keeps it in sight.
         estimates = likelihood.estimates(scores, columns) + (scores - scores)
         values = likelihood.values_of(targets, columns)
         # Rounding must not turn a zero into a tiny positive value.
         values = np.where(likelihood.is_positive(targets, columns), values, np.minimum(values, 0))
-        own = Errors.between(estimates, values, likelihood.least(columns))
-        scaled = Errors.of(np.clip((estimates - values) / likelihood.unit(columns), -cap, cap))
-        sums += own, own._replace(squared=scaled.squared, absolute=scaled.absolute)
-    return Score(*(Errors(*line) for line in sums.tolist()))
+        plain.append(Errors.between(estimates, values, likelihood.least(columns), likelihood.binary))
+        in_units = Errors.of((estimates - values) / likelihood.unit(columns))
+        scaled.append(plain[-1]._replace(squared=in_units.squared, absolute=in_units.absolute))
+    return Score(Errors.total(plain), Errors.total(scaled))
 
 
 # Each pass serves one side; the fit has all but settled after three of each.
@@ -319,7 +347,7 @@ def prepare(
         aiming_at(prepared, recipe.refine.metric)
     if likelihood:
         return Transformed.of(prepared, likelihood) if likelihood.transform else prepared
-    if recipe.transform == "none":
+    if recipe.transform in ("none", "auto"):
         return prepared
     prepared = replace(prepared, plain_baseline=plain_baseline(prepared))
     # Standardised values have lost the digits that a logarithm needs, so the entries are read again.
@@ -334,7 +362,7 @@ def prepare(
 def aiming_at(prepared: Prepared, metric: str) -> Prepared:
     """Set the entries up to give the estimates that suit a metric, or refuse one that is undefined."""
     if not find_metric(metric).positive_only:
-        return measuring(prepared, metric) if prepared.likelihood.transform else prepared
+        return replace(prepared, metric=metric)
     check_values(metric, prepared.likelihood.low.min(), "the matrix")
     if prepared.validation_entries:
         _, columns, targets = prepared.executor.sample(
@@ -347,10 +375,10 @@ def aiming_at(prepared: Prepared, metric: str) -> Prepared:
 
 
 def measuring(prepared: Prepared, metric: str | None) -> Transformed:
-    """Set the entries up to give every metric. Estimates are corrected for the given one, if any."""
+    """Set the entries up to give every metric. A response curve is fitted for the given one, if any."""
     return Transformed.of(prepared, prepared.likelihood.as_transformed(), metric)
 
 
 def plain_baseline(prepared: Prepared) -> Metrics:
     """Score the mean plus biases by every metric. The entries must have no transform."""
-    return measuring(prepared, None).measure(fit_baseline(prepared).factors)
+    return measuring(prepared, TRAINING_METRIC).measure_baseline(fit_baseline(prepared))

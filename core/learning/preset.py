@@ -1,7 +1,7 @@
-"""Short trials on validation, which resolve `preset: "best"` and `transform: "auto"`."""
+"""Short trials on validation, which choose the refiner and the number of factors for `preset: "best"`."""
 
-import math
 from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,118 +11,43 @@ from core.executor.protocol import Executor
 from core.learning.fitting import fit
 from core.learning.loop import Stage
 from core.learning.memory import PRESET_FACTORS, widest_factors
-from core.learning.prepared import Prepared, aiming_at, divide, prepare
-from core.learning.reindexing import factors_of
-from core.likelihood import fit_powers, fit_shifts
-from core.metrics import TRAINING_METRIC, Score, find_metric
-from core.model import Model
+from core.learning.prepared import Prepared, prepare
+from core.metrics import TRAINING_METRIC
 from core.options import BayesOptions
-from core.recipe import RefineRecipe, TrainRecipe, TransformChoice
-from core.split import MIN_VALIDATION, Data
+from core.recipe import Preset, RefineRecipe, TrainRecipe
+from core.split import Data
 from core.version import Version
-
-# The transforms to try, mildest first.
-LADDER: tuple[TransformChoice, ...] = ("none", 0.5, 0.25, "log")
-# Skewness is measured on `SAMPLE` entries, of which the share `SKEWED` must be in skewed columns.
-SAMPLE, SKEWED = 200_000, 0.02
-# A trial searches no λ, and has no more factors than this.
-REGULARIZATION, FACTORS = 0.03, 20
-# A later trial must gain this share, as a transform's correction is fitted to the entries that judge it.
-WORTHWHILE = 2e-3
-
-
-def with_chosen_transform(executor: Executor, data: Data, recipe: TrainRecipe, stage: Stage) -> TrainRecipe:
-    """Resolve `transform: "auto"`. The executor's entries must be prepared afresh afterwards."""
-    if recipe.transform != "auto":
-        return recipe
-    metric = (recipe.refine or RefineRecipe()).metric
-    candidates = _candidates(executor, data, recipe, metric)
-    if len(candidates) == 1:
-        return replace(recipe, transform=candidates[0])
-    best, least, passed = candidates[0], math.inf, False
-    for number, choice in enumerate(candidates, 1):
-        if passed and choice in LADDER:
-            continue
-        loss = short_job(executor, data, replace(recipe, transform=choice), stage)[2].loss(metric)
-        stage.report(number, number / len(candidates), transform=choice, loss=loss)
-        passed = loss > least
-        if loss < least * (1 - WORTHWHILE):
-            best, least = choice, loss
-    return replace(recipe, transform=best)
-
-
-def _candidates(executor: Executor, data: Data, recipe: TrainRecipe, metric: str) -> list[TransformChoice]:
-    """List the transforms in the order to try them. Values that are not skewed need no trial."""
-    counts = divide(executor, data, recipe)[1]
-    _, columns, values = executor.sample("training", -(-int(counts.sum()) // SAMPLE))
-    groups = columns * (recipe.scale == "column")
-    powers = fit_powers(values, groups, fit_shifts(values, groups, groups.max() + 1))[groups]
-    skewed, relative = (powers < 1).mean() >= SKEWED, find_metric(metric).positive_only
-    if not skewed and not relative:
-        return ["none"]
-    if executor.count("validation") < MIN_VALIDATION:
-        return ["log" if relative else "by_skew"]
-    ladder = LADDER[::-1] if relative else LADDER
-    return [*ladder, "by_skew"] if np.ptp(powers) else [*ladder]
-
-
-def short_job(
-    executor: Executor, data: Data, given: TrainRecipe, stage: Stage
-) -> tuple[Prepared, Model, Score]:
-    """Fit a small model with the recipe's scale and transform, and score it for the recipe's metric."""
-    metric = (given.refine or RefineRecipe()).metric
-    recipe = TrainRecipe(
-        factors=min(given.factors, FACTORS),
-        regularization=REGULARIZATION,
-        scale=given.scale,
-        transform=given.transform,
-        split=given.split,
-        seed=given.seed,
-        refine=None if metric == TRAINING_METRIC else RefineRecipe(metric=metric, prior="plain"),
-    )
-    prepared = prepare(executor, data, recipe)
-    version = fit(prepared, recipe, stage.quiet())
-    if recipe.refine:
-        version = fit(prepared, recipe.refine, stage.quiet(), start=version)
-    factors = factors_of(model := version.held_out)
-    return prepared, model, aiming_at(prepared, metric).judge(prepared.hold(factors), factors.size)
-
 
 # The budget of the served Gibbs chain, as entries times lanes times sweeps, and its fewest and most sweeps.
 WORK, SWEEPS = 2.5e10, (64, 800)
 # A trial's chain has this share of those sweeps, and a chain at most so many rounds.
 TRIAL_SHARE, MOST_ROUNDS = 0.1, 50
-# A column needs this many validation entries for its own error to count, and the power that it counts with.
-COLUMN_ENTRIES, COLUMN_WEIGHT = 10, 0.1
+# A later trial must gain this share.
+WORTHWHILE = 2e-3
 # Bayes keeps the best of several chains and rounds. On n entries, that flatters it by this share over √n.
 LUCK = 0.3
 
 
-def with_choices(executor: Executor, data: Data, recipe: TrainRecipe, stage: Stage) -> TrainRecipe:
-    """Resolve all that the recipe leaves open. The executor's entries must be prepared afresh afterwards."""
+def with_preset_start(data: Data, recipe: TrainRecipe) -> TrainRecipe:
+    """Set each field that the recipe's preset chooses to where its trials begin."""
     if not recipe.preset:
-        return with_chosen_transform(executor, data, recipe, replace(stage, name="transform"))
-    stage = replace(stage, name="preset")
-    choose, edges = recipe.preset.choose, np.linspace(stage.start, stage.end, 11).tolist()
-    scale, transform, rest = (
-        replace(stage, start=edges[a], end=edges[b]) for a, b in ((0, 1), (1, 3), (3, 10))
-    )
-    widest = widest_factors(len(data.source.rows), len(data.source.columns), recipe.preset.most_factors)
-    recipe = replace(recipe, preset=None)
+        return recipe
+    choose, refine = recipe.preset.choose, recipe.refine
     if "refiner" in choose:
-        recipe = replace(
-            recipe, refine=replace(recipe.refine or RefineRecipe(), algorithm="bayes", options={})
-        )
-    if "rounds" in choose and recipe.refine:
-        recipe = replace(recipe, refine=replace(recipe.refine, max_rounds=None))
-    if "factors" in choose:
-        recipe = replace(recipe, factors=min(PRESET_FACTORS[0], widest))
-    if "scale" in choose:
-        recipe = _with_scale(executor, data, recipe, scale)
-    if "transform" in choose:
-        recipe = replace(recipe, transform="auto")
-    recipe = with_chosen_transform(executor, data, recipe, transform)
-    trials = _Trials(prepare(executor, data, recipe), rest)
+        refine = replace(refine or RefineRecipe(), algorithm="bayes", options={})
+    if "rounds" in choose and refine:
+        refine = replace(refine, max_rounds=None)
+    factors = min(PRESET_FACTORS[0], _widest(data, recipe.preset))
+    starts: dict[str, Any] = {"scale": "auto", "transform": "auto", "factors": factors}
+    return replace(recipe, refine=refine, **{name: own for name, own in starts.items() if name in choose})
+
+
+def with_preset_choices(executor: Executor, parts: Data, recipe: TrainRecipe, stage: Stage) -> TrainRecipe:
+    """Run the preset's trials. The executor's entries must be prepared afresh afterwards."""
+    assert recipe.preset
+    choose, widest = recipe.preset.choose, _widest(parts, recipe.preset)
+    recipe = replace(recipe, preset=None)
+    trials = _Trials(prepare(executor, parts, recipe), replace(stage, name="preset"))
     if trials.prepared.validated and recipe.refine:
         recipe = trials.with_refiner(recipe, "refiner" in choose)
     if trials.prepared.validated and "factors" in choose:
@@ -130,26 +55,8 @@ def with_choices(executor: Executor, data: Data, recipe: TrainRecipe, stage: Sta
     return _lengthened(trials.prepared, recipe) if "rounds" in choose else recipe
 
 
-def _with_scale(executor: Executor, data: Data, recipe: TrainRecipe, stage: Stage) -> TrainRecipe:
-    """Choose the scale. Each column's own error counts a little, since small units vanish in the total."""
-    losses, metric = {}, (recipe.refine or RefineRecipe()).metric
-    plain = replace(recipe, transform="none") if recipe.transform == "auto" else recipe
-    for number, trial in enumerate((replace(plain, scale="global"), replace(plain, scale="column")), 1):
-        prepared, model, score = short_job(executor, data, trial, stage)
-        if not prepared.validated:
-            return recipe
-        rows, columns, targets = executor.sample("validation", -(-prepared.validation_entries // 100_000))
-        columns = np.where(columns < len(model.columns.ids), columns, -1)
-        estimates = model.predict(np.where(rows < len(model.rows.ids), rows, -1), columns)
-        errors = np.abs(estimates - prepared.likelihood.values_of(targets, columns))
-        sizes, sums = np.bincount(columns + 1), np.bincount(columns + 1, errors)
-        own = sums[sizes >= COLUMN_ENTRIES] / sizes[sizes >= COLUMN_ENTRIES] + 1e-9 * errors.mean() + 1e-300
-        loss = score.errors.figures()[metric]
-        losses[trial.scale] = loss * np.exp(COLUMN_WEIGHT * np.log(own).sum() / max(len(own), 1))
-        stage.report(number, number / 2, scale=trial.scale, loss=loss)
-    return replace(
-        recipe, scale="column" if losses["column"] < losses["global"] * (1 - WORTHWHILE) else "global"
-    )
+def _widest(data: Data, preset: Preset) -> int:
+    return widest_factors(len(data.source.rows), len(data.source.columns), preset.most_factors)
 
 
 class _Trials:

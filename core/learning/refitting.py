@@ -10,7 +10,8 @@ from core.learning.fitting import fit
 from core.learning.loop import Stage
 from core.learning.prepared import Prepared, fit_baseline, plain_baseline, prepare, standardised
 from core.learning.reindexing import model_with_attribute_ids, reindexed
-from core.learning.scoring import evaluate, report
+from core.learning.scoring import evaluate
+from core.metrics import Errors
 from core.model import Model
 from core.split import Data
 from core.version import Metrics, Version
@@ -96,9 +97,9 @@ def _baseline_errors(executor: Executor, data: Data, versions: Sequence[Version]
     prepared = standardised(executor, data, versions[0].training)
     if any("relative" in errors for version in versions for errors in version.baseline.values()):
         return plain_baseline(prepared)
-    return prepared.measure(fit_baseline(prepared).factors)
+    return prepared.measure_baseline(fit_baseline(prepared))
 
 
 def _errors(model: Model, parts: Data, period: Source, relative: bool) -> dict[str, Any]:
     known, cold = evaluate(model_with_attribute_ids(model, parts), period, ("known", "cold"), relative)
-    return report(known + cold) | {"known": report(known), "cold": report(cold)}
+    return Errors.total([known, cold]).report() | {"known": known.report(), "cold": cold.report()}

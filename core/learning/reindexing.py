@@ -15,7 +15,7 @@ from core.kernels.fitness import Fitness
 from core.learning.prepared import Prepared
 from core.learning.refiners.priors import from_stored
 from core.learning.refiners.sequential import NoArguments, als
-from core.learning.scoring import evaluate, report
+from core.learning.scoring import evaluate
 from core.model import Model
 from core.queries.cold_start import attribute_only, fit_relevance_regression, fit_value_regression
 from core.split import Data
@@ -45,7 +45,7 @@ def with_attribute_ids(version: Version, data: Data) -> Version:
         return version
     given = {"validation": data.validation, "test": data.test}
     measured = {
-        part: report(evaluate(version.judged, source)[0])
+        part: evaluate(version.judged, source)[0].report()
         for part, source in given.items()
         if source is not None and part in version.metrics
     }

@@ -20,8 +20,8 @@ def evaluate(
     groups: Sequence[str] = ("all",),
     relative: bool = False,
     run: Run | None = None,
-) -> np.ndarray:
-    """Return the sums of `Errors`, with a line for each group of the part's entries.
+) -> list[Errors]:
+    """Return the errors of each group of the part's entries.
 
     The groups are `all`; `known`, whose row and column the model has; the `cold` rest; and `attributes`, the
     known ones where an id has attributes but no entries. `relative` adds the relative error to a model with
@@ -30,26 +30,24 @@ def evaluate(
     likelihood = model.likelihood.as_transformed() if relative else model.likelihood
     untrained = [attribute_only(side) for side in model.sides] if "attributes" in groups else []
 
-    def sums(entries: Entries) -> np.ndarray:
+    def sums(entries: Entries) -> list[Errors]:
         rows, columns, values = entries
         estimates, known = model.predict(rows, columns), (rows >= 0) & (columns >= 0)
         members: dict[str, Any] = {"all": slice(None), "known": known, "cold": ~known}
         if untrained:
             members["attributes"] = known & (contains(untrained[0], rows) | contains(untrained[1], columns))
         chosen = (members[group] for group in groups)
-        return np.array(
-            [Errors.between(estimates[k], values[k], likelihood.least(columns[k])) for k in chosen]
-        )
+        return [
+            Errors.between(estimates[k], values[k], likelihood.least(columns[k]), likelihood.binary)
+            for k in chosen
+        ]
 
     if run is None:
-        return np.sum([sums(shard) for shard in map(shard_reader(model, part), range(SHARDS))], axis=0)
-    translate = translator(model, part)
-    return np.sum(map_blocks(lambda i, j: sums(translate(part.block(i, j))), run, "evaluate"), axis=0)
-
-
-def report(sums: np.ndarray) -> dict[str, Any]:
-    """Turn one line of `evaluate`'s sums into metrics."""
-    return Errors(*sums.tolist()).report()
+        found = [sums(shard) for shard in map(shard_reader(model, part), range(SHARDS))]
+    else:
+        translate = translator(model, part)
+        found = map_blocks(lambda i, j: sums(translate(part.block(i, j))), run, "evaluate")
+    return list(map(Errors.total, zip(*found, strict=True)))
 
 
 def positions_in(model: Model, source: Source) -> tuple[np.ndarray, np.ndarray]:

@@ -1,15 +1,15 @@
-"""Reading a stored model of values: its factors, transform, learned prior and outlier fences.
+"""Reading a stored model of values: its factors, likelihood, learned prior and outlier fences.
 
 Arrays have their stored names here. `core.version.ATTRIBUTES` maps those that differ in a `Model`.
 """
 
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
 from core.ids import Ids
-from core.likelihood import LEVELS, Likelihood, Transform
+from core.likelihood import LEVELS, STRAIGHT, Curve, Likelihood, Transform
 from core.model import COUNT_FEATURES, LearnedPrior, Model, Side
 from core.outliers import Fences
 from core.storing.arrays import SIDES, checked_array, damaged
@@ -23,10 +23,13 @@ NAMES = [
     "calibration/weights",
     "calibration/quantiles",
 ]
+TRANSFORM_NAMES = [f"scale/transform/{name}" for name in ("power", "shift", "unit", "knots", "offsets")]
+CURVE_NAMES = ["response/knots", "response/offsets"]
+BAND_NAMES = ["calibration/bands", "calibration/band_quantiles"]
 
 
-def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids]) -> Model:
-    """Read the part `factors`."""
+def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids], parts: list[str]) -> Model:
+    """Read the part `factors`, with those of the `parts` that turn its scores into estimates."""
     width = checked_array(arrays, f"{prefix}/rows/factors", np.float32, (None, None)).shape[1]
     sides = []
     for side, side_ids in zip(SIDES, ids, strict=True):
@@ -39,39 +42,42 @@ def read(arrays: Mapping[str, np.ndarray], prefix: str, ids: list[Ids]) -> Model
             for name, shape in zip(SIDE_ARRAYS, shapes, strict=True)
         ]
         sides.append(Side(side_ids, factors, biases, counts, noise, variance, prior))
-    size = (
-        1 if len(checked_array(arrays, f"{prefix}/scale/mean", np.float64, (None,))) == 1 else len(ids[1]) + 1
-    )
-    mean, spread, low, high = (
-        checked_array(arrays, f"{prefix}/scale/{name}", np.float64, (size,)) for name in SCALE_ARRAYS
-    )
-    weights = checked_array(arrays, f"{prefix}/calibration/weights", np.float64, (3,))
-    quantiles = checked_array(arrays, f"{prefix}/calibration/quantiles", np.float64, LEVELS.shape)
-    likelihood = Likelihood(mean, spread, low, high, None, weights, quantiles)
-    positive = [weights, *(array for side in sides for array in (side.noise, side.variance))]
-    if likelihood.spread.min() <= 0 or min(array.min() for array in positive) < 0:
+    if min(array.min() for side in sides for array in (side.noise, side.variance)) < 0:
         raise damaged("a spread or a variance is negative")
-    return Model(sides[0], sides[1], likelihood)
+    return Model(sides[0], sides[1], _read_likelihood(arrays, prefix, len(ids[1]), parts))
 
 
-TRANSFORM_NAMES = [f"scale/transform/{field.name}" for field in fields(Transform)]
+def _read_likelihood(
+    arrays: Mapping[str, np.ndarray], prefix: str, columns: int, parts: list[str]
+) -> Likelihood:
+    def array(name: str, *shape: int | None) -> np.ndarray:
+        return checked_array(arrays, f"{prefix}/{name}", np.float64, shape)
 
-
-def read_transform(arrays: Mapping[str, np.ndarray], prefix: str, model: Model) -> Model:
-    """Add the part `transform`, which turns the model's scores into values."""
-
-    def array(name: str, size: int | None) -> np.ndarray:
-        return checked_array(arrays, f"{prefix}/scale/transform/{name}", np.float64, (size,))
-
-    power, shift, unit = (array(name, len(model.likelihood.mean)) for name in ("power", "shift", "unit"))
-    knots = array("knots", None)
-    offsets = array("offsets", len(knots))
-    if power.min() < 0 or power.max() > 1 or min(shift.min(), unit.min()) < 1e-100:
-        raise damaged("a power, a shift or a spread of its transform is out of range")
-    if not len(knots) or (np.diff([knots, knots + offsets]) < 0).any():
-        raise damaged("the correction of its transform does not rise")
-    transform = Transform(power, shift, unit, knots, offsets)
-    return replace(model, likelihood=replace(model.likelihood, transform=transform))
+    size = 1 if len(array("scale/mean", None)) == 1 else columns + 1
+    mean, spread, low, high = (array(f"scale/{name}", size) for name in SCALE_ARRAYS)
+    weights = array("calibration/weights", 3)
+    if spread.min() <= 0 or weights.min() < 0:
+        raise damaged("a spread or a variance is negative")
+    transform, curve = None, STRAIGHT
+    if "transform" in parts:
+        transform = Transform(*(array(name, size) for name in TRANSFORM_NAMES[:3]))
+        power, least = transform.power, min(transform.shift.min(), transform.unit.min())
+        if power.min() < 0 or power.max() > 1 or least < 1e-100:
+            raise damaged("a power, a shift or a spread of its transform is out of range")
+    if transform or "response" in parts:
+        knots, offsets = TRANSFORM_NAMES[3:] if transform else CURVE_NAMES
+        curve = Curve(scores := array(knots, None), array(offsets, len(scores)))
+        # Where the curve is nearly flat, rounding may make it fall a little.
+        if not len(scores) or (np.diff([scores, scores + curve.offsets]) < -1e-9).any():
+            raise damaged("its response curve does not rise")
+    bands, quantiles = np.zeros(1), array("calibration/quantiles", len(LEVELS))[None]
+    if "bands" in parts:
+        bands = array(BAND_NAMES[0], None)
+        quantiles = array(BAND_NAMES[1], len(bands), len(LEVELS))
+        if not len(bands) or (np.diff(bands) < 0).any():
+            raise damaged("its bands of scores are not in order")
+    binary = "probabilities" in parts
+    return Likelihood(mean, spread, low, high, transform, curve, binary, weights, bands, quantiles)
 
 
 def check_transform(choice: object, model: Model) -> None:

@@ -74,11 +74,9 @@ function errorItems(version) {
   return [
     [`${title} RMSE`, error(ours.rmse), `baseline ${error(theirs.rmse)}`],
     [`${title} MAE`, error(ours.mae), `baseline ${error(theirs.mae)}`],
-    ours.relative != null && [
-      `${title} relative error`,
-      error(ours.relative),
-      `baseline ${error(theirs.relative)}`,
-    ],
+    ...Object.entries({ relative: "relative error", log_loss: "log loss", auc: "AUC" })
+      .filter(([metric]) => ours[metric] != null)
+      .map(([metric, name]) => [`${title} ${name}`, error(ours[metric]), `baseline ${error(theirs[metric])}`]),
     ["Against the baseline", gainText(scores), `on ${count(ours.entries)} held out`],
     transformName(version) && ["Transform", transformName(version), "errors are in the values' units"],
   ].filter(Boolean);

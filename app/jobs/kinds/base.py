@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import BaseModel, BeforeValidator, Field, PlainSerializer, TypeAdapter
+from pydantic import BaseModel, BeforeValidator, Field, PlainSerializer
 from sqlalchemy import Connection, Row, func, select
 
 from app.errors import Problem
@@ -20,7 +20,7 @@ from app.jobs.inputs import (
     split_inputs,
 )
 from app.jobs.queue import IS_OPEN
-from app.jobs.recipes import Fields, Ranking, to_refine_recipe, to_train_recipe
+from app.jobs.recipes import Fields, ranking_request, to_refine_recipe, to_train_recipe
 from app.jobs.tables import jobs
 from app.keys import caller_role
 from app.matrices import store
@@ -34,6 +34,7 @@ from core.algorithms import REFINERS, TRAINERS
 from core.errors import EngineError, NeedsValues
 from core.learning.memory import attribute_bytes, estimate_bytes, filler_bytes
 from core.metrics import check_values
+from core.split import default_split
 from core.version import Version
 
 Manifest = Mapping[str, Any]
@@ -59,7 +60,13 @@ def from_matrix(
     """Return the sources of a job that learns from a matrix."""
     entries = store.find_revision(connection, name, request["revision"], lock=True)
     inputs = split_inputs(connection, entries, request["split"])
-    return Sources(request | {"revision": entries.number}, inputs, model)
+    split = request["split"]
+    if split["by"] == "auto":
+        by = default_split(
+            entries.kind == "interactions", bool(entries.summary.get("times")), len(inputs) > 1
+        )
+        split = split | {"by": by}
+    return Sources(request | {"revision": entries.number, "split": split}, inputs, model)
 
 
 def from_parent(connection: Connection, name: str, request: dict[str, Any], verb: str) -> Sources:
@@ -188,6 +195,8 @@ class VersionResult(BaseModel):
     seconds: float
     promoted: bool
     promotion_reason: str
+    chosen: str | None = Field(None, description="Its scale, transform, ranker and split, in words.")
+    scale: str | None = Field(None, description="With auto, the choice.")
     transform: float | str | None = Field(None, description="What was learned on: with auto, the choice.")
     metric: str | None = Field(None, description="The error that the version was made to lower.")
     refitted: bool
@@ -210,9 +219,9 @@ def check_recipe(settings: Settings, recipe: Mapping[str, Any]) -> None:
     check_options(recipe)
     if recipe["refine"]:
         check_options(recipe["refine"])
-    if (
-        factors := recipe["ranking"] and recipe["ranking"]["options"].get("factors")
-    ) and factors > settings.max_factors:
+    ranking = recipe["ranking"]
+    factors = ranking["options"].get("factors") if isinstance(ranking, dict) else None
+    if factors and factors > settings.max_factors:
         raise settings.over_limit("max_factors", f"ranking.options.factors is {factors}")
 
 
@@ -225,7 +234,7 @@ def fitted_to(entries: Revision, recipe: Mapping[str, Any]) -> dict[str, Any]:
         raise NeedsValues("Refining")
     if recipe["transform"] not in ("none", "auto"):
         raise NeedsValues("A transform")
-    return {**recipe, "ranking": recipe["ranking"] or TypeAdapter(Ranking).validate_python({}).model_dump()}
+    return dict(recipe) if isinstance(recipe["ranking"], dict) else {**recipe, "ranking": ranking_request({})}
 
 
 def check_metric(entries: Revision, refinement: Mapping[str, Any] | None) -> None:

@@ -138,7 +138,7 @@ ComparedRecipe = train_body(
 
 def _name_each(recipes: list[Any]) -> list[Any]:
     for recipe in recipes:
-        later = [stage.algorithm for stage in (recipe.refine, recipe.ranking) if stage]
+        later = [stage.algorithm for stage in (recipe.refine, recipe.ranking) if stage not in (None, "auto")]
         recipe.name = recipe.name or recipe.preset or "+".join([recipe.algorithm, *later])
     if len({recipe.name for recipe in recipes}) < len(recipes):
         raise ValueError("two recipes have the same name, so give each its own")
@@ -218,7 +218,7 @@ class RecipeReport(BaseModel):
     losses: int
     friedman_rank: float = Field(description="The mean rank. 1 is the best.")
     runs: list[dict[str, Any]] = Field(
-        description="`seed`, each metric, `iterations` and `seconds`; with auto, the `transform` chosen."
+        description="`seed`, each metric, `iterations` and `seconds`; after trials, `scale` and `transform`."
     )
 
 

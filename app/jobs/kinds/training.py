@@ -26,10 +26,18 @@ from app.jobs.kinds.base import (
     load_parent,
     training_bytes,
 )
-from app.jobs.recipes import SPLIT_FIELD, refine_body, to_refine_recipe, to_train_recipe, train_body
+from app.jobs.recipes import (
+    SPLIT_FIELD,
+    ranking_request,
+    refine_body,
+    to_refine_recipe,
+    to_train_recipe,
+    train_body,
+)
 from app.matrices.store import Revision
-from app.models.catalog import ensure_model
+from app.models.catalog import ensure_model, live_version
 from core.errors import NeedsValues
+from core.recipe import QUICK, RankingRecipe
 
 TrainBody = train_body(
     "Training",
@@ -54,7 +62,12 @@ class Train(Kind):
     def find_sources(self, connection: Connection, name: str) -> Sources:
         model = ensure_model(connection, self.request["model"] or name)
         sources = from_matrix(connection, name, self.request | {"model": model.name}, model)
-        self.request = fitted_to(sources.inputs["entries"], sources.request)
+        request = sources.request
+        if request["refit"] == "auto":
+            request = request | {"refit": request["split"]["by"] == "time"}
+        if request["ranking"] == "auto":
+            request = request | {"ranking": _tuned_ranking(live_version(connection, model.id)) or "auto"}
+        self.request = fitted_to(sources.inputs["entries"], request)
         return replace(sources, request=self.request)
 
     def needed_bytes(self, entries: Revision, parent: Manifest | None) -> int:
@@ -65,6 +78,12 @@ class Train(Kind):
 
         data, recipe = attempt.data(), to_train_recipe(self.request, self.settings.max_factors)
         return NewVersions(data, attempt.compute(lambda run: train(data, recipe, self.request["refit"], run)))
+
+
+def _tuned_ranking(live: Row[Any] | None) -> dict[str, Any] | None:
+    """Return the live version's ranking, unless that is the default one, which is judged afresh."""
+    ranking = live.manifest["training"].get("ranking") if live else None
+    return ranking_request(ranking) if ranking and RankingRecipe(**ranking) != QUICK else None
 
 
 RefineBody = refine_body("Refining", VERSION_FIELD | PUBLISHING_FIELDS)

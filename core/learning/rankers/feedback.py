@@ -41,6 +41,7 @@ class Feedback:
     seed: int
     k: int
     stage: Stage
+    judged_rows: int
     steps: int = 0
     trials: int = 0
     # For each side, each id's training entries, hits, and sum of strengths.
@@ -71,7 +72,7 @@ class Feedback:
         return Model.of_interactions(self.ids, [counts.astype(np.int32) for counts in self.counts], ranker)
 
     def cases(self, part: Part) -> list[Case]:
-        return part_cases(self.executor.shard, part, self.ids, self.signal)
+        return part_cases(self.executor.shard, part, self.ids, self.signal, self.judged_rows)
 
     @cached_property
     def validation(self) -> list[Case]:
@@ -84,6 +85,11 @@ class Feedback:
     def quality(self, lists: Lists) -> float:
         """Return what tuning maximises: the NDCG at k plus the NDCG at `DEPTH`."""
         return float(lists.ndcg(self.k).mean() + lists.ndcg(max(self.k, DEPTH)).mean())
+
+    def quality_of(self, ranker: Ranker, cases: Sequence[Case] | None = None) -> float:
+        """Return the quality of a ranker's lists for some cases, which by default are validation's."""
+        cases = self.validation if cases is None else cases
+        return self.quality(list_for(ranker, cases[:TUNING_ROWS], max(self.k, DEPTH))[0])
 
     def report(self, **details: Any) -> None:
         self.steps += 1
@@ -129,14 +135,14 @@ def are_enough(cases: Sequence[Case]) -> bool:
 
 
 def part_cases(
-    read: Callable[[Part, int], Entries], part: Part, ids: tuple[Ids, Ids], signal: StrengthCurve
+    read: Callable[[Part, int], Entries], part: Part, ids: tuple[Ids, Ids], signal: StrengthCurve, most: int
 ) -> list[Case]:
     """Build the rows to list for in a part. For the test, a row has also seen its validation entries.
 
     `read` gives a shard's strengths, with an unknown id one past the last.
     """
     cases: list[Case] = []
-    most, (rows, columns) = case_limit(len(ids[1])), map(len, ids)
+    most, (rows, columns) = min(most, case_limit(len(ids[1]))), map(len, ids)
     for shard in range(SHARDS):
         if len(cases) == most:
             break

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from core.entries import NO_TIME, Source
-from core.learning.rankers.feedback import DEPTH, TUNING_ROWS, Choices, Feedback, RankingAlgorithm, are_enough
-from core.queries.list_quality import Case, list_for
+from core.learning.rankers.feedback import Choices, Feedback, RankingAlgorithm, are_enough
+from core.queries.list_quality import Case
 from core.ranker import DAY, STEADYING, Popularity, Ranker, Recency, fading
 from core.subset import BLOCKS, timed_block
 
@@ -106,7 +106,7 @@ class TimeDecay:
         ranker, choices = self.algorithm.tune(feedback, options)
         if days["trend"]:
             steady = replace(ranker, trend=None)
-            own, without = (_quality(feedback, one, feedback.validation) for one in (ranker, steady))
+            own, without = map(feedback.quality_of, (ranker, steady))
             if without > (1 + WORTHWHILE) * own:
                 ranker, days["trend"] = steady, None
         return ranker, choices | {"half_life_days": days, "peak": _peak(ranker)}
@@ -128,16 +128,12 @@ def _peak(ranker: Ranker) -> float:
     return float(ranker.popularity.columns.max()) or 1.0
 
 
-def _quality(feedback: Feedback, ranker: Ranker, cases: Sequence[Case]) -> float:
-    return feedback.quality(list_for(ranker, cases[:TUNING_ROWS], max(feedback.k, DEPTH))[0])
-
-
 def _best_half_life(feedback: Feedback, ages: _Ages, cases: Sequence[Case]) -> float | None:
     """Find the half-life of the best popular list. The scores are noisy, so they are smoothed first."""
     if not are_enough(cases) or not ages.hits:
         return None
     ladder = [None, *ages.hits]
-    qualities = [_quality(feedback, ages.popular(days), cases) for days in ladder]
+    qualities = [feedback.quality_of(ages.popular(days), cases) for days in ladder]
     best = int(np.argmax(np.convolve(np.pad(qualities, 1, "edge"), [1, 2, 1], "valid")))
     feedback.report(ranker="popular", half_life_days=ladder[best])
     return ladder[best] if qualities[best] > (1 + WORTHWHILE) * qualities[0] else None

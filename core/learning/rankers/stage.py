@@ -17,11 +17,12 @@ from core.learning.rankers.popular import TimeDecay
 from core.learning.reindexing import model_with_attribute_ids, reindexed
 from core.learning.scoring import shard_reader
 from core.likelihood import ColumnMoments, fit_likelihood
+from core.metrics import is_clear
 from core.model import Model
 from core.queries.known import index_known
-from core.queries.list_quality import Case, figures, served_cases
+from core.queries.list_quality import Case, figures, list_for, served_cases
 from core.ranker import Ranker, StrengthCurve, fit_strength_curve
-from core.recipe import RankingRecipe, TrainRecipe
+from core.recipe import QUICK, RankingRecipe, TrainRecipe
 from core.split import Data
 from core.version import Version
 
@@ -38,22 +39,25 @@ def rank_stage(
     refit: bool,
     stage: Stage,
     earlier: Choices | None = None,
-) -> tuple[Version, dict[str, str]]:
+    by_value: Model | None = None,
+) -> tuple[Version | None, dict[str, str]]:
     """Tune, score and refit a ranker. Return a version that has only the ranker, and any warnings.
 
     The entries are read again, since a trainer has standardised them. `earlier` is a parent's trace, whose
-    tuning is reused if the number of entries has changed little.
+    tuning is reused if the number of entries has changed little. Given the held-out model `by_value`, there
+    is a version only if the ranker's lists clearly beat that model's.
     """
-    began, recipe = time.perf_counter(), training.ranking or RankingRecipe()
+    began, recipe = time.perf_counter(), training.ranking
+    assert isinstance(recipe, RankingRecipe)
     ids, row = data.ids, find(RANKERS, recipe.algorithm)
     algorithm: RankingAlgorithm = row.load()
     forced, _, columns = divide(executor, data, training)
     signal = _signal(executor, ColumnMoments(*columns.T), recipe, data.interactions)
     executor.revalue(signal.strength)
-    feedback, entries = (
-        Feedback(executor, ids, signal, training.seed, recipe.k, stage),
-        executor.count("training"),
-    )
+    feedback = Feedback(executor, ids, signal, training.seed, recipe.k, stage, row.judged_rows)
+    entries = executor.count("training")
+    if by_value and not (feedback.validated and feedback.mass[0].any()):
+        return None, {}
     if not feedback.mass[0].any():
         raise EngineError("nothing_liked", "Every training value is 0, so there is nothing to rank by.")
     learner = algorithm
@@ -65,6 +69,8 @@ def rank_stage(
         ranker = learner.fit(feedback, choices)
     else:
         (ranker, choices), tuned_on = learner.tune(feedback, asdict(row.resolve(recipe.options))), entries
+    if by_value and not _beats(feedback, ranker, by_value):
+        return None, {}
     held_out = feedback.model(ranker)
 
     def fitted_to(later: Data) -> Model:
@@ -83,7 +89,9 @@ def rank_stage(
         del at_test
     else:
         report = report_of(feedback, ranker, recipe, data)
-    warnings, served = warnings_of(feedback, report), replace(held_out) if refit else held_out
+    # Nobody asked for the default ranker, so its limits are no news.
+    warnings = {} if recipe == QUICK else warnings_of(feedback, report)
+    served = replace(held_out) if refit else held_out
     if refit and data.timeline:
         served = fitted_to(data.whole())
         held_out = held_out.reindex(data.whole().ids)
@@ -102,6 +110,19 @@ def rank_stage(
         held_out, served, training, (), {}, {}, {"ranking": trace}, forced, trained, ranking=report
     )
     return replace(version, cuts=data.timeline.cuts if data.timeline else None), warnings
+
+
+def _beats(feedback: Feedback, ranker: Ranker, by_value: Model) -> bool:
+    """Say whether the ranker's lists are clearly better on validation than the columns of highest value."""
+    rows, columns = by_value.reindex(feedback.ids).sides
+    p, q = np.c_[rows.factors, np.ones_like(rows.biases)], np.c_[columns.factors, columns.biases]
+    rival = replace(
+        ranker, embedding=replace(ranker.embedding, rows=p, columns=q), weights=np.eye(3)[0], trend=None
+    )
+    own, theirs = (
+        list_for(one, feedback.validation, feedback.k)[0].ndcg(feedback.k) for one in (ranker, rival)
+    )
+    return is_clear(own - theirs)
 
 
 def _signal(
@@ -162,7 +183,7 @@ def _wide_cases(feedback: Feedback, wide: Model, data: Data) -> dict[str, list[C
         rows[rows < 0], columns[columns < 0] = map(len, ids)
         return Entries(rows, columns, feedback.signal.strength(values))
 
-    return {part: part_cases(read, part, ids, feedback.signal) for part in HELD_OUT}
+    return {part: part_cases(read, part, ids, feedback.signal, feedback.judged_rows) for part in HELD_OUT}
 
 
 def warnings_of(feedback: Feedback, report: dict[str, Any]) -> dict[str, str]:

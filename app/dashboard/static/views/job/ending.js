@@ -36,6 +36,7 @@ export function ending(signal, job, advice, canFill) {
     ];
   return [
     verdict(result),
+    result.chosen && html("p.soft", result.chosen),
     leftOut(result),
     stats([
       ...scoreItems(result),

@@ -120,7 +120,7 @@ function recipeText({ kind, request }, matrix) {
   const trains = !matrix || matrix.kind === "values";
   const stages = request.preset ? ["the best recipe"] : [request.algorithm, request.refine?.algorithm];
   const names = (trains ? stages : []).filter(Boolean).map(algorithmName);
-  if (request.ranking)
+  if (request.ranking?.algorithm)
     names.push(
       request.ranking.algorithm === "auto"
         ? `${names.length ? "a" : "A"} ranker`

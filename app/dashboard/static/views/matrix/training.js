@@ -76,11 +76,11 @@ function purposes({ kind, read_as: readAs }) {
   ];
 }
 
-/** Make the control that suits a field's type. `chosen` is the choice that a list starts with. */
-function control(name, schema, chosen) {
+/** Make the control that suits a field's type. */
+function control(name, schema) {
   const [label, kind] = [LABELS[name] ?? schema.title, schema.anyOf?.[0] ?? schema];
   const words = CHOICES[name] ?? kind.enum?.map((word) => [word, word]);
-  if (words) return select(label, name, [AUTOMATIC, ...words], chosen);
+  if (words) return select(label, name, [AUTOMATIC, ...words]);
   if (kind.type === "boolean") return toggle(label, { name });
   const number = kind.type !== "string" && {
     type: "number",
@@ -90,12 +90,7 @@ function control(name, schema, chosen) {
   return input(label, name, { placeholder: "Automatic", ...number });
 }
 
-function valueOptions(matrix, { trainers, refiners, metrics, fields }) {
-  const warned = (wanted) => matrix.warnings.some(({ code }) => code === wanted);
-  const advised = {
-    scale: warned("column_ranges_differ") ? "column" : "",
-    transform: warned("heavy_tail") ? "auto" : "",
-  };
+function valueOptions({ trainers, refiners, metrics, fields }) {
   // The lists come before the numbers.
   const names = new Set([...Object.keys(CHOICES), ...Object.keys(fields)]);
   return [
@@ -104,7 +99,7 @@ function valueOptions(matrix, { trainers, refiners, metrics, fields }) {
     select("Error to lower", "metric", [AUTOMATIC, ...metrics]),
     ...[...names]
       .filter((name) => !NOT_GENERATED.includes(name))
-      .map((name) => control(name, fields[name], advised[name])),
+      .map((name) => control(name, fields[name])),
   ];
 }
 
@@ -118,6 +113,7 @@ function recipeOf(matrix, { purpose, best, by, refiner, metric, ranker, transfor
     refine: refiner === "none" ? null : refines ? { algorithm: refiner, metric } : undefined,
     ranking: purpose === "lists" ? { algorithm: ranker } : undefined,
     split: by && { by },
+    refit: by && true,
   };
 }
 
@@ -140,7 +136,7 @@ export function training(matrix, offered) {
   const heldOut =
     matrix.times &&
     select("Judge it on", "by", [
-      ["", "Entries picked at random"],
+      ["hash", "Entries picked at random"],
       ["time", "The newest entries"],
     ]);
   const fields = [
@@ -152,7 +148,7 @@ export function training(matrix, offered) {
       "More options",
       input("Model name", "model", { placeholder: matrix.name }),
       ranker,
-      matrix.kind !== "interactions" && valueOptions(matrix, offered),
+      matrix.kind !== "interactions" && valueOptions(offered),
       input("Seed", "seed", { type: "number", min: 0, placeholder: "0" }),
     ),
   ];
@@ -163,7 +159,7 @@ export function training(matrix, offered) {
   function suitPurpose() {
     ranker.hidden = element.elements.purpose.value !== "lists";
     // Recommendations predict the future, so they are tested on the newest entries.
-    if (heldOut) element.elements.by.value = ranker.hidden ? "" : "time";
+    if (heldOut) element.elements.by.value = ranker.hidden ? "hash" : "time";
   }
   element.onchange = ({ target }) => target.name === "purpose" && suitPurpose();
   suitPurpose();

@@ -1,0 +1,187 @@
+"""Resolving `scale: "auto"` and `transform: "auto"`.
+
+A sample of the values settles most matrices, such as plain ratings, at no cost. Where the columns may be in
+different units, or the values are skewed, short trials on validation decide.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from core.entries import Entries, concatenate, take
+from core.executor.protocol import Executor
+from core.ids import SHARDS
+from core.kernels.arguments import TRAINING
+from core.learning.fitting import fit
+from core.learning.loop import Stage
+from core.learning.prepared import aiming_at, prepare
+from core.learning.reindexing import factors_of
+from core.likelihood import fit_powers, fit_shifts
+from core.metrics import TRAINING_METRIC, find_metric
+from core.recipe import RefineRecipe, TrainRecipe, TransformChoice
+from core.split import Data, Splitter
+
+# The transforms to try, mildest first.
+LADDER: tuple[TransformChoice, ...] = ("none", 0.5, 0.25, "log")
+# About this many entries are sampled. Values are skewed if the share `SKEWED` of them are in skewed columns.
+SAMPLE, SKEWED = 50_000, 0.02
+# Units may differ if all values spread `UNLIKE` times as widely as a column that has `COLUMN_ENTRIES`.
+UNLIKE, COLUMN_ENTRIES = 3, 5
+# They do if nearly all of one column is `DWARFS` times nearly all of another, and both have `SURE_ENTRIES`.
+DWARFS, SURE_ENTRIES = 10, 25
+# A trial searches no λ, and has no more factors than this.
+REGULARIZATION, FACTORS = 0.03, 20
+# A later trial must gain this share. Being nearer on single entries counts with this weight.
+WORTHWHILE, ENTRY_WEIGHT = 2e-3, 0.25
+
+
+def screened(data: Data, recipe: TrainRecipe) -> TrainRecipe:
+    """Resolve the scale and the transform where they need no trial. The data need not be split yet."""
+    if "auto" not in (recipe.scale, recipe.transform):
+        return recipe
+    sample = _sample(data, recipe)
+    if recipe.scale == "auto":
+        if data.table and not np.isin(sample.values, (0, 1)).all():
+            recipe = replace(recipe, scale="column")
+        elif not _units_may_differ(sample):
+            recipe = replace(recipe, scale="global")
+        elif _units_differ(sample):
+            recipe = replace(recipe, scale="column")
+    if recipe.transform == "auto" and recipe.scale != "auto" and len(_transforms(sample, recipe)) == 1:
+        recipe = replace(recipe, transform="none")
+    return recipe
+
+
+def with_chosen_scale(executor: Executor, parts: Data, recipe: TrainRecipe, stage: Stage) -> TrainRecipe:
+    """Choose the scale by trial. The entries must be split and prepared afresh afterwards."""
+    plain = replace(recipe, transform="none") if recipe.transform == "auto" else recipe
+    chosen = _best(executor, parts, plain, "scale", ["global", "column"], stage)
+    # With nothing to validate on, a scale for each column does the less harm if it is the wrong one.
+    return replace(recipe, scale=chosen or "column")
+
+
+def with_chosen_transform(executor: Executor, parts: Data, recipe: TrainRecipe, stage: Stage) -> TrainRecipe:
+    """Choose the transform by trial. The entries must be prepared afresh afterwards."""
+    candidates = _transforms(_sample(parts, recipe), recipe)
+    if len(candidates) == 1:
+        return replace(recipe, transform=candidates[0])
+    chosen = _best(executor, parts, recipe, "transform", candidates, stage)
+    return replace(recipe, transform=chosen or ("log" if _is_relative(recipe) else "none"))
+
+
+def _sample(data: Data, recipe: TrainRecipe) -> Entries:
+    """Read the training entries of some diagonals of blocks, each of which has a share of every column."""
+    source = data.source
+    splitter = Splitter(source, recipe.split, None, data.forced)
+    wanted = max(SAMPLE, 2 * COLUMN_ENTRIES * len(source.columns))
+    diagonals = range(min(SHARDS, -(-SHARDS * wanted // max(source.entry_count, 1))))
+    blocks = (splitter.read((j + d) % SHARDS, j) for d in diagonals for j in range(SHARDS))
+    sample = concatenate([take(block, parts == TRAINING) for block, parts in blocks])
+    return take(sample, slice(None, None, max(1, len(sample.values) // wanted)))
+
+
+def _units_may_differ(sample: Entries) -> bool:
+    _, columns, values = sample
+    if len(distinct := np.unique(values)) < 2:
+        return False
+    counts, centred = np.bincount(columns), values - values.mean(dtype=np.float64)
+    judged = counts >= COLUMN_ENTRIES
+    means, squares = (np.bincount(columns, centred**n)[judged] / counts[judged] for n in (1, 2))
+    # A film that everyone gave five stars has no spread, so no column's counts as less than a step.
+    spreads = np.sqrt(np.maximum(squares - means**2, 0)) + np.diff(distinct).min()
+    return bool(judged.any() and centred.std() > UNLIKE * np.quantile(spreads, 0.02))
+
+
+def _units_differ(sample: Entries) -> bool:
+    """A trial can miss this, since a few columns in small units add next to nothing to a loss."""
+    sizes = np.abs(sample.values)[np.lexsort((np.abs(sample.values), sample.columns))]
+    counts = np.bincount(sample.columns)
+    starts, counts = (np.cumsum(counts) - counts)[counts >= SURE_ENTRIES], counts[counts >= SURE_ENTRIES]
+    lows, highs = sizes[starts + counts // 20], sizes[starts + counts - 1 - counts // 20]
+    if not highs.any():
+        return False
+    # Among many columns a few are always odd.
+    small, large = (
+        np.quantile(highs[highs > 0], 0.05, method="lower"),
+        np.quantile(lows, 0.95, method="higher"),
+    )
+    return bool(large > DWARFS * small)
+
+
+def _transforms(sample: Entries, recipe: TrainRecipe) -> list[TransformChoice]:
+    """List the transforms in the order to try them. Values that are not skewed have only one."""
+    _, columns, values = sample
+    if len(np.unique(values)) <= 2:
+        return ["none"]
+    groups = columns * (recipe.scale == "column")
+    powers = fit_powers(values, groups, fit_shifts(values, groups, groups.max() + 1))[groups]
+    if (powers < 1).mean() < SKEWED and not _is_relative(recipe):
+        return ["none"]
+    ladder = LADDER[::-1] if _is_relative(recipe) else LADDER
+    return [*ladder, "by_skew"] if np.ptp(powers) else [*ladder]
+
+
+def _is_relative(recipe: TrainRecipe) -> bool:
+    return bool(recipe.refine and find_metric(recipe.refine.metric).positive_only)
+
+
+class _Trial(NamedTuple):
+    """The loss of a short job, and its absolute error on each of a sample of validation entries."""
+
+    loss: float
+    errors: np.ndarray
+
+    def beats(self, other: "_Trial") -> bool:
+        """Compare by the loss, and also entry by entry.
+
+        A few large values, or the columns with the largest unit, decide a loss. Here every entry has a say.
+        """
+        nearer = np.mean((other.errors - self.errors) / (other.errors + self.errors + 1e-300))
+        return bool(self.loss < other.loss * np.exp(ENTRY_WEIGHT * nearer - WORTHWHILE))
+
+
+def _best(
+    executor: Executor, parts: Data, recipe: TrainRecipe, name: str, candidates: list[Any], stage: Stage
+) -> Any:
+    """Return the best value for one field of the recipe, or None if too few entries can validate it."""
+    stage, chosen, best, has_passed = replace(stage, name=name), None, None, False
+    for number, choice in enumerate(candidates, 1):
+        if has_passed and choice in LADDER:
+            continue
+        if (trial := _try(executor, parts, replace(recipe, **{name: choice}), stage.quiet())) is None:
+            return None
+        stage.report(number, number / len(candidates), loss=trial.loss, **{name: choice})
+        if best is None or trial.beats(best):
+            chosen, best = choice, trial
+        else:
+            has_passed = True
+    return chosen
+
+
+def _try(executor: Executor, parts: Data, given: TrainRecipe, stage: Stage) -> _Trial | None:
+    """Fit a small model with the recipe's scale and transform, and score it for the recipe's metric."""
+    metric = (given.refine or RefineRecipe()).metric
+    recipe = TrainRecipe(
+        factors=min(given.factors, FACTORS),
+        regularization=REGULARIZATION,
+        scale=given.scale,
+        transform=given.transform,
+        split=given.split,
+        seed=given.seed,
+        refine=None if metric == TRAINING_METRIC else RefineRecipe(metric=metric, prior="plain"),
+    )
+    prepared = prepare(executor, parts, recipe)
+    if not prepared.validated:
+        return None
+    version = fit(prepared, recipe, stage)
+    if recipe.refine:
+        version = fit(prepared, recipe.refine, stage, start=version)
+    model = version.judged
+    rows, columns, targets = prepared.sample(SAMPLE)
+    rows, columns = (
+        np.where(own < len(ids), own, -1) for own, ids in zip((rows, columns), prepared.ids, strict=True)
+    )
+    errors = np.abs(model.predict(rows, columns) - prepared.likelihood.values_of(targets, columns))
+    measured = aiming_at(prepared, metric).measure(factors_of(model), model.likelihood.curve)
+    return _Trial(measured["validation"][metric], errors)
