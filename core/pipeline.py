@@ -212,6 +212,7 @@ class Pipeline:
         stage = Stage(self.values.run, "ranking", 0 if self.parts.interactions else self.values.end, 1)
         ranked, found = rank_stage(self.executor, self.parts, recipe, self.refit, stage, earlier, by_value)
         if ranked is None:
+            stage.report(1, 1, ranker=None)
             return outcome
         versions = [with_ranker(v, ranked) if k >= first else v for k, v in enumerate(outcome.versions)]
         warnings = [{"code": code, "detail": detail} for code, detail in found.items()]

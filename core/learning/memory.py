@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from core.algorithms import REFINERS, TRAINERS, find
+from core.algorithms import RANKERS, REFINERS, TRAINERS, find
 from core.executor.protocol import MOST_KEPT_BY_ROW
 from core.options import EaseOptions
 from core.recipe import QUICK, RankingRecipe, RefineRecipe, TrainRecipe
@@ -42,19 +42,25 @@ def ranker_factors(rows: int, columns: int) -> int:
     return max(8, most // 8 * 8)
 
 
+def quick_factors(rows: int, columns: int, entries: int) -> int:
+    """Where ids have few entries, more factors would cost more than the rest of the job, and gain nothing."""
+    return min(QUICK_FACTORS, ranker_factors(rows, columns), 8 * max(1, entries // (rows + columns)))
+
+
 def _ranker_bytes(rows: int, columns: int, entries: int, recipe: RankingRecipe) -> int:
     """Count three copies of the factors, EASE's Gram matrix and pruned weights, and one shard."""
     factors = recipe.options.get("factors") or ranker_factors(max(rows, 1), max(columns, 1))
     side = min(columns, recipe.options.get("max_columns", EaseOptions.max_columns))
     if recipe.algorithm == QUICK.algorithm:
-        factors, side = min(factors, QUICK_FACTORS), 0
+        factors, side = quick_factors(max(rows, 1), max(columns, 1), entries), 0
+    judging = JUDGING * RANKERS[recipe.algorithm].judged_rows // RANKERS["auto"].judged_rows
     kept = min(side, recipe.options.get("neighbours", EaseOptions.neighbours))
     return (
         12 * factors * (rows + columns)
         + 4 * side**2
         + 24 * side * kept
         + 6 * entries
-        + min(JUDGING, 20 * rows * columns)
+        + min(judging, 20 * rows * columns)
     )
 
 

@@ -14,7 +14,7 @@ from scipy.special import expit, logit
 
 from core.entries import Entries, take
 from core.likelihood import STRAIGHT, Curve, Likelihood
-from core.metrics import find_metric
+from core.metrics import find_metric, is_clear
 
 # The spline has ∛n / 2 knots for n entries, and no more than this.
 MOST_KNOTS = 12
@@ -22,8 +22,8 @@ MOST_KNOTS = 12
 STIFFNESS = 3
 # Newton's method stops after this many steps, or at a step this small.
 MOST_STEPS, SETTLED = 12, 0.01
-# A curve is kept if it lowers the loss by this share, beyond what fitting its knots gains by chance.
-WORTHWHILE = 1e-3
+# A curve must lower the loss by this share, and by more than chance unless so many scores would be clipped.
+WORTHWHILE, OFTEN_CLIPPED = 1e-3, 0.02
 # The curve is stored as straight pieces. Each spans this much of f, and they go on for `TAIL` past the knots.
 PIECE, TAIL = 0.2, 5
 # The last pieces reach this far in units of σ, so that no score in use is beyond them.
@@ -70,14 +70,19 @@ def fit_curve(likelihood: Likelihood, scores: np.ndarray, held_out: Entries, met
             break
     curve = _tabulated(knots, heights, low, high)
 
-    def loss(own: Curve) -> float:
+    def losses(own: Curve) -> np.ndarray:
         estimates = replace(likelihood, curve=own).estimates(scores, columns)
         if aim.positive_only:
-            return float(np.abs(np.log(estimates / values)).mean())
-        return float((np.abs((estimates - values) / units) ** (1 if wants_median else 2)).mean())
+            return np.abs(np.log(estimates / values))
+        return np.abs((estimates - values) / units) ** (1 if wants_median else 2)
 
-    hurdle = 1 - WORTHWHILE - len(knots) / len(scores)
-    return curve if likelihood.binary or loss(curve) < hurdle * loss(STRAIGHT) else STRAIGHT
+    if likelihood.binary:
+        return curve
+    straight = losses(STRAIGHT)
+    gains = straight - losses(curve) - WORTHWHILE * straight.mean()
+    # A straight curve is biased under a transform, and gives equal estimates wherever it is clipped.
+    is_suspect = likelihood.transform or np.mean((scores < low) | (scores > high)) > OFTEN_CLIPPED
+    return curve if (gains.mean() > 0 if is_suspect else is_clear(gains)) else STRAIGHT
 
 
 def _knots(scores: np.ndarray, low: float, high: float) -> np.ndarray:

@@ -26,8 +26,9 @@ from core.split import Data, Splitter
 LADDER: tuple[TransformChoice, ...] = ("none", 0.5, 0.25, "log")
 # About this many entries are sampled. Values are skewed if the share `SKEWED` of them are in skewed columns.
 SAMPLE, SKEWED = 50_000, 0.02
-# Units may differ if all values spread `UNLIKE` times as widely as a column that has `COLUMN_ENTRIES`.
-UNLIKE, COLUMN_ENTRIES = 3, 5
+# Units may differ if a column of `COLUMN_ENTRIES` has values that are `SMALLER` times as small as another's,
+# and a column spreads `NARROWER` times as narrowly as all values do.
+SMALLER, NARROWER, COLUMN_ENTRIES = 2, 3, 5
 # They do if nearly all of one column is `DWARFS` times nearly all of another, and both have `SURE_ENTRIES`.
 DWARFS, SURE_ENTRIES = 10, 25
 # A trial searches no λ, and has no more factors than this.
@@ -85,12 +86,16 @@ def _units_may_differ(sample: Entries) -> bool:
     _, columns, values = sample
     if len(distinct := np.unique(values)) < 2:
         return False
-    counts, centred = np.bincount(columns), values - values.mean(dtype=np.float64)
-    judged = counts >= COLUMN_ENTRIES
-    means, squares = (np.bincount(columns, centred**n)[judged] / counts[judged] for n in (1, 2))
+    counts, origin = np.bincount(columns), values.mean(dtype=np.float64)
+    if not (judged := counts >= COLUMN_ENTRIES).any():
+        return False
+    means, squares = (np.bincount(columns, (values - origin) ** n)[judged] / counts[judged] for n in (1, 2))
     # A film that everyone gave five stars has no spread, so no column's counts as less than a step.
     spreads = np.sqrt(np.maximum(squares - means**2, 0)) + np.diff(distinct).min()
-    return bool(judged.any() and centred.std() > UNLIKE * np.quantile(spreads, 0.02))
+    small, large = np.quantile(np.hypot(means + origin, spreads), [0.02, 0.98])
+    return bool(
+        large > SMALLER * small and values.std(dtype=np.float64) > NARROWER * np.quantile(spreads, 0.02)
+    )
 
 
 def _units_differ(sample: Entries) -> bool:

@@ -10,6 +10,6 @@ def test_a_transform_and_the_relative_error_are_shown(a2bas, name, sqlite_client
         "train", name, "--factors", 3, "--regularization", 0.01, "--transform", 0.25, "--metric", "relative"
     )
     relative = sqlite_client.get(f"/v1/models/{name}/versions/2").json()["metrics"]["test"]["relative"]
-    assert "Transform: 0.25" in ran.out and ran.table[-1][3] == f"{relative:.4f}"
+    assert "to the power 0.25" in ran.out and ran.table[-1][3] == f"{relative:.4f}"
     line = a2bas("models", name).table[-1]
     assert line[4] == "0.25" and line[-3:] == ["better", "(relative)", "live"]

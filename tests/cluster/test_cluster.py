@@ -114,7 +114,8 @@ def test_a_killed_worker_costs_one_step_and_changes_no_result(cluster, data, mon
     outcome = run_on_cluster(
         cluster.scheduler_address, Run(1, there.append), lambda run: train(data, recipe(), True, run)
     )
-    assert methods.count("load") == 3
+    # Once for the values, once for the ranker, and once after each death.
+    assert methods.count("load") == 4
     assert_identical(outcome.versions[-1], train(data, recipe(), True, Run(2, here.append)).versions[-1])
     assert without_times(here) == without_times(there)
 

@@ -121,6 +121,7 @@ def test_progress_only_grows_and_shows_the_swarms_rates():
         "plfa",
         "a2bas",
         "refit",
+        "ranking",
     ]
     fractions = [p.fraction for p in seen]
     assert (np.diff(fractions) > -1e-9).all() and fractions[-1] == pytest.approx(1)

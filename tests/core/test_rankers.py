@@ -130,11 +130,11 @@ def test_values_say_what_is_liked_and_what_draws_nothing_in(values, liked, silen
     assert (np.diff(strengths) >= 0).all()
 
 
-def test_a_ranker_changes_no_value_and_only_a_version_with_one_needs_the_newer_format():
+def test_a_ranker_changes_no_value():
     recipe = {"factors": 4, "regularization": 0.2}
-    plain, ranked = fit(RATINGS, True, **recipe), fit(RATINGS, True, **recipe, ranking=RankingRecipe())
+    plain, ranked = (fit(RATINGS, True, **recipe, ranking=own) for own in (None, RankingRecipe()))
     (old, arrays), (new, more) = pack(plain), pack(ranked)
-    assert (old["format"], new["format"], new["parts"]) == (1, 2, ["factors", "ranker"])
+    assert set(new["parts"]) - set(old["parts"]) == {"ranker"}
     assert "ranking" not in old["training"]
     assert all(np.array_equal(array, more[name]) for name, array in arrays.items())
 

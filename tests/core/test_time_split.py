@@ -74,7 +74,7 @@ def test_a_hash_split_reads_no_times_and_is_stored_as_before():
     [made] = train(data, replace(RECIPE, split=Split(), ranking=POPULAR), run=RUN).versions
     assert challenge(data, made, made, data.source, RUN).entries == made.metrics["validation"]["entries"]
     manifest, _ = pack(made)
-    assert "by" not in manifest["training"]["split"] and manifest["parts"] == ["factors", "ranker"]
+    assert "by" not in manifest["training"]["split"] and "recency" not in manifest["parts"]
 
 
 def test_errors_are_those_of_serving_a_model_that_never_saw_the_new_ids():

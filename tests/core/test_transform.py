@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from core.entries import Entries
 from core.errors import EngineError
 from core.evaluation import challenge, evaluate
-from core.learning.transforms import corrected
+from core.learning.response import fit_curve
 from core.likelihood import Likelihood, Transform, compress, expand
 from core.pipeline import refine, train
 from core.queries.scorers import FactorScorer, Query
@@ -26,7 +27,8 @@ GIVEN, UNSEEN = (
 )
 DATA = Data(matrix_of(GIVEN), test=matrix_of(UNSEEN))
 RELATIVE = RefineRecipe(metric="relative", max_rounds=3, prior="plain")
-RECIPE = TrainRecipe(factors=3, regularization=0.01, max_epochs=60, split=Split(0.2, 0), refine=RELATIVE)
+PLAIN = TrainRecipe(scale="global", transform="none", ranking=None)
+RECIPE = replace(PLAIN, factors=3, regularization=0.01, max_epochs=60, split=Split(0.2, 0), refine=RELATIVE)
 
 
 def last(data=DATA, refit=False, run=None, **changes):
@@ -59,12 +61,13 @@ def test_a_transform_is_box_and_coxs_mirrored_and_has_an_inverse(power):
 
 
 @pytest.mark.parametrize(("metric", "ratio"), [("rmse", np.exp(0.5)), ("mae", 1), ("relative", 1)])
-def test_the_correction_gives_a_log_normal_values_mean_or_median(metric, ratio):
+def test_the_response_curve_gives_a_log_normal_values_mean_or_median(metric, ratio):
     random, one = np.random.default_rng(0), np.ones(1)
     scale = Likelihood(20 * one, one, 1e-9 * one, 1e9 * one, Transform(0 * one, np.exp(-20) * one, one))
     scores = random.normal(size=30_000)
     targets = (scores + random.normal(size=len(scores))).astype(np.float32)
-    fitted = corrected(scale, scores, targets, np.zeros(len(scores), int), metric)
+    zeros = np.zeros(len(scores), int)
+    fitted = replace(scale, curve=fit_curve(scale, scores, Entries(zeros, zeros, targets), metric))
     probes = np.linspace(-1, 1, 9)
     np.testing.assert_allclose(fitted.estimates(probes, 0), ratio * np.exp(probes), rtol=0.08)
 
@@ -90,7 +93,7 @@ def test_errors_and_intervals_are_in_the_values_own_units(scale):
 
 def test_the_baseline_is_that_of_the_values_as_they_are(logged):
     plain = last(refine=None)
-    assert "relative" not in plain.metrics["test"] and pack(plain)[0]["format"] == 1
+    assert "relative" not in plain.metrics["test"] and "transform" not in pack(plain)[0]["parts"]
     assert logged.baseline["test"]["mae"] == pytest.approx(plain.baseline["test"]["mae"], rel=1e-4)
     assert logged.metrics["test"]["mae"] < 0.7 * plain.metrics["test"]["mae"]
     lost = challenge(DATA, last(), logged, DATA.source)

@@ -12,7 +12,6 @@ def test_a_heavy_tail_gets_a_transform_and_shows_its_relative_error(visit, job_e
     page = visit()
     page.goto(f"/#/matrices/{name}")
     page.get_by_text("More options", exact=True).click()
-    expect(page.get_by_label("Transform")).to_have_value("auto")
     page.get_by_label("Error to lower").select_option("relative")
     page.get_by_label("Factors").fill("3")
     page.get_by_label("Regularization").fill("0.01")
@@ -20,6 +19,7 @@ def test_a_heavy_tail_gets_a_transform_and_shows_its_relative_error(visit, job_e
     job_ends(page)
     errors = sqlite_client.get(f"/v1/jobs/{page.url.rsplit('/')[-1]}").json()["result"]["metrics"]["test"]
     expect(page.get_by_role("main")).to_contain_text("Relative error on the validation entries")
+    expect(page.get_by_role("main")).to_contain_text("It learned the logarithm of the values")
     page.get_by_role("link", name="Try the model").click()
     expect(page.get_by_role("table", name="Versions")).to_contain_text(f"{errors['relative']:.4f}")
     expect(page.locator(".stats")).to_contain_text("Logarithm")

@@ -1,4 +1,4 @@
-"""Heavy tails through the service, from the warning to the export."""
+"""Heavy tails through the service, from the upload to the export."""
 
 import io
 import re
@@ -14,18 +14,14 @@ from tests.support.engine import NOISE, latencies
 from tests.support.jobs import predict, refused, succeed
 
 QUICK = {"factors": 3, "regularization": 0.01, "max_epochs": 60}
-RELATIVE = {"metric": "relative", "max_rounds": 2, "prior": "plain"}
+RELATIVE = {"metric": "relative", "max_rounds": 6, "prior": "plain"}
 NAME, ENTRIES = "heavy-tails", latencies()
-
-
-def codes(answer):
-    return [warning["code"] for warning in answer["warnings"]]
 
 
 @pytest.fixture(scope="module")
 def job(sqlite_client):
-    assert codes(upload(sqlite_client, NAME, ENTRIES)) == ["heavy_tail"]
-    return train(sqlite_client, NAME, **QUICK, transform="auto", refine=RELATIVE)
+    upload(sqlite_client, NAME, ENTRIES)
+    return train(sqlite_client, NAME, **QUICK, refine=RELATIVE)
 
 
 def test_the_result_and_the_version_show_what_auto_chose(sqlite_client, job):
@@ -36,17 +32,16 @@ def test_the_result_and_the_version_show_what_auto_chose(sqlite_client, job):
         "log",
     )
     assert result["metrics"]["test"]["relative"] < 1.5 * NOISE < result["baseline"]["test"]["relative"]
-    assert not job["warnings"]
+    assert not job["warnings"] and "the logarithm of the values, with one scale" in result["chosen"]
 
 
-def test_training_with_no_transform_warns_and_loses_to_the_live_version(sqlite_client, job):
-    plain = train(sqlite_client, NAME, **QUICK, refine=RELATIVE)
-    assert codes(plain) == ["heavy_tail"] and "`transform`" in plain["warnings"][0]["detail"]
+def test_training_with_no_transform_loses_to_the_live_version(sqlite_client, job):
+    plain = train(sqlite_client, NAME, **QUICK, transform="none", refine=RELATIVE)
     assert not plain["result"]["promoted"] and "relative error is" in plain["result"]["promotion_reason"]
 
 
 def test_a_plain_version_is_refined_for_the_relative_error(sqlite_client, job, name):
-    train(sqlite_client, NAME, **QUICK, model=name)
+    train(sqlite_client, NAME, **QUICK, transform="none", model=name)
     result = succeed(sqlite_client, f"models/{name}/refine", **RELATIVE)
     assert (
         result["promoted"] and result["metrics"]["test"]["relative"] < result["baseline"]["test"]["relative"]
@@ -76,7 +71,7 @@ def test_every_way_of_asking_agrees_in_the_values_own_units(sqlite_client, job, 
 
 
 def test_a_comparison_gives_every_recipe_the_relative_error(sqlite_client, job):
-    recipes = [QUICK | {"name": "plain"}, QUICK | {"name": "auto", "transform": "auto", "refine": RELATIVE}]
+    recipes = [QUICK | {"name": "plain", "transform": "none"}, QUICK | {"name": "auto", "refine": RELATIVE}]
     report = succeed(sqlite_client, f"matrices/{NAME}/compare", recipes=recipes, seeds=1)
     plain, auto = report["recipes"]
     assert auto["relative"]["mean"] < plain["relative"]["mean"] / 2 and report["baseline"]["relative"]["mean"]

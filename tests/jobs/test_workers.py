@@ -93,7 +93,7 @@ def test_a_job_that_cannot_fit_is_refused_and_one_that_outgrows_its_share_is_sto
     before = predict(client, name)
     text = "".join(f"r{k},c{k},{k % 5}\n" for k in range(100_000))
     client.post("/v1/matrices?name=tall", content=text).raise_for_status()
-    body = QUICK | {"model": name, "max_epochs": 20}
+    body = QUICK | {"model": name, "max_epochs": 20, "ranking": None}
     response = client.post("/v1/matrices/tall/train", json=body | {"factors": 512})
     refused(response, 413, f"A2BAS_MAX_MEMORY_BYTES is {limit}")
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from core.learning.memory import QUICK_FACTORS, ranker_factors
+from core.learning.memory import quick_factors
 from core.learning.rankers.feedback import Choices, Feedback
 from core.learning.rankers.ials import Ials
 from core.ranker import Ranker
@@ -17,7 +17,8 @@ POPULAR_WEIGHTS = (0.0, 1.0, 4.0, 16.0)
 class Quick:
     @staticmethod
     def tune(feedback: Feedback, options: Choices) -> tuple[Ranker, Choices]:
-        choices = OPTIONS | {"factors": min(QUICK_FACTORS, ranker_factors(*map(len, feedback.ids)))}
+        rows, columns = map(len, feedback.ids)
+        choices = OPTIONS | {"factors": quick_factors(rows, columns, int(feedback.counts[0].sum()))}
         ials, chosen, best = Ials.fit(feedback, choices), 0.0, -1.0
         for weight in POPULAR_WEIGHTS if feedback.validated else ():
             if (quality := feedback.quality_of(_blend(ials, weight))) <= best:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from core.changes import Changes
-from core.model import Likelihood
+from core.model import STRAIGHT, Likelihood
 from core.outliers import NO_FENCES
 from core.queries.known import index_known
 from core.queries.live.overlay import Overlay, TrainedState
@@ -18,7 +18,8 @@ OF_R1 = [column for row, column in VALUES if row == "r1"]
 
 
 def start(model=None):
-    model = replace(model or catalogue.trained().served, fences=NO_FENCES)
+    model = model or catalogue.trained().served
+    model = replace(model, fences=NO_FENCES, likelihood=replace(model.likelihood, curve=STRAIGHT))
     indexes = [index_known(catalogue.DATA.source, model, axis, range(16)) for axis in ("row", "column")]
     return Overlay(TrainedState(model, lambda side, _: indexes[side]), model.attributes)
 

@@ -33,7 +33,7 @@ def test_a_table_trains_by_column_and_reports_each_field(sqlite_client, birds):
     matrix, job = birds
     assert (matrix["kind"], matrix["rows"], matrix["columns"]) == ("table", 150, 7)
     assert (matrix["read_as"]["categories"], matrix["read_as"]["left_out"]) == (["kind"], ["name", "seen"])
-    assert job["request"]["scale"] == "column"
+    assert job["result"]["scale"] == "column"
     report = job["result"]["table"]
     assert sqlite_client.get("/v1/models/birds/versions/1").json()["table"] == report
     fields = {field["name"]: field for field in report["fields"]}

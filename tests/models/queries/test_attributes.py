@@ -169,6 +169,10 @@ def test_a_version_lists_its_fields_and_an_export_keeps_them(model, export):
         assert name == "manifest" or np.array_equal(array, again[name])
 
 
+def without_attributes(manifest):
+    return {"parts": [part for part in manifest["parts"] if part != "attributes"]}
+
+
 def other_ids(export):
     arrays = dict(np.load(io.BytesIO(export)))
     moved = {name.replace("rows", "columns"): array for name, array in arrays.items() if "rows/attr" in name}
@@ -185,11 +189,11 @@ def other_ids(export):
         (lambda file: edited(file, {"rows/attributes/0/codes": lambda codes: codes + 1}), "does not fit"),
         (lambda file: edited(file, {"served/rows/counts": np.zeros_like}), "counts"),
         (other_ids, "that it lacks"),
-        (lambda file: with_manifest(file, lambda _: {"parts": ["factors", "ranker"]}), "disagree"),
+        (lambda file: with_manifest(file, without_attributes), "disagree"),
         (lambda file: with_manifest(file, lambda _: {"attributes": {}}), "disagree"),
         (lambda file: with_manifest(file, lambda _: {"attributes": {"rows": 3}}), "cannot be read"),
         (
-            lambda file: with_manifest(file, lambda _: {"attributes": [{}], "parts": ["factors", "ranker"]}),
+            lambda file: with_manifest(file, lambda old: without_attributes(old) | {"attributes": [{}]}),
             "disagree",
         ),
     ],

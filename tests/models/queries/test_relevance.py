@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from core.algorithms import RANKERS
 from tests.support.api import finish, train, upload
 from tests.support.engine import tastes
 from tests.support.jobs import QUICK, refused
@@ -152,16 +153,16 @@ def test_an_export_with_a_damaged_ranker_is_refused(api, name, array):
     assert ("known pairs" if "known" in array else "its ranker") in response.json()["detail"]
 
 
-def test_promotion_guards_the_lists_and_warns_when_they_go(client, name):
+def test_promotion_guards_the_lists_and_a_retrain_keeps_the_tuned_ranker(client, name):
     upload(client, name, RATINGS)
     train(client, name, **QUICK, ranking={})
     result = train(client, name, **QUICK, ranking={"algorithm": "popular"})["result"]
     assert not result["promoted"] and "lists are better" in result["promotion_reason"]
     assert train(client, name, **QUICK, ranking={}, seed=0)["result"]["promoted"]
-    job = train(client, name, **QUICK)
-    assert job["result"]["promoted"] and [warning["code"] for warning in job["warnings"]] == [
-        "ranker_dropped"
-    ]
+    kept = train(client, name, **QUICK)["result"]
+    assert kept["promoted"] and kept["ranking"]["algorithm"] == "auto" and "tuned ranker" in kept["chosen"]
+    job = train(client, name, **QUICK, ranking=None)
+    assert job["result"]["promoted"] and not job["warnings"]
     assert (
         refused(client.post(f"/v1/models/{name}/recommend", json={"row": "r1", "by": "relevance"}), 422)
         == "no_ranker"
@@ -192,4 +193,4 @@ def test_evaluate_and_compare_report_lists_beside_the_popular_one(api, name):
         assert (result["metrics"] is None) == (model == "clicked")
     report = finish(api, api.post("/v1/matrices/clicked/compare", json={"seeds": 1}))["result"]
     ranks = {recipe["name"]: recipe["friedman_rank"] for recipe in report["recipes"]}
-    assert list(ranks) == ["auto", "ials", "ease", "popular"] and ranks["popular"] == 4
+    assert list(ranks) == list(RANKERS) and ranks["popular"] == len(RANKERS)

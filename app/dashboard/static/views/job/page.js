@@ -13,7 +13,6 @@ import { watch } from "../../watch.js";
 import { badge, heading, link, warnings } from "../../widgets.js";
 import { isOpen } from "../lists.js";
 import { isOfMatrix } from "../matrix/related.js";
-import { TRAINING_OPTIONS } from "../matrix/training.js";
 import { curveCards } from "./curve.js";
 import { ending } from "./ending.js";
 
@@ -22,6 +21,7 @@ const POLL_SECONDS = 0.4;
 const STAGES = {
   prepare: "Preparing the entries",
   preset: "Choosing the recipe",
+  scale: "Choosing the scale",
   transform: "Choosing the transform",
   [SEARCH]: "Choosing the regularization",
   ranking: "Training the ranker",
@@ -90,13 +90,10 @@ async function hasItsModel(job, signal) {
   return model && new Date(model.created_at) <= new Date(job.created_at);
 }
 
-/** Both lead to the matrix's page, with the form filled in. */
+/** It leads to the matrix's page, with the form filled in. */
 function adviceFor(matrix) {
   const apply = (pairs) => go(`matrices/${matrix}?${new URLSearchParams(pairs)}`);
-  return remedies(
-    { verb: "Read again with", options: ENTRY_OPTIONS, apply },
-    { verb: "Train again with", options: TRAINING_OPTIONS, apply },
-  );
+  return remedies({ verb: "Read again with", options: ENTRY_OPTIONS, apply });
 }
 
 function progressCard() {

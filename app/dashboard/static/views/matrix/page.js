@@ -30,16 +30,14 @@ export async function matrixView(signal, name, advice) {
   ]);
   const reports = await reportsOf(history[0], signal);
   const [trainer, changer] = [training(matrix, offered), changing(signal, matrix, history.at(-2))];
-  for (const part of [trainer, changer]) {
-    const own = advice.filter(([option]) => part.adviceTarget.options.includes(option));
-    if (own.length) part.prepare(own);
-  }
+  const own = advice.filter(([option]) => changer.adviceTarget.options.includes(option));
+  if (own.length) changer.prepare(own);
   const outcome = html("div.stack");
   const remark = `${KINDS[matrix.kind]}, revision ${matrix.revision}, stored ${when(matrix.created_at)}`;
   return [
     heading(name, remark, tools(matrix, outcome)),
     outcome,
-    warnings(matrix.warnings, remedies(changer.adviceTarget, trainer.adviceTarget)),
+    warnings(matrix.warnings, remedies(changer.adviceTarget)),
     figures(matrix),
     html(
       "div.columns",

@@ -1,31 +1,9 @@
 // The form for training. It asks what the model is for, and picks the recipe.
 
 import * as api from "../../api.js";
-import {
-  AUTOMATIC,
-  choices,
-  confirmed,
-  filledIn,
-  fillIn,
-  form,
-  input,
-  more,
-  select,
-  toggle,
-} from "../../forms.js";
+import { AUTOMATIC, choices, confirmed, filledIn, form, input, more, select, toggle } from "../../forms.js";
 import { go } from "../../navigation.js";
 import { card } from "../../widgets.js";
-
-/** The options that a warning may advise. */
-export const TRAINING_OPTIONS = [
-  "scale",
-  "transform",
-  "metric",
-  "factors",
-  "regularization",
-  "max_epochs",
-  "model",
-];
 
 // The fields of a training request that the form sets in its own way, or leaves at their defaults. Every other
 // field gets a control that is made from its schema.
@@ -42,7 +20,6 @@ const CHOICES = {
   ],
   transform: [
     ["none", "None"],
-    ["auto", "Try several"],
     ["log", "Logarithm"],
     ["0.5", "Square root"],
   ],
@@ -164,20 +141,9 @@ export function training(matrix, offered) {
   element.onchange = ({ target }) => target.name === "purpose" && suitPurpose();
   suitPurpose();
 
-  function prepare(advice) {
-    fillIn(element, Object.fromEntries(advice));
-    element.dataset.wanted = "";
-  }
-  function apply(advice) {
-    prepare(advice);
-    element.requestSubmit();
-    element.scrollIntoView({ block: "nearest" });
-  }
   const remark = "Some entries are held out, so that the figures you see are honest.";
   return {
     card: card({ title: "Train a model", remark }, element),
     choices: () => recipeOf(matrix, filledIn(element)),
-    adviceTarget: { verb: "Train with", options: TRAINING_OPTIONS, apply },
-    prepare,
   };
 }
