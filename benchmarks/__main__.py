@@ -9,6 +9,7 @@ from benchmarks.report import describe_machine
 BENCHMARKS = {
     "paper": "the paper's Tables II and III and its antenna-length figures, with LIBMF, cmfrec and Surprise",
     "defaults": "no options at all, against a grid of λ and the tuned peers",
+    "empty_request": "the default job's lists, intervals and probabilities, on entries never uploaded",
     "accuracy": "the preset on a fixed or a 90/10 split, against myFM and cmfrec with the same attributes",
     "unseen": "refiners and their parent on entries that were never uploaded, new ids included",
     "future": "time splits against what came later, and lists against the recently popular one",
@@ -45,6 +46,7 @@ def main() -> None:
     parser.add_argument("--postgres", metavar="URL", help="for events: a server to make databases on")
     parser.add_argument("--no-peers", action="store_true", help="for accuracy, defaults, paper and tables")
     parser.add_argument("--liked", type=float, default=4, help="for lists: the least value that is a hit")
+    parser.add_argument("--uploaded", type=float, default=0.8, help="for empty_request: the share to upload")
     parser.add_argument("--appends", type=int, default=2000, help="for appends: how many of one line")
     parser.add_argument("--entries", type=int, default=10_000_000, help="size of the synthetic matrix")
     parser.add_argument(

@@ -22,7 +22,7 @@ from core.recipe import Preset, Split, TrainRecipe
 from core.run import Run
 from core.split import Data
 
-RECIPE = TrainRecipe(preset=Preset(), split=Split(test=0))
+RECIPE = TrainRecipe(preset=Preset(), split=Split(test=0), ranking=None)
 TEST = 0.1
 Peer = Callable[..., np.ndarray]
 

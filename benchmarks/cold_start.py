@@ -28,7 +28,7 @@ AXES: tuple[Axis, Axis] = ("row", "column")
 HELD_OUT, LEVEL, K = 0.1, 0.9, 10
 # Entries that a new id is folded in from, and the most that a rare one has in all.
 FIRST, RARE = 3, 20
-# An unknown id is taken for a rare one. With that bias removed, the gain is that of attributes alone.
+# An unknown id is guessed to be below average. With that bias removed, the gain is that of attributes alone.
 ERRORS = ["RMSE without", "without, unbiased", "with", "gain, %", "over the unbiased, %"]
 VALUES = ["RMSE without, plain prior", *ERRORS, "bias without", "with", "with, on rare ids", "covered, %"]
 FOLDED = [f"RMSE from {FIRST} entries without", "with"]

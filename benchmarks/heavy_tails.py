@@ -17,10 +17,10 @@ from core.run import Run
 from core.split import Data
 
 DENSITY = 0.1
-A2BAS = TrainRecipe(split=Split(test=0), refine=RefineRecipe())
+A2BAS = TrainRecipe(split=Split(test=0), refine=RefineRecipe(), ranking=None)
 RECIPES = {
-    "no transform": A2BAS,
-    "auto": replace(A2BAS, transform="auto"),
+    "no transform": replace(A2BAS, scale="global", transform="none"),
+    "default": A2BAS,
     "best": replace(A2BAS, preset=Preset()),
 }
 METRICS: tuple[Metric, ...] = ("rmse", "mae", "relative")

@@ -19,7 +19,7 @@ from core.version import Version
 from core.warmup import load_kernels
 
 ANTENNA_LENGTHS = (0.5, 1, 2, 3, 4, 5, 6, 7)
-PLFA = TrainRecipe(regularization=PAPER_REGULARIZATION, split=PAPER_SPLIT)
+PLFA = TrainRecipe(regularization=PAPER_REGULARIZATION, split=PAPER_SPLIT, ranking=None)
 ADAM_GRID: Grid = {"rate": ((0.0005, 0.001, 0.002, 0.004), 0.001), "penalty": (PER_ENTRY, 0.02)}
 HPL_GRID: Grid = {"spread": ((0.04, 0.08, 0.15, 0.3), 0.15), "particles": ((5, 10), 5)}
 

@@ -15,7 +15,7 @@ from core.recipe import RefineRecipe, TrainRecipe
 from core.run import Progress, Run
 from core.split import Data
 
-RECIPE = TrainRecipe(regularization=0.03, split=PAPER_SPLIT)
+RECIPE = TrainRecipe(regularization=0.03, split=PAPER_SPLIT, ranking=None)
 BAYES = RefineRecipe("bayes", max_rounds=5, prior="learned", options={"uneven_noise": False})
 
 

@@ -28,7 +28,7 @@ from core.run import Progress, Run
 from core.split import Data
 from core.warmup import load_kernels
 
-PLFA = TrainRecipe(regularization=PAPER_REGULARIZATION, split=PAPER_SPLIT)
+PLFA = TrainRecipe(regularization=PAPER_REGULARIZATION, split=PAPER_SPLIT, ranking=None)
 PLAIN = {"prior": "plain"}
 JOB = {"regularization": PAPER_REGULARIZATION, "split": {"validation": 0.1, "test": 0.2}, "refine": PLAIN}
 # Jobs to set beside that one. On MovieLens 10M, one round takes `bayes` below a validation RMSE of 0.7800.

@@ -18,7 +18,7 @@ REFINEMENTS = {"a2bas, plain prior": RefineRecipe(prior="plain"), "a2bas": Refin
 
 def errors_of(given: Matrix, unseen: Matrix, run: Run) -> tuple[np.ndarray, list[np.ndarray]]:
     """Each version's errors, parent first, and which entries have a new row and a new column."""
-    parent = train(Data(given), TrainRecipe(), True, run).versions[-1]
+    parent = train(Data(given), TrainRecipe(ranking=None), True, run).versions[-1]
     children = [refine(Data(given), parent, recipe, True, run).versions for recipe in REFINEMENTS.values()]
     rows, columns, values = located(parent.served, unseen)
     versions = [parent, *((own or [parent])[-1] for own in children)]
@@ -26,8 +26,10 @@ def errors_of(given: Matrix, unseen: Matrix, run: Run) -> tuple[np.ndarray, list
 
 
 def bias(errors: np.ndarray) -> str:
-    """The mean error, and its standard error."""
-    return f"{errors.mean():+.3f} ± {errors.std() / len(errors) ** 0.5:.3f}" if len(errors) > 1 else ""
+    """The mean error with its standard error, and then the RMSE."""
+    if len(errors) < 2:
+        return ""
+    return f"{errors.mean():+.3f} ± {errors.std() / len(errors) ** 0.5:.3f}; {rmse(errors):.3f}"
 
 
 def run(arguments: Namespace) -> None:
@@ -42,7 +44,7 @@ def run(arguments: Namespace) -> None:
             "RMSE",
             "splits worse than the parent",
             *(
-                f"bias on {e.shape[1]} entries of new {axis}"
+                f"bias and RMSE on {e.shape[1]} entries of new {axis}"
                 for e, axis in zip(new, ("rows", "columns"), strict=True)
             ),
         ],

@@ -23,8 +23,9 @@ from core.split import Data
 from core.update import update
 from core.warmup import load_kernels
 
-RECIPES = {"plfa": TrainRecipe(split=PAPER_SPLIT)} | {
-    name: TrainRecipe(split=PAPER_SPLIT, refine=RefineRecipe(name)) for name in ("a2bas", "bayes")
+RECIPES = {"plfa": TrainRecipe(ranking=None, split=PAPER_SPLIT)} | {
+    name: TrainRecipe(ranking=None, split=PAPER_SPLIT, refine=RefineRecipe(name))
+    for name in ("a2bas", "bayes")
 }
 
 

@@ -116,7 +116,7 @@ class _Contest:
             began = time.perf_counter()
             self.prepared.clear()
             trials = replace(training, end=training.start)
-            given = chosen_by_trials(self.executor, lambda _: self.data, given, trials)[1]
+            given = chosen_by_trials(self.executor, self.data, given, trials)
             found |= {"scale": given.scale, "transform": given.transform}
             if preset:
                 refiner = given.refine and given.refine.algorithm

@@ -1,6 +1,6 @@
 """Whole jobs. Each splits the data, fits a version for each stage, and completes them for serving."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -22,7 +22,7 @@ from core.learning.rankers.feedback import Choices
 from core.learning.rankers.stage import rank_stage, with_ranker
 from core.learning.refitting import refitted
 from core.learning.reindexing import with_attribute_ids, without_attribute_ids, without_later_ids
-from core.learning.scaling import screened, with_chosen_scale, with_chosen_transform
+from core.learning.scaling import screened, with_trial_choices
 from core.metrics import TRAINING_METRIC, find_metric
 from core.recipe import QUICK, RankingRecipe, RefineRecipe, TrainRecipe
 from core.run import Progress, Run
@@ -62,10 +62,14 @@ def train(data: Data, recipe: TrainRecipe, refit: bool = False, run: Run | None 
     """
     run, given = run or Run(), checked(recipe, data)
     with engine(run) as executor:
-        recipe = screened(data, with_preset_start(data, given))
-        values_end = values_share(recipe)
+        start = with_preset_start(data, given)
+        parts = split(data, start, run.check)
+        recipe, values_end = screened(parts, start), values_share(start)
         trials = Stage(run, "", 0, TRIALS_SHARE * values_end * needs_trials(recipe))
-        parts, recipe = chosen_by_trials(executor, partial(split, data, check=run.check), recipe, trials)
+        recipe = chosen_by_trials(executor, parts, recipe, trials)
+        # Which values are outliers depends on the scale, unless all columns are judged together either way.
+        if start.scale == "auto" and (recipe.scale == "column" or len(parts.fences.columns)):
+            parts = split(data, recipe, run.check)
         pipeline = Pipeline(executor, parts, refit, Stage(run, "", trials.end, values_end))
         outcome = NO_OUTCOME if data.interactions else _train_values(pipeline, recipe, given)
         return pipeline.complete(pipeline.add_ranker(outcome, recipe))
@@ -75,18 +79,12 @@ def needs_trials(recipe: TrainRecipe) -> bool:
     return bool(recipe.preset) or "auto" in (recipe.scale, recipe.transform)
 
 
-def chosen_by_trials(
-    executor: Executor, parts_for: Callable[[TrainRecipe], Data], recipe: TrainRecipe, stage: Stage
-) -> tuple[Data, TrainRecipe]:
-    """Split the data, and resolve by trials on validation whatever the recipe still leaves open."""
-    scale, transform, preset = stage.divided(3)
-    if recipe.scale == "auto":
-        # Which values are outliers depends on the scale, so the data is split again once that is known.
-        recipe = with_chosen_scale(executor, parts_for(recipe), recipe, scale)
-    parts = parts_for(recipe)
-    if recipe.transform == "auto":
-        recipe = with_chosen_transform(executor, parts, recipe, transform)
-    return parts, with_preset_choices(executor, parts, recipe, preset) if recipe.preset else recipe
+def chosen_by_trials(executor: Executor, parts: Data, recipe: TrainRecipe, stage: Stage) -> TrainRecipe:
+    """Resolve by trials on validation whatever the recipe still leaves open."""
+    scaling, preset = stage.divided(2) if recipe.preset else (stage, stage)
+    if "auto" in (recipe.scale, recipe.transform):
+        recipe = with_trial_choices(executor, parts, recipe, scaling)
+    return with_preset_choices(executor, parts, recipe, preset) if recipe.preset else recipe
 
 
 def _train_values(pipeline: "Pipeline", recipe: TrainRecipe, given: TrainRecipe) -> Outcome:

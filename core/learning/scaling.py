@@ -33,12 +33,14 @@ SMALLER, NARROWER, COLUMN_ENTRIES = 2, 3, 5
 DWARFS, SURE_ENTRIES = 10, 25
 # A trial searches no λ, and has no more factors than this.
 REGULARIZATION, FACTORS = 0.03, 20
-# A later trial must gain this share. Being nearer on single entries counts with this weight.
-WORTHWHILE, ENTRY_WEIGHT = 2e-3, 0.25
+# The share that a stronger transform must gain, and scales by column, which know nothing of a new column.
+WORTHWHILE, COLUMN_WORTHWHILE = 2e-3, 0.03
+# Being nearer on single entries counts with this weight.
+ENTRY_WEIGHT = 0.25
 
 
 def screened(data: Data, recipe: TrainRecipe) -> TrainRecipe:
-    """Resolve the scale and the transform where they need no trial. The data need not be split yet."""
+    """Resolve the scale and the transform where they need no trial."""
     if "auto" not in (recipe.scale, recipe.transform):
         return recipe
     sample = _sample(data, recipe)
@@ -54,21 +56,19 @@ def screened(data: Data, recipe: TrainRecipe) -> TrainRecipe:
     return recipe
 
 
-def with_chosen_scale(executor: Executor, parts: Data, recipe: TrainRecipe, stage: Stage) -> TrainRecipe:
-    """Choose the scale by trial. The entries must be split and prepared afresh afterwards."""
-    plain = replace(recipe, transform="none") if recipe.transform == "auto" else recipe
-    chosen = _best(executor, parts, plain, "scale", ["global", "column"], stage)
-    # With nothing to validate on, a scale for each column does the less harm if it is the wrong one.
-    return replace(recipe, scale=chosen or "column")
-
-
-def with_chosen_transform(executor: Executor, parts: Data, recipe: TrainRecipe, stage: Stage) -> TrainRecipe:
-    """Choose the transform by trial. The entries must be prepared afresh afterwards."""
-    candidates = _transforms(_sample(parts, recipe), recipe)
-    if len(candidates) == 1:
-        return replace(recipe, transform=candidates[0])
-    chosen = _best(executor, parts, recipe, "transform", candidates, stage)
-    return replace(recipe, transform=chosen or ("log" if _is_relative(recipe) else "none"))
+def with_trial_choices(executor: Executor, parts: Data, recipe: TrainRecipe, stage: Stage) -> TrainRecipe:
+    """Try each scale that is left with its best transform. The entries must be prepared afresh afterwards."""
+    sample, bests = _sample(parts, recipe), []
+    scales: list[Any] = ["global", "column"] if recipe.scale == "auto" else [recipe.scale]
+    stage = replace(stage, name="scale" if recipe.scale == "auto" else "transform")
+    for scale, own in zip(scales, stage.divided(len(scales)), strict=True):
+        scaled = replace(recipe, scale=scale)
+        transforms = _transforms(sample, scaled) if recipe.transform == "auto" else [recipe.transform]
+        if (best := _best_transform(executor, parts, scaled, transforms, own)) is None:
+            # With nothing to validate on, a scale for each column does the less harm if it is the wrong one.
+            return replace(recipe, scale=scales[-1], transform=transforms[0])
+        bests.append(best)
+    return bests[-1].recipe if bests[-1].beats(bests[0], COLUMN_WORTHWHILE) else bests[0].recipe
 
 
 def _sample(data: Data, recipe: TrainRecipe) -> Entries:
@@ -134,34 +134,35 @@ def _is_relative(recipe: TrainRecipe) -> bool:
 class _Trial(NamedTuple):
     """The loss of a short job, and its absolute error on each of a sample of validation entries."""
 
+    recipe: TrainRecipe
     loss: float
     errors: np.ndarray
 
-    def beats(self, other: "_Trial") -> bool:
+    def beats(self, other: "_Trial", margin: float) -> bool:
         """Compare by the loss, and also entry by entry.
 
         A few large values, or the columns with the largest unit, decide a loss. Here every entry has a say.
         """
         nearer = np.mean((other.errors - self.errors) / (other.errors + self.errors + 1e-300))
-        return bool(self.loss < other.loss * np.exp(ENTRY_WEIGHT * nearer - WORTHWHILE))
+        return bool(self.loss < other.loss * np.exp(ENTRY_WEIGHT * nearer - margin))
 
 
-def _best(
-    executor: Executor, parts: Data, recipe: TrainRecipe, name: str, candidates: list[Any], stage: Stage
-) -> Any:
-    """Return the best value for one field of the recipe, or None if too few entries can validate it."""
-    stage, chosen, best, has_passed = replace(stage, name=name), None, None, False
-    for number, choice in enumerate(candidates, 1):
+def _best_transform(
+    executor: Executor, parts: Data, recipe: TrainRecipe, transforms: list[TransformChoice], stage: Stage
+) -> _Trial | None:
+    """Climb the ladder for as long as it gains. Return None if too few entries can validate a trial."""
+    best, has_passed = None, False
+    for number, choice in enumerate(transforms, 1):
         if has_passed and choice in LADDER:
             continue
-        if (trial := _try(executor, parts, replace(recipe, **{name: choice}), stage.quiet())) is None:
+        if (trial := _try(executor, parts, replace(recipe, transform=choice), stage.quiet())) is None:
             return None
-        stage.report(number, number / len(candidates), loss=trial.loss, **{name: choice})
-        if best is None or trial.beats(best):
-            chosen, best = choice, trial
+        stage.report(number, number / len(transforms), scale=recipe.scale, transform=choice, loss=trial.loss)
+        if best is None or trial.beats(best, WORTHWHILE):
+            best = trial
         else:
             has_passed = True
-    return chosen
+    return best
 
 
 def _try(executor: Executor, parts: Data, given: TrainRecipe, stage: Stage) -> _Trial | None:
@@ -189,4 +190,4 @@ def _try(executor: Executor, parts: Data, given: TrainRecipe, stage: Stage) -> _
     )
     errors = np.abs(model.predict(rows, columns) - prepared.likelihood.values_of(targets, columns))
     measured = aiming_at(prepared, metric).measure(factors_of(model), model.likelihood.curve)
-    return _Trial(measured["validation"][metric], errors)
+    return _Trial(given, measured["validation"][metric], errors)

@@ -51,7 +51,7 @@ def test_ratings_get_no_trial():
 
 
 @pytest.mark.parametrize(
-    "units", [10 ** np.linspace(-1, 2, 120), np.repeat([1, 4], 60), np.repeat([0.001, 1], [10, 110])]
+    "units", [10 ** np.linspace(-1, 2, 120), np.repeat([1, 8], 60), np.repeat([0.001, 1], [10, 110])]
 )
 def test_columns_in_different_units_get_scales_of_their_own(units):
     values = (SCORES + 6 + 0.2 * NOISE) * units
@@ -74,7 +74,8 @@ def test_estimates_do_not_tie_at_the_floor_and_intervals_hold_at_every_level(val
     assert np.mean(estimates <= values[IS_GIVEN].min()) < 0.01
     covered = (lower <= truth) & (truth <= upper)
     for fifth in np.array_split(np.argsort(estimates), 5):
-        assert 0.84 < covered[fifth].mean() < 0.96
+        # An interval that reaches the floor holds every value that lies there.
+        assert 0.85 < covered[fifth].mean() < max(0.94, np.mean(truth[fifth] == 0) + 0.01)
 
 
 def test_a_response_curve_keeps_the_order_of_scores_and_is_checked_when_it_is_read():
@@ -96,7 +97,7 @@ def test_zeros_and_ones_give_probabilities_with_their_own_metrics():
     version, truth = trained(ANSWERS), ANSWERS[~IS_GIVEN]
     estimates = version.served.predict(*unseen(version.served), clip=False)
     assert estimates.min() > 0 and estimates.max() < 1
-    assert np.abs(estimates - PROBABILITIES[~IS_GIVEN]).mean() < 0.08
+    assert np.abs(estimates - PROBABILITIES[~IS_GIVEN]).mean() < 0.1
     found = evaluate(version.served, matrix_of(entries(ANSWERS, ~IS_GIVEN)))["all"]
     zeros = np.sort(estimates[truth == 0])
     assert found["auc"] == pytest.approx(

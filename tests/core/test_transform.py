@@ -215,7 +215,7 @@ def test_ids_with_only_attributes_are_estimated_in_the_values_units(scale):
     [
         ("power", lambda a: a + 2),
         ("shift", lambda a: 0 * a),
-        ("knots", lambda a: a[::-1]),
+        ("knots", lambda a: a[:0]),
         ("offsets", lambda a: a[1:]),
     ],
 )

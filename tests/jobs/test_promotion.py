@@ -67,7 +67,7 @@ def test_kept_outliers_in_validation_do_not_let_a_ruined_version_go_live(sqlite_
     train(client, name)
     entries = [[f"r{7 * k}", f"c{5 * k}", wild] for k in range(20)]
     client.post(f"/v1/matrices/{name}/entries", json={"entries": entries}).raise_for_status()
-    result = train(client, name, outliers="keep", transform="none")["result"]
+    result = train(client, name, outliers="keep", refit=False)["result"]
     assert result["metrics"]["validation"]["rmse"] > 100, "some outliers must fall in validation"
     assert (result["promoted"], predict(client, name)["version"]) == (False, 1)
     assert "Outlying values" in result["promotion_reason"]

@@ -39,7 +39,7 @@ def test_a_time_split_refits_reports_newcomers_and_its_updates_go_live(sqlite_cl
         regularization=100,
         options={"bias_regularization": 1e5},
     )
-    assert not worse["promoted"]
+    assert not worse["promoted"], worse["promotion_reason"] + worse["chosen"]
 
 
 def test_a_time_split_replaces_a_version_that_has_seen_its_future(sqlite_client, name):

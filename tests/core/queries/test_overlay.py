@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from core.changes import Changes
-from core.model import STRAIGHT, Likelihood
+from core.likelihood import STRAIGHT, Likelihood
 from core.outliers import NO_FENCES
 from core.queries.known import index_known
 from core.queries.live.overlay import Overlay, TrainedState

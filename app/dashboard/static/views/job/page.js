@@ -21,7 +21,7 @@ const POLL_SECONDS = 0.4;
 const STAGES = {
   prepare: "Preparing the entries",
   preset: "Choosing the recipe",
-  scale: "Choosing the scale",
+  scale: "Choosing the scale and the transform",
   transform: "Choosing the transform",
   [SEARCH]: "Choosing the regularization",
   ranking: "Training the ranker",
