@@ -1,31 +1,9 @@
 // The form for training. It asks what the model is for, and picks the recipe.
 
 import * as api from "../../api.js";
-import {
-  AUTOMATIC,
-  choices,
-  confirmed,
-  filledIn,
-  fillIn,
-  form,
-  input,
-  more,
-  select,
-  toggle,
-} from "../../forms.js";
+import { AUTOMATIC, choices, confirmed, filledIn, form, input, more, select, toggle } from "../../forms.js";
 import { go } from "../../navigation.js";
 import { card } from "../../widgets.js";
-
-/** The options that a warning may advise. */
-export const TRAINING_OPTIONS = [
-  "scale",
-  "transform",
-  "metric",
-  "factors",
-  "regularization",
-  "max_epochs",
-  "model",
-];
 
 // The fields of a training request that the form sets in its own way, or leaves at their defaults. Every other
 // field gets a control that is made from its schema.
@@ -42,7 +20,6 @@ const CHOICES = {
   ],
   transform: [
     ["none", "None"],
-    ["auto", "Try several"],
     ["log", "Logarithm"],
     ["0.5", "Square root"],
   ],
@@ -76,11 +53,11 @@ function purposes({ kind, read_as: readAs }) {
   ];
 }
 
-/** Make the control that suits a field's type. `chosen` is the choice that a list starts with. */
-function control(name, schema, chosen) {
+/** Make the control that suits a field's type. */
+function control(name, schema) {
   const [label, kind] = [LABELS[name] ?? schema.title, schema.anyOf?.[0] ?? schema];
   const words = CHOICES[name] ?? kind.enum?.map((word) => [word, word]);
-  if (words) return select(label, name, [AUTOMATIC, ...words], chosen);
+  if (words) return select(label, name, [AUTOMATIC, ...words]);
   if (kind.type === "boolean") return toggle(label, { name });
   const number = kind.type !== "string" && {
     type: "number",
@@ -90,12 +67,7 @@ function control(name, schema, chosen) {
   return input(label, name, { placeholder: "Automatic", ...number });
 }
 
-function valueOptions(matrix, { trainers, refiners, metrics, fields }) {
-  const warned = (wanted) => matrix.warnings.some(({ code }) => code === wanted);
-  const advised = {
-    scale: warned("column_ranges_differ") ? "column" : "",
-    transform: warned("heavy_tail") ? "auto" : "",
-  };
+function valueOptions({ trainers, refiners, metrics, fields }) {
   // The lists come before the numbers.
   const names = new Set([...Object.keys(CHOICES), ...Object.keys(fields)]);
   return [
@@ -104,7 +76,7 @@ function valueOptions(matrix, { trainers, refiners, metrics, fields }) {
     select("Error to lower", "metric", [AUTOMATIC, ...metrics]),
     ...[...names]
       .filter((name) => !NOT_GENERATED.includes(name))
-      .map((name) => control(name, fields[name], advised[name])),
+      .map((name) => control(name, fields[name])),
   ];
 }
 
@@ -118,6 +90,7 @@ function recipeOf(matrix, { purpose, best, by, refiner, metric, ranker, transfor
     refine: refiner === "none" ? null : refines ? { algorithm: refiner, metric } : undefined,
     ranking: purpose === "lists" ? { algorithm: ranker } : undefined,
     split: by && { by },
+    refit: by && true,
   };
 }
 
@@ -140,7 +113,7 @@ export function training(matrix, offered) {
   const heldOut =
     matrix.times &&
     select("Judge it on", "by", [
-      ["", "Entries picked at random"],
+      ["hash", "Entries picked at random"],
       ["time", "The newest entries"],
     ]);
   const fields = [
@@ -152,7 +125,7 @@ export function training(matrix, offered) {
       "More options",
       input("Model name", "model", { placeholder: matrix.name }),
       ranker,
-      matrix.kind !== "interactions" && valueOptions(matrix, offered),
+      matrix.kind !== "interactions" && valueOptions(offered),
       input("Seed", "seed", { type: "number", min: 0, placeholder: "0" }),
     ),
   ];
@@ -163,25 +136,14 @@ export function training(matrix, offered) {
   function suitPurpose() {
     ranker.hidden = element.elements.purpose.value !== "lists";
     // Recommendations predict the future, so they are tested on the newest entries.
-    if (heldOut) element.elements.by.value = ranker.hidden ? "" : "time";
+    if (heldOut) element.elements.by.value = ranker.hidden ? "hash" : "time";
   }
   element.onchange = ({ target }) => target.name === "purpose" && suitPurpose();
   suitPurpose();
 
-  function prepare(advice) {
-    fillIn(element, Object.fromEntries(advice));
-    element.dataset.wanted = "";
-  }
-  function apply(advice) {
-    prepare(advice);
-    element.requestSubmit();
-    element.scrollIntoView({ block: "nearest" });
-  }
   const remark = "Some entries are held out, so that the figures you see are honest.";
   return {
     card: card({ title: "Train a model", remark }, element),
     choices: () => recipeOf(matrix, filledIn(element)),
-    adviceTarget: { verb: "Train with", options: TRAINING_OPTIONS, apply },
-    prepare,
   };
 }
