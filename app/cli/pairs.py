@@ -1,24 +1,30 @@
 """`a2bas predict --pairs`: give a CSV file back with a prediction added to each line."""
 
-import codecs
 import csv
 import io
 import json
-import re
+import shutil
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain, islice
-from typing import IO, BinaryIO
+from itertools import islice
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import IO
 
 from app.cli.console import STANDARD, note, plural, reading, target
 from app.cli.failure import Failure
 from app.client import Client, Json
 from app.client.files import writing
-from app.matrices.readers.names import find_roles
+from app.matrices.readers.cells import used_width
+from app.matrices.readers.context import Context, Known
+from app.matrices.readers.names import role_rank
+from app.matrices.readers.options import ReadLimits, ReadOptions
+from app.matrices.readers.refusal import Refusal
 
 PAIRS_PER_REQUEST = 50_000
-DELIMITERS = ("\t", ";", ",", "|")
+# The file is the caller's own, and is read a piece at a time.
+NO_LIMITS = ReadLimits(unpacked_bytes=2**62, line_bytes=2**24, id_bytes=2**24, entries=2**40)
 # The values of `basis` which mean that the model does not know one of the pair's ids.
 UNSEEN = ("row_bias", "column_bias", "global_mean")
 
@@ -33,24 +39,54 @@ class IdFields:
 
 
 def fill_pairs(client: Client, options: Json, args: Namespace) -> None:
-    with reading(args.pairs) as source, writing(target(args.output or STANDARD)) as file:
+    # The reader loads pyarrow, which no other command needs.
+    from app.matrices.readers.header import find_head
+    from app.matrices.readers.opening import opened, source_of
+
+    def is_row(text: str) -> bool:
+        answer = client.predict_one(args.model, text or "?", "?", version=options.get("version"))
+        return answer["basis"] not in ("column_bias", "global_mean")
+
+    names = ("encoding", "header", "row_field", "column_field")
+    try:
+        asked = ReadOptions(**{name: getattr(args, name) for name in names})
+    except ValueError:
+        raise _bad_file(f"{args.encoding!r} is not a text encoding.") from None
+    # The model can tell: a line that starts with a row that it knows is no header.
+    context = Context(asked, NO_LIMITS, Known(is_id=is_row))
+    with TemporaryDirectory() as folder, writing(target(args.output or STANDARD)) as file:
+        with reading(args.pairs) as given, Path(folder, "pairs").open("wb") as copy:
+            shutil.copyfileobj(given, copy)
         try:
-            _fill(client, options, args, source, file)
-        except UnicodeDecodeError as error:
-            raise _bad_file(f"{args.pairs} is not {error.encoding} text; name its --encoding.") from None
+            with opened(Path(folder, "pairs"), context) as plain:
+                head = find_head(source := source_of(plain, context))
+                width = used_width(head.names) or len(head.names)
+                lines = (
+                    (line, cells[: max(width, used_width(cells))])
+                    for line, cells in source.records()
+                    if line >= head.start and used_width(cells) and not source.is_comment(cells, width)
+                )
+                header = head.names[:width] if head.has_header else None
+                delimiter = source.delimiter if len(source.delimiter) == 1 else ","
+                _fill(client, options, args, lines, _id_fields(header, args), width, delimiter, file)
+        except Refusal as refusal:
+            detail = refusal.detail.replace("`header=true`", "--header").replace(
+                "`header=false`", "--no-header"
+            )
+            raise _bad_file(f"{args.pairs}: {detail.replace('`encoding`', '--encoding')}") from None
 
 
-def _fill(client: Client, options: Json, args: Namespace, source: BinaryIO, file: IO[bytes]) -> None:
-    delimiter, lines = _read(source, args.encoding)
-    first = next(lines, None)
-    if first is None:
-        raise _bad_file(f"{args.pairs} holds no pairs.")
-    header = args.header if args.header is not None else _is_header(client, options, args, first)
-    id_fields = _id_fields(first[1] if header else None, args)
-    if id_fields.header is None:
-        lines = chain([first], lines)
+def _fill(
+    client: Client,
+    options: Json,
+    args: Namespace,
+    lines: Iterator[Line],
+    id_fields: IdFields,
+    width: int,
+    delimiter: str,
+    file: IO[bytes],
+) -> None:
     added = ["values", *(["lower", "upper"] if "interval" in options else []), "basis"]
-    width = len(first[1])
     pending = [[*id_fields.header, "prediction", *added[1:]]] if id_fields.header else []
     total = unknown = 0
     while batch := list(islice(lines, PAIRS_PER_REQUEST)):
@@ -76,48 +112,12 @@ def _fill(client: Client, options: Json, args: Namespace, source: BinaryIO, file
     note(f"Predicted {plural(total, 'pair')} with version {options['version']}{remark}.")
 
 
-def _read(source: BinaryIO, encoding: str | None) -> tuple[str, Iterator[Line]]:
-    buffered = io.BufferedReader(source)  # type: ignore[type-var]
-    wide = buffered.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = io.TextIOWrapper(buffered, encoding or ("utf-16" if wide else "utf-8-sig"), newline="")
-    except LookupError:
-        raise _bad_file(f"{encoding!r} is not a text encoding.") from None
-    top = list(islice(text, 20))
-    bare = [re.sub(r'"[^"]*"', "", line) for line in top if line.strip()]
-    delimiter = max(DELIMITERS, key=lambda mark: sum(mark in line for line in bare))
-
-    def lines() -> Iterator[Line]:
-        reader = csv.reader(chain(top, text), delimiter=delimiter, skipinitialspace=True, strict=True)
-        try:
-            yield from ((reader.line_num, fields) for fields in reader if "".join(fields).strip())
-        except csv.Error as error:
-            raise _bad_file(f"Line {reader.line_num} is not valid CSV: {error}.") from None
-
-    return delimiter, lines()
-
-
-def _is_header(client: Client, options: Json, args: Namespace, first: Line) -> bool:
-    number, fields = first
-    named = {"row", "column"} & find_roles(fields).keys()
-    if len(named) == 2 or any(
-        field and not field.isdecimal() for field in (args.row_field, args.column_field)
-    ):
-        return True
-    # The model can tell: a line that holds an id it knows is no header.
-    (row,), (column,) = _ids([first], _id_fields(None, args), len(fields))
-    if client.predict_one(args.model, row, column, version=options.get("version"))["basis"] != "global_mean":
-        return False
-    if named:
-        return True
-    raise _bad_file(
-        f"The model knows neither {row!r} nor {column!r}, so line {number} may be a header; "
-        "give --header or --no-header."
-    )
-
-
 def _id_fields(header: list[str] | None, args: Namespace) -> IdFields:
-    roles = {role: places[0] for role, places in find_roles(header or []).items() if len(places) == 1}
+    roles = {}
+    for role in ("row", "column"):
+        ranks = {at: rank for at, name in enumerate(header or []) if (rank := role_rank(name, role))}
+        if len(best := [at for at, rank in ranks.items() if rank == min(ranks.values())]) == 1:
+            roles[role] = best[0]
     row = _place(args.row_field, header or []) if args.row_field else roles.get("row")
     column = _place(args.column_field, header or []) if args.column_field else roles.get("column")
     if header and len(header) > 2 and None in (row, column):

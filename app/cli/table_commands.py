@@ -16,7 +16,8 @@ from app.client.values import given
 
 
 def complete(args: Namespace) -> None:
-    output = _output(args, "-completed.xlsx" if args.file.suffix.lower() == ".xlsx" else "-completed.csv")
+    ending = args.file.suffix.lower()
+    output = _output(args, f"-completed{ending if ending in ('.xlsx', '.xlsm') else '.csv'}")
     options = reading_options(args) | flags_given(args, "scale", "transform", "factors")
     options |= given(refine=args.refine and {"algorithm": args.refine})
     with reading(args.file) as file, attribute_files(args) as files, _service(args) as client:
@@ -27,10 +28,6 @@ def complete(args: Namespace) -> None:
                 error.detail += " Name its --value-field, or use `a2bas upload`, `train` and `recommend`."
             raise
     is_table = done.matrix["kind"] == "table"
-    if (is_table or "scale" in done.recipe) and not args.scale:
-        note("Giving each column its own scale.")
-    if "transform" in done.recipe and args.transform is None:
-        note("Letting validation choose a transform.")
     if args.json:
         counts = {"filled": done.filled, "left_blank": done.left_blank}
         say_json({"output": str(output), **counts, "matrix": done.matrix, "result": done.result})

@@ -26,6 +26,9 @@ class FileKeywords(TypedDict, total=False):
     encoding: str | None
     header: bool | None
     missing: str | float | Sequence[str | float] | None
+    missing_fields: str | Sequence[str] | None
+    day_first: bool | None
+    totals: Literal["skip", "keep"] | None
     on_bad_line: Literal["error", "skip"] | None
     member: str | None
     sheet: Field | None
@@ -34,13 +37,14 @@ class FileKeywords(TypedDict, total=False):
 
 
 class ReadKeywords(FileKeywords, Keyed, total=False):
-    layout: Literal["triples", "grid", "lists", "table"] | None
+    layout: Literal["triples", "grid", "lists", "baskets", "table"] | None
     prefer: Literal["table"] | None
     row_field: Field | None
     column_field: Field | None
     value_field: Field | None
     time_field: Field | None
-    day_first: bool | None
+    action_field: Field | None
+    kinds: Sequence[str] | None
     duplicates: str | None
 
 

@@ -29,12 +29,17 @@ LINES_FOR_NO_REFINER = 100
 BLANKS_FOR_FEW_EPOCHS = 25
 FEW_EPOCHS = {"regularization": 0.05, "max_epochs": 5, "refit": False}
 # The formats that come back as they were sent, by the output's extension.
-OWN_FORMATS = {"parquet": "parquet", "arrow": "arrow", "feather": "arrow", "json": "json", "jsonl": "jsonl"}
-# Warnings that `complete` drops. They are about the stored matrix, while a fill keeps every known cell, or
-# they advise what it does anyway.
+OWN_FORMATS = {
+    "parquet": "parquet",
+    "arrow": "arrow",
+    "feather": "arrow",
+    "json": "json",
+    "jsonl": "jsonl",
+    "xlsm": "xlsx",
+}
+# Warnings that `complete` drops. They are about the stored matrix, while a fill keeps every known cell.
 IRRELEVANT_TO_FILLING = {
-    *("missing_values", "ignored_fields", "empty_grid_rows", "precision_lost", "float_ids", "similar_ids"),
-    *("column_ranges_differ", "heavy_tail", "all_values_equal", "possible_interactions"),
+    *("missing_values", "precision_lost", "float_ids", "similar_ids", "all_values_equal"),
 }
 RECIPE_FIELDS = CompleteKeywords.__optional_keys__ - ReadKeywords.__optional_keys__
 NOTHING_TO_LEARN = "No column holds numbers, or a category with enough lines for each of its levels."
@@ -42,7 +47,8 @@ NEEDS_VALUES = "Completing a table needs values, but this file was read as inter
 
 
 ID_FIELD = "a2bas:line"
-FRAME_OPTIONS = DIALECT | {"id_field": ID_FIELD}
+# A frame's blanks are its NaN and None, and all its lines are records.
+FRAME_OPTIONS = DIALECT | {"id_field": ID_FIELD, "missing": "none", "totals": "keep"}
 LEVELS = ("string", "boolean", "categorical", "mixed", "mixed-integer")
 
 
@@ -137,7 +143,7 @@ class Tables(Matrices, Jobs, Models):
                     return _with_report(data.copy(), 0, 0, [])
                 frame, done = self._complete_frame(data, answer, {**options})
             else:
-                done = self.complete_file(data, answer, **options)
+                done = self._complete(data, answer, "json", None, {}, {**options})
                 frame = _read(answer, done.matrix)
         return _with_report(frame, done.filled, done.left_blank, done.fields)
 
@@ -171,6 +177,18 @@ class Tables(Matrices, Jobs, Models):
         **options: Unpack[CompleteKeywords],
     ) -> Completion:
         """Write the table with its blanks filled, or entries as a grid. With a `name`, the model stays."""
+        return self._complete(data, output, None, name, attributes or {}, {**options})
+
+    def _complete(
+        self,
+        data: Data,
+        output: Target,
+        to: str | None,
+        name: str | None,
+        attributes: Mapping[Side, Data],
+        options: Json,
+    ) -> Completion:
+        """`to` is the format for a table, if the output's name is not to decide."""
         reading: Json = given(**options)
         asked = {each: reading.pop(each) for each in list(reading) if each in RECIPE_FIELDS}
         with (
@@ -179,7 +197,7 @@ class Tables(Matrices, Jobs, Models):
             nullcontext(name) if name else self._temporary_name() as own,
         ):
             start = file.tell()
-            matrix = self._stored(own, file, reading, attributes or {})
+            matrix = self._stored(own, file, reading, attributes)
             recipe = _recipe(matrix, in_full=bool(name) or "refine" in asked) | asked
             job = succeeded(self._ended(self.train(own, wait=False, **recipe)))
             version, is_table = job["result"]["version"], matrix["kind"] == "table"
@@ -192,7 +210,7 @@ class Tables(Matrices, Jobs, Models):
                 filled = matrix["rows"] * matrix["columns"] - matrix["entries"]
                 return Completion(filled, 0, matrix, recipe, job["result"])
             file.seek(start)
-            query = _fill_options(reading, matrix["read_as"], job["result"], output)
+            query = _fill_options(reading, matrix["read_as"], job["result"], output) | given(to=to)
             report = self._fill(own, file, target, query)
             self._warn(_new_warnings(report["warnings"], matrix))
             return Completion(report["filled"], report["left_blank"], matrix, recipe, job["result"])
@@ -244,12 +262,7 @@ def _recipe(matrix: Json, in_full: bool) -> Json:
     if matrix["kind"] == "table" and is_long and not in_full:
         blanks = matrix["columns"] - matrix["entries"] / matrix["rows"]
         return FEW_EPOCHS if blanks <= BLANKS_FOR_FEW_EPOCHS else {}
-    codes = {warning["code"] for warning in matrix["warnings"]}
-    return given(
-        scale="column" if "column_ranges_differ" in codes else None,
-        transform="auto" if "heavy_tail" in codes else None,
-        refine={"algorithm": "bayes"},
-    )
+    return {"refine": {"algorithm": "bayes"}}
 
 
 def _new_warnings(warnings: Iterable[Json], matrix: Json, *needless: str) -> Iterator[Json]:
@@ -273,17 +286,7 @@ def _fill_options(reading: Json, read_as: Json, result: Json, output: Target) ->
 
 def _read(file: IO[bytes], matrix: Json) -> Any:
     file.seek(0)
-    if matrix["kind"] != "table":
-        return read_grid(file)
-    read_as = matrix["read_as"]
-    delimiter = read_as.get("delimiter") or ","
-    return need_pandas().read_csv(
-        file,
-        sep=r"\s+" if delimiter == " " else delimiter,
-        decimal=read_as.get("decimal") or ".",
-        encoding=read_as.get("encoding"),
-        header=0 if read_as.get("header", True) else None,
-    )
+    return need_pandas().DataFrame(json.load(file)) if matrix["kind"] == "table" else read_grid(file)
 
 
 class SentFrame:

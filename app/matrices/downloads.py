@@ -49,7 +49,11 @@ def write_entries(
     row_order, column_order = matrix.layers.rows.upload_order(), matrix.layers.columns.upload_order()
     ids = matrix.rows.texts(row_order), matrix.columns.texts(column_order)
     batches = _batches(matrix, np.argsort(row_order), np.argsort(column_order), times)
-    marks = [COUNTS_MARK] if matrix.revision.kind == "interactions" else [EXACT_MARK] * _has_doubtful_values(matrix)
+    marks = (
+        [COUNTS_MARK]
+        if matrix.revision.kind == "interactions"
+        else [EXACT_MARK] * _has_doubtful_values(matrix)
+    )
     if format == "mtx":
         with path.open("wb") as file:
             file.writelines(entries_mtx(*ids, batches, matrix.entry_count, COUNTS_MARK in marks))

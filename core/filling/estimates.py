@@ -57,7 +57,11 @@ def plain_filler(model: Model, given: Mapping[TableField, np.ndarray]) -> Filler
     decimals *= len(given) // len(decimals)
     ranges = [range_within(low, high, places) for (low, high), places in zip(ends, decimals, strict=True)]
     steps = [few_values(own) for own in known] * (len(given) // len(known))
-    values = {field.name: sorted({*own, *ends[k]}) for k, (field, own) in enumerate(zip(given, steps, strict=True)) if own}
+    values = {
+        field.name: sorted({*own, *ends[k]})
+        for k, (field, own) in enumerate(zip(given, steps, strict=True))
+        if own
+    }
     return Filler(tuple(given), np.array(ranges), np.array(decimals), np.zeros(len(given)), None, {}, values)
 
 

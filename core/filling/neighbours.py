@@ -36,7 +36,11 @@ def adjustments(
     """
     if np.isfinite(values).sum() < FEWEST_CASES or not np.isnan(values).any():
         return
-    trials = [(series, width) for series in (_Series(values, order) for order in orders if np.isfinite(values[order]).any()) for width in WIDTHS]
+    trials = [
+        (series, width)
+        for series in (_Series(values, order) for order in orders if np.isfinite(values[order]).any())
+        for width in WIDTHS
+    ]
     series, width = min(trials, key=lambda trial: trial[0].error(trial[1]))
     if not series.error(width) < MOST_OF_VARIANCE * series.known.var():
         return
@@ -52,7 +56,9 @@ def adjustments(
         errors, moves = (series.known[series.cases] - modelled)[usable], (near - modelled)[usable]
         weight = float(np.clip(errors @ moves / max(moves @ moves, 1e-300), 0, 1))
         if (left := np.square(errors - weight * moves).sum()) < MOST_OF_ERROR * (errors @ errors):
-            yield Adjustment(series.order[blanks[own]], targets[own], weight, float(np.sqrt(left / (errors @ errors))))
+            yield Adjustment(
+                series.order[blanks[own]], targets[own], weight, float(np.sqrt(left / (errors @ errors)))
+            )
 
 
 class _Series:
@@ -85,9 +91,14 @@ class _Series:
         left, right = before - np.arange(width)[:, None], after + np.arange(width)[:, None]
         serves = (left >= 0) & (right < len(self.known))
         left, right = left.clip(0, len(self.known) - 1), right.clip(0, len(self.known) - 1)
-        rise, run = self.known[right] - self.known[left], np.maximum(self.places[right] - self.places[left], 1)
+        rise, run = (
+            self.known[right] - self.known[left],
+            np.maximum(self.places[right] - self.places[left], 1),
+        )
         is_smooth = np.abs(rise) <= BREAK_STEPS * self._step * np.sqrt(run) + self._drift * run
         serves = np.logical_and.accumulate(serves & is_smooth)
         lines = self.known[left] + rise * (places - self.places[left]) / run
-        estimates = np.where(serves[0], (lines * serves).sum(axis=0) / np.maximum(serves.sum(axis=0), 1), np.nan)
+        estimates = np.where(
+            serves[0], (lines * serves).sum(axis=0) / np.maximum(serves.sum(axis=0), 1), np.nan
+        )
         return estimates, np.maximum(places - self.places[left[0]], self.places[right[0]] - places)

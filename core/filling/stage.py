@@ -81,7 +81,11 @@ def _filler(lines: TableSample, trial: MixtureTrial | None, version: Version) ->
         np.array([_sharpness(cases.truth[own, span], estimates[own, span]) for own, span in cases.places]),
         mixtures,
         {},
-        {f.name: few for f, own in zip(lines.fields, known, strict=True) if not f.levels and (few := few_values(own))},
+        {
+            f.name: few
+            for f, own in zip(lines.fields, known, strict=True)
+            if not f.levels and (few := few_values(own))
+        },
     )
     figures = cases.figures(fitted(filler, estimates), fitted(filler, lines.centres[None])[0])
     return replace(filler, report={"method": "mixture" if mixtures else "factors", "fields": figures})

@@ -39,7 +39,9 @@ class Column:
 class FieldMaker:
     """Makes the fields of one file, which has one decimal mark. Each distinct text is worked on once."""
 
-    def __init__(self, context: Context, locate: Callable[[int], tuple[int, str]], na_is_a_code: bool) -> None:
+    def __init__(
+        self, context: Context, locate: Callable[[int], tuple[int, str]], na_is_a_code: bool
+    ) -> None:
         self._context, self._locate, self._na_is_a_code = context, locate, na_is_a_code
 
     def make_all(self, columns: list[Column]) -> list[Field]:
@@ -83,7 +85,10 @@ class FieldMaker:
         bare = bare_numbers(counts)
         numbers = to_numbers(_as_column(bare.values()), self._decimal, self._context)
         markers = [rough_number(text) for text in self._markers(column)]
-        parsed = {text: math.nan if own in markers else own for text, own in zip(bare, numbers.tolist(), strict=True)}
+        parsed = {
+            text: math.nan if own in markers else own
+            for text, own in zip(bare, numbers.tolist(), strict=True)
+        }
         dated = [text for text in counts if text not in parsed and looks_like_date(text)]
         day_first = is_day_first(_as_column(dated), self._context)
         dates = {text: moment.date() for text in dated if (moment := parse_date(text, day_first))}
@@ -108,7 +113,9 @@ class FieldMaker:
     def _warn_of_unreadable(self, column: Column, counts: dict[str, int], expected: str) -> None:
         count = sum(counts.values())
         detail = f"Cells of {shown(column.name)} that are not {expected}, and so were left blank: {count}."
-        self._context.warn("unreadable_values", f"{detail} The first: {shown(next(iter(counts)))}.", count, column.name)
+        self._context.warn(
+            "unreadable_values", f"{detail} The first: {shown(next(iter(counts)))}.", count, column.name
+        )
 
 
 def _as_column(texts: Iterable[str]) -> pa.ChunkedArray:

@@ -64,7 +64,9 @@ def read_attributes(
     with opened(path, context, scratch) as plain:
         head = find_head(source := source_of(plain, context))
         if len(head.names) > MOST_FIELDS:
-            raise Refusal("too_many_fields", f"The table has {len(head.names)} fields, and may have {MOST_FIELDS}.")
+            raise Refusal(
+                "too_many_fields", f"The table has {len(head.names)} fields, and may have {MOST_FIELDS}."
+            )
         table = Records(source, head)
     id_field, columns = choose_columns(table, target.side, options, target.id_field)
     is_unnamed = not options.names and not any(table.names)

@@ -91,11 +91,10 @@ class _Top:
         above = max((own.line for own in self._filled if own.line < start), default=0)
         start = above + 1 if start and (header or not above) else start
         rows = [cells for _, cells in below if used_width(cells) <= len(names) and not names_total(cells[0])]
-        drops = (
-            bool(header)
-            and self._source.is_handwritten
-            and all(own[width - 1] for own in rows if len(own) >= width > 0)
-        )
+        # Some writers leave off a line's last cells where they are empty. One short line among many is a slip.
+        short = sum(1 < len(own) < width for own in rows)
+        drops = bool(header) and self._source.is_handwritten and short > (len(rows) > 2)
+        drops = drops and all(own[width - 1] for own in rows if len(own) >= width)
         rows = [own for own in rows if len(own) >= (2 if drops else max(width, min(2, len(names))))]
         sample = [(cells + [""] * len(names))[: len(names)] for cells in rows]
         return Head(names, sample, bool(header), header.line if header else None, start, self._length, drops)
@@ -197,7 +196,11 @@ class _Top:
         places = [at for at, cell in enumerate(record.cells[:_MOST_JUDGED]) if at and is_number(cell)]
         numbers = [rough_number(record.cells[at]) or 0.0 for at in places]
         is_run = len(places) > 1 and all(record.cells[places[0] : max(self._width, used_width(record.cells))])
-        if not is_run or len(set(numbers)) < len(numbers) or self._options.layout == "triples":
+        if (
+            not is_run
+            or len({record.cells[at] for at in places}) < len(places)
+            or self._options.layout == "triples"
+        ):
             return [], []
         rows = [cells for line, cells in self._lines[: 2 * _MOST_ABOVE] if line > record.line]
         below = (rough_number(cells[at]) for cells in rows for at in places if at < len(cells))
@@ -279,9 +282,8 @@ class _Top:
             ):
                 return False
             # Its names are usual ones, or it alone lacks the digits or the repeats of a field.
-            if any(names_any_ids(cell) or names_a(cell, "usual") for cell in cells) or any(
-                map(is_id, columns[0][:20])
-            ):
+            usual = [names_any_ids(cell) or names_a(cell, "usual") for cell in cells]
+            if usual[0] or sum(usual) > self._context.seeks_entries or any(map(is_id, columns[0][:20])):
                 return True
             if not pairs or self._context.known.has_names:
                 return len(cells) > 2 and not self._context.known.has_names

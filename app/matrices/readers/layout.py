@@ -95,6 +95,13 @@ class _Judge:
         self._options = self._as_uploaded(source.context.options)
         clocks = [own for own in self.live[: _WIDEST_TRIPLES * 3] if _holds_clock(own)]
         self._times = [own for own in self.live[:100] if own not in clocks and _holds_times(own)]
+        # With no name to say so, Unix times stand after the ids and the value, or else they are those.
+        before = self.live[: 2 + (len(self._times) > 1)]
+        self._times = [
+            own
+            for own in self._times
+            if own not in before or own.has_dates or names_a(own.name, "stamp", "time")
+        ]
         self._clock = clocks[0] if clocks and any(own.has_dates for own in self._times) else None
 
     def _as_uploaded(self, options: ReadOptions) -> ReadOptions:
@@ -404,11 +411,13 @@ class _Judge:
             return
         is_series = shape(row.name) != shape(column.name) == shape(value.name)
         is_scale = (
-            bool(column.repeats) and max(column.numbers, default=0) <= max(10, *value.numbers) and row.is_text
+            bool(column.repeats)
+            and max(column.numbers, default=0) <= max([10, *value.numbers])
+            and row.is_text
         )
         is_answer = not names_any_ids(column.name) and (
             column.has_fractions
-            or column.has_blanks
+            or (column.has_blanks and bool(column.name or row.is_text))
             or is_series
             or (len(row.cells) > 2 and (bool(column.name) or is_scale))
         )

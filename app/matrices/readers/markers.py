@@ -63,7 +63,12 @@ def drop_markers(
         markers |= found
     if markers or is_exact:
         context.read_as["missing"] = [*markers, *["none"] * is_exact]
-    if confined := {text: own for text, own in markers.items() if own is not None}:
+    spelled = {name.casefold(): name for name in names}
+    if confined := {
+        text: [spelled.get(name.casefold(), name) for name in own]
+        for text, own in markers.items()
+        if own is not None
+    }:
         context.read_as["marker_fields"] = confined
 
 

@@ -59,7 +59,9 @@ def store_file(
     """Store a file as a new revision. `change` is "upload", "append" or "replace"."""
     publisher = Publisher(database, settings, idempotency, file.digest)
     if change == "append":
-        return publisher.publish_change(name, lambda old: _append(old, _read_like(old, file, options, settings)))
+        return publisher.publish_change(
+            name, lambda old: _append(old, _read_like(old, file, options, settings))
+        )
     new = read_entries(file.path, options, settings)
     segment = new.segment
     with staging(database, settings.staging_lease_seconds) as staged, ThreadPoolExecutor(1) as pool:
@@ -239,7 +241,10 @@ def _rewritten(delta: Delta, whole: BothIds, warnings: list[Any]) -> PendingRevi
     gone = {
         side: getattr(old.revision, side) - getattr(draft, side) for side in ("rows", "columns", "entries")
     }
-    report = {"removed": gone, "warnings": warnings + value_warnings(found.levels, found.entries, old.revision.kind)}
+    report = {
+        "removed": gone,
+        "warnings": warnings + value_warnings(found.levels, found.entries, old.revision.kind),
+    }
     rows, columns = _not_emptied(rows, found.row_counts), _not_emptied(columns, found.column_counts)
     return PendingRevision(replace(draft, report=report), Layers(layers.segments, rows, columns))
 
@@ -249,7 +254,8 @@ def without_columns(read_as: dict[str, Any], gone: set[str]) -> dict[str, Any]:
     rest = dict(read_as)
     if "marker_fields" in rest:
         rest["marker_fields"] = {
-            text: [name for name in names if name not in gone] for text, names in rest["marker_fields"].items()
+            text: [name for name in names if name not in gone]
+            for text, names in rest["marker_fields"].items()
         }
     if "missing_fields" in rest:
         rest["missing_fields"] = [name for name in rest["missing_fields"] if name not in gone]

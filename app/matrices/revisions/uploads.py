@@ -100,7 +100,9 @@ def from_reading(reading: FileEntries, duplicates: Duplicates, threads: int = 1)
 def duplicates_warning(count: int, policy: str) -> ReadWarning:
     which = f"the {policy} value" if policy in ("last", "first", "latest") else f"the {policy} of the values"
     repeats = counted(count, "entry", "entries")
-    return warning("duplicates", f"{repeats} repeated an earlier pair; kept {which} (see `duplicates`).", count)
+    return warning(
+        "duplicates", f"{repeats} repeated an earlier pair; kept {which} (see `duplicates`).", count
+    )
 
 
 def _labels(ids: Ids, uploaded: list[str]) -> Labels:

@@ -45,8 +45,13 @@ class Filled:
 
     def count_formulas(self) -> int:
         """How many of the fills are for formulas and merged cells, which a workbook keeps."""
-        records = {line: number for number, line in enumerate(self.table.lines.tolist() if self.table.formulas else ())}
-        places = ((records[line], at) for line, at in self.table.formulas if line in records and at in self.fills)
+        records = {
+            line: number
+            for number, line in enumerate(self.table.lines.tolist() if self.table.formulas else ())
+        }
+        places = (
+            (records[line], at) for line, at in self.table.formulas if line in records and at in self.fills
+        )
         return sum(self.fills[at].texts[number].is_valid for number, at in places)
 
     def by_record(self) -> Iterator[tuple[int, list[tuple[int, str]], list[str]]]:
@@ -74,14 +79,18 @@ def fill_fields(version: Version, matched: Matched, level: float | None, threads
         values, lower, upper = (own[blanks[records], k] for own in found)
         if not field.levels:
             hidden = partial(_estimate_hidden, version, filler, matched, at, threads)
-            values, lower, upper = _with_neighbours(filler, k, column, matched, hidden, Fills(values, lower, upper))
+            values, lower, upper = _with_neighbours(
+                filler, k, column, matched, hidden, Fills(values, lower, upper)
+            )
         decimals, (before, after) = int(filler.decimals[k]), column.unit
         if field.levels:
             texts = [field.levels[int(code)] for code in values]
         else:
             texts = [before + text + after for text in _spelled(values, decimals)]
         # Codes such as 10 and 70 are levels, and are written as the numbers that they were.
-        are_numbers = not before + after and all(re.fullmatch(r"0|-?[1-9]\d{0,14}", own) for own in field.levels)
+        are_numbers = not before + after and all(
+            re.fullmatch(r"0|-?[1-9]\d{0,14}", own) for own in field.levels
+        )
         fills[at] = Cells(_among(pa.nulls(len(blanks), pa.string()), blanks, texts), are_numbers)
         if level is not None:
             added |= _bounds(column, lower, upper, decimals)
@@ -122,19 +131,28 @@ def _estimate_hidden(
     """The estimates for known cells of the field at `at`, as if they were blank and their lines were new."""
     own = matched.columns[at]
     columns = matched.columns | {at: replace(own, values=np.full(len(own.values), np.nan))}
-    found = _estimate(version, filler, replace(matched, columns=columns, id_field=None), records, None, threads)
+    found = _estimate(
+        version, filler, replace(matched, columns=columns, id_field=None), records, None, threads
+    )
     return found.values[:, filler.fields.index(own.field)]
 
 
 def _with_neighbours(
-    filler: Filler, k: int, column: Column, matched: Matched, hidden: Callable[[np.ndarray], np.ndarray], found: Fills
+    filler: Filler,
+    k: int,
+    column: Column,
+    matched: Matched,
+    hidden: Callable[[np.ndarray], np.ndarray],
+    found: Fills,
 ) -> Fills:
     """Move the fills of a number towards the records before and after them, where that is shown to help."""
     values, lower, upper = (own.copy() for own in found)
     for lines, targets, weight, shrink in adjustments(column.values, matched.orders, hidden):
         own = np.searchsorted(np.flatnonzero(np.isnan(column.values)), lines)
         moved, half = values[own] + weight * (targets - values[own]), shrink * (upper[own] - lower[own]) / 2
-        values[own], lower[own], upper[own] = (fitted_numbers(filler, k, moved + sign * half) for sign in (0, -1, 1))
+        values[own], lower[own], upper[own] = (
+            fitted_numbers(filler, k, moved + sign * half) for sign in (0, -1, 1)
+        )
     return Fills(values, lower, upper)
 
 

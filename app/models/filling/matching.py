@@ -58,9 +58,13 @@ def match_table(table: Records, fields: Sequence[TableField], ticks: set[str]) -
             f"The table's fields are {listed(list(names.values()), 8) or 'none'}, and the version "
             f"has none of them: its own are {listed(list(known), 8)}. Check `header` and `delimiter`.",
         )
-    numbers = table.numbers({at: field.name for at, field in shared.items() if not field.levels}, detects=False)
+    numbers = table.numbers(
+        {at: field.name for at, field in shared.items() if not field.levels}, detects=False
+    )
     columns = {
-        at: _category(field, table, at) if field.levels else Column(field, numbers[at].values, numbers[at].unit)
+        at: _category(field, table, at)
+        if field.levels
+        else Column(field, numbers[at].values, numbers[at].unit)
         for at, field in shared.items()
     }
     for own in (own for own in columns.values() if own.field.name in ticks):
@@ -82,7 +86,9 @@ def match_table(table: Records, fields: Sequence[TableField], ticks: set[str]) -
 def _category(field: TableField, table: Records, at: int) -> Column:
     (levels, codes), places = table.levels(at, field.levels), {own: k for k, own in enumerate(field.levels)}
     if new := [level for level in levels if level not in places]:
-        detail = f"The version does not know {listed(new, 3)} in {shown(field.name)}. They stay, and are not used."
+        detail = (
+            f"The version does not know {listed(new, 3)} in {shown(field.name)}. They stay, and are not used."
+        )
         table.context.warn("unknown_levels", detail, about=field.name)
     return Column(field, np.array([*(places.get(level, np.inf) for level in levels), np.nan])[codes])
 

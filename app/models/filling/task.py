@@ -67,7 +67,11 @@ def _ticks(version: Version) -> set[str]:
     if version.filler is None:
         return set()
     pairs = zip(version.filler.fields, version.filler.ranges.tolist(), strict=True)
-    return {own.name for own, ends in pairs if len({*map(str.casefold, own.levels)}) == 1 or (not own.levels and ends == [1, 1])}
+    return {
+        own.name
+        for own, ends in pairs
+        if len({*map(str.casefold, own.levels)}) == 1 or (not own.levels and ends == [1, 1])
+    }
 
 
 def _write(filled: Filled, original: Original, to: str | None, target: Path) -> str:

@@ -91,7 +91,11 @@ class DelimitedSource(Source):
         try:
             table = arrow_csv.read_csv(
                 pa.BufferReader(data),
-                arrow_csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=list(map(str, range(head.length)))),
+                arrow_csv.ReadOptions(
+                    use_threads=False,
+                    block_size=len(data) + 1,
+                    column_names=list(map(str, range(head.length))),
+                ),
                 arrow_csv.ParseOptions(delimiter=separator, quote_char=has_quotes and quote),
                 arrow_csv.ConvertOptions(
                     check_utf8=False,

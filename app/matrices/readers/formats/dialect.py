@@ -35,13 +35,16 @@ def find_dialect(start: str, delimiter: str | None) -> Dialect:
     marks = [Dialect(delimiter).separator] if delimiter else [mark for mark in _DELIMITERS if mark in sample]
     scores = {}
     for mark in marks:
-        text = re.sub(r"[ \t]+", " ", sample) if mark == " " else sample
+        text = re.sub(
+            r"[ \t]+" if mark == " " else f" *{re.escape(mark)} *", mark.replace("\\", r"\\"), sample
+        )
         # Only files with the rarer delimiters are written with no quoting, so that a title may open a quote.
         for quote in ('"', "'" * ("'" in text), *[""] * (mark in (STAND_IN, "\t", "|"))):
             if quote or mark in (STAND_IN, "\t", "|"):
                 dialect = SimpleDialect(mark, quote, "")
                 score = ConsistencyDetector().compute_consistency_scores(text, [dialect])[dialect].Q or 0
-                scores[Dialect(mark.replace(STAND_IN, "::"), quote)] = score
+                # Words in ids can pass for fields, so spaces must be clearly better than any mark.
+                scores[Dialect(mark.replace(STAND_IN, "::"), quote)] = score * (0.6 if mark == " " else 1)
     return max(scores, key=scores.__getitem__, default=Dialect(","))
 
 

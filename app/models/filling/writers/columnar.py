@@ -19,9 +19,7 @@ def write_columnar(filled: Filled, original: Original, target: Path) -> None:
         # Spark's times reach beyond what nanoseconds hold, and it reads only its own type back as they were.
         with parquet.ParquetFile(plain, coerce_int96_timestamp_unit="us") as file:
             table, has_int96 = file.read(), any(own.physical_type == "INT96" for own in file.schema)
-        parquet.write_table(
-            _with_fills(table, filled), target, use_deprecated_int96_timestamps=has_int96
-        )
+        parquet.write_table(_with_fills(table, filled), target, use_deprecated_int96_timestamps=has_int96)
         return
     is_file = head_of(plain, 6) == b"ARROW1"
     with pa.OSFile(str(plain)) as source:

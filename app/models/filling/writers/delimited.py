@@ -141,7 +141,7 @@ class _Editor:
         return body[:start], cells, gaps
 
     def _in_place_of(self, blank: str, text: str) -> str:
-        """With the blank's own quotes and padding. Spaces before a quote would be part of the cell."""
+        """With the blank's own quotes and padding."""
         quote, core = self._quote, blank.strip()
         if core.startswith(quote) and not text.startswith(quote):
             text = quote + text + quote

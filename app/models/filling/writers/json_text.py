@@ -59,7 +59,10 @@ class _Table:
         # What stands for each record in the document, by its number from 1 or its line.
         self._labels: Sequence[Any] = range(int(kind == "lines") - 1, 2**62)
         if kind.startswith("labelled"):
-            self._labels = [None, *dict.fromkeys(chain(*document.values()) if self._is_by_field else document)]
+            self._labels = [
+                None,
+                *dict.fromkeys(chain(*document.values()) if self._is_by_field else document),
+            ]
 
     def _slot(self, number: int, at: int) -> tuple[Any, Any]:
         """The list or object that holds a cell, and its key there."""

@@ -31,7 +31,11 @@ Element = Any
 
 def has_macros(path: Path) -> bool:
     with zipfile.ZipFile(path) as book:
-        return any(b"macroEnabled.main" in book.read(name) for name in book.namelist() if name == "[Content_Types].xml")
+        return any(
+            b"macroEnabled.main" in book.read(name)
+            for name in book.namelist()
+            if name == "[Content_Types].xml"
+        )
 
 
 def write_workbook(filled: Filled, original: Original, target: Path) -> None:
@@ -50,10 +54,14 @@ def write_workbook(filled: Filled, original: Original, target: Path) -> None:
         for name in dict.fromkeys(book.namelist()):
             edited = name in parts and etree.tostring(parts[name], xml_declaration=True, encoding="UTF-8")
             out.writestr(name, edited or book.read(name))
-    context.warn(FORMULAS_KEPT, f"Blanks that are formulas or parts of merged cells, and so stay: {kept}.", kept)
+    context.warn(
+        FORMULAS_KEPT, f"Blanks that are formulas or parts of merged cells, and so stay: {kept}.", kept
+    )
 
 
-def _for_recalculation(book: zipfile.ZipFile, sheet_path: str, sheet: "_Sheet", table: Records) -> dict[str, Element]:
+def _for_recalculation(
+    book: zipfile.ZipFile, sheet_path: str, sheet: "_Sheet", table: Records
+) -> dict[str, Element]:
     """Drop the saved results that a fill may have made wrong. Returns the other parts that this changes.
 
     Excel recalculates when `fullCalcOnLoad` says so, and LibreOffice only where a formula has no result.
@@ -64,12 +72,18 @@ def _for_recalculation(book: zipfile.ZipFile, sheet_path: str, sheet: "_Sheet", 
     parts = {"xl/workbook.xml": (root := parse_xml(book.read("xl/workbook.xml")))}
     if (settings := root.find("{*}calcPr")) is None:
         before = ("sheets", "functionGroups", "externalReferences", "definedNames")
-        [own for own in root.iterchildren("{*}*") if etree.QName(own).localname in before][-1].addnext(settings := _child(root, "calcPr"))
+        [own for own in root.iterchildren("{*}*") if etree.QName(own).localname in before][-1].addnext(
+            settings := _child(root, "calcPr")
+        )
     settings.set("fullCalcOnLoad", "1")
     # Another sheet can read this one only by its name, a table's name or a defined name.
     has_names = root.find("{*}definedNames/{*}definedName") is not None
     for name in book.namelist():
-        if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name) and name != sheet_path and re.search(rb"[<:]f[ >]", xml := book.read(name)):
+        if (
+            re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)
+            and name != sheet_path
+            and re.search(rb"[<:]f[ >]", xml := book.read(name))
+        ):
             formulas = list((other := parse_xml(xml)).iterfind("{*}sheetData//{*}f"))
             if has_names or any(re.search(r"[!\[]", own.text or "") for own in formulas):
                 parts[name] = other

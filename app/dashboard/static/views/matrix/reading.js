@@ -6,7 +6,8 @@ import { card, facts } from "../../widgets.js";
 
 const MARKS = { ",": "comma", ";": "semicolon", "\t": "tab", " ": "spaces", "|": "pipe", ".": "point" };
 const OF_VALUES = [
-  "missing",
+  "missing_fields",
+  "totals",
   "ignore_fields",
   "duplicates",
   "on_bad_line",
@@ -21,7 +22,10 @@ const OF_TEXT = ["header", "delimiter", "decimal", "encoding"];
 function text(value) {
   if (typeof value === "boolean") return value ? "yes" : "no";
   if (Array.isArray(value)) return value.map(text).join(", ");
-  if (typeof value === "object") return text(Object.keys(value));
+  if (typeof value === "object")
+    return Object.entries(value)
+      .map(([name, own]) => `${name}: ${text(own)}`)
+      .join("; ");
   return Object.hasOwn(MARKS, value) ? MARKS[value] : String(value);
 }
 
@@ -35,14 +39,16 @@ export function howRead({ read_as: readAs }) {
 
 /** The options that were detected for the file's layout are left out if `advice` would change that layout. */
 export function optionsOf({ kind, read_as: readAs }, advice) {
-  const keepsShape = advice.every(([name]) => OF_VALUES.includes(name));
+  const keepsShape = advice.every(([name]) => name === "missing" || OF_VALUES.includes(name));
   const shape = [...OF_FIELDS, ...(readAs.format === "delimited" ? OF_TEXT : [])];
   const names = [...OF_VALUES, ...(keepsShape ? shape : [])].filter((name) => readAs[name] != null);
   const options = Object.fromEntries(names.map((name) => [name, readAs[name]]));
+  // Markers that were found field by field are found again. As an option they would hold of every field.
+  if (readAs.missing && (readAs.missing_fields || !readAs.marker_fields)) options.missing = readAs.missing;
   if (options.delimiter)
     options.delimiter = { "\t": "tab", " ": "space" }[options.delimiter] ?? options.delimiter;
   if (advice.some(([name]) => name === "layout")) return options;
-  if (["table", "lists"].includes(readAs.layout)) return { ...options, layout: readAs.layout };
+  if (["table", "lists", "baskets"].includes(readAs.layout)) return { ...options, layout: readAs.layout };
   if (keepsShape && readAs.id_field === null) return { ...options, id_field: "none" };
   return kind === "interactions" ? { ...options, value_field: "none" } : options;
 }
