@@ -76,6 +76,8 @@ class Data:
     attributes: BothSides = (None, None)
     # The fields of the table, if the matrix is one. Its versions can then fill in whole lines.
     table: tuple[TableField, ...] | None = None
+    # How the matrix's file was read, which its versions keep so that a fill is read alike.
+    reading: Mapping[str, Any] = field(default_factory=dict)
 
     # `split` sets the remaining fields. With a timeline, `source` is the training period alone.
     timeline: Timeline | None = None

@@ -9,7 +9,7 @@ does not know, and brings an older manifest up to date before it looks at it.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial, reduce
 from itertools import groupby
 from operator import attrgetter
@@ -24,7 +24,7 @@ from core.metrics import METRICS, TRAINING_METRIC
 from core.model import Model
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.split import Cuts, Splitter
-from core.storing import attributes, factors, filler, ranker
+from core.storing import attributes, factors, filler, ranker, reading
 from core.storing.arrays import ID_ARRAYS, SIDES, checked_array, checked_ids, damaged, read_ids
 from core.table import Filler
 
@@ -106,6 +106,8 @@ class Version:
     cuts: Cuts | None = None
     # What fills in whole lines, if the matrix is a table.
     filler: Filler | None = None
+    # The markers, decimal mark and order of dates that its matrix's file had.
+    reading: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def judged(self) -> Model:
@@ -213,6 +215,8 @@ def pack(version: Version) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if version.filler:
         manifest["table"], own = filler.pack(version.filler)
         arrays |= own
+    if own_reading := reading.pack(version.reading, version.served.columns.ids, version.filler):
+        manifest["reading"] = own_reading
     if version.refitted:
         arrays |= _arrays_of(version.held_out, "held_out", parts)
     for side in SIDES:
@@ -282,6 +286,7 @@ def unpack(manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ver
             ranking=dict(manifest["ranking"]) if served.ranker else None,
             cuts=Cuts.of(manifest["cuts"]) if training.split.by == "time" else None,
             filler=filler.read(manifest["table"], arrays) if "table" in manifest else None,
+            reading=reading.read(manifest.get("reading", {})),
             trained_range=checked_array(arrays, "trained_range", np.float64, ranges)
             if "trained_range" in arrays
             else None,

@@ -67,7 +67,8 @@ def open_data(database: Database, inputs: Inputs, attributes: HeldAttributes) ->
     both = loaded.get("rows"), loaded.get("columns")
     interactions = inputs["entries"].kind == "interactions"
     held_out = sources.get("validation"), sources.get("test")
-    return Data(sources["entries"], *held_out, interactions, both, table_fields(sources["entries"]))
+    table, read_as = table_fields(sources["entries"]), inputs["entries"].summary["read_as"]
+    return Data(sources["entries"], *held_out, interactions, both, table, read_as)
 
 
 class Attempt:

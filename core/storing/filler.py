@@ -18,7 +18,7 @@ LARGEST = 1e60
 def pack(filler: Filler) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays = {name: getattr(filler, name) for name in FIELD_ARRAYS}
     arrays |= vars(filler.mixtures) if filler.mixtures else {}
-    outline = {"fields": list(map(asdict, filler.fields)), "report": filler.report}
+    outline = {"fields": list(map(asdict, filler.fields)), "report": filler.report, "values": dict(filler.values)}
     return outline, {f"filler/{name}": array for name, array in arrays.items()}
 
 
@@ -29,7 +29,10 @@ def read(outline: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Filler
     if not fields or (np.diff(ranges) < 0).any() or (sharpness < 0).any() or (np.abs(decimals) > 9).any():
         raise damaged("the fields of its table cannot be right")
     mixtures = _mixtures(arrays, fields) if outline["report"]["method"] == "mixture" else None
-    return Filler(fields, ranges, decimals, sharpness, mixtures, dict(outline["report"]))
+    values = {str(name): sorted(map(float, own)) for name, own in outline.get("values", {}).items()}
+    if not all(abs(value) < LARGEST for own in values.values() for value in own):
+        raise damaged("its filler's values are too large")
+    return Filler(fields, ranges, decimals, sharpness, mixtures, dict(outline["report"]), values)
 
 
 def _array(arrays: Mapping[str, np.ndarray], name: str, *shape: int | None) -> np.ndarray:
