@@ -223,7 +223,9 @@ class Pipeline:
             version.with_models(partial(replace, fences=parts.fences)) for version in outcome.versions
         ]
         versions = with_fillers(self.executor, parts, versions, Stage(self.values.run, "filling", 1, 1))
-        versions = [replace(with_attribute_ids(version, parts), reading=parts.reading) for version in versions]
+        versions = [
+            replace(with_attribute_ids(version, parts), reading=parts.reading) for version in versions
+        ]
         return replace(outcome, versions=versions, left_out=parts.left_out)
 
 

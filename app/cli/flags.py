@@ -90,7 +90,7 @@ ATTRIBUTE_OPTIONS = FILL_OPTIONS | {
     "duplicates": "last, first or error",
 }
 READING_ACTIONS: dict[str, Any] = {"header": SWITCH, "day_first": SWITCH} | dict.fromkeys(
-    ("ignore_fields", "missing", "names", "kinds"), "append"
+    ("ignore_fields", "missing", "missing_fields", "names", "kinds"), "append"
 )
 
 

@@ -18,7 +18,11 @@ LARGEST = 1e60
 def pack(filler: Filler) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays = {name: getattr(filler, name) for name in FIELD_ARRAYS}
     arrays |= vars(filler.mixtures) if filler.mixtures else {}
-    outline = {"fields": list(map(asdict, filler.fields)), "report": filler.report, "values": dict(filler.values)}
+    outline = {
+        "fields": list(map(asdict, filler.fields)),
+        "report": filler.report,
+        "values": dict(filler.values),
+    }
     return outline, {f"filler/{name}": array for name, array in arrays.items()}
 
 

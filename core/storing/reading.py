@@ -8,7 +8,14 @@ from core.storing.arrays import damaged
 from core.table import Filler
 
 # What holds of any file of the same data. The rest of an upload's `read_as` is about that file alone.
-KEPT = {"delimiter": str, "decimal": str, "day_first": bool, "sheet": str, "missing": list, "marker_fields": dict}
+KEPT = {
+    "delimiter": str,
+    "decimal": str,
+    "day_first": bool,
+    "sheet": str,
+    "missing": list,
+    "marker_fields": dict,
+}
 
 
 def pack(read_as: Mapping[str, Any], columns: Ids, filler: Filler | None) -> dict[str, Any]:

@@ -39,6 +39,8 @@ OPTIONS = [
     {"time_field": "none"},
     {"layout": "table"},
     {"prefer": "table"},
+    {"layout": "baskets"},
+    {"missing": ["99"], "missing_fields": ["a"], "totals": "keep"},
 ]
 # These go to `fill` instead.
 FILLS = [{}, {"interval": 0.9, "on_bad_line": "skip"}, {"to": "csv", "id_field": "0"}, {"to": "xlsx"}]
@@ -66,6 +68,9 @@ TEXTS = [
     '{"columns": ["a", "c"], "index": [0, 1], "data": [[1, null], [null, "x"]]}',
     '[{"id": "u", "a": 1}, {}, 5, {"id": "v", "a": null, " a": 2}, {"id": "w", "b": 3}]',
     '["a", "b"]\n[1, null]\n[null, 2]\n',
+    "name,a,b,c\nx,1,99,30\ny,2,99,41\nz,3,99\nw,4,2\nv,5,1,7\nTotal,15,300,78\n\n* note,,,\n",
+    "Date;Time;a;b\n14/03/2004;18.00.00;2,6;-200\n14/03/2004;19.00.00;-200;1,5\n",
+    "tea,rice,soap\nrice\nsoap,tea\nrice,tea,soap,milk\n",
     ",a,b,c\nx,1,,3\ny,,2,\nz,,,\n",
     "country,2019,2020,2021\nx,1,2,3\ny,4,,6\n",
     "0.5\t1.5\t-1\t2\n\t\t\t\n0.1\t\t3\t4\n",
@@ -153,10 +158,10 @@ def check_fill(data, folder, options):
 
 
 def check(data, folder):
+    from app.matrices.readers.cells import clean_id
     from app.matrices.readers.options import ReadLimits, ReadOptions
     from app.matrices.readers.read import read_file
     from app.matrices.readers.refusal import Refusal
-    from app.matrices.readers.cells import clean_id
     from core.entries import NO_TIME
 
     choice = data[0] % 32 if data else 31
@@ -195,7 +200,7 @@ def main():
     import atheris
 
     # Libraries first, so that only our own code is instrumented.
-    for library in ("fastexcel", "pyarrow.csv", "pyarrow.compute", "pydantic", "scipy.io"):
+    for library in ("fastexcel", "pyarrow.csv", "pyarrow.compute", "pydantic", "scipy.io", "clevercsv"):
         __import__(library)
     # numba cannot compile instrumented bytecode, so this parser is fuzzed without coverage.
     __import__("app.matrices.readers.formats.plain_lines")

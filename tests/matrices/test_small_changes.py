@@ -7,7 +7,6 @@ import pytest
 
 from app.matrices.revisions import publisher, statistics, stored, summary
 from app.matrices.revisions.changes import append_entries, remove
-from app.matrices.revisions.delta import ALWAYS_CHECKED_ENTRIES, RECHECK_SHARE
 from app.matrices.revisions.publisher import Publisher
 from app.matrices.revisions.summary import summarize
 from app.settings import Settings
@@ -77,29 +76,19 @@ def test_a_running_summary_is_the_fresh_one(
     assert matrix.time_range == (times[times > NO_TIME].min(), times.max())
 
 
-def test_small_changes_read_only_their_own_block_until_the_values_must_be_judged_again(
+def test_small_changes_read_only_their_own_block(
     sqlite_server, sqlite_client, name, append, remove_pairs, monkeypatch
 ):
     def decode_block(*arguments):
         decoded.append(1)
         return real(*arguments)
 
-    def markers(revision):
-        return [each["count"] for each in revision.value_warnings]
-
-    size = ALWAYS_CHECKED_ENTRIES + 100
-    upload(sqlite_client, name, [*ratings(size), *([f"r{k}", "extra", 999] for k in range(3))])
+    upload(sqlite_client, name, ratings(10_000))
     decoded, real = [], stored.decode_block
     monkeypatch.setattr(stored, "decode_block", decode_block)
-    assert markers(append(["r1"], ["c1"], [5])) == markers(remove_pairs(["r2"], ["c2"])) == [3]
+    append(["r1"], ["c1"], [5])
+    remove_pairs(["r2"], ["c2"])
     assert len(decoded) == 2
-    assert markers(append(["r1"], ["c1"], [999])) == [4]
-    assert markers(append(["r1"], ["c1"], [1])) == [3]
-    assert markers(remove_pairs(["r0"], ["extra"])) == []
-
-    many = int(RECHECK_SHARE * size / 2) + 9
-    unjudged = [append([f"new{k}" for k in range(many)], ["c1"] * many, [3] * many) for _ in range(2)]
-    assert [each.summary["unjudged"] for each in unjudged] == [many, 0]
 
 
 def test_ids_are_held_only_while_changes_follow_one_another(

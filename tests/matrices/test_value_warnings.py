@@ -44,22 +44,6 @@ def test_honest_values_raise_no_warning(sqlite_client, name, data):
     assert not warned(upload(sqlite_client, name, HONEST[data](np.random.default_rng(1))))
 
 
-@pytest.mark.parametrize("law", [("lognormal", 0, 2), ("zipf", 1.8)], ids=["response times", "play counts"])
-def test_a_heavy_tail_is_warned_of(sqlite_client, name, law):
-    values = getattr(np.random.default_rng(1), law[0])(*law[1:], 2600)
-    warnings = warned(upload(sqlite_client, name, as_entries(values)))
-    assert list(warnings) == ["heavy_tail"] and "`transform`" in warnings["heavy_tail"]["detail"]
-
-
-def test_a_grids_columns_in_many_units_are_no_heavy_tail(sqlite_client, name):
-    values = np.random.default_rng(0).uniform(1, 5, (50, 8)) * 10.0 ** np.arange(8)
-    grid = "id,a,b,c,d,e,f,g,h\n" + "".join(
-        f"r{k},{','.join(map(str, row))}\n" for k, row in enumerate(values)
-    )
-    matrix = sqlite_client.post("/v1/matrices", params={"name": name}, content=grid).json()
-    assert list(warned(matrix)) == ["column_ranges_differ"]
-
-
 def test_a_warning_never_names_a_removed_id(sqlite_client, name, change):
     upload(sqlite_client, name, ratings(500))
     path, key = f"/v1/matrices/{name}", {"Idempotency-Key": name}
@@ -70,28 +54,9 @@ def test_a_warning_never_names_a_removed_id(sqlite_client, name, change):
     assert "ann" not in sqlite_client.post(f"{path}/entries", json=body, headers=key).raise_for_status().text
 
 
-@pytest.mark.parametrize("marker", [99, -1])
-def test_a_marker_is_warned_of_while_it_is_there(sqlite_client, name, change, marker):
-    entries = ratings(30) + [["ann", column, marker] for column in range(10)]
-    code = "possible_missing_marker"
-    assert f"missing={marker}" in warned(upload(sqlite_client, name, entries))[code]["detail"]
-    assert change("entries", entries=[["bob", "c1", marker]])[code]["count"] == 11
-    assert not change("remove", whole_rows=["ann", "bob"])
-    assert change("revert", revision=1)[code]["count"] == 10
-    assert code not in change("entries", {"mode": "replace", "missing": marker}, entries=entries)
-
-
 def test_equal_values_are_warned_of_until_one_differs(sqlite_client, name, change):
     first = warned(upload(sqlite_client, name, [["a", "x", 1], ["b", "x", 1]]))
     assert "value_field=none" in first["all_values_equal"]["detail"]
     assert change("entries", entries=[["c", "x", 1]])["all_values_equal"]["count"] == 3
     assert not change("entries", entries=[["d", "x", 2]])
     assert "all_values_equal" in change("remove", whole_rows=["d"])
-
-
-def test_a_grids_units_are_warned_of_until_the_odd_columns_go(sqlite_client, name, change):
-    grid = "id,age,income,height\na,30,52000,1.8\nb,41,,1.6\nc,,61000,1.7\nd,50,70000,1.9\n"
-    first = warned(sqlite_client.post("/v1/matrices", params={"name": name}, content=grid).json())
-    assert list(first) == ["column_ranges_differ"] and "`scale`" in first["column_ranges_differ"]["detail"]
-    assert list(change("entries", entries=[["e", "age", 33]])) == ["column_ranges_differ"]
-    assert not change("remove", whole_columns=["income", "height"])

@@ -20,7 +20,9 @@ PACKED = re.compile(
     r"(19|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([0-2]\d[0-5]\d([0-5]\d)?)?", re.ASCII
 )
 # What Java, Go and JavaScript put round an offset. dateutil would read `GMT+1` as POSIX does, as west.
-_ZONE_NAMES = re.compile(r"\[.*\]$| m=[-+].*$| \(.*\)$|(GMT|UTC)(?=[-+]\d)|(?<=[-+]\d{4}) [-+\w]+$(?<!\d{4})")
+_ZONE_NAMES = re.compile(
+    r"\[.*\]$| m=[-+].*$| \(.*\)$|(GMT|UTC)(?=[-+]\d)|(?<=[-+]\d{4}) [-+\w]+(?<!\d{4})(?= m=|$)"
+)
 # Hours from UTC, for the names that RFC 5322 has and Europe's.
 _ZONES = {"UT": 0, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "EDT": -4, "EST": -5, "CDT": -5}
 _ZONES |= {"CST": -6, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8}

@@ -104,7 +104,7 @@ def _sound_lines(
         has_value & np.isclose(values[faulty], np.nansum(values[keep], dtype=float), 1e-6) & (keep.sum() > 2)
     )
     is_total &= empty[0] | empty[1]
-    is_last = faulty > np.flatnonzero(keep).max(initial=len(keep))
+    is_last = (faulty > np.flatnonzero(keep).max(initial=-1)) & keep.any()
     is_note = is_last & ~has_value & ~is_total & sides[0].where(r"\S \S.*\D$|: |^\W")[faulty] & empty[1]
     context.skip("total", is_total.sum())
     context.skip("note", is_note.sum())
@@ -289,17 +289,18 @@ def find_lists(source: Source) -> str | None:
     if source.names is not None or options.layout or options.asks_grid or options.asks_triples:
         return options.layout if options.layout in ("lists", "baskets") and source.names is None else None
     lines = [cells for _, cells in source.sample if any(cells) and not source.is_marked(cells)]
+    if earlier in ("lists", "baskets") and source.is_handwritten and lines and len(find_roles(lines[0])) < 2:
+        return earlier
     widths = Counter(map(used_width, lines))
     is_padded = min(map(len, lines), default=0) >= max(widths, default=0)
     lines = [cells[: used_width(cells)] for cells in lines]
-    is_uneven = len(widths) > 2 and 2 * max(widths.values()) <= len(lines)
-    if not (is_uneven or (len(widths) > 1 and earlier in ("lists", "baskets"))) or not all(map(all, lines)):
+    if len(widths) < 3 or 2 * max(widths.values()) > len(lines) or not all(map(all, lines)):
         return None
     firsts, rest = [cells[0] for cells in lines], {cell for cells in lines for cell in cells[1:]}
     are_numbered = not is_padded and all(map(_NUMBERED_ID.fullmatch, chain(firsts, rest)))
     if 10 * sum(len(set(cells[1:])) < len(cells) - 1 for cells in lines) > len(lines) * (not are_numbered):
         return None
-    if are_numbered and len(set(firsts)) == len(firsts) and earlier != "baskets":
+    if are_numbered and len(set(firsts)) == len(firsts):
         return "lists"
     # With no row id, what begins one line stands further on in another.
     is_shared = 2 * sum(first in rest for first in firsts) > len(lines)

@@ -162,9 +162,7 @@ class _Top:
         count = len(names.intersection(folded)) + sum(
             cell in MARKS or bool(_TYPED_NAME.search(cell)) for cell in cells[1:]
         )
-        count += len(shared) * (
-            2 * len(shared) > len(cells) or (is_first and not all(map(is_number, shared)))
-        )
+        count += len(shared) * (2 * len(shared) > len(cells) or (is_first and not any(map(is_number, cells))))
         # In a sentence such as "rating of each item by user", the known words are lost among others.
         is_prose = self._source.delimiter == " " and len(cells) > self._width
         roles = set() if is_prose or any(map(is_number, cells)) else find_roles(cells)
@@ -260,7 +258,7 @@ class _Top:
         if (
             not self._source.is_handwritten
             and self._context.seeks_entries
-            and not self._options.layout == "table"
+            and self._options.layout != "table"
         ):
             return False
         if any(_sort_of(cell) in ("number", "date") for cell in cells):

@@ -251,9 +251,10 @@ class _Judge:
             return False
         is_narrow, has_blanks = len(self.live) <= _WIDEST_TRIPLES, any(own.has_blanks for own in rest)
         if first.is_text or (first.name and names_ids(first.name)):
-            is_unclear = first.repeats * 10 > len(first.cells) or (
-                not self._head.has_header and second.is_text
-            )
+            # One label that comes now and then may head subtotals.
+            most = max(first.counts.values(), default=1)
+            repeats = first.repeats - (most - 1) * (3 * most < len(first.cells))
+            is_unclear = repeats * 10 > len(first.cells) or (not self._head.has_header and second.is_text)
             is_few = len(first.cells) < 8 and "value" in find_roles(self._head.names)
             is_unclear |= (
                 is_narrow
@@ -360,13 +361,14 @@ class _Judge:
         rest = [own for own in self._free(roles) if own not in self._times and not self._is_margin(own)]
         action = self._rivals("action", roles)[:1]
         if "value" not in roles and options.value_field is None:
-            roles |= {
-                "value": own
-                for own in self._value_among([own for own in rest if own not in action], roles, bool(action))
-            }
+            roles |= zip(
+                ["value"],
+                self._value_among([own for own in rest if own not in action], roles, bool(action)),
+                strict=False,
+            )
         if "value" not in roles and options.action_field is None:
             unnamed = [own for own in rest if not own.name and own.is_text and len(own.counts) <= 20]
-            roles |= {"action": own for own in action or unnamed[:1]}
+            roles |= zip(["action"], action or unnamed, strict=False)
 
     def _value_among(self, rest: list[Field], roles: dict[str, Field], has_action: bool) -> list[Field]:
         """The field of values, or none if the lines are a log. `4 stars` is a value, however badly written."""
@@ -601,7 +603,8 @@ class _Judge:
             strict=False,
         )
         numbers = [own for own in free if own not in likely.values() and not own.is_text]
-        likely = {"value": own for own in sorted(numbers, key=lambda own: len(own.counts) < 2)[:1]} | likely
+        if numbers:
+            likely.setdefault("value", min(numbers, key=lambda own: len(own.counts) < 2))
         triples = "`row_field`, `column_field` and `value_field`"
         if likely.keys() >= set(ROLES[:3]):
             triples = (

@@ -212,5 +212,6 @@ def may_mean_unrated(values: np.ndarray) -> bool:
         return False
     return bool(
         counts[0] == counts.max()
+        and counts[0] > counts[1:].mean() + 4 * counts[1:].mean() ** 0.5
         and np.average(levels[1:], weights=counts[1:]) > 0.6 * levels[1] + 0.4 * levels[-1]
     )

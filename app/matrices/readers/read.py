@@ -39,7 +39,10 @@ def read_file(
         entries = _entries(plain, context)
     if not len(entries.values):
         raise context.nothing_read()
-    if entries.kind == "interactions" and (bad := (entries.values < 1) | (entries.values % 1 > 0)).any():
+    if (
+        entries.kind == "interactions"
+        and (bad := (entries.values < 1) | (entries.values != np.floor(entries.values))).any()
+    ):
         raise Refusal(
             "bad_value",
             f"The file is marked {COUNTS_MARK}, so its values are counts, and {entries.values[np.argmax(bad)]:g} "

@@ -275,18 +275,15 @@ def table_entries(source: Source, head: Head) -> FileEntries:
     id_field, names = records.outline()
     row_ids = _row_ids(records, id_field)
     categories, numeric = _kinds(records, names)
-    fields, parts = {}, {}
-    for at, own in records.numbers(numeric, detects=True).items():
-        fields[at], parts[at] = TableField(names[at]), [np.where(np.isinf(own.values), np.nan, own.values)]
-    for at, (field, codes) in categories.items():
-        fields[at], parts[at] = (
-            field,
-            (np.where(codes < 0, np.nan, codes == code) for code in range(len(field.levels))),
-        )
-    known = {
-        at: ~np.isnan(parts[at][0]) if at in numeric else categories[at][1] >= 0 for at in sorted(fields)
+    # Each record's number or the position of its level, with NaN for a blank.
+    cells = {at: np.where(codes < 0, np.nan, codes) for at, (_, codes) in categories.items()}
+    cells |= {at: own.values for at, own in records.numbers(numeric, detects=True).items()}
+    known = {at: np.isfinite(cells[at]) for at in sorted(cells)}
+    fields = {
+        at: categories[at][0] if at in categories else TableField(names[at])
+        for at in known
+        if known[at].any()
     }
-    fields = {at: fields[at] for at in known if known[at].any()}
     if not fields:
         detail = f"No field holds numbers or a category, which has at most {MOST_LEVELS} levels and {LINES_A_LEVEL} lines"
         raise Refusal("no_entries", f"{detail} a level: {shown(records.locate(0)[1])}. Check `delimiter`.")
@@ -301,7 +298,9 @@ def table_entries(source: Source, head: Head) -> FileEntries:
     lines = [
         np.flatnonzero(known[at]).astype(np.int32) for at, field in fields.items() for _ in field.columns
     ]
-    values = np.concatenate([narrowed(own[known[at]], context) for at in fields for own in parts[at]])
+    values = np.concatenate(
+        [own for at, field in fields.items() for own in _columns(field, cells[at][known[at]], context)]
+    )
     columns = np.repeat(np.arange(len(lines), dtype=np.int32), list(map(len, lines)))
     entries = FileEntries(
         row_ids, columns_of(list(fields.values())), np.concatenate(lines), columns, values, "table"
@@ -311,6 +310,12 @@ def table_entries(source: Source, head: Head) -> FileEntries:
         row_ids[n] for n in np.flatnonzero(np.bincount(entries.rows, minlength=len(row_ids)) == 0)
     ]
     return entries
+
+
+def _columns(field: TableField, cells: np.ndarray, context: Context) -> list[np.ndarray]:
+    return [(cells == code).astype(np.float32) for code in range(len(field.levels))] or [
+        narrowed(cells, context)
+    ]
 
 
 def coded_ids(records: Records, at: int, side: str) -> tuple[list[str], np.ndarray]:

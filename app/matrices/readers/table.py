@@ -16,6 +16,7 @@ SAMPLE_RECORDS, SAMPLE_CELLS = 2000, 50_000
 # So many cells of a table take as much memory as one stored entry.
 CELLS_TO_AN_ENTRY = 4
 BATCH_CELLS = 1 << 18
+TEXT_ROWS = pa.list_(pa.string())
 
 Column = pa.ChunkedArray
 
@@ -168,10 +169,10 @@ class Source:
                 lines.append(line)
                 rows.append(cells if is_plain else (cells + [""] * width)[:width])
                 if len(rows) * width >= BATCH_CELLS and len(rows) >= 64:
-                    yield lines, _arrays(rows, reading.fields)
+                    yield lines, by_field(pa.array(rows, TEXT_ROWS), reading.fields)
                     lines, rows = [], []
         if rows:
-            yield lines, _arrays(rows, reading.fields)
+            yield lines, by_field(pa.array(rows, TEXT_ROWS), reading.fields)
 
     def fewest_cells(self, head: Head, reading: Reading) -> int:
         if head.drops_blanks:
@@ -200,10 +201,13 @@ class Source:
         return False
 
 
-def _arrays(rows: list[list[str]], fields: list[int]) -> list[pa.Array]:
-    cells = pa.array(rows, pa.list_(pa.string())).flatten()
-    by_field = cells.take((np.array(fields)[:, None] + np.arange(len(rows)) * len(rows[0])).ravel())
-    return [by_field.slice(k * len(rows), len(rows)) for k in range(len(fields))]
+def by_field(rows: pa.Array, fields: list[int]) -> list[pa.Array]:
+    """Some fields of rows that are all of one length."""
+    cells = rows.flatten().fill_null("")
+    turned = cells.take(
+        (np.array(fields)[:, None] + np.arange(0, len(cells), len(cells) // len(rows))).ravel()
+    )
+    return [turned.slice(k * len(rows), len(rows)) for k in range(len(fields))]
 
 
 def _joined(arrays: list[pa.Array]) -> Column:

@@ -23,7 +23,8 @@ _EARLIEST, _LATEST = -62_135_596_800_000, 253_402_300_799_999
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 # From these up, a Unix time is in milliseconds, microseconds and nanoseconds. Each is 1973 in that unit.
 _UNIT_STARTS = (10**11, 10**14, 10**17)
-_MINUTES = r":(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d(?:[.,]\d+)?))?"
+_HOUR = 3_600_000
+_TIME_OF_DAY = r"(?P<hours>\d\d?):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d(?:[.,]\d+)?))?"
 
 
 def numbering(name: str, cells: list[str]) -> str:
@@ -93,7 +94,7 @@ def time_of_day(column: Column) -> np.ndarray:
     hours, minutes, seconds, half = pc.extract_regex(texts, CLOCK).flatten()
     is_halved, is_late = flags(pc.not_equal(half, "")), flags(pc.equal(pc.ascii_lower(half), "p"))
     whole = np.where(is_halved, _sum([hours], [1]) % 12 + 12 * is_late, _sum([hours], [1]))
-    return whole * 3_600_000 + _sum([minutes, seconds], [60_000, 1000])
+    return whole * _HOUR + _sum([minutes, seconds], [60_000, 1000])
 
 
 def _sum(parts: list[pa.Array], units: list[int]) -> np.ndarray:
@@ -102,14 +103,21 @@ def _sum(parts: list[pa.Array], units: list[int]) -> np.ndarray:
 
 
 def _of_dates(texts: pa.Array, day_first: bool, known: dict[str, int]) -> np.ndarray:
-    """dateutil takes 25 µs a text, so it reads each hour once, and the minutes and seconds are added."""
-    hours = pc.replace_substring_regex(texts, _MINUTES, ":00", max_replacements=1).dictionary_encode()
-    for text in (distinct := hours.dictionary.to_pylist()):
+    """dateutil takes 25 µs a text, so it reads each day and zone once, and the time of day is added."""
+    days = pc.replace_substring_regex(texts, _TIME_OF_DAY, "00:00", max_replacements=1).dictionary_encode()
+    for text in (distinct := days.dictionary.to_pylist()):
         if text not in known:
             moment, is_blank = parse_date(text, day_first), text.lower() in (*BLANKS, "nat")
             known[text] = round(moment.timestamp() * 1000) if moment else NO_TIME if is_blank else UNREADABLE
-    times = np.array([known[text] for text in distinct], np.int64)[hours.indices.to_numpy()]
-    return times + (times > UNREADABLE) * _sum(pc.extract_regex(texts, _MINUTES).flatten(), [60_000, 1000])
+    times = np.array([known[text] for text in distinct], np.int64)[days.indices.to_numpy()]
+    within = _sum(pc.extract_regex(texts, _TIME_OF_DAY).flatten(), [_HOUR, 60_000, 1000])
+    # dateutil has counted the twelve hours of a PM already.
+    is_halved = flags(pc.match_substring_regex(days.dictionary, r"(?i)00 ?[ap]\.?m\b"))[
+        days.indices.to_numpy()
+    ]
+    is_valid = within < np.where(is_halved, 13, 24) * _HOUR
+    within = np.where(is_halved, within % (12 * _HOUR), within)
+    return np.where(times > UNREADABLE, np.where(is_valid, times + within, UNREADABLE), times)
 
 
 def _of_numbers(cells: pa.Array, numbers: str) -> np.ndarray:

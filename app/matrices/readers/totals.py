@@ -49,12 +49,9 @@ def find_totals(values: np.ndarray, labels: pa.Array | None) -> np.ndarray:
 def _are_sums(lines: np.ndarray, sums: np.ndarray, counts: np.ndarray, is_named: np.ndarray) -> np.ndarray:
     """`counts` are the numbers of terms in the `sums`. Small ones agree by chance, unless there are many."""
     agrees = np.abs(lines - sums) <= np.where(lines % 1, 5e-4, 1e-6) * np.abs(sums)
-    is_evident = (agrees * (counts > 1) * np.log10(np.abs(sums) + 1)).sum(axis=1) > np.where(is_named, 0, 3.5)
-    return (
-        is_evident
-        & (2 * agrees.sum(axis=1) > np.isfinite(lines).sum(axis=1))
-        & (is_named | ((agrees & (counts > 1)).sum(axis=1) > 1))
-    )
+    telling = agrees & (counts > 1)
+    is_evident = (telling.sum(axis=1) > 1) & ((telling * np.log10(np.abs(sums) + 1)).sum(axis=1) > 3.5)
+    return (is_named | is_evident) & (2 * agrees.sum(axis=1) > np.isfinite(lines).sum(axis=1))
 
 
 def is_note(labels: pa.Array, is_alone: np.ndarray) -> np.ndarray:

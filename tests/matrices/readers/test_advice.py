@@ -6,8 +6,7 @@ import re
 
 import pytest
 
-from app.matrices.readers.refusal import Refusal
-from tests.matrices.readers.files import as_parquet, as_xlsx, as_zip, entries, read, refused, warned
+from tests.matrices.readers.files import as_parquet, as_xlsx, as_zip, entries, read, refused
 
 DRAW = random.Random(0)
 RATINGS = [(u, i, DRAW.randint(1, 5)) for u in range(1, 13) for i in range(101, 109) if DRAW.random() < 0.7]
@@ -52,47 +51,76 @@ WORLD_BANK = (
     '\ufeff"Data Source","World Development Indicators",\n\n"Last Updated Date","2024-06-28",\n\n'
     '"Country Name","Country Code","Indicator Name","1999","2000","2001","2002","2003","2004",'
 )
-# The file, its entries and its warnings.
+# The file and its entries.
 READ_AT_ONCE = {
-    "years": (survey("Land,2000,2001,2002,2003", "{},{},{},{},{}"), YEARS, []),
-    "blocks": (blocks("\n"), TRIPLES, []),
-    "blocks with CRLF": (blocks("\r\n"), TRIPLES, []),
-    "libFM": (lines("{2} {0}:1 {1}:1"), TRIPLES, []),
-    "reviews": ("\n".join(review(*entry) for entry in RATINGS), TRIPLES, []),
-    "a count": (lines("{}\t{}\tmorning\t{n}\t{}", "user\titem\tdaytime\tcity\tcnt"), TRIPLES, []),
-    "a constant": (lines("{} {} {} 0"), TRIPLES, ["ignored_fields"]),
-    "a constant and times": (lines("{},{},{},web,{t}"), TRIPLES, ["ignored_fields"]),
-    "a stray cell": (lines("{},{},{},", "who,what,hours,").replace(",\n2,", ",x\n2,", 1), TRIPLES, None),
-    "a zip": (as_zip({"README.txt": "Hello", "d/about.html": "<p>", "d/d.csv": CLEAN}), TRIPLES, []),
-    "labels": (survey(QUALTRICS, "2024-03-04,{},{},{},{},{}"), QUESTIONS, ["ignored_fields", "label_lines"]),
-    "units": (survey("name,Q1,Q2,Q3,Q4\n,kg,m,m,s", "{},{},{},{},{}"), QUESTIONS, ["label_lines"]),
-    "a total": (CLEAN + "Total,,16\n", TRIPLES, ["total_lines"]),
-    "a short total": (lines("{} {} {}") + "Sum: 16\n", TRIPLES, ["total_lines"]),
-    "a total with no header": (lines("{};{};{};{t}") + ";Grand total;16;\n", TRIPLES, ["total_lines"]),
-    "a sheet's total": (as_xlsx([*RATINGS, ("TOTAL", None, 16)]), TRIPLES, ["total_lines"]),
+    "years": (survey("Land,2000,2001,2002,2003", "{},{},{},{},{}"), YEARS),
+    "World Bank": (survey(WORLD_BANK, '"{}","X","A, b","","{}","{}","{}","{}","",'), YEARS),
+    "years and codes": (survey("Land,Code,2000,2001", "{0},c{0},{1},{2}"), cells("2000", "2001")),
+    "a year above the names": (survey(",2023,2023,2024,2024\nname,Q1,Q2,Q3,Q4", "{},{},{},{},{}"), QUESTIONS),
+    "years that span names": (
+        survey(",2023,,2024,\nname,H1,H2,H1,H2", "{},{},{},{},{}"),
+        cells("2023 H1", "2023 H2", "2024 H1", "2024 H2"),
+    ),
+    "a line of sizes": (
+        survey("#1.2\n6\t4\nName\tAbout\tQ1\tQ2\tQ3\tQ4", "{0}\tof {0}\t{1}\t{2}\t{3}\t{4}"),
+        QUESTIONS,
+    ),
+    "names of two words": (lines("{}\t{}\t{}", "Guest Number\tDish Number\tStar Rating"), TRIPLES),
+    "ratings of several kinds": (
+        lines("{0},{1},{2},1,2", "userID,placeID,rating,food_rating,service_rating"),
+        TRIPLES,
+    ),
+    "order lines": (
+        lines(
+            "9{0},{1},MUG,{2},2023-03-13 10:10,{1}.5,{0}",
+            "InvoiceNo,StockCode,Description,Quantity,InvoiceDate,UnitPrice,CustomerID",
+        ),
+        TRIPLES,
+    ),
+    "times": (lines("{},{},{t}"), PAIRS),
+    "sessions": (lines("{},{},{t}.25", "SessionId,ItemId,Time"), PAIRS),
+    "a list price": (lines("{0},{1},{1}.99,{t}", "customer_id,product_id,price,timestamp"), PAIRS),
+    "a date between the ids": (lines("{0},19-04-2023,{1}", "Member_number,Date,itemDescription"), PAIRS),
+    "dislikes": (lines("{},{},like", "user,item,event") + "1,999,dislike\n", PAIRS),
+    "a note below": (CLEAN + "\nSource: our own survey\n", TRIPLES),
+    "blocks": (blocks("\n"), TRIPLES),
+    "blocks with CRLF": (blocks("\r\n"), TRIPLES),
+    "libFM": (lines("{2} {0}:1 {1}:1"), TRIPLES),
+    "reviews": ("\n".join(review(*entry) for entry in RATINGS), TRIPLES),
+    "a count": (lines("{}\t{}\tmorning\t{n}\t{}", "user\titem\tdaytime\tcity\tcnt"), TRIPLES),
+    "a constant": (lines("{} {} {} 0"), TRIPLES),
+    "a constant and times": (lines("{},{},{},web,{t}"), TRIPLES),
+    "a stray cell": (lines("{},{},{},", "who,what,hours,").replace(",\n2,", ",x\n2,", 1), TRIPLES),
+    "a zip": (as_zip({"README.txt": "Hello", "d/about.html": "<p>", "d/d.csv": CLEAN}), TRIPLES),
+    "labels": (survey(QUALTRICS, "2024-03-04,{},{},{},{},{}"), QUESTIONS),
+    "units": (survey("name,Q1,Q2,Q3,Q4\n,kg,m,m,s", "{},{},{},{},{}"), QUESTIONS),
+    "a total": (CLEAN + "Total,,16\n", TRIPLES),
+    "a short total": (lines("{} {} {}") + "Sum: 16\n", TRIPLES),
+    "a total with no header": (lines("{};{};{};{t}") + ";Grand total;16;\n", TRIPLES),
+    "a sheet's total": (as_xlsx([*RATINGS, ("TOTAL", None, 16)]), TRIPLES),
 }
 
 
 @pytest.mark.parametrize("form", READ_AT_ONCE)
 def test_an_ordinary_file_needs_no_options(form):
-    content, right, warnings = READ_AT_ONCE[form]
+    content, right = READ_AT_ONCE[form]
     reading = read(content, {"line_bytes": 200})
     assert set(entries(reading)) == right
-    assert warnings is None or sorted(warned(reading)) == warnings
+    assert not reading.warnings
 
 
 def complaint(content, code):
-    try:
-        return warned(read(content))[code]["detail"]
-    except Refusal as refusal:
-        assert refusal.code == code
-        return refusal.detail
+    refusal = refused(content)
+    assert refusal.code == code
+    return refusal.detail
 
 
 def advised(detail, about):
     """The options in the message's first sentence that has any, and has the words `about`."""
     sentences = (each for each in detail.split(". ") if about in each)
-    settings = next(filter(None, (re.findall(r"`(\w+)=([^`]*)`", each) for each in sentences)))
+    settings = next(
+        filter(None, (re.findall(r"`(\w+)=([^`]*)`", each.split("; or")[0]) for each in sentences))
+    )
     options = dict(settings)
     return options | {
         name: [value for each, value in settings if each == name]
@@ -101,30 +129,35 @@ def advised(detail, about):
 
 
 INDEXED = list(zip(range(5, 500, 3), *zip(*RATINGS, strict=True), strict=False))
-# The file, the code of its refusal or warning, words of the advice that fits, and its entries.
+# The file, the code of its refusal, words of the advice that fits, and its entries.
 ADVISED = {
-    "World Bank": (survey(WORLD_BANK, '"{}","X","A, b","","{}","{}","{}","{}","",'), "text_field", "", YEARS),
-    "years and codes": (
-        survey("Land,Code,2000,2001", "{0},c{0},{1},{2}"),
-        "text_field",
-        "",
-        cells("2000", "2001"),
-    ),
     "two years": (survey("Land,2000,2001", "{},{},{}"), "ambiguous_layout", "grid", cells("2000", "2001")),
     "texts": (
-        survey("name,Level,Q1,Q2,Q3,Q4,Why & how?,Town", "{0},low,{1},{2},{3},{4},as {0} says,Ayr"),
+        survey(
+            "name,Level,Q1,Q2,Q3,Q4,Why & how?,Town", "{0},low,{1},{2},{3},{4},as {0} says,${1}.5"
+        ).replace("low", "high", 2),
         "text_field",
         "",
         QUESTIONS,
     ),
-    "two questions": (survey("name,Taste,Price", "{},{},{}"), "possible_grid", "", cells("Taste", "Price")),
-    "two bare questions": (survey("", "{},{},{}"), "possible_grid", "", cells("0", "1")),
-    "values second": (lines("{0},{2},{1}"), "possible_field_order", "", TRIPLES),
-    "values first": (lines("{2},{0},{1}", "mark,who,what"), "possible_field_order", "", TRIPLES),
+    "two questions": (
+        survey("name,Taste,Price", "{},{},{}"),
+        "ambiguous_layout",
+        "",
+        cells("Taste", "Price"),
+    ),
+    "two bare questions": (survey("", "{},{},{}"), "ambiguous_layout", "", cells("0", "1")),
+    "values second": (lines("{0},{2},{1}"), "ambiguous_layout", "", TRIPLES),
+    "values first": (lines("{2},{0},{1}", "mark,who,what"), "ambiguous_layout", "", TRIPLES),
     "text last": (lines("{0},{2},B{1}"), "ambiguous_layout", "", {(u, f"B{i}", v) for u, i, v in TRIPLES}),
-    "times": (lines("{},{},{t}"), "possible_interactions", "", PAIRS),
+    "a price that varies": (
+        lines("{},{},{n}.5", "customer,product,price"),
+        "ambiguous_layout",
+        "purchases",
+        PAIRS,
+    ),
     "a further field": (lines("{},{},{},{n}"), "ambiguous_layout", "", TRIPLES),
-    "rivals": (lines("{},{},{n},{}", "user,item,stars,score"), "rival_fields", "", TRIPLES),
+    "rivals": (lines("{},{},{},{n}", "user,item,stars,score"), "ambiguous_layout", "", TRIPLES),
     "an empty id": (CLEAN + ",,\n,stray,\n", "empty_id", "", TRIPLES),
     "a short line": (CLEAN + "5,101\n", "short_line", "", TRIPLES),
     "a marker": (CLEAN + "5,200,n.a.\n", "bad_value", "", TRIPLES),
@@ -150,17 +183,17 @@ ADVISED = {
 def test_following_the_advice_gives_the_right_matrix(form):
     content, code, about, right = ADVISED[form]
     reading = read(content, **advised(complaint(content, code), about))
-    assert set(entries(reading)) == right and code not in warned(reading)
+    assert set(entries(reading)) == right
 
 
 def test_text_fields_are_all_named_beside_the_layout_that_keeps_them():
     detail = refused(ADVISED["texts"][0]).detail
-    assert "'Level', 'Why & how?', 'Town'" in detail and "`layout=table`" in detail
+    assert "'Level', 'Town'" in detail and "`layout=table`" in detail
 
 
 def test_the_answer_says_which_rival_names_lost():
     told = read(READ_AT_ONCE["reviews"][0]).read_as
-    assert (told["value_field"], told["passed_over"]) == ("overall", ["vote"])
+    assert (told["value_field"], told["left_out"]) == ("overall", ["reviewerName", "vote"])
     assert "'rating', 'Rating'" in refused(lines("{},{},{},{n}", "user,item,rating,Rating")).detail
 
 

@@ -156,7 +156,9 @@ def test_a_field_is_typed_by_its_name_and_its_cells(name, cells, kind, expected)
 
 
 def test_guesses_about_a_field_are_told_and_can_be_overruled():
-    assert "date_order_guessed" in one_field("x", ["01/02/2024"])[2]
+    with pytest.raises(Refusal, match="day_first=true"):
+        one_field("x", ["01/02/2024"])
+    assert one_field("x", ["01/02/2024"], day_first=True)[1] == [["2024-02-01"]]
     assert "'tbd'" in one_field("x", ["1", "2", "tbd"])[2]["numbers_read_as_text"]["detail"]
     assert one_field("x", ["1", "-1.0", "tbd"], missing=["tbd", "-1"]) == ("number", [["1"], [], []], {})
     assert one_field("x", ["a;b", "c"], kinds=["x:tags"]) == ("tags", [["a", "b"], ["c"]], {})
@@ -171,7 +173,8 @@ def test_the_matrix_settles_whether_a_line_of_words_is_a_header():
     words = "ann,London\nbo,Paris\n"
     assert len(read(words, known=["ann", "bo"]).attributes.ids) == 2
     assert warned(read("who,where\n" + words, known=["ann", "bo"])) == {}
-    assert "header_guessed" in warned(read(words))
+    with pytest.raises(Refusal, match="header=false"):
+        read(words)
     assert len(read(words, header=False).attributes.ids) == 2
 
 
@@ -213,7 +216,7 @@ def test_few_matches_are_warned_of_with_the_field_that_would_match():
         (CSV, {"id_field": "film"}, "unknown_field", None),
         (CSV, {"names": list("abcde")}, "conflicting_options", None),
         (CSV, {"kinds": ["title:number"]}, "bad_value", 2),
-        (CSV, {"limits": {"entries": 10}}, "too_many_entries", None),
+        (CSV, {"limits": {"entries": 2}}, "too_many_entries", None),
         (delimited([range(2001)] * 2, ","), {}, "too_many_fields", None),
         (as_zip({"ratings.csv": "1,2,3\n", "movies.csv": CSV}), {}, "ambiguous_member", None),
         ("%%MatrixMarket matrix coordinate real general\n1 1 1\n1 1 1\n", {}, "unsupported_format", None),
@@ -225,6 +228,14 @@ def test_a_bad_file_is_refused_with_its_cause(content, options, code, line):
     with pytest.raises(Refusal) as caught:
         read(content, **options)
     assert (caught.value.code, caught.value.line) == (code, line)
+
+
+def test_one_tag_a_line_gives_each_id_all_its_tags():
+    file = "movieId,tag\n1,funny\n1,dark\n2,dark\n3,long\n3,funny\n"
+    tags = {"1": ["funny", "dark"], "2": ["dark"], "3": ["long", "funny"]}
+    kind, cells = content_of(read(file).attributes)["tag"]
+    assert kind == "tags" and all(set(cells[film]) == set(own) for film, own in tags.items())
+    assert content_of(read(file, duplicates="last").attributes)["tag"][1]["1"] == ["dark"]
 
 
 def test_bad_lines_can_be_skipped():

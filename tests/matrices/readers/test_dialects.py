@@ -82,7 +82,11 @@ def random_file(seed):
         rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"])
     )
     content = gzip.compress(content) if rng.random() < 0.1 else content
-    return content, [(*pair, each) for pair, each in known.items()], options | {"decimal": decimal}
+    return (
+        content,
+        [(*pair, each) for pair, each in known.items()],
+        options | {"decimal": decimal, "missing": ["none"]},
+    )
 
 
 @pytest.mark.parametrize("batch", range(4))

@@ -144,18 +144,20 @@ def test_large_integer_ids_keep_every_digit():
         '["b", "x"]',
         "7",
         '[null, "x", 1]',
-        '[true, "x", 1]',
-        '[["b"], "x", 1]',
         '["\\ud800", "x", 1]',
-        '["b", "x", 1,]',
     ],
 )
-def test_a_bad_json_entry_is_refused_by_line(entry):
+def test_a_bad_json_entry_is_refused_by_its_number(entry):
     refusal = refused('{"entries": [\n["a", "x", 1],\n' + entry + ',\n["c", "x", 2]]}')
-    assert (refusal.status, refusal.line) == (422, 3) and refusal.detail.encode()
+    assert (refusal.status, refusal.line) == (422, 2) and refusal.detail.encode()
 
 
-@pytest.mark.parametrize("text", ['{"entries": []}', "[]", "{}", '{"data": [[1, 2, 3]]}', "[" * 100_000])
+def test_invalid_json_is_refused_by_its_line_and_a_list_is_no_id():
+    assert refused('{"entries": [\n["a", "x", 1],\n["b", "x", 1,]]}').line == 3
+    assert refused('[["a", "x", 1], [["b"], "x", 1]]').code == "bad_id"
+
+
+@pytest.mark.parametrize("text", ['{"entries": []}', "[]", "{}", "[" * 100_000])
 def test_json_that_holds_no_entries_is_refused(text):
     assert refused(text).code in ("empty_file", "bad_json")
 
@@ -165,13 +167,14 @@ def test_a_first_json_triple_is_never_guessed_to_be_a_header():
     assert refused('[["ann", "heat", "good"], ["bob", "up", 3]]').code == "bad_value"
 
 
-def test_json_objects_may_leave_out_a_grids_blanks_but_no_part_of_a_triple():
+def test_json_objects_may_leave_out_a_grids_blanks():
     grid = [{"id": "x", "a": 1.5}, {"id": "y", "b": 2, "c": 3}]
     assert entries(read(json.dumps(grid))) == [("x", "a", 1.5), ("y", "b", 2), ("y", "c", 3)]
-    assert "'rating'" in refused(json.dumps([*OBJECTS, {"user": 1, "item": 2, "ratng": 3}])).detail
+    reading = read(json.dumps([*OBJECTS, {"user": 1, "item": 2}]))
+    assert entries(reading) == RIGHT and warned(reading)["missing_values"]["count"] == 1
 
 
-def test_json_larger_than_the_window_is_read_whole():
+def test_json_of_many_batches_is_read_whole():
     rows = [[f'u"],{n}' + "x" * 200, n % 7, n] for n in range(12_000)]
     assert entries(read(json.dumps(rows))) == [(row, str(column), value) for row, column, value in rows]
 

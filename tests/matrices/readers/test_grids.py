@@ -1,6 +1,6 @@
 import pytest
 
-from tests.matrices.readers.files import entries, read, refused, warned
+from tests.matrices.readers.files import entries, read, refused
 
 CLEAN = "name,a,b,c\nann,1.5,,0\nbob,,2,3\n"
 RIGHT = [("ann", "a", 1.5), ("ann", "c", 0), ("bob", "b", 2), ("bob", "c", 3)]
@@ -77,10 +77,9 @@ def test_labels_that_could_be_values_are_refused_naming_the_option_that_settles_
     assert entries(read(text, **option))[0] == first
 
 
-def test_a_column_of_text_is_refused_naming_it_and_ignore_fields():
-    text = "name,a,b,c,comments\nann,1.5,,0,fine\nbob,,2,3,\n"
-    assert "'comments'" in refused(text).detail and "ignore_fields" in refused(text).detail
-    assert entries(read(text, ignore_fields=["comments"])) == RIGHT
+def test_remarks_are_left_out_and_named():
+    reading = read("name,a,b,c,comments\nann,1.5,,0,fine\nbob,,2,3,\n")
+    assert entries(reading) == RIGHT and reading.read_as["left_out"] == ["comments"]
 
 
 @pytest.mark.parametrize(
@@ -92,8 +91,9 @@ def test_a_bad_row_is_refused_by_line_or_skipped_if_asked(line, code):
     assert entries(read(f"{CLEAN}{line}\n", on_bad_line="skip")) == RIGHT
 
 
-def test_a_row_of_totals_is_read_with_a_warning():
-    assert "'Total'" in warned(read(CLEAN + "Total,1.5,2,3\n"))["possible_total"]["detail"]
+def test_a_row_of_totals_is_skipped_unless_asked_for():
+    assert entries(read(CLEAN + "Total,1.5,2,3\n")) == RIGHT
+    assert read(CLEAN + "Total,1.5,2,3\n", totals="keep").row_ids == ["ann", "bob", "Total"]
 
 
 def test_values_under_no_name_are_refused():

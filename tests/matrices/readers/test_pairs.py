@@ -1,10 +1,11 @@
 """Files with no values: pairs, event logs, lists and patterns."""
 
 import json
+import random
 
 import pytest
 
-from tests.matrices.readers.files import as_parquet, as_xlsx, entries, read, refused, warned
+from tests.matrices.readers.files import as_parquet, as_xlsx, entries, read, refused
 
 PAIRS = [("1", "10"), ("1", "11"), ("2", "10"), ("1", "10")]
 
@@ -40,15 +41,15 @@ FILES = {
 def test_pairs_and_logs_need_no_options(form):
     reading = read(FILES[form])
     assert pairs(reading) == PAIRS
-    assert ("ignored_fields" in warned(reading)) == (form in ("log of events", "wide log"))
+    assert not reading.warnings
 
 
-@pytest.mark.parametrize("rest", ["", ",2024-05-01"])
-def test_a_first_pair_of_words_is_not_lost_as_a_header(rest):
-    text = f"ann,book{rest}\nbob,pear{rest}\n"
-    assert pairs(read(text)) == [("ann", "book"), ("bob", "pear")]
-    assert pairs(read(text, header=True)) == [("bob", "pear")]
-    assert pairs(read(f"ann,book{rest}")) == [("ann", "book")]
+def test_a_first_pair_of_words_is_not_lost_as_a_header():
+    assert pairs(read("ann,book,2024-05-01\nbob,pear,2024-05-01\n")) == [("ann", "book"), ("bob", "pear")]
+    assert pairs(read("ann,book\nbob,book\n")) == [("ann", "book"), ("bob", "book")]
+    assert pairs(read("ann,book")) == [("ann", "book")]
+    assert refused("ann,book\nbob,pear\n").code == "ambiguous_header"
+    assert pairs(read("ann,book\nbob,pear\n", header=True)) == [("bob", "pear")]
 
 
 @pytest.mark.parametrize(
@@ -60,10 +61,8 @@ def test_a_first_pair_of_words_is_not_lost_as_a_header(rest):
         lines("7,{},{}", ",user,item\n"),
     ],
 )
-def test_a_log_that_reads_as_values_says_how_to_read_it_right(text):
-    reading = read(text)
-    assert reading.kind == "values"
-    assert "value_field=none" in warned(reading)["possible_interactions"]["detail"]
+def test_times_numbered_events_and_line_numbers_are_no_values(text):
+    assert pairs(read(text)) == PAIRS
     assert pairs(read(text, value_field="none")) == PAIRS
 
 
@@ -80,11 +79,10 @@ def test_a_log_that_reads_as_values_says_how_to_read_it_right(text):
         lines("{},{},4") + "3,10\n",
         lines("{},{},good", "user,item,rating\n"),
         lines("{},{},4 stars,1700000000", "user,item,verdict,timestamp\n"),
-        lines('{{"user": {}, "item": {}}}') * 200 + '{"user": 1, "item": 2, "rating": 3}',
         "ann,4,5,4\nbob,3,3\ncy,1,2,2,5\n",
         "row,column,value,a2bas:interactions\na,x,0.5,\n",
     ],
-    ids=range(13),
+    ids=range(12),
 )
 def test_damaged_values_do_not_pass_as_interactions(text):
     assert refused(text).status == 422
@@ -109,3 +107,11 @@ def test_a_list_is_a_row_and_then_its_columns(content, options):
 def test_a_bad_list_is_refused_by_its_line():
     refusal = refused("ann,Toy Story,Up\nbob,Up\n,Heat\n", layout="lists")
     assert (refusal.code, refusal.line) == ("empty_id", 3)
+
+
+@pytest.mark.parametrize("pads", [False, True])
+def test_baskets_with_no_ids_are_numbered(pads):
+    draw, goods = random.Random(0), ["tea", "rice", "green apples", "eggs", "soap", "milk"]
+    baskets = [draw.sample(goods, draw.randint(1, 5)) for _ in range(30)]
+    reading = read("".join(",".join(own + [""] * (5 - len(own)) * pads) + "\n" for own in baskets))
+    assert pairs(reading) == [(str(n), item) for n, own in enumerate(baskets) for item in own]

@@ -67,7 +67,7 @@ def test_years_are_a_header_and_a_line_of_units_is_no_record(reading):
     units = reading(
         lines("who,mass,height\n,kg,cm", lambda n: (f"p{n}", 60 + n, 170)), layout="table", id_field="who"
     )
-    assert (units.row_ids[0], [each["code"] for each in units.warnings]) == ("p0", ["label_lines"])
+    assert (units.row_ids[0], units.read_as["skipped_lines"]) == ("p0", {"label": 1})
 
 
 def test_a_repeated_id_is_refused_and_its_advice_works(reading):

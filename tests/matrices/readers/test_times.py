@@ -44,6 +44,11 @@ SPELLINGS = {
     "Thu, 14 Mar 2024 10:09:26 EST": AT,
     "Thu Mar 14 08:09:26 -0700 2024": AT,
     "Thu Mar 14 15:09:26 2024": AT,
+    "20240314150926": AT,
+    "2024-03-14 16:09:26.123456789 +0100 CET m=+0.0012": AT + 123,
+    "Thu Mar 14 15:09:26 UTC 2024": AT,
+    "2024-03-14T16:09:26+01:00[Europe/Paris]": AT,
+    "Thu Mar 14 2024 16:09:26 GMT+0100 (Central European Standard Time)": AT,
     "1969-12-31 23:59:59": -1000,
 }
 
@@ -76,6 +81,8 @@ FILES = {
     "Amazon": (json.dumps(REVIEW), AT),
     "JSON lists": (json.dumps([[1, 7, 4, WHEN.isoformat()]]), AT),
     "xlsx": (as_xlsx([("user", "item", "rating", "date"), (1, 7, 4, WHEN.replace(tzinfo=None))]), AT),
+    "a date and a clock": ("user,item,rating,date,time\n1,7,4,14.03.2024,15:09:26\n", AT),
+    "a date and an hour": ("user,item,rating,day,hour\n1,7,4,2024-03-14,15\n", DAY + 15 * 3_600_000),
     "xlsx day": (as_xlsx([(1, 7, 4, WHEN.date())]), DAY),
     "zoned": (parquet_of([WHEN.astimezone(timezone(timedelta(hours=2)))]), AT),
     "unknown zone": (parquet_of(pa.array([AT], pa.timestamp("ms", "Mars/Olympus"))), AT),
@@ -142,9 +149,7 @@ def test_one_date_far_down_settles_the_order_of_day_and_month():
     doubtful = ["12/03/2024"] * 100
     settled = read(timed(*doubtful, "14/03/2024"), {"line_bytes": 300})
     assert settled.times.tolist() == [march] * 100 + [DAY] and settled.warnings == []
-    guessed = read(timed(*doubtful))
-    assert (
-        guessed.times[0] == december and "`day_first=true`" in warned(guessed)["date_order_guessed"]["detail"]
-    )
+    assert "`day_first=true`" in refused(timed(*doubtful)).detail
+    assert read(timed(*doubtful), day_first=False).times[0] == december
     for reading in (read(timed(*doubtful), day_first=True), read(timed("12.03.2024"))):
         assert reading.times[0] == march and reading.warnings == []

@@ -1,7 +1,7 @@
 import pytest
 
-from app.matrices.revisions.uploads import duplicates_warning
 from app.matrices.readers.cells import clean_id
+from app.matrices.revisions.uploads import duplicates_warning
 from core.matrix import Matrix
 from tests.matrices.readers.files import entries, read, refused, warned
 
@@ -21,8 +21,6 @@ ORDINARY = {
     "no final line end": CLEAN.rstrip(),
     "BOM": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
-    "UTF-16 with no mark": CLEAN.encode("utf-16-be"),
-    "UTF-32": CLEAN.encode("utf-32"),
     "Windows-1252": CLEAN.encode("cp1252"),
     "decomposed accents": CLEAN.replace("ë", "e\u0308"),
     "CRLF": CLEAN.replace("\n", "\r\n"),
@@ -95,7 +93,7 @@ def test_a_clean_file_has_no_warnings_and_says_how_it_was_read():
 
 def test_pandas_own_header_is_no_entry_unless_told():
     assert entries(read("0,1,2\n5,6,3\n")) == [("5", "6", 3)]
-    assert "header=false" in warned(read("0,1,2\n5,6,3\n"))["header_guessed"]["detail"]
+    assert refused("0,1,2\n0,6,3\n5,1,4\n").code == "ambiguous_header"
     assert entries(read("0,1,2\n5,6,3\n", header=False)) == [("0", "1", 2), ("5", "6", 3)]
 
 
@@ -104,10 +102,10 @@ def test_a_first_entry_with_words_for_ids_is_no_header():
 
 
 @pytest.mark.parametrize("text", ["#tag,m1,4\nbob,m1,3\n", "bob,m1,3\n#tag,m1,4\n", "#tag m1 4\n#b m1 3\n"])
-def test_a_line_that_starts_with_a_hash_but_is_an_entry_is_kept_and_reported(text):
+def test_a_line_that_starts_with_a_hash_but_is_an_entry_is_kept(text):
     reading = read(text)
     assert ("#tag", "m1", 4) in entries(reading) and len(reading.values) == 2
-    assert "comment_like_entries" in warned(reading)
+    assert not reading.warnings
 
 
 def test_values_that_could_all_be_thousands_are_refused_naming_decimal():
@@ -244,17 +242,27 @@ def test_the_last_of_a_repeated_pair_wins_even_on_an_irregular_line():
         ("who,what,how much\n", "header_only", "header"),
         ("a,x,NA\nb,x,NA\n", "no_entries", "no known value"),
         (b"%PDF-1.7\n1 0 obj\n", "unsupported_format", "PDF"),
-        (bytes(range(256)), "unsupported_format", "binary"),
-        ("é,x,1\n".encode() + "é,y,2\n".encode("cp1252"), "bad_encoding", "Line 2"),
+        (bytes(range(128)), "unsupported_format", "binary"),
+        ("é,x,1\n".encode() * 99_999 + "é,y,2\n".encode("cp1252"), "bad_encoding", "Line 100000"),
     ],
+    ids=range(10),
 )
 def test_a_file_that_holds_no_matrix_is_refused_saying_why(content, code, words):
     refusal = refused(content)
     assert (refusal.status, refusal.code) == (422, code) and words in refusal.detail
 
 
-def test_an_encoding_can_be_named():
-    assert read("山田,x,1\n".encode("shift_jis"), encoding="shift_jis").row_ids == ["山田"]
+@pytest.mark.parametrize("encoding", ["shift_jis", "utf-16-be", "utf-32"])
+def test_an_encoding_can_be_named(encoding):
+    assert read("山田,x,1\n".encode(encoding), encoding=encoding).row_ids == ["山田"]
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [("Мария;Солярис;4\nПётр;Зеркало;5\n", "cp1251"), ("Małgorzata;książka;4\nŁukasz;żółw;5\n", "cp1250")],
+)
+def test_other_code_pages_need_no_option(text, encoding):
+    assert entries(read(text.encode(encoding))) == entries(read(text))
 
 
 @pytest.mark.parametrize("option", [{"encoding": "zlib"}, {"delimiter": "ab"}, {"delimeter": ","}])

@@ -52,7 +52,9 @@ def trained(path, **options):
         reading.row_ids, reading.column_ids, reading.rows, reading.columns, reading.values
     )
     fields = fields_of(reading.column_ids, reading.read_as["categories"]) if reading.kind == "table" else None
-    return train(Data(matrix, table=fields), TrainRecipe(scale="column"), True, Run(1)).versions[-1]
+    return train(
+        Data(matrix, table=fields, reading=reading.read_as), TrainRecipe(scale="column"), True, Run(1)
+    ).versions[-1]
 
 
 def filled(version, folder, content, **options):

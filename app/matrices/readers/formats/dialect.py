@@ -33,7 +33,8 @@ def find_dialect(start: str, delimiter: str | None) -> Dialect:
         delimiter = delimiter or declared[1]
     sample = _sample(start.replace("::", STAND_IN))
     marks = [Dialect(delimiter).separator] if delimiter else [mark for mark in _DELIMITERS if mark in sample]
-    scores = {}
+    # A comma between digits may be a decimal one.
+    has_marks, scores = re.search(rf"[{STAND_IN}\t;|]|\D,|,\D", sample) is not None, {}
     for mark in marks:
         text = re.sub(
             r"[ \t]+" if mark == " " else f" *{re.escape(mark)} *", mark.replace("\\", r"\\"), sample
@@ -44,7 +45,9 @@ def find_dialect(start: str, delimiter: str | None) -> Dialect:
                 dialect = SimpleDialect(mark, quote, "")
                 score = ConsistencyDetector().compute_consistency_scores(text, [dialect])[dialect].Q or 0
                 # Words in ids can pass for fields, so spaces must be clearly better than any mark.
-                scores[Dialect(mark.replace(STAND_IN, "::"), quote)] = score * (0.6 if mark == " " else 1)
+                scores[Dialect(mark.replace(STAND_IN, "::"), quote)] = score * (
+                    0.6 if mark == " " and has_marks else 1
+                )
     return max(scores, key=scores.__getitem__, default=Dialect(","))
 
 

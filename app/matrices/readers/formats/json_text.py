@@ -2,19 +2,29 @@
 
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from app.matrices.readers.cells import LIST_MARK
 from app.matrices.readers.context import Context
 from app.matrices.readers.ids import number_as_id
 from app.matrices.readers.names import names_any_ids
 from app.matrices.readers.refusal import NOT_A_CELL, Refusal, at_line, shown
-from app.matrices.readers.table import CELLS_TO_AN_ENTRY, Record, Source
+from app.matrices.readers.table import (
+    CELLS_TO_AN_ENTRY,
+    TEXT_ROWS,
+    Head,
+    Reading,
+    Record,
+    Source,
+    Table,
+    by_field,
+)
 
 JSON_START = re.compile(rb'\s*(\{\s*("|\}|$)|\[\s*([\[\]{"]|$|(-?[0-9][0-9.eE+-]*|null)\s*(,|\]\s*$|$)))')
 _VALUE_START = re.compile(r"[^ \t\r\n]")
@@ -74,8 +84,7 @@ class JsonSource(Source):
         if (first := next(items, None)) is None:
             raise Refusal("empty_file", "The list of records is empty.")
         self.shape = dict if type(first[1]) is dict else list
-        self._lines: list[int] = []
-        self._batches: list[pa.Array] = []
+        self._count, self._batches = 0, list[tuple[Sequence[int], pa.Array]]()
         self.keys: dict[str, None] = {}
         items = filter(self._has_shape, chain([first], items))
         while batch := list(islice(items, _BATCH_RECORDS)):
@@ -84,25 +93,37 @@ class JsonSource(Source):
             self.names = [self._text(key, -1).strip() for key in self.keys]
 
     def records(self) -> Iterator[Record]:
-        rows = chain.from_iterable(batch.to_pylist() for batch in self._batches)
-        blanks = [""] * len(self.keys)
-        return (
-            Record(line, cells + blanks[len(cells) :]) for line, cells in zip(self._lines, rows, strict=True)
+        rows = chain.from_iterable(
+            cells[at : at + 100].to_pylist() for _, cells in self._batches for at in range(0, len(cells), 100)
         )
+        lines, blanks = chain.from_iterable(own for own, _ in self._batches), [""] * len(self.keys)
+        return (
+            Record(line, [own or "" for own in row] + blanks[len(row) :])
+            for line, row in zip(lines, rows, strict=True)
+        )
+
+    def load(self, head: Head, reading: Reading) -> Table:
+        width = len(head.names)
+        if head.line or any(
+            pc.any(pc.not_equal(own.value_lengths(), width)).as_py() for _, own in self._batches
+        ):
+            return super().load(head, reading)
+        parts = ((lines, by_field(cells, reading.fields)) for lines, cells in self._batches)
+        return self.table_of(parts, reading)
 
     def _add(self, batch: list[Item]) -> None:
         lines, records = zip(*batch, strict=True)
-        self._lines += lines
-        self.context.check_size(len(self._lines), "records")
+        self._count += len(lines)
+        self.context.check_size(self._count, "records")
         if self.shape is dict:
             self.keys |= dict.fromkeys(chain.from_iterable(records))
-            self.context.check_size(len(self._lines) * len(self.keys), "cells", CELLS_TO_AN_ENTRY)
+            self.context.check_size(self._count * len(self.keys), "cells", CELLS_TO_AN_ENTRY)
         rows = [list(map(own.get, self.keys)) for own in records] if self.shape is dict else records
-        texts = [
-            [own if type(own) is str and own.isascii() else self._text(own, at) for at, own in enumerate(row)]
-            for row in rows
-        ]
-        self._batches.append(pa.array(texts, pa.list_(pa.string())))
+        try:
+            cells = pa.array(rows, TEXT_ROWS)
+        except (pa.ArrowException, UnicodeError):
+            cells = pa.array([[self._text(own, at) for at, own in enumerate(row)] for row in rows], TEXT_ROWS)
+        self._batches.append((lines, cells))
 
     def _text(self, value: Any, at: int) -> str:
         if type(value) is list and not any(isinstance(each, list | dict) for each in value):

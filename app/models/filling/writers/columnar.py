@@ -29,7 +29,8 @@ def write_columnar(filled: Filled, original: Original, target: Path) -> None:
 
 
 def _with_fills(table: pa.Table, filled: Filled) -> pa.Table:
-    assert isinstance(source := filled.table.source, ColumnarSource)
+    source = filled.table.source
+    assert isinstance(source, ColumnarSource)
     # Records that were not read, such as a last line of totals, stay as they are.
     records = pc.index_in(pa.array(range(1, table.num_rows + 1)), pa.array(filled.table.lines, pa.int64()))
     for position, cells in filled.fills.items():

@@ -32,7 +32,8 @@ _Change = tuple[int | None, list[tuple[int, str]], list[str]]
 
 def write_delimited(filled: Filled, original: Original, target: Path) -> None:
     plain, context = original.plain, original.context
-    assert isinstance(source := filled.table.source, DelimitedSource)
+    source = filled.table.source
+    assert isinstance(source, DelimitedSource)
     editor = _Editor(source.dialect, len(filled.table.names))
     named = codecs.lookup(context.read_as["encoding"]).name
     mark = next((mark for mark in _MARKS if original.start.startswith(mark)), b"")

@@ -47,7 +47,8 @@ class _Table:
     """Finds each cell in a document of any shape that the reader takes. JSON Lines come by their lines."""
 
     def __init__(self, document: Any, table: Records) -> None:
-        assert isinstance(source := table.source, JsonSource)
+        source = table.source
+        assert isinstance(source, JsonSource)
         self._document, self._table, (kind, member) = document, table, source.nesting
         self._is_by_field, self._has_lists = kind in ("fields", "labelled fields"), source.shape is list
         self._keys = list(source.keys)

@@ -40,7 +40,8 @@ def has_macros(path: Path) -> bool:
 
 def write_workbook(filled: Filled, original: Original, target: Path) -> None:
     plain, context = original.plain, original.context
-    assert isinstance(source := filled.table.source, WorkbookSource)
+    source = filled.table.source
+    assert isinstance(source, WorkbookSource)
     with zipfile.ZipFile(plain) as book, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as out:
         try:
             sheet_path, styles_path = part_paths(book, context.read_as["sheet"])
