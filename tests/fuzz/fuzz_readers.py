@@ -202,8 +202,9 @@ def main():
     # Libraries first, so that only our own code is instrumented.
     for library in ("fastexcel", "pyarrow.csv", "pyarrow.compute", "pydantic", "scipy.io", "clevercsv"):
         __import__(library)
-    # numba cannot compile instrumented bytecode, so this parser is fuzzed without coverage.
+    # numba cannot compile instrumented bytecode, so these are fuzzed without coverage.
     __import__("app.matrices.readers.formats.plain_lines")
+    __import__("app.matrices.readers.ids")
     __import__("app.matrices.revisions.summary")
     with atheris.instrument_imports(include=["app"]):
         __import__("app.matrices.readers.read")

@@ -4,6 +4,8 @@ import re
 from collections import Counter
 from itertools import islice
 
+import numpy as np
+
 from app.matrices.readers.cells import LIST_MARK
 from app.matrices.readers.fields import STRAYS, Counts, blank_words, strays_of
 from app.matrices.readers.names import names_a
@@ -35,9 +37,20 @@ def odd_one_out(name: str, counts: Counts) -> str | None:
 
 
 def _strays(name: str, counts: Counts) -> tuple[float, list[str]]:
+    if names_a(name, "label") or _are_numbered_levels(counts):
+        return 1, []
     # A sample shows most fields of text.
     sampled = strays_of(name, dict(islice(counts.items(), _SAMPLE)))
     return sampled if sampled[0] == 1 or len(counts) <= _SAMPLE else strays_of(name, counts)
+
+
+def _are_numbered_levels(counts: Counts) -> bool:
+    """They count up from 0 or 1, with sizes that jump as a quantity's would not."""
+    for first in (0, 1):
+        sizes = [counts.get(str(code), 0) for code in range(first, first + sum(map(str.isdecimal, counts)))]
+        if len(sizes) > 7 and all(sizes) and np.median(sizes) >= 20:
+            return bool(np.median(np.abs(np.diff(np.log(sizes), 2))) > 1)
+    return False
 
 
 def split_tags(text: str, mark: str) -> list[str]:

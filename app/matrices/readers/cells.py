@@ -36,6 +36,8 @@ def is_text(cell: str) -> bool:
 
 def rough_number(cell: str) -> float | None:
     """A number that is good enough to compare sizes, whatever the decimal mark turns out to be."""
+    if cell.isdigit() and cell.isascii() and len(cell) < 100:
+        return float(cell)
     if not is_number(cell):
         return None
     return float(re.sub(r"[^-+\deE.]|\.(?=.*\.)", "", plain_digits(cell).replace(",", ".")))

@@ -7,11 +7,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from app.matrices.readers.cells import BLANKS, is_number, rough_number
 from app.matrices.readers.dates import looks_like_date, parse_date
-from app.matrices.readers.names import names_a, names_codes
+from app.matrices.readers.names import names_codes
 from app.matrices.readers.refusal import Refusal, listed, shown
 
 # Each text with the number of records that have it.
@@ -115,9 +113,9 @@ def bare_numbers(texts: Iterable[str]) -> dict[str, str]:
 def strays_of(name: str, counts: Counts) -> tuple[float, list[str]]:
     """The share of a field's cells that are neither quantities nor dates, and their texts.
 
-    It is 1 where the name or the digits show that the field holds titles or codes.
+    It is 1 where the name, or leading zeros, show that digits are codes.
     """
-    if names_a(name, "label") or names_codes(name) or _are_codes(counts):
+    if names_codes(name) or any(re.fullmatch(r"0\d\d+", text) for text in counts):
         return 1, []
     numbers = bare_numbers(counts)
     others = [
@@ -128,17 +126,6 @@ def strays_of(name: str, counts: Counts) -> tuple[float, list[str]]:
     strays = [text for text in others if not (looks_like_date(text) and parse_date(text))]
     filled = sum(counts[text] for text in (*numbers, *others))
     return sum(map(counts.__getitem__, strays)) / filled if filled else 1, strays
-
-
-def _are_codes(counts: Counts) -> bool:
-    """Zeros lead them, as in postcodes; or they count up, with sizes that jump as a quantity's would not."""
-    if any(re.fullmatch(r"0\d\d+", text) for text in counts):
-        return True
-    for first in (0, 1):
-        sizes = [counts.get(str(code), 0) for code in range(first, first + sum(map(str.isdecimal, counts)))]
-        if len(sizes) > 7 and all(sizes) and np.median(sizes) >= 20:
-            return bool(np.median(np.abs(np.diff(np.log(sizes), 2))) > 1)
-    return False
 
 
 def blank_words(texts: Iterable[str], na_is_a_code: bool = False) -> set[str]:

@@ -305,7 +305,8 @@ class _Top:
             # A word that the data has too is a way of saying that a value is unknown.
             own = [cells[at] for at in self._sorts if at < len(cells) and _sort_of(cells[at]) == "word"]
             own = [cell for cell in own if cell not in words] * (len(set(own)) > 1 or not cells[0])
-            if any(map(is_number, cells)) or len(own) < 2 or 2 * len(own) <= len(self._sorts):
+            is_labels = len(own) > max(len(self._sorts) / 2, 1) or (own and not cells[0])
+            if not is_labels or any(_sort_of(cell) in ("number", "date") for cell in cells):
                 return place
         return 0
 

@@ -14,6 +14,7 @@ from app.matrices.readers.numbers import flags, text_bytes
 from app.matrices.readers.refusal import NOT_A_CELL, shown
 from app.matrices.readers.result import counted
 from app.matrices.readers.table import Column
+from core.kernels.compiler import Array, kernel
 
 # Python's own set, so that a file's ids are trimmed just as a query's are.
 _WHITESPACE = "".join(character for character in map(chr, range(0x3001)) if character.isspace())
@@ -55,13 +56,40 @@ def as_texts(cells: Column | pa.Array, most_characters: int | None = None) -> pa
     )
 
 
+def _encoded(column: Column) -> pa.DictionaryArray:
+    """Small whole numbers, the commonest ids, are coded by a table, five times as fast as Arrow hashes them."""
+    ends = (
+        pc.min_max(column).as_py()
+        if pa.types.is_integer(column.type) and len(column) and not column.null_count
+        else None
+    )
+    if not ends or ends["min"] < 0 or ends["max"] >= 1 << 24:
+        return column.dictionary_encode().combine_chunks()
+    table, codes = np.zeros(ends["max"] + 1, np.int32), np.empty(len(column), np.int32)
+    distinct, count, start = np.empty(min(len(table), len(codes)), np.int32), 0, 0
+    for chunk in column.cast(pa.int32()).chunks:
+        count = _code(chunk.to_numpy(), table, distinct, count, codes[start : (start := start + len(chunk))])
+    return pa.DictionaryArray.from_arrays(codes, distinct[:count], safe=False)
+
+
+@kernel
+def _code(ids: Array, table: Array, distinct: Array, count: int, codes: Array) -> int:
+    """`table` has each known id's code plus one. Returns how many ids are known afterwards."""
+    for at in range(len(ids)):
+        if not table[ids[at]]:
+            distinct[count] = ids[at]
+            table[ids[at]] = count = count + 1
+        codes[at] = table[ids[at]] - 1
+    return count
+
+
 class CodedIds:
     """One side's ids: the distinct `texts` in order of first use, and each record's place among them."""
 
     def __init__(self, column: Column, side: str, context: Context, is_escaped: bool = False) -> None:
         self._side, self._context = side, context
         is_coded = pa.types.is_dictionary(column.type)
-        coded = (column if is_coded else column.dictionary_encode()).combine_chunks()
+        coded = column.combine_chunks() if is_coded else _encoded(column)
         texts, indices = as_texts(coded.dictionary), coded.indices
         if indices.null_count:
             texts, indices = pa.concat_arrays([texts, pa.array([""])]), indices.fill_null(len(texts))

@@ -408,7 +408,12 @@ class _Judge:
         """Refuse fields that were taken in their order, if their cells suit another reading."""
         row, column, value = roles["row"], roles["column"], roles.get("value")
         if value is None:
+            is_log = "time" in roles or self._times or self.live[2:] == [roles.get("action")]
+            if len(self.live) > 2 and not is_log:
+                raise self._ambiguous("No field looks like values, and the lines do not look like a log")
             return self._check_pairs(row, column)
+        if column in self._times and column.at > value.at:
+            raise self._ambiguous("The values are not in the third field, and the others' names are unknown")
         if self._source.names is None and not self._source.is_handwritten:
             return
         is_series = shape(row.name) != shape(column.name) == shape(value.name)
@@ -575,9 +580,7 @@ class _Judge:
         return f"{', '.join(others)} and {last}" if others else last
 
     def _too_few(self, reason: str) -> Refusal:
-        found = (
-            "one field" if len(self.live) < 2 else "two fields of ids" if len(self.live) > 2 else "two fields"
-        )
+        found = "one field" if len(self.live) < 2 else "two fields that could be ids"
         return Refusal(
             "too_few_fields",
             f"The file has only {found}: {self._description()}. {reason} If each line is a row and a column, set "

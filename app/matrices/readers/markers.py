@@ -117,7 +117,10 @@ def find_markers(fields: Sequence[np.ndarray], shares_scale: bool) -> dict[float
         if len(fields) > 1 or not shares_scale
     }
     counts = sum(map(Counter, apart.values()), Counter[float]())
-    for code, count in counts.items() if counts.total() >= LEAST_COUNT else ():
+    for code, count in counts.items():
+        # Codes such as 98 and 99 vouch for each other, but a small number may well be a value.
+        if (counts.total() if abs(code) > 9 else count) < LEAST_COUNT:
+            continue
         # A value that is ordinary in most places is a marker only if some field has it often.
         is_sure = 2 * count > sum(np.count_nonzero(own == code) for own in fields)
         if code not in found and (

@@ -12,7 +12,7 @@ from app.matrices.readers.cells import is_number, is_text, used_width
 from app.matrices.readers.context import Context
 from app.matrices.readers.names import names_total
 
-SAMPLE_RECORDS, SAMPLE_CELLS = 2000, 50_000
+SAMPLE_RECORDS, SAMPLE_CELLS = 1000, 50_000
 # So many cells of a table take as much memory as one stored entry.
 CELLS_TO_AN_ENTRY = 4
 BATCH_CELLS = 1 << 18

@@ -11,6 +11,7 @@ from app.matrices.readers.cells import BLANKS, rough_number
 from app.matrices.readers.context import Context
 from app.matrices.readers.dates import DAY_OR_MONTH, PACKED, parse_date
 from app.matrices.readers.ids import as_texts
+from app.matrices.readers.names import names_a
 from app.matrices.readers.numbers import each_cell, flags, text_chunks
 from app.matrices.readers.refusal import Refusal, shown
 from app.matrices.readers.table import Column
@@ -33,9 +34,9 @@ def numbering(name: str, cells: list[str]) -> str:
     if sum(PACKED.fullmatch(f"{number:.0f}") is not None for number in numbers) > 0.9 * len(numbers):
         return "packed"
     # From 1954 to 2119.
-    is_serial = "date" in name.casefold() and sum(2e4 < number < 8e4 for number in numbers) > 0.9 * len(
-        numbers
-    )
+    is_serial = ("date" in name.casefold() or names_a(name, "stamp")) and sum(
+        2e4 < number < 8e4 for number in numbers
+    ) > 0.9 * len(numbers)
     return "serial" if is_serial else "unix"
 
 

@@ -93,6 +93,7 @@ READ_AT_ONCE = {
     "a stray cell": (lines("{},{},{},", "who,what,hours,").replace(",\n2,", ",x\n2,", 1), TRIPLES),
     "a zip": (as_zip({"README.txt": "Hello", "d/about.html": "<p>", "d/d.csv": CLEAN}), TRIPLES),
     "labels": (survey(QUALTRICS, "2024-03-04,{},{},{},{},{}"), QUESTIONS),
+    "one unit": (survey("name,Q1,Q2,Q3,Q4\n,,$,,", "{},{},{},{},{}"), QUESTIONS),
     "units": (survey("name,Q1,Q2,Q3,Q4\n,kg,m,m,s", "{},{},{},{},{}"), QUESTIONS),
     "a total": (CLEAN + "Total,,16\n", TRIPLES),
     "a short total": (lines("{} {} {}") + "Sum: 16\n", TRIPLES),

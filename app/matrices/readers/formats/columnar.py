@@ -21,6 +21,7 @@ from app.matrices.readers.refusal import damaged, unpacked_too_large
 from app.matrices.readers.table import (
     CELLS_TO_AN_ENTRY,
     SAMPLE_CELLS,
+    SAMPLE_RECORDS,
     Column,
     Head,
     Reading,
@@ -64,7 +65,7 @@ class ColumnarSource(Source):
         self.lists = {k for k, at in enumerate(self.stored) if at is not None and _is_list(schema.types[at])}
 
     def records(self) -> Iterator[Record]:
-        count = min(self._count, max(12, SAMPLE_CELLS // max(len(self.stored), 1)), 2000)
+        count = min(self._count, max(12, SAMPLE_CELLS // max(len(self.stored), 1)), SAMPLE_RECORDS)
         columns = self._columns(list(range(len(self.stored))), count) if count else {}
         texts = (as_texts(column, most_characters=300).to_pylist() for column in columns.values())
         return (Record(number, list(cells)) for number, cells in enumerate(zip(*texts, strict=True), 1))
