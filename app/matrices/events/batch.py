@@ -111,7 +111,10 @@ def parse_time(given: Any) -> int:
 
 
 def _moment(text: str) -> datetime | None:
-    """Python's own parser takes ISO 8601 many times as fast. One event cannot show if 01/02/2024 is in January."""
+    """Python's own parser takes ISO 8601 many times as fast.
+
+    One event cannot show if 01/02/2024 is in January.
+    """
     with suppress(ValueError):
         iso = datetime.fromisoformat("" if text.isdigit() else text)
         return iso.replace(tzinfo=iso.tzinfo or UTC)

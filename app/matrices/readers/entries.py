@@ -29,7 +29,9 @@ from app.matrices.readers.totals import find_summary_field, find_totals, is_note
 from core.entries import NO_TIME
 
 # The plain words for an event that speaks against its item.
-_NEGATIVE = r"(?i)^(dislike|hide|hidden|skip(ped)?|return(ed)?|refund|block|downvote|thumbs?.?down|not.?interested)[ds]?$"
+_NEGATIVE = (
+    r"(?i)^(dislike|hide|hidden|skip|return|refund|block|downvote|thumbs?.?down|not.?interested)(p?e?d|s)?$"
+)
 _NUMBERED_ID = re.compile(r"[A-Za-z_]*[0-9]+")
 
 
@@ -88,7 +90,10 @@ def _sound_lines(
     times: np.ndarray | None,
     context: Context,
 ) -> np.ndarray:
-    """Which lines are entries, or would be but for a blank value. The others are skipped, or refuse the file."""
+    """Which lines are entries, or would be but for a blank value.
+
+    The others are skipped, or refuse the file.
+    """
     roles, keep = reading.roles, np.ones(len(table), bool)
     bad_ids = [own.unusable() for own in sides]
     bad_times = np.flatnonzero(times == UNREADABLE if context.options.time_field else [])
@@ -134,7 +139,10 @@ def _known_times(
             (times[keep] == NO_TIME).sum(),
         )
         if len(bad := np.flatnonzero(keep & (times == UNREADABLE))):
-            detail = f"Entries kept with no time, as theirs is unreadable: {COUNT}. The first: {shown(table.cell(at, bad[0]))}."
+            detail = (
+                f"Entries kept with no time, as theirs is unreadable: {COUNT}. The first: "
+                f"{shown(table.cell(at, bad[0]))}."
+            )
             context.warn("unreadable_times", f"{detail} To read no times, set `time_field=none`.", len(bad))
             times[bad] = NO_TIME
     times = times if keep.all() else times[keep]
@@ -145,7 +153,8 @@ def _check_zeros(values: np.ndarray, context: Context) -> None:
     if not context.known.read_as and "none" not in context.options.missing and may_mean_unrated(values):
         raise Refusal(
             "ambiguous_zero",
-            f"{np.count_nonzero(values == 0)} values are 0, and the others look like ratings. If 0 means unrated, "
+            f"{np.count_nonzero(values == 0)} values are 0, and the others look like ratings. If 0 means "
+            "unrated, "
             "set `missing=0`. If it is a value, set `missing=none`.",
         )
 
@@ -334,7 +343,7 @@ def list_entries(source: Source, layout: str) -> FileEntries:
     context.read_as |= {"header": has_header, "layout": layout}
 
     records = (own for own in source.records() if used_width(own.cells) and not source.is_marked(own.cells))
-    lines, labels, sizes, batches, items = [], [], [], [], list[str]()
+    lines, labels, sizes, batches, items = [], [], [], list[pa.Array](), list[str]()
     for number, (line, cells) in enumerate(records, context.known.next_line - has_header):
         if number >= context.known.next_line:
             cells = re.findall(r"[^\s,;|:]+", " ".join(cells)) if resplits else cells

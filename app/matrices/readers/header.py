@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from itertools import accumulate
 
 from app.matrices.readers.cells import (
@@ -91,7 +92,8 @@ class _Top:
         above = max((own.line for own in self._filled if own.line < start), default=0)
         start = above + 1 if start and (header or not above) else start
         rows = [cells for _, cells in below if used_width(cells) <= len(names) and not names_total(cells[0])]
-        # Some writers leave off a line's last cells where they are empty. One short line among many is a slip.
+        # Some writers leave off a line's last cells where they are empty. One short line among many is a
+        # slip.
         short = sum(1 < len(own) < width for own in rows)
         drops = bool(header) and self._source.is_handwritten and short > (len(rows) > 2)
         drops = drops and all(own[width - 1] for own in rows if len(own) >= width)
@@ -253,7 +255,10 @@ class _Top:
         return None
 
     def _is_header_by_elimination(self, record: Record) -> bool:
-        """Judge a first line that has no sign of either kind. Where it could well be both, the file is refused."""
+        """Judge a first line that has no sign of either kind.
+
+        Where it could well be both, the file is refused.
+        """
         cells = record.cells[: used_width(record.cells)]
         if (
             not self._source.is_handwritten
@@ -348,7 +353,7 @@ class _Top:
             cells for line, cells in self._lines if line == header.line - 1 and sum(map(bool, cells)) > 1
         ]
         if above and len(set(filter(None, names))) < sum(map(bool, names)):
-            groups = accumulate(above[0] + [""] * len(names), lambda last, own: own or last)
+            groups: Iterator[str] = accumulate(above[0] + [""] * len(names), lambda last, own: own or last)
             return [
                 f"{group} {name}".strip() if names.count(name) > 1 else name
                 for name, group in zip(names, groups, strict=False)

@@ -40,7 +40,8 @@ def as_texts(cells: Column | pa.Array, most_characters: int | None = None) -> pa
     try:
         texts = cells.cast(pa.string()).fill_null("")
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        # Arrow may not know a timestamp's zone, but its numbers are in UTC. The bytes of an image are no text.
+        # Arrow may not know a timestamp's zone, but its numbers are in UTC. The bytes of an image are no
+        # text.
         is_zoned = getattr(kind, "tz", None)
         return (
             as_texts(cells.view(pa.timestamp(kind.unit)))
@@ -57,7 +58,7 @@ def as_texts(cells: Column | pa.Array, most_characters: int | None = None) -> pa
 
 
 def _encoded(column: Column) -> pa.DictionaryArray:
-    """Small whole numbers, the commonest ids, are coded by a table, five times as fast as Arrow hashes them."""
+    """Small whole numbers, the commonest ids, are coded by a table, which is faster than hashing."""
     ends = (
         pc.min_max(column).as_py()
         if pa.types.is_integer(column.type) and len(column) and not column.null_count
@@ -137,7 +138,10 @@ class CodedIds:
             texts, codes = texts.take(used.dictionary), used.indices.to_numpy()
         if "delimiter" in self._context.read_as and len(texts):
             if len(broken := texts.filter(pc.match_substring_regex(texts, r"[\r\n]"))):
-                detail = f"Some ids hold a line break, such as {shown(broken[0].as_py())}. Check for a stray quote."
+                detail = (
+                    f"Some ids hold a line break, such as {shown(broken[0].as_py())}. Check for a stray "
+                    "quote."
+                )
                 self._context.warn("multiline_ids", detail, len(broken))
             if pc.all(pc.match_substring_regex(texts, r"^\d+\.0$|^\d\.\d{18}e\+\d\d$")).as_py():
                 detail = f"Ids are written as floats, such as {shown(texts[0].as_py())}."
@@ -159,8 +163,10 @@ class CodedIds:
         ]
         if pairs := [(first, own) for first, own in pairs if first != own]:
             detail = (
-                f"{counted(len(pairs), f'{self._side} id differs', f'{self._side} ids differ')} from another only "
-                f"in case, spacing, width or a last full stop, as in {' and '.join(map(shown, pairs[0]))}. They "
+                f"{counted(len(pairs), f'{self._side} id differs', f'{self._side} ids differ')} from "
+                "another only "
+                "in case, spacing, width or a last full stop, as in "
+                f"{' and '.join(map(shown, pairs[0]))}. They "
                 "were kept apart. If they mean the same, spell them alike and upload again."
             )
             self._context.warn("similar_ids", detail, len(pairs), self._side)

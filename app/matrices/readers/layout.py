@@ -57,7 +57,10 @@ def infer_reading(source: Source, head: Head) -> Reading:
 
 
 def _holds_times(field: Field) -> bool:
-    """Dates, or Unix times. Long ids and large amounts look like those, so an unknown name needs a likely date."""
+    """Dates, or Unix times.
+
+    Long ids and large amounts look like those, so an unknown name needs a likely date.
+    """
     is_named = names_a(field.name, "stamp", "time")
     if field.has_dates or (field.name and names_ids(field.name)) or names_a(field.name, "amount", "count"):
         return field.has_dates
@@ -190,17 +193,17 @@ class _Judge:
         return [own for own, rank in ranks.items() if rank == min(ranks.values())]
 
     def _by_name(self, role: str, roles: Mapping[str, Field]) -> Field | None:
-        first, *others = self._rivals(role, roles) or [None]
+        if not (rivals := self._rivals(role, roles)):
+            return None
+        first, *others = rivals
         # Two spellings of the same ids, such as `item` and `item_id`, give the same matrix.
-        if first and others and (role == "value" or not all(self._are_twins(first, own) for own in others)):
+        if others and (role == "value" or not all(self._are_twins(first, own) for own in others)):
             advice = "; or ".join(self._advice([(f"{role}_field", own)]) for own in (first, *others[:9]))
             raise Refusal(
                 "ambiguous_layout",
                 f"The {role} could be any of {self._labels([first, *others])}. Set {advice}.",
             )
-        return max(
-            filter(None, (first, *others)), key=lambda own: own.name.casefold().endswith("id"), default=None
-        )
+        return max(rivals, key=lambda own: own.name.casefold().endswith("id"))
 
     def _names_both_sides(self) -> bool:
         rows, columns = (self._rivals(side, {}) for side in _SIDES)
@@ -245,7 +248,7 @@ class _Judge:
         ):
             # A first field of dates may also label a grid's rows, whose next fields then hold numbers.
             is_labelled = untimed[0] is first or untimed[0].is_text or names_any_ids(untimed[0].name)
-            if is_labelled and untimed[0].repeats and (not idle or self._are_pairs(*untimed[:2])):
+            if is_labelled and untimed[0].repeats and (not idle or self._are_pairs(untimed[0], untimed[1])):
                 return True
         if self._id_field(self.live) not in (None, first) or (first.has_dates and self._clock):
             return False
@@ -293,7 +296,8 @@ class _Judge:
             return False
         if index.numbers[:1] in ([0], [1]) and all(b - a == 1 for a, b in pairwise(index.numbers)):
             return not self.live[-1].has_blanks and not self._source.has_index * index.name
-        # Filtering or shuffling leaves an index with no order. Two fields of a grid would have repeated a pair.
+        # Filtering or shuffling leaves an index with no order. Two fields of a grid would have repeated a
+        # pair.
         is_named = any(names_any_ids(own.name) or own.is_text for own in (row, column))
         return self._are_pairs(row, column) and (is_named or min(row.repeats, column.repeats) > 4)
 
@@ -371,7 +375,10 @@ class _Judge:
             roles |= zip(["action"], action or unnamed, strict=False)
 
     def _value_among(self, rest: list[Field], roles: dict[str, Field], has_action: bool) -> list[Field]:
-        """The field of values, or none if the lines are a log. `4 stars` is a value, however badly written."""
+        """The field of values, or none if the lines are a log.
+
+        `4 stars` is a value, however badly written.
+        """
         rest = [own for own in rest if not (own.name and names_any_ids(own.name))]
         found = [
             own for own in rest if own.counts and (not own.is_text or own.mostly(re.compile(r"\W*\d").match))
@@ -396,7 +403,10 @@ class _Judge:
         if len(found) > 1:
             raise self._ambiguous("There is no telling which field is the value", roles)
         if found and names_a(found[0].name, "price") and role_rank(roles["row"].name, "row"):
-            advice = f"For values, set {self._advice([('value_field', found[0])])}. For purchases, set `value_field=none`."
+            advice = (
+                f"For values, set {self._advice([('value_field', found[0])])}. For purchases, set "
+                "`value_field=none`."
+            )
             raise Refusal(
                 "ambiguous_layout",
                 f"The field {self._labels(found)} could be values, or only what was paid. {advice}",
@@ -440,7 +450,8 @@ class _Judge:
             if self._suits_values(side, other, value):
                 ids = dict(zip(_SIDES, sorted((other, value), key=lambda own: own.at), strict=True))
                 raise self._ambiguous(
-                    f"The field {self._labels([side])} looks like values, and {self._labels([value])} like ids",
+                    f"The field {self._labels([side])} looks like values, and {self._labels([value])} "
+                    "like ids",
                     ids | {"value": side},
                 )
 
@@ -498,7 +509,10 @@ class _Judge:
         return Reading("grid", roles, others)
 
     def _text_fields(self, fields: list[Field]) -> set[Field]:
-        """Dates and descriptions are no part of a grid. Categories, and numbers with units, could be of a table."""
+        """Dates and descriptions are no part of a grid.
+
+        Categories, and numbers with units, could be of a table.
+        """
         words = {own: [cell for cell in own.counts if rough_number(cell) is None] for own in fields}
         # The one word among a field's numbers, such as `..`, marks a blank, and a field of blanks is no text.
         markers = {own[0] for field, own in words.items() if len(own) == 1 and field.numbers}
@@ -522,9 +536,12 @@ class _Judge:
             ]
             raise Refusal(
                 "text_field",
-                f"The grid has text, such as {shown(words[unclear[0]][0])}, in {self._labels(unclear, 100)}. To leave it "
-                f"out, set {self._advice(('ignore_fields', own) for own in left_out)}. To keep it, set `layout=table`. If it "
-                "is the row ids, name it as `id_field`. For triples, set `row_field`, `column_field` and `value_field`.",
+                f"The grid has text, such as {shown(words[unclear[0]][0])}, in "
+                f"{self._labels(unclear, 100)}. To leave it "
+                f"out, set {self._advice(('ignore_fields', own) for own in left_out)}. To keep it, set "
+                "`layout=table`. If it "
+                "is the row ids, name it as `id_field`. For triples, set `row_field`, `column_field` and "
+                "`value_field`.",
             )
         return set(texts)
 
@@ -542,23 +559,18 @@ class _Judge:
             return named[0]
         if first.is_text or self._source.has_index or (self._head.has_header and names_ids(first.name)):
             return first
-        if (
-            self._head.names[:2] == ["0", "1"]
-            or len(first.cells) < 2
-            or first.repeats
-            or not first.could_be_ids
-        ):
+        # With no name to go by, ids may show by their size although a few come twice.
+        repeats = first.repeats > 0.1 * len(first.cells) * (not first.name)
+        if self._head.names[:2] == ["0", "1"] or len(first.cells) < 2 or repeats or not first.could_be_ids:
             return None
         values = [number for own in fields[1:200] for number in own.numbers if number]
         is_beyond = bool(values) and not any(min(values) <= own <= max(values) for own in first.numbers)
-        if (
-            is_beyond
-            or len(first.cells) >= 8
-            or (len(first.cells) > 2 and first.numbers == sorted(first.numbers))
-        ):
+        is_ordered = len(first.cells) > 2 and first.numbers == sorted(first.numbers)
+        if is_beyond or (not first.repeats and (len(first.cells) >= 8 or is_ordered)):
             raise Refusal(
                 "ambiguous_id_field",
-                f"The grid's first field, which begins {listed(first.cells[:3])}, could be row ids or values. "
+                f"The grid's first field, which begins {listed(first.cells[:3])}, could be row ids or "
+                "values. "
                 f"For ids, set {self._advice([('id_field', first)])}. For values, set `id_field=none`.",
             )
         return None
@@ -583,8 +595,11 @@ class _Judge:
         found = "one field" if len(self.live) < 2 else "two fields that could be ids"
         return Refusal(
             "too_few_fields",
-            f"The file has only {found}: {self._description()}. {reason} If each line is a row and a column, set "
-            "`value_field=none`. If it has more fields, set `delimiter`. For a narrow grid, set `layout=grid`.",
+            f"The file has only {found}: {self._description()}. {reason} If each line is a row and a "
+            "column, set "
+            "`value_field=none`. If it has more fields, set `delimiter`. For a narrow grid, set "
+            "`layout=grid`, "
+            "and for a series or other records `layout=table`.",
         )
 
     def _ambiguous(

@@ -54,10 +54,14 @@ _SORTS = {
     "remark": r"(note|comment|remark|bemerkung|kommentar|anmerkung)(s|en|e)?",
     "tags": r".*(genres?|tags?|categories|keywords?)",
     "code": r".*(zip|(zip|post|postal)code|phone|isbn\d*)|plz",
-    "usual": r"title|genres?|tags?|category|type|year|age|gender|country|city|price|brand|source|target|from|to",
+    "usual": r"title|genres?|tags?|category|type|year|age|gender|country|city|price|brand"
+    r"|source|target|from|to",
 }
 _ID_ENDING = r"[\W_](?i:id)$|[a-z]I[dD]$"
-TOTAL = r"(?i)^((grand |sub-? ?)?(totals?|sum)|.* total|totale|totaal|(gesamt|zwischen)?summe|(ins)?gesamt|итого|合计|合計):?$"
+TOTAL = (
+    r"(?i)^((grand |sub-? ?)?(totals?|sum)|.* total|totale|totaal"
+    r"|(gesamt|zwischen)?summe|(ins)?gesamt|итого|合计|合計):?$"
+)
 MEAN = r"(?i)^(average|avg|mean|mittelwert|durchschnitt|moyenne|promedio):?$"
 
 

@@ -45,7 +45,8 @@ def read_file(
     ):
         raise Refusal(
             "bad_value",
-            f"The file is marked {COUNTS_MARK}, so its values are counts, and {entries.values[np.argmax(bad)]:g} "
+            f"The file is marked {COUNTS_MARK}, so its values are counts, and "
+            f"{entries.values[np.argmax(bad)]:g} "
             "is not a whole number from 1 up. Remove the mark to upload them as values.",
         )
     _warn_of_unused_options(context)

@@ -160,7 +160,10 @@ class Records:
         return find_totals(values.T, self.columns[first])
 
     def outline(self) -> tuple[int | None, dict[int, str]]:
-        """The field of ids, and the names of the fields that may hold values. With no header, they are numbered."""
+        """The field of ids, and the names of the fields that may hold values.
+
+        With no header, they are numbered.
+        """
         options, earlier = self.context.options, self.context.known.read_as
         id_field, wanted = 0 if self.has_labels and options.prefer and not earlier else None, options.id_field
         if wanted is None and str(earlier.get("id_field")).casefold() in map(str.casefold, self.names):
@@ -285,7 +288,10 @@ def table_entries(source: Source, head: Head) -> FileEntries:
         if known[at].any()
     }
     if not fields:
-        detail = f"No field holds numbers or a category, which has at most {MOST_LEVELS} levels and {LINES_A_LEVEL} lines"
+        detail = (
+            f"No field holds numbers or a category, which has at most {MOST_LEVELS} levels and "
+            f"{LINES_A_LEVEL} lines"
+        )
         raise Refusal("no_entries", f"{detail} a level: {shown(records.locate(0)[1])}. Check `delimiter`.")
     context.check_size(sum(len(field.columns) * int(known[at].sum()) for at, field in fields.items()))
     labels = [name or at for at, name in enumerate(records.names)]
@@ -348,7 +354,10 @@ def _row_ids(records: Records, at: int | None) -> list[str]:
 def _kinds(
     records: Records, names: dict[int, str]
 ) -> tuple[dict[int, tuple[TableField, np.ndarray]], dict[int, str]]:
-    """The categories with their codes, and the names of the numbers. A stored field keeps its kind and levels."""
+    """The categories with their codes, and the names of the numbers.
+
+    A stored field keeps its kind and levels.
+    """
     context, categories, numeric = records.context, {}, {}
     stored, left_out = (
         {own.name: own for own in context.known.fields},

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +18,7 @@ CELLS_TO_AN_ENTRY = 4
 BATCH_CELLS = 1 << 18
 TEXT_ROWS = pa.list_(pa.string())
 
-Column = pa.ChunkedArray
+Column: TypeAlias = pa.ChunkedArray
 
 
 class Record(NamedTuple):
@@ -195,7 +195,10 @@ class Source:
             cause += " Quote a field that holds the delimiter." * (used > width)
             # One field more or fewer is far more often a slip.
             if abs(used - width) > 1:
-                cause += " For lists of column ids, set `layout=lists`, or `layout=baskets` if no row id leads them."
+                cause += (
+                    " For lists of column ids, set `layout=lists`, or `layout=baskets` if no row id "
+                    "leads them."
+                )
             code = "long_line" if used > width else "short_line"
             self.context.reject(code, cause, line, self.delimiter.join(cells))
         return False

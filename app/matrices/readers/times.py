@@ -18,7 +18,10 @@ from app.matrices.readers.table import Column
 from core.entries import NO_TIME
 
 UNREADABLE = NO_TIME + 1
-CLOCK = r"^(?P<hours>[012]?\d)(?:[:.](?P<minutes>[0-5]\d)(?:[:.](?P<seconds>[0-5]\d(?:\.\d+)?))?)?(?i: ?(?P<half>[ap])m)?$"
+CLOCK = (
+    r"^(?P<hours>[012]?\d)(?:[:.](?P<minutes>[0-5]\d)(?:[:.](?P<seconds>[0-5]\d(?:\.\d+)?))?)?"
+    r"(?i: ?(?P<half>[ap])m)?$"
+)
 # The years 1 and 9999.
 _EARLIEST, _LATEST = -62_135_596_800_000, 253_402_300_799_999
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}

@@ -56,7 +56,8 @@ def fill_file(
         filled = fill_fields(version, matched, options.interval, settings.threads)
         format = _write(filled, Original(plain, head_of(unpacked, 4), context), options.to, target)
     warnings = [{"code": each["code"], "detail": each["detail"]} for each in context.warnings()]
-    # A formula that read a blank has its value once the workbook is opened, so it is neither filled nor blank.
+    # A formula that read a blank has its value once the workbook is opened, so it is neither filled nor
+    # blank.
     kept = sum(each["count"] for each in context.warnings() if each["code"] == FORMULAS_KEPT)
     formulas = filled.count_formulas() if format in ("xlsx", "xlsm") else 0
     return FillReport(format, filled.count - formulas, matched.left_blank + kept, warnings)

@@ -19,6 +19,7 @@ const FIELDS = {
     ["triples", "Triples"],
     ["grid", "Grid"],
     ["lists", "Lists"],
+    ["baskets", "Baskets"],
     ["table", "Table"],
   ),
   header: oneOf("Header", AUTOMATIC, ["true", "Yes"], ["false", "No"]),
@@ -30,12 +31,15 @@ const FIELDS = {
   column_field: text("Column field"),
   value_field: text("Value field", "Automatic, or none"),
   time_field: text("Time field", "Automatic, or none"),
+  action_field: text("Action field", "Automatic, or none"),
   day_first: oneOf("01/02 is in", AUTOMATIC, ["true", "February"], ["false", "January"]),
   id_field: text("Id field"),
   ignore_fields: text("Ignore fields", "notes; date"),
   names: text("Field names", "id; title; genres"),
   kinds: text("Field kinds", "zip:category"),
-  missing: text("Missing", "99; -1"),
+  missing: text("Missing", "99; -1; none"),
+  missing_fields: text("Missing only in", "pain; mood"),
+  totals: oneOf("Totals", ["", "Skip them"], ["keep", "Keep them"]),
   duplicates: oneOf(
     "Duplicates",
     ["", "Keep the newest"],
@@ -49,7 +53,7 @@ const FIELDS = {
   member: text("Member of a zip"),
   sheet: text("Sheet"),
 };
-const REPEATABLE = ["ignore_fields", "names", "kinds", "missing"];
+const REPEATABLE = ["ignore_fields", "names", "kinds", "missing", "missing_fields"];
 
 const OF_ANY_FILE = [
   "header",
@@ -58,6 +62,9 @@ const OF_ANY_FILE = [
   "decimal",
   "encoding",
   "missing",
+  "missing_fields",
+  "day_first",
+  "totals",
   "on_bad_line",
   "member",
   "sheet",
@@ -70,7 +77,8 @@ export const ENTRY_OPTIONS = [
   "column_field",
   "value_field",
   "time_field",
-  "day_first",
+  "action_field",
+  "kinds",
   "duplicates",
   ...TABLE_OPTIONS,
 ];

@@ -49,7 +49,8 @@ class ColumnarSource(Source):
             self._file = self._open_parquet() if self._is_parquet else self._open_arrow()
             schema = self._file.schema_arrow if self._is_parquet else self._file.schema
             self._count = self._file.metadata.num_rows if self._is_parquet else len(self._file)
-            # For each field, its position in the file. pandas stores a frame's index last, and shows it first.
+            # For each field, its position in the file. pandas stores a frame's index last, and shows it
+            # first.
             index = _index_columns(schema)
             self.stored: list[int | None] = [
                 *sorted(range(len(schema)), key=lambda at: schema.names[at] not in index)

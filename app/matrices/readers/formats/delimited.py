@@ -120,10 +120,7 @@ class DelimitedSource(Source):
                 raise too_many_fields(first_line + line)
         csv.field_size_limit(max(csv.field_size_limit(), len(data)))
         lines = io.StringIO(data.decode(), newline="")
-        quoting = csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE
-        reader = csv.reader(
-            lines, delimiter=separator, quotechar=quote or None, quoting=quoting, skipinitialspace=True
-        )
+        reader = csv.reader(lines, delimiter=separator, quotechar=quote or None, skipinitialspace=True)
         line, restores = first_line, self.delimiter == "::" and bool(quote) and quote.encode() in data
         for cells in reader:
             yield Record(line, [cell.replace(STAND_IN, "::") for cell in cells] if restores else cells)

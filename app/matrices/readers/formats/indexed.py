@@ -58,7 +58,8 @@ def read_matrix_market(path: Path, context: Context) -> FileEntries:
     elif symmetry == "general":
         columns, rows = np.add(np.divmod(np.arange(count), shape[0]), 1)
     else:
-        # An array runs down each column of the lower triangle. A skew-symmetric one leaves out its zero diagonal.
+        # An array runs down each column of the lower triangle. A skew-symmetric one leaves out its zero
+        # diagonal.
         diagonal = np.arange(shape[0] * (symmetry == "skew-symmetric"))
         columns, rows = (
             np.append(own, diagonal) + 1 for own in np.triu_indices(shape[0], min(len(diagonal), 1))

@@ -68,7 +68,10 @@ def json_values(text: str, decoder: json.JSONDecoder = _DECODER) -> Iterator[Ite
 
 
 class JsonSource(Source):
-    """The whole file is decoded at once, since any object may bring a new key. Its cells are held in Arrow."""
+    """The whole file is decoded at once, since any object may bring a new key.
+
+    Its cells are held in Arrow.
+    """
 
     is_handwritten = False
 
@@ -76,7 +79,8 @@ class JsonSource(Source):
         super().__init__(context)
         context.check_size(path.stat().st_size, "bytes of JSON", 20)
         text = path.read_text(encoding="utf-8")
-        # Each value that is decoded takes about as much memory as an entry. JSON Lines are decoded one by one.
+        # Each value that is decoded takes about as much memory as an entry. JSON Lines are decoded one by
+        # one.
         is_lines = re.search(r"[\]}][ \t\r]*\n\s*[\[{]", text[: 1 << 20]) is not None
         context.check_size(0 if is_lines else sum(map(text.count, ",[{")), "values in one document")
         self.nesting, items = self._unnested(json_values(text))
