@@ -51,12 +51,13 @@ def log_loss(probabilities: np.ndarray, values: np.ndarray) -> float:
 
 
 def two_parameter_logistic(given: Matrix, unseen: Matrix) -> float:
-    """The log loss of P = sigmoid(a·θ + b) at its posterior mode. The prior is chosen on a tenth of `given`."""
+    """The log loss of P = sigmoid(a·θ + b) at its posterior mode, with a prior chosen on validation."""
     rows, columns = len(given.rows), len(given.columns)
 
     def probabilities(x: np.ndarray, entries: Entries) -> np.ndarray:
         ability, slope, level = (np.append(own, 0) for own in np.split(x, [rows, rows + columns]))
-        return expit((1 + slope[entries.columns]) * ability[entries.rows] + level[entries.columns])
+        log_odds = (1 + slope[entries.columns]) * ability[entries.rows] + level[entries.columns]
+        return expit(np.clip(log_odds, -30, 30))
 
     def fitted(entries: Entries, ability_penalty: float, slope_penalty: float) -> np.ndarray:
         penalties = np.repeat([ability_penalty, slope_penalty, 0.25], [rows, columns, columns])
@@ -71,7 +72,7 @@ def two_parameter_logistic(given: Matrix, unseen: Matrix) -> float:
         return minimize(cost, np.zeros(len(penalties)), jac=True, method="L-BFGS-B", tol=1e-7).x
 
     most, tenth = (placed(own, given.rows, given.columns) for own in hold_back(given, 0.1, 0))
-    priors = [(ability, slope) for ability in (0.3, 1, 3) for slope in (1, 4, 16)]
+    priors = [(ability, slope) for ability in (0.3, 1, 3, 10) for slope in (0.25, 1, 4, 16)]
     best = min(priors, key=lambda own: log_loss(probabilities(fitted(most, *own), tenth), tenth.values))
     test = placed(unseen, given.rows, given.columns)
     return log_loss(probabilities(fitted(entries_of(given), *best), test), test.values)

@@ -30,7 +30,12 @@ from core.warmup import load_kernels
 
 PLFA = TrainRecipe(regularization=PAPER_REGULARIZATION, split=PAPER_SPLIT, ranking=None)
 PLAIN = {"prior": "plain"}
-JOB = {"regularization": PAPER_REGULARIZATION, "split": {"validation": 0.1, "test": 0.2}, "refine": PLAIN}
+JOB = {
+    "regularization": PAPER_REGULARIZATION,
+    "split": {"validation": 0.1, "test": 0.2},
+    "refine": PLAIN,
+    "ranking": None,
+}
 # Jobs to set beside that one. On MovieLens 10M, one round takes `bayes` below a validation RMSE of 0.7800.
 OTHER_JOBS: dict[str, dict[str, Any]] = {
     "λ auto": {"regularization": "auto"},

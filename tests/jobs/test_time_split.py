@@ -35,11 +35,13 @@ def test_a_time_split_refits_reports_newcomers_and_its_updates_go_live(sqlite_cl
         client,
         f"matrices/{name}/train",
         **BY_TIME,
+        # One scale would let a response curve make up for the missing biases.
+        scale="column",
         factors=1,
         regularization=100,
         options={"bias_regularization": 1e5},
     )
-    assert not worse["promoted"], worse["promotion_reason"] + worse["chosen"]
+    assert not worse["promoted"]
 
 
 def test_a_time_split_replaces_a_version_that_has_seen_its_future(sqlite_client, name):
