@@ -87,8 +87,9 @@ SWEEPS = 3
 FADING = 0.3
 # All entries together weigh as much as this many ids with one. They decide where no id is rare.
 COMMON = 10
-# An unknown id may be a rare one, or a new one that is like any other. This is the weight of the first.
-RARE = 0.5
+# An unknown id may be a rare one, or a new one that is like any other. The two count alike, unless ids with
+# one entry have about this share of all entries or more: rare ones must then be turning up all the time.
+MANY_RARE = 0.02
 # Beside the new ids of a time split, the estimate from rare ids weighs as much as this many ids.
 GUESS_IDS = 3
 
@@ -141,7 +142,8 @@ def _bias_from_rare_ids(prepared: Prepared, factors: Factors) -> tuple[float, fl
     for buffer, counts in zip(buffers.arrays(), prepared.counts, strict=True):
         weights = (FADING ** (counts - 1.0) / np.maximum(counts, 1)) + COMMON / prepared.training_entries
         rare, average = weights @ buffer[:, 1] / (weights @ counts), buffer[:, 1].sum() / counts.sum()
-        levels.append(float(RARE * rare + (1 - RARE) * average))
+        odds = 1 + 2 * (np.count_nonzero(counts == 1) / counts.sum() / MANY_RARE) ** 2
+        levels.append(float((odds * rare + average) / (odds + 1)))
     return levels[0], levels[1]
 
 

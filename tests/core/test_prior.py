@@ -95,12 +95,12 @@ def test_centres_survive_storing_and_damaged_ones_are_refused(learned):
         unpack(manifest, arrays | {name: arrays[name][:-1]})
 
 
-def test_an_unknown_column_is_guessed_between_a_rare_one_and_an_average_one():
+@pytest.mark.parametrize(("rare_columns", "guess"), [(40, 3.5), (800, 3.0)])
+def test_an_unknown_column_is_between_rare_and_average_unless_many_are_rare(rare_columns, guess):
     random = np.random.default_rng(0)
     common = [[f"r{r}", f"c{c}", 4 + random.normal(0, 0.5)] for r in range(200) for c in range(30)]
-    rare = [[f"r{c % 200}", f"rare{c}", 3 + random.normal(0, 0.5)] for c in range(400)]
+    rare = [[f"r{c % 200}", f"rare{c}", 3 + random.normal(0, 0.5)] for c in range(rare_columns)]
     recipe = RefineRecipe(prior="learned")
     model = fit(matrix_of(common + rare), True, factors=4, regularization=0.002, refine=recipe).served
-    unknown = [[f"r{r}", "unknown", 3] for r in range(200)]
-    # Rare columns have a mean of 3, and all entries one of 3.94.
-    assert errors_on(model, unknown).mean() == pytest.approx(0.47, abs=0.1)
+    unknown = [[f"r{r}", "unknown", guess] for r in range(200)]
+    assert abs(errors_on(model, unknown).mean()) < 0.15
