@@ -52,6 +52,15 @@ class Split:
     )
 
 
+# So many entries are enough to steer by and to report on, however large the matrix is.
+ENOUGH_HELD_OUT = 100_000
+
+
+def usual_share(entries: int) -> float:
+    """The share of each held-out part, for a request that gives no split. It is a whole percentage."""
+    return min(Split.validation, max(round(100 * ENOUGH_HELD_OUT / max(entries, 1)), 1) / 100)
+
+
 @dataclass(frozen=True)
 class RefineRecipe:
     """How to improve the factors of a trained model."""

@@ -128,8 +128,9 @@ CompareRequest = Annotated[
 def train(name: NamePath, start: Start, body: TrainRequest = None) -> Job:
     """Every field is optional. With `refine`, each stage makes a version, and the last is promoted."""
     given = body or _DEFAULT_TRAINING
-    refit = True if given.refit == "auto" and "split" not in given.model_fields_set else given.refit
-    return start("train", name, given.model_dump() | {"refit": refit})
+    # The split that is not given depends on the matrix.
+    unsplit = {} if "split" in given.model_fields_set else {"split": None}
+    return start("train", name, given.model_dump() | unsplit)
 
 
 @router.post("/v1/models/{name}/refine", summary="Refine a version into a new one", **_STARTS)

@@ -4,17 +4,22 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from core.algorithms import REFINERS, find
 from core.entries import Source
 from core.executor.protocol import Executor
 from core.learning.fitting import fit
 from core.learning.loop import Stage
 from core.learning.prepared import Prepared, fit_baseline, plain_baseline, prepare, standardised
+from core.learning.refiners.sequential import Sequential
 from core.learning.reindexing import model_with_attribute_ids, reindexed
 from core.learning.scoring import evaluate
 from core.metrics import Errors
 from core.model import Model
 from core.split import Data
 from core.version import Metrics, Version
+
+# Factors that were fitted to this share of the entries need only their closing steps again, on all of them.
+NEARLY_WHOLE, CLOSING_EPOCHS = 0.96, 8
 
 
 def refitted(
@@ -40,6 +45,9 @@ def refitted(
         return versions
     if prepared.training_entries == parts.entry_count:
         return [replace(version, served=replace(version.held_out)) for version in versions]
+    is_nearly_whole = prepared.training_entries >= NEARLY_WHOLE * parts.entry_count
+    if is_nearly_whole and all(closings := [_closing_steps(version) for version in versions]):
+        return _finish_all(prepared.on_all_entries(), versions, closings, stage)
     return _refit_all(prepared.on_all_entries(), versions, stage, start)
 
 
@@ -76,6 +84,27 @@ def _refit_all(
     found = []
     for version, own in zip(versions, stage.divided(len(versions)), strict=True):
         found.append(start := fit(prepared, version.last_recipe, own, start, schedule=version))
+    return found
+
+
+def _closing_steps(version: Version) -> dict[str, Any] | None:
+    """Cut a version's trace down to its last epochs or round. A sampler's average has no such end."""
+    trace = version.trace
+    if not version.refinements:
+        rates = trace["training"]["rates"][-CLOSING_EPOCHS:]
+        return {"training": trace["training"] | {"rates": rates}} if rates else None
+    is_sequential = issubclass(find(REFINERS, version.algorithm).load(), Sequential)
+    return {"refinements": [{"rounds": trace["refinements"][-1]["rounds"][-1:]}]} if is_sequential else None
+
+
+def _finish_all(
+    prepared: Prepared, versions: Sequence[Version], closings: Sequence[Any], stage: Stage
+) -> list[Version]:
+    """Repeat only the end of each version's schedule, starting from its own held-out model."""
+    found = []
+    for version, trace, own in zip(versions, closings, stage.divided(len(versions)), strict=True):
+        closed = fit(prepared, version.last_recipe, own, version, schedule=replace(version, trace=trace))
+        found.append(replace(closed, trace=version.trace))
     return found
 
 

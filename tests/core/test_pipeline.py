@@ -17,7 +17,7 @@ from core.learning.prepared import fit_baseline, prepare
 from core.matrix import Matrix
 from core.pipeline import refine, train
 from core.queries.scorers import FactorScorer, Query
-from core.recipe import RefineRecipe, Split, TrainRecipe
+from core.recipe import RefineRecipe, Split, TrainRecipe, usual_share
 from core.run import Run
 from core.split import Data
 from core.synthetic import synthetic_matrix
@@ -242,3 +242,28 @@ def test_kernels_are_right_on_a_generic_cpu():
     )
     native = fit(planted(), regularization=0.02, refine=RefineRecipe()).metrics["test"]["rmse"]
     assert float(done.stdout) == pytest.approx(native, rel=0.015)
+
+
+@pytest.mark.parametrize("refiner", ["a2bas", "bayes"])
+def test_with_little_held_out_a_refit_repeats_only_the_closing_steps(refiner):
+    matrix, seen = planted(), []
+    recipe = TrainRecipe(split=Split(0.02, 0.01), refine=RefineRecipe(refiner, max_rounds=3), ranking=None)
+    first, second = train(Data(matrix), recipe, True, Run(1, seen.append)).versions
+    every_step = len(first.trace["training"]["rates"]) + len(second.trace["refinements"][0]["rounds"])
+    assert sum(step.stage == "refit" for step in seen) == (every_step if refiner == "bayes" else 8 + 1)
+    for version in first, second:
+        assert version.trained_entries == matrix.entry_count
+        assert (
+            evaluate(version.served, matrix)["all"]["rmse"]
+            < evaluate(version.held_out, matrix)["all"]["rmse"]
+        )
+
+
+def test_a_large_matrix_holds_out_a_smaller_share():
+    assert [usual_share(entries) for entries in (1, 10**6, 5 * 10**6, 10**7, 10**9)] == [
+        0.1,
+        0.1,
+        0.02,
+        0.01,
+        0.01,
+    ]

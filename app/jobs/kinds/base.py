@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BaseModel, BeforeValidator, Field, PlainSerializer
@@ -34,6 +34,7 @@ from core.algorithms import REFINERS, TRAINERS
 from core.errors import EngineError, NeedsValues
 from core.learning.memory import attribute_bytes, estimate_bytes, filler_bytes
 from core.metrics import check_values
+from core.recipe import Split, usual_share
 from core.split import default_split
 from core.version import Version
 
@@ -59,13 +60,15 @@ def from_matrix(
 ) -> Sources:
     """Return the sources of a job that learns from a matrix."""
     entries = store.find_revision(connection, name, request["revision"], lock=True)
-    inputs = split_inputs(connection, entries, request["split"])
-    split = request["split"]
+    split = request["split"] or asdict(Split())
+    inputs = split_inputs(connection, entries, split)
     if split["by"] == "auto":
         by = default_split(
             entries.kind == "interactions", bool(entries.summary.get("times")), len(inputs) > 1
         )
         split = split | {"by": by}
+    if not request["split"] and split["by"] == "hash":
+        split |= dict.fromkeys(PARTS, usual_share(entries.entries))
     return Sources(request | {"revision": entries.number, "split": split}, inputs, model)
 
 

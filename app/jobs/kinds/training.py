@@ -56,7 +56,8 @@ class Train(Kind):
     result = VersionResult
 
     def check(self) -> None:
-        check_split(self.request["split"])
+        if self.request["split"]:
+            check_split(self.request["split"])
         check_recipe(self.settings, self.request)
 
     def find_sources(self, connection: Connection, name: str) -> Sources:
@@ -64,7 +65,7 @@ class Train(Kind):
         sources = from_matrix(connection, name, self.request | {"model": model.name}, model)
         request = sources.request
         if request["refit"] == "auto":
-            request = request | {"refit": request["split"]["by"] == "time"}
+            request = request | {"refit": not self.request["split"] or request["split"]["by"] == "time"}
         if request["ranking"] == "auto":
             request = request | {"ranking": _tuned_ranking(live_version(connection, model.id)) or "auto"}
         self.request = fitted_to(sources.inputs["entries"], request)
