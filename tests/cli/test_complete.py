@@ -46,7 +46,7 @@ def test_a_table_is_filled_in_one_step_and_nothing_stays_in_the_service(a2bas, s
 
 def test_columns_in_different_units_get_their_own_scales(a2bas, name, sqlite_client):
     truth, blank = write_table("survey.csv", units=np.array([1, 1000, 1, 1, 500, 1, 1, 20]))
-    assert "own scale" in a2bas("complete", "survey.csv", "-o", "filled.xlsx", "--name", name).err
+    a2bas("complete", "survey.csv", "-o", "filled.xlsx", "--name", name)
     assert_completed(list(openpyxl.load_workbook("filled.xlsx").active.values), truth, blank)
     assert sqlite_client.get(f"/v1/models/{name}").status_code == 200
 

@@ -24,6 +24,7 @@ def expected(model, sqlite_client):
         ("row\tcolumn\nr1\tc3\nr2\tc4\n".encode("utf-16"), "\t", ""),
         (b'r1,c3,"a;b"\nr2,c4,"c;d"\n', ",", ""),
         (b"who,what\nr1,c3\nr2,c4\n", ",", "--header"),
+        (b"sep=;\nOur pairs\nwho;what\nr1;c3\n# a note\nr2;c4\n", ";", ""),
         (b"n,what,who\n1,c3,r1\n2,c4,r2\n", ",", "--row-field who --column-field what"),
         (b"\xe9,c3,r1\n2,c4,r2\n", ",", "--row-field 2 --column-field 1 --encoding cp1252"),
     ],
@@ -57,14 +58,14 @@ def test_json_gives_the_ids_beside_the_values(a2bas, model, expected):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (b"", "holds no pairs"),
-        (b"row,column\n", "a header and no pairs"),
-        (b"who,what\nr1,c3\n", "give --header or --no-header"),
+        (b"", "is empty"),
+        (b"row,column\n", "no entries"),
+        (b"who,what\nann,tea\n", "--no-header"),
         (b"user,a,b\nr1,c3,x\n", "--column-field"),
         (b"r1,c3\nr2\n", "Line 2 lacks"),
-        (b"r1,c3\nr2,c4,5\n", "Line 2 has 3 fields"),
-        (b'r1,c3\n"r2,c4\n', "not valid CSV"),
-        (b"r1,c3\n\xe9,c4\n", "--encoding"),
+        (b"r1,c3\nr2,c4,5\nr3,c4\n", "Line 2 has 3 fields"),
+        (b'r1,c3\n"r2,c4\n', "not closed"),
+        ("r1,c3\n".encode("utf-16-le"), "--encoding"),
     ],
 )
 def test_a_bad_file_is_refused_and_the_output_is_left_as_it_was(a2bas, model, content, cause):

@@ -58,3 +58,14 @@ def test_an_ignored_column_is_named_as_the_frame_names_it(api):
     assert api.complete(array, ignore_fields=1).isna().sum().tolist() == [0, BLANK[:, 1].sum(), 0]
     with pytest.raises(UsageError, match="missing"):
         api.complete(array, missing=99)
+
+
+def test_a_files_known_text_comes_back_as_it_was(api, tmp_path):
+    lines = [
+        f"{['007', '008'][kind]};{['None', 'some'][kind]};{size:.1f}"
+        for kind, size in zip(KIND, SIZE, strict=True)
+    ]
+    (tmp_path / "birds.csv").write_text("\n".join(["Our birds", "ring;marks;size", *lines, "007;None;"]))
+    frame = api.complete(tmp_path / "birds.csv")
+    assert (set(frame["ring"]), set(frame["marks"])) == ({"007", "008"}, {"None", "some"})
+    assert frame["size"].tolist() == pytest.approx([*SIZE.round(1), 4], abs=0.2)

@@ -104,3 +104,13 @@ def test_times_are_downloaded_only_on_request_and_never_as_matrix_market(sqlite_
     assert sqlite_client.get(f"{path}?times=true").text.splitlines()[1] == "a,x,1,2020-01-01T00:00:00.000Z"
     refused = sqlite_client.get(f"{path}?times=true&format=mtx")
     assert refused.status_code == 422 and "Matrix Market" in refused.json()["detail"]
+
+
+@pytest.mark.parametrize(
+    "time", ["20240316", 20240316, "2024-03-16 01:00:00 +0100 CET m=+0.01", "Sat Mar 16 00:00:00 UTC 2024"]
+)
+def test_an_events_time_may_be_spelled_as_a_files(sqlite_client, name, time):
+    path = f"/v1/matrices/{name}"
+    sqlite_client.post("/v1/matrices", params={"name": name}, json={"entries": [["a", "x", 1]]})
+    sqlite_client.post(f"{path}/events", json={"entries": [["b", "x", 2, time]]}).raise_for_status()
+    assert sqlite_client.get(path).json()["times"]["last"].startswith("2024-03-16T00:00:00")

@@ -69,6 +69,12 @@ class Field:
     def could_be_ids(self) -> bool:
         return self.is_text or not (self.has_fractions or self.has_blanks)
 
+    @property
+    def is_idle(self) -> bool:
+        """Whether the field says nothing: it is constant or, with no name, has only a stray cell or two."""
+        is_stray = not self.name and 50 * self.counts.total() <= max(len(self.cells), 50)
+        return len(self.cells) > 4 and (is_stray or (len(self.counts) < 2 and not self.has_blanks))
+
     def is_told_by(self, other: "Field") -> bool:
         """Whether the records that share an id in `other` share their cell here, as they do a list price."""
         pairs = len({pair for pair in zip(other.cells, self.cells, strict=True) if pair[0]})

@@ -227,56 +227,43 @@ class _Judge:
                 raise self._ambiguous("This could be numbered triples or a grid")
             if not first.name or self._source.has_index:
                 return len(rest) == 1 and bool(first.repeats or second.is_text)
-        untimed = [own for own in self.live if own not in self._times and own is not self._clock]
-        idle = [
-            own
-            for own in untimed[3:]
-            if len(own.cells) > 4
-            and (
-                len(own.counts) < 2
-                if own.name or not own.has_blanks
-                else own.counts.total() * 50 <= max(len(own.cells), 50)
-            )
-        ]
-        if len(rest) == 1 or (len(untimed) < len(self.live) and untimed[:3] == self.live[:3] == untimed):
-            return len(rest) == 1 or second.could_be_ids or bool(first.repeats)
-        if (
-            len(untimed) - len(idle) in (2, 3)
-            and untimed[0].repeats + untimed[1].repeats
-            and untimed[0].could_be_ids
-            and untimed[1].could_be_ids
-        ):
-            # A first field of dates may also label a grid's rows, whose next fields then hold numbers.
-            is_labelled = untimed[0] is first or untimed[0].is_text or names_any_ids(untimed[0].name)
-            if is_labelled and untimed[0].repeats and (not idle or self._are_pairs(untimed[0], untimed[1])):
-                return True
-        if self._id_field(self.live) not in (None, first) or (first.has_dates and self._clock):
-            return False
-        is_narrow, has_blanks = len(self.live) <= _WIDEST_TRIPLES, any(own.has_blanks for own in rest)
-        if first.is_text or (first.name and names_ids(first.name)):
-            # One label that comes now and then may head subtotals.
-            most = max(first.counts.values(), default=1)
-            repeats = first.repeats - (most - 1) * (3 * most < len(first.cells))
-            is_unclear = repeats * 10 > len(first.cells) or (not self._head.has_header and second.is_text)
-            is_few = len(first.cells) < 8 and "value" in find_roles(self._head.names)
-            is_unclear |= (
-                is_narrow
-                and not has_blanks
-                and second.could_be_ids
-                and (is_few or (not self._head.has_header and len(rest) < 4))
-            )
-        else:
-            is_unclear = (
-                is_narrow
-                and first.could_be_ids
-                and second.could_be_ids
-                and not (has_blanks and self._head.has_header and not first.repeats)
-            )
-        if is_unclear:
+        if len(rest) == 1 or self._are_entries_with_extras():
+            return True
+        has_row_ids = self._id_field(self.live) not in (None, first) or (first.has_dates and self._clock)
+        if not has_row_ids and self._may_be_wide_triples():
             raise self._ambiguous(
                 "There is no telling which fields are row, column and value, or if this is a grid"
             )
         return False
+
+    def _are_entries_with_extras(self) -> bool:
+        """Whether two ids and perhaps a value are left, once times and idle fields are set aside."""
+        untimed = [own for own in self.live if own not in self._times and own is not self._clock]
+        idle = sum(own.is_idle for own in untimed[3:])
+        if len(untimed) - idle not in (2, 3):
+            return False
+        row, column = untimed[:2]
+        if untimed == self.live[:3]:
+            return column.could_be_ids or bool(row.repeats)
+        # A first field of dates may also label a grid's rows, whose next fields then hold numbers.
+        is_labelled = row is self.live[0] or row.is_text or names_any_ids(row.name)
+        are_ids = row.could_be_ids and column.could_be_ids and bool(row.repeats)
+        return is_labelled and are_ids and (not idle or self._are_pairs(row, column))
+
+    def _may_be_wide_triples(self) -> bool:
+        """Whether four or more fields could be triples with others beside them, as well as a grid."""
+        first, second, *rest = self.live
+        has_header, is_full = self._head.has_header, not any(own.has_blanks for own in rest)
+        could_be = len(self.live) <= _WIDEST_TRIPLES and first.could_be_ids and second.could_be_ids
+        if not (first.is_text or (first.name and names_ids(first.name))):
+            return could_be and (is_full or not has_header or bool(first.repeats))
+        # A grid's labels do not repeat, though one may come now and then to head subtotals.
+        most = max(first.counts.values(), default=1)
+        if 10 * (first.repeats - (most - 1) * (3 * most < len(first.cells))) > len(first.cells):
+            return True
+        if not has_header:
+            return second.is_text or (could_be and is_full and len(rest) < 4)
+        return could_be and is_full and len(first.cells) < 8 and "value" in find_roles(self._head.names)
 
     def _is_margin(self, field: Field) -> bool:
         """Whether the field is the first, and is named as a saved frame's index is."""
@@ -295,7 +282,7 @@ class _Judge:
         if index.is_text or not all(own.could_be_ids and not own.has_blanks for own in (index, row, column)):
             return False
         if index.numbers[:1] in ([0], [1]) and all(b - a == 1 for a, b in pairwise(index.numbers)):
-            return not self.live[-1].has_blanks and not self._source.has_index * index.name
+            return not self.live[-1].has_blanks and not (self._source.has_index and index.name)
         # Filtering or shuffling leaves an index with no order. Two fields of a grid would have repeated a
         # pair.
         is_named = any(names_any_ids(own.name) or own.is_text for own in (row, column))
@@ -303,46 +290,39 @@ class _Judge:
 
     def _find_sides(self, roles: dict[str, Field], by_name: bool) -> None:
         """One known name does not reorder three fields, but it may show that they are in another order."""
-        value = None if self._options.value_field else self._by_name("value", roles)
-        is_in_order = not by_name and (value is None or [value] == self.live[2:3] or self._options.layout)
-        if value and self._options.value_field is None:
+        if value := None if self._options.value_field else self._by_name("value", roles):
             roles["value"] = value
+        is_in_order = not by_name and (value is None or [value] == self.live[2:3] or self._options.layout)
         for side in _SIDES if not is_in_order or len(self.live) > 4 else ():
             if side not in roles and (found := self._by_name(side, roles)):
                 roles[side] = found
-        open_sides, free = [side for side in _SIDES if side not in roles], self._free(roles)
-        if len(free) > len(open_sides):
-            free = [own for own in free if own is not self._clock and not role_rank(own.name, "action")]
-            untimed = [
-                own for own in free if own not in self._times and not (self._is_margin(own) and len(free) > 3)
-            ]
-            # In `date,station,temperature` the dates are ids, and in `member,date,item` they are times.
-            is_log = (
-                len(untimed) > 2
-                or len(open_sides) < 2
-                or self._options.asks_interactions
-                or free[-1] in self._times
-                or free[-1].is_text
-                or names_any_ids(free[-1].name)
-            )
-            free = (
-                untimed
-                if len(untimed) >= len(open_sides) and (is_log and (value is None or len(untimed) >= 2))
-                else free
-            )
-        if len(open_sides) == 1 and len(named := [own for own in free if names_any_ids(own.name)]) == 1:
-            free = named
-        spare = len(free) - len(open_sides) - ("value" not in roles and not self._options.asks_interactions)
-        is_settled = (
-            is_in_order
-            or (spare <= 0 and (by_name or len(open_sides) == 1))
-            or (not self._head.has_header and not by_name)
-        )
-        if len(free) < len(open_sides) and len(self.live) < 3:
+        if not (sides := [side for side in _SIDES if side not in roles]):
+            return
+        free = self._candidates(roles, len(sides))
+        if len(free) < len(sides) and len(self.live) < 3:
             raise self._too_few("An entry needs a row and a column.")
-        if open_sides and (len(free) < len(open_sides) or not is_settled):
-            raise self._ambiguous(f"There is no telling which field is the {open_sides[0]}", roles)
-        roles |= zip(open_sides, free, strict=False)
+        needs_value = "value" not in roles and not self._options.asks_interactions
+        is_all_used = len(free) <= len(sides) + needs_value and (by_name or len(sides) == 1)
+        if len(free) < len(sides) or not (is_in_order or is_all_used):
+            raise self._ambiguous(f"There is no telling which field is the {sides[0]}", roles)
+        roles |= zip(sides, free, strict=False)
+
+    def _candidates(self, roles: Mapping[str, Field], count: int) -> list[Field]:
+        """The free fields from which `count` sides would be taken, in order."""
+        if len(free := self._free(roles)) <= count:
+            return free
+        free = [own for own in free if own is not self._clock and not role_rank(own.name, "action")]
+        untimed = [
+            own for own in free if own not in self._times and not (self._is_margin(own) and len(free) > 3)
+        ]
+        # In `date,station,temperature` the dates are ids, and in `member,date,item` they are times.
+        ends_in_value = (
+            bool(free) and free[-1] in untimed and not (free[-1].is_text or names_any_ids(free[-1].name))
+        )
+        are_dates_ids = len(untimed) == count == 2 and ends_in_value and not self._options.asks_interactions
+        free = free if are_dates_ids or len(untimed) < count else untimed
+        named = [own for own in free if names_any_ids(own.name)]
+        return named if count == len(named) == 1 else free
 
     def _find_others(self, roles: dict[str, Field]) -> None:
         """Find the time, the kind of event and the value, among the fields that are left."""

@@ -85,7 +85,11 @@ def _as_utf8(path: Path, target: Path, context: Context) -> Path:
     sample = next((block for block in _blocks(path) if b"\0" in block or not block.isascii()), b"")
     if not (encoding := context.options.encoding):
         (detector := EncodingDetector()).feed(sample, last=False)
-        guess = detector.guess(tld=None, allow_utf8=True)
+        # The binding gives Thai its Python name, and every other encoding the web's.
+        guess = detector.guess(tld=None, allow_utf8=True).replace("cp874", "windows-874")
+        # A few appended lines say less of their code page than the upload did.
+        if guess != "UTF-8" and webencodings.lookup(earlier := context.known.read_as.get("encoding", "")):
+            guess = guess if earlier.lower().startswith("utf") else earlier
         encoding = webencodings.decode(head_of(path, 3), guess)[1].codec_info.name
     context.read_as["encoding"] = encoding
     if not sample and not context.options.encoding:

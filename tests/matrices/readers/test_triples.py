@@ -259,7 +259,11 @@ def test_an_encoding_can_be_named(encoding):
 
 @pytest.mark.parametrize(
     ("text", "encoding"),
-    [("Мария;Солярис;4\nПётр;Зеркало;5\n", "cp1251"), ("Małgorzata;książka;4\nŁukasz;żółw;5\n", "cp1250")],
+    [
+        ("Мария;Солярис;4\nПётр;Зеркало;5\n", "cp1251"),
+        ("สมชาย;ภาพยนตร์ไทย;4\nวิชัย;ความรัก;5\n", "cp874"),
+        ("Małgorzata;książka;4\nŁukasz;żółw;5\n", "cp1250"),
+    ],
 )
 def test_other_code_pages_need_no_option(text, encoding):
     assert entries(read(text.encode(encoding))) == entries(read(text))
