@@ -373,7 +373,7 @@ def list_entries(source: Source, layout: str) -> FileEntries:
 
 
 def _heads_lists(lines: list[list[str]]) -> bool:
-    """Whether the first line has names: known ones, numbered ones such as `Item 1`, or words above numbers."""
+    """Whether the first line has known names, numbered ones such as `Item 1`, or words above numbers."""
     first, *rest = ([cell for cell in cells if cell] for cells in lines)
     below = set(chain(*rest))
     if not below.isdisjoint(first):

@@ -60,7 +60,8 @@ class _Top:
             self._filled[-1].cells
         ]
         # Titles and notes seldom have numbers. Of lengths that are as common, the longer is the table's.
-        data = [cells for cells in plain[len(plain) // 3 :] if any(map(is_number, cells[1:20]))] or plain
+        data = [cells for cells in plain[len(plain) // 3 :] if any(map(is_number, cells[1:20]))]
+        data = data if len(data) > 1 or (data and data[-1] is plain[-1]) else plain
         lengths = Counter(map(len, data))
         self._length = max(lengths, key=lambda each: (each > 1, lengths[each], each))
         self._width = max(used_width(cells) for cells in data if len(cells) == self._length)

@@ -273,7 +273,7 @@ def distinct_names(names: list[str]) -> list[str]:
 
 
 def table_entries(source: Source, head: Head) -> FileEntries:
-    """`layout=table`: a row for each record, a column for each number, and one for each level of a category."""
+    """`layout=table`: a row for each record, and a column for each number and each level of a category."""
     records, context = Records(source, head), source.context
     id_field, names = records.outline()
     row_ids = _row_ids(records, id_field)

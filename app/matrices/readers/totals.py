@@ -72,7 +72,7 @@ def is_note(labels: pa.Array, is_alone: np.ndarray) -> np.ndarray:
 
 
 def find_summary_field(fields: np.ndarray) -> int | None:
-    """A first or last field of a grid that adds up its line's other values or, as Jester's does, counts them."""
+    """A grid's first or last field, if it adds up its line's other values or counts them."""
     fields = fields[:, :: fields.shape[1] // _MOST_JUDGED + 1].astype(float)
     for at in (0, len(fields) - 1) if len(fields) > 3 else ():
         known = np.isfinite(fields[at])

@@ -94,7 +94,7 @@ def _category(field: TableField, table: Records, at: int) -> Column:
 
 
 def _orders(table: Records, columns: dict[int, Column]) -> list[np.ndarray]:
-    """The file's own order, that of its first field of dates, and that order within each of some categories."""
+    """The file's own order, that of its dates, and that order within each of some categories."""
     orders = [np.arange(len(table.lines))]
     for at, texts in enumerate(table.columns[:100]):
         if at not in columns and 2 * sum(map(looks_like_date, texts[:20].to_pylist())) > len(texts[:20]):

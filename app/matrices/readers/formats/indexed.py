@@ -25,7 +25,7 @@ from app.matrices.readers.unpack import ARCHIVE_ERRORS
 
 
 def read_matrix_market(path: Path, context: Context) -> FileEntries:
-    """SciPy reads the header, and the body is delimited text: SciPy would take `4,5` and `4.5x` for numbers."""
+    """SciPy reads only the header, since it would take `4,5` and `4.5x` for numbers."""
     source = DelimitedSource(path, context, Dialect(" ", ""))
     lines = ((line, " ".join(cells).strip()) for line, cells in source.records() if any(cells))
     banner, is_counts = next(lines, (1, ""))[1], False

@@ -1,4 +1,4 @@
-"""JSON and JSON Lines: objects or lists, in a list, a line each, under their ids, or as pandas writes them."""
+"""JSON and JSON Lines: records in a list, a line each, under their ids, or as pandas writes them."""
 
 import json
 import re
