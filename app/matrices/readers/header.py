@@ -91,7 +91,8 @@ class _Top:
         width = used_width(names) if header else self._width
         # Lines of delimiters alone are records too, even the first ones.
         above = max((own.line for own in self._filled if own.line < start), default=0)
-        start = above + 1 if start and (header or not above) else start
+        if start and (header or not above):
+            start = next(own.line for own in self._source.sample if own.line > above)
         rows = [cells for _, cells in below if used_width(cells) <= len(names) and not names_total(cells[0])]
         # Some writers leave off a line's last cells where they are empty. One short line among many is a
         # slip.

@@ -166,8 +166,9 @@ class Records:
         """
         options, earlier = self.context.options, self.context.known.read_as
         id_field, wanted = 0 if self.has_labels and options.prefer and not earlier else None, options.id_field
-        if wanted is None and str(earlier.get("id_field")).casefold() in map(str.casefold, self.names):
-            wanted = str(earlier["id_field"])
+        stored_id = earlier.get("id_field")
+        if wanted is None and stored_id and str(stored_id).casefold() in map(str.casefold, self.names):
+            wanted = str(stored_id)
         elif (
             wanted is None
             and isinstance(at := earlier.get("id_field"), int)

@@ -98,3 +98,10 @@ def test_a_row_of_totals_is_skipped_unless_asked_for():
 
 def test_values_under_no_name_are_refused():
     assert refused("name,a,,c\nann,1.5,2,\nbob,,2,3\n").code == "empty_id"
+
+
+def test_a_name_may_hold_a_line_break():
+    assert entries(read(CLEAN.replace(",c", ',"c\nin kg"')))[:2] == [
+        ("ann", "a", 1.5),
+        ("ann", "c\nin kg", 0),
+    ]

@@ -112,3 +112,7 @@ def test_a_line_of_blanks_is_a_record_unless_lines_have_labels(reading):
     frame = pd.DataFrame({"a": [1, None, 3, None], "b": [4, None, 6.5, None]})
     assert reading(frame.to_csv(index=False), layout="table").blank_rows == ["1", "3"]
     assert reading("who,a\nann,1\n,\nbo,2\n,\n,\n", prefer="table").row_ids == ["ann", "bo"]
+
+
+def test_a_field_may_be_named_none(reading):
+    assert reading(lines("None,x", lambda n: (n, -n)), layout="table").column_ids == ["None", "x"]
