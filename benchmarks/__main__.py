@@ -19,6 +19,9 @@ BENCHMARKS = {
     "tables": "filling a CSV table with 15% of its cells hidden, against scikit-learn's IterativeImputer",
     "table_speed": "`a2bas complete` on 50 synthetic fields, against IterativeImputer",
     "ranking": "NDCG@10 against tuned implicit, irspack and EASE",
+    "next_item": "each row's last choice, or each click of a --test file, against co-visitation",
+    "buying_again": "lists with repeats for the fortnight after three cuts, against each row's most-bought",
+    "large_log": "the default job on a synthetic log with 500,000 columns, and the size of a stored matrix",
     "ranking_speed": "a whole ranking job against implicit, and a list from a million columns",
     "ials_speed": "iALS to the same NDCG, against implicit and irspack",
     "sampling": "a Gibbs sweep with the learned prior, against myFM's",
@@ -41,7 +44,9 @@ def main() -> None:
         parser.add_argument(f"--{side}-attributes", type=Path, metavar="FILE", help=f"one line a {side}")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3, help="seeds, or timed runs")
-    parser.add_argument("--test", type=Path, metavar="FILE", help="for accuracy: a fixed test part")
+    parser.add_argument(
+        "--test", type=Path, metavar="FILE", help="for accuracy and next_item: a fixed test part"
+    )
     parser.add_argument("--postgres", metavar="URL", help="for events: a server to make databases on")
     parser.add_argument("--no-peers", action="store_true", help="for accuracy, defaults, paper and tables")
     parser.add_argument("--liked", type=float, default=4, help="for lists: the least value that is a hit")

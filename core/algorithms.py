@@ -72,10 +72,11 @@ REFINERS = {
 }
 
 RANKERS = {
-    "auto": _ranker("auto:Auto", options.NoOptions, "iALS, EASE and popular, each tuned, then weighed."),
+    "auto": _ranker("auto:Auto", options.NoOptions, "The others, each tuned, then weighed."),
     "quick": _ranker("quick:Quick", options.NoOptions, "A short run of iALS, with no tuning.", rows=1500),
     "ials": _ranker("ials:Ials", options.IalsOptions, "Factors for which every blank is a weak zero."),
     "ease": _ranker("ease:Ease", options.EaseOptions, "A weight from each column to each other."),
+    "sequence": _ranker("sequence:Sequence", options.SequenceOptions, "What follows the latest choices."),
     "popular": _ranker("popular:Popular", options.NoOptions, "The same list for everyone."),
 }
 

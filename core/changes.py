@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, TypeVar
 import numpy as np
 
 from core.entries import NO_TIME, Entries, concatenate, pair_keys, take
-from core.ids import Ids
+from core.ids import Ids, hash_id
 
 # With "last", the entry that arrived last stays. With "latest", the one with the latest time stays, and a
 # tie goes to the one that arrived last. With "sum", the values are counts and add up.
@@ -17,8 +17,13 @@ Rule = Literal["last", "latest", "sum"]
 LARGEST_VALUE = np.finfo(np.float32).max
 
 
+def action_code(name: str) -> int:
+    """An action's code is from its name's hash, so it is the same in every matrix and model. 0 is none."""
+    return hash_id(name) >> 32 | 1 if name else 0
+
+
 class Changes(NamedTuple):
-    """Entries with their times, in order of arrival. A value of NaN removes its pair.
+    """Entries with their times and actions, in order of arrival. A value of NaN removes its pair.
 
     A pair may occur several times, until `collapse` leaves one entry for each.
     """
@@ -27,19 +32,35 @@ class Changes(NamedTuple):
     columns: np.ndarray
     values: np.ndarray
     times: np.ndarray
+    # Each one's `action_code`, as uint32.
+    actions: np.ndarray
+
+    @property
+    def entries(self) -> Entries:
+        return Entries(self.rows, self.columns, self.values)
 
     @staticmethod
-    def of(entries: Entries, times: np.ndarray | None = None) -> "Changes":
-        return Changes(*entries, np.full(len(entries.values), NO_TIME) if times is None else times)
+    def of(entries: Entries, times: np.ndarray | None = None, actions: np.ndarray | None = None) -> "Changes":
+        count = len(entries.values)
+        return Changes(
+            *entries,
+            np.full(count, NO_TIME) if times is None else times,
+            np.zeros(count, np.uint32) if actions is None else actions,
+        )
 
     @staticmethod
-    def from_events(events: Sequence[tuple[str, str, float, int]]) -> "tuple[tuple[Ids, Ids], Changes]":
+    def from_events(events: Sequence[tuple[str, str, float, int, str]]) -> "tuple[tuple[Ids, Ids], Changes]":
         """Return the events' row ids and column ids, and the events by their positions among those ids."""
-        rows, columns, values, times = zip(*events, strict=True)
+        rows, columns, values, times, actions = zip(*events, strict=True)
         row_ids, column_ids = (Ids.of(list(set(texts)))[0] for texts in (rows, columns))
         positions = row_ids.lookup(rows), column_ids.lookup(columns)
-        changes = Changes(*positions, np.array(values, np.float32), np.array(times, np.int64))
+        codes = np.fromiter(map(action_code, actions), np.uint32)
+        changes = Changes(*positions, np.array(values, np.float32), np.array(times, np.int64), codes)
         return (row_ids, column_ids), changes
+
+
+NO_ENTRIES = Entries(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, np.float32))
+NO_CHANGES = Changes.of(NO_ENTRIES)
 
 
 # Entries with or without their times.

@@ -39,18 +39,8 @@ class Source(Protocol):
 
 
 def time_range(source: Source) -> tuple[int, int] | None:
-    """The first time and the last, or None if no entry has one.
-
-    A source with times has the attribute `time_range` and the method `block_times`.
-    """
+    """The first time and the last, or None if the source has none. `core.observations` reads them all."""
     return getattr(source, "time_range", None)
-
-
-def block_times(source: Source, row_shard: int, column_shard: int) -> np.ndarray | None:
-    """The time of each entry of a block, or None if no entry of the whole source has one."""
-    if time_range(source) is None:
-        return None
-    return source.block_times(row_shard, column_shard)  # type: ignore[attr-defined]
 
 
 def range_of_times(parts: Iterable[np.ndarray]) -> tuple[int, int] | None:

@@ -50,5 +50,17 @@ class NeedsTimes(EngineError):
         self.args = ()
 
 
+class NeedsOrder(EngineError):
+    """The sequence ranker was asked for with a split by hash."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "needs_times",
+            'The sequence ranker learns what comes next, so it needs entries with times, and "by": "time" in '
+            "the split.",
+        )
+        self.args = ()
+
+
 class Cancelled(Exception):
     """The caller asked the work to stop."""

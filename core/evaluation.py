@@ -1,19 +1,24 @@
 """Scoring finished models on a matrix, and comparing a new version with the live one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from core.actions import WeightedSource, weighted
+from core.changes import Changes
 from core.entries import Entries, Source, concatenate, contains, pair_keys, take
 from core.ids import SHARDS
 from core.kernels.arguments import TRAINING, VALIDATION
 from core.learning import scoring
 from core.metrics import METRICS, Errors, is_clear
 from core.model import Model
+from core.observations import keys_of
 from core.queries.known import KnownShards
 from core.queries.list_quality import (
+    MOST_ROWS,
     Case,
     case_limit,
     figures,
@@ -22,10 +27,10 @@ from core.queries.list_quality import (
     served_cases,
     translated,
 )
-from core.ranker import Ranker
+from core.queries.next_choices import next_cases
 from core.run import Run
 from core.split import MIN_VALIDATION, Data, hash_limits, pair_hashes
-from core.subset import Subset
+from core.subset import BLOCKS, Subset
 from core.version import Version
 
 # An error is extreme if it exceeds both this many times the median error and the values' own spread.
@@ -186,12 +191,40 @@ def challenge_lists(
     data: Data, new: Version, live: Version, live_source: Source | None, run: Run | None = None
 ) -> ListChallenge | None:
     """Score both held-out rankers on the entries that `challenge` uses, given the same history."""
-    source, run, cases = data.source, run or Run(), list[Case]()
     if new.ranking is None or new.held_out.ranker is None or live.held_out.ranker is None:
         return None
-    fair, signal = _fair_entries(data, new, live, live_source, run), new.held_out.ranker.signal
+    fair, k = _fair_entries(data, new, live, live_source, run or Run()), new.ranking["k"]
+    cases = (_next_cases if new.cuts and not data.validation else _held_out_cases)(data, new, fair)
+    own, theirs = (
+        list_for(model.ranker, cases(model), k)[0].ndcg(k)
+        for model in (new.held_out, live.held_out)
+        if model.ranker
+    )
+    if not len(own):
+        return None
+    return ListChallenge(float(own.mean()), float(theirs.mean()), len(own), is_clear(theirs - own))
+
+
+def _next_cases(data: Data, new: Version, fair: Entries) -> Callable[[Model], list[Case]]:
+    """Each model predicts the first hits in the `fair` pairs from all that the row chose before them."""
+    keys, ranker = np.sort(keys_of(fair)), new.held_out.ranker
+    assert ranker is not None
+
+    def is_wanted(observed: Changes, parts: np.ndarray) -> np.ndarray:
+        return (parts == VALIDATION) & contains(keys, keys_of(observed)) & ranker.signal.are_hits(observed)
+
+    return lambda model: next_cases(model, new.splitter(data.source), is_wanted, MOST_ROWS).new
+
+
+def _held_out_cases(data: Data, new: Version, fair: Entries) -> Callable[[Model], list[Case]]:
+    """Each model predicts all of a row's hits in the `fair` pairs from its training entries."""
+    assert new.held_out.ranker is not None
+    signal, cases = new.held_out.ranker.signal, list[Case]()
+    source, given = (weighted(own, signal.actions) for own in (data.source, data.validation or data.source))
+    if isinstance(given, WeightedSource):
+        keys, blocks = np.sort(keys_of(fair)), (given.block(*place) for place in BLOCKS)
+        fair = concatenate([take(block, contains(keys, keys_of(block))) for block in blocks])
     # The matrix's positions, which are not the model's if that has more ids.
-    given = data.validation or source
     rows, columns = (
         source.rows.find_hashes(given.rows.hashes),
         source.columns.find_hashes(given.columns.hashes),
@@ -211,16 +244,13 @@ def challenge_lists(
         cases += make_cases(
             take(fair, (fair.rows >= first) & (fair.rows < end)), history, seen, most - len(cases)
         )
-    if not cases:
-        return None
 
-    def ndcg(model: Model, ranker: Ranker, k: int) -> np.ndarray:
+    def for_model(model: Model) -> list[Case]:
+        assert model.ranker is not None
         places = scoring.positions_in(model, source)
-        return list_for(ranker, [translated(case, ranker, *places) for case in cases], k)[0].ndcg(k)
+        return [translated(case, model.ranker, *places) for case in cases]
 
-    own = ndcg(new.held_out, new.held_out.ranker, new.ranking["k"])
-    theirs = ndcg(live.held_out, live.held_out.ranker, new.ranking["k"])
-    return ListChallenge(float(own.mean()), float(theirs.mean()), len(cases), is_clear(theirs - own))
+    return for_model
 
 
 def _ordinary_if_live_leads(own: np.ndarray, theirs: np.ndarray) -> np.ndarray | None:

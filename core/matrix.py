@@ -1,20 +1,20 @@
 """A matrix in memory: its ids, and its entries sorted into blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import Literal
 
 import numpy as np
 
+from core.changes import NO_CHANGES, Changes, action_code
 from core.entries import NO_TIME, Entries, range_of_times
 from core.errors import DuplicateEntry, EngineError
 from core.ids import SHARD_SHIFT, SHARDS, Ids
 from core.kernels.sorting import count_blocks, mark_used, scatter_blocks, sort_block
+from core.observations import Duplicates, combine, repeats_among, with_repeats
 
-Duplicates = Literal["last", "first", "mean", "sum", "error", "latest"]
 # The bits of the least normal float32. From here up, the kernels move any bits unchanged.
 _FIRST_TICKET = 0x00800000
 # For fewer entries, handing out the work costs more than doing it.
@@ -28,8 +28,12 @@ class Matrix:
     blocks: tuple[Entries, ...]
     # How many given entries were merged into another of the same pair.
     duplicates: int = 0
-    # The entries' times, in one array for each block.
+    # For each block: the entries' times, the codes of their actions, and the repeats (`core.observations`).
     times: tuple[np.ndarray, ...] | None = None
+    actions: tuple[np.ndarray, ...] | None = None
+    repeats: tuple[Changes, ...] | None = None
+    action_counts: Mapping[str, int] = field(default_factory=dict)
+    rule: Duplicates = "latest"
 
     @property
     def entry_count(self) -> int:
@@ -38,12 +42,18 @@ class Matrix:
     def block(self, row_shard: int, column_shard: int, /) -> Entries:
         return self.blocks[row_shard * SHARDS + column_shard]
 
+    @property
+    def observation_count(self) -> int:
+        return self.entry_count + (self.duplicates if self.repeats else 0)
+
     @cached_property
     def time_range(self) -> tuple[int, int] | None:
-        return range_of_times(self.times or ())
+        return range_of_times([*(self.times or ()), *(own.times for own in self.repeats or ())])
 
-    def block_times(self, row_shard: int, column_shard: int, /) -> np.ndarray | None:
-        return self.times[row_shard * SHARDS + column_shard] if self.times else None
+    def observations(self, row_shard: int, column_shard: int, /) -> Changes:
+        k = row_shard * SHARDS + column_shard
+        entries = Changes.of(self.blocks[k], *(own[k] if own else None for own in (self.times, self.actions)))
+        return with_repeats(entries, self.repeats[k]) if self.repeats else entries
 
     @staticmethod
     def from_triples(
@@ -52,7 +62,9 @@ class Matrix:
         values: Sequence[float] | np.ndarray,
         duplicates: Duplicates = "last",
         times: Sequence[int] | np.ndarray | None = None,
+        actions: Sequence[str] | None = None,
     ) -> "Matrix":
+        names, codes = np.unique(actions if actions is not None else [], return_inverse=True)
         row_codes: dict[str, int] = {}
         column_codes: dict[str, int] = {}
         by_row = np.array([row_codes.setdefault(str(row), len(row_codes)) for row in rows])
@@ -65,6 +77,7 @@ class Matrix:
             np.asarray(values),
             duplicates,
             times=times,
+            actions=None if actions is None else (names.tolist(), codes),
         )
 
     @staticmethod
@@ -77,10 +90,12 @@ class Matrix:
         duplicates: Duplicates = "last",
         threads: int = 1,
         times: Sequence[int] | np.ndarray | None = None,
+        actions: tuple[Sequence[str], np.ndarray] | None = None,
     ) -> "Matrix":
         """Build a matrix from codes that index the distinct texts. A text that no entry uses is dropped.
 
-        Repeats that are summed or averaged keep their newest time. With no times, `latest` is `last`.
+        `actions` has the distinct names, where an empty one is no action, and each entry's index among them.
+        With times or actions, every observation is kept. With no times, `latest` is `last`.
         """
         # One array type means one compiled kernel.
         given = (
@@ -93,8 +108,9 @@ class Matrix:
         if not np.isfinite(given[2]).all():
             raise EngineError("invalid_value", "Every value must be a finite 32-bit number.")
         values, times = given[2], _checked_times(times, len(given[2]))
-        if times is not None:
-            # The sorts carry one float with each pair, so it is a ticket by which to fetch value and time.
+        action_codes, action_counts = _checked_actions(actions, len(values))
+        if is_observed := times is not None or action_codes is not None:
+            # The sorts carry one float with each pair, so it is a ticket by which to fetch all the rest.
             tickets = np.arange(_FIRST_TICKET, _FIRST_TICKET + len(values), dtype=np.int32)
             given = (given[0], given[1], tickets.view(np.float32))
         rows, row_positions, row_shards = _place(row_texts, given[0])
@@ -103,7 +119,6 @@ class Matrix:
         shares = list(zip(*(np.array_split(array, threads) for array in given), strict=True))
         counts = np.zeros((threads, SHARDS, SHARDS), np.int64)
         out = tuple(np.empty_like(array) for array in given)
-        empty = Entries(*(array[:0] for array in out)), None if times is None else np.empty(0, np.int64)
 
         def count(k: int) -> None:
             count_blocks(*shares[k][:2], row_shards, column_shards, counts[k])
@@ -115,26 +130,58 @@ class Matrix:
                 shares[k], row_positions, column_positions, row_shards, column_shards, cursors, out
             )
 
-        def finish(span: tuple[int, int]) -> tuple[Entries, np.ndarray | None]:
-            if span[0] == span[1]:
-                return empty
-            block, own_times = Entries(*(array[span[0] : span[1]] for array in out)), None
-            repeats = len(block.values) > 1 and sort_block(*block)
-            if times is not None:
+        def finish(span: tuple[int, int]) -> tuple[Entries, np.ndarray | None, np.ndarray | None, Changes]:
+            """Return a block's entries, their times and actions, and its repeats."""
+            block, extras = Entries(*(array[span[0] : span[1]] for array in out)), [times, action_codes]
+            has_repeats = len(block.values) > 1 and sort_block(*block)
+            if is_observed:
                 places = block.values.view(np.int32) - np.int64(_FIRST_TICKET)
-                own_times = times.take(places)
+                extras = [None if own is None else own.take(places) for own in extras]
                 # Adding 0 makes -0.0 into 0.0, as the kernel does.
                 np.add(values.take(places), np.float32(0), out=block.values)
-            return _merge(block, own_times, duplicates, rows, columns) if repeats else (block, own_times)
+            if not has_repeats:
+                return block, extras[0], extras[1], NO_CHANGES
+            observed = Changes.of(block, *extras)
+            if duplicates == "error":
+                first = repeats_among(observed)
+                raise DuplicateEntry(rows.texts(first.rows[:1])[0], columns.texts(first.columns[:1])[0])
+            merged = combine(observed, duplicates)
+            if not is_observed:
+                return merged.entries, None, None, NO_CHANGES
+            return merged.entries, merged.times, merged.actions, repeats_among(observed)
 
         with ThreadPoolExecutor(threads) as pool:
             each = pool.map if threads > 1 else map
             list(each(count, range(threads)))
             starts = np.concatenate([[0], np.cumsum(counts.sum(axis=0))])
             list(each(scatter, range(threads)))
-            blocks, timed = zip(*each(finish, pairwise(starts.tolist())), strict=True)
+            blocks, timed, typed, repeats = zip(*each(finish, pairwise(starts.tolist())), strict=True)
         merged = len(values) - sum(len(block.values) for block in blocks)
-        return Matrix(rows, columns, blocks, merged, None if times is None else timed)
+        return Matrix(
+            rows,
+            columns,
+            blocks,
+            merged,
+            None if times is None else timed,
+            None if action_codes is None else typed,
+            repeats if is_observed and merged else None,
+            action_counts,
+            duplicates,
+        )
+
+
+def _checked_actions(
+    given: tuple[Sequence[str], np.ndarray] | None, count: int
+) -> tuple[np.ndarray | None, dict[str, int]]:
+    """Return each entry's `action_code`, or None if none has an action, and the count of each name."""
+    if given is None:
+        return None, {}
+    names, indices = given
+    if len(indices) != count:
+        raise EngineError("invalid_entries", "There must be one action for each entry.")
+    sizes = np.bincount(indices, minlength=len(names)).tolist()
+    counts = {name: size for name, size in sorted(zip(names, sizes, strict=True)) if name and size}
+    return np.fromiter(map(action_code, names), np.uint32).take(indices) if counts else None, counts
 
 
 def _checked_times(given: Sequence[int] | np.ndarray | None, count: int) -> np.ndarray | None:
@@ -157,33 +204,3 @@ def _place(texts: Sequence[str], codes: np.ndarray) -> tuple[Ids, np.ndarray, np
     positions[used] = placed
     shards[used] = ids.hashes[placed] >> np.uint64(SHARD_SHIFT)
     return ids, positions, shards
-
-
-def _merge(
-    block: Entries, times: np.ndarray | None, rule: Duplicates, rows: Ids, columns: Ids
-) -> tuple[Entries, np.ndarray | None]:
-    """Merge the repeated pairs of a sorted block by the given rule."""
-    repeats = (block.rows[1:] == block.rows[:-1]) & (block.columns[1:] == block.columns[:-1])
-    if rule == "error":
-        k = int(np.argmax(repeats))
-        raise DuplicateEntry(rows.texts([block.rows[k]])[0], columns.texts([block.columns[k]])[0])
-    firsts = np.flatnonzero(np.concatenate([[True], ~repeats]))
-    sizes = np.diff(firsts, append=len(block.values))
-    if rule == "first":
-        chosen = firsts
-    elif rule == "last" or times is None:
-        chosen = firsts + sizes - 1
-    else:
-        is_newest = times == np.maximum.reduceat(times, firsts).repeat(sizes)
-        chosen = np.maximum.reduceat(np.arange(len(times)) * is_newest, firsts)
-    if rule in ("sum", "mean"):
-        sums = np.add.reduceat(block.values.astype(np.float64), firsts)
-        with np.errstate(over="ignore"):
-            values = (sums if rule == "sum" else sums / sizes).astype(np.float32)
-        if not np.isfinite(values).all():
-            raise EngineError("invalid_value", "The sum of a repeated pair is too large for a 32-bit number.")
-    else:
-        values = block.values[chosen]
-    return Entries(block.rows[firsts], block.columns[firsts], values), None if times is None else times[
-        chosen
-    ]

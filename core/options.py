@@ -183,6 +183,29 @@ class IalsOptions:
 class EaseOptions:
     regularization: float | None = setting(None, "λ. When null, validation chooses.", ge=0.01, le=1e9)
     max_columns: int = setting(
-        8192, "The commonest columns that are used. Memory is 4 bytes times its square.", ge=2, le=32_768
+        8192,
+        "Up to so many columns are solved exactly, in 4 bytes times their square; more, approximately.",
+        ge=2,
+        le=32_768,
     )
     neighbours: int = setting(300, "The largest weights that are kept for each column.", ge=1, le=32_768)
+
+
+@dataclass(frozen=True)
+class SequenceOptions:
+    regularization: float | None = setting(None, "λ. When null, validation chooses.", ge=0.01, le=1e9)
+    span: float | None = setting(
+        None,
+        "In learning, a choice fades by 1/e in so many steps. When null, validation chooses.",
+        ge=0.1,
+        le=200,
+    )
+    backward: float | None = setting(
+        None, "How much a choice also leads to those before it. When null, validation chooses.", ge=0, le=1
+    )
+    memory: float | None = setting(
+        None,
+        "In a list, a choice so many steps back counts half. When null, validation chooses.",
+        ge=1e-4,
+        le=1e4,
+    )

@@ -130,7 +130,7 @@ def refine(
 
 def checked(recipe: TrainRecipe, data: Data) -> TrainRecipe:
     """Refuse a recipe that cannot run, before any work is done, and resolve what the kind of data decides."""
-    recipe = replace(recipe, split=resolved_split(recipe.split, data))
+    recipe = replace(recipe, split=resolved_split(recipe.split, data, recipe.ranking))
     if data.interactions:
         if recipe.refine:
             raise NeedsValues("Refining")

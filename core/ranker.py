@@ -1,9 +1,10 @@
 """A trained ranker, in NumPy alone: how likely a row is to choose each column.
 
-    relevance(e, u) = t_u·(w₀·p_e·q_u + w₁·Σᵢ x_ei·B_iu) + w₂·(u's share of rows with a hit)
+    relevance(e, u) = t_u·(w₀·p_e·q_u + w₁·Σᵢ x_ei·B_iu + w₃·Σᵢ r_ei·S_iu + w₄·r_eu + w₅·f_eu) + w₂·h_u
 
-The terms are iALS's, EASE's and the popular list's; x_ei is the strength of the row's entry in column i.
-The trend t_u is 1, unless recent entries weigh more.
+The terms are those of `TERMS`. x_ei is the strength of the row's entry in column i, r_ei its strength
+discounted by how many steps back it was chosen, and f_ei discounted by how long ago. h_u is the column's
+share of rows with a hit. The trend t_u is 1, unless recent entries weigh more.
 """
 
 from collections.abc import Sequence
@@ -13,8 +14,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from core.actions import TARGET, Actions
+from core.changes import Changes
+from core.entries import take
+from core.history import NO_HISTORY, History, Log
 from core.ids import take_lines
+from core.observations import Duplicates, combine, ranges
 
+# The terms of the relevance. The last two are a row's own choices, so only lists with repeats have them.
+IALS, EASE, POPULAR, SEQUENCE, RECENT, FREQUENT = TERMS = range(6)
 # The strength of the highest ratings, where one that is just liked has 1.
 LOVED = 1.3
 
@@ -28,9 +36,52 @@ class StrengthCurve:
     # Ascending values, and the strength of each. Between them it is interpolated.
     values: np.ndarray
     strengths: np.ndarray
+    # For interactions, what turns a pair's observations into its value.
+    actions: Actions | None = None
 
     def strength(self, values: np.ndarray) -> np.ndarray:
         return np.interp(values, self.values, self.strengths).astype(np.float32)
+
+    def signed(self, values: np.ndarray) -> np.ndarray:
+        """Return strengths for a history. Training takes a rejected pair for a blank, but here it repels."""
+        strengths = self.strength(values)
+        return strengths + np.minimum(values, 0, dtype=np.float32) if self.actions else strengths
+
+    def entries(self, observed: Changes, rule: Duplicates) -> Changes:
+        """Combine observations to one entry for each pair."""
+        return self.actions.combine(observed) if self.actions else combine(observed, rule)
+
+    def each(self, observed: Changes) -> Changes:
+        """Return the observations with their signed strengths for values."""
+        values = self.actions.counts(observed) if self.actions else observed.values
+        return observed._replace(values=self.signed(values))
+
+    def are_hits(self, observed: Changes) -> np.ndarray:
+        """Say whether each observation is a hit by itself."""
+        if self.actions:
+            return (self.actions.weights_of(observed.actions) >= TARGET) & (observed.values > 0)
+        return self.is_hit(self.strength(observed.values))
+
+    def extended(self, history: History, columns: np.ndarray) -> History:
+        """Return the history after these columns were chosen, one after another.
+
+        With interactions, each choice adds 1 to a count. Otherwise it is a hit, unless it has a value already.
+        """
+        others, places = np.unique(np.append(history.others, columns), return_inverse=True)
+        strengths, (old, new) = np.zeros(len(others), np.float32), np.split(places, [len(history.others)])
+        strengths[old], each = history.strengths, self.strength(np.ones(1) if self.actions else self.liked)
+        if self.actions:
+            counts = np.interp(strengths, self.strengths, self.values) + np.bincount(
+                new, minlength=len(others)
+            )
+            strengths[new] = self.strength(counts[new])
+        else:
+            strengths[np.setdiff1d(new, old)] = each[0]
+        later = Log.newest(columns, each.repeat(len(columns)), in_order=True)
+        log = history.ordered
+        # A rejected column that is chosen again no longer repels.
+        log = take(log, (log.strengths > 0) | ~np.isin(log.columns, columns))
+        return History(others, strengths, log.followed_by(later))
 
     def is_hit(self, strengths: np.ndarray) -> np.ndarray:
         return strengths >= self.strength(self.liked)[0]
@@ -88,14 +139,10 @@ class Recency:
 TIE_BREAK = 1e-5
 
 
-class History(NamedTuple):
-    """An id's entries: positions on the other side, and their strengths."""
-
-    others: np.ndarray
-    strengths: np.ndarray
-
-
-NO_HISTORY = History(np.empty(0, np.int32), np.empty(0, np.float32))
+def term_weights(given: Sequence[float] | np.ndarray | dict[int, float]) -> np.ndarray:
+    """Return a weight for each term, from those of some terms or of the first few."""
+    named = given if isinstance(given, dict) else dict(enumerate(given))
+    return np.array([named.get(term, 0.0) for term in TERMS], np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,58 +163,107 @@ class Embedding:
     def _grams(self) -> dict[int, np.ndarray]:
         return {}
 
+    def gram(self, side: int, attribute_only: np.ndarray = NO_HISTORY.others) -> np.ndarray:
+        """The Gram matrix of the other side, which folding in an id of this one needs.
+
+        The other side's `attribute_only` ids took no part in training, so they do not count as negatives.
+        The result is cached, so pass the same ids each time.
+        """
+        if side not in self._grams:
+            other = self.side(1 - side)
+            trained = np.delete(other, attribute_only, axis=0) if len(attribute_only) else other
+            self._grams[side] = (trained.T @ trained).astype(np.float64)
+        return self._grams[side]
+
     def contributions(
         self, side: int, history: History, attribute_only: np.ndarray = NO_HISTORY.others
     ) -> np.ndarray:
-        """Fold an id in: each entry's contribution to its vector, as a line. Their sum is the vector.
-
-        The other side's `attribute_only` ids took no part in training, so they do not count as negatives.
-        The Gram matrix without them is cached, so pass the same ids each time.
-        """
+        """Fold an id in: each entry's contribution to its vector, as a line. Their sum is the vector."""
         other, (confidence, constant, per_entry) = self.side(1 - side), self.loss[side]
-        if side not in self._grams:
-            trained = np.delete(other, attribute_only, axis=0) if len(attribute_only) else other
-            self._grams[side] = (trained.T @ trained).astype(np.float64)
         y = other[history.others].astype(np.float64)
-        strengths = history.strengths * (1 if side else self.discounts[history.others])
+        strengths = history.strengths.clip(0) * (1 if side else self.discounts[history.others])
         weighted = confidence * strengths[:, None] * y
         penalty = (constant + per_entry * strengths.sum()) * np.eye(other.shape[1])
-        return np.linalg.solve(self._grams[side] + y.T @ weighted + penalty, weighted.T).T.astype(np.float32)
+        system = self.gram(side, attribute_only) + y.T @ weighted + penalty
+        return np.linalg.solve(system, weighted.T).T.astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
 class ItemWeights:
-    """EASE's B, pruned: column `columns[i]` gives `weights[i, n]` to column `columns[targets[i, n]]`."""
+    """Sparse weights between columns, as lines: line i has the elements from `starts[i]` to `starts[i + 1]`.
+
+    By element n of line i, the column `columns[i]` gives `weights[n]` to the column `columns[targets[n]]`.
+    """
 
     columns: np.ndarray
+    starts: np.ndarray
     targets: np.ndarray
     weights: np.ndarray
 
+    def reindex(self, columns: np.ndarray) -> "ItemWeights":
+        return replace(self, columns=np.flatnonzero(np.isin(columns, self.columns)).astype(np.int32))
+
     def lines(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The indices of the positions that are in `columns`, and where in `columns` they are."""
-        lines = np.searchsorted(self.columns, positions)
+        lines = np.searchsorted(self.columns, positions.astype(np.int32, copy=False))
         found = np.flatnonzero(lines < len(self.columns))
         found = found[self.columns[lines[found]] == positions[found]]
         return found, lines[found]
 
-    def scores(self, history: History) -> np.ndarray:
-        """EASE's score Σᵢ xᵢ·Bᵢ for each of `columns`."""
-        found, lines = self.lines(history.others)
-        shares = self.weights[lines] * history.strengths[found, None]
-        return np.bincount(self.targets[lines].ravel(), shares.ravel(), len(self.columns))
+    def given_by(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each weight that these columns give: the index of the giver, the receiver, and the weight."""
+        found, lines = self.lines(positions)
+        sizes = self.starts[lines + 1] - self.starts[lines]
+        elements = ranges(self.starts[lines], sizes)
+        return found.repeat(sizes), self.columns[self.targets[elements]], self.weights[elements]
 
-    def towards(self, column: int) -> History:
+    def towards(self, column: int) -> tuple[np.ndarray, np.ndarray]:
         """The columns that give the most weight to this one, and those weights. At most a line's worth."""
         _, own = self.lines(np.array([column]))
-        lines, places = np.nonzero(self.targets == own[0]) if len(own) else (own, own)
-        weights = self.weights[lines, places]
-        largest = np.argsort(-np.abs(weights), kind="stable")[: self.targets.shape[1]]
-        return History(self.columns[lines[largest]], weights[largest])
+        elements = np.flatnonzero(self.targets == own[0]) if len(own) else own
+        largest = np.argsort(-np.abs(self.weights[elements]), kind="stable")
+        elements = elements[largest[: np.diff(self.starts).max(initial=0)]]
+        return self.columns[np.searchsorted(self.starts, elements, "right") - 1], self.weights[elements]
 
 
 NO_ITEM_WEIGHTS = ItemWeights(
-    np.empty(0, np.int32), np.empty((0, 0), np.uint16), np.empty((0, 0), np.float32)
+    np.empty(0, np.int32), np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0, np.float32)
 )
+
+
+@dataclass(frozen=True, eq=False)
+class NextItems:
+    """The sequence ranker's S, and in one element the `memory` of `Log.recent` that it is asked with."""
+
+    links: ItemWeights
+    memory: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Repeats:
+    """The terms' weights in a list with repeats, and in one element the half-life of `Log.frequent`."""
+
+    weights: np.ndarray
+    half_life: np.ndarray
+
+
+class Input(NamedTuple):
+    """What a history puts into one term. With no `links`, each amount goes to its own column."""
+
+    links: ItemWeights | None
+    columns: np.ndarray
+    amounts: np.ndarray
+
+    def spread(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each addition to a score: the index in `columns` that it is from, its column and its size."""
+        if self.links is None:
+            return np.arange(len(self.columns)), self.columns, self.amounts
+        givers, receivers, weights = self.links.given_by(self.columns)
+        return givers, receivers, weights * self.amounts[givers]
+
+
+# The sequence ranker reads at most this many of a history's newest observations, if they have an order.
+MOST_RECENT = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,24 +276,43 @@ class Popularity:
 
 @dataclass(frozen=True, eq=False)
 class Ranker:
-    """A weighted blend of iALS, EASE and popularity. A part that is not used has a weight of 0."""
+    """A weighted blend of the terms. One that is not used has a weight of 0."""
 
     signal: StrengthCurve
     popularity: Popularity
     embedding: Embedding
     neighbours: ItemWeights
-    # w₀, w₁ and w₂.
+    # One for each of `TERMS`.
     weights: np.ndarray
     # This is set if recent hits count for more in the popularity.
     recency: Recency | None = None
     # Each column's t_u: the mean time-decayed weight of its entries, relative to that of all entries.
     trend: np.ndarray | None = None
+    sequence: NextItems | None = None
+    repeats: Repeats | None = None
 
     @property
     def nbytes(self) -> int:
-        parts = (self.popularity, self.embedding, self.neighbours)
+        parts = (self.popularity, self.embedding, self.neighbours, self.next_links)
         arrays = (self.trend, *(array for part in parts for array in vars(part).values()))
         return sum(getattr(array, "nbytes", 0) for array in arrays)
+
+    @property
+    def next_links(self) -> ItemWeights:
+        return self.sequence.links if self.sequence else NO_ITEM_WEIGHTS
+
+    @property
+    def reads_order(self) -> bool:
+        return bool(self.sequence or self.repeats)
+
+    @property
+    def is_personal(self) -> bool:
+        return bool(np.delete(self.weights, POPULAR).any())
+
+    @cached_property
+    def with_repeats(self) -> "Ranker":
+        """The ranker for lists that may hold what a row has chosen before."""
+        return replace(self, weights=self.repeats.weights) if self.repeats else self
 
     @staticmethod
     def popular(signal: StrengthCurve, popularity: Popularity, recency: Recency | None = None) -> "Ranker":
@@ -206,7 +321,7 @@ class Ranker:
             np.empty((len(side), 0), np.float32) for side in (popularity.rows, popularity.columns)
         )
         embedding = Embedding(rows, columns, np.ones((2, 3)), np.ones_like(popularity.columns))
-        return Ranker(signal, popularity, embedding, NO_ITEM_WEIGHTS, np.array([0, 0, 1.0]), recency)
+        return Ranker(signal, popularity, embedding, NO_ITEM_WEIGHTS, term_weights({POPULAR: 1}), recency)
 
     @property
     def baseline(self) -> "Ranker":
@@ -214,7 +329,7 @@ class Ranker:
 
     @cached_property
     def popular_scores(self) -> np.ndarray:
-        return np.float32(max(self.weights[2], TIE_BREAK)) * self.popularity.columns
+        return np.float32(max(self.weights[POPULAR], TIE_BREAK)) * self.popularity.columns
 
     def reindex(self, rows: np.ndarray, columns: np.ndarray) -> "Ranker":
         """See `Model.reindex`. A column may be left out only if it has no neighbours."""
@@ -228,10 +343,14 @@ class Ranker:
         popularity = Popularity(
             *map(take_lines, (self.popularity.rows, self.popularity.columns), (rows, columns))
         )
-        linked = np.flatnonzero(np.isin(columns, self.neighbours.columns)).astype(np.int32)
-        neighbours = replace(self.neighbours, columns=linked)
-        trend = None if self.trend is None else take_lines(self.trend, columns, 1)
-        return replace(self, popularity=popularity, embedding=embedding, neighbours=neighbours, trend=trend)
+        return replace(
+            self,
+            popularity=popularity,
+            embedding=embedding,
+            neighbours=self.neighbours.reindex(columns),
+            trend=None if self.trend is None else take_lines(self.trend, columns, 1),
+            sequence=self.sequence and replace(self.sequence, links=self.sequence.links.reindex(columns)),
+        )
 
     def vectors(self, side: int, positions: np.ndarray) -> np.ndarray:
         """The iALS vectors at these positions. An unknown id, at -1, has zeros."""
@@ -244,24 +363,44 @@ class Ranker:
         )
 
     def products(self, vectors: np.ndarray) -> np.ndarray:
-        """The iALS term of the relevance, with a line for each row's vector, over all columns."""
-        if self.weights[0]:
-            scores = (np.float32(self.weights[0]) * vectors) @ self.embedding.columns.T
-        else:
-            scores = np.zeros((len(vectors), len(self.popular_scores)), np.float32)
-        if self.trend is not None:
-            scores *= self.trend
-        return scores
+        """The iALS term before the trend, with a line for each row's vector, over all columns."""
+        if self.weights[IALS]:
+            return (np.float32(self.weights[IALS]) * vectors) @ self.embedding.columns.T
+        return np.zeros((len(vectors), len(self.popular_scores)), np.float32)
+
+    def inputs(self, history: History) -> list[Input]:
+        """The weighted input of each term that is a sum over the history, in the same order for any."""
+        weights, inputs = self.weights.tolist(), []
+        if weights[EASE]:
+            inputs.append(Input(self.neighbours, history.others, weights[EASE] * history.strengths))
+        if not any(weights[SEQUENCE:]):
+            return inputs
+        log = history.ordered
+        if self.sequence and weights[SEQUENCE]:
+            used = log.steps <= log.steps[-MOST_RECENT:].max(initial=0)
+            amounts = weights[SEQUENCE] * log.recent(self.sequence.memory.item())
+            inputs.append(Input(self.sequence.links, log.columns[used], amounts[used]))
+        if self.repeats and any(weights[RECENT:]):
+            frequent = log.frequent(self.repeats.half_life.item()) * self._appeal[log.columns]
+            inputs.append(
+                Input(None, log.columns, weights[RECENT] * log.recent(1) + weights[FREQUENT] * frequent)
+            )
+        return inputs
+
+    @cached_property
+    def _appeal(self) -> np.ndarray:
+        """What many rows choose is likelier to be chosen again, by about the fourth root of its share."""
+        return (self.popularity.columns / (self.popularity.columns.max() or 1)) ** 0.25
 
     def scores(self, vectors: np.ndarray, histories: Sequence[History]) -> np.ndarray:
         """Every column's relevance, with a line for each row's vector and history."""
         scores = self.products(vectors)
+        for line, history in zip(scores, histories, strict=True):
+            for _, columns, amounts in map(Input.spread, self.inputs(history)):
+                np.add.at(line, columns, amounts.astype(np.float32, copy=False))
+        if self.trend is not None:
+            scores *= self.trend
         scores += self.popular_scores
-        if self.weights[1]:
-            linked = self.neighbours.columns
-            weights = self.weights[1] * self.trend_of(linked)
-            for line, history in zip(scores, histories, strict=True):
-                line[linked] += weights * self.neighbours.scores(history)
         return scores
 
     def reasons(
@@ -269,13 +408,17 @@ class Ranker:
     ) -> np.ndarray:
         """What each of an id's entries (a line) adds to its relevance for each of `others`."""
         contributions = self.embedding.contributions(side, history, attribute_only)
-        shares = self.weights[0] * contributions @ self.embedding.side(1 - side)[others].T
-        if side == 0 and self.weights[1]:
-            neighbours, order = self.neighbours, np.argsort(others)
-            found, lines = neighbours.lines(history.others)
-            targets = neighbours.columns[neighbours.targets[lines]]
-            entry, place = np.nonzero(np.isin(targets, others))
-            wanted = order[np.searchsorted(others, targets[entry, place], sorter=order)]
-            given = history.strengths[found[entry]] * neighbours.weights[lines[entry], place]
-            shares[found[entry], wanted] += self.weights[1] * given
-        return shares if side else shares * self.trend_of(others)
+        shares = self.weights[IALS] * contributions @ self.embedding.side(1 - side)[others].T
+        if side:
+            return shares
+        for own in self.inputs(history):
+            givers, columns, amounts = own.spread()
+            used = np.isin(columns, others)
+            places = _indices(history.others, own.columns[givers[used]]), _indices(others, columns[used])
+            np.add.at(shares, places, amounts[used])
+        return shares * self.trend_of(others)
+
+
+def _indices(distinct: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    order = np.argsort(distinct)
+    return order[np.searchsorted(distinct, wanted, sorter=order)]

@@ -23,7 +23,7 @@ def setting(default: Any, description: str, **bounds: float) -> Any:
 
 
 def simple_fields(recipe: type) -> dict[str, Field[Any]]:
-    """Return the fields that hold one number or word, leaving out `options` and the nested recipes."""
+    """Return the fields that hold a number, a word or a list of words, leaving out `options` and the nested recipes."""
     return {
         own.name: own
         for own in fields(recipe)
@@ -85,6 +85,17 @@ class RankingRecipe:
     )
     k: int = setting(10, "The length of the lists that are measured.", ge=1, le=1000)
     options: Mapping[str, Any] = field(default_factory=dict)
+    target: list[str] | None = setting(
+        None,
+        "The actions that count as hits. The default is all but the negative ones.",
+        min_length=1,
+        max_length=100,
+    )
+    negative: list[str] | None = setting(
+        None,
+        "The actions that count against a column. The default is dislike, hide, skip, return and the like.",
+        max_length=100,
+    )
 
 
 QUICK = RankingRecipe("quick")

@@ -1,31 +1,33 @@
 """Splitting a matrix into training, validation and test entries. Every job starts with `split`.
 
 In a hash split, a pair's part is a hash of the seed and its two ids, so it survives reordering and appending.
-A time split orders the entries by time, and by that hash where times are equal, and cuts them twice. Each
-period is then a matrix of its own, so an id that first appears later is unknown to the model.
+A time split orders the observations by time, and by that hash where times are equal, and cuts them twice.
+Each period is then a matrix of its own, so an id that first appears later is unknown to the model, and a pair
+that occurs again is in more than one.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from core.attributes import BothSides
+from core.changes import Changes
 from core.data.hashing import MASK, mix, stream_key
 from core.entries import Entries, Source, contains, take, time_range
 from core.errors import EngineError, NeedsTimes
 from core.ids import Ids
 from core.kernels.arguments import TEST, TRAINING, VALIDATION
+from core.observations import action_counts, combine, duplicates_rule, observation_count, observations, runs
 from core.outliers import NO_FENCES, Fences, find_fences, inliers
 from core.recipe import Split, TrainRecipe
-from core.subset import BLOCKS, Subset, timed_block
+from core.subset import BLOCKS, Subset
 from core.table import TableField
 
 # With fewer validation entries than this, their errors are too noisy to base choices on.
 MIN_VALIDATION = 20
-# A time split sorts at most this many entries. In a larger matrix, it finds its cuts in an even sample.
+# A time split sorts at most this many observations. In a larger matrix, it finds its cuts in an even sample.
 SAMPLE = 1_000_000
 NO_HASHES = np.empty(0, np.uint64)
 
@@ -57,11 +59,19 @@ class Cuts(NamedTuple):
 class Timeline:
     """The periods of a time split that `Data` itself does not hold."""
 
-    whole: Source
+    splitter: "Splitter"
     before_test: Source
     # The whole validation period. `Data.validation` has only its entries whose ids were seen in training.
     validation: Source | None
-    cuts: Cuts
+
+    @property
+    def whole(self) -> Source:
+        return self.splitter.source
+
+    @property
+    def cuts(self) -> Cuts:
+        assert self.splitter.cuts is not None
+        return self.splitter.cuts
 
 
 @dataclass(frozen=True)
@@ -79,6 +89,8 @@ class Data:
 
     # `split` sets the remaining fields. With a timeline, `source` is the training period alone.
     timeline: Timeline | None = None
+    # Which of `validation` and `test` are its later periods. Unlike a user's, they withhold no training pair.
+    periods: tuple[str, ...] = ()
     # The limits beyond which a value is an outlier, and a report of the entries that lay beyond them.
     fences: Fences = NO_FENCES
     left_out: Mapping[str, Any] = field(default_factory=lambda: {"count": 0, "entries": []})
@@ -119,35 +131,83 @@ class Splitter:
     cuts: Cuts | None
     forced: np.ndarray
 
-    def pairs(self, entries: Entries) -> np.ndarray:
+    def pairs(self, entries: Entries | Changes) -> np.ndarray:
         return pair_hashes(self.source, self.split.seed, entries)
 
-    def read(self, i: int, j: int) -> tuple[Entries, np.ndarray]:
-        """Read a block, and the part of each of its entries."""
+    def parts(self, observed: Entries | Changes) -> np.ndarray:
+        """Return the part of each observation. A hash split needs no times, so it takes entries too."""
         if self.cuts is None:
-            block = self.source.block(i, j)
-            parts = (self.pairs(block) > hash_limits(self.split)[:, None]).sum(axis=0, dtype=np.uint8)
+            parts = (self.pairs(observed) > hash_limits(self.split)[:, None]).sum(axis=0, dtype=np.uint8)
         else:
-            block, times = timed_block(self.source, i, j)
-            parts = np.zeros(len(block.values), np.uint8)
+            assert isinstance(observed, Changes)
+            parts = np.zeros(len(observed.values), np.uint8)
             for cut in self.cuts:
-                parts += times > cut.time
-                if (tied := times == cut.time).any():
-                    parts[tied] += self.pairs(take(block, tied)) > np.uint64(cut.pair)
+                parts += observed.times > cut.time
+                if (tied := observed.times == cut.time).any():
+                    parts[tied] += self.pairs(take(observed, tied)) > np.uint64(cut.pair)
         if len(self.forced):
             held = np.flatnonzero(parts)
-            parts[held[contains(self.forced, self.pairs(take(block, held)))]] = TRAINING
-        return block, parts
+            parts[held[contains(self.forced, self.pairs(observed)[held])]] = TRAINING
+        return parts
+
+    def read(self, i: int, j: int) -> tuple[Entries, np.ndarray]:
+        """Read a block, and for each entry the first part that has its pair."""
+        if self.cuts is None:
+            return (block := self.source.block(i, j)), self.parts(block)
+        observed = observations(self.source, i, j)
+        first = combine(observed, "first")
+        return first.entries if first is observed else self.source.block(i, j), self.parts(first)
 
     def trained_pairs(self, i: int, j: int) -> np.ndarray:
         """Return the sorted hashes of a block's training pairs."""
         block, parts = self.read(i, j)
         return np.sort(self.pairs(take(block, parts == TRAINING)))
 
-    def between(self, first: int, last: int, i: int, j: int) -> tuple[Entries, np.ndarray]:
-        """Read a block, and mark the entries that are in the parts from `first` to `last`."""
-        block, parts = self.read(i, j)
-        return block, (parts >= first) & (parts <= last)
+
+@dataclass(eq=False)
+class Period:
+    """The observations in a run of a time split's parts, as a matrix with all the ids of the whole.
+
+    A pair whose observations are all in the period has its entry. Any other has the value that those in the
+    period combine to, so nothing later shows in it.
+    """
+
+    splitter: Splitter
+    fences: Fences
+    first: int
+    last: int
+    entry_count: int = 0
+    observation_count: int = 0
+
+    def __post_init__(self) -> None:
+        whole = self.splitter.source
+        self.rows, self.columns, self.time_range = whole.rows, whole.columns, time_range(whole)
+        self.rule, self.action_counts = duplicates_rule(whole), action_counts(whole)
+
+    def block(self, i: int, j: int, /) -> Entries:
+        return self.read(i, j)[0]
+
+    def observations(self, i: int, j: int, /) -> Changes:
+        return self.read(i, j)[1]
+
+    def read(
+        self, i: int, j: int, whole: tuple[Changes, np.ndarray] | None = None
+    ) -> tuple[Entries, Changes]:
+        """Return a block's entries and observations. `whole` has the whole block's, with their parts."""
+        source = self.splitter.source
+        every, parts = whole or (own := observations(source, i, j), self.splitter.parts(own))
+        is_inside = (parts >= self.first) & (parts <= self.last)
+        observed, (firsts, sizes) = take(every, is_inside), runs(every.rows, every.columns)
+        if len(firsts) == len(parts):
+            return observed.entries, observed
+        entries, inside = combine(observed, self.rule).entries, np.add.reduceat(is_inside, firsts, dtype=int)
+        is_whole = (inside == sizes)[inside > 0]
+        values = np.where(is_whole, source.block(i, j).values[inside > 0], entries.values)
+        # An outlier that was later corrected is still one in its own period.
+        if (is_admitted := self.fences.admit(values, self.columns, entries.columns)).all():
+            return entries._replace(values=values), observed
+        observed = take(observed, is_admitted.repeat(inside[inside > 0]))
+        return take(entries._replace(values=values), is_admitted), observed
 
 
 def split(
@@ -170,16 +230,18 @@ def split(
     return _in_periods(data, Splitter(data.source, recipe.split, cuts, forced), check)
 
 
-def default_split(interactions: bool, has_times: bool, has_own_parts: bool) -> Literal["hash", "time"]:
+def default_split(is_log: bool, has_times: bool, has_own_parts: bool) -> Literal["hash", "time"]:
     """Lists for a log are about what comes next, so they are judged on its end, unless parts are given."""
-    return "time" if interactions and has_times and not has_own_parts else "hash"
+    return "time" if is_log and has_times and not has_own_parts else "hash"
 
 
-def resolved_split(split: Split, data: Data) -> Split:
+def resolved_split(split: Split, data: Data, ranking: object = None) -> Split:
+    """Values count as a log too, if the `ranking` is by sequence."""
     if split.by != "auto":
         return split
-    has_times = data.interactions and time_range(data.source) is not None
-    return replace(split, by=default_split(data.interactions, has_times, bool(data.validation or data.test)))
+    is_log = data.interactions or getattr(ranking, "algorithm", None) == "sequence"
+    has_times = is_log and time_range(data.source) is not None
+    return replace(split, by=default_split(is_log, has_times, bool(data.validation or data.test)))
 
 
 def without_outliers(data: Data, recipe: TrainRecipe, fences: Fences | None = None) -> Data:
@@ -206,7 +268,7 @@ def hash_limits(split: Split) -> np.ndarray:
     return np.array([MASK - int(share * 2.0**64) for share in shares], np.uint64)
 
 
-def pair_hashes(source: Source, seed: int, entries: Entries) -> np.ndarray:
+def pair_hashes(source: Source, seed: int, entries: Entries | Changes) -> np.ndarray:
     keys = mix(source.rows.hashes[entries.rows] ^ stream_key(seed))
     return mix(keys + source.columns.hashes[entries.columns])
 
@@ -226,39 +288,44 @@ def _find_cuts(source: Source, split: Split, check: Callable[[], None]) -> Cuts:
 
 
 def _sample(source: Source, seed: int, check: Callable[[], None]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the times and pair hashes of a sample of entries, in the split's order."""
-    some, found = slice(None, None, -(-source.entry_count // SAMPLE)), []
+    """Return the times and pair hashes of a sample of observations, in the split's order."""
+    some, found = slice(None, None, -(-observation_count(source) // SAMPLE)), []
     for place in BLOCKS:
         check()
-        block, own = timed_block(source, *place)
-        found.append((own[some].copy(), pair_hashes(source, seed, take(block, some))))
+        observed = take(observations(source, *place), some)
+        found.append((observed.times.copy(), pair_hashes(source, seed, observed)))
     times, pairs = map(np.concatenate, zip(*found, strict=True))
     order = np.lexsort((pairs, times))
     return times[order], pairs[order]
 
 
 def _in_periods(data: Data, splitter: Splitter, check: Callable[[], None]) -> Data:
-    assert splitter.cuts is not None
-    source, sizes = data.source, np.zeros(TEST + 1, np.int64)
-    used = [np.zeros((TEST + 1, len(ids)), bool) for ids in (source.rows, source.columns)]
+    spans = ((TRAINING, TRAINING), (VALIDATION, VALIDATION), (TEST, TEST), (TRAINING, VALIDATION))
+    periods = [Period(splitter, data.fences, *span) for span in spans]
+    used = [[np.zeros(len(ids), bool) for ids in data.ids] for _ in periods]
     for place in BLOCKS:
         check()
-        block, parts = splitter.read(*place)
-        sizes += np.bincount(parts, minlength=len(sizes))
-        used[0][parts, block.rows] = used[1][parts, block.columns] = True
-
-    def period(first: int, last: int) -> Subset:
-        span, select = slice(first, last + 1), partial(splitter.between, first, last)
-        return Subset(source, select, [own[span].max(axis=0) for own in used], int(sizes[span].sum()))
-
-    validation, test = (period(part, part) if sizes[part] else None for part in (VALIDATION, TEST))
+        every = observations(data.source, *place)
+        whole = every, splitter.parts(every)
+        for period, (rows, columns) in zip(periods, used, strict=True):
+            entries, observed = period.read(*place, whole)
+            rows[entries.rows] = columns[entries.columns] = True
+            period.entry_count += len(entries.values)
+            period.observation_count += len(observed.values)
+    training, validation, test, before_test = (
+        Subset(period, None, own, period.entry_count) for period, own in zip(periods, used, strict=True)
+    )
+    later = {"validation": validation, "test": test}
+    later = {part: own for part, own in later.items() if own.entry_count and not getattr(data, part)}
+    steering = data.validation or later.get("validation")
     # Biases alone predict new ids best, so their entries would stop training before any factors are learned.
-    known = validation and validation.among([own[TRAINING] for own in used])
+    if "validation" in later and (known := validation.among(used[0])).entry_count >= MIN_VALIDATION:
+        steering = known
     return replace(
         data,
-        source=period(TRAINING, TRAINING),
-        validation=data.validation
-        or (known if known and known.entry_count >= MIN_VALIDATION else validation),
-        test=data.test or test,
-        timeline=Timeline(source, period(TRAINING, VALIDATION), data.validation or validation, splitter.cuts),
+        source=training,
+        validation=steering,
+        test=data.test or later.get("test"),
+        timeline=Timeline(splitter, before_test, data.validation or later.get("validation")),
+        periods=tuple(later),
     )

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from core.entries import NO_TIME, Entries, Source, time_range
+from core.changes import Block, Changes
+from core.entries import Entries, Source, take, time_range
 from core.ids import SHARDS
+from core.observations import action_counts, duplicates_rule, observation_count, observations, runs
 
 BLOCKS = [(i, j) for i in range(SHARDS) for j in range(SHARDS)]
 # A job reads its data several times, so a subset with at most this many entries caches its blocks.
@@ -17,9 +19,12 @@ Selection = Callable[[int, int], tuple[Entries, np.ndarray]]
 
 
 class Subset:
-    def __init__(self, source: Source, select: Selection, used: list[np.ndarray], size: int) -> None:
+    def __init__(self, source: Source, select: Selection | None, used: list[np.ndarray], size: int) -> None:
         """`used` says, for each side, which of the source's ids it has. Entries of others are left out."""
         self.source, self.select, self.entry_count, self.time_range = source, select, size, time_range(source)
+        self.rule, self.action_counts = duplicates_rule(source), action_counts(source)
+        # Where pairs with several observations are left out, this counts too many.
+        self.observation_count = observation_count(source) - source.entry_count + size
         self.rows = source.rows.take(np.flatnonzero(used[0]))
         self.columns = source.columns.take(np.flatnonzero(used[1]))
         self._places = [np.where(own, np.cumsum(own) - 1, -1).astype(np.int32) for own in used]
@@ -39,6 +44,7 @@ class Subset:
         """Narrow the subset to the entries whose row and column are both marked in `used`."""
         subset = Subset(self.source, self.select, used, self.entry_count)
         subset.entry_count = sum(len(subset.block(*place).values) for place in BLOCKS)
+        subset.observation_count += subset.entry_count - self.entry_count
         return subset
 
     def __getstate__(self) -> dict[str, Any]:
@@ -46,28 +52,18 @@ class Subset:
         return vars(self) | {"_cache": {}}
 
     def block(self, i: int, j: int, /) -> Entries:
-        block = self._cache.get((i, j)) or self._read(i, j)[0]
+        if (block := self._cache.get((i, j))) is None:
+            block = self._moved(take(*self.select(i, j)) if self.select else self.source.block(i, j))
         if self.entry_count <= MOST_CACHED:
             self._cache[i, j] = block
         return block
 
-    def block_times(self, i: int, j: int, /) -> np.ndarray:
-        return timed_block(self, i, j)[1]
+    def observations(self, i: int, j: int, /) -> Changes:
+        observed = observations(self.source, i, j)
+        if self.select:
+            observed = take(observed, self.select(i, j)[1].repeat(runs(observed.rows, observed.columns)[1]))
+        return self._moved(observed)
 
-    def _read(self, i: int, j: int) -> tuple[Entries, np.ndarray]:
-        """Read a block, and the index of each of its entries in the source's block."""
-        block, is_chosen = self.select(i, j)
-        chosen = np.flatnonzero(is_chosen)
-        rows, columns = (self._places[side][block[side][chosen]] for side in (0, 1))
-        used = np.minimum(rows, columns) >= 0
-        return Entries(rows[used], columns[used], block.values[chosen[used]]), chosen[used]
-
-
-def timed_block(source: Source, i: int, j: int) -> tuple[Entries, np.ndarray]:
-    """Read a block, and the time of each of its entries."""
-    if time_range(source) is None:
-        return (block := source.block(i, j)), np.full(len(block.values), NO_TIME)
-    if not isinstance(source, Subset):
-        return source.block(i, j), source.block_times(i, j)  # type: ignore[attr-defined]
-    block, chosen = source._read(i, j)
-    return block, source.source.block_times(i, j)[chosen]  # type: ignore[attr-defined]
+    def _moved(self, block: Block) -> Block:
+        rows, columns = (self._places[side][block[side]] for side in (0, 1))
+        return take(block._replace(rows=rows, columns=columns), np.minimum(rows, columns) >= 0)

@@ -54,6 +54,12 @@ PARTS = {
         3, factors.CURVE_NAMES, lambda model: model.likelihood.curve.bends and not model.likelihood.transform
     ),
     "probabilities": Part(3, [], lambda model: model.likelihood.binary),
+    "sparse_weights": Part(3, [ranker.STARTS], lambda model: model.ranker is not None),
+    "sequence": Part(3, ranker.SEQUENCE_NAMES, lambda model: bool(model.ranker and model.ranker.sequence)),
+    "repeats": Part(3, ranker.REPEATS_NAMES, lambda model: bool(model.ranker and model.ranker.repeats)),
+    "actions": Part(
+        3, ranker.ACTIONS_NAMES, lambda model: bool(model.ranker and model.ranker.signal.actions)
+    ),
     "bands": Part(3, factors.BAND_NAMES, lambda model: len(model.likelihood.bands) > 1),
 }
 # Where a stored name differs from the attribute of a `Model` that holds its array.
@@ -69,7 +75,15 @@ ATTRIBUTES = {
     "/pattern": "/implicit",
 }
 # Fields that came after the first release are not stored when they are not used.
-UNUSED = (("ranking", None), ("transform", "none"), ("prior", "plain"), ("preset", None), ("by", "hash"))
+UNUSED = (
+    ("ranking", None),
+    ("transform", "none"),
+    ("prior", "plain"),
+    ("preset", None),
+    ("by", "hash"),
+    ("target", None),
+    ("negative", None),
+)
 
 Recipe = TypeVar("Recipe", TrainRecipe, RefineRecipe)
 # For validation and for the test, if they have entries, this holds each metric and `entries`. With a time

@@ -10,7 +10,19 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     *(
         f"core.{name}"
-        for name in ("errors", "ids", "entries", "changes", "attributes", "table", "recipe", "options")
+        for name in (
+            "errors",
+            "ids",
+            "entries",
+            "changes",
+            "observations",
+            "actions",
+            "history",
+            "attributes",
+            "table",
+            "recipe",
+            "options",
+        )
     ),
     *(f"core.{name}" for name in ("algorithms", "kernels", "data", "matrix", "synthetic", "subset")),
     *(

@@ -14,6 +14,7 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 import numpy as np
 
 from app.cluster.team import Call, Team, WorkerLost, kernel_name
+from core.changes import Changes
 from core.entries import Entries, concatenate
 from core.errors import EngineError
 from core.executor.local import LocalBuffers
@@ -134,6 +135,9 @@ class ClusterExecutor:
 
     def shard(self, part: Part, shard: int) -> Entries:
         return self._ask_one("shard", (part, shard), shard)
+
+    def observations(self, shard: int) -> Changes:
+        return self._ask_one("observations", (shard,), shard)
 
     def pairs(self, side: int, subshard: int) -> Grouped:
         found = self._ask_one("pairs", (side, subshard), subshard // self.subshards.per_shard)

@@ -14,9 +14,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from core.changes import Changes
 from core.data.hashing import mix, row_keys, stream_key
 from core.data.layout import aligned_copy
-from core.entries import Entries, Source, concatenate, contains, pair_keys
+from core.entries import Entries, Source, concatenate, contains, pair_keys, take
 from core.executor.blocks import Block, Blocks, task_order
 from core.executor.protocol import COLUMNS, MOST_KEPT_BY_ROW, ROWS, Division, Part, Subshards
 from core.ids import SHARDS
@@ -26,6 +27,7 @@ from core.kernels.compiler import Kernel
 from core.kernels.descent import score_blocks
 from core.kernels.turns import Turns
 from core.likelihood import Likelihood
+from core.observations import keys_of, observations
 from core.split import Data
 
 CUTS = {"training": (0, 1), "validation": (1, 2), "test": (2, 3), "withheld": (3, 4), "all": (0, 4)}
@@ -73,7 +75,8 @@ class Partition:
         return results
 
     def divide(self, division: Division) -> None:
-        source, readers = self.data.source, list(self.readers.values())
+        source = self.data.source
+        readers = [read for part, read in self.readers.items() if part not in self.data.periods]
         keys = (row_keys(source.rows, division.split_seed), source.columns.hashes.copy())
         # Few slots are taken, so the search nearly always ends at the first and is well predicted.
         forced = np.zeros(1 << (16 * len(division.forced)).bit_length(), np.uint64)
@@ -162,6 +165,14 @@ class Partition:
         return concatenate(
             [subblock for j in range(SHARDS) for subblock in held.parts((shard, j), first, end)]
         )
+
+    def observations(self, shard: int) -> Changes:
+        """Read them from the source each time, since only the rankers that weigh by time need them."""
+        blocks = [observations(self.data.source, shard, j) for j in range(SHARDS)]
+        if self.count("training") == self.count("all"):
+            return concatenate(blocks)
+        trained = np.sort(keys_of(self.shard("training", shard)))
+        return concatenate([take(block, contains(trained, keys_of(block))) for block in blocks])
 
     def pairs(self, side: int, subshard: int) -> Grouped:
         self._read_columns(side)

@@ -10,6 +10,7 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
+from core.changes import Changes
 from core.entries import Entries, Source
 from core.ids import SHARDS
 from core.kernels.arguments import Grouped
@@ -134,6 +135,10 @@ class Executor(Protocol):
 
     def shard(self, part: Part, shard: int) -> Entries:
         """A part's entries in one shard of rows, in block order."""
+        ...
+
+    def observations(self, shard: int) -> Changes:
+        """The observations of the training pairs in one shard of rows, in block order, with raw values."""
         ...
 
     def pairs(self, side: int, subshard: int) -> Grouped:

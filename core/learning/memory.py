@@ -18,6 +18,8 @@ LEARNED = 1.6
 LIST_FLOATS, RANKER_FLOATS = 26_000_000, 128_000_000
 # The most factors that the quick ranker has.
 QUICK_FACTORS = 64
+# The most elements in the sparse solver's lines while it works, and the most weights that it keeps.
+SOLVER_CELLS, SOLVER_WEIGHTS = 24_000_000, 12_000_000
 # Bytes for the scores and the cases that a ranker is judged on.
 JUDGING = 100_000_000
 # The numbers of factors that a preset chooses from, and the most floats that it gives to both sides' factors.
@@ -45,6 +47,11 @@ def ranker_factors(rows: int, columns: int) -> int:
 def quick_factors(rows: int, columns: int, entries: int) -> int:
     """Where ids have few entries, more factors would cost more than the rest of the job, and gain nothing."""
     return min(QUICK_FACTORS, ranker_factors(rows, columns), 8 * max(1, entries // (rows + columns)))
+
+
+def solver_width(columns: int, most: int) -> int:
+    """How many elements each of the sparse solver's lines has room for."""
+    return max(1, min(most, columns, max(16, SOLVER_CELLS // max(columns, 1))))
 
 
 def _ranker_bytes(rows: int, columns: int, entries: int, recipe: RankingRecipe) -> int:

@@ -13,6 +13,7 @@ from core.learning.reindexing import model_with_attribute_ids, reindexed
 from core.learning.scoring import evaluate
 from core.metrics import Errors
 from core.model import Model
+from core.observations import observation_count
 from core.split import Data
 from core.version import Metrics, Version
 
@@ -56,7 +57,7 @@ def with_period_errors(
     models = {part: [version.judged for version in versions] for part in periods}
     baseline = _baseline_errors(executor, replace(parts, validation=periods["validation"]), versions)
     before_test = parts.before_test()
-    if refit and parts.test and before_test.source.entry_count > parts.source.entry_count:
+    if refit and parts.test and observation_count(before_test.source) > observation_count(parts.source):
         models["test"] = [own.served for own in _refit_on_period(executor, before_test, versions, refit)]
         baseline |= _baseline_errors(executor, before_test, versions)
     metrics = [

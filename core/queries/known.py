@@ -1,15 +1,21 @@
 """The entries that a matrix has for each row, or for each column, in a model's positions."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
 import numpy as np
 
-from core.entries import Source
+from core.actions import weighted
+from core.changes import Changes
+from core.entries import Entries, Source, concatenate, take, time_range
+from core.history import History, Log
 from core.ids import SHARDS
 from core.model import Axis, Model, oriented
-from core.ranker import History, StrengthCurve
+from core.observations import action_counts, observations, ranges, runs
+from core.ranker import Ranker
+
+ENDS: tuple[Literal["left", "right"], ...] = ("left", "right")
 
 
 @dataclass(frozen=True)
@@ -23,10 +29,12 @@ class EntryIndex:
     values: np.ndarray | None
     # An export with a ranker holds strengths in place of the values.
     strengths: np.ndarray | None = None
+    # The rows' observations, if a ranker reads them. Without `values`, theirs are strengths too.
+    observed: Changes | None = None
 
     @property
     def nbytes(self) -> int:
-        return sum(getattr(part, "nbytes", 0) for part in vars(self).values())
+        return sum(getattr(part, "nbytes", 0) for part in (*vars(self).values(), *(self.observed or ())))
 
     def of(self, position: int) -> tuple[np.ndarray, np.ndarray | None]:
         """An id's positions on the other side, and its values."""
@@ -45,13 +53,26 @@ class EntryIndex:
         found = (low < end) & (self.others.take(low, mode="clip") == others)
         return np.where(found, self.values.take(low, mode="clip"), np.float32("nan"))
 
-    def history(self, position: int, signal: StrengthCurve) -> History:
+    def observations(self, rows: np.ndarray) -> Changes:
+        """The observations of some rows, which ascend. If none are kept, each entry is one."""
+        if self.observed is not None:
+            firsts, ends = (self.observed.rows.searchsorted(rows.astype(np.int32), end) for end in ENDS)
+            return take(self.observed, ranges(firsts, ends - firsts))
+        assert self.values is not None
+        firsts, ends = self.starts[rows - self.first], self.starts[rows - self.first + 1]
+        chosen, owners = ranges(firsts, ends - firsts), rows.astype(np.int32).repeat(ends - firsts)
+        return Changes.of(Entries(owners, self.others[chosen], self.values[chosen]))
+
+    def history(self, position: int, ranker: Ranker) -> History:
         """An id's entries with their strengths, as a ranker reads them."""
-        others, values = self.of(position)
+        (others, values), log, signal = self.of(position), None, ranker.signal
+        if self.observed is not None and ranker.reads_order:
+            own = self.observations(np.array([position]))
+            _, log = Log.of(own if values is None else signal.each(own))
         if values is not None:
-            return History(others, signal.strength(values))
+            return History(others, signal.signed(values), log)
         assert self.strengths is not None, "an import with a ranker is checked for them"
-        return History(others, self.strengths[self.starts[position - self.first] :][: len(others)])
+        return History(others, self.strengths[self.starts[position - self.first] :][: len(others)], log)
 
     def transposed(self, other_count: int) -> Self:
         """The same pairs and strengths, indexed by the other side."""
@@ -69,14 +90,24 @@ def index_known(source: Source, model: Model, axis: Axis, shards: Sequence[int])
     row_places = model.rows.ids.find_hashes(source.rows.hashes).astype(np.int32)
     column_places = model.columns.ids.find_hashes(source.columns.hashes).astype(np.int32)
     blocks = sorted(oriented(axis, own, other) for own in shards for other in range(SHARDS))
-    parts = [source.block(i, j) for i, j in blocks]
-    rows = np.concatenate([row_places[part.rows] for part in parts])
-    columns = np.concatenate([column_places[part.columns] for part in parts])
-    values = np.concatenate([part.values for part in parts])
+    counted = weighted(source, model.ranker and model.ranker.signal.actions)
+    rows, columns, values = concatenate([counted.block(i, j) for i, j in blocks])
+    rows, columns = row_places[rows], column_places[columns]
     usable = (rows >= 0) & (columns >= 0) & model.admits(values, columns)
     own, others = oriented(axis, rows[usable], columns[usable])
     starts = oriented(axis, model.rows, model.columns)[0].ids.shard_starts
-    return _grouped(own, others, values[usable], int(starts[shards[0]]), int(starts[shards[-1] + 1]))
+    index = _grouped(own, others, values[usable], int(starts[shards[0]]), int(starts[shards[-1] + 1]))
+    if axis != "row" or not reads_observations(model) or not (time_range(source) or action_counts(source)):
+        return index
+    every = concatenate([observations(source, i, j) for i, j in blocks])
+    usable = usable.repeat(runs(every.rows, every.columns)[1])
+    every = take(every._replace(rows=row_places[every.rows], columns=column_places[every.columns]), usable)
+    return replace(index, observed=take(every, np.argsort(every.rows, kind="stable")))
+
+
+def reads_observations(model: Model) -> bool:
+    """Whether a model's lists depend on more than each pair's value: on order, or on actions."""
+    return bool(model.ranker and (model.ranker.reads_order or model.ranker.signal.actions))
 
 
 def _grouped(

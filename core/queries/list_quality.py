@@ -1,29 +1,39 @@
 """Measuring a ranker's lists by NDCG, recall and coverage. Every column that a row lacks is ranked."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain, pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
 
-from core.entries import Entries, Source, concatenate, contains, pair_keys, take
+from core.actions import weighted
+from core.changes import NO_CHANGES, Block, Changes
+from core.entries import Entries, Source, concatenate, contains, take
+from core.history import History, Log
 from core.ids import SHARDS
 from core.metrics import LIST_METRICS, Lists
 from core.model import Model
-from core.queries.batch_lists import BatchRecommender, grouped, rows_at_a_time
+from core.observations import Duplicates, keys_of
+from core.queries.batch_lists import BatchRecommender
 from core.queries.known import KnownShards
-from core.ranker import NO_HISTORY, History, Ranker
+from core.ranker import Ranker, StrengthCurve
 
 # Lists are measured on at most this many rows, and on fewer where they would take more scores than this.
 MOST_ROWS, MOST_CELLS, FEWEST_ROWS = 20_000, 500_000_000, 500
 
 
 class Case(NamedTuple):
-    """A row whose list should hold the `wanted` columns (ascending), and skips the `seen` ones."""
+    """A row whose list should hold the `wanted` columns (ascending), and skips the `seen` ones.
+
+    A row at -1 is folded in from its history.
+    """
 
     row: int
     history: History
     seen: np.ndarray
     wanted: np.ndarray
+    # The observations that the history was read from, if it may have to be read again with other weights.
+    observed: Changes = NO_CHANGES
 
 
 def case_limit(columns: int) -> int:
@@ -44,13 +54,34 @@ def make_cases(wanted: Entries, history: Entries, seen: Entries, most: int) -> l
 def translated(case: Case, ranker: Ranker, rows: np.ndarray, columns: np.ndarray) -> Case:
     """Convert a case from a matrix's positions and values to a ranker's. An unknown wanted column is -1."""
     others, seen = columns[case.history.others], columns[case.seen]
-    history = History(others[others >= 0], ranker.signal.strength(case.history.strengths[others >= 0]))
+    history = History(others[others >= 0], ranker.signal.signed(case.history.strengths[others >= 0]))
     return Case(int(rows[case.row]), history, seen[seen >= 0], np.sort(columns[case.wanted]))
 
 
-def _by_row(entries: Entries, rows: np.ndarray) -> Iterator[Entries]:
+def with_observed(cases: Sequence[Case], observed: Changes) -> list[Case]:
+    """Give each case its row's observations. Their rows must ascend."""
+    own = _by_row(observed, np.array([case.row for case in cases], np.int64))
+    return [case._replace(observed=next(own)) for case in cases]
+
+
+def with_histories(cases: Sequence[Case], signal: StrengthCurve, rule: Duplicates) -> list[Case]:
+    """Read each case's history from its observations, where each pair's are oldest first."""
+    numbers = np.arange(len(cases) + 1, dtype=np.int32)
+    every = concatenate([NO_CHANGES, *(case.observed for case in cases)])
+    every = every._replace(rows=numbers[:-1].repeat([len(case.observed.rows) for case in cases]))
+    every = take(every, np.argsort(keys_of(every), kind="stable"))
+    pairs, (owners, log) = signal.entries(every, rule), Log.of(signal.each(every))
+    strengths = signal.signed(pairs.values)
+    spans = (starmap(slice, pairwise(np.searchsorted(own, numbers).tolist())) for own in (pairs.rows, owners))
+    return [
+        case._replace(history=History(pairs.columns[own], strengths[own], take(log, logged)))
+        for case, own, logged in zip(cases, *spans, strict=True)
+    ]
+
+
+def _by_row(entries: Block, rows: np.ndarray) -> Iterator[Block]:
     entries = take(entries, contains(rows, entries.rows))
-    entries = take(entries, np.argsort(pair_keys(entries.rows, entries.columns)))
+    entries = take(entries, np.argsort(keys_of(entries), kind="stable"))
     spans = zip(
         np.searchsorted(entries.rows, rows), np.searchsorted(entries.rows, rows, "right"), strict=True
     )
@@ -59,20 +90,21 @@ def _by_row(entries: Entries, rows: np.ndarray) -> Iterator[Entries]:
 
 def scored(ranker: Ranker, cases: Sequence[Case]) -> Iterator[np.ndarray]:
     """Each case's score for every column; -inf for those that it has seen."""
-    step = rows_at_a_time(ranker)
-    for start in range(0, len(cases), step):
-        batch = cases[start : start + step]
-        vectors = ranker.vectors(0, np.array([case.row for case in batch]))
-        for case, line in zip(batch, ranker.scores(vectors, [case.history for case in batch]), strict=True):
-            line[case.seen] = -np.inf
-            yield line
+    recommender = BatchRecommender(ranker, 1)
+    lines = chain.from_iterable(recommender.personal_scores(*_queries(cases)))
+    for case, line in zip(cases, lines, strict=True):
+        line += recommender.common
+        line[case.seen] = -np.inf
+        yield line
+
+
+def _queries(cases: Sequence[Case]) -> tuple[np.ndarray, list[History]]:
+    return np.array([case.row for case in cases], np.int64), [case.history for case in cases]
 
 
 def list_for(ranker: Ranker, cases: Sequence[Case], k: int) -> tuple[Lists, np.ndarray]:
     """Where each case's top k has hits, and which columns are in any of those lists."""
-    rows = np.array([case.row for case in cases], np.int64)
-    seen = grouped([NO_HISTORY._replace(others=case.seen) for case in cases])
-    best, _ = BatchRecommender(ranker, k).best(rows, grouped([case.history for case in cases]), seen)
+    best, _ = BatchRecommender(ranker, k).best(*_queries(cases), [case.seen for case in cases])
     hits, listed = np.zeros((len(cases), k), bool), np.zeros(len(ranker.popularity.columns), bool)
     for own, case, columns in zip(hits, cases, best, strict=True):
         own[: len(columns)] = contains(case.wanted, columns) & (columns >= 0)
@@ -96,6 +128,7 @@ def served_cases(model: Model, source: Source, known: KnownShards, all_liked: bo
     """
     ranker, left = model.ranker, case_limit(len(model.columns.ids))
     assert ranker is not None
+    source = weighted(source, ranker.signal.actions)
     places = (
         model.rows.ids.find_hashes(source.rows.hashes),
         model.columns.ids.find_hashes(source.columns.hashes),
@@ -109,7 +142,7 @@ def served_cases(model: Model, source: Source, known: KnownShards, all_liked: bo
         for given in make_cases(wanted, nothing, nothing, left):
             case = translated(given, ranker, *places)
             if index is not None and case.row >= 0:
-                history = index.history(case.row, ranker.signal)
+                history = index.history(case.row, ranker)
                 case = Case(
                     case.row, history, history.others, case.wanted[~np.isin(case.wanted, history.others)]
                 )

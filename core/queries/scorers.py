@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from core.attributes import Attributes
+from core.history import NO_HISTORY, History, Log
 from core.model import AXES, Axis, Folded, Model, opposite, oriented, score
 from core.queries.cold_start import (
     NO_IDS,
@@ -19,14 +20,14 @@ from core.queries.cold_start import (
     fit_value_regression,
     is_attribute_only,
 )
-from core.ranker import NO_HISTORY, TIE_BREAK, History
+from core.ranker import EASE, IALS, SEQUENCE, TIE_BREAK
 
 
 class Query(NamedTuple):
     """A row or a column, with its history and its attributes.
 
-    The history is parallel arrays with an element for each entry. Scorers get it in the order given. An
-    array may be left empty if no scorer will read it.
+    The history is parallel arrays with an element for each entry. An array may be left empty if no scorer
+    will read it.
     """
 
     axis: Axis
@@ -36,14 +37,16 @@ class Query(NamedTuple):
     others: np.ndarray = NO_IDS
     values: np.ndarray = np.empty(0)
     strengths: np.ndarray = NO_HISTORY.strengths
-    # Each entry's time in milliseconds, for a scorer that depends on their order. Neither of these two does.
-    times: np.ndarray | None = None
+    # A row's observations in order, for a ranker that depends on it.
+    log: Log | None = None
     # A table of one line, for an id whose attributes the model does not hold.
     attributes: Attributes | None = None
     # Whether the history has entries that the model has not seen, so that the id must be folded in.
     has_new_entries: bool = False
     # Whether the model follows its matrix, and the id's entries there have changed since training.
     has_changed: bool = False
+    # Whether the list may hold what the history has.
+    with_repeats: bool = False
 
     @staticmethod
     def from_entries(
@@ -186,8 +189,9 @@ class RankerScorer(Scorer):
         """
         super().__init__(model, query)
         assert model.ranker is not None
-        self.ranker, self._history_of, self._attribute_only = model.ranker, history_of, attribute_only
-        self._history = History(query.others, query.strengths)
+        self.ranker = model.ranker.with_repeats if query.with_repeats and not self.side else model.ranker
+        self._history_of, self._attribute_only = history_of, attribute_only
+        self._history = History(query.others, query.strengths, query.log)
         self._is_folded = query.has_new_entries or query.has_changed
         self._needs_fit = self._is_folded or hide_trained_vector
 
@@ -205,7 +209,7 @@ class RankerScorer(Scorer):
 
     def basis(self) -> str:
         is_personal = self.query.strengths.any() or (not self._is_folded and self._trained_vector().any())
-        if not (is_personal and self.ranker.weights[:2].any()):
+        if not (is_personal and self.ranker.is_personal):
             return "popular"
         if self._is_folded:
             return "fold_in"
@@ -225,9 +229,11 @@ class RankerScorer(Scorer):
         """A column's relevance to every row. Its popularity is the same for all, so theirs breaks ties."""
         ranker, position = self.ranker, self.query.position
         weights = ranker.weights * ranker.trend_of(position)
-        scores = ranker.embedding.rows @ (np.float32(weights[0]) * vector)
+        scores = ranker.embedding.rows @ (np.float32(weights[IALS]) * vector)
         scores += np.float32(TIE_BREAK) * ranker.popularity.rows
-        for column, weight in zip(*ranker.neighbours.towards(position), strict=True):
-            rows, strengths = self._history_of(int(column))
-            scores[rows] += weights[1] * weight * strengths
+        # The order of every row's choices is not at hand, so the next item is used only in place of EASE.
+        term, links = (EASE, ranker.neighbours) if weights[EASE] else (SEQUENCE, ranker.next_links)
+        for column, weight in zip(*links.towards(position), strict=True):
+            rows, strengths, _ = self._history_of(int(column))
+            scores[rows] += weights[term] * weight * strengths
         return scores

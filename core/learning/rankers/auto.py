@@ -1,79 +1,62 @@
-"""iALS and EASE, each tuned, then weighed against each other and the popular list on validation."""
+"""iALS, EASE and, in a time split, the next item: each tuned, then weighed with the popular list."""
 
 from dataclasses import asdict, replace
 
 import numpy as np
 
-from core.entries import contains
+from core.learning.rankers.blend import Blend
 from core.learning.rankers.ease import Ease
-from core.learning.rankers.feedback import DEPTH, TUNING_ROWS, Choices, Feedback
+from core.learning.rankers.feedback import Choices, Feedback, RankingAlgorithm
 from core.learning.rankers.ials import Ials
-from core.metrics import Lists
-from core.options import EaseOptions, IalsOptions
-from core.queries.list_quality import scored
-from core.queries.ranking import top_positions
-from core.ranker import Ranker
+from core.learning.rankers.sequence import Sequence
+from core.options import EaseOptions, IalsOptions, SequenceOptions
+from core.ranker import EASE, IALS, POPULAR, SEQUENCE, Ranker, term_weights
 
-# iALS's share of the blend, and what the popular list may add to it.
+PARTS: dict[str, tuple[RankingAlgorithm, type]] = {
+    "ials": (Ials, IalsOptions),
+    "ease": (Ease, EaseOptions),
+    "sequence": (Sequence, SequenceOptions),
+}
+# iALS's share beside EASE, and what the popular list and the next item may add to the two.
 SHARES = np.linspace(0.05, 0.95, 10)
-POPULAR_SHARES = (0, 0.1, 0.3, 1, 3, 10)
+LADDERS = {SEQUENCE: (0, 0.25, 0.5, 1, 2, 4, 10), POPULAR: (0, 0.1, 0.3, 1, 3, 10)}
 # The share is shrunk towards a usual one, more so with few rows: a distance d from it costs SHRINKAGE·d²/rows
 # of the quality.
 USUAL_SHARE, SHRINKAGE = 0.65, 100
 # The popular list's usual share, if it is of all time and if it is recent.
-USUAL_POPULAR = (0, 1)
-# Each step from that usual share must raise the quality by this share, plus that of this many rows.
-WORTHWHILE, WORTHWHILE_ROWS = 0.003, 5
+USUAL_POPULAR = (0, 0.3)
+# The weights when there is nothing to validate on.
+UNVALIDATED = (0.5, 0.5, 0.0, 1.0)
 
 
 class Auto:
     @staticmethod
     def tune(feedback: Feedback, options: Choices) -> tuple[Ranker, Choices]:
-        ials, ials_choices = Ials.tune(feedback, asdict(IalsOptions()))
-        ease, ease_choices = Ease.tune(feedback, asdict(EaseOptions()))
-        weights = _weigh(feedback, [ials, ease, feedback.popular]) if feedback.validated else [0.5, 0.5, 0.0]
-        return _blend(ials, ease, weights), {"ials": ials_choices, "ease": ease_choices, "weights": weights}
+        rankers, choices = {}, dict[str, object]()
+        for name, (algorithm, kind) in PARTS.items():
+            if name != "sequence" or feedback.is_by_time:
+                rankers[name], choices[name] = algorithm.tune(feedback, asdict(kind()))
+        ranker = _joined(rankers, term_weights(UNVALIDATED[: len(rankers) + 1]))
+        weights = _weigh(feedback, ranker) if feedback.validated else ranker.weights
+        return replace(ranker, weights=weights), choices | {"weights": weights.tolist()}
 
     @staticmethod
     def fit(feedback: Feedback, choices: Choices) -> Ranker:
-        return _blend(
-            Ials.fit(feedback, choices["ials"]), Ease.fit(feedback, choices["ease"]), choices["weights"]
-        )
+        rankers = {name: PARTS[name][0].fit(feedback, choices[name]) for name in PARTS if name in choices}
+        return _joined(rankers, term_weights(choices["weights"]))
 
 
-def _blend(ials: Ranker, ease: Ranker, weights: list[float]) -> Ranker:
-    return replace(ials, neighbours=ease.neighbours, weights=np.array(weights))
+def _joined(rankers: dict[str, Ranker], weights: np.ndarray) -> Ranker:
+    sequence = rankers.get("sequence", rankers["ials"]).sequence
+    return replace(rankers["ials"], neighbours=rankers["ease"].neighbours, sequence=sequence, weights=weights)
 
 
-def _weigh(feedback: Feedback, rankers: list[Ranker]) -> list[float]:
-    """Choose the rankers' weights. Blends are tried on the columns that any one ranker puts near the top."""
-    cases, depth = feedback.validation[:TUNING_ROWS], max(feedback.k, DEPTH)
-    scores = np.zeros((len(cases), len(rankers) * depth, len(rankers)), np.float32)
-    filled, hits = np.zeros((2, *scores.shape[:2]), bool)
-    for k, (case, *lines) in enumerate(
-        zip(cases, *(scored(ranker, cases) for ranker in rankers), strict=True)
-    ):
-        candidates = np.unique(np.concatenate([top_positions(line, depth) for line in lines]))
-        used = slice(len(candidates))
-        scores[k, used] = np.column_stack([line[candidates] for line in lines])
-        filled[k, used], hits[k, used] = True, contains(case.wanted, candidates)
-    # Each ranker's first choices get a mean score of 1, so that shares compare.
-    units = 1 / np.maximum(scores.max(axis=1).mean(axis=0, dtype=np.float64), 1e-9)
-    wanted = np.array([len(case.wanted) for case in cases])
-
-    def weights(share: float, popular: float) -> np.ndarray:
-        return units * [share, 1 - share, popular]
-
-    def quality(share: float, popular: float) -> float:
-        blended = np.where(filled, scores @ weights(share, popular).astype(np.float32), -np.inf)
-        order = np.argsort(-blended, kind="stable")[:, :depth]
-        return feedback.quality(Lists(np.take_along_axis(hits, order, 1), wanted))
-
+def _weigh(feedback: Feedback, ranker: Ranker) -> np.ndarray:
+    usual = {POPULAR: USUAL_POPULAR[ranker.recency is not None]} | ({SEQUENCE: 1} if ranker.sequence else {})
+    blend = Blend(feedback, ranker, [IALS, EASE, *usual], feedback.validation)
     # The curve is smooth and its points are noisy, so the top of a fitted one is the better guess.
-    usual = USUAL_POPULAR[feedback.popular.recency is not None]
-    curve = np.polynomial.Polynomial.fit(SHARES, [quality(share, usual) for share in SHARES], 2)
-    share = SHARES[np.argmax(curve(SHARES) * (1 - SHRINKAGE * (SHARES - USUAL_SHARE) ** 2 / len(cases)))]
-    hurdle = 1 + WORTHWHILE + WORTHWHILE_ROWS / len(cases)
-    steps = enumerate(POPULAR_SHARES, -POPULAR_SHARES.index(usual))
-    qualities = [quality(share, popular) / hurdle ** abs(k) for k, popular in steps]
-    return weights(share, POPULAR_SHARES[int(np.argmax(qualities))]).tolist()
+    qualities = [blend.quality(usual | {IALS: share, EASE: 1 - share}) for share in SHARES]
+    trust = 1 - SHRINKAGE * (SHARES - USUAL_SHARE) ** 2 / len(blend.wanted)
+    share = SHARES[np.argmax(np.polynomial.Polynomial.fit(SHARES, qualities, 2)(SHARES) * trust)]
+    ladders = {term: ladder for term, ladder in LADDERS.items() if term in usual}
+    return blend.weights(blend.climb(usual | {IALS: share, EASE: 1 - share}, ladders))

@@ -8,15 +8,31 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from core.changes import Changes
 from core.entries import Entries, concatenate, take
 from core.executor.protocol import Executor, Part
+from core.history import Log
 from core.ids import SHARDS, Ids
+from core.kernels.arguments import TEST, VALIDATION
+from core.kernels.item_weights import Chosen
 from core.learning.loop import Stage
+from core.learning.rankers.solver import joined
 from core.metrics import Lists
 from core.model import Model
-from core.queries.list_quality import Case, case_limit, list_for, make_cases
+from core.observations import Duplicates, action_counts, duplicates_rule
+from core.queries.known import index_known
+from core.queries.list_quality import (
+    Case,
+    case_limit,
+    list_for,
+    make_cases,
+    served_cases,
+    with_histories,
+    with_observed,
+)
+from core.queries.next_choices import NextCases, next_cases
 from core.ranker import Popularity, Ranker, StrengthCurve
-from core.split import MIN_VALIDATION
+from core.split import MIN_VALIDATION, Data
 
 # Each trial is scored on at most this many rows.
 TUNING_ROWS = 8000
@@ -36,7 +52,8 @@ class Feedback:
     """An executor's entries, whose values have been turned into strengths of preference."""
 
     executor: Executor
-    ids: tuple[Ids, Ids]
+    # What the executor holds. Algorithms never read its entries, but cases are built from them.
+    data: Data
     signal: StrengthCurve
     seed: int
     k: int
@@ -57,6 +74,47 @@ class Feedback:
                 for sums, weights in ((self.counts, None), (self.hits, hits), (self.mass, entries.values)):
                     sums[side] += np.bincount(entries[side], weights, len(ids))
 
+    @property
+    def ids(self) -> tuple[Ids, Ids]:
+        return self.data.ids
+
+    @property
+    def rule(self) -> Duplicates:
+        return duplicates_rule(self.data.source)
+
+    @property
+    def is_by_time(self) -> bool:
+        return self.data.timeline is not None
+
+    def observations(self) -> Iterator[Changes]:
+        """The training observations with their raw values, a shard of rows at a time."""
+        for shard in range(SHARDS):
+            self.stage.run.check()
+            yield self.executor.observations(shard)
+
+    def commonest(self, most: int) -> np.ndarray:
+        """The ascending positions of the columns with the most strength."""
+        order = np.argsort(-self.mass[1], kind="stable")[:most]
+        return np.sort(order[self.mass[1][order] > 0]).astype(np.int32)
+
+    @cached_property
+    def row_weights(self) -> np.ndarray:
+        """What EASE multiplies each row by, so that a row weighs as its size to the power −½."""
+        weights, mass = np.maximum(self.mass[0], 1) ** -0.5, self.mass[0]
+        return np.sqrt(weights * mass.sum() / (weights @ mass)).astype(np.float32)
+
+    def choices(self, in_order: bool, most_columns: int | None = None) -> Chosen:
+        """Gather what each row chose, for the sparse solver: its observations in order, or its entries."""
+        is_used = np.zeros(len(self.ids[1]), bool)
+        is_used[self.commonest(most_columns or len(is_used))] = True
+
+        def log_of(own: Changes) -> tuple[np.ndarray, Log]:
+            rows, log = Log.of(take(own, is_used[own.columns] & (own.values > 0)))
+            return rows, log if in_order else log._replace(shares=self.row_weights[rows])
+
+        shards = map(self.signal.each, self.observations()) if in_order else map(Changes.of, self.shards())
+        return joined(map(log_of, shards), len(is_used))
+
     def shards(self) -> Iterator[Entries]:
         """The training entries, a shard of rows at a time."""
         for shard in range(SHARDS):
@@ -72,11 +130,23 @@ class Feedback:
         return Model.of_interactions(self.ids, [counts.astype(np.int32) for counts in self.counts], ranker)
 
     def cases(self, part: Part) -> list[Case]:
-        return part_cases(self.executor.shard, part, self.ids, self.signal, self.judged_rows)
+        """The rows whose lists should hold a part's entries, given only their training entries."""
+        cases = part_cases(self.executor.shard, part, self.ids, self.signal, self.judged_rows)
+        if not (cases and action_counts(self.data.whole().source)):
+            return cases
+        own = (take(observed, observed.rows <= cases[-1].row) for observed in self.observations())
+        return with_histories(with_observed(cases, concatenate(list(own))), self.signal, self.rule)
+
+    @cached_property
+    def upcoming(self) -> NextCases:
+        """A time split's validation cases, for known rows and unknown ones."""
+        return period_cases(self.model(self.popular), self.data, "validation", self.judged_rows)
 
     @cached_property
     def validation(self) -> list[Case]:
-        return self.cases("validation")
+        if not self.is_by_time:
+            return self.cases("validation")
+        return [case for case in self.upcoming.new if is_known(case)]
 
     @property
     def validated(self) -> bool:
@@ -113,9 +183,14 @@ class Feedback:
             if max(map(abs, place)) > MOST_RUNGS:
                 return 0.0
             if place not in qualities:
-                lists, _ = list_for(fit(choices(place)), self.validation[:TUNING_ROWS], max(self.k, DEPTH))
+                ranker, cases = fit(choices(place)), self.validation[:TUNING_ROWS]
+                if ranker.signal is not self.signal:
+                    cases = with_histories(cases, ranker.signal, self.rule)
+                lists, _ = list_for(ranker, cases, max(self.k, DEPTH))
                 qualities[place], self.trials = self.quality(lists), self.trials + 1
-                self.report(ranker=name, ndcg=float(lists.ndcg(self.k).mean()), **choices(place))
+                # An action may have any name, so their weights are not spread among the other details.
+                tried = {"weights": choices(place)} if name == "actions" else choices(place)
+                self.report(ranker=name, ndcg=float(lists.ndcg(self.k).mean()), **tried)
             return qualities[place]
 
         best, before = (0,) * len(free), None
@@ -128,6 +203,26 @@ class Feedback:
                 ) > 1.001 * quality(best):
                     best = moved
         return choices(best)
+
+
+def is_known(case: Case) -> bool:
+    return case.row >= 0 or len(case.history.others) > 0
+
+
+def period_cases(model: Model, data: Data, part: Part, most: int) -> NextCases:
+    """Build the cases of a time split's part, for a model of all that came before it."""
+    timeline, ranker, number = data.timeline, model.ranker, TEST if part == "test" else VALIDATION
+    assert timeline is not None and ranker is not None
+    if part in data.periods:
+        return next_cases(
+            model, timeline.splitter, lambda own, parts: (parts == number) & ranker.signal.are_hits(own), most
+        )
+    # A user's own matrix has no place in the order, so all of it is predicted from the periods before.
+    given, before = (
+        (data.test, timeline.before_test) if part == "test" else (timeline.validation, data.source)
+    )
+    cases = served_cases(model, given, lambda k: index_known(before, model, "row", [k])) if given else []
+    return NextCases(list(cases), [])
 
 
 def are_enough(cases: Sequence[Case]) -> bool:

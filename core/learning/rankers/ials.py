@@ -16,7 +16,7 @@ from core.kernels.random import fill_normal
 from core.kernels.vector import LANES
 from core.learning.memory import ranker_factors
 from core.learning.rankers.feedback import Choices, Feedback, Ladders
-from core.ranker import Embedding, Ranker
+from core.ranker import IALS, Embedding, Ranker, term_weights
 
 LADDERS: Ladders = {
     "regularization": lambda n: 0.5 * 1.3**n,
@@ -65,7 +65,7 @@ class Ials:
         return replace(
             feedback.popular,
             embedding=Embedding(rows, columns, loss, discounts),
-            weights=np.array([1.0, 0, 0]),
+            weights=term_weights({IALS: 1}),
         )
 
 

@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from core.entries import NO_TIME, Source
+from core.entries import NO_TIME
 from core.learning.rankers.feedback import Choices, Feedback, RankingAlgorithm, are_enough
 from core.queries.list_quality import Case
-from core.ranker import DAY, STEADYING, Popularity, Ranker, Recency, fading
-from core.subset import BLOCKS, timed_block
+from core.ranker import DAY, POPULAR, STEADYING, Popularity, Ranker, Recency, fading
 
 
 class Popular:
@@ -38,22 +37,21 @@ WORTHWHILE = 0.01
 class _Ages:
     """Each column's hits and strengths, weighed by age for some half-lives in days."""
 
-    def __init__(self, feedback: Feedback, source: Source, half_lives: Sequence[float] | None = None) -> None:
-        self.feedback, self.plain = feedback, feedback.popular
-        first, self.as_of = _span(source)
+    def __init__(self, feedback: Feedback, half_lives: Sequence[float] | None = None) -> None:
+        self.feedback, self.plain, count = feedback, feedback.popular, len(feedback.ids[1])
+        shards = []
+        for observed in feedback.observations():
+            _, columns, values, times, _ = feedback.signal.entries(observed, feedback.rule)
+            shards.append((columns, feedback.signal.strength(values), times))
+        first, self.as_of = _span([times for *_, times in shards])
         half_lives = half_lives or _ladder(self.as_of - first)
-        self.hits, self.mass = (
-            {days: np.zeros(len(source.columns)) for days in half_lives} for _ in range(2)
-        )
-        for place in BLOCKS:
-            feedback.stage.run.check()
-            block, times = timed_block(source, *place)
-            strengths = feedback.signal.strength(block.values)
+        self.hits, self.mass = ({days: np.zeros(count) for days in half_lives} for _ in range(2))
+        for columns, strengths, times in shards:
             liked = feedback.signal.is_hit(strengths)
             for days in self.hits:
                 weights = fading(times, self.as_of, days * DAY)
-                np.add.at(self.hits[days], block.columns, weights * liked)
-                np.add.at(self.mass[days], block.columns, weights * strengths)
+                self.hits[days] += np.bincount(columns, weights * liked, count)
+                self.mass[days] += np.bincount(columns, weights * strengths, count)
 
     def popular(self, days: float | None, trend_days: float | None = None) -> Ranker:
         """Return the popular list for a half-life. Its weighted hits add up to the same as plain ones."""
@@ -74,9 +72,9 @@ def _ladder(span: float) -> list[float]:
     return [2.0**n for n in range(longest, longest - RUNGS, -1) if 2.0**n * DAY >= SHORTEST]
 
 
-def _span(source: Source) -> tuple[float, float]:
-    some = slice(None, None, -(-source.entry_count // SAMPLE))
-    times = np.concatenate([timed_block(source, *place)[1][some].copy() for place in BLOCKS])
+def _span(shards: list[np.ndarray]) -> tuple[float, float]:
+    times = np.concatenate(shards)
+    times = times[:: -(-len(times) // SAMPLE)]
     times = np.sort(times[times != NO_TIME])
     stray = min(math.ceil(STRAY * len(times)), len(times) // 4)
     return (float(times[stray]), float(times[-1 - stray])) if len(times) else (0.0, 0.0)
@@ -92,14 +90,11 @@ class TimeDecay:
     """
 
     algorithm: RankingAlgorithm
-    # The training entries with their times, and the validation cases of all rows, known or not.
-    source: Source
-    everyone: Sequence[Case] = ()
 
     def tune(self, feedback: Feedback, options: Choices) -> tuple[Ranker, Choices]:
-        ages = _Ages(feedback, self.source)
+        ages = _Ages(feedback)
         days = {
-            "popular": _best_half_life(feedback, ages, self.everyone),
+            "popular": _best_half_life(feedback, ages, feedback.upcoming.new),
             "trend": _best_half_life(feedback, ages, feedback.validation),
         }
         feedback.popular = ages.popular(days["popular"], days["trend"])
@@ -109,22 +104,24 @@ class TimeDecay:
             own, without = map(feedback.quality_of, (ranker, steady))
             if without > (1 + WORTHWHILE) * own:
                 ranker, days["trend"] = steady, None
-        return ranker, choices | {"half_life_days": days, "peak": _peak(ranker)}
+        return ranker, choices | {"half_life_days": days, "peak": peak(ranker)}
 
     def fit(self, feedback: Feedback, choices: Choices) -> Ranker:
         days = choices["half_life_days"]
         if half_lives := list(filter(None, days.values())):
-            ages = _Ages(feedback, self.source, half_lives)
+            ages = _Ages(feedback, half_lives)
             feedback.popular = ages.popular(days["popular"], days["trend"])
         ranker = self.algorithm.fit(feedback, choices)
-        if ranker.recency is None or not ranker.weights[:2].any():
+        if ranker.recency is None or not ranker.is_personal:
             return ranker
         # The top column's popularity varies from week to week, so the popular list's weight is rescaled to
         # match.
-        return replace(ranker, weights=ranker.weights * [1, 1, choices["peak"] / _peak(ranker)])
+        weights = ranker.weights.copy()
+        weights[POPULAR] *= choices["peak"] / peak(ranker)
+        return replace(ranker, weights=weights)
 
 
-def _peak(ranker: Ranker) -> float:
+def peak(ranker: Ranker) -> float:
     return float(ranker.popularity.columns.max()) or 1.0
 
 

@@ -2,12 +2,10 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from core.learning.memory import quick_factors
 from core.learning.rankers.feedback import Choices, Feedback
 from core.learning.rankers.ials import Ials
-from core.ranker import Ranker
+from core.ranker import IALS, POPULAR, Ranker, term_weights
 
 OPTIONS = {"confidence": 4.0, "regularization": 0.4, "discount": 0.0, "sweeps": 4}
 # The popular list's weights, which are tried for as long as they gain. Thin data needs the larger ones.
@@ -32,4 +30,4 @@ class Quick:
 
 
 def _blend(ials: Ranker, popular: float) -> Ranker:
-    return replace(ials, weights=np.array([1.0, 0, popular]))
+    return replace(ials, weights=term_weights({IALS: 1, POPULAR: popular}))

@@ -1,27 +1,40 @@
 """The stage that trains a job's ranker, and reports its metrics beside those of the popular list."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from core.actions import Actions, first_weights, weighted
 from core.algorithms import RANKERS, find
-from core.entries import Entries, Source
-from core.errors import EngineError
+from core.entries import Entries
+from core.errors import EngineError, NeedsOrder
 from core.executor.protocol import Executor, Part
 from core.learning.loop import Stage
 from core.learning.prepared import HELD_OUT, divide
-from core.learning.rankers.feedback import Choices, Feedback, RankingAlgorithm, part_cases
+from core.learning.rankers.action_weights import tune_actions
+from core.learning.rankers.feedback import (
+    Choices,
+    Feedback,
+    RankingAlgorithm,
+    are_enough,
+    is_known,
+    part_cases,
+    period_cases,
+)
 from core.learning.rankers.popular import TimeDecay
+from core.learning.rankers.repeats import Repeating
 from core.learning.reindexing import model_with_attribute_ids, reindexed
 from core.learning.scoring import shard_reader
 from core.likelihood import ColumnMoments, fit_likelihood
 from core.metrics import is_clear
 from core.model import Model
-from core.queries.known import index_known
-from core.queries.list_quality import Case, figures, list_for, served_cases
-from core.ranker import Ranker, StrengthCurve, fit_strength_curve
+from core.observations import action_counts, observation_count
+from core.queries.list_quality import Case, figures, list_for
+from core.ranker import IALS, Ranker, StrengthCurve, fit_strength_curve, term_weights
 from core.recipe import QUICK, RankingRecipe, TrainRecipe
 from core.split import Data
 from core.version import Version
@@ -49,46 +62,60 @@ def rank_stage(
     """
     began, recipe = time.perf_counter(), training.ranking
     assert isinstance(recipe, RankingRecipe)
-    ids, row = data.ids, find(RANKERS, recipe.algorithm)
-    algorithm: RankingAlgorithm = row.load()
-    forced, _, columns = divide(executor, data, training)
-    signal = _signal(executor, ColumnMoments(*columns.T), recipe, data.interactions)
-    executor.revalue(signal.strength)
-    feedback = Feedback(executor, ids, signal, training.seed, recipe.k, stage, row.judged_rows)
+    if recipe.algorithm == "sequence" and not data.timeline:
+        raise NeedsOrder
+    row, counts = find(RANKERS, recipe.algorithm), action_counts(data.source)
+    learner: RankingAlgorithm = Repeating(TimeDecay(row.load())) if data.timeline else row.load()
+    actions_of = partial(Actions.of, target=recipe.target, negative=recipe.negative)
+
+    def loaded(weights: Mapping[str, float]) -> tuple[Feedback, np.ndarray]:
+        actions = actions_of(weights) if data.interactions else None
+        forced, _, columns = divide(executor, _weighted(data, actions), training)
+        signal = replace(
+            _signal(executor, ColumnMoments(*columns.T), recipe, data.interactions), actions=actions
+        )
+        executor.revalue(signal.strength)
+        return Feedback(executor, data, signal, training.seed, recipe.k, stage, row.judged_rows), forced
+
+    weights = first_weights(counts if data.interactions else (), recipe.target, recipe.negative)
+    if earlier and earlier["choices"].get("actions", {}).keys() != weights.keys():
+        earlier = None
+    feedback, forced = loaded(used := earlier["choices"].get("actions", {}) if earlier else weights)
     entries = executor.count("training")
     if by_value and not (feedback.validated and feedback.mass[0].any()):
         return None, {}
     if not feedback.mass[0].any():
-        raise EngineError("nothing_liked", "Every training value is 0, so there is nothing to rank by.")
-    learner = algorithm
-    if data.timeline:
-        everyone = period_cases(feedback.model(feedback.popular), data.source, data.timeline.validation)
-        learner = TimeDecay(algorithm, data.source, everyone)
+        cause = "Every training pair has a negative action" if weights else "Every training value is 0"
+        raise EngineError("nothing_liked", f"{cause}, so there is nothing to rank by.")
     if earlier and 1 / GROWTH < entries / earlier["entries"] < GROWTH:
         choices, tuned_on = earlier["choices"], earlier["entries"]
         ranker = learner.fit(feedback, choices)
     else:
+        if (weights := tune_actions(feedback, weights, counts, actions_of)) != used:
+            feedback = replace(loaded(weights)[0], steps=feedback.steps, trials=feedback.trials)
         (ranker, choices), tuned_on = learner.tune(feedback, asdict(row.resolve(recipe.options))), entries
+        choices |= {"actions": weights} if weights else {}
     if by_value and not _beats(feedback, ranker, by_value):
         return None, {}
     held_out = feedback.model(ranker)
 
     def fitted_to(later: Data) -> Model:
-        if later.source.entry_count == data.source.entry_count:
+        if observation_count(later.source) == observation_count(data.source):
             return replace(held_out)
-        divide(executor, later, training)
-        executor.revalue(signal.strength)
-        own = replace(feedback, ids=later.ids)
-        return own.model(TimeDecay(algorithm, later.source).fit(own, choices))
+        divide(executor, _weighted(later, feedback.signal.actions), training)
+        executor.revalue(feedback.signal.strength)
+        own = replace(feedback, data=later)
+        return own.model(learner.fit(own, choices))
 
     if data.timeline:
         at_test = fitted_to(data.before_test()) if data.test else held_out
-        report = report_in_time(held_out, at_test, recipe, data) | {
-            "half_life_days": choices["half_life_days"]
-        }
+        report = report_in_time(feedback, held_out, at_test, recipe)
+        report["half_life_days"] = choices["half_life_days"]
         del at_test
     else:
         report = report_of(feedback, ranker, recipe, data)
+    if "actions" in choices:
+        report["actions"] = choices["actions"]
     # Nobody asked for the default ranker, so its limits are no news.
     warnings = {} if recipe == QUICK else warnings_of(feedback, report)
     served = replace(held_out) if refit else held_out
@@ -98,7 +125,7 @@ def rank_stage(
     elif refit and entries < data.source.entry_count:
         executor.train_on_all()
         everything = replace(feedback)
-        served = everything.model(algorithm.fit(everything, choices))
+        served = everything.model(learner.fit(everything, choices))
     trace = {
         "choices": choices,
         "entries": tuned_on,
@@ -112,16 +139,22 @@ def rank_stage(
     return replace(version, cuts=data.timeline.cuts if data.timeline else None), warnings
 
 
+def _weighted(data: Data, actions: Actions | None) -> Data:
+    parts = {name: getattr(data, name) for name in ("source", *HELD_OUT)}
+    return replace(data, **{name: own and weighted(own, actions) for name, own in parts.items()})
+
+
 def _beats(feedback: Feedback, ranker: Ranker, by_value: Model) -> bool:
     """Say whether the ranker's lists are clearly better on validation than the columns of highest value."""
     rows, columns = by_value.reindex(feedback.ids).sides
     p, q = np.c_[rows.factors, np.ones_like(rows.biases)], np.c_[columns.factors, columns.biases]
-    rival = replace(
-        ranker, embedding=replace(ranker.embedding, rows=p, columns=q), weights=np.eye(3)[0], trend=None
-    )
-    own, theirs = (
-        list_for(one, feedback.validation, feedback.k)[0].ndcg(feedback.k) for one in (ranker, rival)
-    )
+    embedding = replace(ranker.embedding, rows=p, columns=q)
+    rival = replace(ranker, embedding=embedding, weights=term_weights({IALS: 1}), trend=None)
+    # These factors cannot be folded in as a ranker's are, so both are given only the training entries.
+    cases = feedback.cases("validation") if feedback.is_by_time else feedback.validation
+    if not are_enough(cases):
+        return False
+    own, theirs = (list_for(one, cases, feedback.k)[0].ndcg(feedback.k) for one in (ranker, rival))
     return is_clear(own - theirs)
 
 
@@ -173,7 +206,8 @@ def _wide_cases(feedback: Feedback, wide: Model, data: Data) -> dict[str, list[C
     """The cases for a ranker that also lists, and lists for, the ids that have only attributes."""
     ids, given = (wide.rows.ids, wide.columns.ids), {"validation": data.validation, "test": data.test}
     places = [own.find_hashes(narrow.hashes) for own, narrow in zip(ids, feedback.ids, strict=True)]
-    readers = {part: shard_reader(wide, source) for part, source in given.items() if source is not None}
+    actions = feedback.signal.actions
+    readers = {part: shard_reader(wide, weighted(own, actions)) for part, own in given.items() if own}
 
     def read(part: Part, shard: int) -> Entries:
         if part not in readers:
@@ -201,34 +235,29 @@ def warnings_of(feedback: Feedback, report: dict[str, Any]) -> dict[str, str]:
     return {"no_better_than_popular": f"{detail} These entries do not say enough to make lists personal."}
 
 
-def period_cases(model: Model, before: Source, period: Source | None) -> list[Case]:
-    if period is None:
-        return []
-    return list(served_cases(model, period, lambda shard: index_known(before, model, "row", [shard])))
-
-
-def report_in_time(held_out: Model, at_test: Model, recipe: RankingRecipe, data: Data) -> dict[str, Any]:
+def report_in_time(
+    feedback: Feedback, held_out: Model, at_test: Model, recipe: RankingRecipe
+) -> dict[str, Any]:
     """Score each period with the model of all that came before it. Unknown rows count too."""
-    assert data.timeline is not None
-    periods = {
-        "validation": (held_out, data.source, data.timeline.validation),
-        "test": (at_test, data.timeline.before_test, data.test),
-    }
-    own, popular = dict[str, Any](), dict[str, Any]()
-    for part, (model, before, period) in periods.items():
-        model = model_with_attribute_ids(model, data)
-        ranker, cases = model.ranker, period_cases(model, before, period)
-        assert ranker is not None
-        own[part], popular[part] = (
-            _by_kind(one, cases, recipe.k) if part == "test" else figures(one, cases, recipe.k)
-            for one in (ranker, ranker.baseline)
-        )
+    data, reports = feedback.data, [{"popular": dict[str, Any]()} for _ in range(2)]
+    for part, model in zip(HELD_OUT, (held_out, at_test), strict=True):
+        wide = model_with_attribute_ids(model, data)
+        is_at_hand = part == "validation" and wide is model
+        cases = feedback.upcoming if is_at_hand else period_cases(wide, data, part, feedback.judged_rows)
+        assert wide.ranker is not None
+        kinds = [(wide.ranker, cases.new), (wide.ranker.with_repeats, cases.with_repeats)]
+        measure = _by_kind if part == "test" else figures
+        for report, (ranker, own) in zip(reports, kinds[: 1 + bool(wide.ranker.repeats)], strict=False):
+            report[part], report["popular"][part] = (
+                measure(one, own, recipe.k) for one in (ranker, ranker.baseline)
+            )
     assert held_out.ranker is not None
-    return _outline(recipe, held_out.ranker, own, popular)
+    outline = _outline(recipe, held_out.ranker, reports[0], reports[0]["popular"])
+    return outline | ({"with_repeats": reports[1]} if held_out.ranker.repeats else {})
 
 
 def _by_kind(ranker: Ranker, cases: list[Case], k: int) -> dict[str, Any]:
-    known, cold = ([case for case in cases if (case.row >= 0) == is_known] for is_known in (True, False))
+    known, cold = ([case for case in cases if is_known(case) == wanted] for wanted in (True, False))
     kinds = {"known": figures(ranker, known, k), "cold": figures(ranker, cold, k)}
     return figures(ranker, cases, k) | kinds if cases else {}
 

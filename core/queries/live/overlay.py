@@ -12,15 +12,17 @@ from functools import cached_property
 import numpy as np
 
 from core.attributes import BothSides
-from core.changes import Changes, Rule, collapse, has_value, merge
-from core.entries import Entries, pair_keys, take
+from core.changes import NO_CHANGES, Changes, Rule, collapse, has_value, merge
+from core.entries import Entries, concatenate, contains, pair_keys, take
+from core.history import History
 from core.ids import SHARD_SHIFT, SHARDS, Ids, hash_ids
 from core.model import Model
+from core.observations import keys_of, since_removal
 from core.queries.cold_start import attribute_only
 from core.queries.known import EntryIndex
+from core.queries.live.observed import NO_CHANGED_HISTORIES
 from core.queries.live.updates import NO_CHANGED_PAIRS, ChangedPairs, VectorUpdater, differ, recounted
 from core.queries.live.working_copy import LiveIds, set_column_likelihood, working_copy
-from core.ranker import History
 
 # Refits the vector of one id, given its side, its position and its changed pairs.
 Refit = Callable[[int, int, ChangedPairs], None]
@@ -71,17 +73,26 @@ class TrainedState:
             values[own] = self.index(0, shard).values_at(rows[own], columns[own])
         return values
 
+    def observations(self, rows: np.ndarray) -> Changes:
+        """Return the observations of some rows, which must ascend."""
+        ends = np.searchsorted(rows, self.model.rows.ids.shard_starts)
+        shards = np.flatnonzero(np.diff(ends)).tolist()
+        return concatenate(
+            [NO_CHANGES, *(self.index(0, k).observations(rows[ends[k] : ends[k + 1]]) for k in shards)]
+        )
+
 
 class Overlay:
     """A model with the changes to its matrix applied.
 
-    `model` is the working copy and `ids` has its current ids. `changes` has the pairs that differ from
-    `base`.
+    `model` is the working copy and `ids` has its current ids. `changes` has the pairs whose values
+    differ from `base`, and `observed` those whose observations do, if the ranker reads them.
     """
 
     def __init__(self, base: TrainedState, attributes: BothSides, spares: tuple[int, int] = (0, 0)) -> None:
         """`attributes` are the matrix's current ones. `spares` is each side's capacity for new ids."""
         self.base, self.attributes, self.changes = base, attributes, NO_CHANGED_PAIRS
+        self.observed = NO_CHANGED_HISTORIES
         # At least one position is always free, so that position -1 is absent.
         spares = spares[0] + LEAST_SPARE, spares[1] + LEAST_SPARE
         self.model = working_copy(base.model, spares, base.guessed)
@@ -104,12 +115,12 @@ class Overlay:
 
     @property
     def nbytes(self) -> int:
-        return self.model.nbytes + self.changes.nbytes + 18 * sum(map(len, self.ids))
+        return self.model.nbytes + self.changes.nbytes + self.observed.nbytes + 18 * sum(map(len, self.ids))
 
     @property
     def grown_bytes(self) -> int:
         """The memory that the changes and the new ids take."""
-        return self.model.nbytes - self.base.model.nbytes + self.changes.nbytes
+        return self.model.nbytes - self.base.model.nbytes + self.changes.nbytes + self.observed.nbytes
 
     def apply(self, ids: tuple[Ids, Ids], changes: Changes, rule: Rule = "last") -> "Overlay":
         """Apply changes, whose positions are among `ids`. A pair whose value is an outlier stays as trained.
@@ -117,14 +128,7 @@ class Overlay:
         Returns this overlay or, if it has too few spare positions for the new ids, a larger copy. It keeps
         no times for trained entries, so only "last" and "sum" give what the matrix itself holds.
         """
-        used, is_entry = (changes.rows, changes.columns), has_value(changes.values)
-        new_ids = [self._new_ids(side, ids[side], used[side][is_entry]) for side in (0, 1)]
-        overlay = self._with_capacity_for(new_ids)
-        for own, texts in zip(overlay.ids, new_ids, strict=True):
-            own.add(texts)
-        rows, columns = (overlay.ids[side].positions_of(ids[side].hashes)[used[side]] for side in (0, 1))
-        # An id that still has no position occurs only in removals, which then have nothing to remove.
-        known = take(changes._replace(rows=rows, columns=columns), (rows >= 0) & (columns >= 0))
+        overlay, known = self._placed(ids, changes)
         new = collapse([known], rule)
         keys, trained = pair_keys(new.rows, new.columns), self.base.values(new.rows, new.columns)
         values = new.values
@@ -137,6 +141,40 @@ class Overlay:
                 overlay.lacks_entries, values = True, np.where(is_outlier, trained, values)
         overlay._record(ChangedPairs(keys, trained, values, new.times))
         return overlay
+
+    def observe(self, ids: tuple[Ids, Ids], changes: Changes) -> "Overlay":
+        """Add observations and their removals, for a model that `reads_observations`. Returns as `apply` does.
+
+        For a ranker with actions this sets the pairs' values too, so `apply` is not needed.
+        """
+        overlay, known = self._placed(ids, changes)
+        is_inside = self.base.model.fences.admit(known.values, overlay.ids[1], known.columns)
+        known = take(known, is_inside | ~has_value(known.values))
+        pairs, trained = collapse([known]), self.base.observations(np.unique(known.rows))
+        keys = keys_of(pairs)
+        overlay.observed, now = overlay.observed.followed_by(
+            known, take(trained, contains(keys, keys_of(trained)))
+        )
+        if (ranker := self.base.model.ranker) and ranker.signal.actions:
+            entries = ranker.signal.actions.combine(now)
+            values, places = np.full(len(keys), np.nan, np.float32), np.searchsorted(keys, keys_of(entries))
+            values[places], pairs.times[places] = entries.values, entries.times
+            overlay._record(
+                ChangedPairs(keys, self.base.values(pairs.rows, pairs.columns), values, pairs.times)
+            )
+        return overlay
+
+    def _placed(self, ids: tuple[Ids, Ids], changes: Changes) -> "tuple[Overlay, Changes]":
+        """Give positions to the new ids. Returns an overlay with room for them, and the changes in those."""
+        used, is_entry = (changes.rows, changes.columns), has_value(changes.values)
+        new_ids = [self._new_ids(side, ids[side], used[side][is_entry]) for side in (0, 1)]
+        overlay = self._with_capacity_for(new_ids)
+        for own, texts in zip(overlay.ids, new_ids, strict=True):
+            own.add(texts)
+        rows, columns = (overlay.ids[side].positions_of(ids[side].hashes)[used[side]] for side in (0, 1))
+        # An id that still has no position occurs only in removals, which then have nothing to remove.
+        placed = changes._replace(rows=rows.astype(np.int32), columns=columns.astype(np.int32))
+        return overlay, take(placed, (rows >= 0) & (columns >= 0))
 
     def may_have(self, rows: Sequence[str], columns: Sequence[str]) -> np.ndarray:
         """Whether the matrix may have an entry for each of these pairs."""
@@ -185,7 +223,20 @@ class Overlay:
         others, values = self.base.entries(side, position)
         if self.changed[side][position]:
             others, values = _current_entries(others, values, side, self.changes.of(side, position))
-        return EntryIndex(position, np.array([0, len(others)]), others, values)
+        index = EntryIndex(position, np.array([0, len(others)]), others, values)
+        if side or not (self.model.ranker and self.model.ranker.reads_order):
+            return index
+        observed = since_removal(
+            [self.base.observations(np.array([position])), self.observed.of_row(position)]
+        )
+        # Another thread may have recorded a pair's observations and not yet its value.
+        is_usable = has_value(observed.values) & np.isin(observed.columns, others)
+        return replace(index, observed=take(observed, is_usable))
+
+    def later(self, position: int) -> Changes:
+        """Return a row's observations that are from other times than any that it was trained with."""
+        observed, trained = self.observed.of_row(position), self.base.observations(np.array([position]))
+        return take(observed, has_value(observed.values) & ~np.isin(observed.times, trained.times))
 
     def _new_ids(self, side: int, ids: Ids, used: np.ndarray) -> list[str]:
         used = np.unique(used)
@@ -198,7 +249,7 @@ class Overlay:
         larger = Overlay(self.base, self.attributes, (rows, columns))
         for own, ids in zip(larger.ids, self.ids, strict=True):
             own.add(ids.new)
-        larger.lacks_entries = self.lacks_entries
+        larger.lacks_entries, larger.observed = self.lacks_entries, self.observed
         larger._record(self.changes)
         return larger
 

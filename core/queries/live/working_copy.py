@@ -5,10 +5,11 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from core.history import NO_HISTORY, History
 from core.ids import Ids, hash_id
 from core.likelihood import Likelihood
 from core.model import Model
-from core.ranker import NO_HISTORY, Embedding, History
+from core.ranker import Embedding
 
 # A new id's text, hash and position as Python objects, without the text's characters.
 NEW_ID_BYTES = 200
@@ -81,6 +82,9 @@ class LiveEmbedding(Embedding):
 
     trained: Embedding
     guessed: tuple[np.ndarray, np.ndarray]
+
+    def gram(self, side: int, guessed: np.ndarray = NO_HISTORY.others) -> np.ndarray:
+        return self.trained.gram(side, self.guessed[1 - side])
 
     def contributions(
         self, side: int, history: History, guessed: np.ndarray = NO_HISTORY.others
