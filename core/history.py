@@ -46,8 +46,8 @@ class Log(NamedTuple):
         return concatenate([self._replace(steps=self.steps + later.steps.max(initial=-1) + 1), later])
 
     def recent(self, memory: float) -> np.ndarray:
-        """Return each one's strength, which is halved `memory` steps back, and a third twice as far back."""
-        return self.strengths * self.shares / (1 + self.steps / memory)
+        """Return each one's strength, of which a quarter is left `memory` steps back."""
+        return self.strengths * self.shares / (1 + self.steps / memory) ** 2
 
     def frequent(self, half_life: float) -> np.ndarray:
         return self.strengths * np.exp2(-self.ages / half_life)

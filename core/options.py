@@ -205,7 +205,10 @@ class SequenceOptions:
     )
     memory: float | None = setting(
         None,
-        "In a list, a choice so many steps back counts half. When null, validation chooses.",
+        "In a list, a choice so many steps back counts a quarter. When null, validation chooses.",
         ge=1e-4,
         le=1e4,
+    )
+    discount: float | None = setting(
+        None, "γ: a column's score is times its size to the −γ. When null, validation chooses.", ge=-2, le=2
     )

@@ -65,7 +65,7 @@ class StrengthCurve:
     def extended(self, history: History, columns: np.ndarray) -> History:
         """Return the history after these columns were chosen, one after another.
 
-        With interactions, each choice adds 1 to a count. Otherwise it is a hit, unless it has a value already.
+        With interactions, each choice adds 1 to a count. Otherwise it is a hit, unless it has a value.
         """
         others, places = np.unique(np.append(history.others, columns), return_inverse=True)
         strengths, (old, new) = np.zeros(len(others), np.float32), np.split(places, [len(history.others)])
@@ -264,6 +264,8 @@ class Input(NamedTuple):
 
 # The sequence ranker reads at most this many of a history's newest observations, if they have an order.
 MOST_RECENT = 500
+# The memory with which a row's own recent choices are listed again.
+OWN_MEMORY = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -383,7 +385,9 @@ class Ranker:
         if self.repeats and any(weights[RECENT:]):
             frequent = log.frequent(self.repeats.half_life.item()) * self._appeal[log.columns]
             inputs.append(
-                Input(None, log.columns, weights[RECENT] * log.recent(1) + weights[FREQUENT] * frequent)
+                Input(
+                    None, log.columns, weights[RECENT] * log.recent(OWN_MEMORY) + weights[FREQUENT] * frequent
+                )
             )
         return inputs
 

@@ -19,7 +19,7 @@ PARTS: dict[str, tuple[RankingAlgorithm, type]] = {
 }
 # iALS's share beside EASE, and what the popular list and the next item may add to the two.
 SHARES = np.linspace(0.05, 0.95, 10)
-LADDERS = {SEQUENCE: (0, 0.25, 0.5, 1, 2, 4, 10), POPULAR: (0, 0.1, 0.3, 1, 3, 10)}
+LADDERS = {SEQUENCE: (0, 0.25, 0.5, 1, 2, 4, 8, 16), POPULAR: (0, 0.1, 0.3, 1, 3, 10, 30)}
 # The share is shrunk towards a usual one, more so with few rows: a distance d from it costs SHRINKAGE·d²/rows
 # of the quality.
 USUAL_SHARE, SHRINKAGE = 0.65, 100
@@ -30,6 +30,8 @@ UNVALIDATED = (0.5, 0.5, 0.0, 1.0)
 
 
 class Auto:
+    probe = staticmethod(Sequence.probe)
+
     @staticmethod
     def tune(feedback: Feedback, options: Choices) -> tuple[Ranker, Choices]:
         rankers, choices = {}, dict[str, object]()
@@ -52,7 +54,7 @@ def _joined(rankers: dict[str, Ranker], weights: np.ndarray) -> Ranker:
 
 
 def _weigh(feedback: Feedback, ranker: Ranker) -> np.ndarray:
-    usual = {POPULAR: USUAL_POPULAR[ranker.recency is not None]} | ({SEQUENCE: 1} if ranker.sequence else {})
+    usual = {POPULAR: USUAL_POPULAR[ranker.recency is not None]} | ({SEQUENCE: 2} if ranker.sequence else {})
     blend = Blend(feedback, ranker, [IALS, EASE, *usual], feedback.validation)
     # The curve is smooth and its points are noisy, so the top of a fitted one is the better guess.
     qualities = [blend.quality(usual | {IALS: share, EASE: 1 - share}) for share in SHARES]

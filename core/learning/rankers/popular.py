@@ -87,15 +87,21 @@ class TimeDecay:
     There are two half-lives. That of the popular list is tuned on all rows, since unknown rows get that list.
     That of the trend is tuned on known rows. The trend is the mean weight of a column's entries, and
     multiplies the column's personal scores (Steck 2019), so old entries still teach what goes with what.
+    An algorithm that has a `probe` has the trend judged on that, and any other on the popular list.
     """
 
     algorithm: RankingAlgorithm
 
     def tune(self, feedback: Feedback, options: Choices) -> tuple[Ranker, Choices]:
         ages = _Ages(feedback)
+        ladder, probe = [None, *ages.hits], getattr(self.algorithm, "probe", None)
+        popular = trending = [ages.popular(days) for days in ladder]
+        if probe and feedback.validated:
+            personal = probe(feedback)
+            trending = [replace(personal, trend=ages.popular(None, days).trend) for days in ladder]
         days = {
-            "popular": _best_half_life(feedback, ages, feedback.upcoming.new),
-            "trend": _best_half_life(feedback, ages, feedback.validation),
+            "popular": _best_half_life(feedback, ladder, popular, feedback.upcoming.new),
+            "trend": _best_half_life(feedback, ladder, trending, feedback.validation),
         }
         feedback.popular = ages.popular(days["popular"], days["trend"])
         ranker, choices = self.algorithm.tune(feedback, options)
@@ -125,12 +131,17 @@ def peak(ranker: Ranker) -> float:
     return float(ranker.popularity.columns.max()) or 1.0
 
 
-def _best_half_life(feedback: Feedback, ages: _Ages, cases: Sequence[Case]) -> float | None:
-    """Find the half-life of the best popular list. The scores are noisy, so they are smoothed first."""
-    if not are_enough(cases) or not ages.hits:
+def smoothed_best(qualities: Sequence[float]) -> int:
+    """Return the index of the best of some qualities along a ladder. They are noisy, so are smoothed first."""
+    return int(np.argmax(np.convolve(np.pad(qualities, 1, "edge"), [1, 2, 1], "valid")))
+
+
+def _best_half_life(
+    feedback: Feedback, ladder: Sequence[float | None], rankers: Sequence[Ranker], cases: Sequence[Case]
+) -> float | None:
+    if not are_enough(cases) or len(ladder) < 2:
         return None
-    ladder = [None, *ages.hits]
-    qualities = [feedback.quality_of(ages.popular(days), cases) for days in ladder]
-    best = int(np.argmax(np.convolve(np.pad(qualities, 1, "edge"), [1, 2, 1], "valid")))
+    qualities = [feedback.quality_of(ranker, cases) for ranker in rankers]
+    best = smoothed_best(qualities)
     feedback.report(ranker="popular", half_life_days=ladder[best])
     return ladder[best] if qualities[best] > (1 + WORTHWHILE) * qualities[0] else None

@@ -6,7 +6,7 @@ import numpy as np
 
 from core.learning.rankers.blend import Blend
 from core.learning.rankers.feedback import Choices, Feedback, RankingAlgorithm
-from core.learning.rankers.popular import SHORTEST, peak
+from core.learning.rankers.popular import SHORTEST, peak, smoothed_best
 from core.ranker import FREQUENT, POPULAR, RECENT, Ranker, Repeats, term_weights
 from core.split import MIN_VALIDATION
 
@@ -30,8 +30,7 @@ class Repeating:
         half_lives = np.maximum(oldest * HALF_LIVES, SHORTEST)
         alone = term_weights({FREQUENT: 1})
         trials = [replace(ranker, repeats=Repeats(alone, np.array([own]))).with_repeats for own in half_lives]
-        qualities = [feedback.quality_of(trial, cases) for trial in trials]
-        best = int(np.argmax(np.convolve(np.pad(qualities, 1, "edge"), [1, 2, 1], "valid")))
+        best = smoothed_best([feedback.quality_of(trial, cases) for trial in trials])
         terms = sorted({*np.flatnonzero(ranker.weights).tolist(), POPULAR, RECENT, FREQUENT}, reverse=True)
         blend = Blend(feedback, trials[best], terms, cases)
         weights = blend.weights(blend.climb(dict.fromkeys(terms, USUAL), dict.fromkeys(terms, LADDER)))

@@ -15,10 +15,11 @@ from core.learning.rankers.solver import SPARSE_TRIAL_COLUMNS, Solver
 from core.ranker import SEQUENCE, ItemWeights, NextItems, Ranker, term_weights
 
 LADDERS: Ladders = {
-    "memory": lambda n: 3.0**n,
+    "memory": lambda n: 3 * 3.0**n,
+    "discount": lambda n: 0.15 + 0.15 * n,
     "span": lambda n: 6 * 2.0 ** min(n, 3),
     "regularization": lambda n: 100 * 3.0**n,
-    "backward": lambda n: min(max(0.5 + n / 2, 0), 1),
+    "backward": lambda n: min(max(0.5 + n / 4, 0), 1),
 }
 # A window ends this many spans away, or this many choices.
 SPANS, REACH = 4, 200
@@ -29,7 +30,7 @@ class Sequence:
     @staticmethod
     def tune(feedback: Feedback, options: Choices) -> tuple[Ranker, Choices]:
         sample = feedback.choices(in_order=True, most_columns=SPARSE_TRIAL_COLUMNS)
-        # Trials of the memory share their weights.
+        # Trials of the memory and the discount share their weights.
         links = lru_cache(3)(lambda *settings: _links(feedback, sample, *settings))
         choices = feedback.tune(
             "sequence", lambda trial: _ranker(feedback, trial, links(*_settings(trial))), options, LADDERS
@@ -38,6 +39,13 @@ class Sequence:
             return _ranker(feedback, choices, links(*_settings(choices))), choices
         links.cache_clear()
         return Sequence.fit(feedback, choices), choices
+
+    @staticmethod
+    def probe(feedback: Feedback) -> Ranker:
+        """Return a quick fit with the first guesses."""
+        choices = {name: ladder(0) for name, ladder in LADDERS.items()}
+        sample = feedback.choices(in_order=True, most_columns=SPARSE_TRIAL_COLUMNS)
+        return _ranker(feedback, choices, _links(feedback, sample, *_settings(choices)))
 
     @staticmethod
     def fit(feedback: Feedback, choices: Choices) -> Ranker:
@@ -61,5 +69,10 @@ def _links(feedback: Feedback, chosen: Chosen, span: float, penalty: float, back
 
 
 def _ranker(feedback: Feedback, choices: Choices, links: ItemWeights) -> Ranker:
+    sizes = feedback.mass[1][links.columns] + 1
+    discounts = (
+        (sizes / np.average(feedback.mass[1] + 1, weights=feedback.mass[1])) ** -choices["discount"]
+    ).astype(np.float32)
+    links = replace(links, weights=links.weights * discounts[links.targets])
     sequence = NextItems(links, np.array([choices["memory"]], np.float64))
     return replace(feedback.popular, sequence=sequence, weights=term_weights({SEQUENCE: 1}))
