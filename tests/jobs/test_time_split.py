@@ -35,6 +35,8 @@ def test_a_time_split_refits_reports_newcomers_and_its_updates_go_live(sqlite_cl
         client,
         f"matrices/{name}/train",
         **BY_TIME,
+        # One scale would let a response curve make up for the missing biases.
+        scale="column",
         factors=1,
         regularization=100,
         options={"bias_regularization": 1e5},
