@@ -1,4 +1,4 @@
-"""Lists with repeats at three cuts of a shop's log, judged on what known customers buy in the next fortnight."""
+"""Lists with repeats at three cuts of a shop's log, judged on known customers' next fortnight."""
 
 from argparse import Namespace
 from typing import Any

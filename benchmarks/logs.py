@@ -1,4 +1,4 @@
-"""What the benchmarks on logs share: a log as a frame, the default job, and lists as the service makes them."""
+"""What the benchmarks on logs share: the default job, its lists as the service makes them, and a rival."""
 
 import time
 from argparse import Namespace
@@ -23,7 +23,7 @@ from core.split import Data
 
 
 def read_log(path: Path) -> pd.DataFrame:
-    """Read a CSV file of row, column and Unix seconds. It is sorted by time, with ties in the file's order."""
+    """Read a CSV file of row, column and Unix seconds. Sort it by time, with ties in its order."""
     log = pd.read_csv(path, header=0, names=["row", "column", "time"], dtype={"row": str, "column": str})
     return log.assign(time=(log.time * 1000).round().astype("int64")).sort_values("time", kind="stable")
 

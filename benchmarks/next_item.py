@@ -1,4 +1,4 @@
-"""The next choice: each row's last one, which is never uploaded, or each click of the sessions in a test file."""
+"""The next choice: each row's last, which is never uploaded, or each click of a test file's sessions."""
 
 from argparse import Namespace
 from collections.abc import Iterator

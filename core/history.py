@@ -69,6 +69,12 @@ class History(NamedTuple):
         used = self.strengths != 0
         return Log.newest(self.others[used], self.strengths[used], in_order=False)
 
+    def overwritten(self, others: np.ndarray, strengths: np.ndarray) -> "History":
+        """Return the history with these entries as its newest basket, in place of any that it had for them."""
+        kept, log, given = ~np.isin(self.others, others), self.ordered, History(others, strengths)
+        log = take(log, ~np.isin(log.columns, others)).followed_by(given.ordered)
+        return History(np.append(self.others[kept], others), np.append(self.strengths[kept], strengths), log)
+
     @property
     def rejected(self) -> np.ndarray:
         return self.others[self.strengths < 0]

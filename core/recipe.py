@@ -23,7 +23,7 @@ def setting(default: Any, description: str, **bounds: float) -> Any:
 
 
 def simple_fields(recipe: type) -> dict[str, Field[Any]]:
-    """Return the fields that hold a number, a word or a list of words, leaving out `options` and the nested recipes."""
+    """Return the fields that hold a number or words, leaving out `options` and the nested recipes."""
     return {
         own.name: own
         for own in fields(recipe)

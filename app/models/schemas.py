@@ -52,11 +52,18 @@ class PartFigures(BaseModel):
     test: ListFigures
 
 
-class RankingReport(PartFigures):
+class ListsReport(PartFigures):
+    popular: PartFigures = Field(description="The same for a list of the most popular columns.")
+
+
+class RankingReport(ListsReport):
     k: int = Field(ge=1, le=1000)
     algorithm: str
     liked: float = Field(description="The least value that counted as a hit.")
-    popular: PartFigures = Field(description="The same for a list of the most popular columns.")
+    with_repeats: ListsReport | None = _if_given(
+        'With a time split in which rows choose columns again: the lists of `"exclude_known": false`.'
+    )
+    actions: dict[str, float] | None = _if_given("How many times each action counts. A negative one repels.")
     half_life_days: dict[str, float | None] | None = _if_given(
         "With a time split: that of the `popular` list and that of the `trend`. Null weighs all times alike."
     )

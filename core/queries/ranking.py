@@ -3,6 +3,7 @@
 Each takes memory in proportion to the number of ids on one side.
 """
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,18 @@ import numpy as np
 from core.model import Side
 from core.queries.cold_start import NO_IDS, attribute_only
 from core.queries.scorers import Scorer
+
+
+class Cap(NamedTuple):
+    """A list holds at most `most` ids that have one level. Id `owners[k]`, ascending, has `levels[k]`."""
+
+    most: int
+    owners: np.ndarray
+    levels: np.ndarray
+
+    def levels_of(self, position: int) -> list[int]:
+        first, end = self.owners.searchsorted(np.array([position, position + 1], self.owners.dtype))
+        return list(set(self.levels[first:end].tolist()))
 
 
 class Selection(NamedTuple):
@@ -26,6 +39,7 @@ class Selection(NamedTuple):
     allowed: np.ndarray | None = None
     # Positions that come after all the others, whatever their scores.
     last: np.ndarray = NO_IDS
+    caps: tuple[Cap, ...] = ()
 
     def among(self) -> np.ndarray | None:
         """The distinct positions that need a score, or None for all."""
@@ -47,14 +61,41 @@ class Selection(NamedTuple):
         if self.allowed is not None:
             np.copyto(scores, -np.inf, where=~(self.allowed if among is None else self.allowed[among]))
         last = self.last if among is None else np.flatnonzero(np.isin(among, self.last))
-        depth, postponed = self.offset + self.n, scores[last]
-        scores[last] = -np.inf
-        best = top_positions(scores, depth)
-        if len(best) < depth and len(last):
-            best = np.append(best, last[top_positions(postponed, depth - len(best))])
-        scores[last] = postponed
+        depth = self.offset + self.n
+        best = self._within_caps(scores.copy(), among, last) if self.caps else _top(scores, depth, last)
         best = best[self.offset :]
         return best if among is None else among[best], scores[best]
+
+    def _within_caps(self, scores: np.ndarray, among: np.ndarray | None, last: np.ndarray) -> np.ndarray:
+        """Go down the list, and pass over each id that has a level which is full. `scores` is overwritten."""
+        best, counts, depth = list[int](), [Counter[int]() for _ in self.caps], self.offset + self.n
+        while len(best) < depth and len(some := _top(scores, 4 * depth, last)):
+            for place, position in zip(
+                some.tolist(), (some if among is None else among[some]).tolist(), strict=True
+            ):
+                each = [
+                    (cap, own, cap.levels_of(position)) for cap, own in zip(self.caps, counts, strict=True)
+                ]
+                if len(best) < depth and all(own[k] < cap.most for cap, own, levels in each for k in levels):
+                    best.append(place)
+                    for _, own, levels in each:
+                        own.update(levels)
+            scores[some] = -np.inf
+            for cap, own in zip(self.caps, counts, strict=True) if len(best) < depth else ():
+                barred = cap.owners[np.isin(cap.levels, [k for k in own if own[k] == cap.most])]
+                scores[barred if among is None else np.isin(among, barred)] = -np.inf
+        return np.array(best, np.int64)
+
+
+def _top(scores: np.ndarray, depth: int, last: np.ndarray) -> np.ndarray:
+    """As `top_positions`, but those in `last` come after all the others."""
+    postponed = scores[last]
+    scores[last] = -np.inf
+    best = top_positions(scores, depth)
+    if len(best) < depth and len(last):
+        best = np.append(best, last[top_positions(postponed, depth - len(best))])
+    scores[last] = postponed
+    return best
 
 
 def recommend(scorer: Scorer, selection: Selection, lowest: bool = False) -> tuple[np.ndarray, np.ndarray]:

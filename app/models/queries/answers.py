@@ -13,19 +13,20 @@ import orjson
 from app.errors import Problem
 from app.keys import require_write_key
 from app.models.prediction import unknown_id
-from app.models.queries.attributes import ItemFormatter, given_attributes, matching
+from app.models.queries.attributes import ItemFormatter, caps_of, given_attributes, matching
 from app.models.queries.context import RequestContext, given_entries, last_values
 from app.models.queries.known_pairs import known_entries, known_history, known_pairs
 from app.models.queries.schemas import By, FoldInRequest, ListRequest, RecommendRequest, SimilarRequest
 from app.models.served import Served
 from app.storage.database import Database
+from core.history import NO_HISTORY, History
 from core.model import AXES, Axis, Model, Side, opposite
 from core.queries import ranking
 from core.queries.cold_start import AttributeRegression, fit_value_regression, is_attribute_only
 from core.queries.known import EntryIndex
 from core.queries.ranking import top_positions
 from core.queries.scorers import FactorScorer, Query, RankerScorer, Scorer
-from core.ranker import NO_HISTORY, History, Ranker
+from core.ranker import Ranker
 
 # The most entries that `because` names.
 REASONS = 3
@@ -81,6 +82,13 @@ class _Recommender:
         self.ranker = _ready_ranker(context, listed, "value" if request.order == "lowest" else request.by)
         self.model = context.served.model
         self.given = given_entries(context, self.axis, request.known or {})
+        chosen = context.usable_positions(listed, request.history or [], "history")
+        self.chosen = chosen[chosen >= 0]
+        if len(self.chosen) and not self.ranker:
+            context.warn(
+                "history_not_used",
+                "A list by value only leaves out what is in history. Send values in known.",
+            )
         self.selection = _selection(context, listed, request)
         self.attribute_only = context.served.attribute_only(listed)
         self.formatter = ItemFormatter(context, listed, request.include)
@@ -99,13 +107,17 @@ class _Recommender:
         request, selection = self.request, self.selection
         needs_stored = request.exclude_known or len(self.given[0]) or request.explain or self.ranker
         stored = self._stored(position) if needs_stored else None
-        if request.exclude_known:
-            known = np.append(self.given[0], stored.of(position)[0]) if stored else self.given[0]
-            selection = selection.without(known)
         self.context.served.ready(self.axis, np.array([position]))
-        query = self._query(position, stored)
-        factors = FactorScorer(self.model, query) if self.model.has_values else None
-        scorer = self._ranker_scorer(query) if self.ranker else factors
+        history = self._whole_history(position, stored)
+        if request.exclude_known:
+            own = stored.of(position)[0] if stored else self.chosen[:0]
+            selection = selection.without(np.concatenate([own, self.given[0], self.chosen]))
+        else:
+            selection = selection.without(history.rejected)
+        factors = (
+            FactorScorer(self.model, self._value_query(position, stored)) if self.model.has_values else None
+        )
+        scorer = self._ranker_scorer(position, history) if self.ranker else factors
         assert scorer is not None
 
         best, scores = ranking.recommend(scorer, selection, request.order == "lowest")
@@ -117,32 +129,43 @@ class _Recommender:
             fields["because"] = self._explain(scorer, best)
         return {"basis": scorer.basis(), "items": self.formatter.listed(best, fields)}
 
-    def _query(self, position: int, stored: EntryIndex | None) -> Query:
-        """The id with its history: its stored entries, as far as the key may use them, and the request's.
+    def _value_query(self, position: int, stored: EntryIndex | None) -> Query:
+        """The id with the request's values and its stored ones, as far as the key may use them.
 
-        Values and strengths are each left out when no scorer will read them.
+        They are left out when no scorer will read them.
         """
         served, has_new = self.context.served, len(self.given[0]) > 0
-        others, values, strengths = NO_HISTORY.others, np.empty(0), NO_HISTORY.strengths
-        if self.model.has_values and (has_new or (self.request.explain and not self.ranker)):
-            others, values = self.given
-            if stored:
-                own = known_entries(stored, served, self.axis, position, self.context.role)
-                others, values = _merge(own, self.given)
-        if self.ranker:
-            others, strengths = history = self._history(position, stored)
-            if has_new:
-                given = self.given[0], self.ranker.signal.strength(self.given[1])
-                others, strengths = _merge(history, given)
+        others, values = self.given
+        if stored and (has_new or (self.request.explain and not self.ranker)):
+            others, values = _merge(
+                known_entries(stored, served, self.axis, position, self.context.role), self.given
+            )
         changed = served.has_changed(self.axis, position)
-        return Query(
-            self.axis, position, others, values, strengths, has_new_entries=has_new, has_changed=changed
-        )
+        return Query(self.axis, position, others, values, has_new_entries=has_new, has_changed=changed)
 
-    def _ranker_scorer(self, query: Query) -> Scorer:
+    def _whole_history(self, position: int, stored: EntryIndex | None) -> History:
+        """What a ranker reads: the stored history, then the request's `known`, then its `history`."""
+        if self.ranker is None:
+            return NO_HISTORY
+        history, signal = self._history(position, stored), self.ranker.signal
+        if len(self.given[0]):
+            history = history.overwritten(self.given[0], signal.strength(self.given[1]))
+        return signal.extended(history, self.chosen) if len(self.chosen) else history
+
+    def _ranker_scorer(self, position: int, history: History) -> Scorer:
         def history_of(position: int) -> History:
             return self._history(position, self._stored(position))
 
+        query = Query(
+            self.axis,
+            position,
+            history.others,
+            strengths=history.strengths,
+            log=history.log,
+            has_new_entries=len(self.given[0]) + len(self.chosen) > 0,
+            has_changed=self.context.served.has_changed(self.axis, position),
+            with_repeats=not self.request.exclude_known,
+        )
         # A row's trained vector was solved from its stored values, so a read key could work them out from it.
         hide = self.context.role == "read" and self.axis == "row" and len(query.others) > 0
         return RankerScorer(self.model, query, history_of, self.attribute_only, hide_trained_vector=hide)
@@ -181,7 +204,7 @@ def similar(context: RequestContext, request: SimilarRequest) -> dict[str, Any]:
     scorer_type = RankerScorer if ranker else FactorScorer
     if ranker is None or scorer_type(model, Query(axis)).vectors().shape[1]:
         weights = _cosine_weights(served, axis, scorer_type)
-    elif axis == "row" or not ranker.weights[1]:
+    elif axis == "row" or not ranker.is_personal:
         detail = f'This ranker cannot tell which {axis}s are alike. Train with "ranking": {{}}'
         raise Problem(422, "no_ranker", detail + (', or ask "by": "value".' if model.has_values else "."))
 
@@ -307,7 +330,10 @@ def _selection(context: RequestContext, axis: Axis, request: ListRequest) -> ran
     allowed = matching(context, axis, request.where)
     if (absent := context.served.absent(axis)) is not None:
         allowed = ~absent if allowed is None else allowed & ~absent
-    return ranking.Selection(request.n, excluded, among, request.min_entries, request.offset, allowed)
+    caps = caps_of(context, axis, request.max_per)
+    return ranking.Selection(
+        request.n, excluded, among, request.min_entries, request.offset, allowed, caps=caps
+    )
 
 
 def _merge(old: Pairs, new: Pairs) -> Pairs:

@@ -1,4 +1,4 @@
-"""Attributes in requests and answers: `where`, `include`, and those of an id that is folded in."""
+"""Attributes in requests and answers: `where`, `max_per`, `include`, and those of an id that is folded in."""
 
 import json
 import math
@@ -17,8 +17,9 @@ from app.matrices.readers.text.dates import in_years, is_any_date
 from app.models.queries.context import RequestContext
 from core.attributes import Attributes, Field
 from core.entries import contains
-from core.ids import Ids
-from core.model import AXES, Axis, Side
+from core.ids import Ids, hash_ids
+from core.model import AXES, Axis
+from core.queries.ranking import Cap
 
 # How many field names an error message lists.
 FIELDS_SHOWN = 20
@@ -40,42 +41,84 @@ def matching(context: RequestContext, axis: Axis, where: Mapping[str, Any]) -> n
     side, matches = context.served.current_side(axis), None
     for name, condition in where.items():
         field = _field(context, axis, side.attributes, name, "where")
-        levels = _levels(context, axis, field, condition)
-        owners = context.served.derived(("owners", axis, field.name), partial(_owners, side, field))
-        # The last element takes position -1, since a matrix may have attributes for ids that a version lacks.
-        found = np.zeros(len(side.ids) + 1, bool)
-        found[owners.compress(levels.take(field.codes))] = True
-        matches = found[:-1] if matches is None else matches & found[:-1]
+        found = _meeting(context, axis, field, condition)
+        matches = found if matches is None else matches & found
     return matches
 
 
-def _owners(side: Side, field: Field) -> np.ndarray:
-    """The position of the id that each of the field's codes belongs to."""
-    assert side.attributes is not None
-    return side.ids.find_hashes(side.attributes.ids.hashes).astype(np.int32)[field.lines]
+def caps_of(context: RequestContext, axis: Axis, max_per: Mapping[str, int]) -> tuple[Cap, ...]:
+    side, caps = context.served.current_side(axis), []
+
+    def by_owner(field: Field) -> np.ndarray:
+        owners, levels = (
+            _owners(context, axis, field),
+            np.unique(_keys(context, axis, field), return_inverse=True)[1],
+        )
+        order = np.argsort(owners, kind="stable")[np.count_nonzero(owners < 0) :]
+        return np.array([owners[order], levels[field.codes[order]]], np.int32)
+
+    for name, most in max_per.items():
+        field = _field(context, axis, side.attributes, name, "max_per")
+        caps.append(Cap(most, *context.served.derived(("by owner", axis, name), partial(by_owner, field))))
+    return tuple(caps)
 
 
-def _levels(context: RequestContext, axis: Axis, field: Field, condition: Any) -> np.ndarray:
-    """Whether each of the field's levels meets the condition."""
-    place = f"where.{field.name}"
-    if isinstance(condition, dict):
+def _owners(context: RequestContext, axis: Axis, field: Field) -> np.ndarray:
+    """The position of the id that each of the field's codes belongs to, or -1 if the version lacks it."""
+    side = context.served.current_side(axis)
+
+    def find() -> np.ndarray:
+        assert side.attributes is not None
+        return side.ids.find_hashes(side.attributes.ids.hashes).astype(np.int32)[field.lines]
+
+    return context.served.derived(("owners", axis, field.name), find)
+
+
+def _keys(context: RequestContext, axis: Axis, field: Field) -> np.ndarray:
+    """What each of the field's levels is compared by: its number, or the hash of its text in one case."""
+    if field.kind == "number":
+        return field.numbers
+    return context.served.derived(("keys", axis, field.name), lambda: _text_keys(field.levels.texts()))
+
+
+def _text_keys(texts: Sequence[str]) -> np.ndarray:
+    return hash_ids([text.casefold() for text in texts])
+
+
+def _meeting(context: RequestContext, axis: Axis, field: Field, condition: Any) -> np.ndarray:
+    """Whether each id meets one field's condition."""
+    place, keys = f"where.{field.name}", _keys(context, axis, field)
+
+    def having(levels: np.ndarray) -> np.ndarray:
+        # The last element takes position -1.
+        found = np.zeros(len(context.side(axis).ids) + 1, bool)
+        found[_owners(context, axis, field).compress(levels.take(field.codes))] = True
+        return found[:-1]
+
+    def keys_for(given: Any) -> np.ndarray:
+        values = _listed(context, given, place)
+        if field.kind == "number":
+            wanted = np.array([_number(one, place) for one in values])
+        else:
+            wanted = _text_keys([_text(one, place) for one in values])
+        if not (found := np.isin(wanted, keys)).all():
+            _warn_of_level(context, axis, field, values[int(np.argmin(found))])
+        return wanted
+
+    if not isinstance(condition, dict):
+        return having(np.isin(keys, keys_for(condition)))
+    if not condition or condition.keys() - {"all", "not", *COMPARISONS}:
+        raise _invalid(place, f"an object takes one or more of all, not, {', '.join(COMPARISONS)}")
+    matches = ~having(np.isin(keys, keys_for(condition.get("not", []))))
+    if bounds := {name: condition[name] for name in COMPARISONS if name in condition}:
         if field.kind != "number":
             raise _invalid(place, "only numbers and dates can be compared; give a text, or a list of them")
-        if not condition or condition.keys() - COMPARISONS.keys():
-            raise _invalid(place, f"a range takes one or more of {', '.join(COMPARISONS)}")
-        within = [COMPARISONS[name](field.numbers, _number(one, place)) for name, one in condition.items()]
-        return np.logical_and.reduce(within)
-    given = _listed(context, condition, place)
-    if field.kind == "number":
-        numbers = [_number(one, place) for one in given]
-        levels, found = np.isin(field.numbers, numbers), np.isin(numbers, field.numbers)
-    else:
-        codes = field.levels.lookup([_text(one, place) for one in given])
-        levels, found = np.zeros(len(field.levels), bool), codes >= 0
-        levels[codes[found]] = True
-    if not found.all():
-        _warn_of_level(context, axis, field, given[int(np.argmin(found))])
-    return levels
+        within = [COMPARISONS[name](keys, _number(one, place)) for name, one in bounds.items()]
+        matches &= having(np.logical_and.reduce(within))
+    for key in np.unique(keys_for(condition.get("all", []))):
+        if not (matches := matches & having(keys == key)).any():
+            break
+    return matches
 
 
 class ItemFormatter:

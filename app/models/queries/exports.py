@@ -21,14 +21,17 @@ from app.matrices.revisions.stored import StoredMatrix
 from app.models.catalog import import_version
 from app.models.filling.figures import TableReport
 from app.models.queries.completed import stored_version
-from app.models.queries.known_pairs import KNOWN_ARRAYS, STRENGTHS_ARRAY
+from app.models.queries.known_pairs import KNOWN_ARRAYS, LOG_ARRAYS, STRENGTHS_ARRAY
 from app.models.schemas import RankingReport, VersionOut
 from app.processes.budget import require_memory
 from app.settings import Settings
 from app.storage.chunks import read_arrays
 from app.storage.database import Database
+from core.changes import Changes
+from core.entries import NO_TIME, concatenate, contains, pair_keys
 from core.ids import SHARDS
 from core.model import Model
+from core.observations import runs
 from core.queries.known import index_known
 from core.recipe import RankingRecipe, RefineRecipe, TrainRecipe
 from core.storing import attributes
@@ -55,12 +58,11 @@ def write_export(
     arrays = read_arrays(database, version.bundle_id, names)
     if known_pairs and version.revision_id is not None:
         matrix = StoredMatrix.open(database, version.revision_id)
-        require_memory(
-            settings,
-            (8 if "ranking" in version.manifest else 4) * matrix.entry_count,
-            "Without known_pairs=false, this export",
-        )
-        arrays |= _known_arrays(matrix, served_model(version.manifest, arrays))
+        model = served_model(version.manifest, arrays)
+        size = (8 if model.ranker else 4) * matrix.entry_count
+        size += 48 * matrix.observation_count if model.ranker and model.ranker.reads_order else 0
+        require_memory(settings, size, "Without known_pairs=false, this export")
+        arrays |= _known_arrays(matrix, model)
     manifest = version.manifest | {"kind": KIND, "model": version.model, "version": version.number}
     arrays["manifest"] = np.frombuffer(orjson.dumps(manifest), np.uint8)
     with zipfile.ZipFile(path, "w") as archive:
@@ -97,7 +99,7 @@ def store_import(database: Database, settings: Settings, name: str, promote: boo
     if any(side.counts.min() < 0 or not side.counts.any() for side in sides):
         raise _refused("damaged_version", "its counts of entries cannot be right")
     _check_attributes(manifest, version.served)
-    known = {name: arrays[name] for name in (*KNOWN_ARRAYS, STRENGTHS_ARRAY) if name in arrays}
+    known = {name: arrays[name] for name in (*KNOWN_ARRAYS, STRENGTHS_ARRAY, *LOG_ARRAYS) if name in arrays}
     if known and not _pairs_fit(known, version.served):
         raise _refused("damaged_version", "its known pairs do not fit its ids")
     return VersionOut.of(import_version(database, settings, name, version, promote, known))
@@ -125,22 +127,44 @@ def _without_auto(recipe: Any) -> Any:
 
 
 def _known_arrays(matrix: StoredMatrix, model: Model) -> dict[str, np.ndarray]:
-    """Each row's known columns in compressed sparse row form and, for a ranker, their strengths."""
-    counts, columns = [], np.empty(matrix.entry_count, np.int32)
+    """Each row's known columns in compressed sparse row form and, for a ranker, their strengths and order."""
+    counts, logs, columns = [], [], np.empty(matrix.entry_count, np.int32)
     filled, strengths = 0, np.empty(matrix.entry_count if model.ranker else 0, np.float32)
     for shard in range(SHARDS):
         known = index_known(matrix, model, "row", [shard])
         counts.append(np.diff(known.starts))
         columns[filled : filled + len(known.others)] = known.others
         if model.ranker and known.values is not None:
-            strengths[filled : filled + len(known.others)] = model.ranker.signal.strength(known.values)
+            strengths[filled : filled + len(known.others)] = model.ranker.signal.signed(known.values)
+        if model.ranker and model.ranker.reads_order and known.observed is not None:
+            logs.append(_from_newest(model.ranker.signal.each(known.observed)))
         filled += len(known.others)
     starts = np.append(0, np.cumsum(np.concatenate(counts)))
     pairs = dict(zip(KNOWN_ARRAYS, (starts, columns[:filled]), strict=True))
+    pairs |= dict(zip(LOG_ARRAYS, concatenate(logs), strict=False)) if logs else {}
     return pairs | ({STRENGTHS_ARRAY: strengths[:filled]} if model.ranker else {})
 
 
+def _from_newest(observed: Changes) -> Changes:
+    """Count each row's times from its newest, since a ranker needs no dates."""
+    (firsts, sizes), times = runs(observed.rows), observed.times
+    newest = np.maximum.reduceat(times, firsts).repeat(sizes)
+    return observed._replace(times=np.where(times == NO_TIME, NO_TIME, times - newest))
+
+
+def _log_fits(log: list[np.ndarray], starts: np.ndarray, columns: np.ndarray) -> bool:
+    kinds = [(own.dtype, own.shape) for own in log]
+    if kinds != [(kind, (log[0].size,)) for kind in (np.int32, np.int32, np.float32, np.int64)]:
+        return False
+    pairs = pair_keys(np.arange(len(starts) - 1).repeat(np.diff(starts)), columns)
+    are_known = contains(np.sort(pairs), pair_keys(log[0], log[1])).all()
+    return bool(are_known and (log[0][1:] >= log[0][:-1]).all() and (np.abs(log[2]) <= LARGEST).all())
+
+
 def _pairs_fit(known: dict[str, np.ndarray], model: Model) -> bool:
+    if log := [known[name] for name in LOG_ARRAYS if name in known]:
+        rest = {name: own for name, own in known.items() if name not in LOG_ARRAYS}
+        return _pairs_fit(rest, model) and _log_fits(log, *(rest[name] for name in KNOWN_ARRAYS))
     if list(known) != [*KNOWN_ARRAYS, *([STRENGTHS_ARRAY] if model.ranker else [])]:
         return False
     starts, columns, *strengths = known.values()
@@ -151,7 +175,7 @@ def _pairs_fit(known: dict[str, np.ndarray], model: Model) -> bool:
         and (starts[1:] >= starts[:-1]).all()
         and ((columns >= 0) & (columns < len(model.columns.ids))).all()
         and all(
-            (own.dtype, own.shape) == (np.float32, columns.shape) and ((own >= 0) & (own <= LARGEST)).all()
+            (own.dtype, own.shape) == (np.float32, columns.shape) and (np.abs(own) <= LARGEST).all()
             for own in strengths
         )
     )

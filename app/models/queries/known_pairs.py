@@ -3,7 +3,7 @@
 `known_entries` and `known_history` decide how much of them a read key's request may use.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,20 @@ from app.matrices.revisions.stored import StoredMatrix
 from app.models.served import Served
 from app.storage.chunks import read_arrays
 from app.storage.database import Database
+from core.actions import NEGATIVE
+from core.changes import Changes
+from core.entries import Entries, take
+from core.history import History, Log
 from core.ids import SHARD_SHIFT, SHARDS
 from core.model import AXES, Axis, Model, opposite, oriented
 from core.queries.known import EntryIndex, KnownShards, index_known
-from core.ranker import History
 
 # An imported version has no revision, so it keeps the pairs that came with it under these names.
 KNOWN_ARRAYS = ("known/starts", "known/columns")
 # With a ranker, it also keeps each pair's strength.
 STRENGTHS_ARRAY = "known/strengths"
+# With a ranker that reads their order, it keeps the observations: with strengths, and times from the newest.
+LOG_ARRAYS = tuple(f"known/log/{name}" for name in ("rows", "columns", "strengths", "times"))
 # A larger revision is indexed a shard at a time, as its ids are asked for.
 MOST_INDEXED_AT_ONCE = 2_000_000
 
@@ -90,16 +95,32 @@ def known_entries(
 
 
 def known_history(known: EntryIndex, served: Served, axis: Axis, position: int, role: Role) -> History:
-    """As `known_entries`, with strengths. For a read key, every interaction has a strength of 1."""
-    assert served.model.ranker is not None
-    signal = served.model.ranker.signal
+    """As `known_entries`, with strengths and in order.
+
+    For a read key, every interaction has a strength of 1, unless it was rejected. Scores would give away the
+    order and the times of the stored ones, so those are one basket. Only what a following model has taken in
+    since it was trained comes after them in order.
+    """
+    ranker = served.model.ranker
+    assert ranker is not None
     if role == "write":
-        return known.history(position, signal)
-    if not served.model.has_values:
-        others = known.of(position)[0]
-        return History(others, np.ones(len(others), np.float32))
-    others, values = known_entries(known, served, axis, position, role)
-    return History(others, signal.strength(values))
+        return known.history(position, ranker)
+    if served.model.has_values:
+        others, values = known_entries(known, served, axis, position, role)
+        history = History(others, ranker.signal.strength(values))
+    else:
+        others, strengths, _ = replace(known, observed=None).history(position, ranker)
+        history = History(others, np.where(strengths < 0, NEGATIVE, 1).astype(np.float32))
+    if not (served.overlay and axis == "row" and ranker.reads_order):
+        return history
+    later, order = served.overlay.later(position), np.argsort(others)
+    later = take(later, np.isin(later.columns, others))
+    _, log = Log.of(
+        later._replace(values=history.strengths[order[others.searchsorted(later.columns, sorter=order)]])
+    )
+    return history._replace(
+        log=take(history.ordered, ~np.isin(history.ordered.columns, log.columns)).followed_by(log)
+    )
 
 
 def _imported(database: Database, served: Served, axis: Axis) -> EntryIndex | None:
@@ -110,7 +131,12 @@ def _imported(database: Database, served: Served, axis: Axis) -> EntryIndex | No
 
 
 def _read_imported(database: Database, version: Row[Any] | Served) -> EntryIndex | None:
-    if not (names := [name for name in (*KNOWN_ARRAYS, STRENGTHS_ARRAY) if name in version.arrays]):
+    if not (
+        names := [name for name in (*KNOWN_ARRAYS, STRENGTHS_ARRAY, *LOG_ARRAYS) if name in version.arrays]
+    ):
         return None
-    starts, columns, *strengths = read_arrays(database, version.bundle_id, names).values()
-    return EntryIndex(0, starts, columns, None, *strengths)
+    arrays = read_arrays(database, version.bundle_id, names)
+    log = [arrays[name] for name in LOG_ARRAYS if name in arrays]
+    observed = Changes.of(Entries(*log[:3]), log[3]) if log else None
+    starts, columns = (arrays[name] for name in KNOWN_ARRAYS)
+    return EntryIndex(0, starts, columns, None, arrays.get(STRENGTHS_ARRAY), observed)

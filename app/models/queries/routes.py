@@ -42,6 +42,7 @@ router = guarded_router("Queries")
 TABLE_TYPES = {"csv": "text/csv", "xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"}
 LIST_TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
 EXPORT_TYPE = "application/octet-stream"
+NO_BODY = RecommendRequest.model_validate({})
 
 
 @router.post(
@@ -52,11 +53,15 @@ EXPORT_TYPE = "application/octet-stream"
 )
 @access("read")
 def recommend(
-    name: NamePath, query: ValueQuery, body: RecommendRequest, request: Request, database: DatabaseDep
+    name: NamePath,
+    query: ValueQuery,
+    request: Request,
+    database: DatabaseDep,
+    body: RecommendRequest = NO_BODY,
 ) -> Response:
     """By relevance where the version has a ranker, or else by the unclipped value.
 
-    An unknown row gets the columns that are best for anyone.
+    An unknown row, or an empty body, gets the columns that are best for anyone.
     """
     return json_response(answers.recommend(_context(request, name, query, body), database, body))
 

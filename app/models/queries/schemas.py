@@ -1,6 +1,6 @@
 """The requests and answers of recommend, similar and fold-in."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -29,7 +29,10 @@ class ListRequest(Body, LookupOptions):
     where: dict[str, Any] = Field(
         {},
         description="Keep ids by attribute. For each field: a value, a list of values, or an object with "
-        "any of `gte`, `gt`, `lte` and `lt`.",
+        "any of `all`, `not`, `gte`, `gt`, `lte` and `lt`.",
+    )
+    max_per: dict[str, Annotated[int, Field(ge=1, le=INT32_MAX)]] = Field(
+        {}, description="For each attribute, the most items that may have one value of it."
     )
     include: list[str] = Field([], description="Attributes to return with each item.")
 
@@ -52,10 +55,14 @@ class RecommendRequest(ListRequest, ValueOptions):
     known: dict[str, Value] | None = Field(
         None, description="The newest entries, as id: value. They are added to those of `row` or `column`."
     )
+    history: RawIds | None = Field(
+        None, description="Columns that were chosen, oldest first, after those of `row`. Alone, a visitor's."
+    )
     order: Literal["highest", "lowest"] = Field("highest", description="Which values are the best.")
     exclude_known: bool = Field(
         True,
-        description="Leave out what is in `known`, or in the version's revision (if it follows, the matrix).",
+        description="Leave out what is in `known`, `history`, or the version's revision (if it follows, the "
+        "matrix). With false, a list by relevance is tuned for what is chosen again.",
     )
     explain: bool = Field(False, description="Add `because` to each item.")
 
@@ -63,8 +70,8 @@ class RecommendRequest(ListRequest, ValueOptions):
     def _names_one_id_or_list(self) -> Self:
         if self.id_fields_given > 1:
             raise ValueError("give row or column, not both; rows and columns take their place")
-        if not self.id_fields_given and self.known is None:
-            raise ValueError("give row, column or known")
+        if self.history is not None and (self.many is not None or self.axis == "column"):
+            raise ValueError("history is one row's columns, so it can go only with row")
         if self.many is not None and self.known is not None:
             raise ValueError("known is one row's or column's entries, so it cannot go with rows or columns")
         if self.order == "lowest" and self.by == "relevance":

@@ -132,7 +132,7 @@ def peak(ranker: Ranker) -> float:
 
 
 def smoothed_best(qualities: Sequence[float]) -> int:
-    """Return the index of the best of some qualities along a ladder. They are noisy, so are smoothed first."""
+    """Return the index of the best of some qualities along a ladder. They are noisy, so are smoothed."""
     return int(np.argmax(np.convolve(np.pad(qualities, 1, "edge"), [1, 2, 1], "valid")))
 
 

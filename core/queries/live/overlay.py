@@ -143,7 +143,7 @@ class Overlay:
         return overlay
 
     def observe(self, ids: tuple[Ids, Ids], changes: Changes) -> "Overlay":
-        """Add observations and their removals, for a model that `reads_observations`. Returns as `apply` does.
+        """Add observations and removals, for a model that `reads_observations`. Returns as `apply` does.
 
         For a ranker with actions this sets the pairs' values too, so `apply` is not needed.
         """
