@@ -70,7 +70,7 @@ class History(NamedTuple):
         return Log.newest(self.others[used], self.strengths[used], in_order=False)
 
     def overwritten(self, others: np.ndarray, strengths: np.ndarray) -> "History":
-        """Return the history with these entries as its newest basket, in place of any that it had for them."""
+        """Return the history with these entries as its newest basket, in place of their earlier ones."""
         kept, log, given = ~np.isin(self.others, others), self.ordered, History(others, strengths)
         log = take(log, ~np.isin(log.columns, others)).followed_by(given.ordered)
         return History(np.append(self.others[kept], others), np.append(self.strengths[kept], strengths), log)
