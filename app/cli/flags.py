@@ -44,7 +44,7 @@ SWITCH = argparse.BooleanOptionalAction
 # The query options of an upload, each offered as a flag of the same name.
 READING_OPTIONS = {
     "format": "the file's format",
-    "layout": "triples, grid, table (one record a line, with fields of any type), or lists",
+    "layout": "triples, grid, table (one record a line, with fields of any type), lists or baskets",
     "prefer": "table: read a table, unless the file is plainly entries",
     "delimiter": "what separates fields",
     "decimal": "the decimal mark",
@@ -55,9 +55,13 @@ READING_OPTIONS = {
     "value_field": "name or 0-based position of the values; none for interactions, such as clicks",
     "time_field": "name or 0-based position of the times; none to read no times",
     "day_first": "whether 01/02/2024 is in February",
+    "action_field": "name or 0-based position of a log's kinds of event; none to count every line",
+    "kinds": "in a table, FIELD:number or FIELD:category (repeatable)",
     "id_field": "a grid's or a table's field of row ids",
     "ignore_fields": "a grid's or a table's field to leave out (repeatable)",
-    "missing": "a value that means unknown, such as 99 (repeatable)",
+    "missing": "a value that means unknown, such as 99 (repeatable); none to look for no others",
+    "missing_fields": "a field that --missing is confined to (repeatable)",
+    "totals": "skip or keep lines that sum up the others",
     "duplicates": "last, first, latest, mean, sum or error",
     "on_bad_line": "error or skip",
     "member": "the file to take from a zip",
@@ -70,6 +74,9 @@ _ANY_FILE_OPTIONS = (
     "encoding",
     "header",
     "missing",
+    "missing_fields",
+    "day_first",
+    "totals",
     "on_bad_line",
     "member",
     "sheet",
@@ -83,7 +90,7 @@ ATTRIBUTE_OPTIONS = FILL_OPTIONS | {
     "duplicates": "last, first or error",
 }
 READING_ACTIONS: dict[str, Any] = {"header": SWITCH, "day_first": SWITCH} | dict.fromkeys(
-    ("ignore_fields", "missing", "names", "kinds"), "append"
+    ("ignore_fields", "missing", "missing_fields", "names", "kinds"), "append"
 )
 
 
