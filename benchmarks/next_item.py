@@ -30,7 +30,10 @@ def last_choices(log: pd.DataFrame, arguments: Namespace) -> Iterator[list[Any]]
 
 
 def next_clicks(log: pd.DataFrame, test: pd.DataFrame, arguments: Namespace) -> Iterator[list[Any]]:
-    contestants = {"the last three, and co-visitation": Covisitation(log), "a2bas": Trained(log, arguments)}
+    contestants: dict[str, Covisitation | Trained] = {
+        "the last three, and co-visitation": Covisitation(log),
+        "a2bas": Trained(log, arguments),
+    }
     clicks = [(own[:k], own[k]) for _, own in histories(test) for k in range(1, len(own))]
     for repeats in (True, False):
         asked = [(before, click) for before, click in clicks if repeats or click not in before]

@@ -51,7 +51,7 @@ class Actions:
     it, and until something else follows, the pair's value is that action's negative weight.
     """
 
-    # Ascending codes, and the weight of each. A last weight is that of any other action.
+    # Ascending codes, and the weight of each. A last weight is that of any other action, and of none.
     codes: np.ndarray
     weights: np.ndarray
 
@@ -62,7 +62,7 @@ class Actions:
         """Add to the `learned` weights those of the actions that may yet arrive as events."""
         words = [spelling for word in NEGATIVE_WORDS for spelling in (word, word.title(), word.upper())]
         named = first_weights([*words, *(target or ()), *(negative or ())], target, negative) | dict(learned)
-        codes, weights = zip((0, TARGET), *sorted((action_code(k), v) for k, v in named.items()), strict=True)
+        codes, weights = zip(*sorted((action_code(name), own) for name, own in named.items()), strict=True)
         other = OTHER if target else TARGET
         return Actions(np.array(codes, np.uint32), np.array([*weights, other], np.float32))
 

@@ -16,7 +16,9 @@ from app.cli.flags import (
     add_reading_flags,
     count,
     finite,
+    name_and_value,
     number_or_word,
+    value_or_action,
 )
 
 DEFAULT_PORT = 8000
@@ -123,6 +125,8 @@ def _recommend(parser: argparse.ArgumentParser) -> None:
     _model_and_version(parser)
     parser.add_argument("rows", nargs="*", metavar="row", help="rank columns for this row, or for each")
     parser.add_argument("--column", help="rank rows for this column instead")
+    summary = "a column that was chosen since, or by a visitor (repeatable, oldest first)"
+    parser.add_argument("--history", action="append", metavar="ID", help=summary)
     parser.add_argument("-n", type=int, help="how many")
     parser.add_argument("--offset", type=int, help="skip so many first")
     parser.add_argument("--by", help="relevance (the default if the version has a ranker) or value")
@@ -132,8 +136,10 @@ def _recommend(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--exclude-known", action=SWITCH, help="leave out pairs that have an entry")
     parser.add_argument("--exclude", action="append", metavar="ID", help="leave this out (repeatable)")
     parser.add_argument("--min-entries", type=int, help="leave out ids with fewer entries")
-    summary = "keep ids by attribute: genres=Comedy, 'genres=Comedy|Drama' or 'year>=1990' (repeatable)"
+    summary = "keep ids by attribute: 'genres=Comedy|Drama', 'genres!=Horror' or 'year>=1990' (repeatable)"
     parser.add_argument("--where", action="append", metavar="CONDITION", help=summary)
+    summary = "at most so many with one value of an attribute, such as brand=2 (repeatable)"
+    parser.add_argument("--max-per", action="append", type=name_and_value, metavar="FIELD=N", help=summary)
     summary = "show this attribute of each, such as title (repeatable)"
     parser.add_argument("--include", action="append", metavar="FIELD", help=summary)
     group = parser.add_argument_group("every row's list")
@@ -171,9 +177,13 @@ def _events(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("matrix")
     parser.add_argument("row", nargs="?")
     parser.add_argument("column", nargs="?")
-    parser.add_argument("value", nargs="?", type=finite, help="none for an interaction")
+    parser.add_argument(
+        "value", nargs="?", type=value_or_action, help="for an interaction, its action or none"
+    )
     parser.add_argument("--time", type=number_or_word, help="a date or a Unix time (default: now)")
-    summary = "lines of row,column[,value[,time]] with no header, or - to send standard input as it comes"
+    summary = (
+        "lines of row,column[,value or action[,time]] with no header, or - for standard input as it comes"
+    )
     parser.add_argument("--file", type=Path, help=summary)
 
 

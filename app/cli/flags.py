@@ -18,6 +18,11 @@ def finite(text: str) -> float:
     return number
 
 
+def value_or_action(text: str) -> float | str:
+    """An action begins with a letter. `nan` and `inf` are numbers, which are refused."""
+    return text if text[:1].isalpha() and text.lower() not in ("nan", "inf", "infinity") else finite(text)
+
+
 def count(text: str) -> int:
     if (number := int(text)) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is less than 1")
@@ -55,7 +60,7 @@ READING_OPTIONS = {
     "value_field": "name or 0-based position of the values; none for interactions, such as clicks",
     "time_field": "name or 0-based position of the times; none to read no times",
     "day_first": "whether 01/02/2024 is in February",
-    "action_field": "name or 0-based position of a log's kinds of event; none to count every line",
+    "action_field": "name or 0-based position of a log's kinds of event; none to count all lines alike",
     "kinds": "in a table, FIELD:number or FIELD:category (repeatable)",
     "id_field": "a grid's or a table's field of row ids",
     "ignore_fields": "a grid's or a table's field to leave out (repeatable)",

@@ -8,7 +8,7 @@ from typing import Any
 
 from app.cli.console import connect, note, plural, reading, say, say_json
 from app.cli.failure import Failure, misuse
-from app.cli.flags import finite, number_or_word
+from app.cli.flags import number_or_word, value_or_action
 from app.client import Json
 from app.client.values import given
 
@@ -53,7 +53,12 @@ def _event(line: bytes, number: int) -> Event:
     try:
         row, column, *more = next(csv.reader([line.decode("utf-8-sig")], skipinitialspace=True, strict=True))
         value, time = [*more, "", ""][: max(len(more), 2)]
-        return [row, column, finite(value) if value else None, number_or_word(time) if time else None]
+        return [
+            row,
+            column,
+            value_or_action(value) if value else None,
+            number_or_word(time) if time else None,
+        ]
     except (ValueError, ArgumentTypeError, csv.Error):
         detail = (
             f"Line {number} is not row,column[,value[,time]]: {line[:80].decode(errors='replace')!r}. "

@@ -60,7 +60,18 @@ def models(args: Namespace) -> None:
 
 
 # The flags that do not go with `recommend --all`.
-LIST_FIELDS = ("offset", "order", "explain", "exclude_known", "exclude", "min_entries", "where", "include")
+LIST_FIELDS = (
+    "offset",
+    "order",
+    "explain",
+    "exclude_known",
+    "exclude",
+    "min_entries",
+    "where",
+    "include",
+    "history",
+    "max_per",
+)
 COMPARISONS = {">=": "gte", ">": "gt", "<=": "lte", "<": "lt"}
 NO_RANKER = (
     "This version has no ranker, so it lists by value. "
@@ -70,7 +81,7 @@ REMARKS = FALLBACKS | {"popular": "The ranker has nothing personal to go on, so 
 
 
 def recommend(args: Namespace) -> None:
-    if bool(args.rows) + (args.column is not None) + args.all != 1:
+    if bool(args.rows) + (args.column is not None) + args.all > 1:
         raise misuse("Give either ROW or --column, or --all for every row.")
     if args.all:
         _download_all_lists(args)
@@ -80,6 +91,8 @@ def recommend(args: Namespace) -> None:
     body = flags_given(args, "column", "n", "by", "version", *LIST_FIELDS)
     if args.where:
         body["where"] = _where(args.where)
+    if args.max_per:
+        body["max_per"] = dict(args.max_per)
     if args.rows:
         body |= {"rows": args.rows} if len(args.rows) > 1 else {"row": args.rows[0]}
     with connect(args.url) as client:
@@ -95,24 +108,30 @@ def recommend(args: Namespace) -> None:
     for each in lists:
         if each["basis"] in REMARKS:
             note((f"{each['row']}: " if "row" in each else "") + REMARKS[each["basis"]])
-    _say_lists(lists, "column" if args.rows else "row")
+    _say_lists(lists, "column" if args.column is None else "row")
 
 
 def _where(conditions: list[str]) -> Json:
     """Parse the `--where` flags. Values stay text, since only the service knows which fields hold numbers."""
     where: Json = {}
     for condition in conditions:
-        if not (parts := re.fullmatch(r"\s*([^<>=!]+?)\s*([<>]=?|==?)\s*(.+)", condition)):
+        if not (parts := re.fullmatch(r"\s*([^<>=!]+?)\s*([<>]=?|==?|!=)\s*(.+)", condition)):
             raise misuse(f"--where takes FIELD=VALUE, or a comparison such as year>=1990, not {condition!r}.")
         field, sign, value = parts.groups()
-        own = {COMPARISONS[sign]: value} if sign in COMPARISONS else value.split("|")
-        if field in where:
-            if list in (type(own), type(where[field])) or COMPARISONS[sign] in where[field]:
-                raise misuse(
-                    f"--where repeats {field!r}, as only a range may. For any of several, write A|B."
-                )
-            own = where[field] | own
-        where[field] = own
+        own, values = where.setdefault(field, {}), value.split("|")
+        if sign == "!=":
+            own.setdefault("not", []).extend(values)
+        elif sign not in COMPARISONS and len(values) == 1:
+            own.setdefault("all", []).append(value)
+        elif sign in COMPARISONS and COMPARISONS[sign] not in own:
+            own[COMPARISONS[sign]] = value
+        elif (
+            sign not in COMPARISONS
+            and sum(re.split(r"[<>=!]", one)[0].strip() == field for one in conditions) == 1
+        ):
+            where[field] = values
+        else:
+            raise misuse(f"--where repeats {field!r}, which A|B and the same comparison may not.")
     return where
 
 

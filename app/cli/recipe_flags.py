@@ -85,6 +85,7 @@ def _add_fields(parser: Any, recipe: type, prefix: str = "") -> None:
         parse = int if int in kinds else number_or_word if kinds & {float, bool} else None
         # `--ranking` alone asks for the tuned ranker.
         bare = {"nargs": "?", "const": field.default} if path == "ranking.algorithm" else {}
+        bare |= {"action": "append"} if list[str] in kinds else {}
         summary = _help(field, tuple(_ALGORITHMS[recipe]) if name == "algorithm" else words_of(field.type))
         parser.add_argument(
             f"--{flag}", dest=f"{_ROOT}.{path}", type=parse, metavar=name.upper(), help=summary, **bare

@@ -41,7 +41,7 @@ class Matrices(Connection):
     def add_events(
         self, name: str, entries: DataFrame | Iterable[Iterable[Any]], *, idempotency_key: str | None = None
     ) -> Json:
-        """Record a few entries as they happen. Each is a row, a column, and perhaps a value and a time."""
+        """Record a few entries as they happen. Each is a row, a column, then any value or action, and time."""
         body = {"entries": list(map(entry_of, _events(entries)))}
         answer = self._json("POST /v1/matrices/{name}/events", name, body=body, key=idempotency_key)
         return self._warned(answer)
@@ -71,11 +71,20 @@ class Matrices(Connection):
     def revisions(self, name: str) -> Records:
         return Records(self._pages("GET /v1/matrices/{name}/revisions", name))
 
-    def entries(self, name: str, *, revision: int | None = None, times: bool = False) -> DataFrame:
-        """Return the entries, with `row` and `column` as text, `value`, and with `times` a `time` in UTC."""
-        pandas, query = need_pandas(), {"revision": revision, "times": times or None}
+    def entries(
+        self, name: str, *, revision: int | None = None, times: bool = False, observations: bool = False
+    ) -> DataFrame:
+        """Return the entries, with `row` and `column` as text, `value`, and with `times` a `time` in UTC.
+
+        With `observations`, there is a line for each time that a pair was given, with any `action`.
+        """
+        query = {"revision": revision, "times": times or None, "observations": observations or None}
+        pandas, texts = (
+            need_pandas(),
+            [0, 1, 4] if observations and self.matrix(name, revision)["actions"] else [0, 1],
+        )
         with self._fetched("GET /v1/matrices/{name}/entries", name, query=query) as (file, _):
-            frame = read_frame(file, [0, 1], value="float64", time="str")
+            frame = read_frame(file, texts, value="float64", time="str")
         if "time" in frame:
             frame["time"] = pandas.to_datetime(frame["time"], utc=True, format="ISO8601")
         return frame
@@ -88,10 +97,16 @@ class Matrices(Connection):
         format: str | None = None,
         revision: int | None = None,
         times: bool = False,
+        observations: bool = False,
     ) -> None:
         """Write the entries to a .csv, .parquet or .mtx file."""
         format = format or format_of(output, "csv", "parquet", "mtx")
-        query = {"format": format, "revision": revision, "times": times or None}
+        query = {
+            "format": format,
+            "revision": revision,
+            "times": times or None,
+            "observations": observations or None,
+        }
         self._download(output, "GET /v1/matrices/{name}/entries", name, query=query)
 
     def delete_matrix(self, name: str) -> None:

@@ -96,7 +96,7 @@ class Models(Connection):
         return self._warned(self._json("GET /v1/models/{name}/predict", model, query=query))
 
     def recommend(self, model: str, row: Id = None, **options: Unpack[RecommendKeywords]) -> Items:
-        """List the best columns for `row` or for each of `rows`, or the best rows for `column`."""
+        """List the best columns for `row`, each of `rows` or a visitor's `history`, or the best rows for `column`."""
         return Items(self._ask("POST /v1/models/{name}/recommend", model, {"row": row, **options}))
 
     def similar(self, model: str, row: Id = None, **options: Unpack[ListKeywords]) -> Items:
@@ -145,7 +145,7 @@ class Models(Connection):
         for name, value in body.items():
             if name in ("row", "column"):
                 body[name] = id_of(value)
-            elif name in ("rows", "columns", "exclude", "candidates"):
+            elif name in ("rows", "columns", "exclude", "candidates", "history"):
                 body[name] = ids_of(value)
             elif name == "known":
                 body[name] = {id_of(key): each for key, each in value.items()}

@@ -112,11 +112,13 @@ class ListKeywords(QueryKeywords, total=False):
     candidates: Iterable[Id] | None
     min_entries: int | None
     where: Mapping[str, Any] | None
+    max_per: Mapping[str, int] | None
     include: str | Sequence[str] | None
 
 
 class RecommendKeywords(ListKeywords, PredictKeywords, total=False):
     known: Mapping[Id, float] | None
+    history: Iterable[Id] | None
     order: Literal["highest", "lowest"] | None
     exclude_known: bool | None
     explain: bool | None

@@ -32,7 +32,7 @@ def _narrow(attempt: Attempt, part: str) -> None:
     if len(rows.ids) == len(old.all_rows.ids) and len(columns.ids) == len(old.all_columns.ids):
         return
     layers, values = Layers(old.segments, rows, columns), old.revision.summary["values"]
-    found = summarize(layers, (values["min"], values["max"]))
+    found = summarize(layers, (values["min"], values["max"]), old.action_counts)
     if not found.entries:
         with attempt.changing_inputs() as (connection, inputs):
             del inputs[part]

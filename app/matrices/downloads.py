@@ -6,7 +6,7 @@ They run in a child process.
 import json
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -32,7 +32,7 @@ from app.matrices.table_writer import (
 from app.settings import Settings
 from app.storage.database import Database
 from core.attributes import Field
-from core.changes import Block, Changes
+from core.changes import Changes, action_code
 from core.entries import Entries, concatenate, take
 
 # Up to this many, entries come out in the order of their ids' upload. More are written block by block.
@@ -43,12 +43,27 @@ _INDEX = re.compile(r"[1-9][0-9]{0,8}")
 
 
 def write_entries(
-    database: Database, settings: Settings, revision_id: int, format: str, path: Path, times: bool = False
+    database: Database,
+    settings: Settings,
+    revision_id: int,
+    format: str,
+    path: Path,
+    times: bool = False,
+    observations: bool = False,
 ) -> None:
     matrix = StoredMatrix.open(database, revision_id)
     row_order, column_order = matrix.layers.rows.upload_order(), matrix.layers.columns.upload_order()
     ids = matrix.rows.texts(row_order), matrix.columns.texts(column_order)
-    batches = _batches(matrix, np.argsort(row_order), np.argsort(column_order), times)
+    actions = (
+        sorted(["", *matrix.action_counts], key=action_code) if observations and matrix.action_counts else []
+    )
+    codes = np.fromiter(map(action_code, actions), np.uint32)
+    read = matrix.observations if observations else matrix.layers.timed_block if times else matrix.block
+    size = matrix.observation_count if observations else matrix.entry_count
+    batches = (
+        (*own[:4], *([codes.searchsorted(own[-1])] if actions else []))
+        for own in _batches(read, size, np.argsort(row_order), np.argsort(column_order))
+    )
     marks = (
         [COUNTS_MARK]
         if matrix.revision.kind == "interactions"
@@ -58,7 +73,7 @@ def write_entries(
         with path.open("wb") as file:
             file.writelines(entries_mtx(*ids, batches, matrix.entry_count, COUNTS_MARK in marks))
     else:
-        write_table(entries_table(*ids, batches, marks, times), format, path)
+        write_table(entries_table(*ids, batches, marks, times or observations, actions), format, path)
 
 
 def _has_doubtful_values(matrix: StoredMatrix) -> bool:
@@ -70,30 +85,24 @@ def _has_doubtful_values(matrix: StoredMatrix) -> bool:
 
 
 def _batches(
-    matrix: StoredMatrix, row_ranks: np.ndarray, column_ranks: np.ndarray, times: bool
+    read: Callable[[int, int], Any], size: int, row_ranks: np.ndarray, column_ranks: np.ndarray
 ) -> Iterator[Entries | Changes]:
-    """Yield the entries in sorted batches, with ids numbered in the order of their upload."""
-
-    def in_order(entries: Block) -> Iterator[Block]:
+    """Yield what `read` gives, in sorted batches, with ids numbered in the order of their upload."""
+    for group in [BLOCKS] if size <= MOST_ORDERED_ENTRIES else [(block,) for block in BLOCKS]:
+        entries = concatenate([read(i, j) for i, j in group])
         entries = entries._replace(rows=row_ranks[entries.rows], columns=column_ranks[entries.columns])
-        order = np.argsort(entries.rows << 32 | entries.columns)
+        order = np.argsort(entries.rows << 32 | entries.columns, kind="stable")
         for start in range(0, len(order), BATCH_ENTRIES):
             yield take(entries, order[start : start + BATCH_ENTRIES])
-
-    groups = [BLOCKS] if matrix.entry_count <= MOST_ORDERED_ENTRIES else [(block,) for block in BLOCKS]
-    for group in groups:
-        if times:
-            yield from in_order(concatenate([matrix.layers.timed_block(i, j) for i, j in group]))
-        else:
-            yield from in_order(concatenate([matrix.block(i, j) for i, j in group]))
 
 
 def entries_table(
     row_ids: list[str],
     column_ids: list[str],
-    batches: Iterable[Entries | Changes],
+    batches: Iterable[Sequence[np.ndarray]],
     marks: Sequence[str] = (),
     times: bool = False,
+    actions: list[str] | None = None,
 ) -> OutputTable:
     """Return the table of entries. `marks` tell an upload of it how to take its values."""
     columns = [
@@ -101,6 +110,7 @@ def entries_table(
         OutputColumn("column", TEXT, column_ids),
         OutputColumn("value", VALUE),
         *[OutputColumn("time", TIME)] * times,
+        *([OutputColumn("action", TEXT, actions)] if actions else []),
     ]
     return OutputTable(columns, batches, marks=marks)
 
@@ -108,7 +118,7 @@ def entries_table(
 def entries_mtx(
     row_ids: list[str],
     column_ids: list[str],
-    batches: Iterable[Entries | Changes],
+    batches: Iterable[Sequence[np.ndarray]],
     entry_count: int,
     counts: bool = False,
 ) -> Iterator[bytes]:

@@ -136,17 +136,25 @@ async def download_entries(
     format: Literal["csv", "parquet", "mtx"] = "csv",
     revision: RevisionQuery = None,
     times: Annotated[bool, Query(description="Add a field `time`, blank where an entry has none.")] = False,
+    observations: Annotated[
+        bool,
+        Query(
+            description="Give every observation, with its `time` and any `action`, in place of the entries."
+        ),
+    ] = False,
 ) -> Response:
     """A CSV or Parquet download uploads again to the same fingerprint."""
-    if times and format == "mtx":
-        detail = "Matrix Market has no place for times. Set `format` to csv or parquet, or leave `times` out."
+    if (times or observations) and format == "mtx":
+        detail = (
+            "Matrix Market has no place for times. Set `format` to csv or parquet, or ask for plain entries."
+        )
         raise Problem(422, "invalid_request", detail)
     found = await _find(request, name, revision)
     held = holding(database, found.id) if found.events else nullcontext()
     async with contextmanager_in_threadpool(held), scratch_folder(settings) as folder:
         path = folder / "entries"
         await children.write_download(
-            request, "app.matrices.downloads:write_entries", found.id, format, path, times
+            request, "app.matrices.downloads:write_entries", found.id, format, path, times, observations
         )
         return send_file(
             path, MEDIA_TYPES[format], f"{name}.{format}", {"X-Matrix-Revision": str(found.number)}

@@ -85,10 +85,14 @@ class MatrixOut(BaseModel):
     kind: Kind = Field(description="With `interactions`, an entry's value is how often its pair occurs.")
     rows: int = Field(description="Rows that have an entry.")
     columns: int = Field(description="Columns that have an entry.")
-    entries: int
+    entries: int = Field(description="Pairs that have a value.")
+    observations: int = Field(description="With times or actions, a pair keeps each time that it was given.")
+    actions: dict[str, int] = Field({}, description="How many observations have each action.")
     density: float
     values: ValueSummary
-    times: TimeRange | None = Field(None, description="Of the entries that have a time; null if none has.")
+    times: TimeRange | None = Field(
+        None, description="Of the observations that have a time; null if none has."
+    )
     distribution: Distribution
     fingerprint: Fingerprint = Field(
         description="Depends on the set of entries alone, not on order, format or times."
@@ -106,7 +110,11 @@ class MatrixOut(BaseModel):
 
 
 def describe(revision: Revision) -> MatrixOut:
-    counts = {"revision": revision.number, "density": revision.entries / (revision.rows * revision.columns)}
+    counts = {
+        "revision": revision.number,
+        "observations": revision.observations,
+        "density": revision.entries / (revision.rows * revision.columns),
+    }
     made: dict[str, Any] = {"kind": revision.kind, "created_at": to_datetime(revision.created_at)}
     if times := revision.summary.get("times"):
         made["times"] = TimeRange(first=_moment(times[0]), last=_moment(times[1]))

@@ -75,6 +75,15 @@ class Revision:
         return self.summary.get("kind", "values")
 
     @property
+    def observations(self) -> int:
+        """Revisions that were stored before observations were kept have one for each entry."""
+        return self.summary.get("observations", self.entries)
+
+    @property
+    def actions(self) -> dict[str, int]:
+        return self.summary.get("actions", {})
+
+    @property
     def value_warnings(self) -> list[dict[str, Any]]:
         """The warnings about the entries themselves, as opposed to the file or request that brought them."""
         return [each for each in self.report.get("warnings", []) if each["code"] in VALUE_WARNINGS]

@@ -20,6 +20,8 @@ LIST_FLOATS, RANKER_FLOATS = 26_000_000, 128_000_000
 QUICK_FACTORS = 64
 # The most elements in the sparse solver's lines while it works, and the most weights that it keeps.
 SOLVER_CELLS, SOLVER_WEIGHTS = 24_000_000, 12_000_000
+# The bytes for each observation that the sparse solver reads.
+CHOICE = 50
 # Bytes for the scores and the cases that a ranker is judged on.
 JUDGING = 100_000_000
 # The numbers of factors that a preset chooses from, and the most floats that it gives to both sides' factors.
@@ -54,20 +56,23 @@ def solver_width(columns: int, most: int) -> int:
     return max(1, min(most, columns, max(16, SOLVER_CELLS // max(columns, 1))))
 
 
-def _ranker_bytes(rows: int, columns: int, entries: int, recipe: RankingRecipe) -> int:
-    """Count three copies of the factors, EASE's Gram matrix and pruned weights, and one shard."""
+def _ranker_bytes(rows: int, columns: int, entries: int, observations: int, recipe: RankingRecipe) -> int:
+    """Count three copies of the factors, one shard, and what the weights between columns take."""
     factors = recipe.options.get("factors") or ranker_factors(max(rows, 1), max(columns, 1))
     side = min(columns, recipe.options.get("max_columns", EaseOptions.max_columns))
     if recipe.algorithm == QUICK.algorithm:
         factors, side = quick_factors(max(rows, 1), max(columns, 1), entries), 0
     judging = JUDGING * RANKERS[recipe.algorithm].judged_rows // RANKERS["auto"].judged_rows
     kept = min(side, recipe.options.get("neighbours", EaseOptions.neighbours))
+    exact, sparse = 4 * side**2 + 32 * side * kept, 0
+    if recipe.algorithm in ("auto", "ease", "sequence"):
+        cells = columns * solver_width(columns, recipe.options.get("neighbours", EaseOptions.neighbours))
+        exact, sparse = (
+            exact * (side == columns),
+            CHOICE * observations + 16 * cells + 24 * min(cells, SOLVER_WEIGHTS),
+        )
     return (
-        12 * factors * (rows + columns)
-        + 4 * side**2
-        + 24 * side * kept
-        + 6 * entries
-        + min(judging, 20 * rows * columns)
+        12 * factors * (rows + columns) + max(exact, sparse) + 6 * entries + min(judging, 20 * rows * columns)
     )
 
 
@@ -89,6 +94,7 @@ def estimate_bytes(
     refinements: Sequence[RefineRecipe] = (),
     on_cluster: bool = False,
     interactions: bool = False,
+    observations: int = 0,
 ) -> int:
     """Estimate a job's peak memory above an idle process. On a cluster, this is the coordinator's."""
     if training.preset and "refiner" in training.preset.choose:
@@ -100,5 +106,5 @@ def estimate_bytes(
     groupings = (1 if entries > MOST_KEPT_BY_ROW else 2) if refinements or training.ranking else 0
     per_entry = 0 if on_cluster else READING + groupings * GROUPED
     ranking = (RankingRecipe() if interactions else QUICK) if training.ranking == "auto" else training.ranking
-    ranker = _ranker_bytes(rows, columns, entries, ranking) if ranking else 0
+    ranker = _ranker_bytes(rows, columns, entries, max(observations, entries), ranking) if ranking else 0
     return ranker + entries * per_entry + (rows + columns) * (PER_ID + copies * 4 * (training.factors + 8))

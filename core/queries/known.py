@@ -90,7 +90,7 @@ def index_known(source: Source, model: Model, axis: Axis, shards: Sequence[int])
     row_places = model.rows.ids.find_hashes(source.rows.hashes).astype(np.int32)
     column_places = model.columns.ids.find_hashes(source.columns.hashes).astype(np.int32)
     blocks = sorted(oriented(axis, own, other) for own in shards for other in range(SHARDS))
-    counted = weighted(source, model.ranker and model.ranker.signal.actions)
+    counted = weighted(source, model.ranker.signal.actions if model.ranker else None)
     rows, columns, values = concatenate([counted.block(i, j) for i, j in blocks])
     rows, columns = row_places[rows], column_places[columns]
     usable = (rows >= 0) & (columns >= 0) & model.admits(values, columns)

@@ -95,5 +95,5 @@ def test_lists_are_filtered_by_attributes_and_show_them(a2bas, name, sqlite_clie
     assert sorted(line[3:] for line in ran.table[1:]) == sorted(
         ["Film", "№", str(k), str(year(k))] for k in expected
     )
-    for wrong in ("--where year", "--where year!=3", "--where year=1 --where year=2"):
+    for wrong in ("--where year", "--where year>1 --where year>2", "--where year=1|2 --where year=2"):
         assert "--where" in a2bas("recommend", name, "r1", *wrong.split(), expect=2).err

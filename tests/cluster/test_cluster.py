@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+from functools import partial
 
 import pytest
 from distributed import LocalCluster
@@ -18,6 +19,7 @@ from core.split import Data
 from core.update import update
 from tests.support import api
 from tests.support.engine import assert_identical, matrix_of, planted, rebuilt, tastes
+from tests.support.history import journeys, log_matrix
 
 
 @pytest.fixture(scope="module")
@@ -80,6 +82,15 @@ def test_a_cluster_gives_the_ranker_of_one_machine(cluster):
     remote = run_on_cluster(cluster.scheduler_address, Run(1), lambda run: train(ratings, given, True, run))
     assert_identical(local, remote.versions[-1])
     assert local.ranking == remote.versions[-1].ranking
+
+
+def test_a_cluster_gives_the_sparse_weights_and_the_actions_of_one_machine(cluster):
+    log = Data(log_matrix(journeys(120)), interactions=True)
+    sequence = {"regularization": 10, "span": 2, "backward": 0.25, "memory": 1, "discount": 0}
+    for ranking in ("sequence", sequence), ("ease", {"regularization": 10, "max_columns": 2}):
+        given = TrainRecipe(ranking=RankingRecipe(ranking[0], options=ranking[1]))
+        remote = run_on_cluster(cluster.scheduler_address, Run(1), partial(train, log, given, True))
+        assert_identical(train(log, given, True, Run(2)).versions[-1], remote.versions[-1])
 
 
 def test_cancelling_stops_the_work(cluster, data):

@@ -17,7 +17,7 @@ from pathlib import Path
 from tests.models.filling.tables import KINDS, synthetic_table, with_blanks
 from tests.support.api import finish, synthetic_entries, train, upload
 from tests.support.engine import latencies, tastes
-from tests.support.history import history
+from tests.support.history import history, journeys, log_csv
 from tests.support.postgres import Postgres
 from tests.support.processes import Server, run_a2bas
 
@@ -65,7 +65,17 @@ TABLE, DATED = "/v1/models/table", "/v1/models/dated"
 LINES = [{"kind": None, "length": 46.0, "mass": 3100}, {"kind": KINDS[0], "length": None, "score": 4}]
 TABLE_QUESTIONS = [("POST", f"{TABLE}/fill?interval=0.9", {"lines": LINES})]
 DATED_QUESTIONS = [("POST", f"{DATED}/recommend?version=1", {"row": "stranger", "n": 3})]
+# A log with repeats and actions, in several segments, and a model that reads its order.
+LOGGED = "/v1/models/logged"
+LOGGED_QUESTIONS = [
+    ("POST", f"{LOGGED}/recommend?version=1", body | {"n": 3, "explain": True})
+    for body in ({"row": "r2"}, {"row": "r2", "exclude_known": False}, {"history": ["c3", "c9"]})
+]
 DATABASE_QUESTIONS += [
+    *LOGGED_QUESTIONS,
+    ("POST", f"{LOGGED}/recommend", {"row": "r1", "n": 3, "exclude_known": False}),
+    ("GET", f"{LOGGED}/versions", None),
+    ("GET", "/v1/matrices/logged/revisions", None),
     *TABLE_QUESTIONS,
     ("GET", f"{TABLE}/versions", None),
     *DATED_QUESTIONS,
@@ -85,6 +95,7 @@ EXPORTS = {
     "export": (MODEL, MODEL_QUESTIONS),
     "export-timed": (TIMED, TIMED_QUESTIONS),
     "export-table": (TABLE, TABLE_QUESTIONS),
+    "export-logged": (LOGGED, LOGGED_QUESTIONS),
     "export-dated": (DATED, DATED_QUESTIONS),
     **{f"export-{model}": (f"/v1/models/{model}", asked) for model, asked in RANKER_QUESTIONS.items()},
 }
@@ -136,6 +147,16 @@ def populate(client):
     # Describing the matrix folds its events.
     client.get("/v1/matrices/dated").raise_for_status()
 
+    log = journeys(150, 20)
+    client.post("/v1/matrices?name=logged", content=log_csv(log[:-40])).raise_for_status()
+    client.post("/v1/matrices/logged/entries", content=log_csv(log[-40:])).raise_for_status()
+    job = train(client, "logged", ranking={"algorithm": "sequence"})
+    assert job["result"]["ranking"]["with_repeats"], job
+    client.put(f"{LOGGED}/follow", json={"entries": True}).raise_for_status()
+    events = [["r1", "c4", action, log[-1][3] + k] for k, action in enumerate(["view", "buy", "view"])]
+    client.post("/v1/matrices/logged/events", json={"entries": events}).raise_for_status()
+    client.get("/v1/matrices/logged").raise_for_status()
+
 
 def record(client, questions):
     return [
@@ -165,7 +186,8 @@ def write_set(release):
                 (release / f"{kind}.backup.gz").write_bytes(gzip.compress(backup.read_bytes(), mtime=0))
                 if kind == "sqlite":
                     # An export holds the version alone, without the entries that it follows.
-                    client.delete(f"{DATED}/follow").raise_for_status()
+                    for model in DATED, LOGGED:
+                        client.delete(f"{model}/follow").raise_for_status()
                     for stem, (model, questions) in EXPORTS.items():
                         export = client.get(f"{model}/export").raise_for_status().content
                         (release / f"{stem}.npz").write_bytes(export)

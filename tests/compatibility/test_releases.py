@@ -57,6 +57,8 @@ def test_an_old_database_answers_as_it_did_and_goes_on_learning(release, databas
         assert_still_holds(recorded["answer"], client.request(method, path, json=body).json(), path)
 
     take_timed_appends(client)
+    if (release / "export-clicked.npz").exists():
+        take_typed_events(client)
     client.post("/v1/matrices/synthetic/events", json={"entries": [["live", "c1", 2]]}).raise_for_status()
     client.post("/v1/matrices/synthetic/entries", json={"entries": [["new", "c1", 2]]}).raise_for_status()
     job = finish(client, client.post(f"{MODEL}/update", json={"version": 1, "promote": True}))
@@ -85,6 +87,17 @@ def take_timed_appends(client):
     again = client.post("/v1/matrices", content=client.get(f"{path}?times=true").content).json()
     for field in ("rows", "columns", "entries", "values", "times", "distribution", "fingerprint"):
         assert_still_holds(again[field], matrix[field], field)
+
+
+def take_typed_events(client):
+    """Each stored entry is its pair's first observation, with its whole count."""
+    path = "/v1/matrices/clicked"
+    before, (_, *lines) = client.get(path).json(), client.get(f"{path}/entries").text.splitlines()
+    row, column, count, *_ = next(line.split(",") for line in lines if line.split(",")[2] == "2")
+    client.post(f"{path}/events", json={"entries": [[row, column, "buy", "2024-05-01"]]}).raise_for_status()
+    after, observed = client.get(path).json(), client.get(f"{path}/entries?observations=true").text
+    assert (after["observations"], after["actions"]) == (before["entries"] + 1, {"buy": 1})
+    assert f"{row},{column},{count},,,\n{row},{column},1,2024-05-01T00:00:00.000Z,buy," in observed
 
 
 # Python runs this first in the server, and in each of its children.

@@ -9,10 +9,11 @@ from core.algorithms import RANKERS
 from core.comparison import compare
 from core.errors import EngineError, NeedsValues
 from core.executor import local
+from core.history import History
 from core.matrix import Matrix
 from core.metrics import Lists
 from core.pipeline import refine, train
-from core.ranker import History, fit_strength_curve
+from core.ranker import fit_strength_curve
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.run import Run
 from core.split import Data
@@ -20,6 +21,8 @@ from core.update import update
 from core.version import pack, unpack
 from tests.support.engine import all_entries, assert_identical, fit, matrix_of, rebuilt, tastes
 
+# `test_sequence.py` has the ranker that needs times.
+UNORDERED = [name for name in RANKERS if name != "sequence"]
 RATINGS = matrix_of(tastes())
 CLICKS = rebuilt(RATINGS, values=np.ones(RATINGS.entry_count))
 
@@ -62,23 +65,24 @@ def test_ials_reaches_the_minimum_of_its_loss_and_folds_in_by_it(factors):
     )
 
 
-@pytest.mark.parametrize("rows", [30, 240], ids=["dual", "primal"])
-def test_ease_is_steck_s_closed_form(rows):
-    clicks = matrix_of(tastes(rows))
-    ranker = rank(clicks, "ease", Split(0, 0), regularization=7).served.ranker
+@pytest.mark.parametrize("max_columns", [8192, 2], ids=["exact", "sparse, with room for every neighbour"])
+def test_ease_is_steck_s_closed_form(max_columns):
+    clicks = matrix_of(tastes(1200, groups=2, size=8))
+    ranker = rank(clicks, "ease", Split(0, 0), regularization=7, max_columns=max_columns).served.ranker
     x = dense(clicks, ranker)
     weights = np.maximum(x.sum(axis=1), 1) ** -0.5
     gram = (x.T * weights * x.sum() / (weights @ x.sum(axis=1))) @ x
     inverse = np.linalg.inv(gram + np.diag(7 + gram.diagonal()))
     b = np.eye(len(gram)) - inverse / inverse.diagonal()
-    np.testing.assert_allclose([ranker.neighbours.scores(history(line)) for line in x], x @ b, atol=1e-4)
+    scores = ranker.scores(ranker.vectors(0, np.arange(len(x))), list(map(history, x)))
+    np.testing.assert_allclose(scores, x @ b, atol=1e-4)
 
 
-def test_ease_keeps_to_the_commonest_columns_and_its_largest_weights():
-    version = rank(algorithm="ease", split=Split(0, 0), max_columns=20, neighbours=5)
-    neighbours, counts = version.served.ranker.neighbours, version.served.columns.counts
-    assert neighbours.weights.shape == (20, 5)
-    assert counts[neighbours.columns].min() >= np.delete(counts, neighbours.columns).max()
+def test_a_large_catalogue_has_weights_for_every_column_and_keeps_the_largest():
+    exact, sparse = (rank(algorithm="ease", max_columns=most, neighbours=20) for most in (8192, 20))
+    neighbours = sparse.served.ranker.neighbours
+    assert len(neighbours.columns) == len(CLICKS.columns) and np.diff(neighbours.starts).max() == 20
+    assert sparse.ranking["test"]["ndcg"] > 0.95 * exact.ranking["test"]["ndcg"]
 
 
 def test_ndcg_divides_by_the_best_list_that_a_row_could_have():
@@ -86,7 +90,7 @@ def test_ndcg_divides_by_the_best_list_that_a_row_could_have():
     assert lists.ndcg(3) == pytest.approx([1 / np.log2(3) / (1 + 1 / np.log2(3)), 1, 0])
 
 
-@pytest.mark.parametrize("algorithm", RANKERS)
+@pytest.mark.parametrize("algorithm", UNORDERED)
 def test_a_ranker_is_the_same_at_any_thread_count_and_file_order_and_is_stored_whole(algorithm, monkeypatch):
     monkeypatch.setattr(local, "SMALL", 0)
     version = rank(algorithm=algorithm, refit=True)
@@ -158,7 +162,7 @@ def test_entries_with_no_pattern_warn_that_the_lists_are_no_better_than_popular(
     assert [warning["code"] for warning in warnings] == ["no_better_than_popular"]
 
 
-@pytest.mark.parametrize("algorithm", RANKERS)
+@pytest.mark.parametrize("algorithm", UNORDERED)
 @pytest.mark.parametrize("pairs", [["ax"], ["ax", "bx"], ["ax", "ay"], ["ax", "ay", "bx", "cz"]], ids=len)
 def test_a_tiny_matrix_gives_a_ranker_that_can_be_stored(algorithm, pairs):
     version = rank(Matrix.from_triples(*zip(*pairs, strict=True), np.ones(len(pairs))), algorithm, refit=True)

@@ -67,7 +67,7 @@ def test_a_matrix_with_no_times_is_refused():
 
 def test_a_hash_split_reads_no_times_and_is_stored_as_before():
     class Unread(Matrix):
-        def block_times(self, i, j):
+        def observations(self, i, j):
             raise AssertionError
 
     data = Data(Unread(MATRIX.rows, MATRIX.columns, MATRIX.blocks, times=MATRIX.times))

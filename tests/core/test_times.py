@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from core.entries import NO_TIME, block_times, time_range
+from core.entries import NO_TIME, concatenate, time_range
 from core.errors import EngineError
 from core.ids import SHARDS
 from core.matrix import Matrix
@@ -11,8 +11,8 @@ def timed_entries(source):
     """Each pair's value and time."""
     rows, columns, found = source.rows.texts(), source.columns.texts(), {}
     for i, j in np.ndindex(SHARDS, SHARDS):
-        block, times = source.block(i, j), block_times(source, i, j)
-        times = np.full(len(block.values), NO_TIME) if times is None else times
+        block = source.block(i, j)
+        times = source.times[i * SHARDS + j] if source.times else np.full(len(block.values), NO_TIME)
         for row, column, value, time in zip(*(each.tolist() for each in (*block, times)), strict=True):
             found[rows[row], columns[column]] = (value, time)
     return found
@@ -25,7 +25,9 @@ def timed_entries(source):
 def test_a_repeated_pair_keeps_the_time_that_its_rule_gives(rule, expected):
     matrix = Matrix.from_triples("aaaab", "xxxxx", [1, 2, 3, 6, 5], rule, [20, 30, 30, NO_TIME, -4])
     assert timed_entries(matrix) == {("a", "x"): expected, ("b", "x"): (5, -4)}
-    assert time_range(matrix) == (-4, max(expected[1], -4))
+    assert time_range(matrix) == (-4, 30) and matrix.observation_count == 5
+    observed = concatenate([matrix.observations(i, j) for i, j in np.ndindex(SHARDS, SHARDS)])
+    assert observed.values[observed.rows == matrix.rows.find("a")].tolist() == [6, 1, 2, 3]
 
 
 def test_times_follow_their_entries_into_blocks(monkeypatch):
@@ -45,7 +47,7 @@ def test_times_follow_their_entries_into_blocks(monkeypatch):
 @pytest.mark.parametrize("times", [None, [NO_TIME, NO_TIME]])
 def test_without_times_the_latest_is_the_last(times):
     matrix = Matrix.from_triples("aa", "xx", [1, 2], "latest", times)
-    assert time_range(matrix) is None and block_times(matrix, 0, 0) is None
+    assert time_range(matrix) is None and matrix.times is None
     assert timed_entries(matrix) == {("a", "x"): (2, NO_TIME)}
 
 

@@ -1,25 +1,31 @@
 """Clients that keep sending events to two matrices, and note those that were acknowledged.
 
 Each matrix has a model of its name that follows it. That of the stars also updates itself, and some
-of its events are wild or late.
+of its events are wild or late. The clicks repeat, have actions, and some are late too.
 """
 
 import csv
 import random
 import time
 from collections import Counter
+from datetime import datetime
 
 import pytest
 
 from tests.support.api import synthetic_entries
+from tests.support.history import journeys, log_csv
 from tests.support.jobs import QUICK
 
 CLICKS, STARS = STREAMS = "clicks", "stars"
 CLIENTS, SIDE = 2, 40
 START = synthetic_entries(SIDE, SIDE, density=0.2)
 ROWS = [f"r{k}" for k in range(SIDE)]
-IALS = {"algorithm": "ials", "options": {"regularization": 0.5, "confidence": 4, "discount": 0, "factors": 4}}
 UPDATE_AFTER = 20
+LOG = journeys(SIDE, SIDE)
+SEQUENCE = {
+    "algorithm": "sequence",
+    "options": {"regularization": 10, "span": 2, "backward": 0.5, "memory": 3, "discount": 0},
+}
 WILD, LONG_AGO = 1e6, "2001-01-01"
 # A replica is promised to follow within a second. This leaves room for a busy machine.
 REPLICA_SECONDS = 2
@@ -36,11 +42,11 @@ class Streams:
         self.counted_at_once = 0
 
     def start(self):
-        for name, entries, training, follow in (
-            (CLICKS, [entry[:2] for entry in START], {"ranking": IALS}, {}),
-            (STARS, START, QUICK, {"update_after": {"entries": UPDATE_AFTER}}),
+        for name, upload, training, follow in (
+            (CLICKS, {"content": log_csv(LOG)}, {"ranking": SEQUENCE}, {}),
+            (STARS, {"json": {"entries": START}}, QUICK, {"update_after": {"entries": UPDATE_AFTER}}),
         ):
-            self._send("POST", "matrices", params={"name": name}, json={"entries": entries})
+            self._send("POST", "matrices", params={"name": name}, **upload)
             job = self._workload.finish(self._send("POST", f"matrices/{name}/train", json=training).json())
             assert job["state"] == "succeeded", job
             self._send("PUT", f"models/{name}/follow", json={"entries": True} | follow)
@@ -63,7 +69,12 @@ class Streams:
         assert self.have_sent_enough()
         time.sleep(REPLICA_SECONDS)
         followed = [self._scores(url) for url in self._workload.urls]
-        assert self._stored(CLICKS) == sum(self._clicks, Counter((row, column) for row, column, _ in START))
+        clicks = sum(self._clicks, Counter(map(tuple, LOG)))
+        assert self._stored(CLICKS) == Counter(click[:2] for click in clicks.elements())
+        assert self._observations() == clicks
+        described = self._send("GET", f"matrices/{CLICKS}").json()
+        assert described["actions"] == Counter(click[2] for click in clicks.elements())
+        assert described["observations"] == clicks.total()
         stars = {(row, column): value for row, column, value in START}
         assert self._stored(STARS) == stars | {pair: own[pair] for own in self._stars for pair in own}
         # Any change but events makes its server follow afresh, from the revision that was just checked.
@@ -76,10 +87,18 @@ class Streams:
         return updates
 
     def _click(self, client, draw):
-        pairs = [(draw.choice(ROWS), f"c{draw.randrange(SIDE)}") for _ in range(draw.randint(1, 3))]
-        answer = self._send("POST", f"matrices/{CLICKS}/events", json={"entries": pairs})
-        self._clicks[client].update(pairs)
-        row, column = pairs[0]
+        now, clicks = int(time.time()), []
+        for _ in range(draw.randint(1, 3)):
+            # Half are of a few columns, so that pairs repeat even in a short run.
+            column = f"c{draw.randrange(draw.choice([2, SIDE]))}"
+            action, seconds = (
+                draw.choice(["view", "view", "buy", "dislike"]),
+                draw.choice([now, now, LOG[9][3]]),
+            )
+            clicks.append((draw.choice(ROWS), column, action, seconds))
+        answer = self._send("POST", f"matrices/{CLICKS}/events", json={"entries": clicks})
+        self._clicks[client].update(clicks)
+        row, column, *_ = clicks[0]
         listed = self._recommend(_server_of(answer), row=row)
         # A repeat may have been stored by the other server, and a warning owns up to an outage.
         if not answer.was_repeated and not listed.get("warnings"):
@@ -129,11 +148,18 @@ class Streams:
         lines = self._send("GET", f"matrices/{name}/entries").text.splitlines()[1:]
         return {(row, column): float(value) for row, column, value, *_ in csv.reader(lines)}
 
+    def _observations(self):
+        lines = self._send("GET", f"matrices/{CLICKS}/entries?observations=true").text.splitlines()[1:]
+        return Counter(
+            (row, column, action, int(datetime.fromisoformat(at).timestamp()))
+            for row, column, _, at, action, *_ in csv.reader(lines)
+        )
+
     def _recommend(self, url, **body):
         return self._send("POST", f"models/{CLICKS}/recommend", url, json=body | {"n": SIDE}).json()
 
     def _scores(self, url):
-        lists = self._recommend(url, rows=ROWS)["lists"]
+        lists = self._recommend(url, rows=ROWS, exclude_known=False)["lists"]
         return {(each["row"], item["id"]): item["score"] for each in lists for item in each["items"]}
 
 

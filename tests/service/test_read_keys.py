@@ -15,6 +15,7 @@ from core.data.hashing import mix
 from core.ids import hash_ids
 from tests.support.api import train, upload
 from tests.support.catalogue import GENRES, NEW_ROW, OLD
+from tests.support.history import journeys, log_csv
 from tests.support.processes import Server, run_a2bas
 
 RATINGS = [[row, column, float(np.clip(round(value), 1, 5))] for row, column, value in OLD]
@@ -146,6 +147,21 @@ def test_a_read_key_is_not_told_how_often_a_pair_occurred(reader, writer, name):
     ]
     assert scores[0] == pytest.approx(scores[1])
     assert scores[2] / scores[2][0] == pytest.approx(scores[3] / scores[3][0], rel=1e-3)
+
+
+def test_a_read_key_learns_no_stored_order_time_or_action_and_still_follows_events(reader, writer, name):
+    end = (log := journeys())[-1][3]
+    twins = [["ann", column, "buy", end - 9 + k] for k, column in enumerate(["c3", "c3", "c20"])]
+    twins += [["bo", column, "view", log[0][3] + k] for k, column in enumerate(["c20", "c3"])]
+    writer.post(f"/v1/matrices?name={name}", content=log_csv(log + twins)).raise_for_status()
+    train(writer, name, ranking={"algorithm": "sequence"})
+    writer.put(f"/v1/models/{name}/follow", json={}).raise_for_status()
+    for body in {}, {"exclude_known": False, "explain": True}, {"history": ["c9"]}:
+        for client, is_hidden in (reader, True), (writer, False):
+            ann, bo = (ask(client, name, row=row, **body) for row in ("ann", "bo"))
+            assert (ann == bo) == is_hidden
+    writer.post(f"/v1/matrices/{name}/events", json={"entries": [["bo", "c30", "buy"]]}).raise_for_status()
+    assert ask(reader, name, row="bo")["items"][0]["id"] == "c31"
 
 
 @pytest.mark.parametrize(

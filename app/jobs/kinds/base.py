@@ -31,7 +31,7 @@ from app.models.filling.figures import TableReport
 from app.models.schemas import Errors, RankingReport
 from app.settings import Settings
 from core.algorithms import REFINERS, TRAINERS
-from core.errors import EngineError, NeedsValues
+from core.errors import EngineError, NeedsOrder, NeedsValues
 from core.learning.memory import attribute_bytes, estimate_bytes, filler_bytes
 from core.metrics import check_values
 from core.recipe import Split, usual_share
@@ -63,13 +63,16 @@ def from_matrix(
     split = request["split"] or asdict(Split())
     inputs = split_inputs(connection, entries, split)
     if split["by"] == "auto":
-        by = default_split(
-            entries.kind == "interactions", bool(entries.summary.get("times")), len(inputs) > 1
-        )
+        is_log = entries.kind == "interactions" or _ranker_of(request) == "sequence"
+        by = default_split(is_log, bool(entries.summary.get("times")), len(inputs) > 1)
         split = split | {"by": by}
     if not request["split"] and split["by"] == "hash":
         split |= dict.fromkeys(PARTS, usual_share(entries.entries))
     return Sources(request | {"revision": entries.number, "split": split}, inputs, model)
+
+
+def _ranker_of(recipe: Mapping[str, Any]) -> str | None:
+    return ranking["algorithm"] if isinstance(ranking := recipe.get("ranking"), dict) else None
 
 
 def from_parent(connection: Connection, name: str, request: dict[str, Any], verb: str) -> Sources:
@@ -228,8 +231,12 @@ def check_recipe(settings: Settings, recipe: Mapping[str, Any]) -> None:
         raise settings.over_limit("max_factors", f"ranking.options.factors is {factors}")
 
 
-def fitted_to(entries: Revision, recipe: Mapping[str, Any]) -> dict[str, Any]:
+def fitted_to(entries: Revision, recipe: Mapping[str, Any], split: Mapping[str, Any]) -> dict[str, Any]:
     """Check a recipe against the matrix, and return it with a ranker added if that holds interactions."""
+    if _ranker_of(recipe) == "sequence" and split["by"] != "time":
+        raise NeedsOrder
+    if isinstance(recipe["ranking"], dict):
+        _check_actions(entries, recipe["ranking"]["target"] or [], recipe["ranking"]["negative"] or [])
     if entries.kind != "interactions":
         check_metric(entries, recipe["refine"])
         return dict(recipe)
@@ -238,6 +245,16 @@ def fitted_to(entries: Revision, recipe: Mapping[str, Any]) -> dict[str, Any]:
     if recipe["transform"] not in ("none", "auto"):
         raise NeedsValues("A transform")
     return dict(recipe) if isinstance(recipe["ranking"], dict) else {**recipe, "ranking": ranking_request({})}
+
+
+def _check_actions(entries: Revision, target: list[str], negative: list[str]) -> None:
+    if both := sorted(set(target) & set(negative)):
+        raise Problem(422, "invalid_request", f"ranking: {both[0][:70]!r} is both a target and negative.")
+    if unknown := [name for name in (*target, *negative) if name not in entries.actions]:
+        known = f"It has {', '.join(list(entries.actions)[:20]) or 'none'}."
+        raise Problem(
+            422, "unknown_action", f"ranking: the matrix has no action {unknown[0][:70]!r}. {known}"
+        )
 
 
 def check_metric(entries: Revision, refinement: Mapping[str, Any] | None) -> None:
@@ -263,7 +280,7 @@ def training_bytes(
     size = entries.rows, entries.columns, entries.entries
     filler = filler_bytes(entries.rows, entries.columns) if entries.kind == "table" else 0
     return filler + estimate_bytes(
-        *size, *recipes, bool(settings.dask_scheduler), entries.kind == "interactions"
+        *size, *recipes, bool(settings.dask_scheduler), entries.kind == "interactions", entries.observations
     )
 
 

@@ -251,9 +251,12 @@ class Compare(Kind):
     def find_sources(self, connection: Connection, name: str) -> Sources:
         sources = from_matrix(connection, name, self.request)
         entries, recipes = sources.inputs["entries"], self.request["recipes"]
+        split = sources.request["split"]
         if entries.kind == "interactions" and recipes == PAPER_RECIPES:
-            recipes = RANKER_RECIPES
-        self.request = sources.request | {"recipes": [fitted_to(entries, recipe) for recipe in recipes]}
+            recipes = [own for own in RANKER_RECIPES if split["by"] == "time" or own["name"] != "sequence"]
+        self.request = sources.request | {
+            "recipes": [fitted_to(entries, recipe, split) for recipe in recipes]
+        }
         return replace(sources, request=self.request)
 
     def needed_bytes(self, entries: Revision, parent: Manifest | None) -> int:

@@ -68,7 +68,7 @@ class Train(Kind):
             request = request | {"refit": not self.request["split"] or request["split"]["by"] == "time"}
         if request["ranking"] == "auto":
             request = request | {"ranking": _tuned_ranking(live_version(connection, model.id)) or "auto"}
-        self.request = fitted_to(sources.inputs["entries"], request)
+        self.request = fitted_to(sources.inputs["entries"], request, request["split"])
         return replace(sources, request=self.request)
 
     def needed_bytes(self, entries: Revision, parent: Manifest | None) -> int:

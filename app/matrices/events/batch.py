@@ -19,6 +19,7 @@ from app.matrices.readers.dates import PACKED, parse_date
 from app.matrices.readers.options import Kind
 from app.settings import Settings
 from app.storage.idempotency import Idempotency
+from core.actions import LONGEST_ACTION
 
 # In milliseconds: the years 1 and 9999.
 EARLIEST, LATEST = -62_135_596_800_000, 253_402_300_799_999
@@ -33,7 +34,7 @@ _ENTRY_SCHEMA: dict[str, Any] = {
     "prefixItems": [
         ID_SCHEMA,
         ID_SCHEMA,
-        {"type": ["number", "null"]},
+        {"type": ["number", "string", "null"]},
         {"type": ["number", "string", "null"]},
     ],
     "items": {},
@@ -43,7 +44,8 @@ _ENTRY_SCHEMA: dict[str, Any] = {
 class EventsBody(Body):
     entries: list[Any] = Field(
         min_length=1,
-        description="Each is `[row, column, value, time]`. An interaction's value is `null` or left off. "
+        description="Each is `[row, column, value, time]`. For an interaction, the value is an "
+        "action, `null` or left off. "
         "A time is Unix seconds or milliseconds, or an ISO 8601 date; the default is now.",
         json_schema_extra={"items": _ENTRY_SCHEMA},
     )
@@ -60,13 +62,16 @@ class EventBatch:
     first_blank: int | None
     idempotency: Idempotency
     request_digest: str
+    actions: frozenset[str] = frozenset()
 
     def check_kind(self, kind: Kind) -> None:
         if kind == "interactions" and self.first_value is not None:
             detail = f"entries[{self.first_value}] has a value, and the matrix holds interactions."
-            raise Problem(422, "kind_mismatch", f"{detail} Send [row, column], or [row, column, null, time].")
+            raise Problem(
+                422, "kind_mismatch", f"{detail} Send [row, column], or [row, column, action, time]."
+            )
         if kind != "interactions" and self.first_blank is not None:
-            detail = f"entries[{self.first_blank}] has no value, and the matrix holds values."
+            detail = f"entries[{self.first_blank}] has no number for its value, and the matrix holds values."
             raise Problem(422, "kind_mismatch", f"{detail} Send [row, column, value].")
 
 
@@ -81,15 +86,19 @@ def read_batch(matrix: str, body: bytes, idempotency: Idempotency, settings: Set
         try:
             row, column, value, at = _parts(entry)
             row, column = clean_id(row), clean_id(column)
-            entries.append((row, column, _value(value), _time(at, now)))
+            action = _action(value) if type(value) is str else ""
+            entries.append((row, column, _value(None if action else value), _time(at, now), action))
         except ValueError as error:
             raise Problem(422, "invalid_request", f"entries[{position}]: {error}.") from None
         if (size := max(len(row.encode()), len(column.encode()))) > settings.max_id_bytes:
             raise settings.over_limit("max_id_bytes", f"An id in entries[{position}] is {size} bytes long")
-        firsts.setdefault(value is None, position)
+        firsts.setdefault(value is None or bool(action), position)
     # The digest includes the key, which is not stored, so nobody can test a guess at an erased id against it.
     digest = idempotency.key and idempotency.request_digest(orjson.dumps([idempotency.key, given]).decode())
-    return EventBatch(matrix, entries, firsts.get(False), firsts.get(True), idempotency, digest or "")
+    actions = frozenset(event[4] for event in entries) - {""}
+    return EventBatch(
+        matrix, entries, firsts.get(False), firsts.get(True), idempotency, digest or "", actions
+    )
 
 
 def parse_time(given: Any) -> int:
@@ -136,11 +145,17 @@ def _time(given: Any, now: int) -> int:
     return milliseconds
 
 
+def _action(given: str) -> str:
+    if not 0 < len(given.strip()) <= LONGEST_ACTION:
+        raise ValueError(f"a value must be a number, and an action from 1 to {LONGEST_ACTION} characters")
+    return clean_id(given)
+
+
 def _value(given: Any) -> float:
     if given is None:
         return 1.0
     if type(given) not in (int, float):
-        raise ValueError("a value must be a number, or null for an interaction")
+        raise ValueError("a value must be a number, or an action or null for an interaction")
     if abs(given) > FLOAT32_MAX:
         raise ValueError("a value must fit a 32-bit float, whose greatest is 3.4e38")
     return float(given)

@@ -22,8 +22,8 @@ RUN_EVENTS = 10_000
 LINGER_SECONDS = 30
 DAMAGED = "The matrix's log of events is damaged. Restore it from a backup."
 
-# Row, column, value (1 for an interaction), and milliseconds since 1970.
-Event = tuple[str, str, float, int]
+# Row, column, value (1 for an interaction), milliseconds since 1970, and action (empty for none).
+Event = tuple[str, str, float, int, str]
 
 _INSERT = insert(events).values(created_at=now())
 _ADVANCE = update(matrices).where(matrices.c.id == bindparam("matrix")).values(logged=bindparam("through"))
@@ -135,4 +135,5 @@ def postpone_compaction(connection: Connection, name: str, seconds: float, if_du
 def _decode(data: bytes, checksum: str) -> list[Event]:
     if xxhash.xxh3_64_hexdigest(data) != checksum:
         raise Problem(500, "corrupt_data", DAMAGED)
-    return list(map(tuple, orjson.loads(data)))
+    # An earlier release logged no actions.
+    return [tuple(event if len(event) > 4 else [*event, ""]) for event in orjson.loads(data)]

@@ -29,6 +29,7 @@ from app.settings import Settings
 from app.storage import idempotency
 from app.storage.database import Database
 from app.storage.idempotency import Record
+from core.actions import MOST_ACTIONS
 
 GROUP_REQUESTS = 1000
 # A larger request goes alone, so that it cannot take others with it if it fills the disk.
@@ -126,6 +127,8 @@ class _LockedLog:
 
     state: LogState
     kind: Kind
+    # Those of the matrix, and those that this process has logged since.
+    actions: set[str]
     added: list[Event] = field(default_factory=list)
 
 
@@ -134,7 +137,7 @@ class Committer:
 
     def __init__(self, database: Database, settings: Settings) -> None:
         self._database, self._settings = database, settings
-        self._kinds: dict[tuple[str, int, int], Kind] = {}
+        self._kinds: dict[tuple[str, int, int], tuple[Kind, set[str]]] = {}
 
     def commit(self, group: Sequence[EventBatch]) -> tuple[list[Problem | None], list[Events]]:
         """Return each batch's refusal, or None if it was accepted, and the events that were logged."""
@@ -164,8 +167,9 @@ class Committer:
         if (key := (state.timeline, state.id, state.last_change)) not in self._kinds:
             if len(self._kinds) >= KINDS_KEPT:
                 self._kinds.clear()
-            self._kinds[key] = store.find_revision(connection, name).kind
-        return _LockedLog(state, self._kinds[key])
+            newest = store.find_revision(connection, name)
+            self._kinds[key] = newest.kind, set(newest.actions)
+        return _LockedLog(state, *self._kinds[key])
 
     def _refusal(
         self, connection: Connection, batch: EventBatch, log: _LockedLog | None, records: dict[str, Record]
@@ -178,10 +182,15 @@ class Committer:
                 records[key].require_same(batch.request_digest)
                 return None
             batch.check_kind(log.kind)
+            if not batch.actions <= log.actions and len(batch.actions | log.actions) > MOST_ACTIONS:
+                raise Problem(
+                    422, "too_many_actions", f"The matrix would have more than {MOST_ACTIONS} actions."
+                )
             self._require_room(log)
         except Problem as refusal:
             return refusal.with_traceback(None)
         log.added += batch.entries
+        log.actions |= batch.actions
         if key:
             records[key] = Record(batch.request_digest, {"events_of": log.state.id})
         return None

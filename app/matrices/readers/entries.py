@@ -23,15 +23,12 @@ from app.matrices.readers.names import MEAN, TOTAL, find_roles, names_a
 from app.matrices.readers.numbers import decimal_mark, describe_bad_value, to_values, warn_of_blanks
 from app.matrices.readers.refusal import Refusal, at_line, listed, shown
 from app.matrices.readers.result import FileEntries
-from app.matrices.readers.table import BATCH_CELLS, Head, Reading, Source, Table
+from app.matrices.readers.table import BATCH_CELLS, Column, Head, Reading, Source, Table
 from app.matrices.readers.times import UNREADABLE, time_of_day, to_times
 from app.matrices.readers.totals import find_summary_field, find_totals, is_note
+from core.actions import LONGEST_ACTION, MOST_ACTIONS
 from core.entries import NO_TIME
 
-# The plain words for an event that speaks against its item.
-_NEGATIVE = (
-    r"(?i)^(dislike|hide|hidden|skip|return|refund|block|downvote|thumbs?.?down|not.?interested)(p?e?d|s)?$"
-)
 _NUMBERED_ID = re.compile(r"[A-Za-z_]*[0-9]+")
 
 
@@ -56,11 +53,13 @@ def triple_entries(source: Source, head: Head, reading: Reading) -> FileEntries:
         times += (times > UNREADABLE) * time_of_day(table.columns[roles["clock"]])
 
     keep = _sound_lines(table, reading, sides, values, times, context)
-    if "action" in roles:
-        against = keep & CodedIds(table.columns[roles["action"]], "action", context).where(_NEGATIVE)
-        context.skip("negative", against.sum())
-        keep &= ~against
     is_counts = "value" not in roles or COUNTS_MARK in source.marks
+    if not is_counts and "action" in roles:
+        raise Refusal(
+            "conflicting_options",
+            "Actions are for a log, and this file has values. Set `value_field=none`, or leave out "
+            "`action_field`.",
+        )
     if not is_counts:
         values[~keep] = np.nan
         detects = EXACT_MARK not in source.marks
@@ -77,9 +76,29 @@ def triple_entries(source: Source, head: Head, reading: Reading) -> FileEntries:
         values = values[kept]
     if times is not None:
         times = _known_times(times, keep, table, roles["time"], context)
+    actions = _actions(table.columns[roles["action"]], keep, source) if "action" in roles else None
     return FileEntries(
-        row_ids, column_ids, rows, columns, values, "interactions" if is_counts else "values", times
+        row_ids, column_ids, rows, columns, values, "interactions" if is_counts else "values", times, actions
     )
+
+
+def _actions(column: Column, keep: np.ndarray, source: Source) -> tuple[list[str], np.ndarray] | None:
+    """A field that was not asked for, and has too many texts or too long ones, is of something else."""
+    context = source.context
+    coded = CodedIds(column, "action", context, ESCAPE_MARK in source.marks)
+    names = coded.texts[: MOST_ACTIONS + 2].to_pylist()
+    if sum(map(bool, names)) <= MOST_ACTIONS and all(
+        len(own) <= LONGEST_ACTION and "\0" not in own for own in names
+    ):
+        return names, coded.codes[keep]
+    if context.options.action_field or "action_field" in context.known.read_as:
+        raise Refusal(
+            "too_many_actions",
+            f"A matrix may have {MOST_ACTIONS} actions, of up to {LONGEST_ACTION} characters. To count every "
+            "line alike, set `action_field=none`.",
+        )
+    context.read_as.setdefault("left_out", []).append(context.read_as.pop("action_field"))
+    return None
 
 
 def _sound_lines(

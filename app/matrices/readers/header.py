@@ -151,6 +151,7 @@ class _Top:
             options.column_field,
             options.value_field,
             options.time_field,
+            options.action_field,
             options.id_field,
         )
         names = {

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Mapping
 from itertools import pairwise
 
-from app.matrices.readers.cells import BLANKS, rough_number, shape
+from app.matrices.readers.cells import BLANKS, COUNTS_MARK, rough_number, shape
 from app.matrices.readers.fields import Field, bare_numbers, find_field
 from app.matrices.readers.markers import markers_of
 from app.matrices.readers.names import find_roles, names_a, names_any_ids, names_ids, role_rank
@@ -370,7 +370,7 @@ class _Judge:
                 self._value_among([own for own in rest if own not in action], roles, bool(action)),
                 strict=False,
             )
-        if "value" not in roles and options.action_field is None:
+        if ("value" not in roles or COUNTS_MARK in self._source.marks) and options.action_field is None:
             unnamed = [own for own in rest if not own.name and own.is_text and len(own.counts) <= 20]
             roles |= zip(["action"], action or unnamed, strict=False)
 

@@ -108,7 +108,7 @@ class ReadOptions(FileOptions):
         None, description=f"The field of Unix times or dates. {FIELD_HINT} `none`: read no times."
     )
     action_field: str | None = Field(
-        None, description=f"A log's field of kinds of event. {FIELD_HINT} `none`: count every line."
+        None, description=f"A log's field of kinds of event. {FIELD_HINT} `none`: count every line alike."
     )
     id_field: str | None = Field(
         None,

@@ -26,6 +26,8 @@ class FileEntries:
     kind: Kind = "values"
     # Milliseconds since 1970 for each entry, as int64, or `core.entries.NO_TIME`.
     times: np.ndarray | None = None
+    # The names of the actions, where an empty one is none, and each entry's index among them.
+    actions: tuple[list[str], np.ndarray] | None = None
     corner: str | None = None
     blank_rows: list[str] = field(default_factory=list)
     blank_columns: list[str] = field(default_factory=list)

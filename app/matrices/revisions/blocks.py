@@ -1,7 +1,8 @@
-"""The stored form of one block's entries, and of their times.
+"""The stored form of one block's entries, and of their times and actions.
 
 Entries are three arrays (rows, columns, values), each in the narrowest type that is exact. Times are stored
-apart, as a number of days, seconds or milliseconds since the block's earliest time.
+apart, as a number of days, seconds or milliseconds since the block's earliest time, and so are actions, in
+as few bits as tell the block's apart.
 """
 
 from itertools import product
@@ -9,13 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from core.changes import Changes
 from core.entries import NO_TIME, Entries, range_of_times
 from core.ids import SHARDS
 
 BLOCKS = tuple(product(range(SHARDS), repeat=2))
-NO_ENTRIES = Entries(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, np.float32))
-NO_CHANGES = Changes.of(NO_ENTRIES)
 # A day and a second, in milliseconds. Times are stored in the coarsest unit that is exact.
 UNITS = (86_400_000, 1000)
 
@@ -122,6 +120,26 @@ def decode_times(data: np.ndarray, count: int, packing: TimePacking) -> np.ndarr
     times = (codes.view(np.int64) - 1) * unit + first
     times[codes == 0] = NO_TIME
     return times
+
+
+class ActionPacking(NamedTuple):
+    """A palette of so many codes comes first, and then each entry's index in it, one bit at a time."""
+
+    palette_size: int
+
+
+def encode_actions(actions: np.ndarray) -> tuple[bytes, ActionPacking]:
+    palette, indices = np.unique(actions, return_inverse=True)
+    planes = (np.packbits(indices >> bit & 1).tobytes() for bit in range((len(palette) - 1).bit_length()))
+    return b"".join((palette.astype("<u4").tobytes(), *planes)), ActionPacking(len(palette))
+
+
+def decode_actions(data: np.ndarray, count: int, packing: ActionPacking) -> np.ndarray:
+    palette, indices = np.frombuffer(data, "<u4", packing.palette_size), np.zeros(count, np.intp)
+    for bit in range((len(palette) - 1).bit_length()):
+        plane = data[palette.nbytes + bit * -(-count // 8) :]
+        indices |= np.unpackbits(plane, count=count).astype(np.intp) << bit
+    return palette.astype(np.uint32).take(indices)
 
 
 def _divides(unit: int, offsets: np.ndarray) -> bool:

@@ -37,9 +37,11 @@ from app.settings import Settings
 from app.storage.chunks import staging
 from app.storage.database import Database
 from app.storage.idempotency import Idempotency
+from core.actions import MOST_ACTIONS
 from core.changes import Rule
 from core.ids import Ids, hash_ids
-from core.matrix import Duplicates, Matrix
+from core.matrix import Matrix
+from core.observations import Duplicates
 
 # The most events that go into one revision, which bounds the memory that compaction needs.
 REVISION_EVENTS = 200_000
@@ -66,7 +68,7 @@ def store_file(
     segment = new.segment
     with staging(database, settings.staging_lease_seconds) as staged, ThreadPoolExecutor(1) as pool:
         # Writing mostly waits for the disk, so the summary comes free beside it.
-        summarizing = pool.submit(summarize, segment, new.value_range)
+        summarizing = pool.submit(summarize, segment, new.value_range, new.actions)
         write_blocks(staged, segment)
         found = summarizing.result()
         rows = replace(segment.rows, counts=found.row_counts)
@@ -119,6 +121,7 @@ def append_entries(
     values: Sequence[float] | np.ndarray,
     times: Sequence[int] | np.ndarray | None = None,
     duplicates: Duplicates = "latest",
+    actions: Sequence[str] | None = None,
 ) -> PendingRevision:
     """Draft an append of at least one entry, whose ids are already cleaned.
 
@@ -127,6 +130,7 @@ def append_entries(
     (row_ids, row_codes), (column_ids, column_codes) = _factorized(rows), _factorized(columns)
     reading = FileEntries(row_ids, column_ids, row_codes, column_codes, np.asarray(values, np.float32))
     reading.kind, reading.times = old.revision.kind, None if times is None else np.asarray(times)
+    reading.actions = _factorized(actions) if actions else None
     return _append(old, replace(from_reading(reading, duplicates), warnings=[]))
 
 
@@ -143,7 +147,13 @@ def _read_like(old: StoredMatrix, file: UploadedFile, options: ReadOptions, sett
         is_column=lambda text: bool(_is_known(old, 1, [text])[0]),
     )
     options = options.model_copy(update={"prefer": "table"}) if is_table else options
-    return read_entries(file.path, options, settings, known)
+    new = read_entries(file.path, options, settings, known)
+    if (
+        not old.action_counts.keys() >= set(new.actions)
+        and len({*old.action_counts, *new.actions}) > MOST_ACTIONS
+    ):
+        raise Problem(422, "too_many_actions", f"The matrix would have more than {MOST_ACTIONS} actions.")
+    return new
 
 
 def _factorized(texts: Sequence[str]) -> tuple[list[str], np.ndarray]:
@@ -155,7 +165,7 @@ def _append(old: StoredMatrix, new: NewEntries) -> PendingRevision:
     check_index_base(old.revision.summary["index_base"], new.index_base)
     check_append(old.revision.kind, new.kind)
     rule: Rule = "latest" if new.duplicates == "latest" else "last"
-    delta = Delta(old, new.segment, "sum" if new.kind == "interactions" else rule)
+    delta = Delta(old, new.segment, "sum" if new.kind == "interactions" else rule, new.actions)
     lacks_times = old.time_range is not None and not new.segment.has_times
     report = {
         "read_as": new.read_as,
@@ -205,8 +215,10 @@ def _compact_next(publisher: Publisher, name: str, matrix_id: int, base: Revisio
         events = read_events(connection, state, state.folded, REVISION_EVENTS)
     if events is None:
         raise Problem(500, "corrupt_data", DAMAGED)
-    rows, columns, values, times = zip(*events.entries, strict=True)
-    pending = append_entries(open_for_change(publisher.database, base.id), rows, columns, values, times)
+    rows, columns, values, times, actions = zip(*events.entries, strict=True)
+    pending = append_entries(
+        open_for_change(publisher.database, base.id), rows, columns, values, times, actions=actions
+    )
     # No file was read, so the revision goes on saying how the upload was.
     report = {key: part for key, part in pending.draft.report.items() if key != "read_as"}
     draft = replace(pending.draft, report=report, events=len(events.entries))
@@ -233,7 +245,7 @@ def _rewritten(delta: Delta, whole: BothIds, warnings: list[Any]) -> PendingRevi
     old, summary = delta.old, delta.old.revision.summary
     rows, columns = _without(old.all_rows, whole[0]), _without(old.all_columns, whole[1])
     layers = Layers([*old.segments, delta.segment], rows, columns)
-    found = summarize(layers, old.value_range)
+    found = summarize(layers, old.value_range, old.action_counts)
     if not found.entries:
         raise Problem(422, "nothing_left", "That would remove every entry. Delete the matrix instead.")
     read_as = without_columns(summary["read_as"], set(whole[1]))

@@ -4,13 +4,14 @@ Only the blocks that the changes touch are read, so a small change to a large ma
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from app.matrices.revisions.blocks import BLOCKS, NO_CHANGES, NO_ENTRIES
+from app.matrices.revisions.blocks import BLOCKS
 from app.matrices.revisions.layers import Layers, Segment, UnstoredSegment
 from app.matrices.revisions.publisher import PendingRevision
 from app.matrices.revisions.statistics import DistinctCounts
@@ -18,8 +19,9 @@ from app.matrices.revisions.stored import Lookup, StoredMatrix
 from app.matrices.revisions.summary import RunningTotals, doubling_bins, summarize
 from app.matrices.revisions.value_warnings import value_warnings
 from app.matrices.store import Draft
-from core.changes import Changes, Rule, has_value, is_outdated, merge
-from core.entries import NO_TIME, Entries, concatenate, take
+from core.changes import NO_CHANGES, Changes, Rule, has_value, is_outdated, merge
+from core.entries import NO_TIME, concatenate, contains, take
+from core.observations import in_order, keys_of, runs, with_repeats
 
 # Small blocks are merged in groups of about this many entries.
 GROUP_ENTRIES = 100_000
@@ -30,32 +32,48 @@ MOST_SEGMENTS = 8
 class Delta:
     """The effect of merging the `new` segment into the `old` revision by a rule.
 
-    `segment` is what must be stored: the merged entries, and the number of entries that each id gained.
-    `gained` is the net number of entries gained in all.
+    `segment` is what must be stored: the merged entries, the observations that they add, and the number of
+    entries that each id gained. `gained` is the net number of entries gained in all.
     """
 
-    def __init__(self, old: StoredMatrix, new: Segment, rule: Rule) -> None:
-        self.old = old
+    def __init__(self, old: StoredMatrix, new: Segment, rule: Rule, actions: Iterable[str] = ()) -> None:
+        """`actions` has the names of those in `new`."""
+        self.old, self._new, self.actions = old, new, {*old.action_counts, *actions}
         self._lookup = Lookup(old.segments, new.rows.ids, new.columns.ids)
         self._totals = RunningTotals(
-            new.rows.ids, new.columns.ids, old.value_range, old.revision.summary.get("totals")
+            new.rows.ids, new.columns.ids, old.value_range, self.actions, old.revision
         )
         # The lowest and the highest of the values that were added or removed.
         self.low, self.high = math.inf, -math.inf
         # How many entries lost to a newer stored one, and how many new pairs came without a time.
         self.outdated = self.untimed = 0
         has_times = new.has_times or old.time_range is not None
-        blocks, times = [NO_ENTRIES] * len(BLOCKS), [NO_CHANGES.times] * len(BLOCKS)
+        self._has_history = bool(old.action_counts) or any(segment.has_repeats for segment in old.segments)
+        self._keeps_observations = has_times or new.has_actions or self._has_history
+        blocks, repeats = [NO_CHANGES] * len(BLOCKS), [NO_CHANGES] * len(BLOCKS)
         for group in _groups(new):
-            stored, start = self._apply(concatenate(list(group.values())), rule), 0
+            had = self._lookup.entries(*(every := concatenate(list(group.values())))[:2])
+            stored, start, added, dropped = self._apply(had, every, rule), 0, [], []
             for number, block in group.items():
                 own = slice(start, start := start + len(block.values))
-                blocks[number] = Entries(block.rows, block.columns, stored.values[own])
-                if has_times:
-                    times[number] = stored.times[own]
+                blocks[number] = take(stored, own)
+                *observed, repeats[number] = self._observed(
+                    BLOCKS[number], block, take(had, own), blocks[number], rule
+                )
+                added.append(observed[0])
+                dropped.append(observed[1])
+            self._totals.observe(concatenate(added))
+            self._totals.observe(concatenate(dropped), -1)
         rows = replace(new.rows, counts=self._totals.gains(0))
         columns = replace(new.columns, counts=self._totals.gains(1))
-        self.segment = UnstoredSegment(rows, columns, blocks, times if has_times else None)
+        self.segment = UnstoredSegment(
+            rows,
+            columns,
+            [block.entries for block in blocks],
+            [block.times for block in blocks] if has_times else None,
+            [block.actions for block in blocks] if new.has_actions else None,
+            repeats,
+        )
         self.gained = int(rows.counts.sum())
         self._counts = [
             (before.counts, before.counts + own.counts)
@@ -85,8 +103,34 @@ class Delta:
             sides.append(bins)
         return self._totals.fields(*sides)
 
-    def _apply(self, new: Changes, rule: Rule) -> Changes:
-        had = self._lookup.entries(new.rows, new.columns)
+    def _observed(
+        self, place: tuple[int, ...], new: Changes, had: Changes, stored: Changes, rule: Rule
+    ) -> tuple[Changes, Changes, Changes]:
+        """Return the observations that a block adds, those that it drops, and its repeats."""
+        # A change either removes all its pairs, or none.
+        is_old, is_removal = has_value(had.values), not has_value(new.values[0])
+        if is_removal and self._has_history:
+            before = self._old_layers.observations(*place)
+            return NO_CHANGES, take(before, contains(keys_of(new), keys_of(before))), NO_CHANGES
+        if is_removal or not self._keeps_observations:
+            return NO_CHANGES if is_removal else stored, take(had, is_old), NO_CHANGES
+        added = with_repeats(new, self._new.repeats(*place))
+        if len(added.values) == len(new.values) and not is_old.any():
+            return added, NO_CHANGES, NO_CHANGES
+        sizes = runs(added.rows, added.columns)[1]
+        if rule != "sum":
+            # A value with no time is a correction, so it is as old as the entry that it corrects.
+            is_correction = (new.times == NO_TIME).repeat(sizes) & (added.times == NO_TIME)
+            added = in_order(
+                added._replace(times=np.where(is_correction, stored.times.repeat(sizes), added.times))
+            )
+        return added, NO_CHANGES, take(added, (is_old | (sizes > 1)).repeat(sizes))
+
+    @cached_property
+    def _old_layers(self) -> Layers:
+        return Layers(self.old.segments, self._new.rows, self._new.columns)
+
+    def _apply(self, had: Changes, new: Changes, rule: Rule) -> Changes:
         stored = merge(had, new, rule)
         self.untimed += int(np.count_nonzero((new.times == NO_TIME) & ~has_value(had.values)))
         if rule == "latest":
@@ -118,7 +162,7 @@ def next_revision(delta: Delta, change: str, report: dict[str, Any]) -> PendingR
     old, segment, fields = delta.old, delta.segment, delta.fields()
     summary, entries = old.revision.summary, old.entry_count + delta.gained
     if fields is None:
-        found = summarize(Layers([*old.segments, segment]), delta.expected_range)
+        found = summarize(Layers([*old.segments, segment]), delta.expected_range, delta.actions)
         fields, levels = found.fields, found.levels
     else:
         levels = _levels(fields)

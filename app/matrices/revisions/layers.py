@@ -3,6 +3,9 @@
 The newest entry of a pair counts. Each segment has its own ids, so it never changes when a later one brings
 more. An id's shard follows from its hash alone, so block (i, j) of a revision needs only block (i, j) of each
 segment.
+
+A segment's *repeats* are the observations that it adds to a pair's earlier ones, or that it has several of.
+Any other entry is its pair's only observation, so it costs nothing more to store.
 """
 
 from collections.abc import Sequence
@@ -12,9 +15,10 @@ from typing import Protocol
 
 import numpy as np
 
-from core.changes import Block, Changes, collapse
-from core.entries import Entries, take
+from core.changes import NO_CHANGES, Block, Changes, collapse, has_value
+from core.entries import Entries, concatenate, contains, take
 from core.ids import SHARDS, Ids
+from core.observations import keys_of, removals, since_removal, with_repeats
 
 
 @dataclass(frozen=True)
@@ -73,8 +77,14 @@ class Segment(Protocol):
     def has_times(self) -> bool: ...
 
     @property
+    def has_actions(self) -> bool: ...
+
+    @property
+    def has_repeats(self) -> bool: ...
+
+    @property
     def size(self) -> int:
-        """An upper bound on the number of entries."""
+        """An upper bound on the number of entries and repeats."""
         ...
 
     @property
@@ -86,6 +96,8 @@ class Segment(Protocol):
 
     def timed_block(self, i: int, j: int, /) -> Changes: ...
 
+    def repeats(self, i: int, j: int, /) -> Changes: ...
+
 
 @dataclass(frozen=True)
 class UnstoredSegment:
@@ -95,14 +107,24 @@ class UnstoredSegment:
     columns: Labels
     blocks: Sequence[Entries]
     times: Sequence[np.ndarray] | None = None
+    actions: Sequence[np.ndarray] | None = None
+    repeated: Sequence[Changes] | None = None
 
     @property
     def has_times(self) -> bool:
         return self.times is not None
 
     @property
+    def has_actions(self) -> bool:
+        return self.actions is not None
+
+    @property
+    def has_repeats(self) -> bool:
+        return any(len(block.values) for block in self.repeated or ())
+
+    @property
     def size(self) -> int:
-        return sum(len(block.values) for block in self.blocks)
+        return sum(len(block.values) for blocks in (self.blocks, self.repeated or ()) for block in blocks)
 
     @property
     def filled_blocks(self) -> list[int]:
@@ -112,7 +134,11 @@ class UnstoredSegment:
         return self.blocks[i * SHARDS + j]
 
     def timed_block(self, i: int, j: int) -> Changes:
-        return Changes.of(self.block(i, j), None if self.times is None else self.times[i * SHARDS + j])
+        extras = (own[i * SHARDS + j] if own else None for own in (self.times, self.actions))
+        return Changes.of(self.block(i, j), *extras)
+
+    def repeats(self, i: int, j: int) -> Changes:
+        return self.repeated[i * SHARDS + j] if self.repeated else NO_CHANGES
 
 
 class Layers:
@@ -133,6 +159,8 @@ class Layers:
         self.rows = rows or combine([segment.rows for segment in segments])
         self.columns = columns or combine([segment.columns for segment in segments])
         self.has_times = any(segment.has_times for segment in segments)
+        self.has_actions = any(segment.has_actions for segment in segments)
+        self.has_repeats = any(segment.has_repeats for segment in segments)
         self._keep_removals = keep_removals
         self._places = [
             (_places(segment.rows.ids, self.rows.ids), _places(segment.columns.ids, self.columns.ids))
@@ -153,8 +181,31 @@ class Layers:
     def timed_block(self, i: int, j: int) -> Changes:
         return self._merged([segment.timed_block(i, j) for segment in self.segments])
 
+    def repeats(self, i: int, j: int) -> Changes:
+        if not self.has_repeats:
+            return NO_CHANGES
+        repeats = self._moved([segment.repeats(i, j) for segment in self.segments])
+        keys = np.sort(keys_of(concatenate(repeats)))
+        if len(repeats) == 1 or not len(keys):
+            merged = repeats[0]
+        else:
+            entries = self._moved([segment.timed_block(i, j) for segment in self.segments])
+            entries = [take(own, contains(keys, keys_of(own))) for own in entries]
+            merged = since_removal(list(map(_as_changes, entries, repeats)))
+        return merged if self._keep_removals else take(merged, has_value(merged.values))
+
+    def observations(self, i: int, j: int) -> Changes:
+        return with_repeats(self.timed_block(i, j), self.repeats(i, j))
+
+    def changes(self, i: int, j: int) -> Changes:
+        """Return what the segments do to the observations of older ones. It needs `keep_removals`."""
+        return _as_changes(self.timed_block(i, j), self.repeats(i, j))
+
+    def _moved(self, blocks: list[Block]) -> list[Block]:
+        return [_reindexed(block, *places) for block, places in zip(blocks, self._places, strict=True)]
+
     def _merged(self, blocks: list[Block]) -> Block:
-        moved = [_reindexed(block, *places) for block, places in zip(blocks, self._places, strict=True)]
+        moved = self._moved(blocks)
         filled = [block for block in moved if len(block.values)]
         # A segment's block is sorted and has each pair once, so a lone one needs no work.
         merged = collapse(filled) if len(filled) > 1 else (filled or moved)[0]
@@ -163,6 +214,12 @@ class Layers:
             if removed.any():
                 return take(merged, ~removed)
         return merged
+
+
+def _as_changes(entries: Changes, repeats: Changes) -> Changes:
+    """An entry whose pair has no repeats takes the place of all its earlier observations."""
+    alone = take(entries, ~contains(keys_of(repeats), keys_of(entries)))
+    return concatenate([removals(alone), alone, repeats])
 
 
 def _places(own: Ids, wanted: Ids) -> np.ndarray | None:

@@ -1,10 +1,10 @@
 """Writing a segment to the database, and reading a stored revision as the engine's `Source`.
 
-Each segment is a bundle of arrays: its ids, its blocks packed into parts, and an index of the blocks. Times
-have parts and an index of their own, so they are read only when they are needed.
+Each segment is a bundle of arrays: its ids, its blocks packed into parts, and an index of the blocks. Times,
+actions and repeats have parts and indexes of their own, so they are read only when they are needed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -14,12 +14,13 @@ import numpy as np
 from app.matrices import store
 from app.matrices.revisions.blocks import (
     BLOCKS,
-    NO_CHANGES,
-    NO_ENTRIES,
+    ActionPacking,
     Packing,
     TimePacking,
+    decode_actions,
     decode_block,
     decode_times,
+    encode_actions,
     encode_block,
     encode_times,
 )
@@ -27,12 +28,14 @@ from app.matrices.revisions.layers import Labels, Layers, Segment, combine
 from app.matrices.revisions.statistics import DistinctCounts
 from app.storage.chunks import CorruptChunk, SmallBundle, Staging, read_array, read_bundles
 from app.storage.database import Database
-from core.changes import Changes
-from core.entries import NO_TIME, Entries, pair_keys
+from core.changes import NO_CHANGES, NO_ENTRIES, Changes
+from core.entries import Entries, pair_keys
 from core.ids import SHARD_SHIFT, SHARDS, Ids
+from core.observations import Duplicates
 from core.table import TableField, fields_of
 
-FORMAT = 1
+# Format 1 had no actions and no repeats.
+FORMAT = 2
 # Smaller blocks share a part, which saves a query each. A reader of one block fetches little else.
 PART_BYTES = 128 * 1024
 _LABEL_ARRAYS = ("hashes", "text", "offsets", "order", "counts")
@@ -42,7 +45,7 @@ Writable = Staging | SmallBundle
 
 def most_bytes(segment: Segment) -> int:
     """Return an upper bound on the segment's stored size, not counting its indexes."""
-    return 20 * segment.size + segment.rows.nbytes + segment.columns.nbytes
+    return 24 * segment.size + segment.rows.nbytes + segment.columns.nbytes
 
 
 class _PartWriter:
@@ -59,30 +62,47 @@ class _PartWriter:
         self._index[i, j] = (count, self._part, len(self._pending), *packing)
         self._pending += data
 
-    def finish(self, index_name: str) -> None:
+    def finish(self) -> None:
         self._flush()
-        self._staged.write(index_name, _narrowed(self._index))
+        self._staged.write(_index_name(self._name), _narrowed(self._index))
 
     def _flush(self) -> None:
         self._staged.write(f"{self._name}.{self._part}", np.frombuffer(self._pending, np.uint8))
         self._part, self._pending = self._part + 1, bytearray()
 
 
+def _index_name(name: str) -> str:
+    return "index" if name == "entries" else f"{name}.index"
+
+
 def write_blocks(staged: Writable, segment: Segment) -> None:
+    has_extras = segment.has_times or segment.has_actions
+    _write_table(staged, segment, "", segment.timed_block if has_extras else segment.block)
+    if segment.has_repeats:
+        _write_table(staged, segment, "repeats.", segment.repeats)
+    flags = segment.has_times, segment.has_actions, segment.has_repeats
+    staged.write("format", np.array([FORMAT, *flags], np.int32))
+
+
+def _write_table(
+    staged: Writable, segment: Segment, prefix: str, read: Callable[[int, int], Entries | Changes]
+) -> None:
     first_rows, first_columns = segment.rows.ids.shard_starts, segment.columns.ids.shard_starts
-    entries = _PartWriter(staged, "entries", len(Packing._fields))
-    times = _PartWriter(staged, "times", len(TimePacking._fields))
+    entries, times, actions = (
+        _PartWriter(staged, prefix + name, len(packing._fields))
+        for name, packing in (("entries", Packing), ("times", TimePacking), ("actions", ActionPacking))
+    )
     for i, j in (BLOCKS[number] for number in segment.filled_blocks):
-        block = segment.timed_block(i, j) if segment.has_times else segment.block(i, j)
-        if count := len(block.values):
-            firsts = int(first_rows[i]), int(first_columns[j])
-            entries.add(i, j, count, *encode_block(Entries(*block[:3]), *firsts))
-            if isinstance(block, Changes):
+        if count := len((block := read(i, j)).values):
+            entries.add(
+                i, j, count, *encode_block(Entries(*block[:3]), int(first_rows[i]), int(first_columns[j]))
+            )
+            if segment.has_times and isinstance(block, Changes):
                 times.add(i, j, count, *encode_times(block.times))
-    entries.finish("index")
-    if segment.has_times:
-        times.finish("times.index")
-    staged.write("format", np.array([FORMAT, segment.has_times], np.int32))
+            if segment.has_actions and isinstance(block, Changes):
+                actions.add(i, j, count, *encode_actions(block.actions))
+    for writer in (entries, *[times] * segment.has_times, *[actions] * segment.has_actions):
+        writer.finish()
 
 
 def write_labels(staged: Writable, rows: Labels, columns: Labels) -> None:
@@ -103,41 +123,58 @@ class StoredSegment:
         def array(name: str) -> np.ndarray:
             return fetched[name] if name in fetched else read_array(database, bundle_id, name)
 
-        # The first release wrote the format alone.
-        stored_format, *has_times = array("format").tolist()
-        if stored_format != FORMAT:
-            detail = (
-                f"The matrix is stored in format {stored_format}, and this release reads format {FORMAT}."
-            )
+        # Earlier releases wrote fewer flags.
+        stored_format, *flags = array("format").tolist()
+        if not 1 <= stored_format <= FORMAT:
+            detail = f"The matrix has format {stored_format}, and this release reads up to format {FORMAT}."
             raise CorruptChunk(500, "corrupt_data", detail)
         arrays = {name: array(name) for name in _OPENING_ARRAYS}
         self.rows, self.columns = _labels(arrays, "rows"), _labels(arrays, "columns")
-        self.has_times = any(has_times)
-        self.size = int(arrays["index"][:, :, 0].sum(dtype=np.int64))
+        self.has_times, self.has_actions, self.has_repeats = map(bool, [*flags, 0, 0, 0][:3])
         self.filled_blocks = np.flatnonzero(arrays["index"][:, :, 0]).tolist()
-        self._index = arrays["index"]
+        self._indexes = {"entries": arrays["index"]}
         self._last_parts: dict[str, tuple[int, np.ndarray]] = {}
 
-    def block(self, i: int, j: int) -> Entries:
-        count, part, offset, *packing = self._index[i, j].tolist()
-        if not count:
+    @cached_property
+    def size(self) -> int:
+        names = ["entries", *["repeats.entries"] * self.has_repeats]
+        return sum(int(self._index(name)[:, :, 0].sum(dtype=np.int64)) for name in names)
+
+    def block(self, i: int, j: int, prefix: str = "") -> Entries:
+        if not self._index(name := f"{prefix}entries")[i, j, 0]:
             return NO_ENTRIES
         firsts = int(self.rows.ids.shard_starts[i]), int(self.columns.ids.shard_starts[j])
-        return decode_block(self._part("entries", part)[offset:], count, Packing(*packing), *firsts)
+        data, count, packing = self._stored(name, i, j)
+        return decode_block(data, count, Packing(*packing), *firsts)
 
-    def timed_block(self, i: int, j: int) -> Changes:
-        block = self.block(i, j)
-        return Changes.of(block, self.block_times(i, j)) if len(block.values) else NO_CHANGES
+    def timed_block(self, i: int, j: int, prefix: str = "") -> Changes:
+        if not len((block := self.block(i, j, prefix)).values):
+            return NO_CHANGES
+        if not self.has_actions:
+            return Changes.of(block, self.block_times(i, j, prefix))
+        data, count, packing = self._stored(f"{prefix}actions", i, j)
+        return Changes.of(
+            block, self.block_times(i, j, prefix), decode_actions(data, count, ActionPacking(*packing))
+        )
 
-    def block_times(self, i: int, j: int) -> np.ndarray | None:
+    def repeats(self, i: int, j: int) -> Changes:
+        return self.timed_block(i, j, "repeats.") if self.has_repeats else NO_CHANGES
+
+    def block_times(self, i: int, j: int, prefix: str = "") -> np.ndarray | None:
         if not self.has_times:
             return None
-        count, part, offset, *packing = self._time_index[i, j].tolist()
-        return decode_times(self._part("times", part)[offset:], count, TimePacking(*packing))
+        data, count, packing = self._stored(f"{prefix}times", i, j)
+        return decode_times(data, count, TimePacking(*packing))
 
-    @cached_property
-    def _time_index(self) -> np.ndarray:
-        return read_array(self.database, self.bundle_id, "times.index")
+    def _stored(self, name: str, i: int, j: int) -> tuple[np.ndarray, int, list[int]]:
+        """Return the bytes from a block's start, its number of elements, and its packing."""
+        count, part, offset, *packing = self._index(name)[i, j].tolist()
+        return self._part(name, part)[offset:], count, packing
+
+    def _index(self, name: str) -> np.ndarray:
+        if name not in self._indexes:
+            self._indexes[name] = read_array(self.database, self.bundle_id, _index_name(name))
+        return self._indexes[name]
 
     def _part(self, name: str, number: int) -> np.ndarray:
         last = self._last_parts.get(name)
@@ -175,6 +212,9 @@ class StoredMatrix:
         values, times = revision.summary["values"], revision.summary.get("times")
         self.value_range: tuple[float, float] = values["min"], values["max"]
         self.time_range: tuple[int, int] | None = (times[0], times[1]) if times else None
+        self.observation_count, self.action_counts = revision.observations, revision.actions
+        asked = revision.summary.get("read_as", {}).get("duplicates", "latest")
+        self.rule: Duplicates = "sum" if revision.kind == "interactions" else asked
 
     @classmethod
     def open(cls, database: Database, revision_id: int, held: Sequence[StoredSegment] = ()) -> "StoredMatrix":
@@ -218,8 +258,8 @@ class StoredMatrix:
     def block(self, i: int, j: int) -> Entries:
         return self.layers.block(i, j)
 
-    def block_times(self, i: int, j: int) -> np.ndarray:
-        return self.layers.timed_block(i, j).times
+    def observations(self, i: int, j: int) -> Changes:
+        return self.layers.observations(i, j)
 
     def __reduce__(self) -> tuple[Any, tuple[Database, int]]:
         return StoredMatrix.open, (self.database, self.revision.id)
@@ -258,7 +298,7 @@ class Lookup:
 
         The pairs are positions among the lookup's ids, and must be grouped by block.
         """
-        found = Changes(rows, columns, np.full(len(rows), np.nan, np.float32), np.full(len(rows), NO_TIME))
+        found = Changes.of(Entries(rows, columns, np.full(len(rows), np.nan, np.float32)))
         blocks = self.rows.shards[rows] * SHARDS + self.columns.shards[columns]
         is_open = np.ones(len(rows), bool)
         for k, segment in reversed(list(enumerate(self._segments))):

@@ -1,6 +1,6 @@
 """A revision's summary (counts, statistics, histograms and fingerprint), computed one block at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,8 @@ import numpy as np
 from app.matrices.revisions.blocks import BLOCKS
 from app.matrices.revisions.layers import Layers
 from app.matrices.revisions.statistics import DistinctCounts, ValueStatistics
-from core.changes import Block, Changes
+from app.matrices.store import Revision
+from core.changes import Block, Changes, action_code
 from core.entries import NO_TIME, Entries, concatenate
 from core.ids import Ids
 from core.kernels.compiler import Array, kernel
@@ -61,12 +62,20 @@ class RevisionSummary:
 class RunningTotals:
     """The sums that a summary is made from.
 
-    They start from zero, or from those `saved` in a revision's summary.
+    They start from zero, or from the `old` revision's. `actions` has the names of any others that may come.
     """
 
     def __init__(
-        self, rows: Ids, columns: Ids, expected: tuple[float, float], saved: dict[str, Any] | None = None
+        self,
+        rows: Ids,
+        columns: Ids,
+        expected: tuple[float, float],
+        actions: Iterable[str],
+        old: Revision | None = None,
     ) -> None:
+        saved = old.summary.get("totals") if old else None
+        self._observations = old.observations if old else 0
+        self._actions = dict.fromkeys(actions, 0) | (old.actions if old else {})
         self._hashes = rows.hashes, columns.hashes
         # For each row and each column, the entries that were added (1) and those that were removed (-1).
         self._counts = {
@@ -81,11 +90,19 @@ class RunningTotals:
         if not len(block.values):
             return
         self.values.add(block.values, sign)
-        if isinstance(block, Changes):
-            self._times = self._times.changed(block.times[block.times != NO_TIME], sign, MOST_TIMES)
         bits = block.values.view(np.uint32)
         total = count_entries(block.rows, block.columns, bits, *self._hashes, *self._counts[sign])
         self._fingerprint += sign * int(total)
+
+    def observe(self, block: Entries | Changes, sign: int = 1) -> None:
+        """Add or remove observations."""
+        self._observations += sign * len(block.values)
+        if isinstance(block, Changes):
+            self._times = self._times.changed(block.times[block.times != NO_TIME], sign, MOST_TIMES)
+            codes, counts = np.unique(block.actions if self._actions else [], return_counts=True)
+            found = dict(zip(codes.tolist(), counts.tolist(), strict=True))
+            for name in self._actions:
+                self._actions[name] += sign * found.get(action_code(name), 0)
 
     def gains(self, side: int) -> np.ndarray:
         """Return the net number of entries that each id of a side has gained."""
@@ -105,6 +122,8 @@ class RunningTotals:
                 "column_entries": _doubling_histogram(column_bins),
             },
             "times": [times[0], times[-1]] if times else None,
+            "observations": self._observations,
+            "actions": {name: count for name, count in sorted(self._actions.items()) if count},
             "totals": {
                 "values": self.values.saved(),
                 "times": self._times.saved(),
@@ -113,18 +132,25 @@ class RunningTotals:
         }
 
 
-def summarize(layers: Layers, expected_range: tuple[float, float]) -> RevisionSummary:
-    """Summarize all entries.
+def summarize(
+    layers: Layers, expected_range: tuple[float, float], actions: Collection[str] = ()
+) -> RevisionSummary:
+    """Summarize all entries, whose `actions` have these names.
 
     If `expected_range` is not the range of the values, this may take a second pass.
     """
-    totals = RunningTotals(layers.rows.ids, layers.columns.ids, expected_range)
-    for batch in _batches(layers.timed_block) if layers.has_times else batches(layers):
+    totals = RunningTotals(layers.rows.ids, layers.columns.ids, expected_range, actions)
+    has_extras = layers.has_times or layers.has_actions
+    for batch in _batches(layers.timed_block) if has_extras and not layers.has_repeats else batches(layers):
         totals.add(batch)
+        if not layers.has_repeats:
+            totals.observe(batch)
+    for observed in _batches(layers.observations) if layers.has_repeats else ():
+        totals.observe(observed)
     values, counts = totals.values, (totals.gains(0), totals.gains(1))
     fields = totals.fields(*map(doubling_bins, counts)) if values.count else {}
     if fields is None:
-        return summarize(layers, values.range)
+        return summarize(layers, values.range, actions)
     return RevisionSummary(*counts, values.count, fields, values.levels)
 
 

@@ -15,7 +15,8 @@ from app.matrices.revisions.layers import Labels, Layers, UnstoredSegment
 from app.processes.budget import memory_limit
 from app.settings import Settings
 from core.ids import Ids
-from core.matrix import Duplicates, Matrix
+from core.matrix import Matrix
+from core.observations import Duplicates
 
 # The most that reading, sorting and storing a file take for each entry.
 BYTES_PER_ENTRY = 60
@@ -40,6 +41,7 @@ class NewEntries:
     corner: str | None
     index_base: int | None
     duplicates: Duplicates
+    actions: list[str]
 
 
 def read_limits(settings: Settings) -> ReadLimits:
@@ -71,6 +73,7 @@ def from_reading(reading: FileEntries, duplicates: Duplicates, threads: int = 1)
         "sum" if counts and duplicates != "error" else duplicates,
         threads,
         reading.times,
+        reading.actions,
     )
     filled = [block.values for block in matrix.blocks if len(block.values)]
     value_range = min(float(each.min()) for each in filled), max(float(each.max()) for each in filled)
@@ -80,7 +83,7 @@ def from_reading(reading: FileEntries, duplicates: Duplicates, threads: int = 1)
         warnings.append(duplicates_warning(matrix.duplicates, rule))
     rows, columns = _labels(matrix.rows, reading.row_ids), _labels(matrix.columns, reading.column_ids)
     segment = Layers(
-        [UnstoredSegment(rows, columns, matrix.blocks, matrix.times)],
+        [UnstoredSegment(rows, columns, matrix.blocks, matrix.times, matrix.actions, matrix.repeats)],
         _with_blanks(rows, reading.blank_rows, reading.row_ids),
         _with_blanks(columns, reading.blank_columns, reading.column_ids),
     )
@@ -94,6 +97,7 @@ def from_reading(reading: FileEntries, duplicates: Duplicates, threads: int = 1)
         reading.corner,
         reading.index_base,
         duplicates,
+        list(matrix.action_counts),
     )
 
 

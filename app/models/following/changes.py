@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -10,20 +11,21 @@ from app.matrices.events.log import Event, find_log_state, read_events
 from app.matrices.revisions.layers import Layers, combine
 from app.matrices.revisions.stored import Lookup, StoredMatrix
 from core.changes import Changes, collapse, has_value
-from core.entries import NO_TIME, Entries, concatenate, contains, pair_keys, take, values_at
+from core.entries import NO_TIME, Entries, concatenate, contains, take, values_at
 from core.ids import SHARD_SHIFT, SHARDS, Ids
+from core.observations import keys_of, removals
 from core.queries.live.overlay import Overlay
 
 Pair = tuple[str, str]
 
 
 def changes_between(
-    old: StoredMatrix, revision_id: int, whole: bool = False
+    old: StoredMatrix, revision_id: int, whole: bool = False, observations: bool = False
 ) -> Iterator[tuple[tuple[Ids, Ids], Changes]]:
     """Yield the changes that turn `old` into another revision, with their ids, one shard of rows at a time.
 
     With `whole`, entries that are the same in both are included. Otherwise the segments that both revisions
-    start with are hardly read.
+    start with are hardly read. With `observations`, the changes are to those and not to the entries.
     """
     segments = StoredMatrix.open(old.database, revision_id, old.segments).segments
     pairs = zip(old.segments, segments, strict=False)
@@ -36,8 +38,12 @@ def changes_between(
         Layers(own, rows, columns, keep_removals=True)
         for own in (segments[:shared], old.segments[shared:], segments[shared:])
     )
+    if observations:
+        read = partial(_observed_changes, Layers(segments, rows, columns), before, after)
+    else:
+        read = partial(_block_changes, beneath, before, after, whole=whole)
     for i in range(SHARDS):
-        blocks = [part for j in range(SHARDS) for part in _block_changes(beneath, before, after, i, j, whole)]
+        blocks = [part for j in range(SHARDS) for part in read(i, j)]
         if blocks:
             yield (rows.ids, columns.ids), concatenate(blocks)
 
@@ -53,19 +59,24 @@ def _block_changes(
     if after.segments:
         now = after.timed_block(i, j)
         yield now if whole else take(now, _values_at(was, now) != now.values)
-        dropped = take(was, ~contains(_keys(now), _keys(was)))
+        dropped = take(was, ~contains(keys_of(now), keys_of(was)))
     if len(dropped.values):
         # These go back to what the shared segments have for them, which may be nothing.
         uncovered = beneath.block(i, j) if beneath.segments else take(was, slice(0))
         yield Changes.of(dropped._replace(values=_values_at(uncovered, dropped)))
 
 
-def _keys(entries: Entries | Changes) -> np.ndarray:
-    return pair_keys(entries.rows, entries.columns)
+def _observed_changes(every: Layers, before: Layers, after: Layers, i: int, j: int) -> Iterator[Changes]:
+    """Yield what `after` adds or, if it does not only add, the whole history of each pair that may differ."""
+    if not before.segments:
+        yield after.changes(i, j)
+    elif len((touched := concatenate([own.block(i, j) for own in (before, after) if own.segments])).values):
+        now = every.observations(i, j)
+        yield concatenate([removals(touched), take(now, contains(np.sort(keys_of(touched)), keys_of(now)))])
 
 
 def _values_at(entries: Entries, pairs: Entries | Changes) -> np.ndarray:
-    return values_at(_keys(entries), entries.values, _keys(pairs))
+    return values_at(keys_of(entries), entries.values, keys_of(pairs))
 
 
 def with_corrections(
@@ -97,7 +108,7 @@ def _entries_now(pairs: list[Pair], trained: StoredMatrix) -> list[Event]:
     assert logged is not None, "the log keeps what no revision has"
     wanted = set(pairs)
     # The pairs go first, as placeholders, so that they and the log's events share their positions.
-    asked = [(*pair, np.nan, NO_TIME) for pair in pairs]
+    asked = [(*pair, np.nan, NO_TIME, "") for pair in pairs]
     ids, changes = Changes.from_events(asked + [event for event in logged.entries if event[:2] in wanted])
     rows, columns = changes.rows[: len(pairs)], changes.columns[: len(pairs)]
     # A lookup needs its pairs grouped by block.
@@ -107,4 +118,4 @@ def _entries_now(pairs: list[Pair], trained: StoredMatrix) -> list[Event]:
     stored.times[~has_value(stored.values)] = NO_TIME
     now = collapse([stored, take(changes, slice(len(pairs), None))], "latest")
     texts = ids[0].texts(now.rows), ids[1].texts(now.columns)
-    return list(zip(*texts, now.values.tolist(), now.times.tolist(), strict=True))
+    return [(*event, "") for event in zip(*texts, now.values.tolist(), now.times.tolist(), strict=True)]

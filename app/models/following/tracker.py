@@ -19,6 +19,7 @@ from core.attributes import Attributes
 from core.changes import Changes
 from core.entries import NO_TIME
 from core.ids import SHARDS
+from core.queries.known import reads_observations
 from core.queries.live.overlay import Overlay, TrainedState
 
 # An overlay's changes and new ids may take this share of the cache's budget, and always this many bytes.
@@ -43,6 +44,9 @@ class Tracker:
         self._database, self._on_progress = database, on_progress
         self._most_bytes = max(int(CACHE_SHARE * cache_bytes), LEAST_BYTES)
         self._base = TrainedState(trained.model, partial(known_index, database, trained))
+        # A ranker with actions makes its values of the observations, so it needs nothing else.
+        self._observes = reads_observations(trained.model)
+        self._applies = not (trained.model.ranker and trained.model.ranker.signal.actions)
         self._through = 0  # The last event that the overlay has.
         self._newest_time = NO_TIME  # No entry that it has is newer.
         self._absent = 0
@@ -136,20 +140,29 @@ class Tracker:
         lacks_ids = overlay.lacks_entries and "cuts" in self.trained.manifest
         self._newest_time = (newest.summary.get("times") or [NO_TIME])[-1]
         trained = stored_revision(self._database, self.trained)
-        for ids, changes in changes_between(trained, newest.id, lacks_ids):
+        for ids, changes in changes_between(trained, newest.id, lacks_ids) if self._applies else ():
             overlay = self._within_budget(overlay.apply(ids, changes))
+            self._on_progress()
+        for ids, changes in changes_between(trained, newest.id, lacks_ids, True) if self._observes else ():
+            overlay = self._within_budget(overlay.observe(ids, changes))
             self._on_progress()
         self._serve(self._with_events(overlay, events, events.after))
 
     def _with_events(self, overlay: Overlay, events: Events, after: int) -> Overlay:
         assert self._revision is not None
         if entries := events.entries[after - events.after :]:
-            adds = self._revision.kind == "interactions"
-            if not adds:
+            ids, changes = observed = Changes.from_events(entries)
+            if self._revision.kind != "interactions":
                 trained = stored_revision(self._database, self.trained)
-                entries = with_corrections(entries, self._newest_time, overlay, trained)
-            ids, changes = Changes.from_events(entries)
-            overlay = self._within_budget(overlay.apply(ids, changes, "sum" if adds else "last"))
+                if len(corrected := with_corrections(entries, self._newest_time, overlay, trained)) > len(
+                    entries
+                ):
+                    ids, changes = Changes.from_events(corrected)
+            if self._applies:
+                overlay = overlay.apply(
+                    ids, changes, "sum" if self._revision.kind == "interactions" else "last"
+                )
+            overlay = self._within_budget(overlay.observe(*observed) if self._observes else overlay)
             self._newest_time = max(self._newest_time, int(changes.times.max()))
         self._through = events.through
         return overlay

@@ -140,8 +140,8 @@ def rank_stage(
 
 
 def _weighted(data: Data, actions: Actions | None) -> Data:
-    parts = {name: getattr(data, name) for name in ("source", *HELD_OUT)}
-    return replace(data, **{name: own and weighted(own, actions) for name, own in parts.items()})
+    validation, test = (own and weighted(own, actions) for own in (data.validation, data.test))
+    return replace(data, source=weighted(data.source, actions), validation=validation, test=test)
 
 
 def _beats(feedback: Feedback, ranker: Ranker, by_value: Model) -> bool:

@@ -26,7 +26,7 @@ def start(model=None):
 
 def applied(overlay, entries, time=0, adds=False):
     return overlay.apply(
-        *Changes.from_events([(*entry, time) for entry in entries]), "sum" if adds else "last"
+        *Changes.from_events([(*entry, time, "") for entry in entries]), "sum" if adds else "last"
     )
 
 
