@@ -22,7 +22,7 @@ BENCHMARKS = {
     "ranking": "NDCG@10 against tuned implicit, irspack and EASE",
     "next_item": "each row's last choice, or each click of a --test file, against co-visitation",
     "buying_again": "lists with repeats for the fortnight after three cuts, against each row's most-bought",
-    "large_log": "the default job on a synthetic log with 500,000 columns, and the size of a stored matrix",
+    "large_log": "the default job on a synthetic log with 500,000 columns, and its lists",
     "ranking_speed": "a whole ranking job against implicit, and a list from a million columns",
     "ials_speed": "iALS to the same NDCG, against implicit and irspack",
     "sampling": "a Gibbs sweep with the learned prior, against myFM's",

@@ -41,7 +41,7 @@ class Matrices(Connection):
     def add_events(
         self, name: str, entries: DataFrame | Iterable[Iterable[Any]], *, idempotency_key: str | None = None
     ) -> Json:
-        """Record a few entries as they happen. Each is a row, a column, then any value or action, and time."""
+        """Record a few entries as they happen: each a row, a column, any value or action, and any time."""
         body = {"entries": list(map(entry_of, _events(entries)))}
         answer = self._json("POST /v1/matrices/{name}/events", name, body=body, key=idempotency_key)
         return self._warned(answer)

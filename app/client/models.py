@@ -96,7 +96,7 @@ class Models(Connection):
         return self._warned(self._json("GET /v1/models/{name}/predict", model, query=query))
 
     def recommend(self, model: str, row: Id = None, **options: Unpack[RecommendKeywords]) -> Items:
-        """List the best columns for `row`, each of `rows` or a visitor's `history`, or the best rows for `column`."""
+        """List the best columns for `row`, `rows` or a visitor's `history`, or rows for `column`."""
         return Items(self._ask("POST /v1/models/{name}/recommend", model, {"row": row, **options}))
 
     def similar(self, model: str, row: Id = None, **options: Unpack[ListKeywords]) -> Items:

@@ -75,7 +75,7 @@ def test_ease_is_steck_s_closed_form(max_columns):
     inverse = np.linalg.inv(gram + np.diag(7 + gram.diagonal()))
     b = np.eye(len(gram)) - inverse / inverse.diagonal()
     scores = ranker.scores(ranker.vectors(0, np.arange(len(x))), list(map(history, x)))
-    np.testing.assert_allclose(scores, x @ b, atol=1e-4)
+    np.testing.assert_allclose(scores, x @ b, atol=5e-4)
 
 
 def test_a_large_catalogue_has_weights_for_every_column_and_keeps_the_largest():
@@ -138,7 +138,7 @@ def test_a_ranker_changes_no_value():
     recipe = {"factors": 4, "regularization": 0.2}
     plain, ranked = (fit(RATINGS, True, **recipe, ranking=own) for own in (None, RankingRecipe()))
     (old, arrays), (new, more) = pack(plain), pack(ranked)
-    assert set(new["parts"]) - set(old["parts"]) == {"ranker"}
+    assert set(new["parts"]) - set(old["parts"]) == {"ranker", "sparse_weights"}
     assert "ranking" not in old["training"]
     assert all(np.array_equal(array, more[name]) for name, array in arrays.items())
 

@@ -100,7 +100,8 @@ def test_the_default_job_lists_what_follows_the_latest_choice(version):
 
 
 def test_lists_with_repeats_hold_what_is_chosen_again_and_are_reported(version):
-    assert "c5" in best_after(version.served, "c5", "c6", "c7", "c8", repeats=True)
+    first, *others = best_after(version.served, "c5", "c6", "c7", "c8", repeats=True)
+    assert first == "c9" and set(others) <= {"c5", "c6", "c7", "c8"}
     report, test = version.ranking["with_repeats"], LOG[-round(len(LOG) / 10) :]
     assert report["test"]["rows"] == sum(action == "buy" for _, _, action, _ in test)
     assert report["test"]["ndcg"] > 2 * report["popular"]["test"]["ndcg"]
