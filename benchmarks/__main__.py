@@ -49,7 +49,7 @@ def main() -> None:
         "--test", type=Path, metavar="FILE", help="for accuracy and next_item: a fixed test part"
     )
     parser.add_argument("--postgres", metavar="URL", help="for events: a server to make databases on")
-    parser.add_argument("--no-peers", action="store_true", help="for accuracy, defaults, paper and tables")
+    parser.add_argument("--no-peers", action="store_true", help="leave out the peers that are other packages")
     parser.add_argument("--liked", type=float, default=4, help="for lists: the least value that is a hit")
     parser.add_argument("--uploaded", type=float, default=0.8, help="for empty_request: the share to upload")
     parser.add_argument("--appends", type=int, default=2000, help="for appends: how many of one line")

@@ -14,7 +14,8 @@ from core.entries import take
 from core.matrix import Matrix
 from core.model import Model
 from core.pipeline import train
-from core.ranker import DAY, History
+from core.history import History
+from core.ranker import DAY
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.run import Run
 from core.split import Data

@@ -11,8 +11,6 @@ from statistics import mean
 from typing import Any
 
 import numpy as np
-from implicit.cpu.als import AlternatingLeastSquares
-from irspack import IALSRecommender
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
@@ -23,7 +21,7 @@ from core.data.hashing import fingerprint
 from core.entries import Entries, concatenate
 from core.matrix import Matrix
 from core.pipeline import train
-from core.ranker import History
+from core.history import History
 from core.recipe import RankingRecipe, Split, TrainRecipe
 from core.run import Run
 from core.split import Data
@@ -36,6 +34,8 @@ Scorer = Callable[[np.ndarray], np.ndarray]
 def implicit_als(
     pairs: Any, threads: int, factors: int, penalty: float, confidence: float, sweeps: int = 15
 ) -> Scorer:
+    from implicit.cpu.als import AlternatingLeastSquares
+
     with threadpool_limits(1, "blas"):
         model = AlternatingLeastSquares(
             factors, penalty, confidence, iterations=sweeps, num_threads=threads, random_state=0
@@ -47,6 +47,8 @@ def implicit_als(
 def irspack_als(
     pairs: Any, threads: int, factors: int, penalty: float, blanks: float, sweeps: int = 16
 ) -> Scorer:
+    from irspack import IALSRecommender
+
     with redirect_stdout(io.StringIO()):  # It draws a progress bar.
         model = IALSRecommender(pairs, factors, blanks, penalty, n_threads=threads, train_epochs=sweeps)
         return model.learn().get_score
@@ -168,7 +170,8 @@ def run(arguments: Namespace) -> None:
     warnings.simplefilter("ignore")
     contest = Contest(liked_pairs(arguments), arguments)
     splits = [Split(0.1, 0.2, seed) for seed in range(arguments.repeats)]
-    settings = {name: contest.tuned(name, splits[0]) for name in PEERS}
+    peers = ("popular", "EASE") if arguments.no_peers else tuple(PEERS)
+    settings = {name: contest.tuned(name, splits[0]) for name in peers}
     table("Peers' settings", ["", "chosen on the first split's validation"], settings.items())
     lines = [contest.scores(split, settings) for split in splits]
     means = [mean(column) for column in zip(*lines, strict=True)]
@@ -176,4 +179,4 @@ def run(arguments: Namespace) -> None:
         [name, *line, f"{line[-1] / max(line[:-1]):.3f}"]
         for name, line in [*enumerate(lines), ("mean", means)]
     ]
-    table(f"Test NDCG@{K}", ["split", *PEERS, "a2bas", "over the best peer"], rows)
+    table(f"Test NDCG@{K}", ["split", *peers, "a2bas", "over the best peer"], rows)
