@@ -11,10 +11,10 @@ from benchmarks.datasets import entries_of, load, located, subset
 from benchmarks.ranking import Scorer, ndcg
 from benchmarks.report import rmse, table
 from core.entries import take
+from core.history import History
 from core.matrix import Matrix
 from core.model import Model
 from core.pipeline import train
-from core.history import History
 from core.ranker import DAY
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.run import Run

@@ -36,9 +36,8 @@ def synthetic_log(size: int) -> Matrix:
 
 def run(arguments: Namespace) -> None:
     log, began = synthetic_log(arguments.entries), time.perf_counter()
-    print(
-        f"{log.observation_count:,} observations of {log.entry_count:,} pairs, {len(log.rows):,} × {len(log.columns):,}\n"
-    )
+    shape = f"{len(log.rows):,} × {len(log.columns):,}"
+    print(f"{log.observation_count:,} observations of {log.entry_count:,} pairs, {shape}\n")
     ours = Trained(log, arguments)
     elapsed, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     rows, columns = log.rows.texts(range(200)), log.columns.texts(range(200))

@@ -19,9 +19,9 @@ from benchmarks.report import table
 from benchmarks.tuning import Grid, descend
 from core.data.hashing import fingerprint
 from core.entries import Entries, concatenate
+from core.history import History
 from core.matrix import Matrix
 from core.pipeline import train
-from core.history import History
 from core.recipe import RankingRecipe, Split, TrainRecipe
 from core.run import Run
 from core.split import Data

@@ -18,7 +18,7 @@ BREAK_STEPS = 6
 
 
 class Adjustment(NamedTuple):
-    """The fills of `lines` move towards `targets` by the share `weight`, and their errors shrink by `shrink`."""
+    """The fills of `lines` move the share `weight` towards `targets`. Their errors shrink by `shrink`."""
 
     lines: np.ndarray
     targets: np.ndarray

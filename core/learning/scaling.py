@@ -63,7 +63,9 @@ def with_trial_choices(executor: Executor, parts: Data, recipe: TrainRecipe, sta
     stage = replace(stage, name="scale" if recipe.scale == "auto" else "transform")
     for scale, own in zip(scales, stage.divided(len(scales)), strict=True):
         scaled = replace(recipe, scale=scale)
-        transforms = _transforms(sample, scaled) if recipe.transform == "auto" else [recipe.transform]
+        transforms: list[Any] = (
+            _transforms(sample, scaled) if recipe.transform == "auto" else [recipe.transform]
+        )
         if (best := _best_transform(executor, parts, scaled, transforms, own)) is None:
             # With nothing to validate on, a scale for each column does the less harm if it is the wrong one.
             return replace(recipe, scale=scales[-1], transform=transforms[0])

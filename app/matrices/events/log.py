@@ -136,4 +136,5 @@ def _decode(data: bytes, checksum: str) -> list[Event]:
     if xxhash.xxh3_64_hexdigest(data) != checksum:
         raise Problem(500, "corrupt_data", DAMAGED)
     # An earlier release logged no actions.
-    return [tuple(event if len(event) > 4 else [*event, ""]) for event in orjson.loads(data)]
+    events = orjson.loads(data)
+    return [(row, column, value, time, "".join(action)) for row, column, value, time, *action in events]
