@@ -158,7 +158,9 @@ def test_compare_takes_the_chosen_scale_and_calls_a_tie_a_tie(visit, job_ends, n
 
 def test_a_model_of_another_matrix_is_not_trained_into_unasked(visit, trained, name, sqlite_client):
     upload(sqlite_client, name)
-    page = visit(f"/#/matrices/{name}?model=kelvin")
+    page = visit(f"/#/matrices/{name}")
+    page.get_by_text("More options").click()
+    page.get_by_label("Model name").fill("kelvin")
     train_quickly(page)
     expect(page.get_by_role("dialog")).to_contain_text("It came from the matrix kelvin")
     press(page, "Cancel")

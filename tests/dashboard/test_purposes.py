@@ -95,7 +95,7 @@ def test_a_table_goes_in_and_comes_back_filled(visit, job_ends, name, sqlite_cli
     press(page, "Train")
     job_ends(page)
     mass = job_on(page, sqlite_client)["result"]["table"]["fields"][-1]
-    expect(rows_of(page, "Error of each field").last).to_contain_text(f"{mass['baseline']:.4g}")
+    expect(rows_of(page, "Error of each field").last).to_contain_text(f"{mass['baseline']:,.4g}")
 
     with page.expect_download() as download:
         press(page, f"Fill in {name}.csv")

@@ -9,8 +9,13 @@ from tests.support.api import synthetic_entries, upload
 
 ENTRIES = synthetic_entries()
 HELD = f"{len(ENTRIES)} entries"
-MARKED = [*ENTRIES, *([f"r{n}", "late", 99] for n in range(4))]
 BAD = "a,x,1\nb,x,2\nc,x,four\nd,y,3\n"
+
+
+def with_a_bad_time(entries):
+    times = ["soon" if n == 5 else f"2024-03-{n % 28 + 1:02}" for n in range(len(entries))]
+    lines = ([*entry, time] for entry, time in zip(entries, times, strict=True))
+    return as_csv([["user", "item", "rating", "date"], *lines])
 
 
 def has_entries(page, count):
@@ -55,7 +60,7 @@ def test_a_corrected_file_is_asked_for_again(visit, name, tmp_path):
     shows(page, "fuor")
 
     # With another option the same file would be worth sending, had it not changed.
-    page.get_by_label("Missing").fill("99")
+    page.get_by_label("Missing", exact=True).fill("99")
     file.write_text(BAD.replace("four", "4"))
     os.utime(file, (1e9, 1e9))
     choose(page, "Upload it again", file)
@@ -64,37 +69,40 @@ def test_a_corrected_file_is_asked_for_again(visit, name, tmp_path):
 
 def test_advice_is_taken_where_it_appears(visit, name, sqlite_client):
     page = visit(refusals=[422])
-    choose_file(page, f"{name}.csv", as_csv(MARKED))
-    press(page, "Read again with missing=99")
+    choose_file(page, f"{name}.csv", with_a_bad_time(ENTRIES))
+    shows(page, "Newest entry")
+    press(page, "Read again with time_field=none")
+    shows(page, "revision 2")
     has_entries(page, len(ENTRIES))
-    expect(region(page, "How it was read")).to_contain_text("Missing99")
+    expect(page.get_by_text("Newest entry")).to_have_count(0)
 
     # Of a file that was added, only that file is read again. After a reload it has to be asked for.
-    added = ("more.csv", as_csv([["new", "c1", 3], *([f"r{n}", "late", -77] for n in range(4))]))
+    name = upload(sqlite_client, f"{name}-more", ENTRIES)["name"]
+    page.goto(f"/#/matrices/{name}")
+    expect(page.get_by_role("heading", level=1)).to_have_text(name)
+    added = ("more.csv", with_a_bad_time([[f"new{n}", f"c{n % 7}", n % 5 + 1] for n in range(40)]))
     choose(page, "Choose a file", added)
-    has_entries(page, len(ENTRIES) + 5)
+    has_entries(page, len(ENTRIES) + 40)
     page.reload()
-    choose(page, "Read again with missing=-77", ("more.csv", BAD))
+    choose(page, "Read again with time_field=none", ("more.csv", added[1] + "new0,c9,four,\n"))
     shows(page, "four")
-    assert sqlite_client.get(f"/v1/matrices/{name}").json()["entries"] == len(ENTRIES) + 5
+    assert sqlite_client.get(f"/v1/matrices/{name}").json()["entries"] == len(ENTRIES) + 40
     choose(page, "Upload it again", added)
-    has_entries(page, len(ENTRIES) + 1)
+    shows(page, f"now has {len(ENTRIES) + 40}")
+    expect(page.get_by_text("Newest entry")).to_have_count(0)
 
 
 def test_reading_again_keeps_the_options_given_before(visit, name, sqlite_client):
-    lines = (
-        f"r{n};{n % 5 + 1};{99 if n % 4 == 0 else n % 3 + 1},5;{-1 if n == 3 else 2};note\n"
-        for n in range(20)
-    )
-    grid = "id;a;b;c;notes\n" + "".join(lines).replace("99,5", "99")
-    options = {"name": name, "ignore_fields": "notes", "missing": "-1"}
-    before = sqlite_client.post("/v1/matrices", params=options, content=grid).json()
+    content = with_a_bad_time([*ENTRIES, ["r1", "late", 2.345]]) + "r2,late,four,\n"
+    options = {"name": name, "on_bad_line": "skip", "missing": "2.345"}
+    assert sqlite_client.post("/v1/matrices", params=options, content=content).status_code == 201
     page = visit(f"/#/matrices/{name}")
-    expect(region(page, "How it was read")).to_contain_text("Ignore fieldsnotes")
-    choose(page, "Read again with missing=99", ("grid.csv", grid))
+    choose(page, "Read again with time_field=none", ("again.csv", content))
     press(page.get_by_role("dialog"), "Replace")
-    has_entries(page, before["entries"] - 5)
-    expect(region(page, "How it was read")).to_contain_text("Missing-1, 99")
+    shows(page, "revision 2")
+    has_entries(page, len(ENTRIES))
+    expect(page.get_by_text("Newest entry")).to_have_count(0)
+    expect(region(page, "How it was read")).to_contain_text("Missing2.345")
 
 
 def test_any_advice_becomes_its_alternatives_and_every_option_has_a_field(visit, sqlite_client):

@@ -23,7 +23,7 @@ export async function modelView(signal, name) {
   const path = `v1/models/${name}`;
   const [outcome, trouble, summary, uses] = Array.from({ length: 4 }, () => html("div.stack"));
   const [origin, history] = [html("span"), versionsCard(setLive)];
-  let [model, usesOf] = [null, null];
+  let [model, usesOf, polled, isGoing] = [null, null, null, false];
 
   async function refresh(requests) {
     const now = await api.get(path, {}, requests);
@@ -63,12 +63,18 @@ export async function modelView(signal, name) {
   async function drop() {
     const consequence = "All its versions go, and its jobs are cancelled. Its matrix stays.";
     if (!(await confirmed(`Delete ${name}?`, "Delete", consequence))) return;
-    await api.remove(path);
+    // A poll that met the deletion would report the model as missing.
+    isGoing = true;
+    await Promise.allSettled([polled]);
+    await api.remove(path).catch((problem) => {
+      isGoing = false;
+      throw problem;
+    });
     go("models");
   }
 
   await refresh(signal);
-  watch(signal, trouble, refresh);
+  watch(signal, trouble, (requests) => !isGoing && (polled = refresh(requests)));
   return [
     heading(name, origin, action("button.danger", "Delete", outcome, drop)),
     trouble,
