@@ -28,7 +28,7 @@ from tests.support.processes import A2BAS, environment_for
         ("predict MODEL --pairs bad.csv -o absent/out.csv", 1, "absent/out.csv: No such file"),
         ("predict MODEL r1", 2, "ROW and COLUMN"),
         ("predict MODEL r1 c1 -o out.csv", 2, "--output goes with --pairs"),
-        ("recommend MODEL", 2, "ROW or --column"),
+        ("recommend MODEL r1 --column c1", 2, "ROW or --column"),
         ("jobs --cancel", 2, "id of the job"),
         ("models MODEL --pin", 2, "--live"),
         ("models ..", 2, "not a valid name"),

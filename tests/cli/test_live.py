@@ -27,7 +27,7 @@ def test_events_are_sent_in_batches_up_to_a_bad_line(a2bas, name, sqlite_client,
     monkeypatch.setattr(live_commands, "BYTES_PER_REQUEST", 10)
     upload(sqlite_client, name, [["a", "x", 1]])
     assert a2bas("events", name, "b", "x", -2, "--time", "2020-01-02", "--json").json["accepted"] == 1
-    Path("more.csv").write_bytes(b'c,x,3\r\n\n"d,e",x,4,1700000000\nf,x,five')
+    Path("more.csv").write_bytes(b'c,x,3\r\n\n"d,e",x,4,1700000000\nf,x,5x')
     ran = a2bas("events", name, "--file", "more.csv", expect=1)
     assert "first 2 events" in ran.err and "Line 4" in ran.err
     matrix = sqlite_client.get(f"/v1/matrices/{name}").json()

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from core.changes import Changes
 from core.entries import NO_TIME, concatenate, time_range
 from core.errors import EngineError
 from core.ids import SHARDS
@@ -11,9 +12,11 @@ def timed_entries(source):
     """Each pair's value and time."""
     rows, columns, found = source.rows.texts(), source.columns.texts(), {}
     for i, j in np.ndindex(SHARDS, SHARDS):
-        block = source.block(i, j)
-        times = source.times[i * SHARDS + j] if source.times else np.full(len(block.values), NO_TIME)
-        for row, column, value, time in zip(*(each.tolist() for each in (*block, times)), strict=True):
+        if isinstance(source, Matrix):
+            block = Changes.of(source.block(i, j), source.times and source.times[i * SHARDS + j])
+        else:
+            block = source.layers.timed_block(i, j)
+        for row, column, value, time in zip(*(each.tolist() for each in block[:4]), strict=True):
             found[rows[row], columns[column]] = (value, time)
     return found
 

@@ -28,8 +28,9 @@ def test_the_tours_with_curl_and_python_do_what_they_say(start_app, sqlite_url, 
     # The file's formula gives 2.27 for this pair.
     assert one["lower"] < one["value"] == pytest.approx(2.27, abs=0.4)
     assert many["values"][0] == pytest.approx(one["value"])
-    assert (best["basis"], len(best["items"])) == ("ranker", 3)
-    assert result["ranking"]["test"]["ndcg"] > result["ranking"]["popular"]["test"]["ndcg"]
+    # The file's people pick their films at random, so no ranker beats the lists by value.
+    assert (best["basis"], len(best["items"]), result["ranking"]) == ("factors", 3, None)
+    assert best["items"][0]["value"] > 3.8
 
     output = run_python(page, url, tmp_path)
     assert json.loads(output.splitlines()[0]) == pytest.approx(many["values"])

@@ -21,7 +21,8 @@ def stored(client, name, **query):
         (
             own["row"],
             own["column"],
-            own.get("action", ""),
+            # A quote keeps a spreadsheet from taking the text for a formula.
+            own.get("action", "").removeprefix("'"),
             own["time"] and int(datetime.fromisoformat(own["time"]).timestamp()),
             float(own["value"]),
         )

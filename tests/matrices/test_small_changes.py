@@ -48,6 +48,7 @@ def test_a_running_summary_is_the_fresh_one(
     draw = np.random.default_rng(3)
     upload(sqlite_client, name, [[IDS[0], IDS[0], 3]])
     expected = {(IDS[0], IDS[0]): (3, NO_TIME)}
+    observed = {}
     for step in range(24):
         size = 300 if step % 11 == 0 else int(draw.integers(1, 16))
         rows, columns = draw.choice(IDS, (2, size)).tolist()
@@ -55,11 +56,13 @@ def test_a_running_summary_is_the_fresh_one(
             revision = remove_pairs(rows, columns)
             for pair in zip(rows, columns, strict=True):
                 expected.pop(pair, None)
+                observed.pop(pair, None)
         else:
             values = VALUES[data](draw, size).astype(np.float32).tolist()
             times, rule = draw.integers(-50, 500, size).tolist(), "latest" if step % 3 else "last"
             revision = append(rows, columns, values, times, rule)
             for row, column, value, time in zip(rows, columns, values, times, strict=True):
+                observed.setdefault((row, column), []).append(time)
                 if rule == "last" or time >= expected.get((row, column), (0, NO_TIME))[1]:
                     expected[row, column] = (value, time)
         matrix = opened(sqlite_server, name)
@@ -70,10 +73,10 @@ def test_a_running_summary_is_the_fresh_one(
         counts = len(matrix.rows), len(matrix.columns), len(expected)
         assert (revision.rows, revision.columns, revision.entries) == counts
     assert timed_entries(matrix) == expected
-    values, times = np.array(list(expected.values())).T
+    values, times = np.array(list(expected.values()))[:, 0], np.concatenate(list(observed.values()))
     figures = {"min": values.min(), "max": values.max(), "mean": values.mean(), "std": values.std()}
     assert revision.summary["values"] == pytest.approx(figures, rel=2e-7)
-    assert matrix.time_range == (times[times > NO_TIME].min(), times.max())
+    assert matrix.time_range == (times.min(), times.max())
 
 
 def test_small_changes_read_only_their_own_block(

@@ -1,5 +1,6 @@
 """Parsing one request's events, with all the checks that do not need their matrix."""
 
+import re
 import time
 from codecs import BOM_UTF8
 from contextlib import suppress
@@ -27,6 +28,7 @@ EARLIEST, LATEST = -62_135_596_800_000, 253_402_300_799_999
 MOST_AHEAD = 24 * 3600 * 1000
 # As in files: a Unix time below one of these sizes is in seconds, milliseconds or microseconds.
 _UNITS = ((1e11, 1e3), (1e14, 1), (1e17, 1e-3))
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _ENTRY_SCHEMA: dict[str, Any] = {
     "type": "array",
     "minItems": 2,
@@ -71,8 +73,8 @@ class EventBatch:
                 422, "kind_mismatch", f"{detail} Send [row, column], or [row, column, action, time]."
             )
         if kind != "interactions" and self.first_blank is not None:
-            detail = f"entries[{self.first_blank}] has no number for its value, and the matrix holds values."
-            raise Problem(422, "kind_mismatch", f"{detail} Send [row, column, value].")
+            detail = f"entries[{self.first_blank}] has no value, and the matrix holds values."
+            raise Problem(422, "kind_mismatch", f"{detail} Send [row, column, number].")
 
 
 def read_batch(matrix: str, body: bytes, idempotency: Idempotency, settings: Settings) -> EventBatch:
@@ -148,6 +150,8 @@ def _time(given: Any, now: int) -> int:
 def _action(given: str) -> str:
     if not 0 < len(given.strip()) <= LONGEST_ACTION:
         raise ValueError(f"a value must be a number, and an action from 1 to {LONGEST_ACTION} characters")
+    if _NUMBER.fullmatch(given.strip()):
+        raise ValueError("a value must be a number, without quotes")
     return clean_id(given)
 
 

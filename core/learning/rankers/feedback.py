@@ -154,12 +154,18 @@ class Feedback:
 
     def quality(self, lists: Lists) -> float:
         """Return what tuning maximises: the NDCG at k plus the NDCG at `DEPTH`."""
-        return float(lists.ndcg(self.k).mean() + lists.ndcg(max(self.k, DEPTH)).mean())
+        return float(self._of_each(lists).mean())
+
+    def _of_each(self, lists: Lists) -> np.ndarray:
+        return lists.ndcg(self.k) + lists.ndcg(max(self.k, DEPTH))
+
+    def qualities(self, ranker: Ranker, cases: Sequence[Case]) -> np.ndarray:
+        """Return the quality of a ranker's list for each case that trials are judged on."""
+        return self._of_each(list_for(ranker, cases[:TUNING_ROWS], max(self.k, DEPTH))[0])
 
     def quality_of(self, ranker: Ranker, cases: Sequence[Case] | None = None) -> float:
         """Return the quality of a ranker's lists for some cases, which by default are validation's."""
-        cases = self.validation if cases is None else cases
-        return self.quality(list_for(ranker, cases[:TUNING_ROWS], max(self.k, DEPTH))[0])
+        return float(self.qualities(ranker, self.validation if cases is None else cases).mean())
 
     def report(self, **details: Any) -> None:
         self.steps += 1

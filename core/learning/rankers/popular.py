@@ -8,6 +8,7 @@ import numpy as np
 
 from core.entries import NO_TIME
 from core.learning.rankers.feedback import Choices, Feedback, RankingAlgorithm, are_enough
+from core.metrics import is_clear
 from core.queries.list_quality import Case
 from core.ranker import DAY, POPULAR, STEADYING, Popularity, Ranker, Recency, fading
 
@@ -141,7 +142,9 @@ def _best_half_life(
 ) -> float | None:
     if not are_enough(cases) or len(ladder) < 2:
         return None
-    qualities = [feedback.quality_of(ranker, cases) for ranker in rankers]
-    best = smoothed_best(qualities)
+    each = [feedback.qualities(ranker, cases) for ranker in rankers]
+    best = smoothed_best([own.mean() for own in each])
     feedback.report(ranker="popular", half_life_days=ladder[best])
-    return ladder[best] if qualities[best] > (1 + WORTHWHILE) * qualities[0] else None
+    # Among so many half-lives, one gains a little by chance.
+    gains = each[best].mean() > (1 + WORTHWHILE) * each[0].mean() and is_clear(each[best] - each[0])
+    return ladder[best] if gains else None

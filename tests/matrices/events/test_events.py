@@ -43,7 +43,8 @@ def test_events_are_in_the_next_description_and_the_newer_wins(client, name):
     matrix = client.get(f"/v1/matrices/{name}").json()
     assert [matrix[field] for field in ("revision", "change", "events", "entries")] == [2, "append", 3, 3]
     assert stored(client, name) == {("a", "x"): 5, ("b", "y"): 2, ("7", "\xe9"): 4}
-    assert matrix["times"]["first"].startswith("2020-01-01T00:00:00")
+    # The older event is still an observation.
+    assert (matrix["observations"], matrix["times"]["first"]) == (5, "2017-07-14T02:40:00Z")
     assert datetime.fromisoformat(matrix["times"]["last"]).timestamp() == pytest.approx(time.time(), abs=300)
 
 
@@ -186,6 +187,7 @@ def test_a_deleted_matrix_takes_its_events_and_their_keys_with_it(server, client
         (["a", 1.5, 1], 422, "text or a whole number"),
         (["a", "é" * 129, 1], 413, "A2BAS_MAX_ID_BYTES"),
         (["a", "x", "4"], 422, "must be a number"),
+        (["a", "x", "buy"], 422, "entries[1] has no value, and the matrix holds values"),
         (["a", "x", True], 422, "must be a number"),
         (["a", "x", -1e39], 422, "32-bit float"),
         (["a", "x", None], 422, "entries[1] has no value, and the matrix holds values"),

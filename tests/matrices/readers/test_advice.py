@@ -81,7 +81,7 @@ READ_AT_ONCE = {
     "sessions": (lines("{},{},{t}.25", "SessionId,ItemId,Time"), PAIRS),
     "a list price": (lines("{0},{1},{1}.99,{t}", "customer_id,product_id,price,timestamp"), PAIRS),
     "a date between the ids": (lines("{0},19-04-2023,{1}", "Member_number,Date,itemDescription"), PAIRS),
-    "dislikes": (lines("{},{},like", "user,item,event") + "1,999,dislike\n", PAIRS),
+    "dislikes": (lines("{},{},like", "user,item,event") + "1,999,dislike\n", PAIRS | {("1", "999", 1)}),
     "a note below": (CLEAN + "\nSource: our own survey\n", TRIPLES),
     "blocks": (blocks("\n"), TRIPLES),
     "blocks with CRLF": (blocks("\r\n"), TRIPLES),

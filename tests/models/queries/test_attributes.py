@@ -102,9 +102,9 @@ def test_where_keeps_just_the_ids_that_match(model, where, keeps):
 
 
 def test_a_level_that_nobody_has_gives_an_empty_list_and_a_warning(model):
-    answer = model.ask("similar", {"row": "r1", "where": {"club": "comedy"}})
+    answer = model.ask("similar", {"row": "r1", "where": {"club": "Comedies"}})
     assert answer["items"] == [] and answer["warnings"] == [
-        {"code": "unknown_level", "detail": 'No row has "comedy" for club.'}
+        {"code": "unknown_level", "detail": 'No row has "Comedies" for club.'}
     ]
 
 

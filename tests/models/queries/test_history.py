@@ -56,7 +56,8 @@ def test_a_visitor_gets_what_follows_the_end_of_their_history_and_is_told_why(sh
         assert (answer["basis"], best["id"], best["because"][0]["id"]) == ("fold_in", first, history[-1])
         assert not {"c5", "c20"} & {item["id"] for item in answer["items"]}
     assert answer["warnings"][0]["code"] == "unknown_ids"
-    assert "c5" in list(scores(*shop, history=["c5", "c6", "c7"], exclude_known=False))[:4]
+    again = scores(*shop, history=["c5", "c6", "c7"], exclude_known=False)
+    assert next(iter(again)) == "c8" and again["c5"] > max(again["c4"], again["c10"])
 
 
 def test_an_empty_body_gets_the_list_for_a_stranger(shop):

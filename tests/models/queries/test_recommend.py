@@ -69,7 +69,6 @@ def test_newest_entries_are_folded_in_over_the_rows_stored_ones(trained, row):
 @pytest.mark.parametrize(
     ("route", "body", "status", "cause"),
     [
-        ("recommend", {}, 422, "give row, column or known"),
         ("recommend", {"row": "r1", "column": "c1"}, 422, "not both"),
         ("recommend", {"row": "r1", "n": 0}, 422, "n:"),
         ("recommend", {"row": "r1", "n": 10_001}, 413, "A2BAS_MAX_N"),

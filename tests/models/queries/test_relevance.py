@@ -146,7 +146,7 @@ def test_an_import_lists_as_its_original_does(api, model, name):
 )
 def test_an_export_with_a_damaged_ranker_is_refused(api, name, array):
     arrays, file = dict(np.load(io.BytesIO(api.get("/v1/models/clicked/export").content))), io.BytesIO()
-    arrays[array].flat[0] = 60_000 if "targets" in array else -1
+    arrays[array].flat[0] = 60_000 if "targets" in array else np.nan if "known" in array else -1
     np.savez(file, **arrays)
     response = api.post(f"/v1/models/{name}/import", content=file.getvalue())
     assert refused(response, 422) == "damaged_version"
@@ -193,4 +193,5 @@ def test_evaluate_and_compare_report_lists_beside_the_popular_one(api, name):
         assert (result["metrics"] is None) == (model == "clicked")
     report = finish(api, api.post("/v1/matrices/clicked/compare", json={"seeds": 1}))["result"]
     ranks = {recipe["name"]: recipe["friedman_rank"] for recipe in report["recipes"]}
-    assert list(ranks) == list(RANKERS) and ranks["popular"] == len(RANKERS)
+    # The matrix has no times, and so no order.
+    assert list(ranks) == [name for name in RANKERS if name != "sequence"] and ranks["popular"] == len(ranks)
