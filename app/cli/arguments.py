@@ -57,6 +57,7 @@ def add_client_commands(commands: Any) -> None:
     command("update", "job_commands", _update, "bring a model up to its matrix's newest entries")
     command("predict", "model_commands", _predict, "predict one pair, or a CSV file of pairs")
     command("recommend", "model_commands", _recommend, "list the best columns for a row, or the reverse")
+    command("factors", "model_commands", _factors, "download the factors of a model's rows or columns")
     command("complete", "table_commands", _complete, "fill in the blanks of a table, in one step")
     command("fill", "table_commands", _fill, "fill in the blanks of a table with a trained model")
     command("events", "live_commands", _events, "send entries as they happen")
@@ -146,6 +147,14 @@ def _recommend(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--all", action="store_true", help="download them, as row, rank, column, score")
     summary = "a .csv or .parquet file (default: CSV on standard output)"
     group.add_argument("-o", "--output", type=Path, help=summary)
+
+
+def _factors(parser: argparse.ArgumentParser) -> None:
+    _model_and_version(parser)
+    parser.add_argument("side", choices=("rows", "columns"))
+    parser.add_argument("--limit", type=count, help="only so many ids: those with the most entries")
+    summary = "a .csv or .parquet file (default: CSV on standard output)"
+    parser.add_argument("-o", "--output", type=Path, help=summary)
 
 
 def _complete(parser: argparse.ArgumentParser) -> None:

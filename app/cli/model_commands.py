@@ -163,6 +163,16 @@ def _named(reason: Json) -> str:
     return f"{reason['id']} ({first})" if isinstance(first, str) else str(reason["id"])
 
 
+def factors(args: Namespace) -> None:
+    output = args.output or STANDARD
+    if output == STANDARD and args.json:
+        raise misuse("The factors and the JSON cannot share standard output; give --output.")
+    with connect(args.url) as client:
+        client.save_factors(args.model, args.side, target(output), **flags_given(args, "limit", "version"))
+    if args.json:
+        say_json({"output": str(output)})
+
+
 def _download_all_lists(args: Namespace) -> None:
     for field in LIST_FIELDS:
         if getattr(args, field) is not None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from .connection import Connection
 from .errors import misuse
 from .files import Target, format_of, read_frame
-from .options import FoldInKeywords, Id, ListKeywords, PredictKeywords, RecommendKeywords
+from .options import FoldInKeywords, Id, ListKeywords, PredictKeywords, RecommendKeywords, Side
 from .values import Items, Json, PredictionList, Records, given, id_of, ids_of, is_many, listed, need_pandas
 
 if TYPE_CHECKING:
@@ -139,6 +139,30 @@ class Models(Connection):
             "version": version,
         }
         self._download(output, "GET /v1/models/{name}/recommendations", model, query=query)
+
+    def factors(
+        self, model: str, side: Side = "rows", *, limit: int | None = None, version: int | None = None
+    ) -> DataFrame:
+        """Return each id's `entries`, `bias` and factors, from `factor_1`, the strongest, onwards."""
+        need_pandas()
+        query = {"side": side, "limit": limit, "version": version}
+        with self._fetched("GET /v1/models/{name}/factors", model, query=query) as (file, _):
+            return read_frame(file, [0], escaped=True, entries="int64")
+
+    def save_factors(
+        self,
+        model: str,
+        side: Side,
+        output: Target,
+        *,
+        format: str | None = None,
+        limit: int | None = None,
+        version: int | None = None,
+    ) -> None:
+        """Write one side's factors to a .csv or .parquet file."""
+        format = format or format_of(output, "csv", "parquet")
+        query = {"side": side, "format": format, "limit": limit, "version": version}
+        self._download(output, "GET /v1/models/{name}/factors", model, query=query)
 
     def _ask(self, route: str, model: str, options: Json) -> Json:
         body = given(**options)

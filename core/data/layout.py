@@ -93,3 +93,12 @@ def principal(factors: Factors, counts: tuple[np.ndarray, np.ndarray], size: int
     to_rows, to_columns = roots[1] @ right[:size].T * shrink, roots[0] @ left[:, :size] * shrink
     p, q = factors.vectors
     return Factors((p @ to_rows.astype(np.float32), q @ to_columns.astype(np.float32)), factors.biases)
+
+
+def readable(factors: Factors, counts: tuple[np.ndarray, np.ndarray]) -> Factors:
+    """The same scores on centred principal axes. Each axis points the way that the columns are skewed."""
+    turned = principal(centred(factors, counts), counts, factors.size)
+    p, q = turned.vectors
+    signs = np.where(counts[1] @ q.astype(np.float64) ** 3 < 0, -1, 1).astype(np.float32)
+    # Adding zero turns -0.0 into 0.0.
+    return Factors((p * signs + 0, q * signs + 0), turned.biases)

@@ -39,7 +39,7 @@ POST /v1/models/{}/refine  POST /v1/models/{}/update  POST /v1/models/{}/evaluat
 DELETE /v1/models/{}  DELETE /v1/models/{}/versions/{}  PUT /v1/models/{}/live
 PUT /v1/models/{}/follow  DELETE /v1/models/{}/follow
 GET /v1/models/{}/recommendations  GET /v1/models/{}/completed  GET /v1/models/{}/export
-POST /v1/models/{}/import
+GET /v1/models/{}/factors  POST /v1/models/{}/import
 """
 # What a request with no key, a wrong key, a read key and a write key gets. None: it is let through.
 REFUSALS = {OPEN: [None] * 4, READ: [401, 401, None, None], WRITE: [401, 401, 403, None]}

@@ -6,7 +6,7 @@ from fastapi import Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from app.http.bodies import json_response
-from app.http.conventions import NamePath
+from app.http.conventions import INT32_MAX, NamePath
 from app.http.dependencies import DatabaseDep, SettingsDep
 from app.http.problems import problems
 from app.http.receive import binary_responses, file_body, receive_file
@@ -126,6 +126,31 @@ async def download_recommendations(
         raise settings.over_limit("max_n", f"n is {n}")
     task = ("app.models.queries.everyone:write_lists", n, format, by)
     return await _download(request, name, version, task, LIST_TYPES[format], f"-recommendations.{format}")
+
+
+@router.get(
+    "/v1/models/{name}/factors",
+    summary="Download the factors of the rows or the columns",
+    response_class=Response,
+    responses=binary_responses("The factors.", *LIST_TYPES.values()) | problems(409),
+)
+async def download_factors(
+    name: NamePath,
+    request: Request,
+    side: Literal["rows", "columns"] = "rows",
+    format: Literal["csv", "parquet"] = "csv",
+    limit: Annotated[
+        int | None, Query(ge=1, le=INT32_MAX, description="Only so many ids: those with the most entries.")
+    ] = None,
+    version: VersionQuery = None,
+) -> Response:
+    """As `id, entries, bias, factor_1, …`, with the strongest axis and the ids with most entries first.
+
+    Both sides share their axes: a pair's score is the dot product of its factors, plus its biases. A model of
+    interactions gives the factors of its ranker's iALS. `X-Model-Version` names the version.
+    """
+    task = ("app.models.queries.factors:write_factors", side, limit, format)
+    return await _download(request, name, version, task, LIST_TYPES[format], f"-{side}-factors.{format}")
 
 
 @router.get(
