@@ -15,7 +15,7 @@ from app.client.values import given
 FALLBACKS = {
     "row_bias": "The model has not seen this column, so the value rests on the row alone.",
     "column_bias": "The model has not seen this row, so the value rests on the column alone.",
-    "global_mean": "The model has seen neither this row nor this column, so the value is the overall mean.",
+    "global_mean": "The model has seen neither this row nor this column, so the value is any new pair's.",
     "attributes": "The model has seen no entry of this row or column, so the answer rests on its attributes.",
 }
 

@@ -98,11 +98,13 @@ class Matrices(Connection):
         revision: int | None = None,
         times: bool = False,
         observations: bool = False,
+        layout: str | None = None,
     ) -> None:
-        """Write the entries to a .csv, .parquet or .mtx file."""
+        """Write the entries to a .csv, .parquet or .mtx file. `layout="table"` gives a line for each row."""
         format = format or format_of(output, "csv", "parquet", "mtx")
         query = {
             "format": format,
+            "layout": layout,
             "revision": revision,
             "times": times or None,
             "observations": observations or None,

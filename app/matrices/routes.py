@@ -117,8 +117,9 @@ async def add_entries(
     name: NamePath, options: Annotated[AppendOptions, Query()], request: Request, idempotency: IdempotencyDep
 ) -> MatrixOut:
     """Makes a new revision. Models are unchanged until they are updated."""
+    terms = options.corrects, options.on_repeat == "error"
     with request.app.state.changes.place():
-        return await _store_file(request, options.mode, name, options, idempotency)
+        return await _store_file(request, options.mode, name, options, idempotency, *terms)
 
 
 @router.get(
@@ -142,8 +143,14 @@ async def download_entries(
             description="Give every observation, with its `time` and any `action`, in place of the entries."
         ),
     ] = False,
+    layout: Annotated[
+        Literal["triples", "table"],
+        Query(description="`table` gives a line for each row, with its blanks, and a category as one field."),
+    ] = "triples",
 ) -> Response:
-    """A CSV or Parquet download uploads again to the same fingerprint."""
+    """A CSV or Parquet download of triples uploads again to the same fingerprint."""
+    if layout == "table" and (times or observations or format == "mtx"):
+        raise Problem(422, "invalid_request", "A table has no place for times, and is in csv or parquet.")
     if (times or observations) and format == "mtx":
         detail = (
             "Matrix Market has no place for times. Set `format` to csv or parquet, or ask for plain entries."
@@ -153,9 +160,12 @@ async def download_entries(
     held = holding(database, found.id) if found.events else nullcontext()
     async with contextmanager_in_threadpool(held), scratch_folder(settings) as folder:
         path = folder / "entries"
-        await children.write_download(
-            request, "app.matrices.downloads:write_entries", found.id, format, path, times, observations
+        task, *options = (
+            ("app.matrices.wide_download:write_wide",)
+            if layout == "table"
+            else ("app.matrices.downloads:write_entries", times, observations)
         )
+        await children.write_download(request, task, found.id, format, path, *options)
         return send_file(
             path, MEDIA_TYPES[format], f"{name}.{format}", {"X-Matrix-Revision": str(found.number)}
         )
@@ -205,7 +215,7 @@ def revert_matrix(name: NamePath, body: RevertRequest, request: Request, databas
 
 
 async def _store_file(
-    request: Request, change: str, name: str, options: ReadOptions, idempotency: Idempotency
+    request: Request, change: str, name: str, options: ReadOptions, idempotency: Idempotency, *terms: Any
 ) -> MatrixOut:
     database, settings = request.app.state.database, request.app.state.settings
 
@@ -231,7 +241,9 @@ async def _store_file(
             if change != "upload":
                 await request.app.state.compactor.catch_up(name)
             async with nullcontext() if change == "upload" else request.app.state.changes.turn(name):
-                revision = await request.app.state.children.run(task, change, name, file, plain, idempotency)
+                revision = await request.app.state.children.run(
+                    task, change, name, file, plain, idempotency, *terms
+                )
     if change != "upload":
         await run_in_threadpool(after_change, request, name)
     return describe(revision)

@@ -1,9 +1,9 @@
 """The requests and answers of the matrix routes."""
 
 from datetime import UTC, datetime, timedelta
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from app.http.conventions import Body, Fingerprint, Name, Notice, Number, RawIds
 from app.matrices.readers.options import Kind, ReadOptions
@@ -23,6 +23,18 @@ class AppendOptions(ReadOptions):
         description="`append` adds and overwrites entries, or adds to the counts of interactions. "
         "`replace` swaps them all.",
     )
+    corrects: Number | None = Field(
+        None, description="The newest revision, if a file was added in it: this file takes that one's place."
+    )
+    on_repeat: Literal["add", "error"] = Field(
+        "add", description="What to do with a file that is already among the last 50 that the matrix holds."
+    )
+
+    @model_validator(mode="after")
+    def _corrects_only_an_append(self) -> Self:
+        if self.corrects and self.mode == "replace":
+            raise ValueError("corrects is for an append, so it cannot go with mode=replace")
+        return self
 
 
 class RemoveRequest(Body):
@@ -103,6 +115,7 @@ class MatrixOut(BaseModel):
     overwritten: int | None = Field(
         None, description="After an append: entries that took another's place, or added to its count."
     )
+    added_to: int | None = Field(None, description="After a correction: the revision that the file went on.")
     events: int | None = Field(None, description="After an append that events made: how many they were.")
     removed: Removed | None = Field(None, description="After a removal: what went.")
     reverted_to: int | None = Field(None, description="After a revert: the revision that was brought back.")

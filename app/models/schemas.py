@@ -60,6 +60,7 @@ class RankingReport(ListsReport):
     k: int = Field(ge=1, le=1000)
     algorithm: str
     liked: float = Field(description="The least value that counted as a hit.")
+    factors: int | None = _if_given("The ranker's own. With none, it cannot tell which rows are alike.")
     with_repeats: ListsReport | None = _if_given(
         'With a time split in which rows choose columns again: the lists of `"exclude_known": false`.'
     )
@@ -67,6 +68,12 @@ class RankingReport(ListsReport):
     half_life_days: dict[str, float | None] | None = _if_given(
         "With a time split: that of the `popular` list and that of the `trend`. Null weighs all times alike."
     )
+
+
+class AttributeOutline(BaseModel):
+    name: str
+    kind: Kind
+    public: bool | None = _if_given("Present for a field of rows that a read key may see.")
 
 
 class UpdateBounds(Body):
@@ -106,6 +113,9 @@ class Following(Follow):
         description="About how many have changed since the live version's revision. Null if it has no matrix."
     )
     last_update: str | None = Field(description="The id of the last job that `update_after` queued.")
+    attributes: dict[str, list[AttributeOutline]] | None = Field(
+        description="While it follows entries: the matrix's, which take the place of the live version's."
+    )
     warnings: list[Notice] = Field(description="What keeps it from following, or from being updated.")
 
 
@@ -127,12 +137,6 @@ class ModelOut(BaseModel):
     @classmethod
     def of(cls, row: Row[Any]) -> Self:
         return cls.model_validate(row._asdict() | times_of(row) | {"version": row.live_version})
-
-
-class AttributeOutline(BaseModel):
-    name: str
-    kind: Kind
-    public: bool | None = _if_given("Present for a field of rows that a read key may see.")
 
 
 class VersionOut(BaseModel):

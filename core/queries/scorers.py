@@ -78,6 +78,10 @@ class Scorer(ABC):
         """What each entry of the history (a line) adds to the score of each of `others` (a column)."""
 
     @abstractmethod
+    def liked(self) -> np.ndarray:
+        """Whether each entry of the history speaks well of its id."""
+
+    @abstractmethod
     def basis(self) -> str:
         """What the scores rest on, as an answer's `basis` names it."""
 
@@ -128,6 +132,14 @@ class FactorScorer(Scorer):
         query = self.query
         _, terms, _ = self.model.fold_in_terms(query.axis, query.others, query.values, self._prior_mean)
         return terms[:, :-1] @ self.other.factors[others].T + terms[:, -1:]
+
+    def liked(self) -> np.ndarray:
+        """Those at or above the mean."""
+        query = self.query
+        return (
+            self.model.likelihood.standardise(query.values, query.position if self.side else query.others)
+            >= 0
+        )
 
     def basis(self, other_known: bool = True, other_attribute_only: bool = False) -> str:
         """The arguments describe the id on the other side."""
@@ -206,6 +218,11 @@ class RankerScorer(Scorer):
 
     def reasons(self, others: np.ndarray) -> np.ndarray:
         return self.ranker.reasons(self.side, self._history, others, self._attribute_only)
+
+    def liked(self) -> np.ndarray:
+        """Of values, the hits. Of interactions, all that were not rejected."""
+        strengths = self.query.strengths
+        return self.ranker.signal.is_hit(strengths) if self.model.has_values else strengths > 0
 
     def basis(self) -> str:
         is_personal = self.query.strengths.any() or (not self._is_folded and self._trained_vector().any())

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from app.matrices.revisions import publisher, statistics, stored, summary
+from app.matrices.revisions.appending import append_file
 from app.matrices.revisions.changes import append_entries, remove
 from app.matrices.revisions.publisher import Publisher
 from app.matrices.revisions.summary import summarize
@@ -30,8 +31,8 @@ VALUES = {
 
 @pytest.fixture
 def append(sqlite_server, name):
-    publish = Publisher(sqlite_server.database, Settings()).publish_change
-    return lambda *entries: publish(name, lambda old: append_entries(old, *entries))
+    own = Publisher(sqlite_server.database, Settings())
+    return lambda *entries: append_file(own, name, lambda old: append_entries(old, *entries))
 
 
 @pytest.fixture

@@ -226,3 +226,11 @@ def test_replicas_follow_alike_update_once_and_outlast_the_database(own_postgres
     assert "c1" not in here.listed(row="bo")
     own_postgres.start()
     wait_until(lambda: (own := there.predict("bo", "c3"))["basis"] == "fold_in" and "warnings" not in own)
+
+
+def test_following_names_the_attributes_that_answers_use(sqlite_client, name):
+    shop = open_shop(sqlite_client, name)
+    assert shop.follow(entries=True)["attributes"] == {}
+    shop.change("attributes/columns", "PUT", json={"c1": {"year": 1995}, "c2": {"year": 2001}})
+    assert shop.get("follow").json()["attributes"] == {"columns": [{"name": "year", "kind": "number"}]}
+    assert shop.follow(entries=False, update_after={"entries": 10**6})["attributes"] is None

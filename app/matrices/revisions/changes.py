@@ -18,6 +18,7 @@ from app.matrices.events.log import DAMAGED, find_log_state, read_events
 from app.matrices.readers.context import Known
 from app.matrices.readers.options import ReadOptions
 from app.matrices.readers.result import FileEntries, ReadWarning, counted, warning
+from app.matrices.revisions.appending import append_file, with_file
 from app.matrices.revisions.delta import Delta, draft_of, next_revision
 from app.matrices.revisions.layers import Labels, Layers, UnstoredSegment
 from app.matrices.revisions.publisher import PendingRevision, Publisher, clear_segment_cache, open_for_change
@@ -57,12 +58,18 @@ def store_file(
     file: UploadedFile,
     options: ReadOptions,
     idempotency: Idempotency,
+    corrects: int | None = None,
+    refuses_repeat: bool = False,
 ) -> Revision:
     """Store a file as a new revision. `change` is "upload", "append" or "replace"."""
     publisher = Publisher(database, settings, idempotency, file.digest)
     if change == "append":
-        return publisher.publish_change(
-            name, lambda old: _append(old, _read_like(old, file, options, settings))
+        return append_file(
+            publisher,
+            name,
+            lambda old: _append(old, _read_like(old, file, options, settings)),
+            corrects,
+            refuses_repeat,
         )
     new = read_entries(file.path, options, settings)
     segment = new.segment
@@ -75,6 +82,7 @@ def store_file(
         write_labels(staged, rows, replace(segment.columns, counts=found.column_counts))
         provenance = {
             "kind": new.kind,
+            "files": with_file([], file.digest),
             "corner": new.corner,
             "read_as": new.read_as,
             "index_base": new.index_base,

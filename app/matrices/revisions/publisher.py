@@ -96,14 +96,6 @@ class Publisher:
             discard(self.database, written.bundle_id)
         return earlier
 
-    def publish_change(self, name: str, work_out: Callable[[StoredMatrix], PendingRevision]) -> Revision:
-        """Publish the revision that `work_out` drafts from the newest one."""
-
-        def attempt(base: Revision) -> Revision:
-            return self.publish_pending(name, base, work_out(open_for_change(self.database, base.id)))
-
-        return self.on_newest(name, attempt)
-
     def publish_pending(
         self, name: str, base: Revision, pending: PendingRevision, swaps: Sequence[AttributeSwap] = ()
     ) -> Revision:

@@ -11,6 +11,7 @@ from app.http.conventions import NamePath, Notice
 from app.http.dependencies import DatabaseDep
 from app.http.problems import problems
 from app.http.routing import access, guarded_router
+from app.matrices.attributes.store import attributes_of
 from app.models import catalog
 from app.models.following.backlog import changes_since, trained_at
 from app.models.schemas import Follow, Following
@@ -73,10 +74,12 @@ def _describe(connection: Connection, name: str) -> Following:
         warnings["model_pinned"] = f"Version {model.live_version} is pinned, so no update is queued."
     elif model.follow["update_after"] and last.get("refusal"):
         warnings["update_refused"] = f"The last update could not be queued. {last['refusal']}"
+    stored = attributes_of(connection, mark.matrix_id) if mark and model.follow["entries"] else None
     return Following(
         **model.follow,
         model=name,
         new_entries=mark and changes_since(connection, mark)[0],
+        attributes=None if stored is None else {side: own.summary["fields"] for side, own in stored.items()},
         last_update=last.get("job"),
         warnings=[Notice(code=code, detail=detail) for code, detail in warnings.items()],
     )

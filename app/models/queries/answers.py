@@ -186,10 +186,14 @@ class _Recommender:
         )
 
     def _explain(self, scorer: Scorer, items: np.ndarray) -> list[list[dict[str, Any]]]:
-        """For each item, the entries of the history that did most to put it in the list."""
+        """For each item, the entries of the history that did most to put it in the list.
+
+        Disliking one thing can raise the score of its opposite, but that is no reason to give for an item.
+        """
         history, sign, reasons = scorer.query.others, -1 if self.request.order == "lowest" else 1, []
+        signs = sign * (scorer.liked() == (sign > 0))
         for some in np.array_split(items, len(items) * len(history) // WEIGHTS_AT_A_TIME + 1):
-            for weights in (sign * own for own in scorer.reasons(some).T):
+            for weights in (signs * own for own in scorer.reasons(some).T):
                 chosen = top_positions(weights, REASONS)
                 chosen = chosen[weights[chosen] > 0]
                 reasons.append(self.formatter.items(history[chosen], {"weight": weights[chosen].tolist()}))

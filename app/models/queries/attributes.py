@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -23,6 +24,8 @@ from core.queries.ranking import Cap
 
 # How many field names an error message lists.
 FIELDS_SHOWN = 20
+# The most words that `contains` looks for.
+MOST_WORDS = 50
 # A float may not hold a larger whole number exactly.
 EXACT = 2**53
 COMPARISONS = {"gte": np.greater_equal, "gt": np.greater, "lte": np.less_equal, "lt": np.less}
@@ -107,9 +110,15 @@ def _meeting(context: RequestContext, axis: Axis, field: Field, condition: Any) 
 
     if not isinstance(condition, dict):
         return having(np.isin(keys, keys_for(condition)))
-    if not condition or condition.keys() - {"all", "not", *COMPARISONS}:
-        raise _invalid(place, f"an object takes one or more of all, not, {', '.join(COMPARISONS)}")
+    if not condition or condition.keys() - {"any", "all", "not", "contains", *COMPARISONS}:
+        raise _invalid(
+            place, f"an object takes one or more of any, all, not, contains, {', '.join(COMPARISONS)}"
+        )
     matches = ~having(np.isin(keys, keys_for(condition.get("not", []))))
+    if "any" in condition:
+        matches &= having(np.isin(keys, keys_for(condition["any"])))
+    if "contains" in condition:
+        matches &= having(_containing(field, _text(condition["contains"], place), place))
     if bounds := {name: condition[name] for name in COMPARISONS if name in condition}:
         if field.kind != "number":
             raise _invalid(place, "only numbers and dates can be compared; give a text, or a list of them")
@@ -119,6 +128,15 @@ def _meeting(context: RequestContext, axis: Axis, field: Field, condition: Any) 
         if not (matches := matches & having(keys == key)).any():
             break
     return matches
+
+
+def _containing(field: Field, wanted: str, place: str) -> np.ndarray:
+    """Whether each level has every word of `wanted` somewhere in it, whatever their case and order."""
+    words = set(re.findall(r"\w+", wanted.casefold()))
+    if not 0 < len(words) <= MOST_WORDS:
+        raise _invalid(place, f"contains takes from 1 to {MOST_WORDS} words")
+    texts = map(str.casefold, field.levels.texts())
+    return np.array([all(map(text.__contains__, words)) for text in texts], bool)
 
 
 class ItemFormatter:

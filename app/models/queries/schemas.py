@@ -29,7 +29,7 @@ class ListRequest(Body, LookupOptions):
     where: dict[str, Any] = Field(
         {},
         description="Keep ids by attribute. For each field: a value, a list of values, or an object with "
-        "any of `all`, `not`, `gte`, `gt`, `lte` and `lt`.",
+        "some of `any`, `all`, `not`, `contains` (words in a text), `gte`, `gt`, `lte` and `lt`.",
     )
     max_per: dict[str, Annotated[int, Field(ge=1, le=INT32_MAX)]] = Field(
         {}, description="For each attribute, the most items that may have one value of it."
@@ -130,7 +130,9 @@ class Item(Listed):
     value: float | None = Field(None, description="Present unless the model is of interactions.")
     lower: float | None = Field(None, description="Present with `interval`.")
     upper: float | None = Field(None, description="Present with `interval`.")
-    because: list[Reason] | None = Field(None, description="With `explain`: the own entries that weigh most.")
+    because: list[Reason] | None = Field(
+        None, description="With `explain`: the liked entries that weigh most."
+    )
 
 
 class Neighbour(Listed):

@@ -263,5 +263,5 @@ def _by_kind(ranker: Ranker, cases: list[Case], k: int) -> dict[str, Any]:
 
 
 def _outline(recipe: RankingRecipe, ranker: Ranker, own: dict, popular: dict) -> dict[str, Any]:
-    liked = ranker.signal.liked.item()
-    return {"k": recipe.k, "algorithm": recipe.algorithm, "liked": liked, **own, "popular": popular}
+    learned = {"liked": ranker.signal.liked.item(), "factors": ranker.embedding.columns.shape[1]}
+    return {"k": recipe.k, "algorithm": recipe.algorithm, **learned, **own, "popular": popular}

@@ -72,7 +72,8 @@ def test_an_empty_body_gets_the_list_for_a_stranger(shop):
         {"history": ["c1"], "column": "c2"},
         {"history": ["c1"], "rows": ["r1"]},
         {"max_per": {"brand": 0}},
-        {"where": {"kinds": {"any": ["even"]}}},
+        {"where": {"kinds": {"some": ["even"]}}},
+        {"where": {"brand": {"contains": "?"}}},
         {"where": {"kinds": {"not": {"all": []}}}},
     ],
 )
@@ -100,6 +101,8 @@ def test_a_job_that_cannot_work_is_refused_at_once(shop, ranking, split, code):
         ({"kinds": {"all": "third", "not": "Even"}}, range(3, 38, 6)),
         ({"kinds": {"not": ["even", "third"]}}, [k for k in range(40) if k > 37 or (k % 2 and k % 3)]),
         ({"brand": "acme 1"}, range(5, 10)),
+        ({"brand": {"any": ["acme 0", "acme 1"], "not": "acme 0"}}, range(5, 10)),
+        ({"brand": {"contains": "1, ACM"}}, range(5, 10)),
     ],
 )
 def test_where_takes_all_and_not_in_any_case(shop, where, kept):

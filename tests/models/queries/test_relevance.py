@@ -72,12 +72,26 @@ def test_a_column_gets_the_rows_that_would_choose_it(api):
     assert {int(row[1:]) % 4 for row in rows} == {2} and not any([row, "g2-3"] in LIKED for row in rows)
 
 
-def test_by_value_a_list_is_ordered_and_explained_by_its_values(api):
+def test_by_value_a_list_is_ordered_by_its_values(api):
     for body, sign in (({"by": "value"}, -1), ({"order": "lowest"}, 1)):
-        items = ask(api, "rated", row="r1", clip=False, explain=True, **body)["items"]
+        items = ask(api, "rated", row="r1", clip=False, **body)["items"]
         assert items == sorted(items, key=lambda item: sign * item["value"]) and "score" not in items[0]
-        own = {column for row, column, _ in RATINGS if row == "r1"}
-        assert items[0]["because"] and {reason["id"] for reason in items[0]["because"]} <= own
+
+
+@pytest.mark.parametrize("body", [{"by": "relevance"}, {"by": "value"}, {"order": "lowest"}])
+def test_reasons_for_the_best_were_liked_and_those_for_the_lowest_were_not(api, body):
+    ratings, mean = (
+        {(row, column): value for row, column, value in RATINGS},
+        sum(own[2] for own in RATINGS) / len(RATINGS),
+    )
+    lists = ask(api, "rated", rows=[f"r{k}" for k in range(40)], explain=True, **body)["lists"]
+    cited = [
+        ratings[own["row"], reason["id"]]
+        for own in lists
+        for item in own["items"]
+        for reason in item["because"]
+    ]
+    assert len(cited) > 100 and {value >= mean for value in cited} == {"order" not in body}
 
 
 @pytest.mark.parametrize("by", ["relevance", "value"])
