@@ -1,5 +1,7 @@
 # Any Debian-like image with Python 3.11 or newer, and its venv module, will do as the base.
 # Debian 12 has pg_dump 15, as compose.yaml has Postgres 15: a newer one's dumps would not restore there.
+# Without Docker or a registry, make a base with `debootstrap --include=python3,python3-venv,ca-certificates`
+# and `buildah add`, and build with `buildah bud --isolation chroot --format docker`.
 ARG BASE_IMAGE=docker.io/library/python:3.12-slim-bookworm
 
 FROM ${BASE_IMAGE} AS build

@@ -1,4 +1,4 @@
-# a2bas on Postgres, with jobs in a container of their own. See docs/container.md.
+# a2bas on Postgres, with jobs in a container of their own. See docs/deployment.md.
 name: a2bas
 
 x-a2bas: &a2bas

@@ -1,6 +1,9 @@
 """Splitting a matrix into training, validation and test entries. Every job starts with `split`.
 
 In a hash split, a pair's part is a hash of the seed and its two ids, so it survives reordering and appending.
+An id that would have no training entry keeps its lowest-hash one in training. Such a *forced* pair stays
+there for every version that is refined or updated from this one.
+
 A time split orders the observations by time, and by that hash where times are equal, and cuts them twice.
 Each period is then a matrix of its own, so an id that first appears later is unknown to the model, and a pair
 that occurs again is in more than one.

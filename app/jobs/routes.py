@@ -143,7 +143,7 @@ def refine(name: NamePath, start: Start, body: RefineRequest = None, version: Ve
     "/v1/models/{name}/update", summary="Bring a version up to its matrix's newest revision", **_STARTS
 )
 def update(name: NamePath, start: Start, body: UpdateRequest = None, version: VersionQuery = None) -> Job:
-    """Starts from the version's factors, and repeats its training and its refinements."""
+    """Repeats the version's training, refinements and ranker. A small change starts from its factors."""
     return start("update", name, _with_version(body or UpdateBody(), version))
 
 

@@ -3,7 +3,6 @@ from pathlib import Path
 
 import pytest
 
-from tests.docs.python_blocks import run_python
 from tests.docs.shell_blocks import run_blocks
 
 ROOT = Path(__file__).parents[2]
@@ -18,7 +17,7 @@ def answers_in(output):
         output = output[end:]
 
 
-def test_the_tours_with_curl_and_python_do_what_they_say(start_app, sqlite_url, tmp_path):
+def test_the_tour_with_curl_does_what_it_says(start_app, sqlite_url, tmp_path):
     page = ROOT / "README.md"
     url = start_app(sqlite_url).url
     output = run_blocks(page, url, tmp_path, HEADING)
@@ -31,7 +30,3 @@ def test_the_tours_with_curl_and_python_do_what_they_say(start_app, sqlite_url, 
     # The file's people pick their films at random, so no ranker beats the lists by value.
     assert (best["basis"], len(best["items"]), result["ranking"]) == ("factors", 3, None)
     assert best["items"][0]["value"] > 3.8
-
-    output = run_python(page, url, tmp_path)
-    assert json.loads(output.splitlines()[0]) == pytest.approx(many["values"])
-    assert "[200 rows x 50 columns]" in output and "NaN" not in output

@@ -1,5 +1,10 @@
 """The fault run: python -m tests.faults.run sqlite|postgres [--faults 210] [--seed 0]
 
+Two servers and two workers share a database while clients upload, train, predict and send events. The run
+kills servers, workers and job processes, pauses workers past their lease, and crashes Postgres. It checks
+that all that was acknowledged is there once, that jobs gave the factors of an undisturbed run and published
+once, that followers agree with a fresh one, and that nothing is left once everything is deleted.
+
 The seed fixes which faults are done, and their pauses. Where each lands in the work is up to the machine.
 """
 

@@ -57,7 +57,7 @@ def test_every_way_of_asking_agrees_in_the_values_own_units(sqlite_client, job, 
     (tmp_path / "export.npz").write_bytes(export := sqlite_client.get(f"{path}/export").content)
     sqlite_client.post(f"/v1/models/{name}/import", content=export).raise_for_status()
     manual = (Path(__file__).parents[2] / "docs/models.md").read_text()
-    formula = re.search(r"python - films.npz .*?\n(.*?)\nEND", manual, re.DOTALL)[1]
+    formula = re.search(r"python - ratings.npz .*?\n(.*?)\nEND", manual, re.DOTALL)[1]
     printed = subprocess.check_output([sys.executable, "-c", formula, tmp_path / "export.npz", "r7", column])
     table = pd.read_csv(io.BytesIO(sqlite_client.get(f"{path}/completed").content), index_col=0)
     answers = [predict(sqlite_client, model, "r7", column)["value"] for model in (NAME, name)]

@@ -36,7 +36,7 @@ def traces(server, text):
 
 
 def erase(client, name, side, person):
-    """The steps of docs/week.md. Gives the update's result."""
+    """Erase step by step, without the job. Gives the update's result."""
     matrix, model = f"/v1/matrices/{name}", f"/v1/models/{name}"
     newest = client.post(f"{matrix}/remove", json={f"whole_{side}s": [person]}).json()["revision"]
     result = succeed(client, f"models/{name}/update", promote=True)

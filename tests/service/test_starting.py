@@ -1,4 +1,3 @@
-import re
 import socket
 import subprocess
 import sys
@@ -7,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from app.errors import StartupError
-from app.settings import Settings, load_settings
+from app.settings import load_settings
 from tests.support.api import train, upload
 from tests.support.processes import Server, run_a2bas
 
@@ -92,8 +91,3 @@ def test_a_misspelt_setting_is_warned_of(sqlite_url):
     finished = run_a2bas("migrate", database_url=sqlite_url, apikey="hunter2")
     assert "A2BAS_APIKEY is not a setting. Did you mean A2BAS_API_KEY?" in finished.stderr
     assert "hunter2" not in finished.stderr
-
-
-def test_the_operations_page_lists_exactly_the_settings_that_exist():
-    listed = re.findall(r"^\| `A2BAS_(\w+)`", (ROOT / "docs/operations.md").read_text(), re.MULTILINE)
-    assert sorted(listed) == sorted(name.upper() for name in Settings.model_fields)

@@ -30,7 +30,7 @@ http {{
 
 def documented_location(upstream):
     """The block that the manual gives, which serves under /reco/."""
-    manual = (Path(__file__).parents[2] / "docs/operations.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/deployment.md").read_text()
     (block,) = re.findall(r"```nginx\n(.*?)```", manual, re.DOTALL)
     assert "http://127.0.0.1:8000" in block
     return block.replace("http://127.0.0.1:8000", upstream)
