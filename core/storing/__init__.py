@@ -11,6 +11,7 @@ served/SIDE/prior         the penalty that fold-in needs
 served/SIDE/centres/*     what a new id's count (`counted`) and each of its entries (`pattern`) add to its
                           prior mean, and an unknown id's bias (`stranger`)
 served/ranker/*           the fields of `core.ranker.Ranker`
+served/levels/*           the fields of `core.levels.Levels`
 fences/*                  the fields of `core.outliers.Fences`
 held_out/*, kept, trained_range    a refitted version's second set of factors, and the record of its split
 known/strengths, known/log/*       with a ranker, each known pair's strength, and the observations in order
