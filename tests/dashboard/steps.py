@@ -5,6 +5,7 @@ from playwright.sync_api import expect
 from tests.support.api import synthetic_entries
 
 QUICK = {"regularization": 0.05, "max_epochs": 3}
+NEXT_POLL_MS = 2100
 PHONE = {"width": 360, "height": 700}
 
 
@@ -29,8 +30,9 @@ def choose_file(page, name, content):
     choose(page, "Choose a file", (name, content))
 
 
-def drop(page, **files):
-    dropped = page.evaluate_handle(
+def drop(within, **files):
+    zone = within.locator(".drop")
+    dropped = zone.page.evaluate_handle(
         """files => {
             const transfer = new DataTransfer();
             for (const [name, text] of Object.entries(files))
@@ -39,7 +41,7 @@ def drop(page, **files):
         }""",
         files,
     )
-    page.locator(".drop").dispatch_event("drop", {"dataTransfer": dropped})
+    zone.dispatch_event("drop", {"dataTransfer": dropped})
 
 
 def region(page, name):
@@ -72,3 +74,25 @@ def changed(page, pattern, change):
         route.fulfill(json=change(body) or body)
 
     page.route(pattern, answer)
+
+
+def stop_clock(page):
+    page.clock.install(time=0)
+    page.clock.pause_at(3600)
+
+
+def downloaded(page, button):
+    with page.expect_download() as download:
+        press(page, button)
+    return download.value.path().read_text()
+
+
+def has_entries(page, count):
+    expect(page.locator(".stats")).to_contain_text(f"Entries{count}Known")
+
+
+def fits_a_phone(page):
+    """Wait until neither the page nor a table is wider than its room."""
+    page.set_viewport_size(PHONE)
+    boxes = "[document.documentElement, ...document.querySelectorAll('.table')]"
+    page.wait_for_function(f"() => {boxes}.every(box => box.scrollWidth <= box.clientWidth)")

@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 from core.algorithms import REFINERS, TRAINERS
-from tests.dashboard.steps import QUICK, choose_file, drop, press, train_quickly
+from tests.dashboard.steps import QUICK, choose_file, drop, fits_a_phone, press, train_quickly
 from tests.support.api import finish, synthetic_entries, train, upload
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -142,7 +142,7 @@ def test_a_comparison_is_reported_and_no_page_is_wider_than_a_phone(visit, job_e
         page.goto(f"/#/{path}")
         page.reload()
         expect(page.get_by_role("heading", level=1)).to_be_visible()
-        assert page.evaluate("document.documentElement.scrollWidth") <= 360, path
+        fits_a_phone(page)
 
 
 def test_a_failed_job_and_an_unknown_name_say_why(visit, job_ends, model, sqlite_client):

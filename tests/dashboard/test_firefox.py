@@ -39,6 +39,6 @@ def test_a_refused_file_is_corrected_trained_on_and_asked(firefox, sqlite_server
     assert "Refinement began" in firefox.text("//section[.//h2 = 'Learning curve']")
     firefox.click("a", "Try the model")
     firefox.click("button", "Recommend")
-    row = firefox.ask("GetElementProperty", id=firefox.find("//input[@name = 'subject']"), name="value")
+    row = firefox.ask("GetElementProperty", id=firefox.find("//input[@name = 'row']"), name="value")
     items = sqlite_server.client.post(f"/v1/models/{name}/recommend", json={"row": row}).json()["items"]
     assert firefox.text("//table[@aria-label = 'Recommendations']//tr[10]//strong") == items[9]["id"]

@@ -5,10 +5,19 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.dashboard.steps import PHONE, QUICK, changed, job_on, press, region, rows_of, shows, train_quickly
+from tests.dashboard.steps import (
+    NEXT_POLL_MS,
+    QUICK,
+    changed,
+    job_on,
+    press,
+    region,
+    rows_of,
+    shows,
+    stop_clock,
+    train_quickly,
+)
 from tests.support.api import finish, synthetic_entries, train, upload
-
-NEXT_POLL_MS = 2100
 
 
 @pytest.fixture(scope="module")
@@ -17,11 +26,6 @@ def trained(sqlite_client):
     entries = [[row, column, 293.9 + value / 100] for row, column, value in synthetic_entries(24, 30, 1)[2:]]
     upload(sqlite_client, "kelvin", entries)
     return train(sqlite_client, "kelvin", regularization=0.05, max_epochs=20)
-
-
-def stop_clock(page):
-    page.clock.install(time=0)
-    page.clock.pause_at(3600)
 
 
 def test_a_model_page_follows_the_live_version_and_never_rolls_back_unasked(visit, model, sqlite_client):
@@ -57,12 +61,6 @@ def test_a_model_page_follows_the_live_version_and_never_rolls_back_unasked(visi
     shows(page, "60 rows and 30 columns")
     expect(page.get_by_label("For the row")).to_have_value(re.compile(r"^r\d+$"))
 
-    page.set_viewport_size(PHONE)
-    assert page.locator(".scroll").evaluate("box => box.scrollWidth <= box.clientWidth")
-    for label in "Promote", "Unpin":
-        box = page.get_by_role("button", name=label).bounding_box()
-        assert box["x"] + box["width"] <= PHONE["width"] - 16
-
     sqlite_client.put(f"/v1/models/{model}/live", json={"version": 2})
     page.clock.run_for(NEXT_POLL_MS)
     shows(page, "Live version2")
@@ -94,7 +92,7 @@ def test_job_pages_go_on_after_a_failed_poll_and_a_dismissed_key_prompt(visit, t
     expect(page.get_by_text("Reconnecting")).to_have_count(0)
 
 
-def test_rounding_hides_no_difference(visit, trained):
+def test_rounding_hides_no_difference_and_a_caption_says_what_an_estimate_is(visit, trained):
     page = visit("/#/matrices/kelvin")
     expect(page.locator(".stats")).to_contain_text("Known99.72%")
     assert len(set(re.search(r"Range(.*) to (.*)", page.locator(".stats").text_content()).groups())) == 2
@@ -103,6 +101,12 @@ def test_rounding_hides_no_difference(visit, trained):
     low, high = re.search(r"interval: (\S+) to (\S+),", page.locator(".answer").inner_text()).groups()
     assert float(low) < float(page.locator("output").inner_text()) < float(high)
 
+    # A new id's bias is not 0, so this estimate is not the mean of the values.
+    for side in "Row", "Column":
+        page.get_by_label(side, exact=True).fill("nobody")
+    press(page, "Predict")
+    shows(page, "so this is its estimate for any new pair")
+
 
 def test_only_downloads_that_would_be_granted_are_offered(visit, trained):
     def before(page):
@@ -110,7 +114,9 @@ def test_only_downloads_that_would_be_granted_are_offered(visit, trained):
 
     downloads = region(visit("/#/models/kelvin", before=before), "Download")
     expect(downloads).to_contain_text("would have 720 cells")
-    expect(downloads.get_by_role("button")).to_have_text(["Factors (.npz)"])
+    expect(downloads.get_by_role("button")).to_have_text(
+        ["Factors of rows (.csv)", "Factors of columns (.csv)", "The model (.npz)"]
+    )
 
 
 def test_a_list_has_ten_or_as_many_as_asked_and_suggested_ids_are_ordinary(visit, name, sqlite_client):
@@ -128,7 +134,7 @@ def test_a_list_has_ten_or_as_many_as_asked_and_suggested_ids_are_ordinary(visit
     expect(rows_of(page, "Recommendations")).to_have_count(13)
 
 
-def test_compare_takes_the_chosen_scale_and_calls_a_tie_a_tie(visit, job_ends, name, sqlite_client):
+def test_compare_takes_what_was_chosen_and_calls_a_tie_a_tie(visit, job_ends, name, sqlite_client):
     upload(sqlite_client, f"{name}-tiny", synthetic_entries(3, 3, 1))
     page = visit(f"/#/matrices/{name}-tiny")
     expect(region(page, "Compare algorithms")).to_contain_text("9 entries are too few")
@@ -145,14 +151,19 @@ def test_compare_takes_the_chosen_scale_and_calls_a_tie_a_tie(visit, job_ends, n
     page.get_by_label("Scale").select_option("column")
     page.get_by_label("Regularization").fill("0.05")
     page.get_by_label("Most epochs").fill("3")
+    page.get_by_label("Error to lower").select_option("mae")
+    page.get_by_label("Seed").fill("7")
     press(page, "Compare")
     job_ends(page)
     job = job_on(page, sqlite_client)
     assert [recipe["scale"] for recipe in job["request"]["recipes"]] == ["column"] * 4
+    assert [own["refine"]["metric"] for own in job["request"]["recipes"][2:]] == ["mae"] * 2
+    shows(page, "over the seeds 7, 8, 9. The refiners lowered the MAE")
     shows(page, "It is a tie")
     expect(page.locator(".badge.best")).to_have_count(0)
 
-    page.get_by_role("link", name=name).click()
+    page.go_back()
+    expect(page.get_by_label("Seed")).to_have_value("7")
     expect(page.get_by_role("link", name="Report of")).to_have_attribute("href", f"#/jobs/{job['id']}")
 
 

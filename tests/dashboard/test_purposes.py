@@ -5,7 +5,20 @@ import csv
 import pytest
 from playwright.sync_api import expect
 
-from tests.dashboard.steps import as_csv, choose, choose_file, job_on, press, region, rows_of, shows
+from tests.dashboard.steps import (
+    QUICK,
+    as_csv,
+    choose,
+    choose_file,
+    downloaded,
+    has_entries,
+    job_on,
+    press,
+    region,
+    rows_of,
+    shows,
+)
+from tests.support.api import train
 from tests.support.engine import tastes
 
 
@@ -30,8 +43,8 @@ def test_recommendations_are_judged_by_time_and_have_titles_filters_and_reasons(
 
     page.get_by_role("link", name="Try the model").click()
     page.get_by_text("Filters").click()
-    page.get_by_label("genres").fill("Crime")
-    page.get_by_label("year from").fill("1990")
+    page.get_by_label("Any of").fill("Crime")
+    page.get_by_label("From", exact=True).fill("1990")
     press(page, "Recommend")
     where = {"genres": "Crime", "year": {"gte": 1990}}
     question = {
@@ -64,17 +77,16 @@ def test_recommendations_are_judged_by_time_and_have_titles_filters_and_reasons(
 
 
 @pytest.mark.release
-def test_estimates_use_the_preset_and_a_warning_starts_the_training_that_it_advises(
+def test_estimates_use_the_preset_which_gives_unlike_columns_their_own_scales(
     visit, job_ends, name, sqlite_client
 ):
     lines = [[f"r{n}", n % 5 + 1, n % 3 + 1, 1000 * (n % 5 + 1)] for n in range(20)]
     page = visit()
     choose_file(page, f"{name}.csv", as_csv([["id", "a", "b", "c"], *lines]))
-    press(page, "Train with scale=column")
+    press(page, "Train")
     job_ends(page)
-    request = job_on(page, sqlite_client)["request"]
-    assert (request["preset"], request["scale"], request["ranking"]) == ("best", "column", None)
-    assert "refiner" in request["choose"] and "scale" not in request["choose"]
+    assert job_on(page, sqlite_client)["request"]["preset"] == "best"
+    assert sqlite_client.get(f"/v1/models/{name}/versions/1").json()["recipe"]["scale"] == "column"
 
 
 def test_a_table_goes_in_and_comes_back_filled(visit, job_ends, name, sqlite_client):
@@ -87,9 +99,11 @@ def test_a_table_goes_in_and_comes_back_filled(visit, job_ends, name, sqlite_cli
         ]
         for n in range(60)
     ]
+    table = as_csv([["name", "kind", "length", "mass"], *birds]).replace(".0,", ",")
     page = visit()
     page.get_by_role("radio", name="A table with blanks").check()
-    choose_file(page, f"{name}.csv", as_csv([["name", "kind", "length", "mass"], *birds]))
+    choose_file(page, f"{name}.csv", table)
+    assert downloaded(page, "Download CSV") == table
     expect(region(page, "How it was read")).to_contain_text("Categorieskind")
     expect(page.get_by_role("radio", name="Filling in a table")).to_be_checked()
     press(page, "Train")
@@ -103,3 +117,62 @@ def test_a_table_goes_in_and_comes_back_filled(visit, job_ends, name, sqlite_cli
     filled = list(csv.reader(download.value.path().read_text().splitlines()))[1:]
     assert download.value.suggested_filename == f"{name}-filled.csv"
     assert filled[7][1] == "tall" and all(map(all, filled))
+
+
+def test_a_marker_is_remembered_a_repeat_is_questioned_and_a_fill_outlives_the_matrix(
+    visit, name, sqlite_client
+):
+    # Nothing but the option tells that 3 is no answer.
+    lines = [[f"p{n}", n % 5 + 1, n % 4 + 1, (n + 1) % 5 + 1] for n in range(20)]
+    header = ["id", "a", "b", "c"]
+    more = ("more.csv", as_csv([header, ["new", 3, 1, 2], ["newer", 4, 3, 5]]))
+    page = visit(refusals=[409])
+    page.get_by_text("Name and reading options").click()
+    page.get_by_label("Missing", exact=True).fill("3")
+    choose_file(page, f"{name}.csv", as_csv([header, *lines]))
+    has_entries(page, 47)
+    choose(page, "Choose a file", more)
+    has_entries(page, 51)
+    for answer in "Cancel", "Add it again":
+        choose(page, "Choose a file", more)
+        expect(page.get_by_role("dialog")).to_contain_text(f"more.csv is in {name} already")
+        press(page, answer)
+    shows(page, "revision 3")
+
+    train(sqlite_client, name, **QUICK)
+    sqlite_client.delete(f"/v1/matrices/{name}")
+    page.goto(f"/#/models/{name}")
+    with page.expect_download():
+        choose(page, "Choose a table", more)
+    shows(page, "Filled 2 blanks")
+
+
+@pytest.mark.release
+def test_a_log_is_trained_for_an_action_and_a_customer_is_erased(visit, job_ends, name, sqlite_client):
+    log = [
+        [row, column, action, 1_700_000_000 + 60 * ((3 * n + k) * 7919 % 9001)]
+        for n, (row, column, value) in enumerate(tastes())
+        for k, action in enumerate({1: ["regret"], 4: ["view"], 5: ["view", "buy", "buy"]}[value])
+    ]
+    page = visit()
+    choose_file(page, f"{name}.csv", as_csv([["user", "item", "event", "timestamp"], *log]))
+    expect(page.locator(".stats")).to_contain_text(f"Observations{len(log):,}")
+    expect(region(page, "Actions")).to_contain_text(f"buy{sum(line[2] == 'buy' for line in log):,}")
+    assert len(downloaded(page, "Download observations").splitlines()) == len(log) + 1
+    page.get_by_label("Actions to aim for").fill("buy")
+    page.get_by_label("Actions that count against").fill("regret")
+    press(page, "Train")
+    job_ends(page)
+    ranking = job_on(page, sqlite_client)["request"]["ranking"]
+    assert (ranking["target"], ranking["negative"]) == (["buy"], ["regret"])
+    shows(page, "NDCG@10 with repeats")
+
+    page.get_by_role("link", name=name).click()
+    page.get_by_text("Choose ids").click()
+    page.get_by_label("Ids of rows").fill(" r1\n\nr2 ")
+    press(page, "Erase")
+    expect(page.get_by_role("dialog")).to_contain_text("Erase 2 rows?")
+    press(page.get_by_role("dialog"), "Erase")
+    job_ends(page)
+    shows(page, f"Version 2 of {name} is live")
+    assert sqlite_client.get(f"/v1/matrices/{name}").json()["rows"] == len({line[0] for line in log}) - 2

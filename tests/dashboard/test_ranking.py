@@ -33,6 +33,15 @@ def test_a_ranker_is_trained_scored_and_tried_on_ratings_and_on_clicks(visit, jo
         for button in "Predict", "Refine", "Completed table (.csv)":
             expect(page.get_by_role("button", name=button)).to_have_count(int(has_values))
 
+        # EASE has no factors, so only a model of values can tell which rows are alike.
+        expect(page.get_by_role("option", name="Rows like a row")).to_have_count(int(has_values))
+        expect(page.get_by_role("button", name="Draw the map")).to_have_count(int(has_values))
+        page.get_by_label("List", exact=True).select_option(
+            "Rows like a row" if has_values else "Columns like a column"
+        )
+        press(page, "Recommend")
+        expect(page.get_by_role("table", name="Recommendations")).to_contain_text("Likeness")
+
         recipes = [{"name": "plain"}, {"ranking": {"algorithm": "ease"}}]
         for path, body, text in (
             (f"models/{model}/evaluate", {"matrix": name}, "popular list 0."),

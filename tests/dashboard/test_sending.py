@@ -4,7 +4,18 @@ import os
 
 from playwright.sync_api import expect
 
-from tests.dashboard.steps import as_csv, changed, choose, choose_file, drop, press, region, rows_of, shows
+from tests.dashboard.steps import (
+    as_csv,
+    changed,
+    choose,
+    choose_file,
+    drop,
+    has_entries,
+    press,
+    region,
+    rows_of,
+    shows,
+)
 from tests.support.api import synthetic_entries, upload
 
 ENTRIES = synthetic_entries()
@@ -16,10 +27,6 @@ def with_a_bad_time(entries):
     times = ["soon" if n == 5 else f"2024-03-{n % 28 + 1:02}" for n in range(len(entries))]
     lines = ([*entry, time] for entry, time in zip(entries, times, strict=True))
     return as_csv([["user", "item", "rating", "date"], *lines])
-
-
-def has_entries(page, count):
-    expect(page.locator(".stats")).to_contain_text(f"Entries{count}Known")
 
 
 def test_a_file_is_added_replaces_all_and_is_reverted_with_counts(visit, name, sqlite_client):
@@ -86,9 +93,11 @@ def test_advice_is_taken_where_it_appears(visit, name, sqlite_client):
     page.reload()
     choose(page, "Read again with time_field=none", ("more.csv", added[1] + "new0,c9,four,\n"))
     shows(page, "four")
-    assert sqlite_client.get(f"/v1/matrices/{name}").json()["entries"] == len(ENTRIES) + 40
+    # A correction is one revision, or none if it is refused.
+    assert sqlite_client.get(f"/v1/matrices/{name}").json()["revision"] == 2
     choose(page, "Upload it again", added)
-    shows(page, f"now has {len(ENTRIES) + 40}")
+    shows(page, "revision 3")
+    has_entries(page, len(ENTRIES) + 40)
     expect(page.get_by_text("Newest entry")).to_have_count(0)
 
 
@@ -154,3 +163,31 @@ def test_a_bad_name_and_a_file_over_the_limit_are_refused_in_plain_words(visit):
     expect(page.get_by_role("alert")).to_contain_text("a name has no spaces")
     choose_file(page, "survey.csv", as_csv())
     expect(page.get_by_role("alert")).to_contain_text("A2BAS_MAX_UPLOAD_BYTES is 100")
+
+
+def test_many_files_at_once_can_be_undone_and_only_the_first_replaces(visit, name, sqlite_client):
+    files = {f"day{n}": as_csv([[f"new{n}", "c1", 2], [f"new{n}", "c2", 3]]) for n in range(8)}
+    upload(sqlite_client, name, ENTRIES)
+    page = visit(f"/#/matrices/{name}")
+    page.get_by_role("radio", name="Replace").check()
+    drop(page.get_by_role("form", name="Add a file"), **files)
+    press(page.get_by_role("dialog"), "Replace")
+    shows(page, f"Stored 8 files {name} had {HELD}, and now has 16")
+    press(page, "Undo them all")
+    press(page.get_by_role("dialog"), "Revert")
+    has_entries(page, len(ENTRIES))
+
+
+def test_a_name_in_another_script_is_spelled_out_or_asked_for(visit, name):
+    names = {"Оценки фильмов.csv": "Otsenki-filmov", "Βαθμοί.csv.gz": "Vathmoi", "Größe.xlsx": "Grosse"}
+    page = visit()
+    name_of = """async files => {
+        const { freeName } = await import('./static/files/names.js');
+        return files.map(name => freeName({ name }, []).name);
+    }"""
+    assert page.evaluate(name_of, list(names)) == list(names.values())
+    choose_file(page, "評価 2024.csv", as_csv())
+    expect(page.get_by_label("Name of the matrix")).to_have_value("2024")
+    page.get_by_label("Name of the matrix").fill(name)
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("heading", level=1)).to_have_text(name)

@@ -54,6 +54,7 @@ export const get = (path, query, signal) => call("GET", path, { query, signal })
 export const post = (path, body) => call("POST", path, { body }).then(json);
 export const put = (path, body) => call("PUT", path, { body }).then(json);
 export const remove = (path) => call("DELETE", path).then((response) => response.text());
+export const text = (path, query) => call("GET", path, { query }).then((response) => response.text());
 
 /** As `get`, but null where there is no such thing. */
 export const find = (...request) =>

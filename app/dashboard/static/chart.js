@@ -40,12 +40,12 @@ export function frame(width, height, low, high, yTicks, least = 0) {
 }
 
 /**
- * `draw(width, height)` gives `{shapes, area, stops, caption}`, where a stop is `{x, text}`.
+ * `draw(width, height)` gives `{shapes, area, stops, caption}`, where a stop is `{x, text}`. With a `y` too, it is a point.
  * The figure's `redraw()` shows new data and keeps the reader's place.
  */
 export function chart(label, height, draw) {
   const canvas = svg("svg.chart", { height, role: "img", "aria-label": label, tabindex: 0 });
-  const cursor = svg("line.cursor");
+  let cursor = null;
   const caption = html("figcaption");
   let drawing = { stops: [] };
   let place = null;
@@ -54,9 +54,13 @@ export function chart(label, height, draw) {
     const { stops, area } = drawing;
     place = index == null || !stops.length ? null : Math.max(0, Math.min(stops.length - 1, index));
     caption.textContent = place == null ? drawing.caption : stops[place].text;
-    if (place == null) return cursor.remove();
-    const line = { x1: stops[place].x, x2: stops[place].x, y1: area.top, y2: area.bottom };
-    for (const [name, value] of Object.entries(line)) cursor.setAttribute(name, value);
+    cursor?.remove();
+    if (place == null) return;
+    const { x, y } = stops[place];
+    cursor =
+      y == null
+        ? svg("line.cursor", { x1: x, x2: x, y1: area.top, y2: area.bottom })
+        : svg("circle.ring", { cx: x, cy: y, r: 7 });
     canvas.append(cursor);
   }
 
@@ -68,12 +72,14 @@ export function chart(label, height, draw) {
     point(place);
   }
 
-  canvas.onpointermove = (event) => {
-    const x = event.clientX - canvas.getBoundingClientRect().left;
-    const distances = drawing.stops.map((stop) => Math.abs(stop.x - x));
+  canvas.onpointermove = canvas.onpointerdown = (event) => {
+    const { left, top } = canvas.getBoundingClientRect();
+    const [x, y] = [event.clientX - left, event.clientY - top];
+    const distances = drawing.stops.map((stop) => Math.hypot(stop.x - x, (stop.y ?? y) - y));
     point(distances.reduce((best, distance, i) => (distance < distances[best] ? i : best), 0));
   };
-  canvas.onpointerleave = () => point(null);
+  // A finger leaves as soon as it is lifted.
+  canvas.onpointerleave = ({ pointerType }) => pointerType !== "touch" && point(null);
   canvas.onfocus = () => (caption.ariaLive = "polite");
   canvas.onblur = () => {
     caption.ariaLive = null;

@@ -36,13 +36,19 @@ export function choices(legend, name, offered, chosen) {
   return html("fieldset", html("legend", legend), html("div.choices", offered.map(one)));
 }
 
+/** Take a field or a set of fields out of its form, or put it back. */
+export function offer(element, isOffered) {
+  element.hidden = !isOffered;
+  for (const control of element.querySelectorAll("[name]")) control.disabled = !isOffered;
+}
+
 export const more = (summary, ...fields) =>
   html("details", html("summary", summary), html("div.fields", fields));
 
 /** What the user filled in. Blanks are left out, so that the service's defaults apply. */
 export function filledIn(form) {
-  const given = ({ name, type, value, checked }) =>
-    name && value !== "" && (checked || !["radio", "checkbox"].includes(type));
+  const given = ({ name, type, value, checked, disabled }) =>
+    name && !disabled && value !== "" && (checked || !["radio", "checkbox"].includes(type));
   const read = ({ type, value }) => (type === "number" ? Number(value) : type === "checkbox" || value);
   return Object.fromEntries([...form.elements].filter(given).map((one) => [one.name, read(one)]));
 }
@@ -55,7 +61,8 @@ export function fillIn(form, values) {
     // The service may advise a value that the list lacks.
     if (control.options && ![...control.options].some((option) => option.value === String(value)))
       control.append(html("option", String(value)));
-    control.value = value;
+    if (control.type === "checkbox") control.checked = String(value) === "true";
+    else control.value = value;
     if (value !== "") control.closest?.("details")?.toggleAttribute("open", true);
   }
 }
@@ -86,6 +93,28 @@ export function form(label, fields, work, ...tools) {
     attempt(submit, outcome, () => work(filledIn(event.target)));
   };
   return html("form.stack", { onsubmit }, fields, html("div.row", submit, tools), outcome);
+}
+
+/** Name a form or a field, so that what is typed into it is kept. */
+export function kept(name, element) {
+  element.dataset.draft = name;
+  return element;
+}
+
+/** A form that changes nothing, and so may be sent again whenever its answer would be out of date. */
+export function question(label, ...rest) {
+  const element = kept(label, form(label, ...rest));
+  element.dataset.asks = "";
+  return element;
+}
+
+/** The items of a typed list. Commas part them too, unless there is a semicolon or `isOne` knows the text. */
+export async function itemsOf(text = "", isOne) {
+  const mark = text.includes(",") && !text.includes(";") && !(await isOne(text.trim())) ? "," : ";";
+  return text
+    .split(mark)
+    .map((part) => part.trim())
+    .filter(Boolean);
 }
 
 export const button = (selector, label, onclick) => html(selector, { type: "button", onclick }, label);

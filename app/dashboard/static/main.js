@@ -1,6 +1,7 @@
 // Picks the view that the address names, and runs the page's header.
 
 import { fill, html } from "./dom.js";
+import { openDrafts, restoreDrafts } from "./drafts.js";
 import { askForKey, storedKey } from "./key.js";
 import { takeMessage } from "./navigation.js";
 import { homeView } from "./views/home.js";
@@ -47,6 +48,7 @@ async function show() {
   const [path, query] = location.hash.split("?");
   const [, part, name = ""] = path.split("/");
   const message = takeMessage();
+  openDrafts();
   const section = part || "matrices";
   for (const tab of document.querySelectorAll("[data-section]")) {
     tab.ariaCurrent = tab.dataset.section === section ? "page" : null;
@@ -55,6 +57,7 @@ async function show() {
   const view = await content(section, name, query, signal);
   if (signal.aborted) return;
   fill(main, view).ariaBusy = null;
+  restoreDrafts(main);
   if (message) main.firstChild.after(message);
   document.title = `${main.querySelector("h1").textContent} · a2bas`;
   if (!first) {

@@ -7,6 +7,12 @@ import { count, error, metricName, percent, plural } from "./format.js";
 // A version of interactions is a ranker alone, and so has the ranker's name for its algorithm.
 export const hasValues = ({ algorithm, ranking }) => algorithm !== ranking?.algorithm;
 
+/** Whether a ranker has factors of its own. A version of an earlier release does not say. */
+export const rankerHasFactors = ({ ranking }) =>
+  Boolean(ranking?.factors ?? ["auto", "ials"].includes(ranking?.algorithm));
+
+export const hasFactors = (version) => hasValues(version) || rankerHasFactors(version);
+
 export const PARTS = ["test", "validation"];
 
 /** The errors of the first of `parts` that has any, or null.
@@ -52,11 +58,17 @@ export function scoreItems(version) {
 export function listItems(version) {
   const scores = ranked(version);
   if (!scores) return version.ranking ? [["Lists", "–", "no liked entries to score them on"]] : [];
-  const { k, ours, theirs } = scores;
+  const { k, part, ours, theirs } = scores;
+  const again = version.ranking.with_repeats;
   return [
     [`NDCG@${k}`, error(ours.ndcg), `popular list ${error(theirs.ndcg)}`],
     [`Recall@${k}`, error(ours.recall), `popular list ${error(theirs.recall)}`],
-  ];
+    again?.[part].rows && [
+      `NDCG@${k} with repeats`,
+      error(again[part].ndcg),
+      `popular list ${error(again.popular[part].ndcg)}`,
+    ],
+  ].filter(Boolean);
 }
 
 /** A table's fields have units of their own, so no single error describes it. */
@@ -76,7 +88,11 @@ function errorItems(version) {
     [`${title} MAE`, error(ours.mae), `baseline ${error(theirs.mae)}`],
     ...Object.entries({ relative: "relative error", log_loss: "log loss", auc: "AUC" })
       .filter(([metric]) => ours[metric] != null)
-      .map(([metric, name]) => [`${title} ${name}`, error(ours[metric]), `baseline ${error(theirs[metric])}`]),
+      .map(([metric, name]) => [
+        `${title} ${name}`,
+        error(ours[metric]),
+        `baseline ${error(theirs[metric])}`,
+      ]),
     ["Against the baseline", gainText(scores), `on ${count(ours.entries)} held out`],
     transformName(version) && ["Transform", transformName(version), "errors are in the values' units"],
   ].filter(Boolean);

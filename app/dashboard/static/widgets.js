@@ -68,15 +68,27 @@ function terms(kind, items) {
 export const stats = (items) => terms("stats", items);
 export const facts = (items) => terms("facts", items);
 
-/** Each column is [title, item => content, classes], or false to leave it out. */
+/** Each column is [title, item => content, classes], or false to leave it out.
+    Where the columns do not fit side by side, each row becomes a block of labelled cells. */
 export function table(label, offered, items) {
   const columns = offered.filter(Boolean);
   const head = columns.map(([title, , classes = ""]) => html(`th${classes}`, { scope: "col" }, title));
   const row = (item, index) =>
     html(
       "tr",
-      columns.map(([, cell, classes = ""]) => html(`td${classes}`, [cell(item, index)])),
+      columns.map(([title, cell, classes = ""]) =>
+        html(`td${classes}`, { "data-label": typeof title === "string" && title }, [cell(item, index)]),
+      ),
     );
   const body = html("tbody", items.map(row));
-  return html("div.scroll", html("table", { "aria-label": label }, html("thead", html("tr", head)), body));
+  const box = html(
+    "div.table",
+    html("table", { "aria-label": label }, html("thead", html("tr", head)), body),
+  );
+  function fit() {
+    box.classList.remove("stacked");
+    box.classList.toggle("stacked", box.scrollWidth > box.clientWidth);
+  }
+  new ResizeObserver(() => requestAnimationFrame(fit)).observe(box);
+  return box;
 }

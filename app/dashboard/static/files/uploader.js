@@ -23,8 +23,9 @@ async function isAsChosen(file) {
 /** `kind` says what becomes of a file:
     - `place` names the uploader, and `page` is where it stands
     - `options` are the names of its reading options
-    - `send(file, options, onProgress)` gives a result, or null if the user thought better of it
-    - `describe(result, file)` tells of it, and `done(result, isAlone)` may go on from there.
+    - `send(file, options, onProgress, earlier)` gives a result, or null if the user thought better of it
+    - `earlier` has the results of the files that came with it, after the first of which `onward` options hold
+    - `describe(result, file)` tells of a result, and `done(result, isAlone)` may go on from the last.
     `look` has the form's `label`, its own `fields`, and the drop zone's `prompt`, `main` button
     and further `buttons`. */
 export function fileUploader(signal, kind, look) {
@@ -46,7 +47,8 @@ export function fileUploader(signal, kind, look) {
     onChosen?.();
     onChosen = null;
     fill(request);
-    for (const file of files) start(uploader, file, uploader.read());
+    const batch = { results: [], left: files.length };
+    for (const file of files) start(uploader, file, uploader.read(), batch);
   }
   /** Send a file that was chosen before, or else ask for it. */
   async function resend(file, options, then) {
@@ -134,35 +136,42 @@ function openUploader(uploader, signal) {
   });
 }
 
-function start(uploader, file, options) {
+function start(uploader, file, options, batch) {
   for (const old of transfersOf(uploader.place)) {
     if (old.state === "done" || (old.state === "refused" && old.file.name === file.name)) dismiss(old);
   }
   const waiting = html("p.small", { role: "status" }, `${file.name} is waiting its turn.`);
   const statusBox = html("div.stack", waiting);
-  const transfer = { uploader, file, options, statusBox, state: "open" };
+  const transfer = { uploader, file, options, batch, statusBox, state: "open" };
   transfers.add(transfer);
   uploader.statusBoxes.append(statusBox);
-  queue = queue.then(() => carryOut(transfer).catch((problem) => showRefusal(transfer, problem)));
+  queue = queue
+    .then(() => carryOut(transfer))
+    .catch((problem) => showRefusal(transfer, problem))
+    .then(() => --batch.left || finish(transfer));
 }
 
 async function carryOut(transfer) {
-  const { file, options, statusBox } = transfer;
+  const { file, batch, statusBox } = transfer;
+  if (batch.results.length) Object.assign(transfer.options, transfer.uploader.onward);
   const bar = html("progress", { "aria-label": "Upload" });
   const status = html("p.small", { role: "status" }, `Sending ${file.name}…`);
   fill(statusBox, status, bar);
-  const result = await transfer.uploader.send(file, options, (share) => {
+  function onProgress(share) {
     bar.value = share;
     if (share < 1) return;
     bar.removeAttribute("value");
     status.textContent = `Reading ${file.name}…`;
-  });
+  }
+  const result = await transfer.uploader.send(file, transfer.options, onProgress, batch.results);
   if (!result) return dismiss(transfer);
-  const { uploader } = transfer;
   transfer.state = "done";
-  const isAlone = transfersOf(uploader.place).length === 1;
-  fill(statusBox, uploader.describe(result, file), html("div.row.away", tools(transfer)));
-  if (uploaders.has(uploader.place)) uploader.done?.(result, isAlone);
+  batch.results.push(result);
+  fill(statusBox, transfer.uploader.describe(result, file), html("div.row.away", tools(transfer)));
+}
+
+function finish({ uploader: { place }, batch: { results } }) {
+  if (results.length) uploaders.get(place)?.done?.(results.at(-1), transfersOf(place).length === 1);
 }
 
 const tools = (transfer) => [

@@ -2,16 +2,16 @@
 
 import * as api from "../api.js";
 import { fill, html } from "../dom.js";
+import { freeName } from "../files/names.js";
 import { fileUploader } from "../files/uploader.js";
 import { ENTRY_OPTIONS } from "../files/options.js";
-import { change, create, describe, entries } from "../files/storing.js";
+import { ADDING, change, create, describe, entries } from "../files/storing.js";
 import { count, percent, when } from "../format.js";
-import { button, choices, modal } from "../forms.js";
+import { button, choices, input, modal } from "../forms.js";
 import { go } from "../navigation.js";
 import { sampleFile } from "../sample.js";
 import { card, empty, link, table } from "../widgets.js";
 
-const LONGEST_STEM = 60;
 const CONTENTS = [
   { value: "", title: "Entries", remark: "Ratings, clicks or readings" },
   { value: "table", title: "A table with blanks", remark: "A record a line, to be filled in" },
@@ -54,25 +54,24 @@ function listing(matrices) {
   return table("Matrices", columns, matrices);
 }
 
-function freeName(file, taken) {
-  const letters = file.name
-    .replace(/(\.[a-z]\w{1,6})?(\.(gz|bz2|xz|zst|zip))?$/i, "")
-    .normalize("NFKD")
-    .replace(/\p{M}/gu, "");
-  const stem =
-    letters
-      .replace(/[^\w.-]+/g, "-")
-      .replace(/^[._-]+|[._-]+$/g, "")
-      .slice(0, LONGEST_STEM) || "matrix";
-  let name = stem;
-  for (let n = 2; taken.some((matrix) => matrix.name === name); n++) name = `${stem}-${n}`;
-  return name;
+async function nameFor(file, matrices) {
+  const { name, isWhole } = freeName(file, matrices);
+  if (isWhole) return name;
+  const pattern = "[A-Za-z0-9][\\w.\\-]{0,63}";
+  const field = input("Name of the matrix", "name", { value: name, required: true, pattern });
+  const rule = html("p.soft", "A name has Latin letters, digits, dots, hyphens and underscores.");
+  const isGiven = await modal(`What should ${file.name} be called?`, "Upload", [rule, field]);
+  return isGiven ? field.querySelector("input").value : null;
 }
 
-async function send(file, { name, ...options }, onProgress) {
+/** Files that come together, under one typed name, have a `mode` from the second on. */
+async function send(file, { name: typed, mode, ...options }, onProgress, earlier) {
   const matrices = await api.all("v1/matrices");
+  const name = typed ?? (await nameFor(file, matrices));
+  if (!name) return null;
   const taken = matrices.find((matrix) => matrix.name === name);
-  if (!taken) return create(file, { ...options, name: name ?? freeName(file, matrices) }, onProgress);
+  if (!taken) return create(file, { ...options, name }, onProgress);
+  if (typed && mode) return change(name, file, { ...options, mode }, onProgress, earlier);
   const held = entries(taken.entries);
   const modes = choices(
     `What should ${file.name} do?`,
@@ -85,7 +84,14 @@ async function send(file, { name, ...options }, onProgress) {
   );
   if (!(await modal(`There is already a matrix ${name}`, "Go ahead", modes)))
     throw new api.Problem(409, { detail: `The name ${name} is taken. Choose another.` });
-  return change(name, file, { ...options, mode: modes.querySelector(":checked").value }, onProgress, true);
+  return change(
+    name,
+    file,
+    { ...options, mode: modes.querySelector(":checked").value },
+    onProgress,
+    [],
+    true,
+  );
 }
 
 function uploader(signal, onStored) {
@@ -95,7 +101,7 @@ function uploader(signal, onStored) {
   }
   const uploader = fileUploader(
     signal,
-    { place: "home", page: "", options: ["name", ...ENTRY_OPTIONS], send, describe, done },
+    { place: "home", page: "", options: ["name", ...ENTRY_OPTIONS], onward: ADDING, send, describe, done },
     {
       label: "Upload",
       fields: choices("The file holds", "prefer", CONTENTS, ""),

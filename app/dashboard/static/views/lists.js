@@ -3,7 +3,7 @@
 import * as api from "../api.js";
 import { fill, html } from "../dom.js";
 import { count, duration, when, words } from "../format.js";
-import { button, select } from "../forms.js";
+import { button, kept, select } from "../forms.js";
 import { watch } from "../watch.js";
 import { badge, empty, heading, link, table } from "../widgets.js";
 
@@ -60,7 +60,7 @@ export async function jobsView(signal) {
   await refresh(signal);
   watch(signal, trouble, refresh);
   return [
-    heading("Jobs", "Training, refinement and comparisons, newest first.", filter),
+    heading("Jobs", "Training, refinement and comparisons, newest first.", kept("Jobs", filter)),
     trouble,
     html("div.card", list, html("div.row", extent, older)),
   ];

@@ -2,7 +2,7 @@
 
 import { chart, extent, scale, ticks } from "../../chart.js";
 import { html, svg } from "../../dom.js";
-import { algorithmName, duration, error, metricName, number, plural, telling } from "../../format.js";
+import { algorithmName, duration, error, metricName, number, telling } from "../../format.js";
 import { badge, card, table } from "../../widgets.js";
 
 const ROW_HEIGHT = 44;
@@ -44,9 +44,12 @@ export function comparison({ recipes, seeds, part, baseline, friedman_p: p }, re
   const verdict =
     p != null &&
     ` Friedman's test gives p = ${number(p, 3)}: ${p < USUAL_LEVEL ? "the order is unlikely to be chance" : "the order may be chance"}.`;
+  const lowered = [...new Set(request.recipes.flatMap((recipe) => recipe.refine?.metric ?? []))];
   const remark = [
     `On the ${request.split.by === "time" ? "newest" : part} entries, `,
-    `as mean and standard deviation over ${plural(seeds.length, "seed")}.`,
+    `as mean and standard deviation over the ${seeds.length > 1 ? "seeds" : "seed"} ${seeds.join(", ")}.`,
+    lowered.length === 1 &&
+      ` The refiners lowered the ${metricName(lowered[0]).replace("Relative", "relative")}.`,
     request.recipes.every((recipe) => recipe.scale === "column") && " Each column has a scale of its own.",
   ];
   const footer = html(

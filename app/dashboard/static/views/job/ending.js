@@ -30,7 +30,11 @@ export function ending(signal, job, advice, canFill) {
     return [
       leftOut(result),
       result.trained_on > 0 &&
-        notice("info", "Not scored", `The version was trained on ${entries(result.trained_on)} of this matrix.`),
+        notice(
+          "info",
+          "Not scored",
+          `The version was trained on ${entries(result.trained_on)} of this matrix.`,
+        ),
       result.ranking && stats(listItems(result)),
       result.metrics && evaluation(result),
     ];
@@ -50,7 +54,7 @@ export function ending(signal, job, advice, canFill) {
     result.table &&
       html(
         "div.columns",
-        canFill && result.promoted && filling(signal, job.model, job.matrix),
+        canFill && result.promoted && filling(signal, job.model, job.matrix, true),
         fieldErrors(result.table),
       ),
   ];
@@ -73,6 +77,12 @@ function leftOut({ left_out: outliers }) {
 }
 
 function erasure({ revisions, versions, replacements }) {
+  if (!revisions.length && !versions.length)
+    return notice(
+      "warning",
+      "Nothing was deleted",
+      "No revision or version had these ids. Check their spelling.",
+    );
   const live = replacements.map(({ model, version }) => ` Version ${version} of ${model} is live.`);
   const gone = `Revisions deleted: ${count(revisions.length)}. Versions deleted: ${count(versions.length)}.`;
   return notice("info", "Erased", gone + live.join(""));

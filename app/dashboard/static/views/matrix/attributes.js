@@ -63,6 +63,7 @@ export async function attributes(signal, name) {
       place: `attributes of ${name}`,
       page: `matrices/${name}`,
       options: ATTRIBUTE_OPTIONS,
+      onward: { method: "POST" },
       send,
       describe,
       done: show,

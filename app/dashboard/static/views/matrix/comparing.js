@@ -16,21 +16,41 @@ const PAPER_RECIPES = [
   { name: "hpl", refine: { algorithm: "hpl", prior: "plain" } },
   { name: "a2bas", refine: { prior: "plain" } },
 ];
+const SEEDS = 3;
+
+/** Every ranker if the model is for lists. Otherwise the paper's recipes, and the user's if they chose one. */
+function recipesFor({ algorithm, refine, ranking, split, ...shared }, { rankers }) {
+  if (ranking) {
+    const names = rankers.map(([name]) => name).filter((name) => name !== "sequence" || split?.by === "time");
+    return names.map((name) => ({
+      ...shared,
+      name,
+      algorithm,
+      refine,
+      ranking: { ...ranking, algorithm: name },
+    }));
+  }
+  const lowering = (own) => own && { ...own, metric: refine?.metric };
+  const recipes = PAPER_RECIPES.map((recipe) => ({ ...recipe, refine: lowering(recipe.refine) }));
+  if (algorithm || refine?.algorithm) recipes.push({ name: "Your choice", algorithm, refine });
+  return recipes.map((recipe) => ({ ...shared, ...recipe }));
+}
 
 /** `chosen()` gives the choices of the form for training, which hold here too. */
-export function comparing(matrix, chosen, reports) {
+export function comparing(matrix, offered, chosen, reports) {
   if (matrix.kind === "table" && !reports.items.length) return null;
   const [hasValues, outcome] = [matrix.kind !== "interactions", html("div.stack")];
   async function start() {
-    // A comparison has its own algorithms and seeds, and makes no model. The rest holds for every recipe.
-    const { algorithm, preset, refine, ranking, seed, model, split, ...shared } = chosen();
-    const recipes = hasValues ? PAPER_RECIPES.map((recipe) => ({ ...recipe, ...shared })) : undefined;
-    go(`jobs/${(await api.post(`v1/matrices/${matrix.name}/compare`, { recipes, split })).id}`);
+    // A comparison makes no model, and the preset would choose the algorithms itself.
+    const { model, preset, refit, seed = 0, ...recipe } = await chosen();
+    const seeds = Array.from({ length: SEEDS }, (_, k) => seed + k);
+    const body = { recipes: recipesFor(recipe, offered), seeds, split: recipe.split };
+    go(`jobs/${(await api.post(`v1/matrices/${matrix.name}/compare`, body)).id}`);
   }
   const isTiny = matrix.entries < FEWEST_ENTRIES;
   const remark = isTiny
     ? `${entries(matrix.entries)} are too few: it takes ${FEWEST_ENTRIES} to hold some out and compare on them.`
-    : `${hasValues ? "Adam, PLFA, HPL and A²BAS" : "Every ranker"}, with the options chosen for training.`;
+    : `${hasValues ? "Adam, PLFA, HPL and A²BAS, or for recommendations every ranker" : "Every ranker"}, with the options chosen for training.`;
   const report = (job) =>
     html("li", link(`jobs/${job.id}`, `Report of ${when(job.created_at)}`), badge(job.state));
   return card(

@@ -1,39 +1,40 @@
 // Changing a matrix: adding a file, replacing its entries, reading its file again, and going back.
 
 import { alternatives } from "../../advice.js";
-import * as api from "../../api.js";
 import { html } from "../../dom.js";
 import { fileUploader } from "../../files/uploader.js";
 import { ENTRY_OPTIONS, withAdvice } from "../../files/options.js";
-import { change, describe, entries, lastFile } from "../../files/storing.js";
-import { count, when, words } from "../../format.js";
-import { action, choices, confirmed } from "../../forms.js";
+import { ADDING, change, describe, entries, lastFile, revert } from "../../files/storing.js";
+import { count, plural, when, words } from "../../format.js";
+import { action, choices } from "../../forms.js";
 import { go } from "../../navigation.js";
 import { badge, card, table } from "../../widgets.js";
 import { optionsOf } from "./reading.js";
 
-const wasAdded = ({ change, read_as: readAs }) => change === "append" && Boolean(readAs.format);
+const wasAdded = ({ change, events }) => change === "append" && !events;
 
-export function changing(signal, matrix, previous) {
+export function changing(signal, matrix, history) {
   const { name } = matrix;
+  const previous = history.find(({ revision }) => revision === (matrix.added_to ?? matrix.revision - 1));
   const page = `matrices/${name}`;
   const modes = [
     { value: "append", title: "Add", remark: `to its ${entries(matrix.entries)}` },
     { value: "replace", title: "Replace", remark: `all ${entries(matrix.entries)}` },
-    wasAdded(matrix) && { value: "redo", title: "Correct", remark: "the file that was added last" },
+    wasAdded(matrix) &&
+      previous && { value: "redo", title: "Correct", remark: "the file that was added last" },
   ];
+  const correcting = { ...ADDING, corrects: matrix.revision };
   const uploader = fileUploader(
     signal,
     {
       place: `entries of ${name}`,
       page,
       options: ENTRY_OPTIONS,
-      send: (file, options, onProgress) =>
-        options.mode === "redo"
-          ? redo(matrix, file, options, onProgress)
-          : change(name, file, options, onProgress),
+      onward: ADDING,
+      send: (file, options, ...rest) =>
+        change(name, file, { ...options, ...(options.mode === "redo" && correcting) }, ...rest),
       describe,
-      done: (result, isAlone) => go(page, isAlone ? describe(result) : null),
+      done: (result) => go(page, describe(result)),
     },
     { label: "Add a file", fields: choices("With this file", "mode", modes.filter(Boolean), "append") },
   );
@@ -66,35 +67,16 @@ function rereading(matrix, previous, advice) {
   return { file: held?.file, options: withAdvice({ ...options, mode }, advice) };
 }
 
-/** Undo the append that made this revision, and append the file in its place. */
-async function redo({ name, revision, fingerprint }, file, options, onProgress) {
-  const path = `v1/matrices/${name}`;
-  if ((await api.get(path)).fingerprint !== fingerprint)
-    throw new Error("The matrix has changed since this page was loaded, so nothing was done. Reload it.");
-  await api.post(`${path}/revert`, { revision: revision - 1 });
-  try {
-    return await change(name, file, { ...options, mode: "append" }, onProgress);
-  } catch (problem) {
-    await api.post(`${path}/revert`, { revision });
-    throw problem;
-  }
-}
-
-export function revisions(matrix, history) {
+export function revisions(history) {
   if (history.length < 2) return null;
-  const [path, outcome] = [`v1/matrices/${matrix.name}`, html("div.stack")];
-  async function revert({ revision, entries: amount }) {
-    const before = await api.get(path);
-    const consequence = `It has ${entries(amount)}, and the matrix now has ${count(before.entries)}. You can undo this.`;
-    if (!(await confirmed(`Revert to revision ${revision}?`, "Revert", consequence))) return;
-    go(
-      `matrices/${matrix.name}`,
-      describe({ before, matrix: await api.post(`${path}/revert`, { revision }) }),
-    );
+  const outcome = html("div.stack");
+  function gapBefore(one) {
+    const gone = one.revision - history[history.indexOf(one) - 1]?.revision - 1;
+    return gone > 0 && html("span.soft", `, after ${plural(gone, "more change")}`);
   }
   const columns = [
     ["Revision", (one) => html("strong", one.revision)],
-    ["Change", changeText, ".text"],
+    ["Change", (one) => [changeText(one), gapBefore(one)], ".text"],
     ["Entries", (one) => count(one.entries), ".end"],
     ["Stored", (one) => when(one.created_at), ".soft.wide-only"],
     [
@@ -107,8 +89,8 @@ export function revisions(matrix, history) {
   return card({ title: "Revisions" }, outcome, table("Revisions", columns, history.toReversed()));
 }
 
-function changeText({ change, added, removed, reverted_to: old }) {
-  if (added != null) return `Added ${count(added)}`;
+function changeText({ change, added, added_to: base, removed, reverted_to: old }) {
+  if (added != null) return `Added ${count(added)}${base ? ` to revision ${base}` : ""}`;
   if (removed) return `Removed ${count(removed.entries)}`;
   return old ? `Back to ${old}` : words(change);
 }

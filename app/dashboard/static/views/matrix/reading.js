@@ -13,10 +13,12 @@ const OF_VALUES = [
   "on_bad_line",
   "time_field",
   "day_first",
+  "symmetric",
+  "kinds",
   "sheet",
   "member",
 ];
-const OF_FIELDS = ["row_field", "column_field", "value_field", "id_field"];
+const OF_FIELDS = ["row_field", "column_field", "value_field", "action_field", "id_field"];
 const OF_TEXT = ["header", "delimiter", "decimal", "encoding"];
 
 function text(value) {

@@ -1,7 +1,20 @@
 // The form for training. It asks what the model is for, and picks the recipe.
 
 import * as api from "../../api.js";
-import { AUTOMATIC, choices, confirmed, filledIn, form, input, more, select, toggle } from "../../forms.js";
+import { html } from "../../dom.js";
+import {
+  AUTOMATIC,
+  choices,
+  confirmed,
+  filledIn,
+  form,
+  input,
+  itemsOf,
+  kept,
+  more,
+  select,
+  toggle,
+} from "../../forms.js";
 import { go } from "../../navigation.js";
 import { card } from "../../widgets.js";
 
@@ -25,8 +38,7 @@ const CHOICES = {
   ],
 };
 
-function purposes({ kind, read_as: readAs }) {
-  const hasFields = kind === "table" || readAs.layout === "grid";
+function purposes({ kind }, hasFields) {
   return [
     {
       value: "estimates",
@@ -74,13 +86,14 @@ function valueOptions({ trainers, refiners, metrics, fields }) {
     select("Train with", "algorithm", [AUTOMATIC, ...trainers]),
     select("Then refine with", "refiner", [AUTOMATIC, ...refiners, ["none", "Nothing"]]),
     select("Error to lower", "metric", [AUTOMATIC, ...metrics]),
-    ...[...names]
-      .filter((name) => !NOT_GENERATED.includes(name))
-      .map((name) => control(name, fields[name])),
+    ...[...names].filter((name) => !NOT_GENERATED.includes(name)).map((name) => control(name, fields[name])),
   ];
 }
 
-function recipeOf(matrix, { purpose, best, by, refiner, metric, ranker, transform, ...given }) {
+async function recipeOf(matrix, filled) {
+  const { purpose, best, by, refiner, metric, ranker, target, negative, transform, ...given } = filled;
+  const actions = (text) => text && itemsOf(text, (one) => Object.hasOwn(matrix.actions, one));
+  const ranking = { algorithm: ranker, target: await actions(target), negative: await actions(negative) };
   // The preset picks a refiner itself, and a table needs none.
   const refines = refiner || metric || (!best && matrix.kind === "values");
   return {
@@ -88,7 +101,7 @@ function recipeOf(matrix, { purpose, best, by, refiner, metric, ranker, transfor
     preset: best && "best",
     transform: Number(transform) || transform,
     refine: refiner === "none" ? null : refines ? { algorithm: refiner, metric } : undefined,
-    ranking: purpose === "lists" ? { algorithm: ranker } : undefined,
+    ranking: purpose === "lists" ? ranking : undefined,
     split: by && { by },
     refit: by && true,
   };
@@ -107,8 +120,8 @@ async function mayTrainInto(name, matrix) {
   );
 }
 
-export function training(matrix, offered) {
-  const offers = purposes(matrix);
+export function training(matrix, hasFields, offered) {
+  const offers = purposes(matrix, hasFields);
   const ranker = select("Ranker", "ranker", offered.rankers);
   const heldOut =
     matrix.times &&
@@ -118,6 +131,12 @@ export function training(matrix, offered) {
     ]);
   const fields = [
     choices("What is the model for?", "purpose", offers, offers.find((one) => !one.disabled).value),
+    Object.keys(matrix.actions).length > 0 &&
+      html(
+        "div.fields",
+        input("Actions to aim for", "target", { placeholder: "All but those against" }),
+        input("Actions that count against", "negative", { placeholder: "dislike, hide and the like" }),
+      ),
     heldOut,
     matrix.kind === "values" &&
       toggle("Try several recipes and keep the best, which takes longer", { name: "best", checked: true }),
@@ -131,7 +150,7 @@ export function training(matrix, offered) {
   ];
   const element = form("Train", fields, async (given) => {
     if (!(await mayTrainInto(given.model ?? matrix.name, matrix))) return;
-    go(`jobs/${(await api.post(`v1/matrices/${matrix.name}/train`, recipeOf(matrix, given))).id}`);
+    go(`jobs/${(await api.post(`v1/matrices/${matrix.name}/train`, await recipeOf(matrix, given))).id}`);
   });
   function suitPurpose() {
     ranker.hidden = element.elements.purpose.value !== "lists";
@@ -143,7 +162,7 @@ export function training(matrix, offered) {
 
   const remark = "Some entries are held out, so that the figures you see are honest.";
   return {
-    card: card({ title: "Train a model", remark }, element),
+    card: card({ title: "Train a model", remark }, kept("Train", element)),
     choices: () => recipeOf(matrix, filledIn(element)),
   };
 }

@@ -4,7 +4,7 @@ import * as api from "../../api.js";
 import { html } from "../../dom.js";
 import { count } from "../../format.js";
 import { action } from "../../forms.js";
-import { hasValues } from "../../scores.js";
+import { hasFactors, hasValues } from "../../scores.js";
 import { card } from "../../widgets.js";
 
 // Each is one less than a sheet's limit, to leave room for the header and the ids.
@@ -39,7 +39,11 @@ export function saving(version, limits) {
       saver(`Completed table (.${format})`, "completed", `${model}-completed.${format}`, { format }),
     ),
     version.ranking && saver("Every row's list (.csv)", "recommendations", `${model}-recommendations.csv`),
-    saver("Factors (.npz)", "export", `${model}.npz`),
+    hasFactors(version) &&
+      ["rows", "columns"].map((side) =>
+        saver(`Factors of ${side} (.csv)`, "factors", `${model}-${side}-factors.csv`, { side }),
+      ),
+    saver("The model (.npz)", "export", `${model}.npz`),
   );
   return card({ title: "Download", remark }, buttons, outcome);
 }

@@ -7,7 +7,7 @@ import { fileUploader } from "../../files/uploader.js";
 import { TABLE_OPTIONS, withAdvice } from "../../files/options.js";
 import { lastFile } from "../../files/storing.js";
 import { count, percent, plural, telling } from "../../format.js";
-import { button, select, toggle } from "../../forms.js";
+import { button, input, kept, select, toggle } from "../../forms.js";
 import { gainText } from "../../scores.js";
 import { card, notice, table, userText, warnings } from "../../widgets.js";
 
@@ -19,7 +19,7 @@ const FORMATS = [
   ["parquet", "Parquet"],
 ];
 
-export function filling(signal, name, matrix) {
+export function filling(signal, name, matrix, isTable) {
   async function send(file, options, onProgress) {
     const query = { ...options, interval: options.interval && INTERVAL };
     const { blob, header } = await api.exchange("POST", `v1/models/${name}/fill`, query, file, onProgress);
@@ -36,6 +36,8 @@ export function filling(signal, name, matrix) {
         "info",
         `Filled ${plural(filled, "blank")}`,
         `Saved as ${saved}.`,
+        options.draws &&
+          ` It has ${plural(options.draws, "copy", "copies")} of the table, numbered under draw.`,
         blank > 0 && ` ${count(blank)} could not be filled.`,
       ),
       warnings(
@@ -44,7 +46,7 @@ export function filling(signal, name, matrix) {
       ),
     ];
   }
-  const held = lastFile(matrix);
+  const held = lastFile(matrix)?.isWide && lastFile(matrix);
   const uploader = fileUploader(
     signal,
     { place: `filling by ${name}`, page: `models/${name}`, options: TABLE_OPTIONS, send, describe },
@@ -53,6 +55,8 @@ export function filling(signal, name, matrix) {
       fields: html(
         "div.fields",
         select("Give it back", "to", FORMATS),
+        input("Random draws", "draws", { type: "number", min: 1, placeholder: "None" }),
+        input("Their seed", "seed", { type: "number", min: 0, placeholder: "0" }),
         toggle("Add how sure each is", { name: "interval" }),
       ),
       choose: held ? "Choose another table" : "Choose a table",
@@ -63,8 +67,9 @@ export function filling(signal, name, matrix) {
         ),
     },
   );
-  const remark = "Any table with these fields, new lines too. It comes back with its blanks filled.";
-  return card({ title: "Fill in a table", remark }, uploader.form);
+  const suitable = isTable ? "these fields" : "a field for each column";
+  const remark = `Any table with ${suitable}, new lines too. It comes back with its blanks filled.`;
+  return card({ title: "Fill in a table", remark }, kept("Fill", uploader.form));
 }
 
 export function fieldErrors({ fields }) {

@@ -4,9 +4,9 @@ import * as api from "../../api.js";
 import { fill, html } from "../../dom.js";
 import { entries } from "../../files/storing.js";
 import { plural } from "../../format.js";
-import { action, form, input, select, toggle } from "../../forms.js";
+import { action, fillIn, form, input, kept, select, toggle } from "../../forms.js";
 import { go } from "../../navigation.js";
-import { card } from "../../widgets.js";
+import { card, link, notice, warnings } from "../../widgets.js";
 
 const start = async (name, kind, recipe) =>
   go(`jobs/${(await api.post(`v1/models/${name}/${kind}`, recipe)).id}`);
@@ -19,37 +19,79 @@ export function refining(name, { refiners, metrics }) {
   );
   return card(
     { title: "Refine", remark: "Makes a new version only if it lowers the validation error." },
-    form("Refine", fields, (recipe) => start(name, "refine", recipe)),
+    kept(
+      "Refine",
+      form("Refine", fields, (recipe) => start(name, "refine", recipe)),
+    ),
   );
 }
 
-export function following({ name, follow: stored }) {
-  const path = `v1/models/${name}/follow`;
-  const [status, outcome] = [html("span", { role: "status" }), html("div.stack")];
-  const after = stored?.update_after;
-  const bound = (label, name, value, bounds) =>
-    input(label, name, { type: "number", placeholder: "Never", value, ...bounds });
+const settingsOf = (follow) => ({
+  counts: follow?.entries ?? false,
+  amount: follow?.update_after?.entries,
+  seconds: follow?.update_after?.seconds,
+});
+
+/** `show(model, state)` keeps the card up to date, and `recheck()` has the page call it. */
+export function following(name, recheck) {
+  const path = `v1/models/${name}`;
+  const [status, notes, outcome] = [html("span", { role: "status" }), html("div.stack"), html("div.stack")];
+  // Only what the user has changed is theirs. The rest is as the service has it, whoever set it.
+  const edited = new Set();
+  let shown = null;
+  const bound = (label, name, bounds) =>
+    input(label, name, { type: "number", placeholder: "Never", ...bounds });
   const fields = [
-    toggle("Count new entries in answers at once", { name: "counts", checked: stored?.entries }),
+    toggle("Count new entries in answers at once", { name: "counts" }),
     html(
       "div.fields",
-      bound("Update after so many entries", "amount", after?.entries, { min: 1 }),
-      bound("Or after so many minutes", "minutes", after?.seconds && after.seconds / 60, {
-        min: 0,
-        step: "any",
-      }),
+      bound("Update after so many entries", "amount", { min: 1 }),
+      bound("Or after so many minutes", "minutes", { min: 0, step: "any" }),
     ),
   ];
-  async function save({ counts = false, amount, minutes }) {
-    const bounds = amount || minutes ? { entries: amount, seconds: minutes && 60 * minutes } : undefined;
-    if (counts || bounds)
-      return void fill(status, followText(await api.put(path, { entries: counts, update_after: bounds })));
-    if ((await api.get(`v1/models/${name}`)).follow) await api.remove(path);
-    fill(status, followText(null));
+  async function save(given) {
+    const { follow } = await api.get(path);
+    const settings = settingsOf(follow);
+    if (edited.has("counts")) settings.counts = Boolean(given.counts);
+    if (edited.has("amount")) settings.amount = given.amount;
+    if (edited.has("minutes")) settings.seconds = 60 * given.minutes || null;
+    const { counts, amount, seconds } = settings;
+    const bounds = amount || seconds ? { entries: amount, seconds } : undefined;
+    if (counts || bounds) await api.put(`${path}/follow`, { entries: counts, update_after: bounds });
+    else if (follow) await api.remove(`${path}/follow`);
+    edited.clear();
+    await recheck();
   }
-  const update = action("button", "Update now", outcome, () => start(name, "update", {}));
-  fill(status, followText(stored));
-  return card({ title: "Follow the matrix", remark: status }, form("Save", fields, save, update), outcome);
+  const element = form(
+    "Save",
+    fields,
+    save,
+    action("button", "Update now", outcome, () => start(name, "update", {})),
+  );
+  element.oninput = ({ target }) => edited.add(target.name);
+
+  function show({ follow, pinned, live_version: live }, state) {
+    const found = JSON.stringify([follow, pinned, live, state, edited.size]);
+    if (found === shown) return;
+    shown = found;
+    const { counts, amount, seconds } = settingsOf(follow);
+    const values = Object.entries({ counts, amount: amount ?? "", minutes: seconds ? seconds / 60 : "" });
+    fillIn(element, Object.fromEntries(values.filter(([name]) => !edited.has(name))));
+    fill(status, followText(follow));
+    fill(
+      notes,
+      pinned &&
+        notice("warning", "Pinned", `No update is queued or goes live while version ${live} is pinned.`),
+      warnings(state?.warnings.filter(({ code }) => code !== "model_pinned")),
+      state?.new_entries != null &&
+        html(
+          "p.small",
+          `Changed since version ${live}: ${entries(state.new_entries)}. `,
+          state.last_update && link(`jobs/${state.last_update}`, "Its last update"),
+        ),
+    );
+  }
+  return { card: card({ title: "Follow the matrix", remark: status }, notes, element, outcome), show };
 }
 
 function followText(follow) {

@@ -1,37 +1,50 @@
 // Recommendations and neighbours, with titles, filters and reasons.
 
 import * as api from "../../api.js";
-import { fill, html } from "../../dom.js";
+import { html } from "../../dom.js";
 import { telling, words } from "../../format.js";
-import { form, input, select } from "../../forms.js";
-import { hasValues } from "../../scores.js";
-import { card, empty, table, userText } from "../../widgets.js";
+import { input, itemsOf, offer, question, select, toggle } from "../../forms.js";
+import { hasValues, rankerHasFactors } from "../../scores.js";
+import { card, empty, notice, table, userText, warnings } from "../../widgets.js";
+import { identified, otherMatches } from "./catalogue.js";
 import { filters } from "./filters.js";
 import { caveats } from "./predict.js";
 
 const USUAL_LENGTH = 10;
 const ATTRIBUTES_SHOWN = 2;
+const SIDES = ["row", "column"];
 const QUESTIONS = [
   { label: "Columns for a row", route: "recommend", subject: "row", listed: "column" },
+  { label: "Columns for a visitor", route: "recommend", listed: "column" },
   { label: "Rows for a column", route: "recommend", subject: "column", listed: "row" },
   { label: "Columns like a column", route: "similar", subject: "column", listed: "column" },
   { label: "Rows like a row", route: "similar", subject: "row", listed: "row" },
 ];
 
-export async function listing(version, matrix, ids, limits, signal) {
-  const outlines = (side) => version.attributes[`${side}s`] ?? [];
-  async function filtersOf(side) {
+/** With no factors, a ranker tells like columns by their links, and like rows not at all. */
+const rankerAnswers = (version, { route, listed }) =>
+  route === "recommend" ||
+  rankerHasFactors(version) ||
+  (listed === "column" && version.ranking?.algorithm !== "popular");
+
+/** `ids` are the ones to suggest, and `recheck()` brings the page up to date. */
+export async function listing({ version, matrix, catalogue, ids, limits, recheck }, signal) {
+  const narrowing = {};
+  for (const side of SIDES) {
     const path = `v1/matrices/${matrix}/attributes/${side}s`;
-    const described = matrix && outlines(side).length ? await api.find(path, {}, signal) : null;
-    return filters(outlines(side), described?.fields);
+    const described = matrix && catalogue.outlines(side).length ? await api.find(path, {}, signal) : null;
+    narrowing[side] = filters(catalogue, side, described?.fields);
   }
-  const narrowing = { row: await filtersOf("row"), column: await filtersOf("column") };
+  const answerable = QUESTIONS.filter((one) => hasValues(version) || rankerAnswers(version, one));
   const questions = select(
     "List",
     "question",
-    QUESTIONS.map(({ label }, i) => [i, label]),
+    answerable.map(({ label }) => [label, label]),
   );
-  const [subject, filterFields] = [input("", "subject", { required: true }), html("div.fields")];
+  const posed = (label) => QUESTIONS.find((one) => one.label === label);
+  const subjects = SIDES.map((side) =>
+    input(`For the ${side}`, side, { required: true, value: ids[side], placeholder: "An id or a title" }),
+  );
   const length = input("How many", "n", {
     type: "number",
     min: 1,
@@ -43,51 +56,85 @@ export async function listing(version, matrix, ids, limits, signal) {
     ["highest", "Highest"],
     ["lowest", "Lowest"],
   ]);
-  const folded = html("details", html("summary", "Filters"), filterFields);
-  function pose({ route, subject: side, listed }) {
-    subject.querySelector("label").textContent = `For the ${side}`;
-    subject.querySelector("input").value = ids[side] ?? "";
-    order.hidden = route === "similar" || !hasValues(version);
-    folded.hidden = !fill(filterFields, narrowing[listed].fields).hasChildNodes();
+  const history = input("Has just chosen", "history", {
+    placeholder: `Ids or titles, oldest first${hasValues(version) ? ", or with values: a = 5; b = 2" : ""}`,
+  });
+  history.classList.add("long");
+  const repeats = html("div", toggle("Also list what it has already", { name: "repeats" }));
+  const folded = html("details", html("summary", "Filters"), narrowing.row.fields, narrowing.column.fields);
+  function pose({ route, subject, listed }) {
+    SIDES.forEach((side, i) => {
+      offer(subjects[i], side === subject);
+      offer(narrowing[side].fields, side === listed);
+    });
+    offer(order, route === "recommend" && hasValues(version));
+    offer(history, route === "recommend" && listed === "column");
+    offer(repeats, route === "recommend");
+    folded.hidden = narrowing[listed].isEmpty;
   }
-  questions.onchange = ({ target }) => pose(QUESTIONS[target.value]);
+  questions.onchange = ({ target }) => pose(posed(target.value));
   pose(QUESTIONS[0]);
 
-  /** A page cannot tell a read key from a write key until it is refused a private attribute. */
-  async function ask(given) {
-    const all = outlines(QUESTIONS[given.question].listed);
-    try {
-      return await list(given, worthShowing(all));
-    } catch (problem) {
-      if (problem.code !== "private_attribute") throw problem;
-      return list(given, worthShowing(all.filter((field) => field.public)));
-    }
-  }
-  async function list(given, shown) {
-    const question = QUESTIONS[given.question];
-    const ordering = !order.hidden && given.order && { order: given.order, by: "value" };
-    const answer = await api.post(`v1/models/${version.model}/${question.route}`, {
-      [question.subject]: given.subject,
+  async function list(given) {
+    const asked = posed(given.question);
+    const { route, subject: side, listed } = asked;
+    const subject = side && (await catalogue.identify(side, given[side]));
+    const chosen = await choicesOf(given.history, catalogue, hasValues(version));
+    const [plain, valued] = [false, true].map((has) => chosen.filter((one) => "value" in one === has));
+    const shown = worthShowing(catalogue, listed);
+    const answer = await api.post(`v1/models/${version.model}/${route}`, {
+      ...(side && { [side]: subject.id }),
+      ...(plain.length && { history: plain.map(({ id }) => id) }),
+      ...(valued.length && { known: Object.fromEntries(valued.map(({ id, value }) => [id, value])) }),
+      ...(await narrowing[listed].read(given)),
+      ...(route === "recommend" && { explain: true, exclude_known: !given.repeats, order: given.order }),
+      ...((given.order || !rankerAnswers(version, asked)) && { by: "value" }),
       n: given.n,
-      where: narrowing[question.listed].where(given),
       include: [shown.title, ...shown.others].filter(Boolean),
-      ...(question.route === "recommend" && { explain: true, ...ordering }),
     });
-    const none = empty("Nothing to list", `Every ${question.listed} is already known, or is filtered out.`);
-    return [caveats(answer), answer.items.length ? itemsTable(answer.items, question, shown) : none];
+    const after = chosen
+      .filter(({ isKnown }) => isKnown)
+      .map((one, i) => [i ? ", " : ", after ", identified(one)]);
+    const unknown = chosen.filter(({ isKnown }) => !isKnown).map(({ id }) => id);
+    return [
+      html(
+        "p.small",
+        route === "similar" ? "Like " : "For ",
+        side ? identified(subject) : "a visitor",
+        after,
+        `, from version ${answer.version}`,
+      ),
+      [subject, ...chosen].filter(Boolean).map(otherMatches),
+      unknown.length > 0 && notice("warning", "Not found", userText(unknown.join("; "))),
+      side ? caveats(answer) : warnings(answer.warnings),
+      answer.items.length
+        ? itemsTable(answer.items, asked, shown)
+        : empty("Nothing to list", `Every ${listed} is already known, or is filtered out.`),
+    ];
   }
+  // The attributes may have changed since the last poll. If so, this form is made anew and sent again.
+  const ask = (given) =>
+    catalogue.allowed(() => list(given)).catch((problem) => recheck().then(() => Promise.reject(problem)));
   const remark = version.ranking
     ? "The higher its score, the likelier something is to be chosen."
     : "The best of the cells that are still blank. For what is likely to be chosen, train for recommendations.";
-  const fields = [html("div.fields", questions, subject, length, order), folded];
-  return card({ title: "Recommend", remark }, form("Recommend", fields, ask));
+  const fields = [html("div.fields", questions, subjects, length, order), history, repeats, folded];
+  return card({ title: "Recommend", remark }, question("Recommend", fields, ask));
 }
 
-function worthShowing(outlines) {
-  const labels = outlines.filter(({ kind }) => kind === "label");
-  const title = outlines.find(({ name }) => /^(title|name)$/i.test(name)) ?? labels[0];
-  const others = outlines.filter((field) => field !== title && field.kind !== "label");
-  return { title: title?.name, others: others.slice(0, ATTRIBUTES_SHOWN).map(({ name }) => name) };
+/** The columns of a typed history, each with any value that follows an equals sign. */
+async function choicesOf(text, catalogue, takesValues) {
+  async function read(item) {
+    const [, name, value] = (takesValues && item.match(/^([^=]+?)\s*=\s*(-?\d*\.?\d+)$/)) || [null, item];
+    return { ...(await catalogue.identify("column", name)), ...(value && { value: Number(value) }) };
+  }
+  return Promise.all((await itemsOf(text, async (whole) => (await read(whole)).isKnown)).map(read));
+}
+
+function worthShowing(catalogue, side) {
+  const title = catalogue.titleOf(side);
+  const others = catalogue.visible(side).filter(({ name, kind }) => name !== title && kind !== "label");
+  return { title, others: others.slice(0, ATTRIBUTES_SHOWN).map(({ name }) => name) };
 }
 
 function itemsTable(items, { route, listed }, { title, others }) {

@@ -3,17 +3,19 @@
 import { recipeChoices } from "../../recipe.js";
 import * as api from "../../api.js";
 import { fill, html } from "../../dom.js";
+import { redraft } from "../../drafts.js";
 import { algorithmName, plural } from "../../format.js";
 import { action, confirmed } from "../../forms.js";
 import { go } from "../../navigation.js";
-import { hasValues, scoreItems } from "../../scores.js";
+import { hasFactors, hasValues, scoreItems } from "../../scores.js";
 import { watch } from "../../watch.js";
 import { empty, heading, link, notice, stats } from "../../widgets.js";
+import { catalogueOf } from "./catalogue.js";
 import { saving } from "./downloads.js";
 import { fieldErrors, filling } from "./filling.js";
-import { someIds } from "./ids.js";
 import { following, refining } from "./improving.js";
 import { listing } from "./lists.js";
+import { mapping } from "./map.js";
 import { predicting } from "./predict.js";
 import { versionsCard } from "./versions.js";
 
@@ -23,17 +25,39 @@ export async function modelView(signal, name) {
   const path = `v1/models/${name}`;
   const [outcome, trouble, summary, uses] = Array.from({ length: 4 }, () => html("div.stack"));
   const [origin, history] = [html("span"), versionsCard(setLive)];
-  let [model, usesOf, polled, isGoing] = [null, null, null, false];
+  const follower = following(name, refresh);
+  let [model, shown, usesOf, polled, isGoing] = [null, null, null, Promise.resolve(), false];
 
-  async function refresh(requests) {
+  /** One at a time, so that an older answer never takes the place of a newer. */
+  function refresh(requests = signal) {
+    return (polled = polled.catch(() => {}).then(() => (isGoing ? undefined : load(requests))));
+  }
+
+  async function load(requests) {
     const now = await api.get(path, {}, requests);
-    if (JSON.stringify(now) === JSON.stringify(model)) return;
+    const state = now.follow && (await api.find(`${path}/follow`, {}, requests));
+    follower.show(now, state);
+    const found = JSON.stringify([now, state?.attributes]);
+    if (found === shown) return;
     const versions = await api.all(`${path}/versions`, {}, requests);
     const live = versions.find((version) => version.live);
-    // Made anew for each live version, so that no answer or id of the one before stays on the page.
-    const wanted = `${now.created_at} ${now.matrix} ${live?.version} ${versions.length > 0}`;
-    if (wanted !== usesOf) fill(uses, live ? await usesFor(signal, now, live) : nothingLive(versions));
-    [model, usesOf] = [now, wanted];
+    const attributes = state?.attributes ?? live?.attributes;
+    // Made anew for each live version and each catalogue, so that no answer or field of the last one stays.
+    const wanted = JSON.stringify([
+      now.created_at,
+      now.matrix,
+      live?.version,
+      versions.length > 0,
+      attributes,
+    ]);
+    if (wanted !== usesOf) {
+      const cards = live
+        ? await usesFor(signal, now, live, attributes, follower, refresh)
+        : () => nothingLive(versions);
+      if (signal.aborted) return;
+      redraft(uses, () => fill(uses, cards()));
+    }
+    [model, shown, usesOf] = [now, found, wanted];
     fill(origin, originText(model, live ?? versions.at(-1)));
     fill(
       summary,
@@ -49,7 +73,7 @@ export async function modelView(signal, name) {
   /** A button's meaning depends on the live version, so check that it is still the one that was shown. */
   async function setLive(version, pinned) {
     const seen = standing(model);
-    await refresh(signal);
+    await refresh();
     if (standing(model) !== seen)
       return notice(
         "warning",
@@ -57,7 +81,7 @@ export async function modelView(signal, name) {
         `The model changed meanwhile, and version ${model.live_version} is live.`,
       );
     await api.put(`${path}/live`, { version, pinned });
-    await refresh(signal);
+    await refresh();
   }
 
   async function drop() {
@@ -73,8 +97,8 @@ export async function modelView(signal, name) {
     go("models");
   }
 
-  await refresh(signal);
-  watch(signal, trouble, (requests) => !isGoing && (polled = refresh(requests)));
+  await refresh();
+  watch(signal, trouble, refresh);
   return [
     heading(name, origin, action("button.danger", "Delete", outcome, drop)),
     trouble,
@@ -101,22 +125,20 @@ function nothingLive(versions) {
   return html("div.card", none);
 }
 
-async function usesFor(signal, model, live) {
-  const { name, matrix } = model;
+/** Returns what makes the cards. The follower's is in use until then, so it must not be moved sooner. */
+async function usesFor(signal, { name, matrix }, version, attributes, follower, recheck) {
   const [limits, offered] = await Promise.all([api.limits(), recipeChoices()]);
-  const [ids, source] = await Promise.all([
-    !live.table && someIds(live, limits),
-    matrix && api.find(`v1/matrices/${matrix}`, {}, signal),
-  ]);
-  const isTable = Boolean(live.table);
-  const fills = isTable || (hasValues(live) && source?.read_as.layout === "grid");
-  const cards = [
-    fills && filling(signal, name, matrix),
-    isTable && fieldErrors(live.table),
-    !isTable && hasValues(live) && predicting(name, ids),
-    saving(live, limits),
-    matrix && following(model),
-    matrix && hasValues(live) && live.table?.method !== "mixture" && refining(name, offered),
+  const [isTable, catalogue] = [Boolean(version.table), catalogueOf(version, attributes, limits)];
+  const [row, column] = isTable ? [] : await Promise.all(["row", "column"].map(catalogue.typical));
+  const live = { version, matrix, catalogue, ids: { row, column }, limits, recheck };
+  const lists = !isTable && (await listing(live, signal));
+  const cards = () => [
+    !isTable && hasValues(version) && predicting(live),
+    hasValues(version) && filling(signal, name, matrix, isTable),
+    isTable && fieldErrors(version.table),
+    saving(version, limits),
+    matrix && follower.card,
+    matrix && hasValues(version) && version.table?.method !== "mixture" && refining(name, offered),
   ];
-  return [!isTable && (await listing(live, matrix, ids, limits, signal)), html("div.columns.pairs", cards)];
+  return () => [lists, html("div.columns.pairs", cards()), hasFactors(version) && mapping(live)];
 }

@@ -73,7 +73,7 @@ function versionsTable(versions, part, change) {
       ".end",
     ],
     ["Made", made, ".wide-only"],
-    [html("span.unseen", "Actions"), button, ".end.actions"],
+    [html("span.unseen", "Actions"), button, ".end"],
   ];
   return table("Versions", columns, versions);
 }
