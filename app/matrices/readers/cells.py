@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 
 BLANKS = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "+nan", "null", "none", "\\n", "?", "-", ".")
+TRUTHS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 # Stands between the items of a cell that its format holds as a list.
 LIST_MARK = "|"
 # Each heads an empty last field of a download of ours, or is a key of its metadata. They say that ids are
@@ -16,11 +17,15 @@ _NUMBER = re.compile(
 )
 _OTHER_DIGIT = re.compile(r"[^\D0-9]")
 _OTHER_MARKS = str.maketrans("−–－＋．٫，", "---+..,")
+# As accounts write a negative amount. With no decimals, `(1)` may as well point to a footnote.
+_NEGATIVE = re.compile(r"\((\d[\d.,]*[.,]\d+)\)|(\d[\d.,]*[.,]\d+)-")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def plain_digits(cell: str) -> str:
-    """Spell the digits, signs and decimal marks of other scripts in ASCII, such as 4.5 for ４．５."""
+    """Spell digits, signs and decimal marks in the usual way, such as 4.5 for ４．５ and -4.5 for (4.5)."""
+    if cell.endswith((")", "-")) and (match := _NEGATIVE.fullmatch(cell[:100])):
+        cell = f"-{match[1] or match[2]}"
     if cell.isascii():
         return cell
     return _OTHER_DIGIT.sub(lambda digit: str(int(digit[0])), cell.translate(_OTHER_MARKS))
@@ -58,6 +63,11 @@ def used_width(cells: Sequence[str]) -> int:
 
 def clean_id(text: str) -> str:
     return unicodedata.normalize("NFC", text.strip())
+
+
+def folded(word: str) -> str:
+    """The same for words that differ only in case, width or a last full stop."""
+    return unicodedata.normalize("NFKC", word).casefold().removesuffix(".")
 
 
 def looks_like_formula(text: str) -> bool:

@@ -9,14 +9,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.matrices.readers.cells import (
+    BLANKS,
     COUNTS_MARK,
     ESCAPE_MARK,
     EXACT_MARK,
+    TRUTHS,
+    folded,
     is_number,
     shape,
     used_width,
 )
 from app.matrices.readers.context import COUNT, Context
+from app.matrices.readers.fields import Field
 from app.matrices.readers.ids import CodedIds, as_texts
 from app.matrices.readers.markers import drop_markers, drop_markers_of_triples, may_mean_unrated
 from app.matrices.readers.names import MEAN, TOTAL, find_roles, names_a
@@ -41,7 +45,10 @@ def triple_entries(source: Source, head: Head, reading: Reading) -> FileEntries:
         for side in ("row", "column")
     ]
     if "value" in roles:
-        values = to_values(cells := table.columns[roles["value"]], decimal_mark([cells], context), context)
+        cells = table.columns[at := roles["value"]]
+        if Field(at, "", [own[at] for own in head.sample if own[at].lower() not in BLANKS]).is_boolean:
+            cells = _as_digits(cells)
+        values = to_values(cells, decimal_mark([cells], context), context)
     else:
         values = np.ones(len(table), np.float32)
     times = (
@@ -66,6 +73,9 @@ def triple_entries(source: Source, head: Head, reading: Reading) -> FileEntries:
         drop_markers_of_triples(
             sides[1].texts.to_pylist(), sides[1].codes, values, len(sides[0].texts), context, detects
         )
+        # Our own downloads have these names, and no line of sums that was not kept on purpose.
+        if context.options.totals == "skip" and head.names[:3] != ["row", "column", "value"]:
+            keep &= ~_total_entries(sides, values, context)
         if detects and not names_a(head.names[roles["value"]], "count"):
             _check_zeros(values, context)
     warn_of_blanks(int(keep.sum()) - int((keep := keep & ~np.isnan(values)).sum()), context)
@@ -82,6 +92,25 @@ def triple_entries(source: Source, head: Head, reading: Reading) -> FileEntries:
     )
 
 
+def _as_digits(column: Column) -> Column:
+    """True and false as 1 and 0. Any other cell stays."""
+    texts = as_texts(column)
+    digits = pa.array(TRUTHS.values()).take(pc.index_in(pc.ascii_lower(texts), pa.array(TRUTHS)))
+    return pa.chunked_array([pc.coalesce(digits, texts)])
+
+
+def _total_entries(sides: list[CodedIds], values: np.ndarray, context: Context) -> np.ndarray:
+    """The entries of rows and columns that sum up the others, where triples are a small grid in long form."""
+    found, shape = np.zeros(len(values), bool), [len(own.texts) for own in sides]
+    if len(values) <= BATCH_CELLS and 2 * len(values) > shape[0] * shape[1]:
+        grid = np.full(shape, np.nan)
+        grid[sides[0].codes, sides[1].codes] = values
+        for side, lines in zip(sides, (grid, grid.T), strict=True):
+            found |= find_totals(lines, side.texts)[side.codes] & ~np.isnan(values)
+        context.skip("total", found.sum())
+    return found
+
+
 def _actions(column: Column, keep: np.ndarray, source: Source) -> tuple[list[str], np.ndarray] | None:
     """A field that was not asked for, and has too many texts or too long ones, is of something else."""
     context = source.context
@@ -90,7 +119,11 @@ def _actions(column: Column, keep: np.ndarray, source: Source) -> tuple[list[str
     if sum(map(bool, names)) <= MOST_ACTIONS and all(
         len(own) <= LONGEST_ACTION and "\0" not in own for own in names
     ):
-        return names, coded.codes[keep]
+        # `Buy` and `buy.` are the commonest spelling of `buy`.
+        counts = np.bincount(codes := coded.codes[keep], minlength=len(names))
+        usual = {folded(names[at]): names[at] for at in np.argsort(-counts, kind="stable")[::-1]}
+        distinct, places = np.unique([usual[folded(own)] for own in names], return_inverse=True)
+        return distinct.tolist(), places.astype(np.int32)[codes]
     if context.options.action_field or "action_field" in context.known.read_as:
         raise Refusal(
             "too_many_actions",
@@ -324,6 +357,8 @@ def find_lists(source: Source) -> str | None:
     lines = [cells[: used_width(cells)] for cells in lines]
     if len(widths) < 3 or 2 * max(widths.values()) > len(lines) or not all(map(all, lines)):
         return None
+    if _are_counted(lines, 0, source.context):
+        return "baskets"
     firsts, rest = [cells[0] for cells in lines], {cell for cells in lines for cell in cells[1:]}
     are_numbered = not is_padded and all(map(_NUMBERED_ID.fullmatch, chain(firsts, rest)))
     if 10 * sum(len(set(cells[1:])) < len(cells) - 1 for cells in lines) > len(lines) * (not are_numbered):
@@ -360,12 +395,16 @@ def list_entries(source: Source, layout: str) -> FileEntries:
         else len(sample) > 1 and _heads_lists(split if resplits else sample)
     )
     context.read_as |= {"header": has_header, "layout": layout}
+    start = int(layout == "lists")
+    if is_counted := options.totals == "skip" and _are_counted(sample[has_header:], start, context):
+        context.read_as["left_out"] = [start]
 
     records = (own for own in source.records() if used_width(own.cells) and not source.is_marked(own.cells))
     lines, labels, sizes, batches, items = [], [], [], list[pa.Array](), list[str]()
     for number, (line, cells) in enumerate(records, context.known.next_line - has_header):
         if number >= context.known.next_line:
             cells = re.findall(r"[^\s,;|:]+", " ".join(cells)) if resplits else cells
+            cells = cells[:start] + cells[start + is_counted :]
             label, *own = [str(number), *cells] if layout == "baskets" else cells or [""]
             lines.append(line)
             labels.append(label)
@@ -389,6 +428,14 @@ def list_entries(source: Source, layout: str) -> FileEntries:
     keep = _sound_lines(table, Reading("pairs", {"row": 0, "column": 1}), sides, values, None, context)
     (row_ids, row_codes), (column_ids, column_codes) = (own.finish(keep) for own in sides)
     return FileEntries(row_ids, column_ids, row_codes, column_codes, values[keep], "interactions")
+
+
+def _are_counted(lines: list[list[str]], at: int, context: Context) -> bool:
+    """Whether the cell at `at` says how many ids follow it. Lists of three lengths do not agree by chance."""
+    sizes = [str(used_width(cells) - at - 1) for cells in lines]
+    is_known = context.known.read_as.get("left_out") == [at]
+    agrees = all(cells[at : at + 1] == [size] for cells, size in zip(lines, sizes, strict=True))
+    return agrees and (is_known or (len(set(sizes)) > 2 and len(lines) >= 8))
 
 
 def _heads_lists(lines: list[list[str]]) -> bool:

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from app.matrices.readers.cells import BLANKS, is_number, rough_number
+from app.matrices.readers.cells import BLANKS, TRUTHS, is_number, rough_number
 from app.matrices.readers.dates import looks_like_date, parse_date
-from app.matrices.readers.names import names_codes
+from app.matrices.readers.names import is_action, names_codes
 from app.matrices.readers.refusal import Refusal, listed, shown
 
 # Each text with the number of records that have it.
@@ -52,6 +52,21 @@ class Field:
     @cached_property
     def has_dates(self) -> bool:
         return self.is_text and self.mostly(looks_like_date)
+
+    @property
+    def is_boolean(self) -> bool:
+        """Whether the cells say true and false, or yes and no."""
+        return len(self.counts) < 10 and {TRUTHS.get(cell.lower()) for cell in self.counts} == {"0", "1"}
+
+    @property
+    def is_flag(self) -> bool:
+        """Whether the cells are 0 and 1 in no order, as the first lines of sorted ids would not be."""
+        return self.counts.keys() <= {"0", "1"} and self.cells != sorted(self.cells)
+
+    @property
+    def has_actions(self) -> bool:
+        """Whether most cells are plain words for kinds of event, such as `like` and `dislike`."""
+        return len(self.counts) <= 20 and self.mostly(is_action)
 
     @property
     def has_fractions(self) -> bool:

@@ -48,6 +48,15 @@ def _sort_of(cell: str) -> str:
     )
 
 
+def _with_labels(names: list[str], labels: list[str]) -> list[str]:
+    """A survey names a question of several parts once, and each part in the line below."""
+    labels, joined = (labels + [""] * (len(names) + 1)), names[:1]
+    is_part = [not name and bool(label) for name, label in zip([*names, "end"], labels, strict=False)]
+    for at, question in enumerate(accumulate(names[1:], lambda last, own: own or last), 1):
+        joined.append(f"{question} {labels[at]}".strip() if is_part[at] or is_part[at + 1] else names[at])
+    return joined
+
+
 class _Top:
     """The first lines of a table. A header has words where the lines below have numbers or dates."""
 
@@ -78,6 +87,7 @@ class _Top:
         header = None if self._options.header is False else self._find_header()
         below = [own for own in self._lines if not header or own.line > header.line]
         skipped = self._count_labels(below) if header else self._count_titles(below)
+        labels = below[0].cells if header and skipped else []
         below, start = below[skipped:], below[skipped].line if below[skipped:] else 0
         for own in self._filled:
             if own is not header and own.line < (start or header.line if header else start):
@@ -87,7 +97,7 @@ class _Top:
                 )
         if not header and not below:
             raise Refusal("empty_file", "The file has only comments or titles. Check `delimiter`.")
-        names = self._names(header, below) if header else [""] * self._length
+        names = _with_labels(self._names(header, below), labels) if header else [""] * self._length
         width = used_width(names) if header else self._width
         # Lines of delimiters alone are records too, even the first ones.
         above = max((own.line for own in self._filled if own.line < start), default=0)
@@ -288,7 +298,10 @@ class _Top:
             ):
                 return False
             # Its names are usual ones, or it alone lacks the digits or the repeats of a field.
-            usual = [names_any_ids(cell) or names_a(cell, "usual") for cell in cells]
+            usual = [
+                bool(cell) and (names_ids(cell) or names_any_ids(cell) or names_a(cell, "usual"))
+                for cell in cells
+            ]
             if usual[0] or sum(usual) > self._context.seeks_entries or any(map(is_id, columns[0][:20])):
                 return True
             if not pairs or self._context.known.has_names:
@@ -314,6 +327,9 @@ class _Top:
             own = [cells[at] for at in self._sorts if at < len(cells) and _sort_of(cells[at]) == "word"]
             own = [cell for cell in own if cell not in words] * (len(set(own)) > 1 or not cells[0])
             is_labels = len(own) > max(len(self._sorts) / 2, 1) or (own and not cells[0])
+            # A line that lacks the others' numeric id, and repeats a word of its own such as `Response`.
+            strange = Counter(cell for cell in cells if is_text(cell) and cell not in words)
+            is_labels = is_labels or (0 in self._sorts and not cells[0] and len(strange) < strange.total())
             if not is_labels or any(_sort_of(cell) in ("number", "date") for cell in cells):
                 return place
         return 0

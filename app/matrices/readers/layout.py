@@ -11,10 +11,10 @@ from itertools import pairwise
 from app.matrices.readers.cells import BLANKS, COUNTS_MARK, rough_number, shape
 from app.matrices.readers.fields import Field, bare_numbers, find_field
 from app.matrices.readers.markers import markers_of
-from app.matrices.readers.names import find_roles, names_a, names_any_ids, names_ids, role_rank
+from app.matrices.readers.names import find_roles, names_a, names_any_ids, names_codes, names_ids, role_rank
 from app.matrices.readers.options import ReadOptions
 from app.matrices.readers.refusal import Refusal, listed, shown
-from app.matrices.readers.table import Head, Reading, Source
+from app.matrices.readers.table import LISTS_ADVICE, Head, Reading, Source
 from app.matrices.readers.times import CLOCK, numbering
 
 # The roles that an option can give, as `row_field` does. A new role needs a name here and a way to be found.
@@ -188,14 +188,21 @@ class _Judge:
         ranks = {
             own: (rank, role == "value" and own.is_text, 2 * own.counts.total() < len(own.cells))
             for own in self._free(roles)
-            if (rank := role_rank(own.name, role))
+            if (rank := role_rank(own.name, role)) and not (role in _SIDES and self._is_flag(own))
         }
         return [own for own, rank in ranks.items() if rank == min(ranks.values())]
+
+    def _is_flag(self, field: Field) -> bool:
+        """Among the many fields that say what a picture shows, `person` is no id."""
+        return len(self.live) > _WIDEST_TRIPLES and field.is_flag and not names_codes(field.name)
 
     def _by_name(self, role: str, roles: Mapping[str, Field]) -> Field | None:
         if not (rivals := self._rivals(role, roles)):
             return None
         first, *others = rivals
+        # Where most visitors have not signed in, their sessions may be the rows.
+        if role == "row" and 2 * first.counts.total() < len(first.cells):
+            others = others or self._rivals(role, {**roles, role: first})
         # Two spellings of the same ids, such as `item` and `item_id`, give the same matrix.
         if others and (role == "value" or not all(self._are_twins(first, own) for own in others)):
             advice = "; or ".join(self._advice([(f"{role}_field", own)]) for own in (first, *others[:9]))
@@ -343,7 +350,7 @@ class _Judge:
         ):
             roles["clock"] = self._clock
         rest = [own for own in self._free(roles) if own not in self._times and not self._is_margin(own)]
-        action = self._rivals("action", roles)[:1]
+        action = (self._rivals("action", roles) or [own for own in rest if own.has_actions])[:1]
         if "value" not in roles and options.value_field is None:
             roles |= zip(
                 ["value"],
@@ -363,6 +370,11 @@ class _Judge:
         found = [
             own for own in rest if own.counts and (not own.is_text or own.mostly(re.compile(r"\W*\d").match))
         ]
+        if "time" in roles and roles["time"].at < roles["column"].at:
+            # In `session,time,item,0`, an unnamed constant is no value.
+            found = [own for own in found if own.name or not own.is_idle]
+        if not (found or has_action):
+            found = [own for own in rest if own.is_boolean][:1]
         if self._head.has_header:
             found = [own for own in found if not any(own.is_told_by(roles[side]) for side in _SIDES)]
             rest = [
@@ -382,14 +394,13 @@ class _Judge:
             )
         if len(found) > 1:
             raise self._ambiguous("There is no telling which field is the value", roles)
-        if found and names_a(found[0].name, "price") and role_rank(roles["row"].name, "row"):
-            advice = (
-                f"For values, set {self._advice([('value_field', found[0])])}. For purchases, set "
-                "`value_field=none`."
-            )
+        is_paid = bool(found) and names_a(found[0].name, "price") and role_rank(roles["row"].name, "row")
+        if is_paid or (found and found[0].is_boolean and len(self.live) > 3):
             raise Refusal(
                 "ambiguous_layout",
-                f"The field {self._labels(found)} could be values, or only what was paid. {advice}",
+                f"The field {self._labels(found)} could be values, or only a detail of each interaction. "
+                f"For values, set {self._advice([('value_field', found[0])])}. "
+                "For purchases or other interactions, set `value_field=none`.",
             )
         # Words with no sign of a log may be values gone wrong, and are refused as such.
         return found or ([] if has_action or "time" in roles or self._times else rest[:1])
@@ -608,12 +619,17 @@ class _Judge:
             triples = (
                 self._advice((f"{role}_field", likely[role]) for role in ROLES[:3]) + ", or other fields"
             )
+        sides = "`row_field` and `column_field`"
+        if likely.keys() >= set(_SIDES):
+            sides = self._advice((f"{side}_field", likely[side]) for side in _SIDES)
         advice = {
             "triples": f"For triples, set {triples}.",
             "grid": "For a grid, set `layout=grid`, with `id_field` and `ignore_fields` if need be.",
             "table": "For records with fields of any type, set `layout=table`.",
-            "pairs": "For interactions, set `value_field=none`, with `row_field` and `column_field`.",
+            "pairs": f"For interactions, set `value_field=none`, with {sides}.",
         }
+        if all(own.is_text for own in self.live[1:]) and self.live[-1].has_blanks:
+            advice["lists"] = LISTS_ADVICE
         return Refusal(
             "ambiguous_layout",
             " ".join([f"{reason}: {self._description()}.", advice.pop(first), *advice.values()]),

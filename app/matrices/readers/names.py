@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 
+from core.actions import NEGATIVE_WORDS
+
 # Each role's names, the surest group first. A name of ids may also end in "id", "name" and the like.
 _ROLES = {
     "row": (
@@ -57,6 +59,8 @@ _SORTS = {
     "usual": r"title|genres?|tags?|category|type|year|age|gender|country|city|price|brand"
     r"|source|target|from|to",
 }
+_ACTIONS = r"(like|love|upvote|view|click|purchase|play|watch|share|save|favou?rite)(e?d)?|buy|cart|thumbs?up"
+_NEGATIVE_ACTIONS = frozenset(word.replace("_", "") for word in NEGATIVE_WORDS)
 _ID_ENDING = r"[\W_](?i:id)$|[a-z]I[dD]$"
 TOTAL = (
     r"(?i)^((grand |sub-? ?)?(totals?|sum)|.* total|totale|totaal"
@@ -93,12 +97,19 @@ def names_ids(name: str) -> bool:
 
 
 def names_any_ids(name: str) -> bool:
+    """Whether a field at any place holds ids. Past a grid's corner, `visitors` is how many there were."""
+    if plain_name(name).endswith("s") and plain_name(name)[:-1] in _RANKS["row"]:
+        return plain_name(name).endswith("ids")
     return bool(plain_name(name)) and (names_ids(name) or role_rank(name, "column") is not None)
 
 
 def names_codes(name: str) -> bool:
     """Whether digits under this name are no quantity."""
     return names_a(name, "code") or bool(re.search(rf"{_ID_ENDING}|(^|[\W_])(?i:code)$|[a-z]Code$", name))
+
+
+def is_action(cell: str) -> bool:
+    return plain_name(cell) in _NEGATIVE_ACTIONS or re.fullmatch(_ACTIONS, plain_name(cell)) is not None
 
 
 def names_total(label: str) -> bool:

@@ -134,7 +134,7 @@ def _parse_any(texts: pa.Array, decimal: str, context: Context) -> np.ndarray:
         pc.is_in(lowered, pa.array([*BLANKS, *(own for own in markers if rough_number(own) is None)]))
     )
     context.used_markers |= {markers[own] for own in lowered.filter(blank).to_pylist() if own in markers}
-    if not text_bytes(texts).isascii():
+    if not text_bytes(texts).isascii() or pc.match_substring_regex(texts, r"\d[-)]$").true_count:
         texts = pa.array(map(plain_digits, texts.to_pylist()), pa.string())
     other = _OTHER[decimal]
     has_own_points = other == "." and "delimiter" not in context.read_as

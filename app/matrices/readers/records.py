@@ -109,6 +109,9 @@ class Records:
         )
         first = int(filled.any(axis=1).argmax())
         is_alone, is_blank = filled[first] & (filled.sum(axis=0) == 1), ~filled.any(axis=0)
+        # A line of dashes with no label only says that the fields have no unit.
+        is_dashed = (flags(pc.is_in(own, pa.array(["", "-"]))) for own in self.columns)
+        is_blank |= ~filled[first] & np.logical_and.reduce(list(is_dashed))
         notes = is_note(self.columns[first], is_alone & (len(filled) > 1) & self.source.is_handwritten)
         totals = np.zeros(len(self.lines), bool)
         if self.context.options.totals == "skip":

@@ -16,6 +16,7 @@ SAMPLE_RECORDS, SAMPLE_CELLS = 1000, 50_000
 # So many cells of a table take as much memory as one stored entry.
 CELLS_TO_AN_ENTRY = 4
 BATCH_CELLS = 1 << 18
+LISTS_ADVICE = "For lists of column ids, set `layout=lists`, or `layout=baskets` if no row id leads them."
 TEXT_ROWS = pa.list_(pa.string())
 
 Column: TypeAlias = pa.ChunkedArray
@@ -130,6 +131,10 @@ class Source:
                 break
         return sample
 
+    @cached_property
+    def _is_ragged(self) -> bool:
+        return len({len(cells) for _, cells in self.sample if any(cells)}) > 3
+
     def is_marked(self, cells: list[str]) -> bool:
         return self.is_handwritten and bool(cells) and cells[0].lstrip().startswith(("#", "%"))
 
@@ -194,11 +199,8 @@ class Source:
             cause = f"expected {width} fields and found {used if used > width else len(cells)}."
             cause += " Quote a field that holds the delimiter." * (used > width)
             # One field more or fewer is far more often a slip.
-            if abs(used - width) > 1:
-                cause += (
-                    " For lists of column ids, set `layout=lists`, or `layout=baskets` if no row id "
-                    "leads them."
-                )
+            if abs(used - width) > 1 or self._is_ragged:
+                cause += f" {LISTS_ADVICE}"
             code = "long_line" if used > width else "short_line"
             self.context.reject(code, cause, line, self.delimiter.join(cells))
         return False

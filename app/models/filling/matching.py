@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from app.matrices.readers.cells import BLANKS
+from app.matrices.readers.cells import BLANKS, folded
 from app.matrices.readers.dates import looks_like_date
 from app.matrices.readers.records import Records
 from app.matrices.readers.refusal import Refusal, listed, shown
@@ -85,6 +85,9 @@ def match_table(table: Records, fields: Sequence[TableField], ticks: set[str]) -
 
 def _category(field: TableField, table: Records, at: int) -> Column:
     (levels, codes), places = table.levels(at, field.levels), {own: k for k, own in enumerate(field.levels)}
+    # A level may be typed in another case, unless that is all that tells two of the version's apart.
+    if len(loose := {folded(own): k for own, k in places.items()}) == len(places):
+        places = {own: loose[folded(own)] for own in levels if folded(own) in loose}
     if new := [level for level in levels if level not in places]:
         detail = (
             f"The version does not know {listed(new, 3)} in {shown(field.name)}. They stay, and are not used."
