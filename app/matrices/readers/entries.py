@@ -46,7 +46,8 @@ def triple_entries(source: Source, head: Head, reading: Reading) -> FileEntries:
     ]
     if "value" in roles:
         cells = table.columns[at := roles["value"]]
-        if Field(at, "", [own[at] for own in head.sample if own[at].lower() not in BLANKS]).is_boolean:
+        field = Field(at, "", [own[at] for own in head.sample if own[at].lower() not in BLANKS])
+        if field.is_boolean or (field.is_text and context.known.value_range == (0, 1)):
             cells = _as_digits(cells)
         values = to_values(cells, decimal_mark([cells], context), context)
     else:

@@ -179,7 +179,7 @@ def test_json_of_many_batches_is_read_whole():
     assert entries(read(json.dumps(rows))) == [(row, str(column), value) for row, column, value in rows]
 
 
-@pytest.mark.parametrize(("column", "code"), [([1, np.inf], "bad_value"), ([True, False], "bad_value")])
+@pytest.mark.parametrize(("column", "code"), [([1, np.inf], "bad_value"), (["4", "x"], "bad_value")])
 def test_a_bad_parquet_value_is_refused(column, code):
     assert refused(as_parquet({"row": [1, 2], "column": [1, 2], "value": column})).code == code
 
