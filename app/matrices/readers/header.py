@@ -18,7 +18,7 @@ from app.matrices.readers.cells import (
 from app.matrices.readers.dates import looks_like_date
 from app.matrices.readers.names import find_roles, names_a, names_any_ids, names_ids, names_total
 from app.matrices.readers.refusal import Refusal, at_line, listed
-from app.matrices.readers.table import Head, Record, Source
+from app.matrices.readers.table import LISTS_ADVICE, Head, Record, Source
 
 _MOST_ABOVE, _MOST_LABEL_LINES, _MOST_JUDGED = 30, 3, 200
 _YEAR = re.compile(r"(1[89]|20|21)[0-9][0-9](\.0)?")
@@ -314,7 +314,9 @@ class _Top:
             is_unclear = True
         if is_unclear:
             cause = f"{listed(cells, 5)} could be a header or a record. For a header, set `header=true`. "
-            raise at_line("ambiguous_header", f"{cause}For a record, set `header=false`.", record.line)
+            cause += "For a record, set `header=false`."
+            cause += f" {LISTS_ADVICE}" * (self._source.is_ragged and self._context.seeks_entries)
+            raise at_line("ambiguous_header", cause, record.line)
         return False
 
     def _count_labels(self, below: list[Record]) -> int:

@@ -202,7 +202,7 @@ class _Judge:
         first, *others = rivals
         # Where most visitors have not signed in, their sessions may be the rows.
         if role == "row" and 2 * first.counts.total() < len(first.cells):
-            others = others or self._rivals(role, {**roles, role: first})
+            first, *others = *self._rivals(role, {**roles, role: first})[:1], first, *others
         # Two spellings of the same ids, such as `item` and `item_id`, give the same matrix.
         if others and (role == "value" or not all(self._are_twins(first, own) for own in others)):
             advice = "; or ".join(self._advice([(f"{role}_field", own)]) for own in (first, *others[:9]))

@@ -132,7 +132,7 @@ class Source:
         return sample
 
     @cached_property
-    def _is_ragged(self) -> bool:
+    def is_ragged(self) -> bool:
         return len({len(cells) for _, cells in self.sample if any(cells)}) > 3
 
     def is_marked(self, cells: list[str]) -> bool:
@@ -199,7 +199,7 @@ class Source:
             cause = f"expected {width} fields and found {used if used > width else len(cells)}."
             cause += " Quote a field that holds the delimiter." * (used > width)
             # One field more or fewer is far more often a slip.
-            if abs(used - width) > 1 or self._is_ragged:
+            if abs(used - width) > 1 or self.is_ragged:
                 cause += f" {LISTS_ADVICE}"
             code = "long_line" if used > width else "short_line"
             self.context.reject(code, cause, line, self.delimiter.join(cells))

@@ -98,6 +98,28 @@ READ_AT_ONCE = {
     "a total": (CLEAN + "Total,,16\n", TRIPLES),
     "a short total": (lines("{} {} {}") + "Sum: 16\n", TRIPLES),
     "a total with no header": (lines("{};{};{};{t}") + ";Grand total;16;\n", TRIPLES),
+    "totals with ids": (
+        survey("store,quarter,sales", "{0},Q1,{1}00\n{0},Q2,{2}00")
+        + "".join(f"Kaikki,Q{k + 1},{sum(own[k] for own in ANSWERS.values())}00\n" for k in (0, 1)),
+        {(name, quarter, 100 * value) for name, quarter, value in cells("Q1", "Q2")},
+    ),
+    "a count of customers": (
+        lines("s{0},2023-01-{0:02},{2}", "store,date,customers"),
+        {(f"s{user}", f"2023-01-{user:02}", value) for user, _, value in RATINGS},
+    ),
+    "a time between the ids, and a constant": (lines("{0},2014-04-07T10:51:09Z,{1},0"), PAIRS),
+    "true and false": (
+        "user,item,liked\n" + "".join(f"{user},{item},{value > 3}\n" for user, item, value in RATINGS),
+        {(user, item, value > 3) for user, item, value in TRIPLES},
+    ),
+    "negatives as in accounts": (
+        survey("name,Q1,Q2,Q3,Q4", "{},({}.00),{}.00-,({}.0),{}.0-"),
+        {(name, question, -value) for name, question, value in QUESTIONS},
+    ),
+    "a question of several parts": (
+        survey("id,Q1,Q2,Rate,\n,Response,Response,food,view", "{},{},{},{},{}"),
+        cells("Q1", "Q2", "Rate food", "Rate view"),
+    ),
     "a sheet's total": (as_xlsx([*RATINGS, ("TOTAL", None, 16)]), TRIPLES),
 }
 
@@ -146,6 +168,34 @@ ADVISED = {
         "ambiguous_layout",
         "",
         cells("Taste", "Price"),
+    ),
+    "a series of visitors": (
+        "date,visitors,degrees\n" + "".join(f"2024-01-0{n},{100 + n},{n}.5\n" for n in range(1, 8)),
+        "ambiguous_layout",
+        "",
+        {
+            (f"2024-01-0{n}", *own)
+            for n in range(1, 8)
+            for own in (("visitors", 100 + n), ("degrees", n + 0.5))
+        },
+    ),
+    "visitors who have not signed in": (
+        lines("NA;{};{};{t}", "userId;sessionId;itemId;timestamp"),
+        "ambiguous_layout",
+        "",
+        PAIRS,
+    ),
+    "a log that says true or false": (
+        lines("{0},{1},true,{t}", "user,item,mobile,timestamp").replace("true", "false", 9),
+        "ambiguous_layout",
+        "purchases",
+        PAIRS,
+    ),
+    "a log with no names": (
+        lines("{0},{1},7{1},view,{t}").replace("view", "buy", 9),
+        "ambiguous_layout",
+        "interactions",
+        PAIRS,
     ),
     "two bare questions": (survey("", "{},{},{}"), "ambiguous_layout", "", cells("0", "1")),
     "values second": (lines("{0},{2},{1}"), "ambiguous_layout", "", TRIPLES),
@@ -220,3 +270,16 @@ def test_plain_files_raise_no_doubt(text):
 
 def test_a_first_row_of_unknown_answers_is_no_line_of_labels():
     assert refused("name,a,b,c\nann,x,x,x\nbob,1,x,2\ncy,1,2,3\ndi,1,2,3\n").code == "bad_value"
+
+
+def test_a_field_of_flags_named_person_is_no_id():
+    names = ["barn", "beach", "boat", "cabin", "cliff", "lake", "person", "tree"]
+    body = "".join(f"E{n},Title {n},{','.join(f'{n * 37 % 256:08b}')}\n" for n in range(20))
+    reading = read(f"episode,title,{','.join(names)}\n{body}")
+    assert (reading.column_ids, len(reading.values)) == (names, 160)
+
+
+def test_a_total_among_triples_stays_if_asked_and_in_our_own_downloads():
+    text = READ_AT_ONCE["totals with ids"][0]
+    assert "Kaikki" in read(text, totals="keep").row_ids
+    assert "Kaikki" in read(text.replace("store,quarter,sales", "row,column,value")).row_ids

@@ -115,3 +115,25 @@ def test_baskets_with_no_ids_are_numbered(pads):
     baskets = [draw.sample(goods, draw.randint(1, 5)) for _ in range(30)]
     reading = read("".join(",".join(own + [""] * (5 - len(own)) * pads) + "\n" for own in baskets))
     assert pairs(reading) == [(str(n), item) for n, own in enumerate(baskets) for item in own]
+
+
+def test_a_leading_count_is_no_item_of_its_list():
+    baskets = [[str(100 + (n + 3 * k) % 17) for k in range(1 + n % 4)] for n in range(12)]
+    right = {(str(n), item, 1) for n, own in enumerate(baskets) for item in own}
+    counted = [f"{len(own)} {' '.join(own)}\n" for own in baskets]
+    assert set(entries(read("".join(counted)))) == right
+    assert set(entries(read("".join(f"{n} {own}" for n, own in enumerate(counted))))) == right
+    assert "1" in read("".join(counted), totals="keep").column_ids
+
+
+def test_lists_of_words_are_refused_naming_their_layout():
+    assert "`layout=lists`" in refused("a,tea\nb,tea,jam\nc,jam,oil\nd,oil,tea,jam\ne,a1,a2,a3,a4\n").detail
+    padded = "Item 1,Item 2,Item 3,Item 4\n" + "tea,jam,oil,\ntea,oil,jam,rice\ntea,rice,oil,\n" * 3
+    assert "`layout=baskets`" in refused(padded).detail
+
+
+def test_actions_are_told_by_their_words_in_any_spelling():
+    words = ["like", "dislike", "like", "Like", "like.", "dislike"]
+    reading = read("user,item,swipe\n" + "".join(f"u{n % 2},i{n},{own}\n" for n, own in enumerate(words)))
+    names, codes = reading.actions
+    assert [names[code] for code in codes] == ["like", "dislike", "like", "like", "like", "dislike"]

@@ -168,3 +168,11 @@ def test_sparks_times_come_back_as_they_were(version, folder):
 )
 def test_a_wholly_blank_record_is_filled(version, folder, content):
     assert filled(version, folder, content)[1].filled == 2
+
+
+def test_names_and_levels_match_in_any_case_and_a_line_of_dashes_stays(version, folder):
+    clean = "name,kind,length,mass\nann,étroit; bas,52.0,\nbob,,46.0,3100\n"
+    typed = clean.replace("name,kind,length,mass", "NAME,KIND,LENGTH,MASS\n,,-,-").replace("étroit", "Étroit")
+    (expected, _), (answer, report) = (filled(version, folder, own.encode()) for own in (clean, typed))
+    assert report.filled == 2 and [own["code"] for own in report.warnings] == ["absent_fields"]
+    assert answer.decode().lower().replace(",,-,-\n", "") == expected.decode()
