@@ -106,8 +106,10 @@ def _total_entries(sides: list[CodedIds], values: np.ndarray, context: Context) 
     if len(values) <= BATCH_CELLS and 2 * len(values) > shape[0] * shape[1]:
         grid = np.full(shape, np.nan)
         grid[sides[0].codes, sides[1].codes] = values
-        for side, lines in zip(sides, (grid, grid.T), strict=True):
-            found |= find_totals(lines, side.texts)[side.codes] & ~np.isnan(values)
+        found = find_totals(grid, sides[0].texts)[sides[0].codes]
+        if (column := find_summary_field(grid.T)) is not None:
+            found |= sides[1].codes == column
+        found &= ~np.isnan(values)
         context.skip("total", found.sum())
     return found
 

@@ -48,11 +48,16 @@ def _sort_of(cell: str) -> str:
     )
 
 
+def _spread(cells: list[str]) -> Iterator[str]:
+    """A cell that spans several fields is written in the first of them."""
+    return accumulate(cells, lambda last, own: own or last)
+
+
 def _with_labels(names: list[str], labels: list[str]) -> list[str]:
     """A survey names a question of several parts once, and each part in the line below."""
     labels, joined = (labels + [""] * (len(names) + 1)), names[:1]
     is_part = [not name and bool(label) for name, label in zip([*names, "end"], labels, strict=False)]
-    for at, question in enumerate(accumulate(names[1:], lambda last, own: own or last), 1):
+    for at, question in enumerate(_spread(names[1:]), 1):
         joined.append(f"{question} {labels[at]}".strip() if is_part[at] or is_part[at + 1] else names[at])
     return joined
 
@@ -374,7 +379,7 @@ class _Top:
             cells for line, cells in self._lines if line == header.line - 1 and sum(map(bool, cells)) > 1
         ]
         if above and len(set(filter(None, names))) < sum(map(bool, names)):
-            groups: Iterator[str] = accumulate(above[0] + [""] * len(names), lambda last, own: own or last)
+            groups = _spread(above[0] + [""] * len(names))
             return [
                 f"{group} {name}".strip() if names.count(name) > 1 else name
                 for name, group in zip(names, groups, strict=False)

@@ -199,10 +199,10 @@ class _Judge:
     def _by_name(self, role: str, roles: Mapping[str, Field]) -> Field | None:
         if not (rivals := self._rivals(role, roles)):
             return None
-        first, *others = rivals
         # Where most visitors have not signed in, their sessions may be the rows.
-        if role == "row" and 2 * first.counts.total() < len(first.cells):
-            first, *others = *self._rivals(role, {**roles, role: first})[:1], first, *others
+        if role == "row" and 2 * rivals[0].counts.total() < len(rivals[0].cells):
+            rivals = list(dict.fromkeys(self._rivals(role, {**roles, role: rivals[0]})[:1] + rivals))
+        first, *others = rivals
         # Two spellings of the same ids, such as `item` and `item_id`, give the same matrix.
         if others and (role == "value" or not all(self._are_twins(first, own) for own in others)):
             advice = "; or ".join(self._advice([(f"{role}_field", own)]) for own in (first, *others[:9]))

@@ -283,3 +283,10 @@ def test_a_total_among_triples_stays_if_asked_and_in_our_own_downloads():
     text = READ_AT_ONCE["totals with ids"][0]
     assert "Kaikki" in read(text, totals="keep").row_ids
     assert "Kaikki" in read(text.replace("store,quarter,sales", "row,column,value")).row_ids
+
+
+def test_a_column_of_triples_is_a_total_by_its_sums_and_not_by_its_name():
+    pattern = "{0},a,{1}\n{0},b,{2}\n{0},c,{3}\n{0},protein total,{4}\n"
+    for extra, count in (0, 3), (50, 4):
+        body = (pattern.format(name, *own[:3], sum(own[:3]) + extra) for name, own in ANSWERS.items())
+        assert len(read("patient,test,value\n" + "".join(body)).column_ids) == count
