@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 from core.errors import EngineError
 from core.executor.protocol import Executor
-from core.learning.fitting import fit, fit_all
+from core.learning.fitting import fit, fit_all, with_trained_levels
 from core.learning.loop import Stage
 from core.learning.prepared import Prepared, measuring, prepare
 from core.learning.preset import gains_nothing, with_preset_start
@@ -139,6 +139,7 @@ class _Contest:
             version = versions[-1]
         only_biases = preset and prepared.validated and gains_nothing(version, given)
         if by_time := self.data.timeline is not None:
+            versions = [with_trained_levels(prepared, own) for own in versions]
             self.prepared.clear()
             version = with_period_errors(
                 self.executor, self.data, versions, refining.quiet(), self.all_metrics

@@ -43,6 +43,11 @@ def time_range(source: Source) -> tuple[int, int] | None:
     return getattr(source, "time_range", None)
 
 
+def is_symmetric(source: Source) -> bool:
+    """Whether (a, b) and (b, a) are one entry. The source then has both, and the same ids on both sides."""
+    return getattr(source, "symmetric", False)
+
+
 def range_of_times(parts: Iterable[np.ndarray]) -> tuple[int, int] | None:
     """Return the first and the last of all the times, or None if every one is `NO_TIME`."""
     first, last = -NO_TIME - 1, NO_TIME

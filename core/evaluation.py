@@ -15,7 +15,7 @@ from core.kernels.arguments import TRAINING, VALIDATION
 from core.learning import scoring
 from core.metrics import METRICS, Errors, is_clear
 from core.model import Model
-from core.observations import keys_of
+from core.observations import combine, keys_of, observations
 from core.queries.known import KnownShards
 from core.queries.list_quality import (
     MOST_ROWS,
@@ -29,7 +29,7 @@ from core.queries.list_quality import (
 )
 from core.queries.next_choices import next_cases
 from core.run import Run
-from core.split import MIN_VALIDATION, Data, hash_limits, pair_hashes
+from core.split import MIN_VALIDATION, Data, hash_limits
 from core.subset import BLOCKS, Subset
 from core.version import Version
 
@@ -88,14 +88,17 @@ def steering_errors(version: Version) -> dict[str, Any]:
 
 
 def untrained(source: Source, version: Version, trained: Data | None) -> Source:
-    """Select the entries whose pairs the served model did not learn from. It was made from `trained`."""
+    """Select the entries whose pairs the served model did not learn from. It was made from `trained`.
+
+    A model of repeated measurements has not learned an entry that is later than all that its pair had.
+    """
     if trained is None:
         return source
-    split, given = version.training.split, [own for own in (trained.validation, trained.test) if own]
+    given = [own for own in (trained.validation, trained.test) if own]
     splitter = version.splitter(trained.source)
 
     def pairs_of(own: Source, block: Entries) -> np.ndarray:
-        return pair_hashes(own, split.seed, block)
+        return version.splitter(own).pairs(block)
 
     def select(i: int, j: int) -> tuple[Entries, np.ndarray]:
         block, parts = splitter.read(i, j)
@@ -104,9 +107,15 @@ def untrained(source: Source, version: Version, trained: Data | None) -> Source:
         if not version.refitted:
             is_learned &= parts == TRAINING
             for own in given:
-                is_learned &= ~np.isin(pairs, pairs_of(own, own.block(i, j)))
+                for place in {(i, j), (j, i)} if splitter.symmetric else [(i, j)]:
+                    is_learned &= ~np.isin(pairs, pairs_of(own, own.block(*place)))
         asked = source.block(i, j)
-        return asked, ~contains(np.sort(pairs[is_learned]), pairs_of(source, asked))
+        order = np.flatnonzero(is_learned)[np.argsort(pairs[is_learned])]
+        is_new = ~contains(pairs[order], wanted := pairs_of(source, asked))
+        if version.served.levels:
+            had, has = (combine(observations(own, i, j), "latest").times for own in (trained.source, source))
+            is_new[~is_new] = has[~is_new] > had[order][pairs[order].searchsorted(wanted[~is_new])]
+        return asked, is_new
 
     return Subset.of(source, select)
 

@@ -34,6 +34,7 @@ class Matrix:
     repeats: tuple[Changes, ...] | None = None
     action_counts: Mapping[str, int] = field(default_factory=dict)
     rule: Duplicates = "latest"
+    symmetric: bool = False
 
     @property
     def entry_count(self) -> int:
@@ -63,10 +64,11 @@ class Matrix:
         duplicates: Duplicates = "last",
         times: Sequence[int] | np.ndarray | None = None,
         actions: Sequence[str] | None = None,
+        symmetric: bool = False,
     ) -> "Matrix":
         names, codes = np.unique(actions if actions is not None else [], return_inverse=True)
         row_codes: dict[str, int] = {}
-        column_codes: dict[str, int] = {}
+        column_codes = row_codes if symmetric else {}
         by_row = np.array([row_codes.setdefault(str(row), len(row_codes)) for row in rows])
         by_column = np.array([column_codes.setdefault(str(column), len(column_codes)) for column in columns])
         return Matrix.from_codes(
@@ -78,6 +80,7 @@ class Matrix:
             duplicates,
             times=times,
             actions=None if actions is None else (names.tolist(), codes),
+            symmetric=symmetric,
         )
 
     @staticmethod
@@ -91,11 +94,13 @@ class Matrix:
         threads: int = 1,
         times: Sequence[int] | np.ndarray | None = None,
         actions: tuple[Sequence[str], np.ndarray] | None = None,
+        symmetric: bool = False,
     ) -> "Matrix":
         """Build a matrix from codes that index the distinct texts. A text that no entry uses is dropped.
 
         `actions` has the distinct names, where an empty one is no action, and each entry's index among them.
-        With times or actions, every observation is kept. With no times, `latest` is `last`.
+        With times or actions, every observation is kept. With no times, `latest` is `last`. A `symmetric`
+        matrix needs the same texts for both sides, and each entry is then kept in both directions.
         """
         # One array type means one compiled kernel.
         given = (
@@ -109,6 +114,13 @@ class Matrix:
             raise EngineError("invalid_value", "Every value must be a finite 32-bit number.")
         values, times = given[2], _checked_times(times, len(given[2]))
         action_codes, action_counts = _checked_actions(actions, len(values))
+        if symmetric:
+            # A mirror comes straight after its entry, so that both directions arrive in one order.
+            lines = np.arange(len(values)).repeat(1 + (given[0] != given[1]))
+            is_mirror, pairs = np.diff(lines, prepend=-1) == 0, np.stack(given[:2])[:, lines]
+            pairs, values = np.where(is_mirror, pairs[::-1], pairs), values[lines]
+            given = (pairs[0].copy(), pairs[1].copy(), values)
+            times, action_codes = (None if own is None else own[lines] for own in (times, action_codes))
         if is_observed := times is not None or action_codes is not None:
             # The sorts carry one float with each pair, so it is a ticket by which to fetch all the rest.
             tickets = np.arange(_FIRST_TICKET, _FIRST_TICKET + len(values), dtype=np.int32)
@@ -167,6 +179,7 @@ class Matrix:
             repeats if is_observed and merged else None,
             action_counts,
             duplicates,
+            symmetric,
         )
 
 

@@ -7,16 +7,20 @@ A position of -1 stands for an unknown id, whose factors count as zero and whose
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from core.attributes import Attributes, BothSides
+from core.changes import Changes
+from core.entries import take
 from core.errors import NeedsValues
 from core.ids import Ids, Places, take_lines
+from core.levels import Levels, Series, level_keys
 from core.likelihood import Likelihood
+from core.observations import runs
 from core.outliers import NO_FENCES, Fences
 from core.ranker import Ranker
 
@@ -219,6 +223,10 @@ class Model:
     has_values: bool = True
     # The bounds beyond which a value is an outlier.
     fences: Fences = NO_FENCES
+    # Whether the rows and the columns are one set of ids, and (a, b) has the estimate of (b, a).
+    symmetric: bool = False
+    # Where pairs were measured again and again, their levels take the place of the factors' estimates.
+    levels: Levels = field(default_factory=Levels)
 
     @staticmethod
     def of_interactions(ids: Sequence[Ids], counts: Sequence[np.ndarray], ranker: Ranker) -> "Model":
@@ -233,8 +241,8 @@ class Model:
 
     @property
     def nbytes(self) -> int:
-        ranker = self.ranker.nbytes if self.ranker else 0
-        return self.rows.nbytes + self.columns.nbytes + 4 * self.likelihood.mean.nbytes + ranker
+        parts = self.rows, self.columns, self.ranker, self.levels
+        return sum(part.nbytes for part in parts if part) + 4 * self.likelihood.mean.nbytes
 
     @property
     def sides(self) -> tuple[Side, Side]:
@@ -288,11 +296,38 @@ class Model:
 
     def predict(self, rows: np.ndarray, columns: np.ndarray, clip: bool = True) -> np.ndarray:
         """The estimate for each pair of positions, as float64."""
-        return self.likelihood.estimates(self.scores(rows, columns), columns, clip)
+        estimates = self.likelihood.estimates(self.scores(rows, columns), columns, clip)
+        return self.levelled(estimates, rows, columns)
+
+    def levelled(self, estimates: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Put each pair's level, if it has one, in the place of its estimate."""
+        if not self.levels:
+            return estimates
+        levels, _ = self.levels.at(self.level_keys(rows, columns))
+        return np.where(np.isnan(levels), estimates, levels)
+
+    def level_keys(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return level_keys((self.rows.ids, self.columns.ids), rows, columns)
+
+    def series(self, observed: Changes, trained: "Model") -> tuple[np.ndarray, Series, np.ndarray]:
+        """What `Levels.of_series` takes, for these observations without their outliers.
+
+        The guesses are those of `trained`, which is this model or the one that it is a working copy of.
+        """
+        observed = take(observed, self.admits(observed.values, observed.columns))
+        firsts, sizes = runs(observed.rows, observed.columns)
+        pairs = observed.rows[firsts], observed.columns[firsts]
+        rows, columns = (
+            np.where(own < len(side.ids), own, -1) for own, side in zip(pairs, trained.sides, strict=True)
+        )
+        guesses = trained.likelihood.estimates(trained.scores(rows, columns), columns)
+        return self.level_keys(*pairs), Series(observed.values, sizes), guesses
 
     def predict_one(self, row: int, column: int, clip: bool = True) -> float:
         """As `predict` for one pair, without the cost of making arrays of positions."""
         self.require_values("A prediction")
+        if self.levels:
+            return self.predict(np.array([row]), np.array([column]), clip).item()
         return float(
             self.likelihood.estimates(score(self.rows.vector(row), self.columns.vector(column)), column, clip)
         )
@@ -309,7 +344,12 @@ class Model:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper bounds that hold each pair's true value with probability `level`."""
         terms = self.variance_terms(rows, columns)
-        return self.likelihood.interval(self.scores(rows, columns), columns, terms, level, clip)
+        bounds = self.likelihood.interval(self.scores(rows, columns), columns, terms, level, clip)
+        if not self.levels:
+            return bounds
+        own = self.levels.bounds(self.level_keys(rows, columns), level, clip)
+        lower, upper = np.where(np.isnan(own), bounds, own)
+        return lower, upper
 
     def has_own_scale(self, axis: Axis) -> bool:
         """Whether an id that is folded in on this axis takes its μ and σ from its own entries."""

@@ -15,7 +15,8 @@ from core.changes import Changes, has_value
 from core.entries import NO_TIME, Entries, Source, concatenate, contains, pair_keys, take
 from core.errors import EngineError
 
-Duplicates = Literal["last", "first", "mean", "sum", "error", "latest"]
+# The engine itself combines repeated measurements by their median.
+Duplicates = Literal["last", "first", "mean", "sum", "error", "latest", "median"]
 
 
 def observations(source: Source, i: int, j: int) -> Changes:
@@ -72,6 +73,11 @@ def combine(observed: Changes, rule: Duplicates) -> Changes:
         return take(observed, firsts if rule == "first" else firsts + sizes - 1)
     is_newest = observed.times == np.maximum.reduceat(observed.times, firsts).repeat(sizes)
     newest = take(observed, np.maximum.reduceat(np.arange(len(is_newest)) * is_newest, firsts))
+    if rule == "median":
+        ordered = observed.values[np.lexsort((observed.values, firsts.repeat(sizes)))]
+        return newest._replace(
+            values=ordered[firsts + (sizes - 1) // 2] / 2 + ordered[firsts + sizes // 2] / 2
+        )
     if rule not in ("sum", "mean"):
         return newest
     sums = np.add.reduceat(observed.values.astype(np.float64), firsts)

@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from core.algorithms import RANKERS, REFINERS, TRAINERS, find
+from core.entries import is_symmetric
 from core.errors import NeedsValues
 from core.executor.local import LocalExecutor
 from core.executor.protocol import Executor
@@ -134,6 +135,8 @@ def checked(recipe: TrainRecipe, data: Data) -> TrainRecipe:
             raise NeedsValues("Refining")
         ranking = recipe.ranking if isinstance(recipe.ranking, RankingRecipe) else RankingRecipe()
         recipe = replace(recipe, ranking=ranking, scale="global", transform="none", preset=None)
+    if is_symmetric(data.source) and recipe.scale == "auto":
+        recipe = replace(recipe, scale="global")
     find(TRAINERS, recipe.algorithm).resolve(recipe.options)
     if recipe.refine:
         _check_refinement(recipe.refine)
@@ -217,11 +220,10 @@ class Pipeline:
         return replace(outcome, versions=versions or [ranked], warnings=outcome.warnings + warnings)
 
     def complete(self, outcome: Outcome) -> Outcome:
-        """Give the versions the data's outlier fences, a table's filler, and the matrix's attributes."""
+        """Give the versions what the data has: its fences and symmetry, a table's filler, and attributes."""
         parts = self.parts
-        versions = [
-            version.with_models(partial(replace, fences=parts.fences)) for version in outcome.versions
-        ]
+        described = partial(replace, fences=parts.fences, symmetric=is_symmetric(parts.source))
+        versions = [version.with_models(described) for version in outcome.versions]
         versions = with_fillers(self.executor, parts, versions, Stage(self.values.run, "filling", 1, 1))
         versions = [
             replace(with_attribute_ids(version, parts), reading=parts.reading) for version in versions

@@ -15,10 +15,11 @@ import numpy as np
 from core.attributes import BothSides
 from core.changes import Changes
 from core.data.hashing import MASK, mix, stream_key
-from core.entries import Entries, Source, contains, take, time_range
+from core.entries import Entries, Source, contains, is_symmetric, take, time_range
 from core.errors import EngineError, NeedsTimes
 from core.ids import Ids
 from core.kernels.arguments import TEST, TRAINING, VALIDATION
+from core.measurements import Measurements, are_measurements
 from core.observations import action_counts, combine, duplicates_rule, observation_count, observations, runs
 from core.outliers import NO_FENCES, Fences, find_fences, inliers
 from core.recipe import Split, TrainRecipe
@@ -132,9 +133,17 @@ class Splitter:
     # None for a hash split.
     cuts: Cuts | None
     forced: np.ndarray
+    # Whether a pair and its mirror have one hash, and so one part.
+    symmetric: bool
+
+    @staticmethod
+    def of(data: Data, split: Split, cuts: Cuts | None = None) -> "Splitter":
+        return Splitter(data.source, split, cuts, data.forced, is_symmetric(data.source))
 
     def pairs(self, entries: Entries | Changes) -> np.ndarray:
-        return pair_hashes(self.source, self.split.seed, entries)
+        key = stream_key(self.split.seed)
+        rows, columns = self.source.rows.hashes[entries.rows], self.source.columns.hashes[entries.columns]
+        return mix(mix(rows ^ key) + (mix(columns ^ key) if self.symmetric else columns))
 
     def parts(self, observed: Entries | Changes) -> np.ndarray:
         """Return the part of each observation. A hash split needs no times, so it takes entries too."""
@@ -185,6 +194,7 @@ class Period:
         whole = self.splitter.source
         self.rows, self.columns, self.time_range = whole.rows, whole.columns, time_range(whole)
         self.rule, self.action_counts = duplicates_rule(whole), action_counts(whole)
+        self.symmetric = is_symmetric(whole)
 
     def block(self, i: int, j: int, /) -> Entries:
         return self.read(i, j)[0]
@@ -220,16 +230,20 @@ def split(
     cuts: Cuts | None = None,
     forced: np.ndarray = NO_HASHES,
 ) -> Data:
-    """Leave out the outliers and, for a time split, cut the matrix into its periods.
+    """Combine repeated measurements, leave out the outliers and, for a time split, cut it into its periods.
 
     A hash split stays one matrix, which the executor divides as it loads it. To repeat the split of an
     earlier version, pass its `fences`, `cuts` and `forced` pairs. `check` may raise to cancel the work.
     """
+    if is_symmetric(data.source) and recipe.scale == "column":
+        raise EngineError("invalid_scale", 'A symmetric matrix has one scale. Leave out "scale": "column".')
+    if not (data.interactions or data.table) and are_measurements(data.source):
+        data = replace(data, source=Measurements(data.source))
     data = replace(without_outliers(data, recipe, fences), forced=forced)
     if recipe.split.by != "time":
         return data
-    cuts = cuts or _find_cuts(data.source, recipe.split, check)
-    return _in_periods(data, Splitter(data.source, recipe.split, cuts, forced), check)
+    cuts = cuts or _find_cuts(Splitter.of(data, recipe.split), check)
+    return _in_periods(data, Splitter.of(data, recipe.split, cuts), check)
 
 
 def default_split(is_log: bool, has_times: bool, has_own_parts: bool) -> Literal["hash", "time"]:
@@ -270,16 +284,11 @@ def hash_limits(split: Split) -> np.ndarray:
     return np.array([MASK - int(share * 2.0**64) for share in shares], np.uint64)
 
 
-def pair_hashes(source: Source, seed: int, entries: Entries | Changes) -> np.ndarray:
-    keys = mix(source.rows.hashes[entries.rows] ^ stream_key(seed))
-    return mix(keys + source.columns.hashes[entries.columns])
-
-
-def _find_cuts(source: Source, split: Split, check: Callable[[], None]) -> Cuts:
-    hash_limits(split)
-    if (span := time_range(source)) is None:
+def _find_cuts(splitter: Splitter, check: Callable[[], None]) -> Cuts:
+    hash_limits(split := splitter.split)
+    if (span := time_range(splitter.source)) is None:
         raise NeedsTimes
-    times, pairs = _sample(source, split.seed, check)
+    times, pairs = _sample(splitter, check)
     share = split.validation + split.test
     held = min(round(share * len(times)), max(len(times) - 1, 0))
 
@@ -289,13 +298,14 @@ def _find_cuts(source: Source, split: Split, check: Callable[[], None]) -> Cuts:
     return Cuts(before_last(held), before_last(held and round(held * split.test / share)))
 
 
-def _sample(source: Source, seed: int, check: Callable[[], None]) -> tuple[np.ndarray, np.ndarray]:
+def _sample(splitter: Splitter, check: Callable[[], None]) -> tuple[np.ndarray, np.ndarray]:
     """Return the times and pair hashes of a sample of observations, in the split's order."""
+    source = splitter.source
     some, found = slice(None, None, -(-observation_count(source) // SAMPLE)), []
     for place in BLOCKS:
         check()
         observed = take(observations(source, *place), some)
-        found.append((observed.times.copy(), pair_hashes(source, seed, observed)))
+        found.append((observed.times.copy(), splitter.pairs(observed)))
     times, pairs = map(np.concatenate, zip(*found, strict=True))
     order = np.lexsort((pairs, times))
     return times[order], pairs[order]

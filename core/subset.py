@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from core.changes import Block, Changes
-from core.entries import Entries, Source, take, time_range
+from core.entries import Entries, Source, is_symmetric, take, time_range
 from core.ids import SHARDS
 from core.observations import action_counts, duplicates_rule, observation_count, observations, runs
 
@@ -23,6 +23,7 @@ class Subset:
         """`used` says, for each side, which of the source's ids it has. Entries of others are left out."""
         self.source, self.select, self.entry_count, self.time_range = source, select, size, time_range(source)
         self.rule, self.action_counts = duplicates_rule(source), action_counts(source)
+        self.symmetric = is_symmetric(source)
         # Where pairs with several observations are left out, this counts too many.
         self.observation_count = observation_count(source) - source.entry_count + size
         self.rows = source.rows.take(np.flatnonzero(used[0]))

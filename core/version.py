@@ -24,7 +24,7 @@ from core.metrics import METRICS, TRAINING_METRIC
 from core.model import Model
 from core.recipe import RankingRecipe, RefineRecipe, Split, TrainRecipe
 from core.split import Cuts, Splitter
-from core.storing import attributes, factors, filler, ranker, reading
+from core.storing import attributes, factors, filler, levels, ranker, reading
 from core.storing.arrays import ID_ARRAYS, SIDES, checked_array, checked_ids, damaged, read_ids
 from core.table import Filler
 
@@ -60,6 +60,8 @@ PARTS = {
     "actions": Part(
         3, ranker.ACTIONS_NAMES, lambda model: bool(model.ranker and model.ranker.signal.actions)
     ),
+    "symmetric": Part(3, [], lambda model: model.symmetric),
+    "levels": Part(3, levels.NAMES, lambda model: bool(model.levels)),
     "bands": Part(3, factors.BAND_NAMES, lambda model: len(model.likelihood.bands) > 1),
 }
 # Where a stored name differs from the attribute of a `Model` that holds its array.
@@ -142,7 +144,7 @@ class Version:
 
     def splitter(self, source: Source) -> Splitter:
         """Apply this version's split to a matrix."""
-        return Splitter(source, self.training.split, self.cuts, self.forced)
+        return Splitter(source, self.training.split, self.cuts, self.forced, self.served.symmetric)
 
     @property
     def last_recipe(self) -> TrainRecipe | RefineRecipe:
@@ -334,11 +336,13 @@ def _model(
         model = factors.read(arrays, prefix, ids, parts)
         model = factors.read_learned_prior(arrays, prefix, model) if "centres" in parts else model
         model = replace(model, ranker=read_ranker()) if "ranker" in parts else model
+        model = replace(model, levels=levels.read(arrays, prefix)) if "levels" in parts else model
         model = replace(model, fences=factors.read_fences(arrays, model))
     else:
         shapes = zip(SIDES, map(len, ids), strict=True)
         counts = [checked_array(arrays, f"{prefix}/{side}/counts", np.int32, (n,)) for side, n in shapes]
         model = Model.of_interactions(ids, counts, read_ranker())
+    model = replace(model, symmetric="symmetric" in parts)
     return model.with_attributes(attributes.read_both(arrays, manifest.get("attributes", {})))
 
 

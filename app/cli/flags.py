@@ -67,6 +67,7 @@ READING_OPTIONS = {
     "missing": "a value that means unknown, such as 99 (repeatable); none to look for no others",
     "missing_fields": "a field that --missing is confined to (repeatable)",
     "totals": "skip or keep lines that sum up the others",
+    "symmetric": "whether (a, b) and (b, a) are one entry",
     "duplicates": "last, first, latest, mean, sum or error",
     "on_bad_line": "error or skip",
     "member": "the file to take from a zip",
@@ -94,7 +95,7 @@ ATTRIBUTE_OPTIONS = FILL_OPTIONS | {
     "kinds": "FIELD:KIND, with number, category, tags or label (repeatable)",
     "duplicates": "last, first or error",
 }
-READING_ACTIONS: dict[str, Any] = {"header": SWITCH, "day_first": SWITCH} | dict.fromkeys(
+READING_ACTIONS: dict[str, Any] = dict.fromkeys(("header", "day_first", "symmetric"), SWITCH) | dict.fromkeys(
     ("ignore_fields", "missing", "missing_fields", "names", "kinds"), "append"
 )
 

@@ -45,6 +45,7 @@ class ReadKeywords(FileKeywords, Keyed, total=False):
     time_field: Field | None
     action_field: Field | None
     kinds: Sequence[str] | None
+    symmetric: bool | None
     duplicates: str | None
 
 

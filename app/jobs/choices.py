@@ -17,6 +17,8 @@ def describe_choices(version: Version) -> str:
     if version.served.has_values:
         learned = TRANSFORMS.get(recipe.transform, f"the values to the power {recipe.transform}")
         sentences.append(f"It learned {learned}, with {SCALES[recipe.scale]}.")
+    if version.served.levels:
+        sentences.append("Pairs are measured repeatedly, so each one's estimate uses its own observations.")
     if likelihood.binary:
         sentences.append("Estimates are probabilities.")
     elif likelihood.curve.bends:

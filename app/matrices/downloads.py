@@ -15,7 +15,7 @@ import numpy as np
 
 from app.matrices.attributes.kinds import kind_of
 from app.matrices.attributes.store import StoredAttributes
-from app.matrices.readers.cells import COUNTS_MARK, EXACT_MARK, LIST_MARK, is_number
+from app.matrices.readers.cells import COUNTS_MARK, EXACT_MARK, LIST_MARK, SYMMETRIC_MARK, is_number
 from app.matrices.readers.markers import find_markers, is_long_table, may_mean_unrated
 from app.matrices.revisions.blocks import BLOCKS
 from app.matrices.revisions.stored import StoredMatrix
@@ -52,7 +52,8 @@ def write_entries(
     observations: bool = False,
 ) -> None:
     matrix = StoredMatrix.open(database, revision_id)
-    row_order, column_order = matrix.layers.rows.upload_order(), matrix.layers.columns.upload_order()
+    row_order = matrix.layers.rows.upload_order()
+    column_order = row_order if matrix.symmetric else matrix.layers.columns.upload_order()
     ids = matrix.rows.texts(row_order), matrix.columns.texts(column_order)
     actions = (
         sorted(["", *matrix.action_counts], key=action_code) if observations and matrix.action_counts else []
@@ -60,18 +61,21 @@ def write_entries(
     codes = np.fromiter(map(action_code, actions), np.uint32)
     read = matrix.observations if observations else matrix.layers.timed_block if times else matrix.block
     size = matrix.observation_count if observations else matrix.entry_count
+    found = _batches(read, size, np.argsort(row_order), np.argsort(column_order))
+    if matrix.symmetric:
+        found = (take(own, own.rows <= own.columns) for own in found)
     batches = (
-        (*own[:4], *([codes.searchsorted(own[-1])] if actions else []))
-        for own in _batches(read, size, np.argsort(row_order), np.argsort(column_order))
+        (*own[:4], *([codes.searchsorted(own[-1])] if actions else [])) for own in found if len(own.rows)
     )
     marks = (
         [COUNTS_MARK]
         if matrix.revision.kind == "interactions"
         else [EXACT_MARK] * _has_doubtful_values(matrix)
     )
+    marks += [SYMMETRIC_MARK] * matrix.symmetric
     if format == "mtx":
         with path.open("wb") as file:
-            file.writelines(entries_mtx(*ids, batches, matrix.entry_count, COUNTS_MARK in marks))
+            file.writelines(entries_mtx(*ids, batches, matrix.revision.pairs, marks))
     else:
         write_table(entries_table(*ids, batches, marks, times or observations, actions), format, path)
 
@@ -120,14 +124,15 @@ def entries_mtx(
     column_ids: list[str],
     batches: Iterable[Sequence[np.ndarray]],
     entry_count: int,
-    counts: bool = False,
+    marks: Sequence[str] = (),
 ) -> Iterator[bytes]:
     """Yield a Matrix Market file.
 
     Ids that are all positive integers are its indices, and others go in comments.
     """
-    yield b"%%MatrixMarket matrix coordinate real general\n"
-    if counts:
+    symmetry = "symmetric" if SYMMETRIC_MARK in marks else "general"
+    yield f"%%MatrixMarket matrix coordinate real {symmetry}\n".encode()
+    if COUNTS_MARK in marks:
         yield f"% {COUNTS_MARK}\n".encode()
     indices = []
     for side, ids in (("row", row_ids), ("column", column_ids)):
@@ -141,7 +146,11 @@ def entries_mtx(
     height, width = (max(map(int, each), default=0) for each in indices)
     yield f"{height} {width} {entry_count}\n".encode()
     for rows, columns, values, *_ in batches:
-        fields = (indices[0][rows].tolist(), indices[1][columns].tolist(), value_fields(values).tolist())
+        pairs = np.stack([indices[0][rows], indices[1][columns]])
+        if SYMMETRIC_MARK in marks:
+            # The format has the lower triangle.
+            pairs = np.where(np.less(*pairs.astype(np.int64)), pairs[::-1], pairs)
+        fields = (*pairs.tolist(), value_fields(values).tolist())
         yield ("\n".join(map(" ".join, zip(*fields, strict=True))) + "\n").encode()
 
 

@@ -83,6 +83,7 @@ class MatrixOut(BaseModel):
         description="What made this revision."
     )
     kind: Kind = Field(description="With `interactions`, an entry's value is how often its pair occurs.")
+    symmetric: bool = Field(False, description="Whether (a, b) and (b, a) are one entry, and counted once.")
     rows: int = Field(description="Rows that have an entry.")
     columns: int = Field(description="Columns that have an entry.")
     entries: int = Field(description="Pairs that have a value.")
@@ -112,6 +113,7 @@ class MatrixOut(BaseModel):
 def describe(revision: Revision) -> MatrixOut:
     counts = {
         "revision": revision.number,
+        "entries": revision.pairs,
         "observations": revision.observations,
         "density": revision.entries / (revision.rows * revision.columns),
     }

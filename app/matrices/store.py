@@ -80,6 +80,24 @@ class Revision:
         return self.summary.get("observations", self.entries)
 
     @property
+    def symmetric(self) -> bool:
+        """A symmetric matrix stores both directions of a pair. Only `entries` counts them both."""
+        return self.summary.get("symmetric", False)
+
+    @property
+    def pairs(self) -> int:
+        return sum(self.summary["distribution"]["values"]["counts"]) if self.symmetric else self.entries
+
+    @property
+    def stored_observations(self) -> int:
+        return self.entries + (self.observations - self.pairs) * (1 + self.symmetric)
+
+    def on_both_sides(self, whole: tuple[list[str], list[str]]) -> tuple[list[str], list[str]]:
+        """In a symmetric matrix, an id that is named as a row is a column too, and the other way round."""
+        both = list(dict.fromkeys([*whole[0], *whole[1]]))
+        return (both, both) if self.symmetric else whole
+
+    @property
     def actions(self) -> dict[str, int]:
         return self.summary.get("actions", {})
 

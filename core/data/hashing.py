@@ -34,6 +34,11 @@ def row_keys(rows: Ids, seed: int) -> np.ndarray:
     return mix(rows.hashes ^ stream_key(seed))
 
 
+def column_keys(columns: Ids, seed: int, symmetric: bool) -> np.ndarray:
+    """In a symmetric matrix they are the rows' keys, so that a pair and its mirror have one hash."""
+    return row_keys(columns, seed) if symmetric else columns.hashes.copy()
+
+
 def fingerprint(rows: Ids, columns: Ids, entries: Entries) -> int:
     """The sum, modulo 2⁶⁴, of a hash of each (row id, column id, value): that of a matrix is its blocks'."""
     pairs = mix(mix(rows.hashes[entries.rows]) + columns.hashes[entries.columns])

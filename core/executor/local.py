@@ -15,9 +15,9 @@ from typing import Any, Self
 import numpy as np
 
 from core.changes import Changes
-from core.data.hashing import mix, row_keys, stream_key
+from core.data.hashing import column_keys, mix, row_keys, stream_key
 from core.data.layout import aligned_copy
-from core.entries import Entries, Source, concatenate, contains, pair_keys, take
+from core.entries import Entries, Source, concatenate, contains, is_symmetric, pair_keys, take
 from core.executor.blocks import Block, Blocks, task_order
 from core.executor.protocol import COLUMNS, MOST_KEPT_BY_ROW, ROWS, Division, Part, Subshards
 from core.ids import SHARDS
@@ -77,7 +77,8 @@ class Partition:
     def divide(self, division: Division) -> None:
         source = self.data.source
         readers = [read for part, read in self.readers.items() if part not in self.data.periods]
-        keys = (row_keys(source.rows, division.split_seed), source.columns.hashes.copy())
+        seed, symmetric = division.split_seed, is_symmetric(source)
+        keys = (row_keys(source.rows, seed), column_keys(source.columns, seed, symmetric))
         # Few slots are taken, so the search nearly always ends at the first and is well predicted.
         forced = np.zeros(1 << (16 * len(division.forced)).bit_length(), np.uint64)
         splitting.fill_table(division.forced.copy(), forced)
@@ -88,8 +89,10 @@ class Partition:
             entries = held.view(block)
             parts = splitting.assign_parts(entries, *keys, limits, forced)
             for read in readers:
-                given = np.sort(pair_keys(*read(*block)[:2]))
-                parts[contains(given, pair_keys(*entries[:2]))] = WITHHELD
+                given = pair_keys(*read(*block)[:2])
+                if symmetric:
+                    given = np.append(given, pair_keys(*read(*block[::-1])[1::-1]))
+                parts[contains(np.sort(given), pair_keys(*entries[:2]))] = WITHHELD
             held.arrange(block, parts, order_keys[block[0] * SHARDS + block[1]])
 
         self._apply(divide_block, [self.own])

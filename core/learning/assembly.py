@@ -22,6 +22,7 @@ from core.learning.refiners.priors import (
     free_lanes,
     stored_lanes,
 )
+from core.learning.symmetry import mirrored
 from core.likelihood import Likelihood
 from core.model import LearnedPrior, Model, Side
 
@@ -65,10 +66,12 @@ def build_model(prepared: Prepared, fitted: Fitted, likelihood: Likelihood | Non
                 learned_prior=fitted.learned_prior[side] if fitted.learned_prior else None,
             )
         )
+    model = Model(sides[0], sides[1], likelihood or prepared.likelihood, fences=prepared.fences)
+    model = mirrored(model) if prepared.symmetric else model
     if likelihood:
-        return Model(sides[0], sides[1], likelihood)
+        return model
     likelihood = replace(prepared.likelihood, curve=prepared.curve_for(factors))
-    model = Model(sides[0], sides[1], likelihood.uncalibrated(error))
+    model = replace(model, likelihood=likelihood.uncalibrated(error))
     return replace(model, likelihood=_calibrate(prepared, model, error)) if prepared.validated else model
 
 

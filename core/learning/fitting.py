@@ -13,10 +13,12 @@ from core.algorithms import REFINERS, TRAINERS, find
 from core.data.layout import Factors, principal
 from core.errors import Diverged
 from core.learning.assembly import build_model, with_cold_start
+from core.learning.levels import with_levels
 from core.learning.loop import Fitted, Stage, drive
 from core.learning.prepared import Baseline, Prepared, aiming_at, fit_baseline, measuring, plain_baseline
 from core.learning.refiners.sequential import Race
 from core.learning.reindexing import factors_of, initial_factors
+from core.learning.symmetry import symmetrised
 from core.learning.trainers import BACK_OFF, Scheduled, Start, random_vectors, small_start
 from core.metrics import TRAINING_METRIC
 from core.model import Model
@@ -96,6 +98,14 @@ def fit_biases_only(prepared: Prepared, recipe: TrainRecipe) -> Version:
     return _trained_version(prepared, recipe, baseline, fitted, UNTRAINED_RATE, 0, began)
 
 
+def with_trained_levels(prepared: Prepared, version: Version) -> Version:
+    """Give a version of repeated measurements the levels of its training pairs. Trials do without them."""
+    if not prepared.is_measured:
+        return version
+    model = with_levels(version.held_out, prepared.executor)
+    return replace(version, held_out=model, served=model)
+
+
 def improves(prepared: Prepared, parent: Version, refined: Version) -> bool | None:
     """Say whether a refinement beat its parent on validation, or None if there are no entries to tell."""
     if prepared.validated or not prepared.validation_entries:
@@ -155,7 +165,8 @@ def _train(prepared: Prepared, recipe: TrainRecipe, stage: Stage) -> Version:
     elapsed = np.cumsum(rates)
     # A later warm start begins at the rate that training had when three quarters of its work was done.
     warm_rate = rates[np.searchsorted(elapsed, 0.75 * elapsed[-1])]
-    return _trained_version(prepared, resolved, baseline, best.fitted, warm_rate, steps, began)
+    fitted = _finished(prepared, best.fitted, learns_prior=False)
+    return _trained_version(prepared, resolved, baseline, fitted, warm_rate, steps, began)
 
 
 def _search_regularization(attempt: Callable[[float, Stage], _TrainingRun], stage: Stage) -> _TrainingRun:
@@ -191,11 +202,8 @@ def _train_warm(prepared: Prepared, recipe: TrainRecipe, stage: Stage, parent: V
     else:
         trainer = kind(prepared, start, options)
     result = drive(trainer, prepared, stage, min(recipe.max_epochs, len(WARM_RATES)), to_beat=before.loss())
-    fitted = trainer.snapshot()
-    if parent.held_out.rows.learned_prior:
-        # The refiner may find nothing to improve in these factors, and the learned prior must not be lost
-        # then.
-        fitted = with_cold_start(prepared, fitted)
+    # The refiner may find nothing to improve in these factors, and the learned prior must not be lost then.
+    fitted = _finished(prepared, trainer.snapshot(), parent.held_out.rows.learned_prior is not None)
     return _trained_version(prepared, recipe, baseline, fitted, warm_rate, result.steps, began)
 
 
@@ -213,12 +221,13 @@ def _refine(prepared: Prepared, recipe: RefineRecipe, stage: Stage, parent: Vers
     resolved = replace(race.winner.recipe, max_rounds=most, options=asdict(race.winner.options))
     fitted = race.snapshot()
     del race
-    if resolved.prior == "learned":
-        fitted = with_cold_start(aimed, fitted)
+    fitted = _finished(aimed, fitted, resolved.prior == "learned")
     model = build_model(aimed, fitted)
     metrics = aimed.measure(fitted.factors, model.likelihood.curve)
     # The rounds were judged with no response curve, and the parent's may have made up for what they gained.
-    if prepared.validated and parent.held_out.likelihood.curve.bends and not model.likelihood.transform:
+    # Nor were they symmetric yet.
+    may_differ = parent.held_out.likelihood.curve.bends or prepared.symmetric
+    if prepared.validated and may_differ and not model.likelihood.transform:
         before = prepared.measure(factors, parent.held_out.likelihood.curve)
         if metrics["validation"][recipe.metric] >= before["validation"][recipe.metric]:
             return parent
@@ -250,12 +259,20 @@ def _refit(
         options = algorithm.resolve(recipe.options)
         refiner = algorithm.load()(prepared, factors, version.training.factors, recipe, options)
         fitted = refiner.replay(version.trace["refinements"][-1], stage.report)
-    if held_out.rows.learned_prior:
-        fitted = with_cold_start(prepared, fitted, held_out if by_time else None)
+    learns_prior = held_out.rows.learned_prior is not None
+    fitted = _finished(prepared, fitted, learns_prior, held_out if by_time else None)
     # No entries are held out now, so intervals keep the calibration of the held-out model.
     likelihood = prepared.likelihood.calibrated_as(held_out.likelihood) if by_time else held_out.likelihood
     served = build_model(prepared, fitted, likelihood)
+    served = with_levels(served, prepared.executor) if prepared.is_measured else served
     return replace(version, served=served, trained_entries=prepared.training_entries)
+
+
+def _finished(
+    prepared: Prepared, fitted: Fitted, learns_prior: bool, held_out: Model | None = None
+) -> Fitted:
+    fitted = symmetrised(fitted, prepared.counts[0]) if prepared.symmetric else fitted
+    return with_cold_start(prepared, fitted, held_out) if learns_prior else fitted
 
 
 def _repeat_epochs(

@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 
 from core.attributes import BothSides
-from core.data.hashing import MASK, row_keys
+from core.data.hashing import MASK, column_keys, row_keys
 from core.data.layout import Factors, padded_width
-from core.entries import Entries, Source
+from core.entries import Entries, Source, is_symmetric
 from core.errors import EngineError
 from core.executor.protocol import COLUMNS, ROWS, Buffers, Division, Executor, Part
 from core.ids import SHARDS, Ids
@@ -21,6 +21,8 @@ from core.learning.transforms import transformed_likelihood
 from core.likelihood import STRAIGHT, ColumnMoments, Curve, Likelihood, fit_likelihood
 from core.metrics import TRAINING_METRIC, Errors, Score, check_values, find_metric
 from core.model import Model
+from core.observations import duplicates_rule
+from core.outliers import NO_FENCES, Fences
 from core.recipe import TrainRecipe
 from core.split import MIN_VALIDATION, Data, hash_limits
 from core.version import Metrics
@@ -53,6 +55,10 @@ class Prepared:
     plain_baseline: Metrics | None = None
     # With a time split, this is the whole validation period, some of whose ids are new.
     upcoming: Source | None = None
+    symmetric: bool = False
+    # Whether the entries are the medians of repeated measurements, and which of those are outliers.
+    is_measured: bool = False
+    fences: Fences = NO_FENCES
     # The most that one error adds to a loss, in units of σ. Errors in the values' own units are never capped.
     error_cap: float = np.inf
     # The metric that a response curve is fitted for. With None, there is no curve.
@@ -178,6 +184,9 @@ def standardised(
         *sizes,
         data.attributes,
         upcoming=upcoming,
+        symmetric=is_symmetric(data.source),
+        is_measured=duplicates_rule(data.source) == "median",
+        fences=data.fences,
     )
 
 
@@ -188,7 +197,7 @@ def divide(executor: Executor, data: Data, recipe: TrainRecipe) -> tuple[np.ndar
         raise EngineError("no_entries", "The matrix has no entries to train on.")
     edges = hash_limits(recipe.split)
     executor.load(data)
-    forced = np.union1d(data.forced, _only_entries(executor, ids, recipe.split.seed, edges[0]))
+    forced = np.union1d(data.forced, _only_entries(executor, data.source, recipe.split.seed, edges[0]))
     executor.divide(Division(recipe.split.seed, edges, forced, recipe.seed))
     rows, columns = _moments(executor, ids, "training")
     if not rows.any():
@@ -198,9 +207,9 @@ def divide(executor: Executor, data: Data, recipe: TrainRecipe) -> tuple[np.ndar
     return forced, rows, columns
 
 
-def _only_entries(executor: Executor, ids: tuple[Ids, Ids], seed: int, limit: np.uint64) -> np.ndarray:
+def _only_entries(executor: Executor, source: Source, seed: int, limit: np.uint64) -> np.ndarray:
     """Return the lowest pair hash of each id that would otherwise have no training entry."""
-    keys = (row_keys(ids[0], seed), ids[1].hashes)
+    keys = (row_keys(source.rows, seed), column_keys(source.columns, seed, is_symmetric(source)))
     buffers = executor.hold(*(np.column_stack([key, np.full(len(key), MASK, np.uint64)]) for key in keys))
     executor.epoch(lowest_hashes, buffers, part="all")
     lowest = np.concatenate([buffer[:, 1] for buffer in buffers.arrays()])

@@ -7,7 +7,7 @@ from typing import Any
 from core.algorithms import REFINERS, find
 from core.entries import Source
 from core.executor.protocol import Executor
-from core.learning.fitting import fit
+from core.learning.fitting import fit, with_trained_levels
 from core.learning.loop import Stage
 from core.learning.prepared import Prepared, fit_baseline, plain_baseline, prepare, standardised
 from core.learning.refiners.sequential import Sequential
@@ -30,6 +30,10 @@ def refitted(
 
     `start` is the version that the first of them was fitted from. `prepared` cannot be used afterwards.
     """
+    is_whole = prepared.training_entries == parts.entry_count
+    # A held-out model needs its pairs' levels only to serve, or to foretell their later observations.
+    if parts.timeline or stage is None or is_whole:
+        versions = [with_trained_levels(prepared, version) for version in versions]
     if parts.timeline:
         testing, serving = stage.divided(2) if stage else (None, None)
         versions = with_period_errors(prepared.executor, parts, versions, testing)
@@ -44,7 +48,7 @@ def refitted(
         ]
     if stage is None:
         return versions
-    if prepared.training_entries == parts.entry_count:
+    if is_whole:
         return [replace(version, served=replace(version.held_out)) for version in versions]
     is_nearly_whole = prepared.training_entries >= NEARLY_WHOLE * parts.entry_count
     if is_nearly_whole and all(closings := [_closing_steps(version) for version in versions]):

@@ -16,6 +16,7 @@ from core.learning.prepared import Prepared
 from core.learning.refiners.priors import from_stored
 from core.learning.refiners.sequential import NoArguments, als
 from core.learning.scoring import evaluate
+from core.learning.symmetry import copy_to_mirror
 from core.model import Model
 from core.queries.cold_start import attribute_only, fit_relevance_regression, fit_value_regression
 from core.split import Data
@@ -86,7 +87,7 @@ def without_later_ids(version: Version, ids: tuple[Ids, Ids]) -> Version:
 def _all_ids(model: Model, data: Data) -> tuple[Ids, Ids]:
     sides = zip(model.sides, data.attributes, strict=True)
     rows, columns = (side.ids.union(attributes.ids) if attributes else side.ids for side, attributes in sides)
-    return rows, columns
+    return (rows.union(columns),) * 2 if model.symmetric and model.has_values else (rows, columns)
 
 
 def _predict_vectors(model: Model, attributes: BothSides) -> Model:
@@ -101,6 +102,8 @@ def _predict_vectors(model: Model, attributes: BothSides) -> Model:
             lines = regression.lines(own)
             side.factors[cold], side.biases[cold] = lines[:, :-1], lines[:, -1]
             side.noise[cold], side.variance[cold] = side.noise[-1], regression.variance
+            if model.symmetric:
+                copy_to_mirror(model, number, cold)
         if model.ranker and model.ranker.weights[0]:
             model.ranker.embedding.side(number)[cold] = fit_relevance_regression(model, number).lines(own)
     return model

@@ -76,7 +76,7 @@ def with_trial_choices(executor: Executor, parts: Data, recipe: TrainRecipe, sta
 def _sample(data: Data, recipe: TrainRecipe) -> Entries:
     """Read the training entries of some diagonals of blocks, each of which has a share of every column."""
     source = data.source
-    splitter = Splitter(source, recipe.split, None, data.forced)
+    splitter = Splitter.of(data, recipe.split)
     wanted = max(SAMPLE, 2 * COLUMN_ENTRIES * len(source.columns))
     diagonals = range(min(SHARDS, -(-SHARDS * wanted // max(source.entry_count, 1))))
     blocks = (splitter.read((j + d) % SHARDS, j) for d in diagonals for j in range(SHARDS))

@@ -149,17 +149,21 @@ def _lists(
 ) -> Iterator[Entries]:
     make: Callable[[Rows], Entries] = partial(_by_value, model, wanted)
     if by_relevance and model.ranker:
-        make = partial(_by_relevance, BatchRecommender(model.ranker, wanted.n, wanted.excluded))
+        make = partial(_by_relevance, model, BatchRecommender(model.ranker, wanted.n, wanted.excluded))
     each = iter(rows)
     batches = iter(lambda: list(islice(each, max(1, BATCH // wanted.n))), [])
     with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
         yield from map_ahead(pool, make, batches, threads)
 
 
-def _by_relevance(recommender: BatchRecommender, rows: Rows) -> Entries:
+def _by_relevance(model: Model, recommender: BatchRecommender, rows: Rows) -> Entries:
     ranker, owners = recommender.ranker, np.array([row for row, _ in rows])
     histories = [known.history(row, ranker) if known else NO_HISTORY for row, known in rows]
-    columns, scores = recommender.best(owners, histories, [own.others for own in histories])
+    seen = [own.others for own in histories]
+    if model.symmetric:
+        selves = model.columns.ids.find_hashes(model.rows.ids.hashes[owners])
+        seen = [np.append(own, k) if k >= 0 else own for own, k in zip(seen, selves, strict=True)]
+    columns, scores = recommender.best(owners, histories, seen)
     found = columns >= 0
     return Entries(owners.repeat(found.sum(axis=1)), columns[found], scores[found])
 

@@ -106,8 +106,8 @@ def index_known(source: Source, model: Model, axis: Axis, shards: Sequence[int])
 
 
 def reads_observations(model: Model) -> bool:
-    """Whether a model's lists depend on more than each pair's value: on order, or on actions."""
-    return bool(model.ranker and (model.ranker.reads_order or model.ranker.signal.actions))
+    """Whether a model's answers depend on more than each pair's value: on repeats, order or actions."""
+    return bool(model.levels or (model.ranker and (model.ranker.reads_order or model.ranker.signal.actions)))
 
 
 def _grouped(

@@ -104,7 +104,9 @@ def recommend(scorer: Scorer, selection: Selection, lowest: bool = False) -> tup
     With `lowest`, the lowest scores are the best, and they are returned negated.
     """
     among = selection.among()
-    scores = scorer.scores(among)
+    scores, position = scorer.scores(among), scorer.query.position
+    if scorer.model.symmetric and position >= 0:
+        selection = selection.without(scorer.other.ids.find_hashes(scorer.own.ids.hashes[[position]]))
     if lowest:
         np.negative(scores, out=scores)
     return selection.best(scores, among, scorer.other)

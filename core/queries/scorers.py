@@ -115,6 +115,8 @@ class FactorScorer(Scorer):
 
     def scores(self, among: np.ndarray | None = None) -> np.ndarray:
         """These are in the same order as the unclipped estimates, and are quicker to compute."""
+        if self.model.levels:
+            return self.estimates(np.arange(len(self.other.ids)) if among is None else among, False)
         vector = self.folded.vector if self.folded else self.own.vector(self.query.position)
         scores = score(vector, self.other.vectors(among), dtype=np.float32)
         # μ and σ change no order, unless each column has its own.
@@ -155,7 +157,8 @@ class FactorScorer(Scorer):
             return self.model.predict(*self._pairs(others), clip)
         likelihood = self.folded.likelihood or self.model.likelihood
         scores = score(self.folded.vector, self.other.vectors(others))
-        return likelihood.estimates(scores, -1 if self.side else others, clip)
+        estimates = likelihood.estimates(scores, -1 if self.side else others, clip)
+        return self.model.levelled(estimates, *self._pairs(others))
 
     def bounds(self, others: np.ndarray, level: float, clip: bool) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper bounds that hold each true value with probability `level`."""

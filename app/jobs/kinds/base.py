@@ -280,7 +280,11 @@ def training_bytes(
     size = entries.rows, entries.columns, entries.entries
     filler = filler_bytes(entries.rows, entries.columns) if entries.kind == "table" else 0
     return filler + estimate_bytes(
-        *size, *recipes, bool(settings.dask_scheduler), entries.kind == "interactions", entries.observations
+        *size,
+        *recipes,
+        bool(settings.dask_scheduler),
+        entries.kind == "interactions",
+        entries.stored_observations,
     )
 
 

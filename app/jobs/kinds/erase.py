@@ -57,4 +57,5 @@ class Erase(Kind):
     def run(self, attempt: Attempt) -> None:
         from app.jobs.erasure import erase
 
-        erase(attempt, (self.request["whole_rows"], self.request["whole_columns"]))
+        whole = self.request["whole_rows"], self.request["whole_columns"]
+        erase(attempt, attempt.inputs["entries"].on_both_sides(whole))

@@ -9,7 +9,8 @@ BLANKS = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "+nan", "null", "none"
 LIST_MARK = "|"
 # Each heads an empty last field of a download of ours, or is a key of its metadata. They say that ids are
 # escaped, that the values are counts of interactions, and that no value is a marker.
-ESCAPE_MARK, COUNTS_MARK, EXACT_MARK = MARKS = ("a2bas:escaped", "a2bas:interactions", "a2bas:exact")
+MARKS = ("a2bas:escaped", "a2bas:interactions", "a2bas:exact", "a2bas:symmetric")
+ESCAPE_MARK, COUNTS_MARK, EXACT_MARK, SYMMETRIC_MARK = MARKS
 
 _NUMBER = re.compile(
     r"[-+]?(\d{1,3}([.,' ’\xa0\u202f]\d{3})+([.,]\d*)?|\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?"

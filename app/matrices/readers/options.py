@@ -120,6 +120,11 @@ class ReadOptions(FileOptions):
     kinds: list[Annotated[str, Field(pattern=r".:(number|category)$")]] = Field(
         [], description="In a table, `FIELD:number` or `FIELD:category`; repeatable."
     )
+    symmetric: bool | None = Field(
+        None,
+        description="Whether rows and columns are one set of ids, and (a, b) the same entry as (b, a). "
+        "Default: true for a symmetric Matrix Market file, and for a square grid that equals its mirror.",
+    )
     duplicates: Literal["last", "first", "mean", "sum", "error", "latest"] = Field(
         "latest",
         description="What to do with a pair that is given more than once. `latest` keeps the entry with the "

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from app.matrices.readers.cells import BLANKS, COUNTS_MARK, is_number
+from app.matrices.readers.cells import BLANKS, COUNTS_MARK, SYMMETRIC_MARK, is_number
 from app.matrices.readers.context import Context, Known
 from app.matrices.readers.entries import find_lists, grid_entries, list_entries, triple_entries
 from app.matrices.readers.formats.indexed import read_matrix_market, read_npz
@@ -16,6 +16,7 @@ from app.matrices.readers.options import ReadLimits, ReadOptions, marker_parts
 from app.matrices.readers.records import table_entries
 from app.matrices.readers.refusal import Refusal, listed
 from app.matrices.readers.result import FileEntries
+from app.matrices.readers.symmetry import settle_symmetry
 
 # Each of these is in `read_as` if it had a part in the reading.
 _REPORTED = ("member", "sheet", "encoding", "delimiter", "id_field", *(f"{role}_field" for role in ROLES))
@@ -49,6 +50,7 @@ def read_file(
             f"{entries.values[np.argmax(bad)]:g} "
             "is not a whole number from 1 up. Remove the mark to upload them as values.",
         )
+    settle_symmetry(entries, context)
     _warn_of_unused_options(context)
     entries.read_as = context.read_as | options.model_dump(include=_GIVEN, exclude_defaults=True)
     entries.warnings = context.warnings()
@@ -62,6 +64,8 @@ def _entries(plain: Path, context: Context) -> FileEntries:
     if layout := find_lists(source):
         return list_entries(source, layout)
     reading = infer_reading(source, head := find_head(source))
+    if SYMMETRIC_MARK in source.marks:
+        context.read_as["symmetric"] = True
     if reading.layout == "table":
         return table_entries(source, head)
     return (grid_entries if reading.layout == "grid" else triple_entries)(source, head, reading)

@@ -28,6 +28,8 @@ class FileEntries:
     times: np.ndarray | None = None
     # The names of the actions, where an empty one is none, and each entry's index among them.
     actions: tuple[list[str], np.ndarray] | None = None
+    # Whether each line stands for both directions of its pair. Both sides then have the same ids.
+    symmetric: bool = False
     corner: str | None = None
     blank_rows: list[str] = field(default_factory=list)
     blank_columns: list[str] = field(default_factory=list)

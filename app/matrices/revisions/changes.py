@@ -30,9 +30,10 @@ from app.matrices.revisions.uploads import (
     check_replacement,
     from_reading,
     read_entries,
+    with_symmetry_of,
 )
 from app.matrices.revisions.value_warnings import value_warnings
-from app.matrices.store import Overtaken, Revision
+from app.matrices.store import Overtaken, Revision, find_revision
 from app.settings import Settings
 from app.storage.chunks import staging
 from app.storage.database import Database
@@ -64,11 +65,15 @@ def store_file(
         return publisher.publish_change(
             name, lambda old: _append(old, _read_like(old, file, options, settings))
         )
+    if change == "replace" and options.symmetric is None:
+        with database.read() as connection:
+            asked = find_revision(connection, name).summary.get("asked_symmetric")
+        options = options.model_copy(update={"symmetric": asked})
     new = read_entries(file.path, options, settings)
     segment = new.segment
     with staging(database, settings.staging_lease_seconds) as staged, ThreadPoolExecutor(1) as pool:
         # Writing mostly waits for the disk, so the summary comes free beside it.
-        summarizing = pool.submit(summarize, segment, new.value_range, new.actions)
+        summarizing = pool.submit(summarize, segment, new.value_range, new.actions, new.symmetric)
         write_blocks(staged, segment)
         found = summarizing.result()
         rows = replace(segment.rows, counts=found.row_counts)
@@ -78,6 +83,8 @@ def store_file(
             "corner": new.corner,
             "read_as": new.read_as,
             "index_base": new.index_base,
+            # A replacement is symmetric if this was said to be. If the file showed it, so must the next.
+            "asked_symmetric": options.symmetric,
         }
         warnings = new.warnings + value_warnings(found.levels, found.entries, new.kind)
         draft = draft_of(change, found.entries, provenance | found.fields, {"warnings": warnings})
@@ -108,8 +115,9 @@ def remove(
 
     def attempt(base: Revision) -> Revision:
         old = open_for_change(database, base.id)
-        with erasing(database, settings, base.matrix_id, whole, mentions) as (swaps, described):
-            return publisher.publish_pending(name, base, removal(old, whole, pairs, described), swaps)
+        ids = base.on_both_sides(whole)
+        with erasing(database, settings, base.matrix_id, ids, mentions) as (swaps, described):
+            return publisher.publish_pending(name, base, removal(old, ids, pairs, described), swaps)
 
     return publisher.on_newest(name, attempt)
 
@@ -127,8 +135,13 @@ def append_entries(
 
     An interaction's value is its count.
     """
-    (row_ids, row_codes), (column_ids, column_codes) = _factorized(rows), _factorized(columns)
+    if old.symmetric:
+        row_ids, codes = _factorized([*rows, *columns])
+        column_ids, (row_codes, column_codes) = row_ids, np.split(codes, 2)
+    else:
+        (row_ids, row_codes), (column_ids, column_codes) = _factorized(rows), _factorized(columns)
     reading = FileEntries(row_ids, column_ids, row_codes, column_codes, np.asarray(values, np.float32))
+    reading.symmetric = old.symmetric
     reading.kind, reading.times = old.revision.kind, None if times is None else np.asarray(times)
     reading.actions = _factorized(actions) if actions else None
     return _append(old, replace(from_reading(reading, duplicates), warnings=[]))
@@ -147,7 +160,7 @@ def _read_like(old: StoredMatrix, file: UploadedFile, options: ReadOptions, sett
         is_column=lambda text: bool(_is_known(old, 1, [text])[0]),
     )
     options = options.model_copy(update={"prefer": "table"}) if is_table else options
-    new = read_entries(file.path, options, settings, known)
+    new = read_entries(file.path, with_symmetry_of(old.revision, options), settings, known)
     if (
         not old.action_counts.keys() >= set(new.actions)
         and len({*old.action_counts, *new.actions}) > MOST_ACTIONS
@@ -170,8 +183,8 @@ def _append(old: StoredMatrix, new: NewEntries) -> PendingRevision:
     report = {
         "read_as": new.read_as,
         "warnings": [*new.warnings, *_append_warnings(delta, lacks_times)],
-        "added": delta.gained,
-        "overwritten": new.entries - delta.gained - delta.outdated,
+        "added": delta.new_pairs,
+        "overwritten": delta.old_pairs - delta.outdated,
     }
     return next_revision(delta, "append", report)
 
@@ -227,11 +240,12 @@ def _compact_next(publisher: Publisher, name: str, matrix_id: int, base: Revisio
 
 def removal(old: StoredMatrix, whole: BothIds, pairs: BothIds, described: list[set[str]]) -> PendingRevision:
     """Draft a removal. `described` has, for each side, the ids of `whole` that have attributes."""
+    whole = old.revision.on_both_sides(whole)
     warnings = _unknown_warnings(old, whole, pairs, described)
     delta = Delta(old, _removals(old, pairs), "last")
     if delta.empties_an_id or any(_is_known(old, side, whole[side]).any() for side in (0, 1)):
         return _rewritten(delta, whole, warnings)
-    report = {"removed": {"rows": 0, "columns": 0, "entries": -delta.gained}, "warnings": warnings}
+    report = {"removed": {"rows": 0, "columns": 0, "entries": delta.old_pairs}, "warnings": warnings}
     if delta.gained:
         return next_revision(delta, "remove", report)
     summary, report["warnings"] = old.revision.summary, warnings + old.revision.value_warnings
@@ -245,16 +259,14 @@ def _rewritten(delta: Delta, whole: BothIds, warnings: list[Any]) -> PendingRevi
     old, summary = delta.old, delta.old.revision.summary
     rows, columns = _without(old.all_rows, whole[0]), _without(old.all_columns, whole[1])
     layers = Layers([*old.segments, delta.segment], rows, columns)
-    found = summarize(layers, old.value_range, old.action_counts)
+    found = summarize(layers, old.value_range, old.action_counts, old.symmetric)
     if not found.entries:
         raise Problem(422, "nothing_left", "That would remove every entry. Delete the matrix instead.")
     read_as = without_columns(summary["read_as"], set(whole[1]))
     draft = draft_of("remove", found.entries, summary | found.fields | {"read_as": read_as}, {})
-    gone = {
-        side: getattr(old.revision, side) - getattr(draft, side) for side in ("rows", "columns", "entries")
-    }
+    gone = {side: getattr(old.revision, side) - getattr(draft, side) for side in ("rows", "columns")}
     report = {
-        "removed": gone,
+        "removed": gone | {"entries": old.revision.pairs - found.pairs},
         "warnings": warnings + value_warnings(found.levels, found.entries, old.revision.kind),
     }
     rows, columns = _not_emptied(rows, found.row_counts), _not_emptied(columns, found.column_counts)
@@ -296,7 +308,7 @@ def _removals(old: StoredMatrix, pairs: BothIds) -> UnstoredSegment:
     """Return a segment that removes those of the pairs whose ids the matrix has."""
     known = np.flatnonzero(_is_known(old, 0, pairs[0]) & _is_known(old, 1, pairs[1])).tolist()
     rows, columns = ([texts[k] for k in known] for texts in pairs)
-    matrix = Matrix.from_triples(rows, columns, np.zeros(len(known)))
+    matrix = Matrix.from_triples(rows, columns, np.zeros(len(known)), symmetric=old.symmetric)
     blocks = [block._replace(values=np.full_like(block.values, np.nan)) for block in matrix.blocks]
     return UnstoredSegment(_unordered(matrix.rows), _unordered(matrix.columns), blocks)
 
@@ -310,6 +322,8 @@ def _unknown_warnings(
 ) -> list[Any]:
     """Warn of unknown ids. They are counted and not named, since a warning is stored."""
     named = [list({*whole[side], *pairs[side]} - described[side]) for side in (0, 1)]
+    if old.symmetric:
+        named = [list({*named[0], *named[1]} - described[0] - described[1]), []]
     unknown = sum(int((~_is_known(old, side, named[side])).sum()) for side in (0, 1))
     detail = f"Ignored {counted(unknown, 'id')} that the matrix does not have."
     return [warning("unknown_ids", detail, unknown)] if unknown else []

@@ -41,12 +41,13 @@ class Delta:
         self.old, self._new, self.actions = old, new, {*old.action_counts, *actions}
         self._lookup = Lookup(old.segments, new.rows.ids, new.columns.ids)
         self._totals = RunningTotals(
-            new.rows.ids, new.columns.ids, old.value_range, self.actions, old.revision
+            new.rows.ids, new.columns.ids, old.value_range, self.actions, old.symmetric, old.revision
         )
         # The lowest and the highest of the values that were added or removed.
         self.low, self.high = math.inf, -math.inf
-        # How many entries lost to a newer stored one, and how many new pairs came without a time.
-        self.outdated = self.untimed = 0
+        # How many pairs had no entry and how many had one, how many of those lost to a newer stored one, and
+        # how many of the new ones came without a time. A pair and its mirror count once.
+        self.new_pairs = self.old_pairs = self.outdated = self.untimed = 0
         has_times = new.has_times or old.time_range is not None
         self._has_history = bool(old.action_counts) or any(segment.has_repeats for segment in old.segments)
         self._keeps_observations = has_times or new.has_actions or self._has_history
@@ -132,9 +133,12 @@ class Delta:
 
     def _apply(self, had: Changes, new: Changes, rule: Rule) -> Changes:
         stored = merge(had, new, rule)
-        self.untimed += int(np.count_nonzero((new.times == NO_TIME) & ~has_value(had.values)))
+        once, is_new = self._totals.once(new), ~has_value(had.values)
+        self.new_pairs += int(is_new[once].sum())
+        self.old_pairs += int((~is_new)[once].sum())
+        self.untimed += int(((new.times == NO_TIME) & is_new)[once].sum())
         if rule == "latest":
-            self.outdated += int(np.count_nonzero(is_outdated(had, new)))
+            self.outdated += int(is_outdated(had, new)[once].sum())
         for entries, sign in ((stored, 1), (had, -1)):
             entries = take(entries, has_value(entries.values))
             self._totals.add(entries, sign)
@@ -162,7 +166,9 @@ def next_revision(delta: Delta, change: str, report: dict[str, Any]) -> PendingR
     old, segment, fields = delta.old, delta.segment, delta.fields()
     summary, entries = old.revision.summary, old.entry_count + delta.gained
     if fields is None:
-        found = summarize(Layers([*old.segments, segment]), delta.expected_range, delta.actions)
+        found = summarize(
+            Layers([*old.segments, segment]), delta.expected_range, delta.actions, old.symmetric
+        )
         fields, levels = found.fields, found.levels
     else:
         levels = _levels(fields)

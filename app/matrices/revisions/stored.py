@@ -212,7 +212,8 @@ class StoredMatrix:
         values, times = revision.summary["values"], revision.summary.get("times")
         self.value_range: tuple[float, float] = values["min"], values["max"]
         self.time_range: tuple[int, int] | None = (times[0], times[1]) if times else None
-        self.observation_count, self.action_counts = revision.observations, revision.actions
+        self.observation_count, self.action_counts = revision.stored_observations, revision.actions
+        self.symmetric = revision.symmetric
         asked = revision.summary.get("read_as", {}).get("duplicates", "latest")
         self.rule: Duplicates = "sum" if revision.kind == "interactions" else asked
 
@@ -233,7 +234,7 @@ class StoredMatrix:
         """Every distinct value and how often it occurs, if they are few enough for the summary to hold."""
         saved = self.revision.summary.get("totals", {}).get("values", {}).get("levels")
         levels = DistinctCounts.load(saved, np.float32)
-        return (levels.values, levels.counts) if saved and not levels.gap else None
+        return (levels.values, levels.counts * (1 + self.symmetric)) if saved and not levels.gap else None
 
     @cached_property
     def all_rows(self) -> Labels:

@@ -11,7 +11,7 @@ from app.matrices.revisions.layers import Layers
 from app.matrices.revisions.statistics import DistinctCounts, ValueStatistics
 from app.matrices.store import Revision
 from core.changes import Block, Changes, action_code
-from core.entries import NO_TIME, Entries, concatenate
+from core.entries import NO_TIME, Entries, concatenate, take
 from core.ids import Ids
 from core.kernels.compiler import Array, kernel
 from core.kernels.random import mix
@@ -54,6 +54,8 @@ class RevisionSummary:
     row_counts: np.ndarray
     column_counts: np.ndarray
     entries: int
+    # The same, unless the matrix is symmetric. It then counts a pair and its mirror once.
+    pairs: int
     # The result of `RunningTotals.fields`. It is empty if there are no entries.
     fields: dict[str, Any]
     levels: DistinctCounts
@@ -71,8 +73,10 @@ class RunningTotals:
         columns: Ids,
         expected: tuple[float, float],
         actions: Iterable[str],
+        symmetric: bool,
         old: Revision | None = None,
     ) -> None:
+        self._symmetric = symmetric
         saved = old.summary.get("totals") if old else None
         self._observations = old.observations if old else 0
         self._actions = dict.fromkeys(actions, 0) | (old.actions if old else {})
@@ -85,17 +89,24 @@ class RunningTotals:
         self._times = DistinctCounts.load(saved["times"] if saved else None, np.int64)
         self._fingerprint = int(saved["fingerprint"], 16) if saved else 0
 
+    def once(self, block: Entries | Changes) -> np.ndarray | slice:
+        """Select one direction of each pair of a symmetric matrix, or else everything."""
+        rows, columns = self._hashes
+        return rows[block.rows] <= columns[block.columns] if self._symmetric else slice(None)
+
     def add(self, block: Entries | Changes, sign: int = 1) -> None:
         """Add entries or, with a `sign` of -1, remove entries that were added before."""
         if not len(block.values):
             return
-        self.values.add(block.values, sign)
+        if len(values := block.values[self.once(block)]):
+            self.values.add(values, sign)
         bits = block.values.view(np.uint32)
         total = count_entries(block.rows, block.columns, bits, *self._hashes, *self._counts[sign])
         self._fingerprint += sign * int(total)
 
     def observe(self, block: Entries | Changes, sign: int = 1) -> None:
         """Add or remove observations."""
+        block = take(block, self.once(block))
         self._observations += sign * len(block.values)
         if isinstance(block, Changes):
             self._times = self._times.changed(block.times[block.times != NO_TIME], sign, MOST_TIMES)
@@ -122,6 +133,7 @@ class RunningTotals:
                 "column_entries": _doubling_histogram(column_bins),
             },
             "times": [times[0], times[-1]] if times else None,
+            "symmetric": self._symmetric,
             "observations": self._observations,
             "actions": {name: count for name, count in sorted(self._actions.items()) if count},
             "totals": {
@@ -133,13 +145,16 @@ class RunningTotals:
 
 
 def summarize(
-    layers: Layers, expected_range: tuple[float, float], actions: Collection[str] = ()
+    layers: Layers,
+    expected_range: tuple[float, float],
+    actions: Collection[str] = (),
+    symmetric: bool = False,
 ) -> RevisionSummary:
     """Summarize all entries, whose `actions` have these names.
 
     If `expected_range` is not the range of the values, this may take a second pass.
     """
-    totals = RunningTotals(layers.rows.ids, layers.columns.ids, expected_range, actions)
+    totals = RunningTotals(layers.rows.ids, layers.columns.ids, expected_range, actions, symmetric)
     has_extras = layers.has_times or layers.has_actions
     for batch in _batches(layers.timed_block) if has_extras and not layers.has_repeats else batches(layers):
         totals.add(batch)
@@ -150,8 +165,8 @@ def summarize(
     values, counts = totals.values, (totals.gains(0), totals.gains(1))
     fields = totals.fields(*map(doubling_bins, counts)) if values.count else {}
     if fields is None:
-        return summarize(layers, values.range, actions)
-    return RevisionSummary(*counts, values.count, fields, values.levels)
+        return summarize(layers, values.range, actions, symmetric)
+    return RevisionSummary(*counts, int(counts[0].sum()), values.count, fields, values.levels)
 
 
 def batches(layers: Layers) -> Iterator[Entries]:

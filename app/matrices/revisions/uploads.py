@@ -12,6 +12,7 @@ from app.matrices.readers.read import read_file
 from app.matrices.readers.refusal import Refusal
 from app.matrices.readers.result import FileEntries, ReadWarning, counted, warning
 from app.matrices.revisions.layers import Labels, Layers, UnstoredSegment
+from app.matrices.store import Revision
 from app.processes.budget import memory_limit
 from app.settings import Settings
 from core.ids import Ids
@@ -34,7 +35,7 @@ class NewEntries:
 
     segment: Layers
     kind: Kind
-    entries: int
+    symmetric: bool
     value_range: tuple[float, float]
     read_as: dict[str, Any]
     warnings: list[ReadWarning]
@@ -74,13 +75,16 @@ def from_reading(reading: FileEntries, duplicates: Duplicates, threads: int = 1)
         threads,
         reading.times,
         reading.actions,
+        reading.symmetric,
     )
     filled = [block.values for block in matrix.blocks if len(block.values)]
     value_range = min(float(each.min()) for each in filled), max(float(each.max()) for each in filled)
     warnings = list(reading.warnings)
     if matrix.duplicates and not counts:
         rule = "last" if duplicates == "latest" and matrix.times is None else duplicates
-        warnings.append(duplicates_warning(matrix.duplicates, rule))
+        loops = sum(np.count_nonzero(block.rows == block.columns) for block in matrix.blocks)
+        pairs = (matrix.entry_count + loops) // 2 if reading.symmetric else matrix.entry_count
+        warnings.append(duplicates_warning(len(reading.values) - int(pairs), rule))
     rows, columns = _labels(matrix.rows, reading.row_ids), _labels(matrix.columns, reading.column_ids)
     segment = Layers(
         [UnstoredSegment(rows, columns, matrix.blocks, matrix.times, matrix.actions, matrix.repeats)],
@@ -90,7 +94,7 @@ def from_reading(reading: FileEntries, duplicates: Duplicates, threads: int = 1)
     return NewEntries(
         segment,
         reading.kind,
-        matrix.entry_count,
+        reading.symmetric,
         value_range,
         reading.read_as,
         warnings,
@@ -143,6 +147,16 @@ def check_append(stored: Kind, added: Kind) -> None:
         )
         raise Refusal("kind_mismatch", detail)
     raise Refusal("kind_mismatch", _MISMATCHES["values" if added == "interactions" else stored])
+
+
+def with_symmetry_of(old: Revision, options: ReadOptions) -> ReadOptions:
+    """What is added to a symmetric matrix is symmetric, and no addition can change whether a matrix is."""
+    if options.symmetric not in (None, old.symmetric):
+        detail = (
+            f"The matrix is {'' if old.symmetric else 'not '}symmetric. To change that, set `mode=replace`."
+        )
+        raise Refusal("symmetry_mismatch", detail)
+    return options.model_copy(update={"symmetric": old.symmetric or None})
 
 
 def check_replacement(stored: Kind, new: Kind, options: ReadOptions) -> None:

@@ -79,6 +79,11 @@ def _values_at(entries: Entries, pairs: Entries | Changes) -> np.ndarray:
     return values_at(keys_of(entries), entries.values, keys_of(pairs))
 
 
+def with_mirrors(events: Sequence[Event]) -> list[Event]:
+    """The log of a symmetric matrix has each event once, and its revisions have both directions."""
+    return [own for event in events for own in {event, (event[1], event[0], *event[2:])}]
+
+
 def with_corrections(
     events: Sequence[Event], newest_time: int, overlay: Overlay, trained: StoredMatrix
 ) -> list[Event]:
@@ -109,7 +114,8 @@ def _entries_now(pairs: list[Pair], trained: StoredMatrix) -> list[Event]:
     wanted = set(pairs)
     # The pairs go first, as placeholders, so that they and the log's events share their positions.
     asked = [(*pair, np.nan, NO_TIME, "") for pair in pairs]
-    ids, changes = Changes.from_events(asked + [event for event in logged.entries if event[:2] in wanted])
+    events = with_mirrors(logged.entries) if newest.symmetric else logged.entries
+    ids, changes = Changes.from_events(asked + [event for event in events if event[:2] in wanted])
     rows, columns = changes.rows[: len(pairs)], changes.columns[: len(pairs)]
     # A lookup needs its pairs grouped by block.
     order = np.lexsort((ids[1].hashes[columns] >> SHARD_SHIFT, ids[0].hashes[rows] >> SHARD_SHIFT))

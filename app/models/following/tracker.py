@@ -10,7 +10,7 @@ from sqlalchemy import Connection, select
 from app.matrices import store
 from app.matrices.attributes.store import StoredAttributes, attributes_of
 from app.matrices.events.log import Events, LogState, find_log_state, read_events
-from app.models.following.changes import changes_between, with_corrections
+from app.models.following.changes import changes_between, with_corrections, with_mirrors
 from app.models.queries.known_pairs import known_index, stored_revision
 from app.models.served import Served
 from app.models.tables import versions
@@ -127,6 +127,8 @@ class Tracker:
         assert self._revision is not None
         if newest.kind != self._revision.kind:
             raise CannotFollow(f"Its matrix now holds {newest.kind}. Train a new version.")
+        if newest.symmetric != self._revision.symmetric:
+            raise CannotFollow("Whether its matrix is symmetric has changed. Train a new version.")
         for shard in range(SHARDS):
             self._base.index(0, shard)
             self._on_progress()
@@ -151,6 +153,7 @@ class Tracker:
     def _with_events(self, overlay: Overlay, events: Events, after: int) -> Overlay:
         assert self._revision is not None
         if entries := events.entries[after - events.after :]:
+            entries = with_mirrors(entries) if self._revision.symmetric else entries
             ids, changes = observed = Changes.from_events(entries)
             if self._revision.kind != "interactions":
                 trained = stored_revision(self._database, self.trained)

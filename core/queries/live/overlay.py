@@ -16,6 +16,7 @@ from core.changes import NO_CHANGES, Changes, Rule, collapse, has_value, merge
 from core.entries import Entries, concatenate, contains, pair_keys, take
 from core.history import History
 from core.ids import SHARD_SHIFT, SHARDS, Ids, hash_ids
+from core.levels import PairLevels
 from core.model import Model
 from core.observations import keys_of, since_removal
 from core.queries.cold_start import attribute_only
@@ -155,6 +156,8 @@ class Overlay:
         overlay.observed, now = overlay.observed.followed_by(
             known, take(trained, contains(keys, keys_of(trained)))
         )
+        if self.model.levels:
+            overlay._relevel(pairs, now)
         if (ranker := self.base.model.ranker) and ranker.signal.actions:
             entries = ranker.signal.actions.combine(now)
             values, places = np.full(len(keys), np.nan, np.float32), np.searchsorted(keys, keys_of(entries))
@@ -163,6 +166,15 @@ class Overlay:
                 ChangedPairs(keys, self.base.values(pairs.rows, pairs.columns), values, pairs.times)
             )
         return overlay
+
+    def _relevel(self, pairs: Changes, observed: Changes) -> None:
+        """Work out the levels of some pairs from all their observations. A pair with none has no level."""
+        # The guesses are the trained factors', so that the order of changes does not matter.
+        levels, keys = self.model.levels, self.model.level_keys(pairs.rows, pairs.columns)
+        found = levels.of_series(*self.model.series(observed, self.base.model))
+        gone = np.setdiff1d(keys, found.keys)
+        none = PairLevels(gone, *np.full((2, len(gone)), np.nan, np.float32))
+        levels.later = levels.later.followed_by(concatenate([found, none]))
 
     def _placed(self, ids: tuple[Ids, Ids], changes: Changes) -> "tuple[Overlay, Changes]":
         """Give positions to the new ids. Returns an overlay with room for them, and the changes in those."""
@@ -250,6 +262,7 @@ class Overlay:
         for own, ids in zip(larger.ids, self.ids, strict=True):
             own.add(ids.new)
         larger.lacks_entries, larger.observed = self.lacks_entries, self.observed
+        larger.model.levels.later = self.model.levels.later
         larger._record(self.changes)
         return larger
 

@@ -118,7 +118,7 @@ def working_copy(model: Model, spares: tuple[int, int], guessed: tuple[np.ndarra
         own.discounts[len(model.columns.ids) :] = 1
         live = LiveEmbedding(own.rows, own.columns, own.loss, own.discounts, model.ranker.embedding, guessed)
         ranker = replace(ranker, embedding=live, neighbours=model.ranker.neighbours)
-    return replace(copy, rows=rows, columns=columns, ranker=ranker)
+    return replace(copy, rows=rows, columns=columns, ranker=ranker, levels=replace(model.levels))
 
 
 def set_column_likelihood(likelihood: Likelihood, column: int, own: Likelihood) -> None:
