@@ -17,6 +17,8 @@ BENCHMARKS = {
     "appends": "small appends and removals over HTTP, and whether they slow",
     "cold_start": "ids that are held out whole, with their attributes and without",
     "heavy_tails": "transforms and metrics on response times, from a tenth of the entries",
+    "latencies": "a symmetric matrix from a tenth of its pairs, against Vivaldi and mirroring by hand",
+    "repeated": "later observations of repeatedly measured pairs, against each pair's median",
     "tables": "filling a CSV table with 15% of its cells hidden, against scikit-learn's IterativeImputer",
     "table_speed": "`a2bas complete` on 50 synthetic fields, against IterativeImputer",
     "ranking": "NDCG@10 against tuned implicit, irspack and EASE",

@@ -16,6 +16,8 @@ from core.subset import BLOCKS, MOST_CACHED
 SAMPLE, FEWEST_PAIRS = 300_000, 30
 # Values with no more distinct ones than this are on a scale, as ratings are.
 MOST_STEPS = 40
+# The earlier observations must lower the squared error by this share. With pure noise, two lower it by 19%.
+WORTHWHILE = 0.05
 
 
 def are_measurements(source: Source) -> bool:
@@ -37,7 +39,8 @@ def are_measurements(source: Source) -> bool:
     earlier = Series(ranks(earlier.values), earlier.sizes)
     means, latest = np.bincount(earlier.owners, earlier.values) / earlier.sizes, earlier.split_last()[1]
     # Halfway there, the mean still gains for a level that drifts, and still loses for a value that jumps.
-    return is_clear((latest - ranks(last)) ** 2 - ((latest + means) / 2 - ranks(last)) ** 2)
+    alone, together = ((own - ranks(last)) ** 2 for own in (latest, (latest + means) / 2))
+    return is_clear((1 - WORTHWHILE) * alone - together)
 
 
 @dataclass(eq=False)
