@@ -49,7 +49,13 @@ def synthetic_like_movielens(entries: int, seed: int = 0) -> Matrix:
 def read_matrix(path: Path) -> Matrix:
     read = read_file(path, ReadOptions.model_validate({}), UNLIMITED)
     return Matrix.from_codes(
-        read.row_ids, read.column_ids, read.rows, read.columns, read.values, times=read.times
+        read.row_ids,
+        read.column_ids,
+        read.rows,
+        read.columns,
+        read.values,
+        times=read.times,
+        symmetric=read.symmetric,
     )
 
 

@@ -13,7 +13,7 @@ from benchmarks.report import seconds, table
 from benchmarks.speed import PLFA, sgd_trainer
 from core.executor.blocks import task_order
 from core.executor.local import LocalExecutor
-from core.kernels.descent import sgd_epoch
+from core.kernels.descent import USUAL_CAPS, sgd_epoch
 from core.kernels.turns import NO_TASK
 from core.learning.refiners.beetles import A2bas
 from core.learning.trainers import Trainer
@@ -81,7 +81,9 @@ def _steps(executor: Stopwatch, trainer: Trainer) -> Iterator[list[Any]]:
             yield line(name, cores, times, took - sum(times), shared)
 
     def without_kernel() -> None:
-        trainer.prepared.executor.epoch(sgd_epoch, trainer.buffers, 0.0, 0.0, (1.0, 1.0), part="withheld")
+        trainer.prepared.executor.epoch(
+            sgd_epoch, trainer.buffers, 0.0, 0.0, (1.0, 1.0), USUAL_CAPS, part="withheld"
+        )
 
     def between_epochs() -> None:
         trainer.prepared.judge(trainer.buffers, trainer.size)
@@ -94,7 +96,7 @@ def _steps(executor: Stopwatch, trainer: Trainer) -> Iterator[list[Any]]:
         executor.threads = threads = min(cores, executor.subshards.count)
         plan, args = (
             task_order(executor.subshards.count, threads),
-            (*trainer.buffers.arrays(), 0.01, 0.03, (1.0, 1.0)),
+            (*trainer.buffers.arrays(), 0.01, 0.03, (1.0, 1.0), USUAL_CAPS),
         )
         tasks = executor.own.spans(plan.subshards, plan.subshards ^ plan.steps, 0, 1)
         sgd_epoch(executor.own.entries, tasks[0], *args)

@@ -38,6 +38,7 @@ NARROW = 40
 # loss). Otherwise each spike among thin entries is a stronger direction than the real structure: it is
 # learned first, validation gets worse, and training stops. Biases get the whole error, so means stay right.
 ERROR_CAP = np.float32(3)
+USUAL_CAPS = ERROR_CAP, np.float32(np.inf)
 
 # Of a line's first vector, the lanes that a row may change, those that a column may, and the factors.
 _ROW_LANES, _COLUMN_LANES, _FACTOR_LANES = (
@@ -100,8 +101,8 @@ def _shrink_biases(span: Any, rows: Array, columns: Array, keep: tuple) -> None:
 
 @inline
 def _descend(entries: Entries, span: Any, rows: Array, columns: Array, step: tuple, width: int) -> None:
-    """Run SGD over one span. `step` is η and the vector λη, whose width sets how many lanes move at once."""
-    rate, decay = step
+    """Run SGD over one span. `step` is η, the vector λη and the caps. That vector's lanes move at once."""
+    rate, decay, (cap, bias_cap) = step
     one, lanes = splat_like(1, decay), lanes_of(decay)
     keep, head_keep = one - decay, one - decay * load_like(_FACTOR_LANES, 0, one)
     row_free, column_free = load_like(_ROW_LANES, 0, one), load_like(_COLUMN_LANES, 0, one)
@@ -111,10 +112,11 @@ def _descend(entries: Entries, span: Any, rows: Array, columns: Array, step: tup
         fetch(columns, get(entries.columns, k + AHEAD) * width, width * (lanes == WIDE))
         e, u = get(entries.rows, k) * width, get(entries.columns, k) * width
         error = get(entries.values, k) - dot_like(rows, e, columns, u, width, one)
-        if abs(error) > ERROR_CAP:
-            capped = np.copysign(ERROR_CAP, error)
-            put(rows, e, get(rows, e) + rate * (error - capped))
-            put(columns, u + 1, get(columns, u + 1) + rate * (error - capped))
+        if abs(error) > cap:
+            capped = np.copysign(cap, error)
+            rest = np.copysign(min(abs(error), bias_cap), error) - capped
+            put(rows, e, get(rows, e) + rate * rest)
+            put(columns, u + 1, get(columns, u + 1) + rate * rest)
             error = capped
         move = splat_like(rate * error, one)
         p, q = load_like(rows, e, one), load_like(columns, u, one)
@@ -135,14 +137,16 @@ def sgd_epoch(
     rate: float,
     regularization: float,
     bias_keep: tuple,
+    caps: tuple,
 ) -> None:
     """(2): p ← p + η(Δq − λp), q ← q + η(Δp − λq), c ← c + ηΔ, d ← d + ηΔ.
 
-    The paper prints the bias update as a product, and gives biases the same λ.
+    The paper prints the bias update as a product, and gives biases the same λ. `caps` are the largest Δ that
+    factors and that biases learn from.
     """
     width = rows.shape[1]
-    narrow = np.float32(rate), splat(rate * regularization)
-    wide = np.float32(rate), splat_wide(rate * regularization)
+    narrow = np.float32(rate), splat(rate * regularization), caps
+    wide = np.float32(rate), splat_wide(rate * regularization), caps
     for span in spans:
         _shrink_biases(span, rows, columns, bias_keep)
         # A constant width unrolls the loops: these are for 20 factors (the default), 47 to 78 and 111 to 142.

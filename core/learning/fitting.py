@@ -151,7 +151,7 @@ def _train(prepared: Prepared, recipe: TrainRecipe, stage: Stage) -> Version:
         trainer = find(TRAINERS, recipe.algorithm).load()(prepared, start, options)
         result = drive(trainer, prepared, own.reporting_to(note), most)
         steps += result.steps
-        overfitted = result.steps - len(trainer.best_rates) >= options.patience / 2
+        overfitted = result.steps - len(trainer.best_rates) >= trainer.patience / 2
         return _TrainingRun(regularization, trainer.snapshot(), result.loss, overfitted, history)
 
     if recipe.regularization != "auto":

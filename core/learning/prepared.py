@@ -14,7 +14,7 @@ from core.entries import Entries, Source, is_symmetric
 from core.errors import EngineError
 from core.executor.protocol import COLUMNS, ROWS, Buffers, Division, Executor, Part
 from core.ids import SHARDS, Ids
-from core.kernels.descent import CAP, ERROR_CAP
+from core.kernels.descent import CAP, ERROR_CAP, USUAL_CAPS
 from core.kernels.splitting import COUNT, MOMENTS, add_bias_residuals, add_moments, lowest_hashes
 from core.learning.response import fit_curve
 from core.learning.transforms import transformed_likelihood
@@ -31,6 +31,9 @@ Arrays = tuple[np.ndarray, np.ndarray]
 HELD_OUT: tuple[Part, Part] = ("validation", "test")
 # In a sample of at most `SPIKE_SAMPLE` validation values, the `SPIKES` farthest count as spikes.
 SPIKE_SAMPLE, SPIKES = 100_000, 10
+# A symmetric matrix is usually a network, where a bad link says little about either of its ends. So training
+# takes no error to be more than this many σ, not even for the biases.
+NETWORK_CAP = np.float32(1)
 # The most entries that a refiner's round is scored on under a transform, and that a curve is fitted to.
 JUDGED, CURVE_SAMPLE = 300_000, 30_000
 
@@ -78,6 +81,11 @@ class Prepared:
         limits[:, CAP] = self.error_cap
         return limits
 
+    @property
+    def caps(self) -> tuple[np.float32, np.float32]:
+        """The largest error that SGD's factors learn from, and that its biases do."""
+        return (NETWORK_CAP, NETWORK_CAP) if self.symmetric and not self.likelihood.binary else USUAL_CAPS
+
     def for_trainer(self) -> Self:
         """Cap each error in the loss, so that a few spikes cannot decide when training stops, or choose λ.
 
@@ -85,6 +93,8 @@ class Prepared:
         """
         if not self.validated:
             return self
+        if self.caps != USUAL_CAPS:
+            return replace(self, error_cap=float(NETWORK_CAP))
         distances = np.sort(np.abs(self.sample(SPIKE_SAMPLE).values))
         return replace(self, error_cap=float(max(ERROR_CAP, distances[-min(SPIKES, len(distances))])))
 

@@ -33,6 +33,9 @@ BACK_OFF = 4
 # Training goes on while an epoch multiplies the factors' mean square by this, since on thin data the
 # validation error lags far behind it. The rate also stays up until that mean square has reached EMERGED.
 GROWTH, EMERGED = 1.02, 1e-4
+# Distances have a few strong axes and many weak ones, which emerge only after a plateau. So training waits
+# this many times as long for a gain.
+SYMMETRIC_PATIENCE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +76,7 @@ class Trainer(Learner):
 
     def __init__(self, prepared: Prepared, start: Start, options: Any) -> None:
         self.prepared, self.start, self.options = prepared, start, options
-        self.patience = options.patience
+        self.patience = options.patience * (SYMMETRIC_PATIENCE if prepared.symmetric else 1)
         self.size = start.factors.size
         self.buffers = self.hold(start.factors)
         self.best = self.buffers.copy()
@@ -103,7 +106,7 @@ class Trainer(Learner):
 
     def run_epoch(self, rate: float, order: int) -> None:
         keep = tuple(math.exp(-rate * penalty) for penalty in self.start.bias_penalties)
-        args = (float(rate), float(self.start.regularization), keep)
+        args = (float(rate), float(self.start.regularization), keep, self.prepared.caps)
         self.prepared.executor.epoch(sgd_epoch, self.buffers, *args, part="training", order=order)
 
     def step(self) -> Step:

@@ -10,6 +10,7 @@ from core.kernels.descent import (
     ADADELTA,
     ADAGRAD,
     ADAM,
+    USUAL_CAPS,
     Adaptation,
     adaptive_epoch,
     add_squared_errors,
@@ -46,7 +47,7 @@ def assert_same(buffers, factors, tolerance):
 def test_an_sgd_epoch_is_equation_2(size):
     entries, padded, factors = example(size)
     buffers = factors.buffers()
-    sgd_epoch(padded, SPANS, *buffers, 0.05, 0.1, (0.9, 0.8))
+    sgd_epoch(padded, SPANS, *buffers, 0.05, 0.1, (0.9, 0.8), USUAL_CAPS)
     (p, q), (c, d) = factors.vectors, factors.biases
     c *= 0.9
     d *= 0.8
