@@ -15,7 +15,7 @@ from app.client.values import given
 FALLBACKS = {
     "row_bias": "The model has not seen this column, so the value rests on the row alone.",
     "column_bias": "The model has not seen this row, so the value rests on the column alone.",
-    "global_mean": "The model has seen neither this row nor this column, so the value is the overall mean.",
+    "global_mean": "The model has seen neither this row nor this column, so the value is any new pair's.",
     "attributes": "The model has seen no entry of this row or column, so the answer rests on its attributes.",
 }
 
@@ -161,6 +161,16 @@ def _named(reason: Json) -> str:
     """Name an entry that explains an item by its id, and by its first attribute if that is text."""
     first = next(iter(reason.get("attributes", {}).values()), None)
     return f"{reason['id']} ({first})" if isinstance(first, str) else str(reason["id"])
+
+
+def factors(args: Namespace) -> None:
+    output = args.output or STANDARD
+    if output == STANDARD and args.json:
+        raise misuse("The factors and the JSON cannot share standard output; give --output.")
+    with connect(args.url) as client:
+        client.save_factors(args.model, args.side, target(output), **flags_given(args, "limit", "version"))
+    if args.json:
+        say_json({"output": str(output)})
 
 
 def _download_all_lists(args: Namespace) -> None:
