@@ -25,10 +25,9 @@ def trained(lines: pd.DataFrame, threads: int) -> Model:
     return train(Data(matrix), TrainRecipe(), True, Run(threads)).versions[-1].served
 
 
-def positions(model: Model, lines: pd.DataFrame) -> list[np.ndarray]:
-    return [
-        own.ids.lookup(lines[side].astype(str).tolist()) for own, side in zip(model.sides, PAIR, strict=True)
-    ]
+def positions(model: Model, lines: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = (lines[side].astype(str).tolist() for side in PAIR)
+    return model.rows.ids.lookup(rows), model.columns.ids.lookup(columns)
 
 
 def figures(earlier: pd.DataFrame, later: pd.DataFrame, threads: int) -> list[Any]:

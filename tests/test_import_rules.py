@@ -27,7 +27,17 @@ LAYERS = [
     *(f"core.{name}" for name in ("algorithms", "kernels", "data", "matrix", "synthetic", "subset")),
     *(
         f"core.{name}"
-        for name in ("metrics", "likelihood", "outliers", "ranker", "split", "model", "queries")
+        for name in (
+            "metrics",
+            "likelihood",
+            "levels",
+            "measurements",
+            "outliers",
+            "ranker",
+            "split",
+            "model",
+            "queries",
+        )
     ),
     *(f"core.{name}" for name in ("storing", "version", "executor", "run", "learning", "filling")),
     *(f"core.{name}" for name in ("pipeline", "update", "evaluation", "comparison", "warmup")),
