@@ -8,19 +8,21 @@ from typing import Self
 import numpy as np
 
 from core.attributes import BothSides
-from core.data.hashing import MASK, row_keys
+from core.data.hashing import MASK, column_keys, row_keys
 from core.data.layout import Factors, padded_width
-from core.entries import Entries, Source
+from core.entries import Entries, Source, is_symmetric
 from core.errors import EngineError
 from core.executor.protocol import COLUMNS, ROWS, Buffers, Division, Executor, Part
 from core.ids import SHARDS, Ids
-from core.kernels.descent import CAP, ERROR_CAP
+from core.kernels.descent import CAP, ERROR_CAP, USUAL_CAPS
 from core.kernels.splitting import COUNT, MOMENTS, add_bias_residuals, add_moments, lowest_hashes
 from core.learning.response import fit_curve
 from core.learning.transforms import transformed_likelihood
 from core.likelihood import STRAIGHT, ColumnMoments, Curve, Likelihood, fit_likelihood
 from core.metrics import TRAINING_METRIC, Errors, Score, check_values, find_metric
 from core.model import Model
+from core.observations import duplicates_rule
+from core.outliers import NO_FENCES, Fences
 from core.recipe import TrainRecipe
 from core.split import MIN_VALIDATION, Data, hash_limits
 from core.version import Metrics
@@ -29,6 +31,9 @@ Arrays = tuple[np.ndarray, np.ndarray]
 HELD_OUT: tuple[Part, Part] = ("validation", "test")
 # In a sample of at most `SPIKE_SAMPLE` validation values, the `SPIKES` farthest count as spikes.
 SPIKE_SAMPLE, SPIKES = 100_000, 10
+# A symmetric matrix is usually a network, where a bad link says little about either of its ends. So training
+# takes no error to be more than this many σ, not even for the biases.
+NETWORK_CAP = np.float32(1)
 # The most entries that a refiner's round is scored on under a transform, and that a curve is fitted to.
 JUDGED, CURVE_SAMPLE = 300_000, 30_000
 
@@ -53,6 +58,10 @@ class Prepared:
     plain_baseline: Metrics | None = None
     # With a time split, this is the whole validation period, some of whose ids are new.
     upcoming: Source | None = None
+    symmetric: bool = False
+    # Whether the entries are the medians of repeated measurements, and which of those are outliers.
+    is_measured: bool = False
+    fences: Fences = NO_FENCES
     # The most that one error adds to a loss, in units of σ. Errors in the values' own units are never capped.
     error_cap: float = np.inf
     # The metric that a response curve is fitted for. With None, there is no curve.
@@ -72,6 +81,11 @@ class Prepared:
         limits[:, CAP] = self.error_cap
         return limits
 
+    @property
+    def caps(self) -> tuple[np.float32, np.float32]:
+        """The largest error that SGD's factors learn from, and that its biases do."""
+        return (NETWORK_CAP, NETWORK_CAP) if self.symmetric and not self.likelihood.binary else USUAL_CAPS
+
     def for_trainer(self) -> Self:
         """Cap each error in the loss, so that a few spikes cannot decide when training stops, or choose λ.
 
@@ -79,6 +93,8 @@ class Prepared:
         """
         if not self.validated:
             return self
+        if self.caps != USUAL_CAPS:
+            return replace(self, error_cap=float(NETWORK_CAP))
         distances = np.sort(np.abs(self.sample(SPIKE_SAMPLE).values))
         return replace(self, error_cap=float(max(ERROR_CAP, distances[-min(SPIKES, len(distances))])))
 
@@ -178,6 +194,9 @@ def standardised(
         *sizes,
         data.attributes,
         upcoming=upcoming,
+        symmetric=is_symmetric(data.source),
+        is_measured=duplicates_rule(data.source) == "median",
+        fences=data.fences,
     )
 
 
@@ -188,7 +207,7 @@ def divide(executor: Executor, data: Data, recipe: TrainRecipe) -> tuple[np.ndar
         raise EngineError("no_entries", "The matrix has no entries to train on.")
     edges = hash_limits(recipe.split)
     executor.load(data)
-    forced = np.union1d(data.forced, _only_entries(executor, ids, recipe.split.seed, edges[0]))
+    forced = np.union1d(data.forced, _only_entries(executor, data.source, recipe.split.seed, edges[0]))
     executor.divide(Division(recipe.split.seed, edges, forced, recipe.seed))
     rows, columns = _moments(executor, ids, "training")
     if not rows.any():
@@ -198,9 +217,9 @@ def divide(executor: Executor, data: Data, recipe: TrainRecipe) -> tuple[np.ndar
     return forced, rows, columns
 
 
-def _only_entries(executor: Executor, ids: tuple[Ids, Ids], seed: int, limit: np.uint64) -> np.ndarray:
+def _only_entries(executor: Executor, source: Source, seed: int, limit: np.uint64) -> np.ndarray:
     """Return the lowest pair hash of each id that would otherwise have no training entry."""
-    keys = (row_keys(ids[0], seed), ids[1].hashes)
+    keys = (row_keys(source.rows, seed), column_keys(source.columns, seed, is_symmetric(source)))
     buffers = executor.hold(*(np.column_stack([key, np.full(len(key), MASK, np.uint64)]) for key in keys))
     executor.epoch(lowest_hashes, buffers, part="all")
     lowest = np.concatenate([buffer[:, 1] for buffer in buffers.arrays()])
