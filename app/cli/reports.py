@@ -58,6 +58,8 @@ def say_matrix(matrix: Json) -> None:
         say("A table: each number is a column, and so is each level of a category")
     else:
         say(f"Values from {values['min']:g} to {values['max']:g}, mean {values['mean']:.4g}")
+    if matrix["symmetric"]:
+        say("Symmetric: (a, b) and (b, a) are one entry")
     if matrix["observations"] > matrix["entries"] or matrix["actions"]:
         actions = ", ".join(f"{count:,} {name}" for name, count in matrix["actions"].items())
         say(plural(matrix["observations"], "observation") + (actions and f": {actions}"))
@@ -142,12 +144,14 @@ def _errors(errors: Json, shown: Iterable[str]) -> list[str]:
 
 
 def _say_lists(ranking: Json, parts: tuple[str, ...]) -> None:
-    lists = {"ranker": ranking, "popular": ranking["popular"], "with repeats": ranking.get("with_repeats")}
+    lists = {"ranker": ranking, "popular": ranking["popular"]}
+    if again := ranking.get("with_repeats"):
+        lists |= {"with repeats": again, "popular, with repeats": again["popular"]}
     rows = [
         (part, name, *(number(figures[figure]) for figure in LIST_FIGURES), figures["rows"])
         for part in parts
         for name, own in lists.items()
-        if own and (figures := own[part]).get("rows")
+        if (figures := own[part]).get("rows")
     ]
     if rows:
         k = ranking["k"]

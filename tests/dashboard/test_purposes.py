@@ -150,7 +150,7 @@ def test_a_marker_is_remembered_a_repeat_is_questioned_and_a_fill_outlives_the_m
 @pytest.mark.release
 def test_a_log_is_trained_for_an_action_and_a_customer_is_erased(visit, job_ends, name, sqlite_client):
     log = [
-        [row, column, action, 1_700_000_000 + 60 * ((3 * n + k) * 7919 % 9001)]
+        [row, column, action, 1_700_000_000 + 60 * ((n + 1000 * (k > 1)) * 7919 % 9001) + k]
         for n, (row, column, value) in enumerate(tastes())
         for k, action in enumerate({1: ["regret"], 4: ["view"], 5: ["view", "buy", "buy"]}[value])
     ]

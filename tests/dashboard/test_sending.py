@@ -191,3 +191,12 @@ def test_a_name_in_another_script_is_spelled_out_or_asked_for(visit, name):
     page.get_by_label("Name of the matrix").fill(name)
     page.keyboard.press("Enter")
     expect(page.get_by_role("heading", level=1)).to_have_text(name)
+
+
+def test_a_symmetric_upload_counts_each_pair_once(visit, name):
+    page = visit()
+    page.get_by_text("Name and reading options").click()
+    page.get_by_label("(a, b) is also (b, a)").select_option("true")
+    choose_file(page, f"{name}.csv", "from,to,km\nAyr,Oban,190\nOban,Ayr,190\nOban,Wick,370\n")
+    shows(page, "Symmetric matrix, revision 1")
+    expect(page.locator(".stats")).to_contain_text("Rows3Columns3Entries2Known")

@@ -52,7 +52,7 @@ export async function attributes(signal, name) {
       ["POST", "Added to"],
     ]),
     select("Read keys may see rows' fields", "public", [
-      ["", "No, or as stored if added to"],
+      ["", "No, or as now"],
       ["true", "Yes"],
       ["false", "No"],
     ]),

@@ -58,11 +58,7 @@ export async function matrixView(signal, name, advice) {
       ),
     ),
     histograms(matrix),
-    html(
-      "div.columns",
-      html("div.stack", changer.card, revisions(history)),
-      html("div.stack", attributesCard, erasing(matrix)),
-    ),
+    html("div.columns", html("div.stack", changer.card, revisions(history), erasing(matrix)), attributesCard),
   ];
 }
 

@@ -7,6 +7,8 @@ import { userText } from "../../widgets.js";
 
 const LONGEST_LIST = 500;
 const OTHERS_NAMED = 3;
+// Labels with such names make poor titles.
+const CODES = /zip|code|phone|url|link|image|(^|[\W_])(id|sku|isbn)$/i;
 
 /** `attributes` are the outlines that its answers go by, for `rows` and `columns`. */
 export function catalogueOf(version, attributes, limits) {
@@ -18,7 +20,7 @@ export function catalogueOf(version, attributes, limits) {
   function titleOf(side) {
     const fields = visible(side).filter(({ kind }) => kind === "label" || kind === "category");
     const named = fields.find(({ name }) => /^(title|name)$/i.test(name));
-    return (named ?? fields.find(({ kind }) => kind === "label"))?.name;
+    return (named ?? fields.find(({ name, kind }) => kind === "label" && !CODES.test(name)))?.name;
   }
 
   /** A page cannot tell a read key from a write key until it is refused a private attribute. */

@@ -52,13 +52,15 @@ export function filling(signal, name, matrix, isTable) {
     { place: `filling by ${name}`, page: `models/${name}`, options: TABLE_OPTIONS, send, describe },
     {
       label: "Fill in a table",
-      fields: html(
-        "div.fields",
-        select("Give it back", "to", FORMATS),
-        input("Random draws", "draws", { type: "number", min: 1, placeholder: "None" }),
-        input("Their seed", "seed", { type: "number", min: 0, placeholder: "0" }),
-        toggle("Add how sure each is", { name: "interval" }),
-      ),
+      fields: [
+        html(
+          "div.fields",
+          select("Give it back", "to", FORMATS),
+          input("Random draws", "draws", { type: "number", min: 1, placeholder: "None" }),
+          input("Their seed", "seed", { type: "number", min: 0, placeholder: "0" }),
+        ),
+        toggle("Add how sure each fill is", { name: "interval" }),
+      ],
       choose: held ? "Choose another table" : "Choose a table",
       main:
         held &&

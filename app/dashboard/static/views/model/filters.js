@@ -47,5 +47,5 @@ export function filters(catalogue, side, described = []) {
     }
     return { where: Object.fromEntries(where), max_per: Object.fromEntries(most) };
   }
-  return { fields: html("div.columns.pairs.filters", usable.map(fieldsOf)), read, isEmpty: !usable.length };
+  return { fields: html("div.stack.filters", usable.map(fieldsOf)), read, isEmpty: !usable.length };
 }

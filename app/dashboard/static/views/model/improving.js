@@ -32,8 +32,8 @@ const settingsOf = (follow) => ({
   seconds: follow?.update_after?.seconds,
 });
 
-/** `show(model, state)` keeps the card up to date, and `recheck()` has the page call it. */
-export function following(name, recheck) {
+/** `show(model, state)` keeps the card up to date, and `apply(change)` makes a change between the page's polls. */
+export function following(name, apply) {
   const path = `v1/models/${name}`;
   const [status, notes, outcome] = [html("span", { role: "status" }), html("div.stack"), html("div.stack")];
   // Only what the user has changed is theirs. The rest is as the service has it, whoever set it.
@@ -60,12 +60,11 @@ export function following(name, recheck) {
     if (counts || bounds) await api.put(`${path}/follow`, { entries: counts, update_after: bounds });
     else if (follow) await api.remove(`${path}/follow`);
     edited.clear();
-    await recheck();
   }
   const element = form(
     "Save",
     fields,
-    save,
+    (given) => apply(() => save(given)),
     action("button", "Update now", outcome, () => start(name, "update", {})),
   );
   element.oninput = ({ target }) => edited.add(target.name);

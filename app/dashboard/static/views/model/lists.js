@@ -41,6 +41,7 @@ export async function listing({ version, matrix, catalogue, ids, limits, recheck
     "question",
     answerable.map(({ label }) => [label, label]),
   );
+  questions.classList.add("double");
   const posed = (label) => QUESTIONS.find((one) => one.label === label);
   const subjects = SIDES.map((side) =>
     input(`For the ${side}`, side, { required: true, value: ids[side], placeholder: "An id or a title" }),
@@ -59,7 +60,6 @@ export async function listing({ version, matrix, catalogue, ids, limits, recheck
   const history = input("Has just chosen", "history", {
     placeholder: `Ids or titles, oldest first${hasValues(version) ? ", or with values: a = 5; b = 2" : ""}`,
   });
-  history.classList.add("long");
   const repeats = html("div", toggle("Also list what it has already", { name: "repeats" }));
   const folded = html("details", html("summary", "Filters"), narrowing.row.fields, narrowing.column.fields);
   function pose({ route, subject, listed }) {

@@ -9,7 +9,7 @@ import { card, userText } from "../../widgets.js";
 
 const [MOST_POINTS, HEIGHT] = [1000, 440];
 const [HUES, SHADES] = [6, 4];
-const LABEL = { most: 25, letters: 26, letterWidth: 6, height: 14 };
+const LABEL = { most: 25, letters: 26, letterWidth: 7, height: 14 };
 const SIDES = ["column", "row"];
 
 export function mapping({ version, catalogue, limits }) {

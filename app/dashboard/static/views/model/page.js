@@ -25,13 +25,11 @@ export async function modelView(signal, name) {
   const path = `v1/models/${name}`;
   const [outcome, trouble, summary, uses] = Array.from({ length: 4 }, () => html("div.stack"));
   const [origin, history] = [html("span"), versionsCard(setLive)];
-  const follower = following(name, refresh);
-  let [model, shown, usesOf, polled, isGoing] = [null, null, null, Promise.resolve(), false];
-
-  /** One at a time, so that an older answer never takes the place of a newer. */
-  function refresh(requests = signal) {
-    return (polled = polled.catch(() => {}).then(() => (isGoing ? undefined : load(requests))));
-  }
+  let [model, shown, usesOf, queue, isGone] = [null, null, null, Promise.resolve(), false];
+  // Polls and changes take turns, so that none meets another half way, and no older answer replaces a newer.
+  const inTurn = (work) => (queue = queue.catch(() => {}).then(work));
+  const refresh = (requests = signal) => inTurn(() => isGone || load(requests));
+  const follower = following(name, (change) => inTurn(change).then(() => refresh()));
 
   async function load(requests) {
     const now = await api.get(path, {}, requests);
@@ -87,13 +85,7 @@ export async function modelView(signal, name) {
   async function drop() {
     const consequence = "All its versions go, and its jobs are cancelled. Its matrix stays.";
     if (!(await confirmed(`Delete ${name}?`, "Delete", consequence))) return;
-    // A poll that met the deletion would report the model as missing.
-    isGoing = true;
-    await Promise.allSettled([polled]);
-    await api.remove(path).catch((problem) => {
-      isGoing = false;
-      throw problem;
-    });
+    await inTurn(() => api.remove(path).then(() => (isGone = true)));
     go("models");
   }
 
