@@ -117,9 +117,7 @@ class ValueStatistics:
         mean, count = float(ordered.mean()), sign * len(ordered)
         ordered -= mean
         shift, share = mean - self.mean, count / max(self.count + count, 1)
-        # `@` would wake the threads of BLAS, which then spin while the other blocks are sorted.
-        squares = float(np.square(ordered, out=ordered).sum())
-        self.squares += sign * squares + shift**2 * self.count * share
+        self.squares += sign * float(ordered @ ordered) + shift**2 * self.count * share
         self.mean += shift * share
         self.count += count
 
