@@ -66,7 +66,9 @@ class Field:
     @property
     def has_actions(self) -> bool:
         """Whether most cells are plain words for kinds of event, such as `like` and `dislike`."""
-        return len(self.counts) <= 20 and self.mostly(is_action)
+        if len(self.counts) > 20:
+            return False
+        return self.mostly(is_action, 0.5 if sum(map(is_action, self.counts)) > 1 else 0.9)
 
     @property
     def has_fractions(self) -> bool:

@@ -193,17 +193,15 @@ class _Top:
         texts = {at: cell for at, cell in enumerate(cells[:_MOST_JUDGED]) if is_text(cell)}
         if words <= values * (1 + (self._width <= 4)) or (words == 1 and not self._source.is_handwritten):
             return False
-        if len({texts[at] for at in self._sorts if at in texts}) == 1 < words or any(
-            map(_FAILED_NUMBER.fullmatch, cells[2:3])
-        ):
+        is_failed = words == 1 and any(map(_FAILED_NUMBER.fullmatch, cells[2:3]))
+        if is_failed or len({texts[at] for at in self._sorts if at in texts}) == 1 < words:
             return False
         # `u1` above `u2` is a record with a bad value, and so is `ann` above `ann`.
-        alike = sum(
-            shape(cell) in map(shape, self._below(record, at))
-            for at, cell in texts.items()
-            if at not in self._sorts
-        )
-        return alike < words and not self._context.known.is_id(cells[0])
+        below = {at: Counter(map(shape, self._below(record, at))) for at in texts if at not in self._sorts}
+        alike = sum(shape(texts[at]) in own for at, own in below.items())
+        # But a name may be one of its field's few levels, as `y` is, where the other names are not.
+        unlike = sum(shape(texts[at]) not in own and 5 * len(own) < own.total() for at, own in below.items())
+        return (alike < words or unlike > 2 * alike) and not self._context.known.is_id(cells[0])
 
     def _are_years(self, cells: list[str]) -> bool:
         numbers = list(filter(is_number, cells))

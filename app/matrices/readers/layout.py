@@ -282,6 +282,10 @@ class _Judge:
         """Whether hardly any two lines agree in both fields, as holds of the ids of entries."""
         return len(set(zip(row.cells, column.cells, strict=True))) >= share * len(row.cells)
 
+    def _is_crossed(self, row: Field, column: Field) -> bool:
+        """Whether most of the column's ids recur, and with other rows."""
+        return column.repeats >= len(column.counts) and self._are_pairs(row, column, 0.5)
+
     def _are_twins(self, one: Field, other: Field) -> bool:
         return len(set(zip(one.cells, other.cells, strict=True))) == len(one.counts) == len(other.counts)
 
@@ -429,9 +433,15 @@ class _Judge:
             or is_series
             or (len(row.cells) > 2 and (bool(column.name) or is_scale))
         )
+        # Where the sample is the whole file, a row that comes twice by chance does not make it triples.
+        is_few = bool(column.name) and 20 <= len(row.cells) < 500 and 10 * row.repeats <= len(row.cells)
+        # Fractions are ids only if they recur from row to row, as the hours of a trial do.
+        is_measured = column.has_fractions and (
+            row.has_fractions or (len(row.cells) >= 20 and not self._is_crossed(row, column))
+        )
         if not column.is_text and (
-            (not row.repeats and is_answer)
-            or (column.has_fractions and row.has_fractions)
+            ((is_few or not row.repeats) and is_answer)
+            or is_measured
             or (not row.name and value.at - row.at > 2)
         ):
             raise self._ambiguous(
@@ -445,6 +455,8 @@ class _Judge:
                     "like ids",
                     ids | {"value": side},
                 )
+        if len(value.counts) > 2 and not value.is_boolean and not value.mostly(re.compile(r"\W*\d").match, 0):
+            raise self._ambiguous("The third field holds words, which are no values", first="table")
 
     def _suits_values(self, side: Field, other: Field, value: Field) -> bool:
         """Whether a side has so few ids that it is a scale, where the values would make better ids."""

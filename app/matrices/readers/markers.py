@@ -20,7 +20,7 @@ LEAST_COUNT = 3
 LEAST_OTHERS = 5
 _MOST_AT_AN_END = 5
 # The codes that surveys and instruments use, such as 9, 98, 777, −1, −200 and −999.9.
-_USUAL = re.compile(r"-[1-9]0*|-32767|-32768|[789]|-?(9+[4-9]|9+\.9+|8{2,}|7{2,}|6{2,}|1e\+[23]\d)")
+_USUAL = re.compile(r"-[1-9](00+)?|-32767|-32768|[789]|-?(9+[4-9]|9+\.9+|8{2,}|7{2,}|6{2,}|1e\+[23]\d)")
 
 
 def markers_of(context: Context) -> Markers:

@@ -290,3 +290,32 @@ def test_a_column_of_triples_is_a_total_by_its_sums_and_not_by_its_name():
     for extra, count in (0, 3), (50, 4):
         body = (pattern.format(name, *own[:3], sum(own[:3]) + extra) for name, own in ANSWERS.items())
         assert len(read("patient,test,value\n" + "".join(body)).column_ids) == count
+
+
+@pytest.mark.parametrize(
+    ("header", "pattern"),
+    [
+        ("Price,Size,Lot", "{few},{n}7,{n}9"),
+        ("Insul,Temp,Gas", "{side},{n}.5,{n}.25"),
+        ("Pulse,Time,Day", "7{n},{side},Day{n}"),
+    ],
+)
+def test_three_fields_of_records_are_not_stored_as_triples(header, pattern):
+    body = (pattern.format(n=n, few=900 + max(n, 1), side="ab"[n % 2]) + "\n" for n in range(24))
+    assert "`layout=table`" in complaint(f"{header}\n{''.join(body)}", "ambiguous_layout")
+
+
+@pytest.mark.parametrize(
+    ("header", "pattern"), [("year,rate,inf,gdp", "{0},1,2,3"), ("y,arm,dose,week,site", "{1},a,hi,{0},s")]
+)
+def test_a_name_that_could_be_a_cell_does_not_hide_a_header(header, pattern):
+    body = "".join(pattern.format(n, "yn"[n % 2]) + "\n" for n in range(20))
+    reading = read(f"{header}\n{body}", layout="table")
+    assert reading.read_as["header"] and len(reading.row_ids) == 20
+
+
+def test_a_loss_of_ten_is_no_marker():
+    text = "name,gain,age,score\n" + "".join(
+        f"p{n},{5 * n if n > 3 else -10},{n + 20},{n}\n" for n in range(20)
+    )
+    assert read(text).values.min() == -10
