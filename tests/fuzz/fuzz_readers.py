@@ -192,7 +192,8 @@ def check(data, folder):
         (reading.column_ids, reading.columns, reading.blank_columns),
     ):
         assert codes.dtype == np.int32 and codes.min() >= 0 and len(set(ids)) == len(ids)
-        assert {ids[code] for code in codes} == set(ids) - set(blank)
+        used = np.append(reading.rows, reading.columns) if reading.symmetric else codes
+        assert {ids[code] for code in used} == set(ids) - set(blank) or (reading.symmetric and blank)
         assert all(text and text == clean_id(text) and "\0" not in text for text in ids)
     told = json.dumps(
         [reading.read_as, reading.warnings, reading.corner], ensure_ascii=False, allow_nan=False

@@ -224,7 +224,7 @@ def test_matrix_market_samples_read_as_scipy_reads_them_or_are_refused_with_the_
         matrix = scipy.io.mmread(path)
         cells = matrix.todok().items() if sparse.issparse(matrix) else np.ndenumerate(matrix)
         expected = [(str(row + 1), str(column + 1), value) for (row, column), value in cells]
-        assert sorted(entries(read(path.read_bytes()))) == sorted(expected), path.name
+        assert sorted(entries(read(path.read_bytes(), symmetric=False))) == sorted(expected), path.name
 
 
 def test_a_format_that_the_content_contradicts_is_refused():

@@ -1,6 +1,7 @@
 """Only a real blank in a real record changes, and only to a value that its field could hold."""
 
 import io
+import json
 import shutil
 import subprocess
 import zipfile
@@ -176,3 +177,10 @@ def test_names_and_levels_match_in_any_case_and_a_line_of_dashes_stays(version, 
     (expected, _), (answer, report) = (filled(version, folder, own.encode()) for own in (clean, typed))
     assert report.filled == 2 and [own["code"] for own in report.warnings] == ["absent_fields"]
     assert answer.decode().lower().replace(",,-,-\n", "") == expected.decode()
+
+
+def test_a_json_list_that_leaves_off_its_last_cells_gets_them(version, folder):
+    sent = b'["kind", "length", "mass"]\n["=1+1", 41.0, 4000]\n["=1+1"]\n["=1+1", 42.0, 4100]\n'
+    lines = list(map(json.loads, filled(version, folder, sent, interval=0.9)[0].splitlines()))
+    record = dict(zip(lines[0], lines[2], strict=True))
+    assert 3000 < record["mass_lower"] < record["mass"] < record["mass_upper"] < 5000

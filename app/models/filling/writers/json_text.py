@@ -69,9 +69,15 @@ class _Table:
         """The list or object that holds a cell, and its key there."""
         label = self._labels[self._table.lines[number]]
         if self._has_lists:
-            return self._records[label], at - self.has_labels
+            return self._whole_list(label), at - self.has_labels
         key = self._keys[at]
         return (self._document[key], label) if self._is_by_field else (self._records[label], key)
+
+    def _whole_list(self, label: Any) -> list[Any]:
+        """A record that is a list, with a null for each cell that it left off."""
+        cells = self._records[label]
+        cells += [None] * (len(self._table.head.names) - self.has_labels - len(cells))
+        return cells
 
     def holds_text(self, number: int, at: int) -> bool:
         holder, key = self._slot(number, at)
@@ -84,7 +90,7 @@ class _Table:
     def add(self, number: int, name: str, value: Any) -> None:
         label = self._labels[self._table.lines[number]]
         if self._has_lists:
-            self._records[label].append(value)
+            self._whole_list(label).append(value)
         elif self._is_by_field:
             if name not in self._document:
                 self._document[name] = {} if self.has_labels else [None] * len(self._document[self._keys[0]])
