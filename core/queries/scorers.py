@@ -78,6 +78,10 @@ class Scorer(ABC):
         """What each entry of the history (a line) adds to the score of each of `others` (a column)."""
 
     @abstractmethod
+    def liked(self) -> np.ndarray:
+        """Whether each entry of the history speaks well of its id."""
+
+    @abstractmethod
     def basis(self) -> str:
         """What the scores rest on, as an answer's `basis` names it."""
 
@@ -115,6 +119,8 @@ class FactorScorer(Scorer):
 
     def scores(self, among: np.ndarray | None = None) -> np.ndarray:
         """These are in the same order as the unclipped estimates, and are quicker to compute."""
+        if self.model.levels:
+            return self.estimates(np.arange(len(self.other.ids)) if among is None else among, False)
         vector = self.folded.vector if self.folded else self.own.vector(self.query.position)
         scores = score(vector, self.other.vectors(among), dtype=np.float32)
         # μ and σ change no order, unless each column has its own.
@@ -128,6 +134,14 @@ class FactorScorer(Scorer):
         query = self.query
         _, terms, _ = self.model.fold_in_terms(query.axis, query.others, query.values, self._prior_mean)
         return terms[:, :-1] @ self.other.factors[others].T + terms[:, -1:]
+
+    def liked(self) -> np.ndarray:
+        """Those at or above the mean."""
+        query = self.query
+        return (
+            self.model.likelihood.standardise(query.values, query.position if self.side else query.others)
+            >= 0
+        )
 
     def basis(self, other_known: bool = True, other_attribute_only: bool = False) -> str:
         """The arguments describe the id on the other side."""
@@ -155,7 +169,8 @@ class FactorScorer(Scorer):
             return self.model.predict(*self._pairs(others), clip)
         likelihood = self.folded.likelihood or self.model.likelihood
         scores = score(self.folded.vector, self.other.vectors(others))
-        return likelihood.estimates(scores, -1 if self.side else others, clip)
+        estimates = likelihood.estimates(scores, -1 if self.side else others, clip)
+        return self.model.levelled(estimates, *self._pairs(others))
 
     def bounds(self, others: np.ndarray, level: float, clip: bool) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper bounds that hold each true value with probability `level`."""
@@ -206,6 +221,11 @@ class RankerScorer(Scorer):
 
     def reasons(self, others: np.ndarray) -> np.ndarray:
         return self.ranker.reasons(self.side, self._history, others, self._attribute_only)
+
+    def liked(self) -> np.ndarray:
+        """Of values, the hits. Of interactions, all that were not rejected."""
+        strengths = self.query.strengths
+        return self.ranker.signal.is_hit(strengths) if self.model.has_values else strengths > 0
 
     def basis(self) -> str:
         is_personal = self.query.strengths.any() or (not self._is_folded and self._trained_vector().any())
