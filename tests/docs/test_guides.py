@@ -90,3 +90,14 @@ def test_the_shop_guide_lists_products_of_each_customers_own_kind(follow, servic
     # Each customer keeps to one run of 15 products.
     runs = [int(product) // 15 for product in re.findall(r"^p(\d+) ", printed, re.MULTILINE)]
     assert (runs[:6], runs[6], runs[-3:]) == ([3] * 6, 0, [1] * 3)
+
+
+def test_the_measurements_guide_gives_one_estimate_for_both_directions(follow, folder):
+    printed = follow("measurements.md")
+    there, back = re.findall(r"^[\d.]+ [\d.]+ [\d.]+$", printed, re.MULTILINE)
+    assert there == back and "Pairs are measured repeatedly" in printed
+    grid = pd.read_csv(folder / "all-pairs.csv", index_col=0)
+    places = np.sin([[int(host[1:]) for host in side] for side in grid.axes])
+    truth = 20 + 30 * (places[0][:, None] - places[1]) ** 2
+    assert np.abs(np.log(grid.to_numpy() / truth)).mean() < 0.15
+    assert len(pd.read_csv(folder / "hosts.csv")["factor_1"]) == 40

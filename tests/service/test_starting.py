@@ -10,8 +10,6 @@ from app.settings import load_settings
 from tests.support.api import train, upload
 from tests.support.processes import Server, run_a2bas
 
-ROOT = Path(__file__).parents[2]
-
 
 def assert_one_sentence(finished, named):
     assert finished.returncode == 1
