@@ -152,7 +152,7 @@ def test_compare_takes_what_was_chosen_and_calls_a_tie_a_tie(visit, job_ends, na
     page.get_by_label("Regularization").fill("0.05")
     page.get_by_label("Most epochs").fill("3")
     page.get_by_label("Error to lower").select_option("mae")
-    page.get_by_label("Seed").fill("7")
+    page.get_by_label("Seed", exact=True).fill("7")
     press(page, "Compare")
     job_ends(page)
     job = job_on(page, sqlite_client)
@@ -163,7 +163,7 @@ def test_compare_takes_what_was_chosen_and_calls_a_tie_a_tie(visit, job_ends, na
     expect(page.locator(".badge.best")).to_have_count(0)
 
     page.go_back()
-    expect(page.get_by_label("Seed")).to_have_value("7")
+    expect(page.get_by_label("Seed", exact=True)).to_have_value("7")
     expect(page.get_by_role("link", name="Report of")).to_have_attribute("href", f"#/jobs/{job['id']}")
 
 
