@@ -1,4 +1,4 @@
-"""Filling a table whose cells are hidden at random, against scikit-learn given the same one-hot fields."""
+"""Filling a table whose cells are hidden at random, against missForest and scikit-learn's imputers."""
 
 import warnings
 from argparse import Namespace
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, SimpleImputer
@@ -35,8 +35,14 @@ def hide(frame: pd.DataFrame, seed: int) -> pd.DataFrame:
     return frame.mask(np.random.default_rng(seed).random(frame.shape) < HIDDEN)
 
 
+def as_ours(fills: pd.Series, known: pd.Series) -> pd.Series:
+    """Round a rival's fills and keep them in range, as ours are."""
+    decimals = decimals_of(known.dropna().to_numpy())
+    return fills.clip(known.min(), known.max()).round(decimals if decimals >= 0 else 15)
+
+
 def by_imputer(imputer: Any, frame: pd.DataFrame) -> pd.DataFrame:
-    """With its fills rounded and kept in range, as ours are, and a category's likeliest level."""
+    """A category is one-hot, and gets its likeliest level."""
     numbers = frame.select_dtypes("number")
     indicators = {
         name: pd.get_dummies(frame[name], dtype=float).mask(frame[name].isna(), axis=0)
@@ -46,12 +52,29 @@ def by_imputer(imputer: Any, frame: pd.DataFrame) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         found = pd.DataFrame(imputer.fit_transform(columns.to_numpy()), columns=columns.columns)
     fills = {name: found[name].idxmax(axis=1) for name in indicators}
-    for name, known in numbers.items():
-        decimals = decimals_of(known.dropna().to_numpy())
-        fills[name] = (
-            found[name, name].clip(known.min(), known.max()).round(decimals if decimals >= 0 else 15)
-        )
-    return pd.DataFrame(fills)
+    return pd.DataFrame(fills | {name: as_ours(found[name, name], known) for name, known in numbers.items()})
+
+
+def by_miss_forest(threads: int, frame: pd.DataFrame) -> pd.DataFrame:
+    """missForest (Stekhoven and Bühlmann 2012): 100 trees a field, until the fills' changes stop falling."""
+    numbers, blanks = list(frame.select_dtypes("number")), frame.isna()
+    categories = [name for name in frame if name not in numbers]
+    now = frame.fillna(frame[numbers].mean().to_dict() | {name: frame[name].mode()[0] for name in categories})
+    options = {"max_features": "sqrt", "random_state": 0, "n_jobs": threads}
+    changes = np.full(2, np.inf)
+    for _ in range(10):
+        before = now.copy()
+        for name in blanks.sum().loc[lambda counts: counts > 0].sort_values(kind="stable").index:
+            kind = RandomForestRegressor if name in numbers else RandomForestClassifier
+            others, own = pd.get_dummies(now.drop(columns=name)).to_numpy(float), blanks[name].to_numpy()
+            forest = kind(100, min_samples_split=6 if name in numbers else 2, **options)
+            now.loc[own, name] = forest.fit(others[~own], now[name][~own]).predict(others[own])
+        moved = np.square(now[numbers] - before[numbers]).to_numpy().sum()
+        last, changes = changes, np.array([moved, (now[categories] != before[categories]).to_numpy().sum()])
+        if not (changes < last)[: 1 + bool(categories)].any():
+            now = before
+            break
+    return now.assign(**{name: as_ours(now[name], frame[name]) for name in numbers})
 
 
 def errors(truth: pd.DataFrame, given: pd.DataFrame, filled: pd.DataFrame) -> tuple[float, float]:
@@ -74,6 +97,7 @@ def run(arguments: Namespace) -> None:
     with service(arguments.threads) as server:
         methods: dict[str, Fill] = {"a2bas": Client(str(server.client.base_url), progress=False).complete}
         methods |= {name: partial(by_imputer, imputer) for name, imputer in imputers.items()}
+        methods |= {} if arguments.no_peers else {"missForest": partial(by_miss_forest, arguments.threads)}
         found = {
             name: np.array([errors(truth, own, fill(own)) for own in masks]) for name, fill in methods.items()
         }

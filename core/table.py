@@ -65,6 +65,21 @@ class Mixtures:
 
 
 @dataclass(frozen=True, eq=False)
+class Forests:
+    """Trees that estimate a field from the others, once the mixtures have filled and standardised those."""
+
+    # For each field, the weight of its trees against the mixtures.
+    weights: np.ndarray
+    # For each tree: its field, and its first node.
+    owners: np.ndarray
+    roots: np.ndarray
+    # For each node, as `core.filling.trees` describes.
+    columns: np.ndarray
+    children: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Filler:
     """What a version of a table stores in order to fill its blanks."""
 
@@ -80,3 +95,5 @@ class Filler:
     report: dict[str, Any]
     # By name, all the values of each number that takes only a few, such as 4, 6 and 8. A fill is one of them.
     values: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    # These go with the mixtures, where they filled hidden cells better than those alone.
+    forests: Forests | None = None

@@ -169,6 +169,7 @@ def _complete(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--refine", metavar="ALGORITHM", help="default: bayes, unless a long table needs none"
     )
+    _draws(parser)
     add_matrix_flags(parser)
 
 
@@ -179,7 +180,14 @@ def _fill(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, help=summary)
     summary = "add each number's bounds and each level's probability, e.g. 0.9"
     parser.add_argument("--interval", type=finite, metavar="LEVEL", help=summary)
+    _draws(parser)
     add_reading_flags(parser, FILL_OPTIONS)
+
+
+def _draws(parser: argparse.ArgumentParser) -> None:
+    summary = "write so many copies for multiple imputation, numbered in a first field, draw"
+    parser.add_argument("--draws", type=count, metavar="N", help=summary)
+    parser.add_argument("--seed", type=int, help="with --draws: the same seed gives the same copies")
 
 
 def _events(parser: argparse.ArgumentParser) -> None:

@@ -18,7 +18,7 @@ from app.client.values import given
 def complete(args: Namespace) -> None:
     ending = args.file.suffix.lower()
     output = _output(args, f"-completed{ending if ending in ('.xlsx', '.xlsm') else '.csv'}")
-    options = reading_options(args) | flags_given(args, "scale", "transform", "factors")
+    options = reading_options(args) | flags_given(args, "scale", "transform", "factors", "draws", "seed")
     options |= given(refine=args.refine and {"algorithm": args.refine})
     with reading(args.file) as file, attribute_files(args) as files, _service(args) as client:
         try:
@@ -33,7 +33,7 @@ def complete(args: Namespace) -> None:
         say_json({"output": str(output), **counts, "matrix": done.matrix, "result": done.result})
         return
     tell = note if output == STANDARD else say
-    tell(_summary(done.filled, done.left_blank, output))
+    tell(_summary(done.filled, done.left_blank, output, args.draws))
     if is_table:
         say_fields(done.fields, tell)
     else:
@@ -43,24 +43,29 @@ def complete(args: Namespace) -> None:
 def fill(args: Namespace) -> None:
     extensions = EXTENSIONS.search(args.file.name)
     output = _output(args, f"-filled{(extensions and PACKED.sub('', extensions[0])) or '.csv'}")
-    options = flags_given(args, *FILL_OPTIONS, "version", "interval")
+    options = flags_given(args, *FILL_OPTIONS, "version", "interval", "draws", "seed")
     with reading(args.file) as file, connect(args.url) as client:
         report = client.fill_file(args.model, file, target(output), **options)
     if args.json:
         say_json({"output": str(output), **report})
     else:
-        (note if output == STANDARD else say)(_summary(report["filled"], report["left_blank"], output))
+        (note if output == STANDARD else say)(
+            _summary(report["filled"], report["left_blank"], output, args.draws)
+        )
 
 
-def _summary(filled: int, left_blank: int, output: Path) -> str:
+def _summary(filled: int, left_blank: int, output: Path, draws: int | None) -> str:
     wrote = "" if output == STANDARD else f" and wrote {output}"
     left = f" {plural(left_blank, 'blank was', 'blanks were')} left." if left_blank else ""
-    return f"Filled {plural(filled, 'blank')}{wrote}.{left}"
+    copies = f" in each of {plural(draws, 'copy', 'copies')}" if draws else ""
+    return f"Filled {plural(filled, 'blank')}{copies}{wrote}.{left}"
 
 
 def _tell_errors(done: Completion, tell: Callable[[str], None]) -> None:
     part, errors, baseline = measured(done.result)
-    if errors:
+    if errors and done.result["scale"] == "column":
+        tell("Each column has a scale of its own, so no one error fits all. --layout table gives each one's.")
+    elif errors:
         tell(
             f"On {plural(errors['entries'], f'{part} entry', f'{part} entries')} hidden from training, "
             f"the mean error was {number(errors['mae'])}; "
@@ -70,7 +75,8 @@ def _tell_errors(done: Completion, tell: Callable[[str], None]) -> None:
 
 def _output(args: Namespace, ending: str) -> Path:
     """Return where to write: `--output`, or a new file beside the input whose name has this ending."""
-    output = args.output or STANDARD
+    # Draws do not keep the file's dialect, so they must not keep an ending such as .tsv.
+    output, ending = args.output or STANDARD, "-draws.csv" if args.draws else ending
     if not args.output and args.file != STANDARD:
         output = args.file.parent / f"{EXTENSIONS.sub('', args.file.name)}{ending}"
         if output.exists():

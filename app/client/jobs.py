@@ -101,13 +101,13 @@ class Jobs(Connection):
             raise
         return self.wait(job)["result"] if wait else job
 
-    def _ended(self, job: Json | str, cancel_on_interrupt: bool = True) -> Json:
-        """Show the job's progress until it ends, and return it."""
+    def _ended(self, job: Json | str, cancel_on_interrupt: bool = True, errors: bool = True) -> Json:
+        """Show the job's progress, with its `errors` or without, until it ends, and return it."""
         seen = self.job(job) if isinstance(job, str) else job
         try:
             with self._meter() as show:
                 while seen["state"] in OPEN_STATES:
-                    self._show_job(seen, show)
+                    self._show_job(seen, show, errors)
                     seen = self._poll(seen, show)
         except KeyboardInterrupt:
             if cancel_on_interrupt:
@@ -141,7 +141,7 @@ class Jobs(Connection):
                 show("waiting for the service", None, "")
                 time.sleep(POLL_SECONDS)
 
-    def _show_job(self, job: Json, show: Show) -> None:
+    def _show_job(self, job: Json, show: Show, with_errors: bool) -> None:
         progress = job["progress"]
         if not progress:
             remark = " ".join(warning["detail"] for warning in job["warnings"])
@@ -149,7 +149,7 @@ class Jobs(Connection):
             return
         remarks = [f"step {progress['step']}"] if progress["step"] else []
         # While a ranker trains, these are still the errors of the stage before.
-        errors = {} if progress["stage"] == "ranking" else progress.get("validation") or {}
+        errors = (progress.get("validation") or {}) if with_errors and progress["stage"] != "ranking" else {}
         titles = {"rmse": "validation RMSE", "mae": "MAE", "relative": "relative"}
         remarks += [
             f"{titles[name]} {figure(errors[name])}" for name in titles if errors.get(name) is not None

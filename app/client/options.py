@@ -68,6 +68,8 @@ class Versioned(TypedDict, total=False):
 
 class FillKeywords(FileKeywords, Versioned, total=False):
     interval: float | None
+    draws: int | None
+    seed: int | None
 
 
 class UpdateKeywords(Keyed, Versioned, total=False):

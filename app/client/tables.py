@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from tempfile import TemporaryFile
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any, overload
 
 from .errors import Error, Refused, misuse
 from .files import DIALECT, Data, Target, format_of, read_grid, sendable, write_csv, writing
@@ -42,6 +42,8 @@ IRRELEVANT_TO_FILLING = {
     *("missing_values", "precision_lost", "float_ids", "similar_ids", "all_values_equal"),
 }
 RECIPE_FIELDS = CompleteKeywords.__optional_keys__ - ReadKeywords.__optional_keys__
+MOST_DRAWS = 100
+NEEDS_TABLE = "Draws are for a table with one record a line, but this file was read as entries."
 NOTHING_TO_LEARN = "No column holds numbers, or a category with enough lines for each of its levels."
 NEEDS_VALUES = "Completing a table needs values, but this file was read as interactions, which have none."
 
@@ -71,19 +73,39 @@ class Completion:
 class Tables(Matrices, Jobs, Models):
     """The methods that fill in blanks. `complete` uploads, trains, fills and deletes in one step."""
 
+    @overload
     def fill(
         self, model: str, frame: DataFrame, *, version: int | None = None, interval: float | None = None
-    ) -> DataFrame:
-        """Return a copy of the frame with its blanks filled. Its lines need not have been trained on."""
+    ) -> DataFrame: ...
+
+    @overload
+    def fill(
+        self, model: str, frame: DataFrame, *, version: int | None = None, draws: int, seed: int | None = None
+    ) -> list[DataFrame]: ...
+
+    def fill(
+        self,
+        model: str,
+        frame: DataFrame,
+        *,
+        version: int | None = None,
+        interval: float | None = None,
+        draws: int | None = None,
+        seed: int | None = None,
+    ) -> DataFrame | list[DataFrame]:
+        """Return a copy of the frame with its blanks filled. Its lines need not have been trained on.
+
+        With `draws`, return a list of so many copies for multiple imputation.
+        """
         if not is_a(frame, "pandas", "DataFrame"):
             raise misuse("`fill` takes a DataFrame. For a file, use `fill_file`.")
-        sent = SentFrame(frame, coded=False)
-        options: Any = FRAME_OPTIONS | {"version": version, "interval": interval}
+        sent, drawing = SentFrame(frame, coded=False), _drawing(draws, seed)
+        options: Any = FRAME_OPTIONS | {"version": version, "interval": interval} | drawing
         with TemporaryFile() as table, TemporaryFile() as answer:
             sent.write(table)
-            self.fill_file(model, table, answer, **options)
+            self.fill_file(model, table, answer, to="json" if draws else None, **options)
             answer.seek(0)
-            return sent.filled(answer)
+            return sent.drawn(answer) if draws else sent.filled(answer)
 
     def fill_file(
         self,
@@ -129,27 +151,47 @@ class Tables(Matrices, Jobs, Models):
         query = {"format": format or format_of(output, "csv", "xlsx"), "version": version, "clip": clip}
         self._download(output, "GET /v1/models/{name}/completed", model, query=query)
 
-    def complete(self, data: Data, **options: Unpack[CompleteKeywords]) -> DataFrame:
+    @overload
+    def complete(self, data: Data, **options: Unpack[CompleteKeywords]) -> DataFrame: ...
+
+    @overload
+    def complete(
+        self, data: Data, *, draws: int, seed: int | None = None, **options: Unpack[CompleteKeywords]
+    ) -> list[DataFrame]: ...
+
+    def complete(
+        self,
+        data: Data,
+        *,
+        draws: int | None = None,
+        seed: int | None = None,
+        **options: Unpack[CompleteKeywords],
+    ) -> DataFrame | list[DataFrame]:
         """Return a copy of the frame with its blanks filled, and the errors in `attrs["a2bas"]`.
 
-        Nothing stays in the service.
+        With `draws`, return a list of so many copies for multiple imputation. Nothing stays in the service.
         """
-        pandas = need_pandas()
+        pandas, drawing = need_pandas(), _drawing(draws, seed)
         if is_a(data, "numpy", "ndarray") or is_a(data, "pandas", "Series"):
             data = pandas.DataFrame(data)
-        with TemporaryFile() as answer:
-            if isinstance(data, pandas.DataFrame):
-                if not data.isna().any(axis=None):
-                    return _with_report(data.copy(), 0, 0, [])
-                frame, done = self._complete_frame(data, answer, {**options})
-            else:
-                done = self._complete(data, answer, "json", None, {}, {**options})
-                frame = _read(answer, done.matrix)
-        return _with_report(frame, done.filled, done.left_blank, done.fields)
+        report: Json = {"filled": 0, "left_blank": 0, "fields": []}
+        if isinstance(data, pandas.DataFrame) and not data.isna().any(axis=None):
+            frames = [data.copy() for _ in range(draws or 1)]
+        else:
+            with TemporaryFile() as answer:
+                if isinstance(data, pandas.DataFrame):
+                    frames, done = self._complete_frame(data, answer, drawing, {**options})
+                else:
+                    done = self._complete(data, answer, {"to": "json"} | drawing, None, {}, {**options})
+                    frames = _read(answer, done.matrix, bool(draws))
+            report = {"filled": done.filled, "left_blank": done.left_blank, "fields": done.fields}
+        for frame in frames:
+            frame.attrs["a2bas"] = dict(report)
+        return frames if draws else frames[0]
 
     def _complete_frame(
-        self, frame: DataFrame, answer: IO[bytes], options: Json
-    ) -> tuple[DataFrame, Completion]:
+        self, frame: DataFrame, answer: IO[bytes], drawing: Json, options: Json
+    ) -> tuple[list[DataFrame], Completion]:
         sent = SentFrame(frame, coded=True)
         if stray := given(**options).keys() - {*RECIPE_FIELDS, "ignore_fields"}:
             raise misuse(f"`{min(stray)}` is no option for a DataFrame, whose blanks are its NaN and None.")
@@ -158,14 +200,14 @@ class Tables(Matrices, Jobs, Models):
         with TemporaryFile() as table:
             sent.write(table)
             try:
-                done = self.complete_file(table, answer, **options)
+                done = self._complete(table, answer, drawing and {"to": "json"} | drawing, None, {}, options)
             except Refused as error:
                 # Its advice is about the file, which the caller has never seen.
                 if error.code == "no_entries":
                     raise Refused(error.code, NOTHING_TO_LEARN, error.status) from None
                 raise
         answer.seek(0)
-        return sent.filled(answer), done
+        return sent.drawn(answer) if drawing else [sent.filled(answer)], done
 
     def complete_file(
         self,
@@ -174,21 +216,23 @@ class Tables(Matrices, Jobs, Models):
         *,
         name: str | None = None,
         attributes: Mapping[Side, Data] | None = None,
+        draws: int | None = None,
+        seed: int | None = None,
         **options: Unpack[CompleteKeywords],
     ) -> Completion:
         """Write the table with its blanks filled, or entries as a grid. With a `name`, the model stays."""
-        return self._complete(data, output, None, name, attributes or {}, {**options})
+        return self._complete(data, output, _drawing(draws, seed), name, attributes or {}, {**options})
 
     def _complete(
         self,
         data: Data,
         output: Target,
-        to: str | None,
+        filling: Json,
         name: str | None,
         attributes: Mapping[Side, Data],
         options: Json,
     ) -> Completion:
-        """`to` is the format for a table, if the output's name is not to decide."""
+        """`filling` has options for a table's fill. Without `to`, the output's name decides the format."""
         reading: Json = given(**options)
         asked = {each: reading.pop(each) for each in list(reading) if each in RECIPE_FIELDS}
         with (
@@ -199,8 +243,12 @@ class Tables(Matrices, Jobs, Models):
             start = file.tell()
             matrix = self._stored(own, file, reading, attributes)
             recipe = _recipe(matrix, in_full=bool(name) or "refine" in asked) | asked
-            job = succeeded(self._ended(self.train(own, wait=False, **recipe)))
-            version, is_table = job["result"]["version"], matrix["kind"] == "table"
+            is_table = matrix["kind"] == "table"
+            if "draws" in filling and not is_table:
+                raise Refused("needs_table", NEEDS_TABLE)
+            # The job's own errors pool all columns, whose units may differ.
+            job = succeeded(self._ended(self.train(own, wait=False, **recipe), errors=False))
+            version = job["result"]["version"]
             if not is_table:
                 # `worse_than_baseline` advises the default options, so it needs others to be given.
                 self._warn(
@@ -210,7 +258,7 @@ class Tables(Matrices, Jobs, Models):
                 filled = matrix["rows"] * matrix["columns"] - matrix["entries"]
                 return Completion(filled, 0, matrix, recipe, job["result"])
             file.seek(start)
-            query = _fill_options(reading, matrix["read_as"], job["result"], output) | given(to=to)
+            query = _fill_options(reading, matrix["read_as"], job["result"], output) | filling
             report = self._fill(own, file, target, query)
             self._warn(_new_warnings(report["warnings"], matrix))
             return Completion(report["filled"], report["left_blank"], matrix, recipe, job["result"])
@@ -251,9 +299,13 @@ class Tables(Matrices, Jobs, Models):
                 self._warn([{"code": "not_deleted", "detail": detail}])
 
 
-def _with_report(frame: DataFrame, filled: int, left_blank: int, fields: list[Json]) -> DataFrame:
-    frame.attrs["a2bas"] = {"filled": filled, "left_blank": left_blank, "fields": fields}
-    return frame
+def _drawing(draws: int | None, seed: int | None) -> Json:
+    """Check the options of draws now, rather than after the training."""
+    if draws is not None and not 1 <= draws <= MOST_DRAWS:
+        raise misuse(f"`draws` must be from 1 to {MOST_DRAWS}.")
+    if draws is None and seed is not None:
+        raise misuse("`seed` goes with `draws`.")
+    return given(draws=draws, seed=seed)
 
 
 def _recipe(matrix: Json, in_full: bool) -> Json:
@@ -284,9 +336,16 @@ def _fill_options(reading: Json, read_as: Json, result: Json, output: Target) ->
     return options if is_own else options | {"to": format_of(output, "csv", "xlsx")}
 
 
-def _read(file: IO[bytes], matrix: Json) -> Any:
+def _read(file: IO[bytes], matrix: Json, has_draws: bool) -> list[DataFrame]:
     file.seek(0)
-    return need_pandas().DataFrame(json.load(file)) if matrix["kind"] == "table" else read_grid(file)
+    whole = need_pandas().DataFrame(json.load(file)) if matrix["kind"] == "table" else read_grid(file)
+    return _copies(whole) if has_draws else [whole]
+
+
+def _copies(whole: DataFrame) -> list[DataFrame]:
+    """Part an answer by its first field, `draw`. A field of the table's own with that name gets it back."""
+    parts = (own.drop(columns="draw").reset_index(drop=True) for _, own in whole.groupby("draw"))
+    return [own.rename(columns={"draw.1": "draw"}) for own in parts]
 
 
 class SentFrame:
@@ -330,11 +389,20 @@ class SentFrame:
         answer = self._pandas.read_csv(
             file, usecols=lambda name: name not in full, dtype=object, keep_default_na=False
         )
+        return self._merged(answer)
+
+    def drawn(self, file: IO[bytes]) -> list[DataFrame]:
+        """Return the frame with the fills of each copy in an answer of JSON."""
+        copies = _copies(self._pandas.DataFrame(json.load(file), dtype=object))
+        texts = (own.map(lambda cell: "" if cell is None else str(cell)).astype(object) for own in copies)
+        return [self._merged(own.set_axis([ID_FIELD, *self._names], axis=1)) for own in texts]
+
+    def _merged(self, answer: DataFrame) -> DataFrame:
         frame = self._frame.copy()
         for at, (name, column, levels) in enumerate(
             zip(self._names, self._columns, self._levels, strict=True)
         ):
-            if name not in full and len(texts := answer[name][column.isna() & (answer[name] != "")]):
+            if column.hasnans and len(texts := answer[name][column.isna() & (answer[name] != "")]):
                 own = self._with(column, texts, levels)
                 frame.isetitem(at, own.set_axis(frame.index))
         for name in answer.columns[1:]:

@@ -6,12 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from core.filling.mixture import Mixture, expect
+from core.filling.trees import walk
 from core.likelihood import LEVELS
 from core.model import Model
 from core.queries.scorers import FactorScorer, Query
-from core.table import Filler, Mixtures, TableField, columns_of, spans_of
+from core.table import Filler, Forests, Mixtures, TableField, columns_of, spans_of
 
 MOST_VALUES = 20
+# A number's trees learn what is left of it after this share of the mixtures' estimate. With none they would
+# follow a slope in steps, and with all of it they would take on the mixtures' noise where the field is flat.
+KEPT = 0.5
 
 
 class Fills(NamedTuple):
@@ -32,6 +36,7 @@ def fill(model: Model, filler: Filler, lines: np.ndarray, level: float | None, r
         means, lower, upper = by_factors(model, filler.fields, lines, level, rows)
     else:
         means, deviations = by_mixtures(mixtures, lines)
+        means = by_forests(filler.forests, mixtures, filler.fields, lines, means)
         widths = [np.interp(level or 0, LEVELS, own) for own in mixtures.quantiles]
         deviations *= np.repeat(widths, [len(field.columns) for field in filler.fields])
         lower, upper = means - deviations, means + deviations
@@ -65,17 +70,42 @@ def plain_filler(model: Model, given: Mapping[TableField, np.ndarray]) -> Filler
     return Filler(tuple(given), np.array(ranges), np.array(decimals), np.zeros(len(given)), None, {}, values)
 
 
+def standardised(mixtures: Mixtures, lines: np.ndarray) -> np.ndarray:
+    # A wild value says no more than a large one, and must not overflow.
+    return np.clip((lines - mixtures.centres) / mixtures.spreads, -1e3, 1e3)
+
+
 def by_mixtures(mixtures: Mixtures, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's mean and deviation."""
-    # A wild value says no more than a large one, and must not overflow.
-    scaled = np.clip((lines - mixtures.centres) / mixtures.spreads, -1e3, 1e3)
+    scaled = standardised(mixtures, lines)
     means, squares = np.zeros(lines.shape), np.zeros(lines.shape)
     for number, weights in enumerate(mixtures.weights):
-        own = mixtures.owners == number
-        found = expect(Mixture(mixtures.shares[own], mixtures.means[own], mixtures.precisions[own]), scaled)
+        found = expect(Mixture.among(mixtures, number), scaled)
         means += weights * found[0]
         squares += weights * found[1]
     return mixtures.centres + mixtures.spreads * means, mixtures.spreads * deviations_of(means, squares)
+
+
+def by_forests(
+    forests: Forests | None,
+    mixtures: Mixtures,
+    fields: Sequence[TableField],
+    lines: np.ndarray,
+    means: np.ndarray,
+) -> np.ndarray:
+    """Move the mixtures' `means` for the blanks of these lines towards the estimates of the trees."""
+    if forests is None:
+        return means
+    spans, blanks, moved = spans_of(fields), np.isnan(lines), means.copy()
+    filled, nodes = standardised(mixtures, means), (forests.columns, forests.children, forests.values)
+    for k in np.unique(forests.owners).tolist():
+        span, roots = spans[k], forests.roots[forests.owners == k]
+        own = np.flatnonzero(blanks[:, span.start])
+        found = walk(filled[own].astype(np.float32), blanks[own], roots, *nodes, len(fields[k].columns))
+        if not fields[k].levels:
+            found = mixtures.centres[span] + mixtures.spreads[span] * (found + KEPT * filled[own, span])
+        moved[own, span] += forests.weights[k] * (found - means[own, span])
+    return moved
 
 
 def deviations_of(means: np.ndarray, squares: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from core.kernels.compiler import Array, inline, kernel
+from core.table import Mixtures
 
 
 @inline
@@ -90,8 +91,13 @@ class Mixture(NamedTuple):
     means: np.ndarray
     precisions: np.ndarray
 
+    @staticmethod
+    def among(mixtures: Mixtures, number: int) -> "Mixture":
+        own = mixtures.owners == number
+        return Mixture(mixtures.shares[own], mixtures.means[own], mixtures.precisions[own])
 
-class _Given(NamedTuple):
+
+class Given(NamedTuple):
     """One Gaussian, given the known cells of some lines. `scatter` sums the covariances of their blanks."""
 
     offsets: np.ndarray
@@ -100,14 +106,14 @@ class _Given(NamedTuple):
     scatter: np.ndarray
 
 
-def _given(lines: np.ndarray, mean: np.ndarray, precision: np.ndarray, weights: np.ndarray) -> _Given:
+def _given(lines: np.ndarray, mean: np.ndarray, precision: np.ndarray, weights: np.ndarray) -> Given:
     blanks = np.isnan(lines)
     offsets, variances, scatter = np.where(blanks, 0.0, lines - mean), np.zeros(lines.shape), 0 * precision
     costs = condition(blanks, offsets @ precision, precision.copy(), weights, offsets, variances, scatter)
-    return _Given(offsets, variances, (np.linalg.slogdet(precision)[1] - costs) / 2, scatter)
+    return Given(offsets, variances, (np.linalg.slogdet(precision)[1] - costs) / 2, scatter)
 
 
-def _posterior(mixture: Mixture, lines: np.ndarray) -> tuple[list[_Given], np.ndarray]:
+def posterior(mixture: Mixture, lines: np.ndarray) -> tuple[list[Given], np.ndarray]:
     """Each Gaussian given the lines, and its share in each line."""
     ones = np.ones(len(lines))
     given = [_given(lines, *own, ones) for own in zip(mixture.means, mixture.precisions, strict=True)]
@@ -121,7 +127,7 @@ def expect(mixture: Mixture, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     means, squares = np.zeros(lines.shape), np.zeros(lines.shape)
     for start in range(0, len(lines), BATCH):
         part = slice(start, start + BATCH)
-        for given, shares, mean in zip(*_posterior(mixture, lines[part]), mixture.means, strict=True):
+        for given, shares, mean in zip(*posterior(mixture, lines[part]), mixture.means, strict=True):
             cells = mean + given.offsets
             means[part] += shares[:, None] * cells
             squares[part] += shares[:, None] * (cells**2 + given.variances)
@@ -163,7 +169,7 @@ def improve(mixture: Mixture, lines: np.ndarray, shape: Shape, rounds: int) -> M
         sums = _Sums(mixture.means)
         for start in range(0, len(lines), BATCH):
             batch = lines[start : start + BATCH]
-            shares = _posterior(mixture, batch)[1] if len(mixture.shares) > 1 else np.ones((1, len(batch)))
+            shares = posterior(mixture, batch)[1] if len(mixture.shares) > 1 else np.ones((1, len(batch)))
             for k, own in enumerate(shares):
                 used = own > SLIGHT
                 given = _given(batch[used], mixture.means[k], mixture.precisions[k], own[used])
@@ -198,8 +204,9 @@ def divided(filled: np.ndarray, shape: Shape) -> Mixture:
 Family = tuple[Shape, ...]
 MEANS: Family = (Shape(1, np.inf),)
 SINGLES: list[Family] = [(Shape(1, ridge),) for ridge in (0.3, 4, 50)]
+POOLING = 0.6
 MIXED: list[Family] = [
-    tuple(Shape(count, 1, 0.6, seed=count) for count in counts) for counts in ((2, 3, 4, 5), (7, 10, 14))
+    tuple(Shape(count, 1, POOLING, seed=count) for count in counts) for counts in ((2, 3, 4, 5), (7, 10, 14))
 ]
 FIRST_ROUNDS, ROUNDS = 20, 8
 # Rough nanoseconds for one fit of the single Gaussians, and for one of the mixtures.
@@ -222,6 +229,8 @@ class Candidates:
     mixed_lines: int
     # How many fits of them all there is time for.
     folds: int
+    # Rough nanoseconds to condition one Gaussian on one line.
+    line_cost: float
 
     @staticmethod
     def of(lines: np.ndarray) -> "Candidates":
@@ -236,11 +245,11 @@ class Candidates:
         single = affordable(FIRST_ROUNDS)
         mixed = affordable(ROUNDS * sum(shape.gaussians for family in MIXED for shape in family))
         if single < min(count, 2 * width):
-            return Candidates([], 0, 0, 0)
+            return Candidates([], 0, 0, 0, line_cost)
         room = min(count, mixed) // LINES_A_GAUSSIAN if mixed >= min(count, 10 * width) else 0
         mixtures = [tuple(shape for shape in family if shape.gaussians <= room) for family in MIXED]
         folds = np.clip((mixed if any(mixtures) else single) // count, 1, MOST_FOLDS)
-        return Candidates([MEANS, *SINGLES, *filter(None, mixtures)], single, mixed, int(folds))
+        return Candidates([MEANS, *SINGLES, *filter(None, mixtures)], single, mixed, int(folds), line_cost)
 
     def fit(self, lines: np.ndarray, families: Sequence[Family], each: Callable) -> list[list[Mixture]]:
         """Fit the families' mixtures. `each` maps a function over items, perhaps on several threads."""

@@ -86,6 +86,7 @@ def _filler(lines: TableSample, trial: MixtureTrial | None, version: Version) ->
             for f, own in zip(lines.fields, known, strict=True)
             if not f.levels and (few := few_values(own))
         },
+        trial.forests if trial and mixtures else None,
     )
     figures = cases.figures(fitted(filler, estimates), fitted(filler, lines.centres[None])[0])
     return replace(filler, report={"method": "mixture" if mixtures else "factors", "fields": figures})

@@ -1,7 +1,7 @@
-"""Trying mixtures on hidden cells of a table, blending them, and fitting those that help to all of it."""
+"""Trying mixtures and forests on a table's hidden cells, and fitting those that help to all of it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from statistics import NormalDist
 from typing import Any
@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import nnls
 
-from core.filling.estimates import deviations_of
-from core.filling.mixture import MOST_FOLDS, Candidates, expect
+from core.filling.estimates import by_forests, by_mixtures, deviations_of
+from core.filling.forests import affordable_lines, grow_forests
+from core.filling.mixture import MOST_FOLDS, Candidates, Mixture, expect
 from core.likelihood import LEVELS
-from core.table import Mixtures, TableField, spans_of
+from core.table import Forests, Mixtures, TableField, spans_of
 
 # With fewer cases, a field has no figures.
 FEWEST = 5
@@ -99,7 +100,7 @@ LEAST_GAIN, LEAST_FIELD_GAIN = 0.002, 0.03
 
 
 def blend(cases: HiddenCells, estimates: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """Weigh the families of mixtures by their errors on the `counted` cases (Breiman's stacking).
+    """Weigh families of estimates by their errors on the `counted` cases (Breiman's stacking).
 
     The result has a line for each family, with its weight in each column.
     """
@@ -152,6 +153,8 @@ def _best_mix(products: np.ndarray) -> np.ndarray:
 
 # The most cells in the lines of all cases.
 CASE_CELLS = 1_000_000
+# Trees with less weight than this are not worth their size.
+LEAST_SHARE = 0.1
 # With fewer cases, a field's errors are taken to be normal.
 FEWEST_TO_CALIBRATE = 30
 NORMAL = [NormalDist().inv_cdf(0.5 + min(level, 1 - 1e-6) / 2) for level in LEVELS]
@@ -165,11 +168,11 @@ class TableSample:
     values: np.ndarray
     held_out: np.ndarray
 
-    @property
+    @cached_property
     def centres(self) -> np.ndarray:
         return np.nanmean(self.values, axis=0)
 
-    @property
+    @cached_property
     def spreads(self) -> np.ndarray:
         """Each column's spread. Levels all get the same, or a rare one would count as a common one does."""
         spreads = np.nanstd(self.values, axis=0)
@@ -183,13 +186,30 @@ class TableSample:
 
 @dataclass(frozen=True, eq=False)
 class MixtureTrial:
-    """The chosen mixtures, and their estimates of the hidden cells."""
+    """The chosen mixtures and forests, and their estimates of the hidden cells."""
 
     mixtures: Mixtures
+    forests: Forests | None
     # The first `shared` of them are held out from the factors too.
     cases: HiddenCells
     shared: int
     estimates: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Fold:
+    """A flag for each line and field that is hidden, the cases among those, and each family without them."""
+
+    hidden: np.ndarray
+    cases: HiddenCells
+    fitted: list[list[Mixture]]
+
+    def by_trees(self, lines: np.ndarray, mixtures: Mixtures, each: Callable) -> np.ndarray:
+        """Estimate the cases by forests alone. They grow on the table's first `lines`."""
+        fields, questions = self.cases.fields, self.cases.questions
+        shown = np.where(self.hidden[: len(lines), owners_of(fields)], np.nan, lines)
+        forests = grow_forests(fields, mixtures, shown, np.ones(len(fields)), each)
+        return by_forests(forests, mixtures, fields, questions, by_mixtures(mixtures, questions)[0])
 
 
 def try_mixtures(lines: TableSample, each: Callable, report: Callable[[float], None]) -> MixtureTrial | None:
@@ -199,29 +219,49 @@ def try_mixtures(lines: TableSample, each: Callable, report: Callable[[float], N
     candidates = Candidates.of(scaled)
     if not candidates.families:
         return None
-    masks, folds, moments = _masks(lines, candidates.folds), [], []
-    for number, hidden in enumerate(masks):
-        report(number / (len(masks) + 1))
+    masks, folds, moments = _masks(lines, candidates.folds), list[_Fold](), []
+    steps = iter(np.linspace(0, 1, 2 * len(masks) + 1, endpoint=False).tolist())
+    for hidden in masks:
+        report(next(steps))
         fitted = candidates.fit(np.where(hidden[:, owners], np.nan, scaled), candidates.families, each)
-        folds.append(lines.cases(hidden, len(masks)))
-        questions = (folds[-1].questions - centres) / spreads
+        folds.append(_Fold(hidden, lines.cases(hidden, len(masks)), fitted))
+        questions = (folds[-1].cases.questions - centres) / spreads
         moments.append([np.mean(each(partial(expect, lines=questions), own), axis=0) for own in fitted])
-    cases = HiddenCells.joined(folds)
+    cases = HiddenCells.joined([fold.cases for fold in folds])
     means, squares = np.concatenate(moments, axis=2).swapaxes(0, 1)
-    estimates, odd = centres + spreads * means, np.arange(len(cases.asked)) % 2 == 1
-    # Each half of the cases is judged with the other half's weights, so the report does not flatter.
-    crossed = np.where(odd[:, None], *(blend(cases, estimates, half)[:, None] for half in (~odd, odd)))
+    weights, crossed = _weights(cases, centres + spreads * means)
     means, squares = (crossed * means).sum(axis=0), (crossed * squares).sum(axis=0)
-    misses = np.abs((cases.truth - centres) / spreads - means) / deviations_of(means, squares)
+    estimates, deviations = centres + spreads * means, spreads * deviations_of(means, squares)
+    report(next(steps))
+    used = np.flatnonzero(weights.any(axis=1))
+    fitted = candidates.fit(scaled, [candidates.families[k] for k in used], each)
+    mixtures, forests = _joined(lines, fitted, weights[used]), None
+    if count := affordable_lines(candidates, len(lines.fields), mixtures):
+        by_trees = []
+        for fold in folds:
+            report(next(steps))
+            own = _joined(lines, [fold.fitted[k] for k in used], weights[used])
+            by_trees.append(fold.by_trees(lines.values[:count], own, each))
+        both = np.array([estimates, np.vstack(by_trees)])
+        weights, crossed = _weights(cases, both)
+        shares = weights[1, [span.start for span in spans_of(lines.fields)]]
+        shares[shares < LEAST_SHARE] = 0
+        if forests := grow_forests(lines.fields, mixtures, lines.values[:count], shares, each):
+            estimates = (crossed * both).sum(axis=0)
+    misses = np.abs(cases.truth - estimates) / deviations
     quantiles = [
         np.quantile(misses[own, span], LEVELS) if len(own) >= FEWEST_TO_CALIBRATE else NORMAL
         for own, span in cases.places
     ]
-    weights = blend(cases, estimates, np.ones(len(odd), bool))
-    report(len(masks) / (len(masks) + 1))
-    mixtures = Mixtures(centres, spreads, *_fit_used(candidates, scaled, weights, each), np.array(quantiles))
-    shared = len(folds[0].asked) if lines.held_out.any() else 0
-    return MixtureTrial(mixtures, cases, shared, centres + spreads * means)
+    shared = len(folds[0].cases.asked) if lines.held_out.any() else 0
+    return MixtureTrial(replace(mixtures, quantiles=np.array(quantiles)), forests, cases, shared, estimates)
+
+
+def _weights(cases: HiddenCells, estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `blend` on all cases, and for each case that on the other half, so the report does not flatter."""
+    odd = np.arange(len(cases.asked)) % 2 == 1
+    crossed = np.where(odd[:, None], *(blend(cases, estimates, half)[:, None] for half in (~odd, odd)))
+    return blend(cases, estimates, np.ones(len(odd), bool)), crossed
 
 
 def _masks(lines: TableSample, count: int) -> list[np.ndarray]:
@@ -231,13 +271,10 @@ def _masks(lines: TableSample, count: int) -> list[np.ndarray]:
     return [known & (np.where(lines.held_out, 0, folds) == number) for number in range(count)]
 
 
-def _fit_used(
-    candidates: Candidates, scaled: np.ndarray, weights: np.ndarray, each: Callable
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Fit the families that have weight. Return the fields of `Mixtures` from `owners` to `weights`."""
-    used = np.flatnonzero(weights.any(axis=1))
-    fitted = candidates.fit(scaled, [candidates.families[k] for k in used], each)
+def _joined(lines: TableSample, fitted: list[list[Mixture]], weights: np.ndarray) -> Mixtures:
+    """Put these families together, with a line of `weights` for each. They are not calibrated yet."""
     mixtures, sizes = [own for family in fitted for own in family], np.array(list(map(len, fitted)))
     owners = np.repeat(np.arange(len(mixtures), dtype=np.int32), [len(own.shares) for own in mixtures])
     shares, means, precisions = map(np.concatenate, zip(*mixtures, strict=True))
-    return owners, shares, means, precisions, np.repeat(weights[used] / sizes[:, None], sizes, axis=0)
+    weights = np.repeat(weights / sizes[:, None], sizes, axis=0)
+    return Mixtures(lines.centres, lines.spreads, owners, shares, means, precisions, weights, np.empty(0))

@@ -29,11 +29,14 @@ JUDGING = 100_000_000
 PRESET_FACTORS, PRESET_FLOATS = (20, 62, 126), 12_000_000
 # The most cells of a table that its filler learns from, and the bytes for each.
 TABLE_CELLS, PER_CELL = 5_000_000, 60
+# The most cells that its forests learn from, which bounds their size.
+FOREST_CELLS = 25_000
 
 
 def filler_bytes(rows: int, columns: int) -> int:
-    """Count the table's lines, and each candidate mixture's estimates for a fifth of the cells."""
-    return PER_CELL * min(rows * columns, TABLE_CELLS) + 300 * min(rows * columns**2, TABLE_CELLS // 5)
+    """Count the table's lines, its trees, and each candidate mixture's estimates for a fifth of the cells."""
+    own = PER_CELL * min(rows * columns, TABLE_CELLS) + 1000 * min(rows * columns, FOREST_CELLS)
+    return own + 300 * min(rows * columns**2, TABLE_CELLS // 5)
 
 
 def widest_factors(rows: int, columns: int, most: int) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from core.likelihood import LEVELS
 from core.storing.arrays import checked_array, damaged
-from core.table import Filler, Mixtures, TableField, columns_of
+from core.table import Filler, Forests, Mixtures, TableField, columns_of
 
 FIELD_ARRAYS = ("ranges", "decimals", "sharpness")
 # Sums of products of larger numbers could overflow.
@@ -18,6 +18,7 @@ LARGEST = 1e60
 def pack(filler: Filler) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays = {name: getattr(filler, name) for name in FIELD_ARRAYS}
     arrays |= vars(filler.mixtures) if filler.mixtures else {}
+    arrays |= {f"forests/{name}": own for name, own in vars(filler.forests).items()} if filler.forests else {}
     outline = {
         "fields": list(map(asdict, filler.fields)),
         "report": filler.report,
@@ -36,7 +37,8 @@ def read(outline: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Filler
     values = {str(name): sorted(map(float, own)) for name, own in outline.get("values", {}).items()}
     if not all(abs(value) < LARGEST for own in values.values() for value in own):
         raise damaged("its filler's values are too large")
-    return Filler(fields, ranges, decimals, sharpness, mixtures, dict(outline["report"]), values)
+    forests = _forests(arrays, fields) if mixtures and "filler/forests/roots" in arrays else None
+    return Filler(fields, ranges, decimals, sharpness, mixtures, dict(outline["report"]), values, forests)
 
 
 def _array(arrays: Mapping[str, np.ndarray], name: str, *shape: int | None) -> np.ndarray:
@@ -62,3 +64,22 @@ def _mixtures(arrays: Mapping[str, np.ndarray], fields: tuple[TableField, ...]) 
     if not np.array_equal(np.unique(owners), range(len(own.weights))) or min(map(np.min, positive)) <= 0:
         raise damaged("its filler's mixtures cannot be right")
     return own
+
+
+def _forests(arrays: Mapping[str, np.ndarray], fields: tuple[TableField, ...]) -> Forests:
+    """The kernel checks no bounds, so each walk must lead onwards, and stay within its tree and its line."""
+    weights = _array(arrays, "forests/weights", len(fields))
+    roots = checked_array(arrays, "filler/forests/roots", np.int32, (None,))
+    owners = checked_array(arrays, "filler/forests/owners", np.int32, roots.shape)
+    values = checked_array(arrays, "filler/forests/values", np.float32, (None,))
+    columns = checked_array(arrays, "filler/forests/columns", np.int32, values.shape)
+    children = checked_array(arrays, "filler/forests/children", np.int32, values.shape)
+    sizes = np.diff(roots.astype(np.int64), append=len(values))
+    if len(roots) and roots[0] == 0 and sizes.min() > 0 and 0 <= owners.min() <= owners.max() < len(fields):
+        slots = np.array([len(field.columns) for field in fields])
+        places, is_leaf = np.arange(len(values)) - roots.repeat(sizes), children == 0
+        lead_on = is_leaf | ((places < children) & (children < sizes.repeat(sizes) - 1))
+        ends = np.where(is_leaf, slots[owners].repeat(sizes), slots.sum())
+        if (lead_on & (columns >= 0) & (columns < ends)).all():
+            return Forests(weights, owners, roots, columns, children, values)
+    raise damaged("its filler's trees cannot be right")

@@ -15,9 +15,10 @@ from app.matrices.readers.records import Records
 from app.matrices.readers.refusal import Refusal, shown
 from app.matrices.table_writer import value_fields
 from app.models.filling.matching import Column, Matched
+from core.filling.draws import Imputer
 from core.filling.estimates import Fills, fill, fitted_numbers, plain_filler
 from core.filling.neighbours import adjustments
-from core.table import Filler, spans_of
+from core.table import Filler, columns_of, spans_of
 from core.version import Version
 
 BATCH_CELLS = 1 << 18
@@ -68,8 +69,7 @@ class Filled:
 
 
 def fill_fields(version: Version, matched: Matched, level: float | None, threads: int) -> Filled:
-    columns, table = matched.columns, matched.table
-    filler = version.filler or plain_filler(version.served, {c.field: c.values for c in columns.values()})
+    columns, table, filler = matched.columns, matched.table, _filler_of(version, matched)
     places = {field.name: k for k, field in enumerate(filler.fields)}
     records = np.flatnonzero(np.logical_or.reduce([np.isnan(own.values) for own in columns.values()]))
     found = _estimate(version, filler, matched, records, level, threads)
@@ -82,18 +82,9 @@ def fill_fields(version: Version, matched: Matched, level: float | None, threads
             values, lower, upper = _with_neighbours(
                 filler, k, column, matched, hidden, Fills(values, lower, upper)
             )
-        decimals, (before, after) = int(filler.decimals[k]), column.unit
-        if field.levels:
-            texts = [field.levels[int(code)] for code in values]
-        else:
-            texts = [before + text + after for text in _spelled(values, decimals)]
-        # Codes such as 10 and 70 are levels, and are written as the numbers that they were.
-        are_numbers = not before + after and all(
-            re.fullmatch(r"0|-?[1-9]\d{0,14}", own) for own in field.levels
-        )
-        fills[at] = Cells(_among(pa.nulls(len(blanks), pa.string()), blanks, texts), are_numbers)
+        fills[at] = _cells(column, values, int(filler.decimals[k]))
         if level is not None:
-            added |= _bounds(column, lower, upper, decimals)
+            added |= _bounds(column, lower, upper, int(filler.decimals[k]))
     if clash := added.keys() & set(table.names):
         detail = (
             f"`interval` would add {shown(min(clash))}, which the table has already. Rename or remove it."
@@ -102,21 +93,61 @@ def fill_fields(version: Version, matched: Matched, level: float | None, threads
     return Filled(table, fills, added, columns)
 
 
+def draw_fields(version: Version, matched: Matched, draws: int, seed: int, threads: int) -> list[Filled]:
+    """Fill so many copies of the table with random draws."""
+    filler = _filler_of(version, matched)
+    places = {field.name: k for k, field in enumerate(filler.fields)}
+    imputer = Imputer.of(version.served, filler, _lines(filler, matched, np.arange(len(matched.table.lines))))
+
+    def copy(number: int) -> Filled:
+        values, fills = imputer.draw(seed, number), {}
+        for at, column in matched.columns.items():
+            k = places[column.field.name]
+            fills[at] = _cells(column, values[np.isnan(column.values), k], int(filler.decimals[k]))
+        return Filled(matched.table, fills, {}, matched.columns)
+
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(copy, range(draws)))
+
+
+def _filler_of(version: Version, matched: Matched) -> Filler:
+    return version.filler or plain_filler(
+        version.served, {c.field: c.values for c in matched.columns.values()}
+    )
+
+
+def _cells(column: Column, values: np.ndarray, decimals: int) -> Cells:
+    """Spell the fills of a field's blanks."""
+    levels, (before, after), blanks = column.field.levels, column.unit, np.isnan(column.values)
+    if levels:
+        texts = [levels[int(code)] for code in values]
+    else:
+        texts = [before + text + after for text in _spelled(values, decimals)]
+    # Codes such as 10 and 70 are levels, and are written as the numbers that they were.
+    are_numbers = not before + after and all(re.fullmatch(r"0|-?[1-9]\d{0,14}", own) for own in levels)
+    return Cells(_among(pa.nulls(len(blanks), pa.string()), blanks, texts), are_numbers)
+
+
+def _lines(filler: Filler, matched: Matched, records: np.ndarray) -> np.ndarray:
+    """These records, with a value or NaN for each of the filler's columns."""
+    spans = dict(zip(filler.fields, spans_of(filler.fields), strict=True))
+    lines = np.full((len(records), spans[filler.fields[-1]].stop), np.nan)
+    for column in matched.columns.values():
+        values = column.values[records, None]
+        cells = values == np.arange(len(column.field.levels)) if column.field.levels else values
+        lines[:, spans[column.field]] = np.where(np.isfinite(values), cells, np.nan)
+    return lines
+
+
 def _estimate(
     version: Version, filler: Filler, matched: Matched, records: np.ndarray, level: float | None, threads: int
 ) -> Fills:
-    model, spans = version.served, dict(zip(filler.fields, spans_of(filler.fields), strict=True))
-    width, rows = spans[filler.fields[-1]].stop, np.full(len(matched.table.lines), -1)
+    model, width, rows = version.served, len(columns_of(filler.fields)), np.full(len(matched.table.lines), -1)
     if matched.id_field is not None and not filler.mixtures:
         rows = model.rows.ids.lookup(list(map(clean_id, matched.table.columns[matched.id_field].to_pylist())))
 
     def estimate(batch: np.ndarray) -> Fills:
-        lines = np.full((len(batch), width), np.nan)
-        for column in matched.columns.values():
-            values = column.values[batch, None]
-            cells = values == np.arange(len(column.field.levels)) if column.field.levels else values
-            lines[:, spans[column.field]] = np.where(np.isfinite(values), cells, np.nan)
-        return fill(model, filler, lines, level, rows[batch])
+        return fill(model, filler, _lines(filler, matched, batch), level, rows[batch])
 
     with ThreadPoolExecutor(threads if filler.mixtures else 1) as pool:
         parts = list(pool.map(estimate, np.array_split(records, len(records) * width // BATCH_CELLS + 1)))
@@ -165,7 +196,7 @@ def _bounds(column: Column, lower: np.ndarray, upper: np.ndarray, decimals: int)
                 _among(pa.repeat("1", len(blanks)), blanks, _spelled(lower, 3)), True
             )
         }
-    known = column.spelled()
+    known = column.spelled
     return {
         f"{name}_{side}": Cells(_among(known, blanks, _spelled(bounds, decimals)), True)
         for side, bounds in (("lower", lower), ("upper", upper))

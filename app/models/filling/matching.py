@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -29,6 +30,7 @@ class Column:
     values: np.ndarray
     unit: tuple[str, str] = ("", "")
 
+    @cached_property
     def spelled(self) -> pa.Array:
         """Each known number with all its digits, a point and no unit. Null for any other cell."""
         distinct, codes = np.unique(self.values, return_inverse=True)

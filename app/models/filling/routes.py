@@ -51,7 +51,7 @@ async def lifespan(app: FastAPI) -> AsyncIterator[None]:
     summary="Fill in the blanks of your own table",
     response_class=Response,
     responses=binary_responses("The table.", *(media for media, _ in FORMATS.values()))
-    | problems(400, 408, 409, 429),
+    | problems(400, 408, 409, 413, 429),
     openapi_extra=file_body("A table with one record a line, or a form with it as the `file` part.", EXAMPLE),
 )
 @access("read", upload=True)
@@ -65,8 +65,8 @@ async def fill_table(
 ) -> Response:
     """Only blanks change, and nothing is stored. Fields are matched by name; lines need not be trained ones.
 
-    `X-Filled` and `X-Left-Blank` count cells, `X-Warnings` is a JSON list, and `X-Model-Version` names the
-    version.
+    `X-Filled` and `X-Left-Blank` count the cells of one copy, `X-Warnings` is a JSON list, and
+    `X-Model-Version` names the version.
     """
     version = await run_in_threadpool(read_version, database, name, options.version)
     async with scratch_folder(settings) as folder:

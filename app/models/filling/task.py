@@ -1,5 +1,6 @@
 """From a file to the same file, filled. It runs in a child process."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from app.matrices.readers.context import Context, Known
@@ -10,21 +11,24 @@ from app.matrices.readers.records import Records
 from app.matrices.readers.unpack import head_of, unpack
 from app.matrices.revisions.uploads import read_limits
 from app.models.catalog import load_version
-from app.models.filling.fills import Filled, fill_fields
-from app.models.filling.matching import match_table
+from app.models.filling.fills import Filled, draw_fields, fill_fields
+from app.models.filling.matching import Matched, match_table
 from app.models.filling.options import FillOptions, FillReport
 from app.models.filling.writers.columnar import write_columnar
-from app.models.filling.writers.converted import write_converted
+from app.models.filling.writers.converted import write_converted, write_draws
 from app.models.filling.writers.delimited import write_delimited
 from app.models.filling.writers.json_text import write_json
 from app.models.filling.writers.original import Original
 from app.models.filling.writers.workbook import FORMULAS_KEPT, has_macros, write_workbook
 from app.models.queries.completed import stored_version
+from app.processes.budget import require_memory
 from app.settings import Settings
 from app.storage.database import Database
-from core.table import fields_of
+from core.table import TableField, columns_of, fields_of
 from core.version import Version
 
+# Each cell is a Python object while it is written.
+BYTES_A_DRAWN_CELL = 120
 _WRITERS = {
     "delimited": write_delimited,
     "json": write_json,
@@ -53,14 +57,34 @@ def fill_file(
     with opened(unpacked, context, target.parent) as plain:
         source = source_of(plain, context)
         matched = match_table(Records(source, find_head(source)), fields, _ticks(version))
-        filled = fill_fields(version, matched, options.interval, settings.threads)
-        format = _write(filled, Original(plain, head_of(unpacked, 4), context), options.to, target)
+        if options.draws:
+            _require_room(matched, fields, options.draws, settings)
+            copies = draw_fields(version, matched, options.draws, options.seed, settings.threads)
+            filled, format = copies[0], _format(context, options.to)
+            write_draws(copies, format, target)
+        else:
+            filled = fill_fields(version, matched, options.interval, settings.threads)
+            format = _write(filled, Original(plain, head_of(unpacked, 4), context), options.to, target)
     warnings = [{"code": each["code"], "detail": each["detail"]} for each in context.warnings()]
     # A formula that read a blank has its value once the workbook is opened, so it is neither filled nor
     # blank.
     kept = sum(each["count"] for each in context.warnings() if each["code"] == FORMULAS_KEPT)
-    formulas = filled.count_formulas() if format in ("xlsx", "xlsm") else 0
+    formulas = filled.count_formulas() if format in ("xlsx", "xlsm") and not options.draws else 0
     return FillReport(format, filled.count - formulas, matched.left_blank + kept, warnings)
+
+
+def _require_room(matched: Matched, fields: Sequence[TableField], draws: int, settings: Settings) -> None:
+    """Refuse draws that would be too large, since a small upload can ask for a large answer."""
+    records = len(matched.table.lines)
+    if (cells := draws * records * (len(matched.table.names) + 1)) > settings.max_completed_cells:
+        raise settings.over_limit("max_completed_cells", f"{draws} draws would have {cells} cells")
+    texts = draws * sum(column.nbytes for column in matched.table.columns)
+    lines = 8 * records * len(columns_of(fields)) * (3 + 2 * min(draws, settings.threads))
+    require_memory(settings, BYTES_A_DRAWN_CELL * cells + 5 * texts + lines, f"A table of {draws} draws")
+
+
+def _format(context: Context, to: str | None) -> str:
+    return "delimited" if to == "csv" else to or context.read_as["format"]
 
 
 def _ticks(version: Version) -> set[str]:
@@ -77,8 +101,7 @@ def _ticks(version: Version) -> set[str]:
 
 def _write(filled: Filled, original: Original, to: str | None, target: Path) -> str:
     """Gives the format that was written."""
-    own = original.context.read_as["format"]
-    format = "delimited" if to == "csv" else to or own
+    own, format = original.context.read_as["format"], _format(original.context, to)
     if format == own != "json" or to is None:
         _WRITERS[format](filled, original, target)
     else:
