@@ -72,7 +72,7 @@ def by_a2bas(frame: pd.DataFrame, seed: int) -> tuple[list[np.ndarray], list[np.
     with TemporaryDirectory() as folder:
         given, answer = Path(folder, "given.csv"), Path(folder, "answer.csv")
         frame.to_csv(given, index=False)
-        own = read_file(given, ReadOptions(layout="table"), read_limits(settings))
+        own = read_file(given, ReadOptions.model_validate({"layout": "table"}), read_limits(settings))
         matrix = Matrix.from_codes(own.row_ids, own.column_ids, own.rows, own.columns, own.values)
         data = Data(matrix, table=fields_of(own.column_ids, own.read_as["categories"]), reading=own.read_as)
         recipe = TrainRecipe(scale="column", regularization=0.05, max_epochs=5)

@@ -33,11 +33,11 @@ COMPILING_NOTICE = (
 class OwnClient(Client):
     """The client of a temporary service. It fails a job whose worker cannot start, as no other will come."""
 
-    def _show_job(self, job: Json, show: Show) -> None:
+    def _show_job(self, job: Json, show: Show, with_errors: bool) -> None:
         for warning in job["warnings"]:
             if warning["code"] == "worker_cannot_start":
                 raise JobFailed(warning["code"], warning["detail"], job=job)
-        super()._show_job(job, show)
+        super()._show_job(job, show, with_errors)
 
 
 @dataclass(frozen=True)

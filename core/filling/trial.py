@@ -260,8 +260,8 @@ def try_mixtures(lines: TableSample, each: Callable, report: Callable[[float], N
 def _weights(cases: HiddenCells, estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The `blend` on all cases, and for each case that on the other half, so the report does not flatter."""
     odd = np.arange(len(cases.asked)) % 2 == 1
-    crossed = np.where(odd[:, None], *(blend(cases, estimates, half)[:, None] for half in (~odd, odd)))
-    return blend(cases, estimates, np.ones(len(odd), bool)), crossed
+    of_even, of_odd = (blend(cases, estimates, half)[:, None] for half in (~odd, odd))
+    return blend(cases, estimates, np.ones(len(odd), bool)), np.where(odd[:, None], of_even, of_odd)
 
 
 def _masks(lines: TableSample, count: int) -> list[np.ndarray]:

@@ -103,3 +103,31 @@ def test_triples_come_back_as_a_grid(a2bas):
     Path("ratings.csv").write_text("user,film,rating\nann,m1,4\nbo,m2,3\nbo,m1,2\n")
     assert a2bas("complete", "ratings.csv", "--json").json["filled"] == 1
     assert [line[:2] for line in read_csv("ratings-completed.csv")] == [["", "m1"], ["ann", "4"], ["bo", "2"]]
+
+
+def test_draws_are_written_one_below_another_and_a_kept_model_repeats_them(a2bas, name):
+    truth, blank = write_table("survey.csv")
+    ran = a2bas("complete", "survey.csv", "--draws", 3, "--seed", 7, "--name", name)
+    assert f"Filled {blank.sum()} blanks in each of 3 copies and wrote survey-draws.csv" in ran.out
+    lines = read_csv("survey-draws.csv")
+    assert len(lines) == 181
+    assert_completed([line[1:] for line in lines if line[0] in ("draw", "2")], truth, blank)
+    a2bas("fill", name, "survey.csv", "--draws", 3, "--seed", 7, "-o", "again.csv")
+    assert read_csv("again.csv") == lines
+    assert (
+        "interval"
+        in a2bas("fill", name, "survey.csv", "--draws", 2, "--interval", 0.9, "-o", "-", expect=1).err
+    )
+    Path("ratings.csv").write_text("user,film,rating\nann,m1,4\nbo,m2,3\nbo,m1,2\n")
+    assert "Draws are for a table" in a2bas("complete", "ratings.csv", "--draws", 2, expect=1).err
+
+
+def test_no_error_is_pooled_over_fields_in_different_units(a2bas, monkeypatch):
+    # Polls that do not wait see the job while it trains.
+    monkeypatch.setattr("app.client.jobs.POLL_SECONDS", 0)
+    write_table("survey.csv", units=np.array([1, 1000, 1, 1, 1, 1, 1, 1]))
+    ran = a2bas("complete", "survey.csv")
+    errors = {line[0]: float(line[2].replace(",", "")) for line in ran.table if line[0] in ("h", "g")}
+    assert errors["g"] > 100 * errors["h"] and "RMSE" not in ran.err
+    ran = a2bas("complete", "survey.csv", "--layout", "grid", "--scale", "column", "-o", "grid.csv")
+    assert "mean error" not in ran.out and "--layout table" in ran.out and "RMSE" not in ran.err

@@ -69,3 +69,16 @@ def test_a_files_known_text_comes_back_as_it_was(api, tmp_path):
     frame = api.complete(tmp_path / "birds.csv")
     assert (set(frame["ring"]), set(frame["marks"])) == ({"007", "008"}, {"None", "some"})
     assert frame["size"].tolist() == pytest.approx([*SIZE.round(1), 4], abs=0.2)
+
+
+def test_draws_are_a_list_of_frames_that_differ_only_in_their_blanks(api, warned):
+    frame = TRUTH.mask(BLANK).rename(columns={"loose": "draw"})
+    copies = api.complete(frame, draws=3, seed=1)
+    assert len(copies) == 3 and not copies[0].equals(copies[1])
+    for own in copies:
+        pd.testing.assert_frame_equal(own.mask(BLANK), frame, check_exact=True)
+        assert own.iloc[:, :7].notna().all(axis=None) and own.attrs["a2bas"]["filled"] == BLANK[:, :7].sum()
+        assert own["draw"].astype(float).corr(TRUTH[0]) > 0.9
+    assert len(api.complete(TRUTH, draws=2)) == 2
+    with pytest.raises(UsageError, match="draws"):
+        api.complete(frame, draws=0)
