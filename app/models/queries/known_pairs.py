@@ -28,7 +28,7 @@ KNOWN_ARRAYS = ("known/starts", "known/columns")
 STRENGTHS_ARRAY = "known/strengths"
 # With a ranker that reads their order, it keeps the observations: with strengths, and times from the newest.
 LOG_ARRAYS = tuple(f"known/log/{name}" for name in ("rows", "columns", "strengths", "times"))
-# A larger revision is indexed a shard at a time, as its ids are asked for.
+# A revision with more observations is indexed a shard at a time, as its ids are asked for.
 MOST_INDEXED_AT_ONCE = 2_000_000
 
 
@@ -58,7 +58,7 @@ def known_pairs(database: Database, served: Served, axis: Axis, position: int) -
 def known_index(database: Database, served: Served, side: int, shard: int) -> EntryIndex:
     """An index of the version's revision that covers this shard."""
     matrix, axis = stored_revision(database, served), AXES[side]
-    shards = range(shard, shard + 1) if matrix.entry_count > MOST_INDEXED_AT_ONCE else range(SHARDS)
+    shards = range(shard, shard + 1) if matrix.observation_count > MOST_INDEXED_AT_ONCE else range(SHARDS)
     return served.derived(("known", axis, shards), lambda: index_known(matrix, served.model, axis, shards))
 
 

@@ -101,7 +101,10 @@ class TimeDecay:
             personal = probe(feedback)
             trending = [replace(personal, trend=ages.popular(None, days).trend) for days in ladder]
         days = {
-            "popular": _best_half_life(feedback, ladder, popular, feedback.upcoming.new),
+            # A short half-life makes a list of a few rows' choices, which often gains by chance.
+            "popular": _best_half_life(
+                feedback, ladder, popular, feedback.upcoming.new, needs_clear_gain=True
+            ),
             "trend": _best_half_life(feedback, ladder, trending, feedback.validation),
         }
         feedback.popular = ages.popular(days["popular"], days["trend"])
@@ -138,13 +141,17 @@ def smoothed_best(qualities: Sequence[float]) -> int:
 
 
 def _best_half_life(
-    feedback: Feedback, ladder: Sequence[float | None], rankers: Sequence[Ranker], cases: Sequence[Case]
+    feedback: Feedback,
+    ladder: Sequence[float | None],
+    rankers: Sequence[Ranker],
+    cases: Sequence[Case],
+    needs_clear_gain: bool = False,
 ) -> float | None:
     if not are_enough(cases) or len(ladder) < 2:
         return None
     each = [feedback.qualities(ranker, cases) for ranker in rankers]
     best = smoothed_best([own.mean() for own in each])
     feedback.report(ranker="popular", half_life_days=ladder[best])
-    # Among so many half-lives, one gains a little by chance.
-    gains = each[best].mean() > (1 + WORTHWHILE) * each[0].mean() and is_clear(each[best] - each[0])
-    return ladder[best] if gains else None
+    if needs_clear_gain and not any(is_clear(own - each[0]) for own in each[1:]):
+        return None
+    return ladder[best] if each[best].mean() > (1 + WORTHWHILE) * each[0].mean() else None
