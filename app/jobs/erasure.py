@@ -394,7 +394,10 @@ class _Eraser:
             if problem.code != "nothing_left":
                 raise
             return self.copies.setdefault(revision.id, None)
-        if revision.matrix_id and pending.draft.summary["fingerprint"] == newest.summary["fingerprint"]:
+        # A fingerprint leaves out the observations, which a ranker learns from.
+        marks = ("fingerprint", "times", "observations", "actions")
+        summaries = pending.draft.summary, newest.summary
+        if revision.matrix_id and all(summaries[0].get(mark) == summaries[1].get(mark) for mark in marks):
             return self.copies.setdefault(revision.id, newest)
         assert pending.segment is not None
         with staging(self.database, self.attempt.settings.staging_lease_seconds) as staged:

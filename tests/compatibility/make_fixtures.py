@@ -66,7 +66,8 @@ LINES = [{"kind": None, "length": 46.0, "mass": 3100}, {"kind": KINDS[0], "lengt
 TABLE_QUESTIONS = [("POST", f"{TABLE}/fill?interval=0.9", {"lines": LINES})]
 DATED_QUESTIONS = [("POST", f"{DATED}/recommend?version=1", {"row": "stranger", "n": 3})]
 # A log with repeats and actions, in several segments, and a model that reads its order.
-LOGGED = "/v1/models/logged"
+LOGGED, LOG = "/v1/models/logged", journeys(150, 20)
+LOG_EVENTS = [["r1", "c4", action, LOG[-1][3] + k] for k, action in enumerate(["view", "buy", "view"])]
 LOGGED_QUESTIONS = [
     ("POST", f"{LOGGED}/recommend?version=1", body | {"n": 3, "explain": True})
     for body in ({"row": "r2"}, {"row": "r2", "exclude_known": False}, {"history": ["c3", "c9"]})
@@ -147,14 +148,12 @@ def populate(client):
     # Describing the matrix folds its events.
     client.get("/v1/matrices/dated").raise_for_status()
 
-    log = journeys(150, 20)
-    client.post("/v1/matrices?name=logged", content=log_csv(log[:-40])).raise_for_status()
-    client.post("/v1/matrices/logged/entries", content=log_csv(log[-40:])).raise_for_status()
+    client.post("/v1/matrices?name=logged", content=log_csv(LOG[:-40])).raise_for_status()
+    client.post("/v1/matrices/logged/entries", content=log_csv(LOG[-40:])).raise_for_status()
     job = train(client, "logged", ranking={"algorithm": "sequence"})
     assert job["result"]["ranking"]["with_repeats"], job
     client.put(f"{LOGGED}/follow", json={"entries": True}).raise_for_status()
-    events = [["r1", "c4", action, log[-1][3] + k] for k, action in enumerate(["view", "buy", "view"])]
-    client.post("/v1/matrices/logged/events", json={"entries": events}).raise_for_status()
+    client.post("/v1/matrices/logged/events", json={"entries": LOG_EVENTS}).raise_for_status()
     client.get("/v1/matrices/logged").raise_for_status()
 
 

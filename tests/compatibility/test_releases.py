@@ -1,17 +1,28 @@
 """What each release stored still opens, and what it promised still stands. make_fixtures.py records both."""
 
 import copy
+import csv
 import gzip
 import io
 import json
 import os
 import sys
+from datetime import datetime
 from importlib.metadata import version
 
 import numpy as np
 import pytest
 
-from tests.compatibility.make_fixtures import EXPORTS, FIXTURES, MODEL, RANKER_QUESTIONS, main
+from tests.compatibility.make_fixtures import (
+    EXPORTS,
+    FIXTURES,
+    LOG,
+    LOG_EVENTS,
+    LOGGED,
+    MODEL,
+    RANKER_QUESTIONS,
+    main,
+)
 from tests.support.api import finish
 from tests.support.processes import Server
 from tests.support.restore import restore
@@ -59,6 +70,8 @@ def test_an_old_database_answers_as_it_did_and_goes_on_learning(release, databas
     take_timed_appends(client)
     if (release / "export-clicked.npz").exists():
         take_typed_events(client)
+    if (release / "export-logged.npz").exists():
+        go_on_with_the_log(client)
     client.post("/v1/matrices/synthetic/events", json={"entries": [["live", "c1", 2]]}).raise_for_status()
     client.post("/v1/matrices/synthetic/entries", json={"entries": [["new", "c1", 2]]}).raise_for_status()
     job = finish(client, client.post(f"{MODEL}/update", json={"version": 1, "promote": True}))
@@ -98,6 +111,23 @@ def take_typed_events(client):
     after, observed = client.get(path).json(), client.get(f"{path}/entries?observations=true").text
     assert (after["observations"], after["actions"]) == (before["entries"] + 1, {"buy": 1})
     assert f"{row},{column},{count},,,\n{row},{column},1,2024-05-01T00:00:00.000Z,buy," in observed
+
+
+def go_on_with_the_log(client):
+    """The log has every observation that it was sent, and its sequence ranker can be updated."""
+    path, last = "/v1/matrices/logged", LOG[-1][3] + 9
+    events = [["newcomer", "c9", "buy", last], ["newcomer", "c3", "buy", last + 1]]
+    client.post(f"{path}/events", json={"entries": events}).raise_for_status()
+    _, *lines = csv.reader(client.get(f"{path}/entries?observations=true").text.splitlines())
+    stored = [
+        [row, column, action, datetime.fromisoformat(at).timestamp()]
+        for row, column, _, at, action, *_ in lines
+    ]
+    assert sorted(stored) == sorted(LOG + LOG_EVENTS + events)
+    job = finish(client, client.post(f"{LOGGED}/update", json={"promote": True}))
+    assert job["state"] == "succeeded" and job["result"]["ranking"]["with_repeats"], job
+    answer = client.post(f"{LOGGED}/recommend", json={"row": "newcomer"}).json()
+    assert (answer["version"], answer["basis"], answer["items"][0]["id"]) == (2, "ranker", "c4")
 
 
 # Python runs this first in the server, and in each of its children.
