@@ -18,7 +18,7 @@ from app.matrices.readers.cells import (
 from app.matrices.readers.dates import looks_like_date
 from app.matrices.readers.names import find_roles, names_a, names_any_ids, names_ids, names_total
 from app.matrices.readers.refusal import Refusal, at_line, listed
-from app.matrices.readers.table import Head, Record, Source
+from app.matrices.readers.table import LISTS_ADVICE, Head, Record, Source
 
 _MOST_ABOVE, _MOST_LABEL_LINES, _MOST_JUDGED = 30, 3, 200
 _YEAR = re.compile(r"(1[89]|20|21)[0-9][0-9](\.0)?")
@@ -46,6 +46,20 @@ def _sort_of(cell: str) -> str:
     return (
         "number" if is_number(cell) else "date" if looks_like_date(cell) else "word" if is_text(cell) else ""
     )
+
+
+def _spread(cells: list[str]) -> Iterator[str]:
+    """A cell that spans several fields is written in the first of them."""
+    return accumulate(cells, lambda last, own: own or last)
+
+
+def _with_labels(names: list[str], labels: list[str]) -> list[str]:
+    """A survey names a question of several parts once, and each part in the line below."""
+    labels, joined = (labels + [""] * (len(names) + 1)), names[:1]
+    is_part = [not name and bool(label) for name, label in zip([*names, "end"], labels, strict=False)]
+    for at, question in enumerate(_spread(names[1:]), 1):
+        joined.append(f"{question} {labels[at]}".strip() if is_part[at] or is_part[at + 1] else names[at])
+    return joined
 
 
 class _Top:
@@ -78,6 +92,7 @@ class _Top:
         header = None if self._options.header is False else self._find_header()
         below = [own for own in self._lines if not header or own.line > header.line]
         skipped = self._count_labels(below) if header else self._count_titles(below)
+        labels = below[0].cells if header and skipped else []
         below, start = below[skipped:], below[skipped].line if below[skipped:] else 0
         for own in self._filled:
             if own is not header and own.line < (start or header.line if header else start):
@@ -87,7 +102,7 @@ class _Top:
                 )
         if not header and not below:
             raise Refusal("empty_file", "The file has only comments or titles. Check `delimiter`.")
-        names = self._names(header, below) if header else [""] * self._length
+        names = _with_labels(self._names(header, below), labels) if header else [""] * self._length
         width = used_width(names) if header else self._width
         # Lines of delimiters alone are records too, even the first ones.
         above = max((own.line for own in self._filled if own.line < start), default=0)
@@ -288,7 +303,10 @@ class _Top:
             ):
                 return False
             # Its names are usual ones, or it alone lacks the digits or the repeats of a field.
-            usual = [names_any_ids(cell) or names_a(cell, "usual") for cell in cells]
+            usual = [
+                bool(cell) and (names_ids(cell) or names_any_ids(cell) or names_a(cell, "usual"))
+                for cell in cells
+            ]
             if usual[0] or sum(usual) > self._context.seeks_entries or any(map(is_id, columns[0][:20])):
                 return True
             if not pairs or self._context.known.has_names:
@@ -301,7 +319,9 @@ class _Top:
             is_unclear = True
         if is_unclear:
             cause = f"{listed(cells, 5)} could be a header or a record. For a header, set `header=true`. "
-            raise at_line("ambiguous_header", f"{cause}For a record, set `header=false`.", record.line)
+            cause += "For a record, set `header=false`."
+            cause += f" {LISTS_ADVICE}" * (self._source.is_ragged and self._context.seeks_entries)
+            raise at_line("ambiguous_header", cause, record.line)
         return False
 
     def _count_labels(self, below: list[Record]) -> int:
@@ -314,6 +334,9 @@ class _Top:
             own = [cells[at] for at in self._sorts if at < len(cells) and _sort_of(cells[at]) == "word"]
             own = [cell for cell in own if cell not in words] * (len(set(own)) > 1 or not cells[0])
             is_labels = len(own) > max(len(self._sorts) / 2, 1) or (own and not cells[0])
+            # A line that lacks the others' numeric id, and repeats a word of its own such as `Response`.
+            strange = Counter(cell for cell in cells if is_text(cell) and cell not in words)
+            is_labels = is_labels or (0 in self._sorts and not cells[0] and len(strange) < strange.total())
             if not is_labels or any(_sort_of(cell) in ("number", "date") for cell in cells):
                 return place
         return 0
@@ -356,7 +379,7 @@ class _Top:
             cells for line, cells in self._lines if line == header.line - 1 and sum(map(bool, cells)) > 1
         ]
         if above and len(set(filter(None, names))) < sum(map(bool, names)):
-            groups: Iterator[str] = accumulate(above[0] + [""] * len(names), lambda last, own: own or last)
+            groups = _spread(above[0] + [""] * len(names))
             return [
                 f"{group} {name}".strip() if names.count(name) > 1 else name
                 for name, group in zip(names, groups, strict=False)
