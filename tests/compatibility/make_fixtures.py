@@ -19,7 +19,7 @@ from tests.support.api import finish, synthetic_entries, train, upload
 from tests.support.engine import latencies, tastes
 from tests.support.history import history, journeys, log_csv
 from tests.support.postgres import Postgres
-from tests.support.processes import Server, run_a2bas
+from tests.support.processes import Server, run_a2bas, wait_until
 
 FIXTURES = Path(__file__).parent / "fixtures"
 MODEL = "/v1/models/synthetic"
@@ -157,11 +157,21 @@ def populate(client):
     client.get("/v1/matrices/logged").raise_for_status()
 
 
+def current_answer(client, method, path, body):
+    """On a busy machine, a following model answers at first without its matrix's changes, and says so."""
+
+    def ask():
+        response = client.request(method, path, json=body).raise_for_status()
+        return '"not_current"' not in response.text and response
+
+    return wait_until(ask, pause=0.2).json()
+
+
 def record(client, questions):
     return [
         {
             "request": [method, path, body],
-            "answer": client.request(method, path, json=body).raise_for_status().json(),
+            "answer": current_answer(client, method, path, body),
         }
         for method, path, body in questions
     ]

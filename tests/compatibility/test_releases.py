@@ -21,6 +21,7 @@ from tests.compatibility.make_fixtures import (
     LOGGED,
     MODEL,
     RANKER_QUESTIONS,
+    current_answer,
     main,
 )
 from tests.support.api import finish
@@ -65,7 +66,7 @@ def test_an_old_database_answers_as_it_did_and_goes_on_learning(release, databas
     client = start_app(database_url).client
     for recorded in read_json(release / f"{kind}-answers.json"):
         method, path, body = recorded["request"]
-        assert_still_holds(recorded["answer"], client.request(method, path, json=body).json(), path)
+        assert_still_holds(recorded["answer"], current_answer(client, method, path, body), path)
 
     take_timed_appends(client)
     if (release / "export-clicked.npz").exists():
@@ -126,7 +127,7 @@ def go_on_with_the_log(client):
     assert sorted(stored) == sorted(LOG + LOG_EVENTS + events)
     job = finish(client, client.post(f"{LOGGED}/update", json={"promote": True}))
     assert job["state"] == "succeeded" and job["result"]["ranking"]["with_repeats"], job
-    answer = client.post(f"{LOGGED}/recommend", json={"row": "newcomer"}).json()
+    answer = current_answer(client, "POST", f"{LOGGED}/recommend", {"row": "newcomer"})
     assert (answer["version"], answer["basis"], answer["items"][0]["id"]) == (2, "ranker", "c4")
 
 
