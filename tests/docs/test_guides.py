@@ -36,6 +36,11 @@ def ratings(follow):
     return follow("ratings.md")
 
 
+@pytest.fixture(scope="module")
+def shop(follow):
+    return follow("shop.md")
+
+
 def live_version(service, model):
     versions = service.client.get(f"/v1/models/{model}/versions").json()["items"]
     return next(version for version in versions if version["live"])
@@ -83,13 +88,20 @@ def test_live_data_ends_with_the_newcomer_known_and_the_erased_person_gone(ratin
     assert b"u136" in people and b"u137" not in people
 
 
-def test_the_shop_guide_lists_products_of_each_customers_own_kind(follow, service):
-    printed = follow("shop.md")
+def test_the_shop_guide_lists_products_of_each_customers_own_kind(shop, service):
     ranking = live_version(service, "shop")["ranking"]
     assert ranking["test"]["ndcg"] > 2 * ranking["popular"]["test"]["ndcg"]
     # Each customer keeps to one run of 15 products.
-    runs = [int(product) // 15 for product in re.findall(r"^p(\d+) ", printed, re.MULTILINE)]
+    runs = [int(product) // 15 for product in re.findall(r"^p(\d+) ", shop, re.MULTILINE)]
     assert (runs[:6], runs[6], runs[-3:]) == ([3] * 6, 0, [1] * 3)
+
+
+def test_the_examples_of_lists_keep_to_their_filters(shop, follow, folder):
+    explained, filtered, *_ = re.findall(r'"items":\[(.*?)\]}(?={"model"|$)', follow("lists.md"))
+    assert explained.count('"because"') == 3
+    # A product's brand is its number modulo 5.
+    assert sorted(int(product) % 5 for product in re.findall(r'"p(\d+)"', filtered)) == [1, 2, 3, 4]
+    assert pd.read_csv(folder / "lists.csv")["row"].nunique() == 201
 
 
 def test_the_measurements_guide_gives_one_estimate_for_both_directions(follow, folder):
