@@ -19,7 +19,7 @@ from tests.support.api import finish, synthetic_entries, train, upload
 from tests.support.engine import latencies, tastes
 from tests.support.history import history, journeys, log_csv
 from tests.support.postgres import Postgres
-from tests.support.processes import Server, run_a2bas
+from tests.support.processes import Server, run_a2bas, wait_until
 
 FIXTURES = Path(__file__).parent / "fixtures"
 MODEL = "/v1/models/synthetic"
@@ -66,7 +66,8 @@ LINES = [{"kind": None, "length": 46.0, "mass": 3100}, {"kind": KINDS[0], "lengt
 TABLE_QUESTIONS = [("POST", f"{TABLE}/fill?interval=0.9", {"lines": LINES})]
 DATED_QUESTIONS = [("POST", f"{DATED}/recommend?version=1", {"row": "stranger", "n": 3})]
 # A log with repeats and actions, in several segments, and a model that reads its order.
-LOGGED = "/v1/models/logged"
+LOGGED, LOG = "/v1/models/logged", journeys(150, 20)
+LOG_EVENTS = [["r1", "c4", action, LOG[-1][3] + k] for k, action in enumerate(["view", "buy", "view"])]
 LOGGED_QUESTIONS = [
     ("POST", f"{LOGGED}/recommend?version=1", body | {"n": 3, "explain": True})
     for body in ({"row": "r2"}, {"row": "r2", "exclude_known": False}, {"history": ["c3", "c9"]})
@@ -147,22 +148,30 @@ def populate(client):
     # Describing the matrix folds its events.
     client.get("/v1/matrices/dated").raise_for_status()
 
-    log = journeys(150, 20)
-    client.post("/v1/matrices?name=logged", content=log_csv(log[:-40])).raise_for_status()
-    client.post("/v1/matrices/logged/entries", content=log_csv(log[-40:])).raise_for_status()
+    client.post("/v1/matrices?name=logged", content=log_csv(LOG[:-40])).raise_for_status()
+    client.post("/v1/matrices/logged/entries", content=log_csv(LOG[-40:])).raise_for_status()
     job = train(client, "logged", ranking={"algorithm": "sequence"})
     assert job["result"]["ranking"]["with_repeats"], job
     client.put(f"{LOGGED}/follow", json={"entries": True}).raise_for_status()
-    events = [["r1", "c4", action, log[-1][3] + k] for k, action in enumerate(["view", "buy", "view"])]
-    client.post("/v1/matrices/logged/events", json={"entries": events}).raise_for_status()
+    client.post("/v1/matrices/logged/events", json={"entries": LOG_EVENTS}).raise_for_status()
     client.get("/v1/matrices/logged").raise_for_status()
+
+
+def current_answer(client, method, path, body):
+    """On a busy machine, a following model answers at first without its matrix's changes, and says so."""
+
+    def ask():
+        response = client.request(method, path, json=body).raise_for_status()
+        return '"not_current"' not in response.text and response
+
+    return wait_until(ask, pause=0.2).json()
 
 
 def record(client, questions):
     return [
         {
             "request": [method, path, body],
-            "answer": client.request(method, path, json=body).raise_for_status().json(),
+            "answer": current_answer(client, method, path, body),
         }
         for method, path, body in questions
     ]
