@@ -30,6 +30,7 @@ BENCHMARKS = {
     "ials_speed": "iALS to the same NDCG, against implicit and irspack",
     "sampling": "a Gibbs sweep with the learned prior, against myFM's",
     "speed": "epochs, time to accuracy and whole jobs, against LIBMF",
+    "jobs": "the usual requests over HTTP, against another checkout of a2bas and LIBMF",
     "following": "the newest tenth of a file with times, replayed as events: following against frozen",
     "serving": "uploads, predictions, memory and start-up",
     "events": "single events from 16 clients, against a bare route that makes one durable insert",
@@ -51,6 +52,7 @@ def main() -> None:
     parser.add_argument(
         "--test", type=Path, metavar="FILE", help="for accuracy and next_item: a fixed test part"
     )
+    parser.add_argument("--against", type=Path, metavar="FOLDER", help="for jobs: another checkout")
     parser.add_argument("--postgres", metavar="URL", help="for events: a server to make databases on")
     parser.add_argument("--no-peers", action="store_true", help="leave out the peers that are other packages")
     parser.add_argument("--liked", type=float, default=4, help="for lists: the least value that is a hit")

@@ -99,9 +99,13 @@ class Service:
 
 @contextmanager
 def service(
-    threads: int, command: Sequence[str] = SERVE, folder: Path | None = None, **settings: Any
+    threads: int,
+    command: Sequence[str] = SERVE,
+    folder: Path | None = None,
+    checkout: Path | None = None,
+    **settings: Any,
 ) -> Iterator[Service]:
-    """`a2bas serve` on a new SQLite database, or on the one in `folder`."""
+    """`a2bas serve` on a new SQLite database, or on the one in `folder`. `checkout` has the code to run."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     with (
@@ -117,7 +121,11 @@ def service(
         began, log = time.perf_counter(), Path(scratch, "log")
         with log.open("wb") as output:
             process = subprocess.Popen(
-                [sys.executable, *command, "--port", str(port)], env=environment, stdout=output, stderr=output
+                [sys.executable, *command, "--port", str(port)],
+                cwd=checkout,
+                env=environment,
+                stdout=output,
+                stderr=output,
             )
         try:
             while not _ready(client):
