@@ -15,6 +15,7 @@ from core.executor.blocks import task_order
 from core.executor.local import LocalExecutor
 from core.kernels.descent import USUAL_CAPS, sgd_epoch
 from core.kernels.turns import NO_TASK
+from core.kernels.vector import line_type
 from core.learning.refiners.beetles import A2bas
 from core.learning.trainers import Trainer
 from core.options import A2basOptions
@@ -82,7 +83,7 @@ def _steps(executor: Stopwatch, trainer: Trainer) -> Iterator[list[Any]]:
 
     def without_kernel() -> None:
         trainer.prepared.executor.epoch(
-            sgd_epoch, trainer.buffers, 0.0, 0.0, (1.0, 1.0), USUAL_CAPS, part="withheld"
+            sgd_epoch, trainer.buffers, width, 0.0, 0.0, (1.0, 1.0), USUAL_CAPS, part="withheld"
         )
 
     def between_epochs() -> None:
@@ -90,13 +91,14 @@ def _steps(executor: Stopwatch, trainer: Trainer) -> Iterator[list[Any]]:
         trainer.sound()
         trainer.keep()
 
+    width = line_type(trainer.buffers.columns.shape[1])
     for _ in range(5):
         trainer.advance(0.01)
     for cores in CORES:
         executor.threads = threads = min(cores, executor.subshards.count)
         plan, args = (
             task_order(executor.subshards.count, threads),
-            (*trainer.buffers.arrays(), 0.01, 0.03, (1.0, 1.0), USUAL_CAPS),
+            (*trainer.buffers.arrays(), width, 0.01, 0.03, (1.0, 1.0), USUAL_CAPS),
         )
         tasks = executor.own.spans(plan.subshards, plan.subshards ^ plan.steps, 0, 1)
         sgd_epoch(executor.own.entries, tasks[0], *args)

@@ -118,6 +118,7 @@ def service(
         } | settings
         environment = {name: value for name, value in os.environ.items() if not name.startswith("A2BAS_")}
         environment |= {f"A2BAS_{name.upper()}": str(value) for name, value in settings.items()}
+        environment |= {"PYTHONPATH": str(checkout)} if checkout else {}
         began, log = time.perf_counter(), Path(scratch, "log")
         with log.open("wb") as output:
             process = subprocess.Popen(

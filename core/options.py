@@ -86,7 +86,13 @@ class PenaltyOptions:
     entry_penalty: float | None = setting(
         None, "λ of the penalty λ₀ + λ·n, for a vector with n entries.", ge=0, le=1e6
     )
-    patience: int = setting(3, "Rounds without a real gain before refining stops.", ge=1, le=10_000)
+    patience: int = setting(
+        3,
+        "Rounds without a real gain before refining stops. With the learned prior and millions of entries, "
+        "the default acts as 1.",
+        ge=1,
+        le=10_000,
+    )
 
 
 @dataclass(frozen=True)
@@ -184,7 +190,8 @@ class EaseOptions:
     regularization: float | None = setting(None, "λ. When null, validation chooses.", ge=0.01, le=1e9)
     max_columns: int = setting(
         8192,
-        "Up to so many columns are solved exactly, in 4 bytes times their square; more, approximately.",
+        "Up to so many columns are solved exactly, in 4 bytes times their square. With more, "
+        "validation chooses between that and an approximation on all.",
         ge=2,
         le=32_768,
     )

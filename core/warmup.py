@@ -37,9 +37,7 @@ def _tiny_job(
     table: bool = False,
 ) -> None:
     refinement = RefineRecipe(refiner, max_rounds=1)
-    recipe = TrainRecipe(
-        trainer, factors=2, regularization=0.05, max_epochs=1, refine=refinement, ranking=ranking
-    )
+    recipe = TrainRecipe(trainer, regularization=0.05, max_epochs=1, refine=refinement, ranking=ranking)
     matrix = synthetic_matrix(30, 20, 400)
     fields = fields_of(matrix.columns.texts(range(3))) if table else None
     train(Data(matrix, table=fields), recipe, run=Run(threads=1))

@@ -46,8 +46,11 @@ class _CheckedFiles(IndexDataCacheFile):
     """Each file ends in its checksum. One that fails it counts as missing, and is written again."""
 
     def save(self, key: Any, data: Any) -> None:
+        # numba would take the first free number, which another process may be giving to another signature.
+        name = self._data_name(xxhash.xxh3_64_intdigest(repr(key).encode()))
         with suppress(OSError):  # On a full disk, the kernel works all the same.
-            super().save(key, data)
+            self._save_data(name, data)
+            self._save_index(self._load_index() | {key: name})
 
     def _load_index(self) -> dict[Any, str]:
         return super()._load_index() if _is_whole(self._index_path) else {}

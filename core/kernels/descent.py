@@ -23,17 +23,16 @@ from core.kernels.vector import (
     put,
     root,
     splat,
+    splat_for,
     splat_like,
-    splat_wide,
     store,
     total,
+    width_of,
 )
 
 ADAM, ADAGRAD, ADADELTA = range(3)
 # After an adaptive line's vector and state: Adam's 1 − β₁ᵗ and 1 − β₂ᵗ, and an entry's bias penalty.
 FIRST_CORRECTION, SECOND_CORRECTION, BIAS_PENALTY = range(3)
-# Longer lines than this are best padded to wide vectors for SGD.
-NARROW = 40
 # Factors learn from an error as if it were at most this many standard deviations of the values (Huber's
 # loss). Otherwise each spike among thin entries is a stronger direction than the real structure: it is
 # learned first, validation gets worse, and training stops. Biases get the whole error, so means stay right.
@@ -100,32 +99,9 @@ def _shrink_biases(span: Any, rows: Array, columns: Array, keep: tuple) -> None:
 
 
 @inline
-def _descend(entries: Entries, span: Any, rows: Array, columns: Array, step: tuple, width: int) -> None:
-    """Run SGD over one span. `step` is η, the vector λη and the caps. That vector's lanes move at once."""
-    rate, decay, (cap, bias_cap) = step
-    one, lanes = splat_like(1, decay), lanes_of(decay)
-    keep, head_keep = one - decay, one - decay * load_like(_FACTOR_LANES, 0, one)
-    row_free, column_free = load_like(_ROW_LANES, 0, one), load_like(_COLUMN_LANES, 0, one)
-    for k in range(span.first, span.end):
-        fetch(rows, get(entries.rows, k + AHEAD) * width, width)
-        # A subblock's columns stay in the first cache level if their lines are short.
-        fetch(columns, get(entries.columns, k + AHEAD) * width, width * (lanes == WIDE))
-        e, u = get(entries.rows, k) * width, get(entries.columns, k) * width
-        error = get(entries.values, k) - dot_like(rows, e, columns, u, width, one)
-        if abs(error) > cap:
-            capped = np.copysign(cap, error)
-            rest = np.copysign(min(abs(error), bias_cap), error) - capped
-            put(rows, e, get(rows, e) + rate * rest)
-            put(columns, u + 1, get(columns, u + 1) + rate * rest)
-            error = capped
-        move = splat_like(rate * error, one)
-        p, q = load_like(rows, e, one), load_like(columns, u, one)
-        store(rows, e, fma(move, q * row_free, head_keep * p))
-        store(columns, u, fma(move, p * column_free, head_keep * q))
-        for lane in range(lanes, width, lanes):
-            p, q = load_like(rows, e + lane, one), load_like(columns, u + lane, one)
-            store(rows, e + lane, fma(move, q, keep * p))
-            store(columns, u + lane, fma(move, p, keep * q))
+def _error(entries: Entries, k: int, rows: Array, columns: Array, width: int, like: Any) -> np.float32:
+    e, u = get(entries.rows, k) * width, get(entries.columns, k) * width
+    return get(entries.values, k) - dot_like(rows, e, columns, u, width, like)
 
 
 @kernel
@@ -134,6 +110,7 @@ def sgd_epoch(
     spans: Array,
     rows: Array,
     columns: Array,
+    line: tuple,
     rate: float,
     regularization: float,
     bias_keep: tuple,
@@ -141,29 +118,42 @@ def sgd_epoch(
 ) -> None:
     """(2): p ← p + η(Δq − λp), q ← q + η(Δp − λq), c ← c + ηΔ, d ← d + ηΔ.
 
-    The paper prints the bias update as a product, and gives biases the same λ. `caps` are the largest Δ that
-    factors and that biases learn from.
+    The paper prints the bias update as a product, and gives biases the same λ. `line` is `line_type` of the
+    buffers' width. `caps` are the largest Δ that factors and that biases learn from.
     """
-    width = rows.shape[1]
-    narrow = np.float32(rate), splat(rate * regularization), caps
-    wide = np.float32(rate), splat_wide(rate * regularization), caps
+    width = width_of(line)
+    one, step, (cap, bias_cap) = splat_for(1, line), np.float32(rate), caps
+    decay, lanes = splat_like(rate * regularization, one), lanes_of(one)
+    keep, head_keep = one - decay, one - decay * load_like(_FACTOR_LANES, 0, one)
+    row_free, column_free = load_like(_ROW_LANES, 0, one), load_like(_COLUMN_LANES, 0, one)
     for span in spans:
         _shrink_biases(span, rows, columns, bias_keep)
-        # A constant width unrolls the loops: these are for 20 factors (the default), 47 to 78 and 111 to 142.
-        if width == 24:
-            _descend(entries, span, rows, columns, narrow, 24)
-        elif width == 64:
-            _descend(entries, span, rows, columns, wide, 64)
-        elif width == 80:
-            _descend(entries, span, rows, columns, wide, 80)
-        elif width == 128:
-            _descend(entries, span, rows, columns, wide, 128)
-        elif width == 144:
-            _descend(entries, span, rows, columns, wide, 144)
-        elif width % WIDE == 0:
-            _descend(entries, span, rows, columns, wide, width)
-        else:
-            _descend(entries, span, rows, columns, narrow, width)
+        coming = _error(entries, span.first, rows, columns, width, one)
+        for k in range(span.first, span.end):
+            fetch(rows, get(entries.rows, k + AHEAD) * width, width)
+            # A subblock's columns stay in the first cache level if their lines are short.
+            fetch(columns, get(entries.columns, k + AHEAD) * width, width * (lanes == WIDE))
+            # A sum of lanes is slow to arrive, so the next error is begun before this move, and found again
+            # after it if the two entries share an id.
+            error, coming = coming, _error(entries, k + 1, rows, columns, width, one)
+            row, column = get(entries.rows, k), get(entries.columns, k)
+            e, u = row * width, column * width
+            if abs(error) > cap:
+                capped = np.copysign(cap, error)
+                rest = np.copysign(min(abs(error), bias_cap), error) - capped
+                put(rows, e, get(rows, e) + step * rest)
+                put(columns, u + 1, get(columns, u + 1) + step * rest)
+                error = capped
+            move = splat_like(step * error, one)
+            p, q = load_like(rows, e, one), load_like(columns, u, one)
+            store(rows, e, fma(move, q * row_free, head_keep * p))
+            store(columns, u, fma(move, p * column_free, head_keep * q))
+            for lane in range(lanes, width, lanes):
+                p, q = load_like(rows, e + lane, one), load_like(columns, u + lane, one)
+                store(rows, e + lane, fma(move, q, keep * p))
+                store(columns, u + lane, fma(move, p, keep * q))
+            if get(entries.rows, k + 1) == row or get(entries.columns, k + 1) == column:
+                coming = _error(entries, k + 1, rows, columns, width, one)
 
 
 @inline

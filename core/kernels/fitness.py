@@ -167,13 +167,18 @@ def zeros(size: int) -> Array:
     return np.zeros(size, np.float32)
 
 
+@inline
+def longest(starts: Array) -> int:
+    """The most entries that one id has. `np.diff` would take seconds to compile."""
+    most = 0
+    for k in range(len(starts) - 1):
+        most = max(most, starts[k + 1] - starts[k])
+    return most
+
+
 @kernel
 def make_work(starts: Array, size: int, absolute: float) -> Work:
-    longest = max(size, BATCH)
-    if absolute:
-        for k in range(len(starts) - 1):
-            longest = max(longest, starts[k + 1] - starts[k])
-    longest += LANES
+    room = max(size, BATCH, longest(starts) if absolute else 0) + LANES
     stride = -(-size // TILE) * TILE
     return Work(
         zeros(stride),
@@ -183,9 +188,9 @@ def make_work(starts: Array, size: int, absolute: float) -> Work:
         zeros(stride),
         zeros(stride * stride),
         zeros(BATCH * stride),
-        zeros(longest * size),
-        zeros(longest),
-        zeros(longest),
+        zeros(room * size),
+        zeros(room),
+        zeros(room),
     )
 
 

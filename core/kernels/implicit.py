@@ -7,10 +7,9 @@ import numpy as np
 from core.kernels.arguments import AHEAD, Grouped
 from core.kernels.compiler import Array, inline, kernel
 from core.kernels.descent import dot, dot_like, fetch
-from core.kernels.fitness import zeros
+from core.kernels.fitness import longest, zeros
 from core.kernels.vector import (
     LANES,
-    WIDE,
     fma,
     get,
     lanes_of,
@@ -18,9 +17,10 @@ from core.kernels.vector import (
     load_like,
     put,
     splat,
+    splat_for,
     splat_like,
-    splat_wide,
     store,
+    width_of,
 )
 
 
@@ -35,31 +35,27 @@ class Implicit(NamedTuple):
     # An entry's weight w is its value, times its own id's confidence, times this of the other side's id.
     confidences: Array
     steps: int
+    # The `line_type` of the vectors' width.
+    line: tuple
 
 
 @inline
-def _add(target: Array, times: object, source: Array, at: int) -> None:
+def _add(target: Array, times: object, source: Array, at: int, width: int) -> None:
     """`times` is a vector, and as many lanes are taken at a time."""
-    for lane in range(0, len(target), lanes_of(times)):
+    for lane in range(0, width, lanes_of(times)):
         store(target, lane, fma(times, load_like(source, at + lane, times), load_like(target, lane, times)))
-
-
-@inline
-def _add_gradient_like(out: Array, x: Array, target: float, entries: tuple, y: Array, like: object) -> None:
-    (others, first, weights, n), width = entries, len(x)
-    for j in range(n):
-        fetch(y, get(others, first + j + AHEAD) * width, width)
-        at = get(others, first + j) * width
-        _add(out, splat_like(get(weights, j) * (target - dot_like(x, 0, y, at, width, like)), like), y, at)
 
 
 @inline
 def _add_gradient(out: Array, x: Array, target: float, entries: tuple, shared: Implicit) -> None:
     """out += Σ w·(target − x·y)·y over one line's entries, whose `others` have room to look ahead."""
-    if len(x) % WIDE == 0:
-        _add_gradient_like(out, x, target, entries, shared.other, splat_wide(0))
-    else:
-        _add_gradient_like(out, x, target, entries, shared.other, splat(0))
+    width = width_of(shared.line)
+    (others, first, weights, n), y, like = entries, shared.other, splat_for(0, shared.line)
+    for j in range(n):
+        fetch(y, get(others, first + j + AHEAD) * width, width)
+        at = get(others, first + j) * width
+        error = target - dot_like(x, 0, y, at, width, like)
+        _add(out, splat_like(get(weights, j) * error, like), y, at, width)
 
 
 @kernel
@@ -72,7 +68,7 @@ def ials_sweep(
     as if its entries were typical ones, preconditions it.
     """
     (starts, others, values), width = grouped, buffer.shape[1]
-    weights = zeros(np.diff(starts).max())
+    weights = zeros(longest(starts))
     residual, scaled, direction, bend = zeros(width), zeros(width), zeros(width), zeros(width)
     for k in range(len(buffer)):
         x, penalty, mass = buffer[k], splat(penalties[k]), 0.0
@@ -103,8 +99,8 @@ def ials_sweep(
                 store(bend, lane, splat(0) - (load(shared.gram, lane) + penalty) * d)
             _add_gradient(bend, direction, np.float32(0), entries, shared)
             length, before = -size / dot(direction, 0, bend, 0, width), size
-            _add(x, splat(length), direction, 0)
-            _add(residual, splat(length), bend, 0)
+            _add(x, splat(length), direction, 0, width)
+            _add(residual, splat(length), bend, 0, width)
 
 
 @kernel

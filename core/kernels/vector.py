@@ -14,6 +14,8 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES, WIDE = 8, 16
+# Longer lines than this are best padded to wide vectors.
+NARROW = 40
 
 # Kernels call an intrinsic without its first parameter, which a type checker cannot know.
 intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
@@ -129,6 +131,25 @@ def splat(typer: Any, value: Any) -> Any:
 @intrinsic
 def splat_wide(typer: Any, value: Any) -> Any:
     return VectorType(WIDE)(types.float32), _splat
+
+
+def line_type(width: int) -> tuple[int, ...]:
+    """Give a width as a type. A kernel that takes it is compiled for each width, with its loops unrolled."""
+    return (0,) * (width // LANES)
+
+
+@intrinsic
+def width_of(typer: Any, line: Any) -> Any:
+    """The width of a `line_type`, as a literal, for which the kernel's parts are compiled too."""
+    width = len(line) * LANES
+    return types.IntegerLiteral(width)(line), lambda context, *_: context.get_constant(types.int64, width)
+
+
+@intrinsic
+def splat_for(typer: Any, value: Any, line: Any) -> Any:
+    """As many lanes as suit lines of this `line_type`."""
+    width = len(line) * LANES
+    return VectorType(WIDE if width > NARROW and width % WIDE == 0 else LANES)(types.float32, line), _splat
 
 
 @intrinsic

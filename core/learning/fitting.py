@@ -14,7 +14,7 @@ from core.data.layout import Factors, principal
 from core.errors import Diverged
 from core.learning.assembly import build_model, with_cold_start
 from core.learning.levels import with_levels
-from core.learning.loop import Fitted, Stage, drive
+from core.learning.loop import Fitted, Stage, drive, is_large
 from core.learning.prepared import Baseline, Prepared, aiming_at, fit_baseline, measuring, plain_baseline
 from core.learning.refiners.sequential import Race
 from core.learning.reindexing import factors_of, initial_factors
@@ -156,6 +156,9 @@ def _train(prepared: Prepared, recipe: TrainRecipe, stage: Stage) -> Version:
 
     if recipe.regularization != "auto":
         best = attempt(float(recipe.regularization), stage)
+    elif recipe.refine and is_large(prepared.executor):
+        # A refiner learns penalties of its own, and its error then depends on λ by 0.3% at most.
+        best = attempt(FIRST_LAMBDA, stage)
     elif prepared.validated:
         best = _search_regularization(attempt, stage)
     else:

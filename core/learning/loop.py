@@ -10,10 +10,18 @@ from typing import Any
 import numpy as np
 
 from core.data.layout import Factors
+from core.executor.protocol import Executor
 from core.learning.prepared import Prepared
 from core.metrics import TRAINING_METRIC, Score
 from core.model import LearnedPrior
 from core.run import Progress, Run
+
+MANY_ENTRIES = 4_000_000
+
+
+def is_large(executor: Executor) -> bool:
+    """Say whether a user waits for each round and trial, so that those which gain little are left out."""
+    return executor.count("training") >= MANY_ENTRIES
 
 
 @dataclass(frozen=True)

@@ -70,10 +70,7 @@ def _ranker_bytes(rows: int, columns: int, entries: int, observations: int, reci
     exact, sparse = 4 * side**2 + 32 * side * kept, 0
     if recipe.algorithm in ("auto", "ease", "sequence"):
         cells = columns * solver_width(columns, recipe.options.get("neighbours", EaseOptions.neighbours))
-        exact, sparse = (
-            exact * (side == columns),
-            CHOICE * observations + 16 * cells + 24 * min(cells, SOLVER_WEIGHTS),
-        )
+        sparse = CHOICE * observations + 16 * cells + 24 * min(cells, SOLVER_WEIGHTS)
     return (
         12 * factors * (rows + columns) + max(exact, sparse) + 6 * entries + min(judging, 20 * rows * columns)
     )

@@ -16,13 +16,12 @@ from core.kernels.descent import (
     ADAGRAD,
     ADAM,
     BIAS_PENALTY,
-    NARROW,
     Adaptation,
     adaptive_epoch,
     sgd_epoch,
 )
 from core.kernels.random import fill_normal
-from core.kernels.vector import LANES, WIDE
+from core.kernels.vector import LANES, NARROW, WIDE, line_type
 from core.learning.loop import Fitted, Learner, Step
 from core.learning.prepared import Baseline, Prepared
 from core.metrics import Score
@@ -106,7 +105,8 @@ class Trainer(Learner):
 
     def run_epoch(self, rate: float, order: int) -> None:
         keep = tuple(math.exp(-rate * penalty) for penalty in self.start.bias_penalties)
-        args = (float(rate), float(self.start.regularization), keep, self.prepared.caps)
+        line = line_type(self.buffers.columns.shape[1])
+        args = (line, float(rate), float(self.start.regularization), keep, self.prepared.caps)
         self.prepared.executor.epoch(sgd_epoch, self.buffers, *args, part="training", order=order)
 
     def step(self) -> Step:

@@ -19,7 +19,7 @@ from core.ids import SHARDS
 from core.kernels.arguments import AHEAD, Grouped
 from core.kernels.implicit import Implicit, ials_sweep
 from core.kernels.lists import add_lines, find_best
-from core.kernels.vector import LANES
+from core.kernels.vector import LANES, line_type
 from core.model import Model
 from core.queries.cold_start import NO_IDS, attribute_only
 from core.queries.known import EntryIndex, KnownShards
@@ -108,7 +108,9 @@ def _folded(embedding: Embedding, histories: Grouped) -> np.ndarray:
     exposure[:] = (np.bincount(places, minlength=len(columns)) / max(len(places), 1)) @ columns**2
     strengths = strengths.clip(0) * embedding.discounts[others]
     mass = np.diff(np.append(0, np.cumsum(strengths, dtype=np.float64))[starts])
-    shared = Implicit(columns, gram, exposure, np.ones(len(columns), np.float32), FOLDING_STEPS)
+    shared = Implicit(
+        columns, gram, exposure, np.ones(len(columns), np.float32), FOLDING_STEPS, line_type(columns.shape[1])
+    )
     entries = Grouped(starts, np.pad(places.astype(np.int32), (0, AHEAD)), strengths)
     ials_sweep(entries, vectors, constant + per_entry * mass, np.full(count, confidence, np.float32), shared)
     return vectors[:, :size] @ axes.T.astype(np.float32)

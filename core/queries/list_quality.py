@@ -1,6 +1,6 @@
 """Measuring a ranker's lists by NDCG, recall and coverage. Every column that a row lacks is ranked."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, pairwise, starmap
 from typing import NamedTuple
 
@@ -20,6 +20,8 @@ from core.ranker import Ranker, StrengthCurve
 
 # Lists are measured on at most this many rows, and on fewer where they would take more scores than this.
 MOST_ROWS, MOST_CELLS, FEWEST_ROWS = 20_000, 500_000_000, 500
+# A thread lists for this many cases at a time.
+AT_A_TIME = 1000
 
 
 class Case(NamedTuple):
@@ -102,9 +104,12 @@ def _queries(cases: Sequence[Case]) -> tuple[np.ndarray, list[History]]:
     return np.array([case.row for case in cases], np.int64), [case.history for case in cases]
 
 
-def list_for(ranker: Ranker, cases: Sequence[Case], k: int) -> tuple[Lists, np.ndarray]:
-    """Where each case's top k has hits, and which columns are in any of those lists."""
-    best, _ = BatchRecommender(ranker, k).best(*_queries(cases), [case.seen for case in cases])
+def list_for(ranker: Ranker, cases: Sequence[Case], k: int, each: Callable = map) -> tuple[Lists, np.ndarray]:
+    """Where each case's top k has hits, and which columns are in any list. `each` may map on threads."""
+    lister = BatchRecommender(ranker, k)
+    shares = [cases[first : first + AT_A_TIME] for first in range(0, len(cases) or 1, AT_A_TIME)]
+    found = each(lambda own: lister.best(*_queries(own), [case.seen for case in own])[0], shares)
+    best = np.concatenate(list(found))
     hits, listed = np.zeros((len(cases), k), bool), np.zeros(len(ranker.popularity.columns), bool)
     for own, case, columns in zip(hits, cases, best, strict=True):
         own[: len(columns)] = contains(case.wanted, columns) & (columns >= 0)
@@ -112,11 +117,11 @@ def list_for(ranker: Ranker, cases: Sequence[Case], k: int) -> tuple[Lists, np.n
     return Lists(hits, np.array([len(case.wanted) for case in cases])), listed
 
 
-def figures(ranker: Ranker, cases: Sequence[Case], k: int) -> dict[str, float]:
+def figures(ranker: Ranker, cases: Sequence[Case], k: int, each: Callable = map) -> dict[str, float]:
     """Each list metric at k, the coverage and the number of rows. It is empty if there are no cases."""
     if not cases:
         return {}
-    lists, listed = list_for(ranker, cases, k)
+    lists, listed = list_for(ranker, cases, k, each)
     measured = {name: float(metric.measure(lists)) for name, metric in LIST_METRICS.items()}
     return measured | {"coverage": float(listed.mean()), "rows": len(cases)}
 

@@ -26,7 +26,7 @@ def tune_actions(
     ladders = {name: _ladder(first[name]) for name in tuned if name != anchor}
     if not (ladders and feedback.validated):
         return dict(first)
-    ease = Ease.trial(feedback)(asdict(EaseOptions(regularization=100)))
+    ease = Ease.trial(feedback)[0](asdict(EaseOptions(regularization=100)))
 
     def scaled(weights: Choices) -> dict[str, float]:
         """The weakest target weighs 1."""

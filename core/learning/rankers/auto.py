@@ -4,10 +4,11 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
+from core.learning.loop import is_large
 from core.learning.rankers.blend import Blend
 from core.learning.rankers.ease import Ease
 from core.learning.rankers.feedback import Choices, Feedback, RankingAlgorithm
-from core.learning.rankers.ials import Ials
+from core.learning.rankers.ials import TRIAL_SWEEPS, Ials
 from core.learning.rankers.sequence import Sequence
 from core.options import EaseOptions, IalsOptions, SequenceOptions
 from core.ranker import EASE, IALS, POPULAR, SEQUENCE, Ranker, term_weights
@@ -35,9 +36,11 @@ class Auto:
     @staticmethod
     def tune(feedback: Feedback, options: Choices) -> tuple[Ranker, Choices]:
         rankers, choices = {}, dict[str, object]()
+        # Later sweeps add next to nothing beside EASE.
+        given = {"ials": {"sweeps": TRIAL_SWEEPS}} if is_large(feedback.executor) else {}
         for name, (algorithm, kind) in PARTS.items():
             if name != "sequence" or feedback.is_by_time:
-                rankers[name], choices[name] = algorithm.tune(feedback, asdict(kind()))
+                rankers[name], choices[name] = algorithm.tune(feedback, asdict(kind(**given.get(name, {}))))
         ranker = _joined(rankers, term_weights(UNVALIDATED[: len(rankers) + 1]))
         weights = _weigh(feedback, ranker) if feedback.validated else ranker.weights
         return replace(ranker, weights=weights), choices | {"weights": weights.tolist()}

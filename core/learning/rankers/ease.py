@@ -1,13 +1,13 @@
 """EASE (Steck 2019): B = −P / diag(P) with a zero diagonal, where P = (XᵀX + Λ)⁻¹.
 
 Λ is λ plus each column's own sum of squares, as dropout would give (Steck 2020). A row weighs less the more
-entries it has. With few columns P is exact, and otherwise it is the sparse solver's. Each column keeps its
+entries it has. P is exact on the commonest columns, or the sparse solver's on all. Each column keeps its
 largest weights.
 """
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 
 import numpy as np
@@ -20,11 +20,14 @@ from core.kernels.implicit import add_cooccurrences
 from core.kernels.item_weights import Chosen, Window
 from core.learning.rankers.feedback import Choices, Feedback, Ladders
 from core.learning.rankers.solver import SPARSE_TRIAL_COLUMNS, Solver
+from core.options import EaseOptions
 from core.ranker import EASE, ItemWeights, Ranker, term_weights
 
 LADDERS: Ladders = {"regularization": lambda n: 100 * 2.0**n}
 # An exact trial uses this many columns. The cost is cubic in them, and the best λ hardly depends on the rest.
 TRIAL_COLUMNS = 3000
+# Where there is no room for all columns, those that hold this share of the strength are enough.
+HEAD = 0.97
 # Lines of P that are held at a time.
 BATCH = 256
 # For the sparse solver: all of a row's entries meet, and so many columns are in a line's system.
@@ -35,22 +38,46 @@ NEAREST, TRIAL_NEAREST = 160, 48
 class Ease:
     @staticmethod
     def tune(feedback: Feedback, options: Choices) -> tuple[Ranker, Choices]:
-        choices = feedback.tune("ease", Ease.trial(feedback, options["max_columns"]), options, LADDERS)
+        trial, is_exact = Ease.trial(feedback, options["max_columns"])
+        choices = feedback.tune("ease", trial, options, LADDERS) | {"exact": is_exact}
+        del trial
         return Ease.fit(feedback, choices), choices
 
     @staticmethod
-    def trial(feedback: Feedback, most: int = TRIAL_COLUMNS) -> Callable[[Choices], Ranker]:
-        """Return a quicker fit, on the commonest columns."""
-        if np.count_nonzero(feedback.mass[1]) <= most:
-            return partial(_exact, feedback, feedback.commonest(TRIAL_COLUMNS))
+    def trial(feedback: Feedback, most: int = TRIAL_COLUMNS) -> tuple[Callable[[Choices], Ranker], bool]:
+        """Return a quicker fit, and whether it is the exact one on the commonest columns.
+
+        The sparse solver reaches a long tail, but does badly where most columns meet. Validation decides.
+        """
+        columns = feedback.commonest(min(most, TRIAL_COLUMNS))
+        gram = _gram(feedback, columns)
+
+        def exact(choices: Choices) -> Ranker:
+            return _exact(feedback, columns, gram.copy(), choices)
+
+        if _head(feedback, most) <= most:
+            return exact, True
         chosen = feedback.choices(in_order=False, most_columns=SPARSE_TRIAL_COLUMNS)
-        return partial(_approximate, feedback, chosen, TRIAL_NEAREST)
+        approximate = partial(_approximate, feedback, chosen, TRIAL_NEAREST)
+        first = asdict(EaseOptions(LADDERS["regularization"](0)))
+        if feedback.validated and feedback.quality_of(exact(first)) > feedback.quality_of(approximate(first)):
+            return exact, True
+        return approximate, False
 
     @staticmethod
     def fit(feedback: Feedback, choices: Choices) -> Ranker:
-        if np.count_nonzero(feedback.mass[1]) <= choices["max_columns"]:
-            return _exact(feedback, feedback.commonest(choices["max_columns"]), choices)
-        return _approximate(feedback, feedback.choices(in_order=False), NEAREST, choices)
+        if not choices.get("exact", True):
+            return _approximate(feedback, feedback.choices(in_order=False), NEAREST, choices)
+        columns = feedback.commonest(min(most := choices["max_columns"], _head(feedback, most)))
+        return _exact(feedback, columns, _gram(feedback, columns), choices)
+
+
+def _head(feedback: Feedback, most: int) -> int:
+    """Count the columns that need weights: all if there is room, or else those with nearly all strength."""
+    mass = np.sort(feedback.mass[1])[::-1]
+    if (used := int(np.count_nonzero(mass))) <= most:
+        return used
+    return int(np.searchsorted(np.cumsum(mass), HEAD * mass.sum())) + 1
 
 
 def _approximate(feedback: Feedback, chosen: Chosen, nearest: int, choices: Choices) -> Ranker:
@@ -59,12 +86,15 @@ def _approximate(feedback: Feedback, chosen: Chosen, nearest: int, choices: Choi
     return replace(feedback.popular, neighbours=solver.autoencoder(most), weights=term_weights({EASE: 1}))
 
 
-def _exact(feedback: Feedback, columns: np.ndarray, choices: Choices) -> Ranker:
+def _exact(feedback: Feedback, columns: np.ndarray, gram: np.ndarray, choices: Choices) -> Ranker:
+    """The lower half of `gram` is overwritten by that of P. Λ keeps the matrix positive definite."""
     if len(columns) < 2:
         return feedback.popular
+    np.fill_diagonal(gram, 2 * gram.diagonal() + choices["regularization"])
     # SciPy has a BLAS of its own, which may have been loaded after the engine's limit was set.
     with threadpool_limits(1):
-        lower = _inverse(feedback, columns, choices["regularization"])
+        factor, _ = lapack.spotrf(gram.T, overwrite_a=True, clean=False)
+        lower = lapack.spotri(factor, overwrite_c=True)[0].T
     targets, weights = _pruned(lower, min(choices["neighbours"], len(columns) - 1))
     starts = np.arange(len(columns) + 1) * targets.shape[1]
     neighbours = ItemWeights(columns, starts, targets.ravel(), weights.ravel())
@@ -83,17 +113,15 @@ def _weighted(feedback: Feedback, columns: np.ndarray) -> Iterator[sparse.csr_ar
         yield sparse.csr_array((strengths[used] * roots[rows[used]], cells), shape).sorted_indices()
 
 
-def _inverse(feedback: Feedback, columns: np.ndarray, penalty: float) -> np.ndarray:
-    """Return the lower half of P. Λ keeps the matrix positive definite."""
+def _gram(feedback: Feedback, columns: np.ndarray) -> np.ndarray:
+    """Return the lower half of XᵀX."""
     size, threads, shards = len(columns), feedback.stage.run.threads, _weighted(feedback, columns)
     gram = np.zeros((size, size), np.float32)
     with ThreadPoolExecutor(threads) as pool:
         for x in shards:
             grouped = Grouped(x.indptr.astype(np.int64), x.indices.astype(np.int32), x.data)
             list(pool.map(partial(add_cooccurrences, grouped, gram, threads), range(threads)))
-    np.fill_diagonal(gram, 2 * gram.diagonal() + penalty)
-    factor, _ = lapack.spotrf(gram.T, overwrite_a=True, clean=False)
-    return lapack.spotri(factor, overwrite_c=True)[0].T
+    return gram
 
 
 def _pruned(lower: np.ndarray, keep: int) -> tuple[np.ndarray, np.ndarray]:

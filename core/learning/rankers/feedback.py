@@ -24,6 +24,7 @@ from core.queries.known import index_known
 from core.queries.list_quality import (
     Case,
     case_limit,
+    figures,
     list_for,
     make_cases,
     served_cases,
@@ -45,6 +46,8 @@ Choices = dict[str, Any]
 # For each tuned option, a function that gives its value n steps from the first guess.
 Ladders = Mapping[str, Callable[[int], float]]
 MOST_RUNGS = 8
+# A smaller gain in quality is noise.
+LEAST_GAIN = 0.001
 
 
 @dataclass(eq=False)
@@ -161,7 +164,13 @@ class Feedback:
 
     def qualities(self, ranker: Ranker, cases: Sequence[Case]) -> np.ndarray:
         """Return the quality of a ranker's list for each case that trials are judged on."""
-        return self._of_each(list_for(ranker, cases[:TUNING_ROWS], max(self.k, DEPTH))[0])
+        return self._of_each(self.lists(ranker, cases[:TUNING_ROWS], max(self.k, DEPTH)))
+
+    def lists(self, ranker: Ranker, cases: Sequence[Case], k: int) -> Lists:
+        return list_for(ranker, cases, k, self.executor.each)[0]
+
+    def figures(self, ranker: Ranker, cases: Sequence[Case]) -> dict[str, Any]:
+        return figures(ranker, cases, self.k, self.executor.each)
 
     def quality_of(self, ranker: Ranker, cases: Sequence[Case] | None = None) -> float:
         """Return the quality of a ranker's lists for some cases, which by default are validation's."""
@@ -177,8 +186,12 @@ class Feedback:
         fit: Callable[[Choices], Ranker],
         given: Choices,
         ladders: Ladders,
+        least_gain: float = LEAST_GAIN,
     ) -> Choices:
-        """Choose the options that are None, by coordinate ascent along their `ladders`."""
+        """Choose the options that are None, by coordinate ascent along their `ladders`.
+
+        A step must raise the quality by the share `least_gain`, so that an option with no effect stays put.
+        """
         free = [option for option in ladders if given[option] is None]
         qualities: dict[tuple[int, ...], float] = {}
 
@@ -192,7 +205,7 @@ class Feedback:
                 ranker, cases = fit(choices(place)), self.validation[:TUNING_ROWS]
                 if ranker.signal is not self.signal:
                     cases = with_histories(cases, ranker.signal, self.rule)
-                lists, _ = list_for(ranker, cases, max(self.k, DEPTH))
+                lists = self.lists(ranker, cases, max(self.k, DEPTH))
                 qualities[place], self.trials = self.quality(lists), self.trials + 1
                 # An action may have any name, so their weights are not spread among the other details.
                 tried = {"weights": choices(place)} if name == "actions" else choices(place)
@@ -203,10 +216,10 @@ class Feedback:
         while self.validated and best != before:
             before = best
             for axis, step in ((axis, step) for axis in range(len(free)) for step in (1, -1)):
-                # A gain under a thousandth is noise, and an option that has no effect must not wander.
-                while quality(
-                    moved := (*best[:axis], best[axis] + step, *best[axis + 1 :])
-                ) > 1.001 * quality(best):
+                while True:
+                    moved = (*best[:axis], best[axis] + step, *best[axis + 1 :])
+                    if quality(moved) <= (1 + least_gain) * quality(best):
+                        break
                     best = moved
         return choices(best)
 

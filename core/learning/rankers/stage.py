@@ -25,15 +25,17 @@ from core.learning.rankers.feedback import (
     part_cases,
     period_cases,
 )
+from core.learning.rankers.ials import closed
 from core.learning.rankers.popular import TimeDecay
 from core.learning.rankers.repeats import Repeating
+from core.learning.refitting import NEARLY_WHOLE
 from core.learning.reindexing import model_with_attribute_ids, reindexed
 from core.learning.scoring import shard_reader
 from core.likelihood import ColumnMoments, fit_likelihood
 from core.metrics import is_clear
 from core.model import Model
 from core.observations import action_counts, observation_count
-from core.queries.list_quality import Case, figures, list_for
+from core.queries.list_quality import Case
 from core.ranker import IALS, Ranker, StrengthCurve, fit_strength_curve, term_weights
 from core.recipe import QUICK, RankingRecipe, TrainRecipe
 from core.split import Data
@@ -125,7 +127,10 @@ def rank_stage(
     elif refit and entries < data.source.entry_count:
         executor.train_on_all()
         everything = replace(feedback)
-        served = everything.model(learner.fit(everything, choices))
+        is_nearly_whole = entries >= NEARLY_WHOLE * data.source.entry_count
+        served = everything.model(
+            closed(everything, ranker) if is_nearly_whole else learner.fit(everything, choices)
+        )
     trace = {
         "choices": choices,
         "entries": tuned_on,
@@ -154,7 +159,7 @@ def _beats(feedback: Feedback, ranker: Ranker, by_value: Model) -> bool:
     cases = feedback.cases("validation") if feedback.is_by_time else feedback.validation
     if not are_enough(cases):
         return False
-    own, theirs = (list_for(one, cases, feedback.k)[0].ndcg(feedback.k) for one in (ranker, rival))
+    own, theirs = (feedback.lists(one, cases, feedback.k).ndcg(feedback.k) for one in (ranker, rival))
     return is_clear(own - theirs)
 
 
@@ -197,7 +202,7 @@ def report_of(feedback: Feedback, ranker: Ranker, recipe: RankingRecipe, data: D
     else:
         cases = {"validation": feedback.validation, "test": feedback.cases("test")}
     own, popular = (
-        {part: figures(one, cases[part], recipe.k) for part in cases} for one in (ranker, ranker.baseline)
+        {part: feedback.figures(one, cases[part]) for part in cases} for one in (ranker, ranker.baseline)
     )
     return _outline(recipe, ranker, own, popular)
 
@@ -246,20 +251,18 @@ def report_in_time(
         cases = feedback.upcoming if is_at_hand else period_cases(wide, data, part, feedback.judged_rows)
         assert wide.ranker is not None
         kinds = [(wide.ranker, cases.new), (wide.ranker.with_repeats, cases.with_repeats)]
-        measure = _by_kind if part == "test" else figures
+        measure = partial(_by_kind, feedback) if part == "test" else feedback.figures
         for report, (ranker, own) in zip(reports, kinds[: 1 + bool(wide.ranker.repeats)], strict=False):
-            report[part], report["popular"][part] = (
-                measure(one, own, recipe.k) for one in (ranker, ranker.baseline)
-            )
+            report[part], report["popular"][part] = (measure(one, own) for one in (ranker, ranker.baseline))
     assert held_out.ranker is not None
     outline = _outline(recipe, held_out.ranker, reports[0], reports[0]["popular"])
     return outline | ({"with_repeats": reports[1]} if held_out.ranker.repeats else {})
 
 
-def _by_kind(ranker: Ranker, cases: list[Case], k: int) -> dict[str, Any]:
+def _by_kind(feedback: Feedback, ranker: Ranker, cases: list[Case]) -> dict[str, Any]:
     known, cold = ([case for case in cases if is_known(case) == wanted] for wanted in (True, False))
-    kinds = {"known": figures(ranker, known, k), "cold": figures(ranker, cold, k)}
-    return figures(ranker, cases, k) | kinds if cases else {}
+    kinds = {"known": feedback.figures(ranker, known), "cold": feedback.figures(ranker, cold)}
+    return feedback.figures(ranker, cases) | kinds if cases else {}
 
 
 def _outline(recipe: RankingRecipe, ranker: Ranker, own: dict, popular: dict) -> dict[str, Any]:

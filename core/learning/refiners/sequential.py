@@ -18,7 +18,7 @@ from core.data.layout import FIRST, Factors, aligned_copy, aligned_zeros, centre
 from core.kernels.arguments import Grouped
 from core.kernels.compiler import Array, Kernel, kernel
 from core.kernels.fitness import CONSTANT, Fitness, begin, eliminate, make_work, move, substitute
-from core.learning.loop import Fitted, Learner, Step
+from core.learning.loop import Fitted, Learner, Step, is_large
 from core.learning.prepared import Prepared
 from core.learning.refiners.priors import SIDES, LearnedPenalties, PriorRegression, as_buffer, as_stored
 from core.metrics import find_metric
@@ -26,6 +26,9 @@ from core.recipe import RefineRecipe
 
 # Sweeps over the learned prior's weights in the first round. Each later round has one.
 FIRST_SWEEPS = 3
+# Vectors and their learned prior means creep after each other, so a round begins by repeating this share of
+# the last round's move. That halves the rounds.
+MOMENTUM = 0.6
 
 
 class Refiner(Learner):
@@ -76,7 +79,11 @@ class Sequential(Refiner):
     def start(self, factors: Factors, size: int) -> None:
         prepared, options = self.prepared, self.options
         self.size, self.width = factors.size, padded_width(factors.size)
-        self.buffers = factors.buffers()
+        self.buffers = self.before = factors.buffers()
+        self.has_momentum = self.recipe.prior == "learned"
+        # On a large matrix such rounds are slow and steady, so the first without a real gain is the last.
+        if self.has_momentum and is_large(prepared.executor) and options.patience == type(options).patience:
+            self.patience = 1
         self.error = prepared.score(prepared.executor.hold(*self.buffers), self.size, "training").loss() ** 2
         self.learned = None
         if not _has_penalty(options):
@@ -114,7 +121,7 @@ class Sequential(Refiner):
 
     def _round(self, number: int) -> None:
         """Refine both sides once. This works on new buffers, so that the best ones stay as they are."""
-        counts = self.prepared.counts
+        counts, before, self.before = self.prepared.counts, self.before, self.buffers
         if self.learned and not self.rounds:
             # On principal axes each lane can have a penalty of its own, and the curvature is nearly diagonal.
             self.buffers = principal(
@@ -122,6 +129,10 @@ class Sequential(Refiner):
             ).buffers()
         else:
             self.buffers = (aligned_copy(self.buffers[0]), aligned_copy(self.buffers[1]))
+        # The first round changed the axes, and a round that was rejected left no move to repeat.
+        if self.has_momentum and self.rounds[1:][-1:] == [number - 1]:
+            for own, earlier in zip(self.buffers, before, strict=True):
+                own += np.float32(MOMENTUM) * (own - earlier)
         self.priors = self.learned.priors(self.buffers, self.error) if self.learned else self._given_priors()
         noise = self.learned.noise if self.learned else max(self.error, 1e-6)
         absolute = find_metric(self.recipe.metric).absolute_weight(noise)
@@ -199,7 +210,8 @@ class Race(Learner):
 
     def __init__(self, entrants: list[Refiner]) -> None:
         self.leader = self.winner = first = entrants[0]
-        self.tolerance, self.usual_steps, self.patience = first.tolerance, first.usual_steps, first.patience
+        self.tolerance, self.usual_steps = first.tolerance, first.usual_steps
+        self.patience = max(entrant.patience for entrant in entrants)
         # The lowest loss of each variant that is still running.
         self.entrants, self.steps = dict.fromkeys(entrants, math.inf), 0
 
@@ -216,7 +228,7 @@ class Race(Learner):
             else:
                 entrant.reject()
         if self.steps >= self.leader.trial_steps:
-            self.entrants = {self.leader: losses[self.leader]}
+            self.entrants, self.patience = {self.leader: losses[self.leader]}, self.leader.patience
         step = steps[self.leader]
         return Step(step.score, step.details | {"prior": self.leader.recipe.prior}, step.warming)
 

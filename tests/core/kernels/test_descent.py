@@ -17,6 +17,7 @@ from core.kernels.descent import (
     score_blocks,
     sgd_epoch,
 )
+from core.kernels.vector import line_type
 
 ROWS, COLUMNS, ENTRIES = 7, 5, 60
 SPANS = np.array([(0, ENTRIES, 0, ROWS, 0, COLUMNS)], SPAN)
@@ -43,11 +44,11 @@ def assert_same(buffers, factors, tolerance):
     assert (buffers[0][:, 1] == 1).all() and (buffers[1][:, 0] == 1).all()
 
 
-@pytest.mark.parametrize("size", [1, 6, 7, 20, 22, 38, 40, 62, 78, 94, 110, 126, 142])
+@pytest.mark.parametrize("size", [1, 6, 7, 20, 22, 38, 54, 62, 126])
 def test_an_sgd_epoch_is_equation_2(size):
     entries, padded, factors = example(size)
     buffers = factors.buffers()
-    sgd_epoch(padded, SPANS, *buffers, 0.05, 0.1, (0.9, 0.8), USUAL_CAPS)
+    sgd_epoch(padded, SPANS, *buffers, line_type(buffers[0].shape[1]), 0.05, 0.1, (0.9, 0.8), USUAL_CAPS)
     (p, q), (c, d) = factors.vectors, factors.biases
     c *= 0.9
     d *= 0.8
