@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 
 import numpy as np
@@ -40,18 +41,17 @@ def triple_entries(source: Source, head: Head, reading: Reading) -> FileEntries:
     context, roles, table = source.context, reading.roles, source.load(head, reading)
     for side in (side for side in ("row", "column") if roles[side] in source.lists):
         raise Refusal("bad_id", f"Some {side} ids are lists, and an id is text or a number.")
-    sides = [
-        CodedIds(table.columns[roles[side]], side, context, ESCAPE_MARK in source.marks)
-        for side in ("row", "column")
-    ]
-    if "value" in roles:
-        cells = table.columns[at := roles["value"]]
-        field = Field(at, "", [own[at] for own in head.sample if own[at].lower() not in BLANKS])
-        if field.is_boolean or (field.is_text and context.known.value_range == (0, 1)):
-            cells = _as_digits(cells)
-        values = to_values(cells, decimal_mark([cells], context), context)
-    else:
-        values = np.ones(len(table), np.float32)
+    with ThreadPoolExecutor(2) as pool:
+        coding = [
+            pool.submit(CodedIds, table.columns[roles[side]], side, context, ESCAPE_MARK in source.marks)
+            for side in ("row", "column")
+        ]
+        values = (
+            _values(table, head, roles["value"], context)
+            if "value" in roles
+            else np.ones(len(table), np.float32)
+        )
+    sides = [own.result() for own in coding]
     times = (
         to_times(table.columns[roles["time"]], head.names[roles["time"]], context)
         if "time" in roles
@@ -91,6 +91,16 @@ def triple_entries(source: Source, head: Head, reading: Reading) -> FileEntries:
     return FileEntries(
         row_ids, column_ids, rows, columns, values, "interactions" if is_counts else "values", times, actions
     )
+
+
+def _values(table: Table, head: Head, at: int, context: Context) -> np.ndarray:
+    cells, field = (
+        table.columns[at],
+        Field(at, "", [own[at] for own in head.sample if own[at].lower() not in BLANKS]),
+    )
+    if field.is_boolean or (field.is_text and context.known.value_range == (0, 1)):
+        cells = _as_digits(cells)
+    return to_values(cells, decimal_mark([cells], context), context)
 
 
 def _as_digits(column: Column) -> Column:
