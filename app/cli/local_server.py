@@ -25,7 +25,7 @@ SECONDS_FOR_CHILDREN = 2
 # The user's own database, key and cluster have no part in a throwaway service.
 NOT_INHERITED = ("A2BAS_DATABASE_URL", "A2BAS_API_KEY", "A2BAS_DASK_SCHEDULER")
 COMPILING_NOTICE = (
-    "The first run on a machine compiles the numerical kernels, which can take a minute or two. "
+    "The first run on a machine compiles the numerical kernels, which takes some 15 seconds. "
     "Later runs reuse them."
 )
 

@@ -58,6 +58,7 @@ def test_a_refused_recipe_leaves_no_file_and_no_matrix(a2bas, sqlite_client):
     assert "complete-" not in sqlite_client.get("/v1/matrices", params={"limit": 1000}).text
 
 
+@pytest.mark.release
 def test_with_no_service_running_a_temporary_one_does_the_work(a2bas, monkeypatch, dead_url):
     monkeypatch.delenv("A2BAS_URL")
     monkeypatch.setattr(console, "DEFAULT_URL", dead_url)

@@ -60,6 +60,7 @@ def test_the_demo_runs_the_main_job_and_keeps_serving_until_told_to_stop(tmp_pat
     assert [path.name for path in tmp_path.iterdir()] == ["app"]
 
 
+@pytest.mark.release
 def test_the_demo_copes_with_a_file_of_two_entries(tmp_path):
     (tmp_path / "tiny.csv").write_text("a,x,1\na,y,2\n")
     run = run_a2bas("demo", tmp_path / "tiny.csv")
@@ -67,6 +68,7 @@ def test_the_demo_copes_with_a_file_of_two_entries(tmp_path):
     assert "too few entries" in run.stdout and "best columns for row a" in run.stdout
 
 
+@pytest.mark.release
 def test_the_demo_recommends_from_a_file_of_clicks(tmp_path):
     clicks = "".join(f"{row},{column}\n" for row, column, value in tastes() if value > 1)
     (tmp_path / "clicks.csv").write_text(f"user,item\n{clicks}")

@@ -84,6 +84,7 @@ def test_a_cluster_gives_the_ranker_of_one_machine(cluster):
     assert local.ranking == remote.versions[-1].ranking
 
 
+@pytest.mark.release
 def test_a_cluster_gives_the_sparse_weights_and_the_actions_of_one_machine(cluster):
     log = Data(log_matrix(journeys(120)), interactions=True)
     sequence = {"regularization": 10, "span": 2, "backward": 0.25, "memory": 1, "discount": 0}
@@ -101,6 +102,7 @@ def test_cancelling_stops_the_work(cluster, data):
     assert max(steps) == 3
 
 
+@pytest.mark.release
 def test_finer_subshards_give_the_same_there_too(cluster, data, monkeypatch):
     monkeypatch.setattr(protocol, "LEAST_IN_SUBSHARD", data.source.entry_count // 64)
     assert protocol.Subshards.of(data.source).count == 64

@@ -116,6 +116,7 @@ def test_a_given_penalty_is_used_and_stored(small, rough):
     np.testing.assert_allclose(prior, np.tile([[0], [0.5], [0.01]], 7), rtol=1e-6)
 
 
+@pytest.mark.release
 def test_256_subshards_give_one_result_on_any_number_of_threads_and_learn_as_well(large, monkeypatch):
     refinement = RefineRecipe(max_rounds=1, prior="learned")
     recipe = TrainRecipe(factors=4, regularization=0.02, max_epochs=20, refine=refinement)

@@ -37,7 +37,10 @@ def estimates(known, values, **recipe):
     return model.predict(rows.ravel(), columns.ravel()).reshape(SIZE, SIZE)
 
 
-@pytest.mark.parametrize(("share", "spikes"), [(0.05, 0), (0.05, 0.002), (0.06, 0.003)])
+@pytest.mark.parametrize(
+    ("share", "spikes"),
+    [(0.05, 0.002), *(pytest.param(*own, marks=pytest.mark.release) for own in [(0.05, 0), (0.06, 0.003)])],
+)
 def test_plfa_stays_close_to_an_exact_solver(share, spikes):
     for seed in range(8):
         whole, known, values = spiky(seed, share, spikes)

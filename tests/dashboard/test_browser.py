@@ -131,6 +131,7 @@ def test_a_version_is_refined_rolled_back_and_promoted(visit, job_ends, model, s
     assert sqlite_client.get(f"/v1/models/{model}").status_code == 404
 
 
+@pytest.mark.release
 def test_a_comparison_is_reported_and_no_page_is_wider_than_a_phone(visit, job_ends, model, sqlite_client):
     page = visit(f"/#/matrices/{model}", viewport={"width": 360, "height": 700}, color_scheme="dark")
     press(page, "Compare")

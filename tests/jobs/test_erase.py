@@ -138,6 +138,7 @@ def test_a_short_number_is_not_taken_out_of_other_peoples_attributes(sqlite_clie
     assert lines[1:] == ["r1,25"]
 
 
+@pytest.mark.release
 def test_jobs_before_it_end_first_and_those_behind_it_read_what_is_left(
     database_url, start_server, name, person
 ):

@@ -5,6 +5,8 @@ import pytest
 from tests.support.api import finish, synthetic_entries, train, upload
 from tests.support.jobs import QUICK, predict, refused
 
+pytestmark = pytest.mark.release_on_postgres
+
 POOR = QUICK | {"max_epochs": 1}
 
 

@@ -23,6 +23,7 @@ def busy(client, name):
     cancel(client, job)
 
 
+@pytest.mark.release_on_postgres
 def test_cancelling_while_queued_or_running_leaves_nothing_and_frees_the_worker(client, name, busy):
     queued = start(client, f"matrices/{name}/train", **QUICK)
     for job, attempt in (queued, 0), (busy, 1):

@@ -9,6 +9,8 @@ from core.algorithms import REFINERS, TRAINERS
 from tests.support.api import finish, synthetic_entries, train, upload
 from tests.support.jobs import QUICK, ended, factors_digest, predict, refused, start, succeed, version_numbers
 
+pytestmark = pytest.mark.release_on_postgres
+
 ENTRIES = synthetic_entries(60, 40)
 # Stopped so early that any refiner can improve on it.
 ROUGH = QUICK | {"algorithm": "sgd", "max_epochs": 3, "options": {"initial_spread": 0.1}}

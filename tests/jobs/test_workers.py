@@ -4,6 +4,7 @@ import os
 import signal
 
 import psutil
+import pytest
 
 from app.jobs.kinds.training import Train
 from app.matrices.store import find_revision
@@ -31,6 +32,7 @@ from tests.support.processes import wait_until
 LONG = epochs(1000) | {"factors": 64, "refit": False}
 
 
+@pytest.mark.release_on_postgres
 def test_after_kill_9_and_a_restart_predictions_are_the_same_and_the_job_finishes_once(
     start_server, database_url, name
 ):
@@ -80,6 +82,7 @@ def test_a_job_whose_process_dies_three_times_fails_with_the_cause_and_harms_no_
     assert ended(client, following)["result"]["versions"] == [1]
 
 
+@pytest.mark.release
 def test_a_job_that_cannot_fit_is_refused_and_one_that_outgrows_its_share_is_stopped(
     start_server, sqlite_server, sqlite_url, name
 ):
@@ -130,6 +133,7 @@ def test_a_job_runs_at_low_priority_on_no_more_threads_than_allowed(start_server
     assert child.nice() == min(psutil.Process().nice() + 1, 19)
 
 
+@pytest.mark.release_on_postgres
 def test_retention_keeps_the_newest_and_whatever_is_live_was_pinned_or_is_needed(
     start_server, database_url, name
 ):

@@ -13,6 +13,8 @@ from tests.support.api import train, upload
 from tests.support.jobs import ENDLESS, QUICK, cancel, ended, poll, start, succeed
 from tests.support.processes import wait_until
 
+pytestmark = pytest.mark.release_on_postgres
+
 FILMS = "movieId,title,year,genres\n" + "".join(
     f'c{k},"Film, part {k}",{1980 + k},{"Comedy|Drama" if k % 2 else "Drama"}\n' for k in range(2, 23)
 )

@@ -24,6 +24,8 @@ from core.matrix import Matrix
 from tests.support.api import synthetic_entries, train, upload
 from tests.support.processes import wait_until
 
+pytestmark = pytest.mark.release_on_postgres
+
 
 def change(client, name, route, body, **params):
     response = client.post(f"/v1/matrices/{name}/{route}", json=body, params=params)

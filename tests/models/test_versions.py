@@ -14,6 +14,8 @@ from tests.support.api import train, upload
 from tests.support.jobs import QUICK, predict, refused, version_numbers
 from tests.support.processes import wait_until
 
+pytestmark = pytest.mark.release_on_postgres
+
 PAIRS = {"rows": [f"r{k}" for k in range(20)], "columns": [f"c{k}" for k in range(20)]}
 
 

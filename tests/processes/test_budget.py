@@ -36,6 +36,7 @@ def tight(tmp_path_factory):
         yield server
 
 
+@pytest.mark.release
 def test_children_start_ahead_of_need_only_with_a_warm_start(tight, start_server, sqlite_url):
     wait_until(lambda: job_processes(tight))
     cold = start_server(sqlite_url, warm_start=False)
@@ -56,6 +57,7 @@ def test_an_upload_that_does_not_fit_beside_an_earlier_job_can_be_sent_again(tig
     assert client.post(f"/v1/matrices?name={name}", content=large_file).status_code == 201
 
 
+@pytest.mark.release
 def test_a_job_that_does_not_fit_beside_an_earlier_upload_waits_for_it_and_uses_no_attempt(
     tight, large_file, name
 ):

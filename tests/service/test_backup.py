@@ -14,6 +14,7 @@ QUICK = {"factors": 2, "regularization": 0.05, "max_epochs": 5}
 
 
 @pytest.mark.release_on_postgres
+@pytest.mark.release
 def test_a_backup_taken_during_a_job_restores_to_a_service_that_finishes_it(
     database_url, tmp_path, start_server, start_app
 ):

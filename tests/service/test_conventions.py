@@ -12,6 +12,8 @@ from app.settings import Settings
 from tests.support.api import finish, upload
 from tests.support.processes import wait_until
 
+pytestmark = pytest.mark.release_on_postgres
+
 ENTRIES = {"entries": [["a", "x", 1], ["b", "y", 2]]}
 
 

@@ -57,6 +57,7 @@ def large_file():
     )
 
 
+@pytest.mark.release
 def test_with_the_database_down_cached_models_answer_and_the_rest_recovers_unaided(
     own_postgres, exported_model
 ):
@@ -100,6 +101,7 @@ def test_a_server_that_starts_before_its_database_waits_for_it(own_postgres):
         server.close()
 
 
+@pytest.mark.release_on_postgres
 def test_a_full_disk_is_a_507_that_harms_nothing(small_disk, url_on_small_disk, start_app, exported_model):
     server = start_app(url_on_small_disk, job_workers=0)
     client = server.client

@@ -78,6 +78,7 @@ def requests_counted(server, route):
     ]
 
 
+@pytest.mark.release
 def test_two_server_processes_share_sqlite_and_their_metrics_and_end_with_their_parent(sqlite_url):
     with started_at_once(Server(sqlite_url, "--workers", 2, "--job-workers", 0), Worker(sqlite_url)) as (
         server,

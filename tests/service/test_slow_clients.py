@@ -55,6 +55,7 @@ def answer_on(connection):
 @pytest.mark.parametrize(
     ("start", "piece"), [(b"", b""), (b"", b"\r\n"), (HALF_A_HEAD, b""), (HALF_A_HEAD, b"x")]
 )
+@pytest.mark.release
 def test_a_connection_whose_headers_never_end_is_closed(server, start, piece):
     with connect(server, start) as connection, suppress(ConnectionError):
         trickle(connection, piece)
@@ -121,6 +122,7 @@ def test_more_stalled_connections_than_open_files_shut_nobody_out(sqlite_url, st
             upload(server.client, f"among-{len(start)}")
 
 
+@pytest.mark.release
 def test_an_upload_that_outlasts_a_stop_is_told_to_retry(sqlite_url, start_server, tmp_path):
     server = start_server(sqlite_url, "--job-workers", 0, "--workers", 2, temp_dir=tmp_path)
     with connect(server, post_head("/v1/matrices") + b"a,b,1\n") as connection:

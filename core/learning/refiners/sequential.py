@@ -131,8 +131,8 @@ class Sequential(Refiner):
             self.buffers = (aligned_copy(self.buffers[0]), aligned_copy(self.buffers[1]))
         # The first round changed the axes, and a round that was rejected left no move to repeat.
         if self.has_momentum and self.rounds[1:][-1:] == [number - 1]:
-            for own, earlier in zip(self.buffers, before, strict=True):
-                own += np.float32(MOMENTUM) * (own - earlier)
+            for buffer, earlier in zip(self.buffers, before, strict=True):
+                buffer += np.float32(MOMENTUM) * (buffer - earlier)
         self.priors = self.learned.priors(self.buffers, self.error) if self.learned else self._given_priors()
         noise = self.learned.noise if self.learned else max(self.error, 1e-6)
         absolute = find_metric(self.recipe.metric).absolute_weight(noise)

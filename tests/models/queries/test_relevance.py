@@ -11,6 +11,8 @@ from tests.support.api import finish, train, upload
 from tests.support.engine import tastes
 from tests.support.jobs import QUICK, refused
 
+pytestmark = pytest.mark.release_on_postgres
+
 RATINGS = tastes()
 LIKED = [[row, column] for row, column, value in RATINGS if value > 1]
 

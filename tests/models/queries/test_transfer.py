@@ -11,6 +11,8 @@ from sqlalchemy import select
 
 from app.storage.tables import bundles
 
+pytestmark = pytest.mark.release_on_postgres
+
 PAIRS = {"rows": ["r1", "r2", "nobody", 196], "columns": ["c1", "nothing", "c3", "c9"], "interval": 0.8}
 
 
