@@ -7,12 +7,16 @@ release's number. Run it when making a release or a new stored format. It never 
 """
 
 import gzip
+import io
 import json
+import random
 import shutil
 import sys
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
+
+import numpy as np
 
 from tests.models.filling.tables import KINDS, synthetic_table, with_blanks
 from tests.support.api import finish, synthetic_entries, train, upload
@@ -72,7 +76,17 @@ LOGGED_QUESTIONS = [
     ("POST", f"{LOGGED}/recommend?version=1", body | {"n": 3, "explain": True})
     for body in ({"row": "r2"}, {"row": "r2", "exclude_known": False}, {"history": ["c3", "c9"]})
 ]
+# A symmetric matrix whose pairs are measured again and again, so that its model has levels.
+PINGED = "/v1/models/pinged"
+PINGED_PAIRS = {"rows": ["h1", "h0", "h3", "h0"], "columns": ["h0", "h1", "h0", "unknown"], "interval": 0.9}
+PINGED_QUESTIONS = [
+    ("POST", f"{PINGED}/predict", PINGED_PAIRS),
+    ("POST", f"{PINGED}/recommend", {"row": "h2", "n": 3, "by": "value", "order": "lowest"}),
+]
 DATABASE_QUESTIONS += [
+    *PINGED_QUESTIONS,
+    ("GET", f"{PINGED}/versions", None),
+    ("GET", "/v1/matrices/pinged/revisions", None),
     *LOGGED_QUESTIONS,
     ("POST", f"{LOGGED}/recommend", {"row": "r1", "n": 3, "exclude_known": False}),
     ("GET", f"{LOGGED}/versions", None),
@@ -97,6 +111,7 @@ EXPORTS = {
     "export-timed": (TIMED, TIMED_QUESTIONS),
     "export-table": (TABLE, TABLE_QUESTIONS),
     "export-logged": (LOGGED, LOGGED_QUESTIONS),
+    "export-pinged": (PINGED, PINGED_QUESTIONS),
     "export-dated": (DATED, DATED_QUESTIONS),
     **{f"export-{model}": (f"/v1/models/{model}", asked) for model, asked in RANKER_QUESTIONS.items()},
 }
@@ -155,6 +170,19 @@ def populate(client):
     client.put(f"{LOGGED}/follow", json={"entries": True}).raise_for_status()
     client.post("/v1/matrices/logged/events", json={"entries": LOG_EVENTS}).raise_for_status()
     client.get("/v1/matrices/logged").raise_for_status()
+
+    noise = random.Random(0).random
+    pings = "from,to,ms,date\n" + "".join(
+        f"h{a},h{b},{(20 + 7 * (a * b % 11)) * (0.8 + noise() / 2.5):.1f},2024-03-0{day}\n"
+        for a in range(20)
+        for b in range(a)
+        for day in range(1, 7)
+        if (a + b) % 3
+    )
+    client.post("/v1/matrices?name=pinged&symmetric=true", content=pings).raise_for_status()
+    train(client, "pinged", **quick, ranking=None)
+    with np.load(io.BytesIO(client.get(f"{PINGED}/export").content)) as export:
+        assert {"symmetric", "levels"} <= set(json.loads(export["manifest"].tobytes())["parts"])
 
 
 def current_answer(client, method, path, body):
