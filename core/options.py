@@ -195,6 +195,12 @@ class EaseOptions:
         ge=2,
         le=32_768,
     )
+    discount: float | None = setting(
+        None,
+        "γ: a score is multiplied by its column's size to the −γ. When null, validation chooses.",
+        ge=-1,
+        le=1,
+    )
     neighbours: int = setting(300, "The largest weights that are kept for each column.", ge=1, le=32_768)
 
 

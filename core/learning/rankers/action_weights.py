@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 
 from core.actions import NEARLY_A_HIT, TARGET, Actions
-from core.learning.rankers.ease import Ease
+from core.learning.rankers.ease import FIRST, TRIAL_COLUMNS, Ease
 from core.learning.rankers.feedback import Choices, Feedback
 from core.options import EaseOptions
 from core.ranker import Ranker
@@ -26,7 +26,7 @@ def tune_actions(
     ladders = {name: _ladder(first[name]) for name in tuned if name != anchor}
     if not (ladders and feedback.validated):
         return dict(first)
-    ease = Ease.trial(feedback)[0](asdict(EaseOptions(regularization=100)))
+    ease = Ease.trial(feedback, asdict(EaseOptions(max_columns=TRIAL_COLUMNS)))[0](FIRST)
 
     def scaled(weights: Choices) -> dict[str, float]:
         """The weakest target weighs 1."""

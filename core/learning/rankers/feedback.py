@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -32,7 +32,7 @@ from core.queries.list_quality import (
     with_observed,
 )
 from core.queries.next_choices import NextCases, next_cases
-from core.ranker import Popularity, Ranker, StrengthCurve
+from core.ranker import ItemWeights, Popularity, Ranker, StrengthCurve
 from core.split import MIN_VALIDATION, Data
 
 # Each trial is scored on at most this many rows.
@@ -128,6 +128,11 @@ class Feedback:
     def popular(self) -> Ranker:
         rows, columns = ((self.hits[side] / len(self.ids[1 - side])).astype(np.float32) for side in (0, 1))
         return Ranker.popular(self.signal, Popularity(rows, columns))
+
+    def discounted(self, links: ItemWeights, power: float) -> ItemWeights:
+        """Divide each weight by its target column's relative size, to some power."""
+        sizes = (self.mass[1][links.columns] + 1) / np.average(self.mass[1] + 1, weights=self.mass[1])
+        return replace(links, weights=links.weights * (sizes**-power).astype(np.float32)[links.targets])
 
     def model(self, ranker: Ranker) -> Model:
         return Model.of_interactions(self.ids, [counts.astype(np.int32) for counts in self.counts], ranker)

@@ -69,10 +69,6 @@ def _links(feedback: Feedback, chosen: Chosen, span: float, penalty: float, back
 
 
 def _ranker(feedback: Feedback, choices: Choices, links: ItemWeights) -> Ranker:
-    sizes = feedback.mass[1][links.columns] + 1
-    discounts = (
-        (sizes / np.average(feedback.mass[1] + 1, weights=feedback.mass[1])) ** -choices["discount"]
-    ).astype(np.float32)
-    links = replace(links, weights=links.weights * discounts[links.targets])
+    links = feedback.discounted(links, choices["discount"])
     sequence = NextItems(links, np.array([choices["memory"]], np.float64))
     return replace(feedback.popular, sequence=sequence, weights=term_weights({SEQUENCE: 1}))
