@@ -19,8 +19,9 @@ from core.observations import observation_count
 from core.split import Data
 from core.version import Metrics, Version
 
-# Factors that were fitted to this share of the entries need only their closing steps again, on all of them.
-NEARLY_WHOLE, CLOSING_EPOCHS = 0.96, 8
+# Refined factors that were fitted to this share of the entries need only their closing steps again, on all of
+# them. Epochs are quick, and gain more when all are repeated, so a job that only trains repeats them all.
+NEARLY_WHOLE, CLOSING_EPOCHS, CLOSING_ROUNDS = 0.96, 4, 2
 
 
 def refitted(
@@ -51,7 +52,11 @@ def refitted(
     if is_whole:
         return [replace(version, served=replace(version.held_out)) for version in versions]
     is_nearly_whole = prepared.training_entries >= NEARLY_WHOLE * parts.entry_count
-    if is_nearly_whole and all(closings := [_closing_steps(version) for version in versions]):
+    if (
+        is_nearly_whole
+        and versions[-1].refinements
+        and all(closings := [_closing_steps(version) for version in versions])
+    ):
         return _finish_all(prepared.on_all_entries(), versions, closings, stage)
     return _refit_all(prepared.on_all_entries(), versions, stage, start)
 
@@ -93,13 +98,17 @@ def _refit_all(
 
 
 def _closing_steps(version: Version) -> dict[str, Any] | None:
-    """Cut a version's trace down to its last epochs or round. A sampler's average has no such end."""
+    """Cut a version's trace down to its last epochs or rounds. A sampler's average has no such end."""
     trace = version.trace
     if not version.refinements:
         rates = trace["training"]["rates"][-CLOSING_EPOCHS:]
         return {"training": trace["training"] | {"rates": rates}} if rates else None
     is_sequential = issubclass(find(REFINERS, version.algorithm).load(), Sequential)
-    return {"refinements": [{"rounds": trace["refinements"][-1]["rounds"][-1:]}]} if is_sequential else None
+    return (
+        {"refinements": [{"rounds": trace["refinements"][-1]["rounds"][-CLOSING_ROUNDS:]}]}
+        if is_sequential
+        else None
+    )
 
 
 def _finish_all(

@@ -64,7 +64,9 @@ def test_closing_steps_learn_the_held_out_entries_and_do_nearly_as_well_as_a_who
     is_given, texts = np.arange(len(values)) % 5 > 0, (RATINGS.rows.texts(), RATINGS.columns.texts())
     given = Matrix.from_codes(*texts, rows[is_given], columns[is_given], values[is_given])
     assert (len(given.rows), len(given.columns)) == tuple(map(len, texts))
-    recipe = TrainRecipe(split=NEARLY_ALL, ranking=RankingRecipe("ials"))
+    recipe = TrainRecipe(
+        split=NEARLY_ALL, regularization=0.3, refine=RefineRecipe(), ranking=RankingRecipe("ials")
+    )
     closed = train(Data(given), recipe, True).versions[-1]
     for module in (refitting, stage):
         monkeypatch.setattr(module, "NEARLY_WHOLE", 2)
@@ -77,7 +79,7 @@ def test_closing_steps_learn_the_held_out_entries_and_do_nearly_as_well_as_a_who
         own, other = (one.ranker.embedding for one in (model, whole))
         return np.abs(own.rows @ own.columns.T - other.rows @ other.columns.T).mean()
 
-    assert closed.served.rows.counts.sum() == given.entry_count
+    assert closed.refinements and closed.served.rows.counts.sum() == given.entry_count
     assert error(closed.served) < 1.005 * error(whole)
     assert distance(closed.served) < distance(closed.held_out) / 2
     np.testing.assert_array_equal(closed.served.ranker.popularity.columns, whole.ranker.popularity.columns)

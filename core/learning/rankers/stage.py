@@ -13,7 +13,7 @@ from core.algorithms import RANKERS, find
 from core.entries import Entries
 from core.errors import EngineError, NeedsOrder
 from core.executor.protocol import Executor, Part
-from core.learning.loop import Stage
+from core.learning.loop import Stage, is_large
 from core.learning.prepared import HELD_OUT, divide
 from core.learning.rankers.action_weights import tune_actions
 from core.learning.rankers.feedback import (
@@ -45,6 +45,8 @@ from core.version import Version
 SAMPLE = 100_000
 # An update tunes afresh when the entries have changed by this factor since they were last tuned on.
 GROWTH = 1.3
+# A large matrix's lists are slow to make, so they are judged on at most this many rows.
+LARGE_JUDGED_ROWS = 4000
 
 
 def rank_stage(
@@ -77,7 +79,8 @@ def rank_stage(
             _signal(executor, ColumnMoments(*columns.T), recipe, data.interactions), actions=actions
         )
         executor.revalue(signal.strength)
-        return Feedback(executor, data, signal, training.seed, recipe.k, stage, row.judged_rows), forced
+        judged_rows = min(row.judged_rows, LARGE_JUDGED_ROWS) if is_large(executor) else row.judged_rows
+        return Feedback(executor, data, signal, training.seed, recipe.k, stage, judged_rows), forced
 
     weights = first_weights(counts if data.interactions else (), recipe.target, recipe.negative)
     if earlier and earlier["choices"].get("actions", {}).keys() != weights.keys():

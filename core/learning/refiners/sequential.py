@@ -28,7 +28,7 @@ from core.recipe import RefineRecipe
 FIRST_SWEEPS = 3
 # Vectors and their learned prior means creep after each other, so a round begins by repeating this share of
 # the last round's move. That halves the rounds.
-MOMENTUM = 0.6
+MOMENTUM = 0.7
 
 
 class Refiner(Learner):
