@@ -250,10 +250,7 @@ class Tables(Matrices, Jobs, Models):
             job = succeeded(self._ended(self.train(own, wait=False, **recipe), errors=False))
             version = job["result"]["version"]
             if not is_table:
-                # `worse_than_baseline` advises the default options, so it needs others to be given.
-                self._warn(
-                    _new_warnings(job["warnings"], matrix, *([] if asked else ["worse_than_baseline"]))
-                )
+                self._warn(_new_warnings(job["warnings"], matrix))
                 self.save_completed(own, target, format=format_of(output, "csv", "xlsx"), version=version)
                 filled = matrix["rows"] * matrix["columns"] - matrix["entries"]
                 return Completion(filled, 0, matrix, recipe, job["result"])
@@ -317,9 +314,9 @@ def _recipe(matrix: Json, in_full: bool) -> Json:
     return {"refine": {"algorithm": "bayes"}}
 
 
-def _new_warnings(warnings: Iterable[Json], matrix: Json, *needless: str) -> Iterator[Json]:
-    """Leave out the warnings that the upload already gave, and the `needless` ones."""
-    told = {warning["code"] for warning in matrix["warnings"]}.union(needless)
+def _new_warnings(warnings: Iterable[Json], matrix: Json) -> Iterator[Json]:
+    """Leave out the warnings that the upload already gave."""
+    told = {warning["code"] for warning in matrix["warnings"]}
     return (warning for warning in warnings if warning["code"] not in told)
 
 

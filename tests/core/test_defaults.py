@@ -1,5 +1,6 @@
 """What an empty recipe chooses, and the answers that it then gives."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -135,3 +136,10 @@ def test_only_a_log_with_times_is_split_by_time(interactions, by):
     recipe = TrainRecipe(factors=2, ranking=RankingRecipe("popular"))
     assert train(data, recipe).versions[-1].training.split.by == by
     assert train(data, replace(recipe, split=Split(by="hash"))).versions[-1].cuts is None
+
+
+def test_a_job_that_loses_to_the_baseline_gives_both_errors_and_no_advice():
+    recipe = TrainRecipe("sgd", regularization=0, max_epochs=1, options={"initial_spread": 0.5}, ranking=None)
+    [warning] = train(Data(matrix_of(entries(NOISE))), recipe).warnings
+    assert warning["code"] == "worse_than_baseline"
+    assert re.fullmatch(r"The validation RMSE, [\d.]+, is above that of .*, [\d.]+", warning["detail"])
