@@ -139,7 +139,7 @@ def test_only_a_log_with_times_is_split_by_time(interactions, by):
 
 
 def test_a_job_that_loses_to_the_baseline_gives_both_errors_and_no_advice():
-    recipe = TrainRecipe("sgd", regularization=0, max_epochs=1, options={"initial_spread": 0.5}, ranking=None)
-    [warning] = train(Data(matrix_of(entries(NOISE))), recipe).warnings
+    recipe = TrainRecipe("sgd", regularization=0, max_epochs=1, options={"initial_spread": 1}, ranking=None)
+    [warning] = train(Data(matrix_of(entries(NOISE + 9 * CHANCES[0]))), recipe).warnings
     assert warning["code"] == "worse_than_baseline"
     assert re.fullmatch(r"The validation RMSE, [\d.]+, is above that of .*, [\d.]+", warning["detail"])
