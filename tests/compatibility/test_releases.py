@@ -157,7 +157,7 @@ def test_an_old_refined_version_is_updated_after_the_recipe_has_gained_a_field(r
         manifest = json.loads(
             np.load(io.BytesIO(client.get(f"{MODEL}/export").content))["manifest"].tobytes()
         )
-    recipes = manifest["refinements"] + manifest["trace"].get("due", [])
+    recipes = manifest["trace"]["lineage"]["refinements"]
     assert {(recipe["algorithm"], recipe["gained"]) for recipe in recipes} == {("a2bas", 3), ("bayes", 3)}
 
 

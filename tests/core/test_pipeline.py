@@ -250,7 +250,7 @@ def test_with_little_held_out_a_refit_repeats_only_the_closing_steps(refiner):
     recipe = TrainRecipe(split=Split(0.02, 0.01), refine=RefineRecipe(refiner, max_rounds=3), ranking=None)
     first, second = train(Data(matrix), recipe, True, Run(1, seen.append)).versions
     every_step = len(first.trace["training"]["rates"]) + len(second.trace["refinements"][0]["rounds"])
-    assert sum(step.stage == "refit" for step in seen) == (every_step if refiner == "bayes" else 8 + 1)
+    assert sum(step.stage == "refit" for step in seen) == (every_step if refiner == "bayes" else 4 + 2)
     for version in first, second:
         assert version.trained_entries == matrix.entry_count
         assert (

@@ -209,3 +209,16 @@ def test_ratings_are_split_by_time_for_the_sequence_ranker_which_refuses_a_hash_
 def test_a_tiny_log_gives_a_ranker_that_can_be_stored(algorithm, pairs):
     version = rank(log_matrix([[*pair, "", k] for k, pair in enumerate(pairs)]), algorithm=algorithm)
     assert unpack(*pack(version)).served.ranker.sequence is not None
+
+
+def test_purchases_that_always_follow_a_view_still_tune_the_lists_of_new_columns():
+    bought = [line for line in journeys() if line[2] == "buy"]
+    log = sorted(
+        bought + [[row, column, "view", time - 10] for row, column, _, time in bought],
+        key=lambda line: line[3],
+    )
+    recipe = TrainRecipe(ranking=RankingRecipe("sequence", target=("buy",)))
+    outcome = train(Data(log_matrix(log), interactions=True), recipe)
+    report = outcome.versions[-1].ranking
+    assert outcome.warnings == []
+    assert report["test"]["known"]["ndcg"] > 3 * report["popular"]["test"]["known"]["ndcg"]

@@ -55,20 +55,21 @@ export function scoreItems(version) {
   return [...(measured(version) || !version.ranking ? errorItems(version) : []), ...listItems(version)];
 }
 
-export function listItems(version) {
-  const scores = ranked(version);
-  if (!scores) return version.ranking ? [["Lists", "–", "no liked entries to score them on"]] : [];
-  const { k, part, ours, theirs } = scores;
-  const again = version.ranking.with_repeats;
-  return [
-    [`NDCG@${k}`, error(ours.ndcg), `popular list ${error(theirs.ndcg)}`],
-    [`Recall@${k}`, error(ours.recall), `popular list ${error(theirs.recall)}`],
-    again?.[part].rows && [
-      `NDCG@${k} with repeats`,
-      error(again[part].ndcg),
-      `popular list ${error(again.popular[part].ndcg)}`,
-    ],
+export function listItems({ ranking }) {
+  if (!ranking) return [];
+  const scores = ranked({ ranking });
+  const again = ranking.with_repeats && ranked({ ranking: ranking.with_repeats });
+  const item = (label, { ours, theirs }, metric) => [
+    label,
+    error(ours[metric]),
+    `popular list ${error(theirs[metric])}`,
+  ];
+  const items = [
+    scores && item(`NDCG@${ranking.k}`, scores, "ndcg"),
+    scores && item(`Recall@${ranking.k}`, scores, "recall"),
+    again && item(`NDCG@${ranking.k} with repeats`, again, "ndcg"),
   ].filter(Boolean);
+  return items.length ? items : [["Lists", "–", "no liked entries to score them on"]];
 }
 
 /** A table's fields have units of their own, so no single error describes it. */

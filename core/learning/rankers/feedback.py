@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -19,7 +19,7 @@ from core.learning.loop import Stage
 from core.learning.rankers.solver import joined
 from core.metrics import Lists
 from core.model import Model
-from core.observations import Duplicates, action_counts, duplicates_rule
+from core.observations import Duplicates, action_counts, duplicates_rule, keys_of, runs
 from core.queries.known import index_known
 from core.queries.list_quality import (
     Case,
@@ -238,15 +238,27 @@ def period_cases(model: Model, data: Data, part: Part, most: int) -> NextCases:
     timeline, ranker, number = data.timeline, model.ranker, TEST if part == "test" else VALIDATION
     assert timeline is not None and ranker is not None
     if part in data.periods:
-        return next_cases(
-            model, timeline.splitter, lambda own, parts: (parts == number) & ranker.signal.are_hits(own), most
-        )
+        return next_cases(model, timeline.splitter, partial(_wanted, ranker.signal, number), most)
     # A user's own matrix has no place in the order, so all of it is predicted from the periods before.
     given, before = (
         (data.test, timeline.before_test) if part == "test" else (timeline.validation, data.source)
     )
     cases = served_cases(model, given, lambda k: index_known(before, model, "row", [k])) if given else []
     return NextCases(list(cases), [])
+
+
+def _wanted(signal: StrengthCurve, part: int, observed: Changes, parts: np.ndarray) -> np.ndarray:
+    """Mark a part's hits, and a pair's first observation there if a hit follows it.
+
+    What is bought is nearly always viewed first, and only before that can a list of new columns hold it.
+    """
+    is_wanted = (parts == part) & signal.are_hits(observed)
+    if signal.actions:
+        keys = keys_of(observed)
+        order = np.lexsort((observed.times, keys))
+        firsts = order[runs(keys[order])[0]]
+        is_wanted[firsts[(parts[firsts] == part) & np.isin(keys[firsts], keys[is_wanted])]] = True
+    return is_wanted
 
 
 def are_enough(cases: Sequence[Case]) -> bool:
