@@ -257,7 +257,8 @@ def _wanted(signal: StrengthCurve, part: int, observed: Changes, parts: np.ndarr
         keys = keys_of(observed)
         order = np.lexsort((observed.times, keys))
         firsts = order[runs(keys[order])[0]]
-        is_wanted[firsts[(parts[firsts] == part) & np.isin(keys[firsts], keys[is_wanted])]] = True
+        firsts = firsts[(parts[firsts] == part) & (signal.actions.weights_of(observed.actions)[firsts] > 0)]
+        is_wanted[firsts[np.isin(keys[firsts], keys[is_wanted])]] = True
     return is_wanted
 
 
