@@ -35,9 +35,10 @@ def parse_plain(
     marks = ord(delimiter[0]), len(delimiter), ord(".") if has_points else -1
     places = (roles.get(role, -1) for role in _TYPES)
     count = _parse(np.frombuffer(data, np.uint8), *marks, width, *places, *out.values())
-    return (
-        [pa.array(out[role][:count]) for role in sorted(roles, key=roles.__getitem__)] if count >= 0 else None
-    )
+    if count < 0:
+        return None
+    # The copies are of the right size, and Arrow's pool gives them back to the system after the read.
+    return [pa.concat_arrays([pa.array(out[role][:count])]) for role in sorted(roles, key=roles.__getitem__)]
 
 
 @inline
