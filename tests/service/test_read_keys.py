@@ -283,8 +283,16 @@ def test_fills_by_read_keys_take_no_upload_slot_from_writers(shop, writer, name)
 def test_fills_by_read_keys_leave_a_child_process_for_writers_downloads(shop, writer):
     # Each line is a fold-in, so a fill goes on until its client leaves.
     table = b"c1,c2\n" + b"4,\n" * 2_000_000
-    with ExitStack() as stack:
-        fills = [stack.enter_context(begin_fill(shop, table, len(table))) for _ in range(DOWNLOADS_AT_ONCE)]
-        for _ in range(3):
-            writer.get("/v1/models/shop/export").raise_for_status()
-        assert select.select([fill.sock for fill in fills], [], [], 0)[0] == []
+
+    def answers_meanwhile():
+        with ExitStack() as stack:
+            fills = [
+                stack.enter_context(begin_fill(shop, table, len(table))) for _ in range(DOWNLOADS_AT_ONCE)
+            ]
+            for _ in range(3):
+                writer.get("/v1/models/shop/export").raise_for_status()
+            return [own.recv(12) for own in select.select([fill.sock for fill in fills], [], [], 0)[0]]
+
+    # Fills that an earlier test left keep their slots until the server sees that they have gone.
+    tries = (answers_meanwhile() for _ in range(5))
+    assert next(own for own in tries if b"HTTP/1.1 429" not in own) == []
