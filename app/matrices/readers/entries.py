@@ -94,10 +94,8 @@ def triple_entries(source: Source, head: Head, reading: Reading) -> FileEntries:
 
 
 def _values(table: Table, head: Head, at: int, context: Context) -> np.ndarray:
-    cells, field = (
-        table.columns[at],
-        Field(at, "", [own[at] for own in head.sample if own[at].lower() not in BLANKS]),
-    )
+    cells = table.columns[at]
+    field = Field(at, "", [own[at] for own in head.sample if own[at].lower() not in BLANKS])
     if field.is_boolean or (field.is_text and context.known.value_range == (0, 1)):
         cells = _as_digits(cells)
     return to_values(cells, decimal_mark([cells], context), context)

@@ -8,7 +8,7 @@ largest weights.
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -53,8 +53,8 @@ class Ease:
         """
         most, kept = options["max_columns"], options["neighbours"]
         columns = feedback.commonest(min(most, TRIAL_COLUMNS))
-        gram = _gram(feedback, columns)
-        exact = _trying(feedback, lambda penalty: _exact(columns, gram.copy(), kept, penalty))
+        gram = cache(partial(_gram, feedback, columns))
+        exact = _trying(feedback, lambda penalty: _exact(columns, gram().copy(), kept, penalty))
         if _head(feedback, most) <= most:
             return exact, True
         chosen = feedback.choices(in_order=False, most_columns=SPARSE_TRIAL_COLUMNS)

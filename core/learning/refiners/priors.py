@@ -7,7 +7,7 @@ variance, and λ is the other side's mean posterior variance. So no grid of pena
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import count, pairwise
+from itertools import pairwise
 from operator import call
 
 import numpy as np
@@ -230,13 +230,14 @@ class PriorRegression:
 
         each(lambda b: open_block(evidence, b * LANES, states[b]), blocks)
         keys = np.zeros(len(blocks), np.uint64)
-        pieces, numbers = self._pieces(prepared), count()
-        piece = next(pieces)
-        while piece:
-            keys = keys if key is None else stream_keys(int(key), next(numbers), count=len(blocks))
+        pieces = enumerate(self._pieces(prepared))
+        coming = next(pieces)
+        while coming:
+            number, piece = coming
+            keys = keys if key is None else stream_keys(int(key), number, count=len(blocks))
             # The next piece is grouped beside this one's sweeps.
             tasks = [partial(next, pieces, None), *(partial(sweep, keys, *piece, b) for b in blocks)]
-            piece = each(call, tasks)[0]
+            coming = each(call, tasks)[0]
         each(lambda b: close_block(evidence, b * LANES, states[b], key is not None, own[b]), blocks)
         # An id with no entries has no implicit feedback to predict a mean from.
         self.prior_means[prepared.counts[self.side] == 0] = 0

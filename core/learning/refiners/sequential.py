@@ -80,9 +80,9 @@ class Sequential(Refiner):
         prepared, options = self.prepared, self.options
         self.size, self.width = factors.size, padded_width(factors.size)
         self.buffers = self.before = factors.buffers()
-        self.has_momentum = self.recipe.prior == "learned"
-        # On a large matrix such rounds are slow and steady, so the first without a real gain is the last.
-        if self.has_momentum and is_large(prepared.executor) and options.patience == type(options).patience:
+        # On a large matrix the learned prior's rounds are slow, so the first without a real gain is the last.
+        is_slow = self.recipe.prior == "learned" and is_large(prepared.executor)
+        if is_slow and options.patience == type(options).patience:
             self.patience = 1
         self.error = prepared.score(prepared.executor.hold(*self.buffers), self.size, "training").loss() ** 2
         self.learned = None
@@ -130,7 +130,7 @@ class Sequential(Refiner):
         else:
             self.buffers = (aligned_copy(self.buffers[0]), aligned_copy(self.buffers[1]))
         # The first round changed the axes, and a round that was rejected left no move to repeat.
-        if self.has_momentum and self.rounds[1:][-1:] == [number - 1]:
+        if self.recipe.prior == "learned" and len(self.rounds) > 1 and self.rounds[-1] == number - 1:
             for buffer, earlier in zip(self.buffers, before, strict=True):
                 buffer += np.float32(MOMENTUM) * (buffer - earlier)
         self.priors = self.learned.priors(self.buffers, self.error) if self.learned else self._given_priors()
